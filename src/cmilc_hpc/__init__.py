@@ -1,0 +1,3 @@
+"""Constrained moment ILC, from frequency maps to r."""
+
+__version__ = "0.1.0"

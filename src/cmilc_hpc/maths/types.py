@@ -1,0 +1,7 @@
+"""Names for array types."""
+
+from typing import Any
+
+import numpy as np
+
+Array = np.ndarray[Any, Any]

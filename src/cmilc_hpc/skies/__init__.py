@@ -1,0 +1,1 @@
+"""The skies: CMB, foregrounds and noise."""

@@ -1,0 +1,1 @@
+"""The steps: one module per rule, each of which reads, calls the maths, and writes."""
