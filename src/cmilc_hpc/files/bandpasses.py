@@ -22,8 +22,13 @@ def read_bandpass(path: str, freq_ghz: float) -> Band:
             f"{path}: {len(values)} row(s) of {values.shape[1]} column(s) were found. "
             "Give a bandpass as rows of frequency in GHz and transmission."
         )
-    first = next((i for i, name in enumerate(names) if _FREQUENCY.search(name)), 0)
-    others = [i for i in range(values.shape[1]) if i != first]
+    # Row numbers, followed by rising frequencies, would pass for a band from 0 or 1 GHz.
+    steps = np.diff(values[:, :2], axis=0)
+    start = int(
+        values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all((steps[:, 0] == 1) & (steps[:, 1] > 0))
+    )
+    first = next((i for i, name in enumerate(names) if _FREQUENCY.search(name)), start)
+    others = [i for i in range(start, values.shape[1]) if i != first]
     named = [
         i for i in others if names and _TRANSMISSION.search(names[i]) and not _UNCERTAINTY.search(names[i])
     ]

@@ -33,13 +33,13 @@ def read_beam(path: str) -> BeamTable:
         raise CmilcError(f"{path}: only {len(values)} rows. Give a beam with one row for each l.")
     labels = [_FILLER.sub("", name.upper()) for name in names] or [""] * values.shape[1]
     ell, columns, labels = _split_multipoles(path, values, labels)
-    t, e, b = (_every_ell(path, ell, column) for column in _by_field(ell, columns, labels))
+    t, e, b = (_every_ell(path, ell, column) for column in _by_field(path, ell, columns, labels))
     return BeamTable(path, t, e, b)
 
 
 def _split_multipoles(path: str, values: Array, labels: list[str]) -> tuple[Array, Array, list[str]]:
     """Return l in rising order, the other columns (column, row), and their labels."""
-    place = next((i for i, label in enumerate(labels) if label in _MULTIPOLE), 0)
+    place = next((i for i, label in enumerate(labels) if label in _MULTIPOLE and values[:, i].max() >= 2), 0)
     if values.shape[1] == 1 or (labels[place] not in _MULTIPOLE and values[:, 0].max() < 2):
         return np.arange(len(values), dtype=float), values.T, labels
     values = values[np.argsort(values[:, place])]
@@ -57,20 +57,23 @@ def _split_multipoles(path: str, values: Array, labels: list[str]) -> tuple[Arra
     return ell, np.delete(values, place, axis=1).T, labels[:place] + labels[place + 1 :]
 
 
-def _by_field(ell: Array, columns: Array, labels: list[str]) -> tuple[Array, Array, Array]:
+def _by_field(path: str, ell: Array, columns: Array, labels: list[str]) -> tuple[Array, Array, Array]:
     named = {
         field: column
         for column, label in zip(columns, labels, strict=True)
         for field, spellings in _FIELDS.items()
         if label in spellings
     }
-    # A lone "B" is the beam itself, and may be followed by its error.
+    # One name settles nothing: a lone "B" is the beam itself. Unlike a beam, its error is small at low l.
     if len(named) < 2:
         low = columns[:, np.argmax(ell >= 2)]
-        first = next(iter(named.values()), None)
-        beams = list(columns[np.abs(low - low[0]) <= 0.2 * abs(low[0])])
-        beams = beams if first is None or len(beams) > 2 else [first]
-        named = dict(zip("TEB", beams, strict=False))
+        alike = np.flatnonzero(np.abs(low - low[0]) <= 0.2 * abs(low[0]))
+        if len(alike) > 4 or (len(alike) > 1 and any(labels)):
+            raise CmilcError(
+                f"{path}: {len(alike)} columns look like beams, and it is unclear which is whose. "
+                "Give one file per channel, and name its columns T, E and B."
+            )
+        named = dict(zip("TEB", columns[alike], strict=False))
     polarised = next(named[field] for field in "PEBT" if field in named)
     return named.get("T", polarised), named.get("E", polarised), named.get("B", polarised)
 

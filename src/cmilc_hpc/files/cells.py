@@ -51,7 +51,7 @@ def parse_number(cell: str, marks: set[str]) -> float:
             text = text.replace(",", "")
         elif marks != {","} if "," in text else marks == {","}:
             whole, decimal = re.sub("[.,]", "", text), text.replace(",", ".")
-            raise CmilcError(f"'{cell}' could mean {whole} or {decimal}. Write {whole} or {decimal}0.")
+            raise CmilcError(f"'{cell}' could mean {whole} or {decimal}. Write {whole} or {cell}0.")
     elif not _PLAIN.fullmatch(text) and (grouped := _GROUPED.fullmatch(text)):
         text = text.replace(grouped["group"], "")
     if _PLAIN.fullmatch(text):

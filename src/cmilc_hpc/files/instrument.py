@@ -71,6 +71,8 @@ def _channel(cells: dict[str, str], marks: set[str], folder: Path) -> Channel:
     for column, cell in cells.items():
         if UNDECODED in cell:
             raise CmilcError(f"the {column} '{cell}' is not UTF-8. {SAVE_AS_UTF8}")
+    if cells.get("name", "").lower() in ("total", "totals"):
+        raise CmilcError("this looks like a row of totals, not a channel. Remove it, or rename the channel.")
     numbers = {column: _number(column, cell, marks) for column, cell in cells.items() if column in _RANGES}
     if "freq_ghz" not in numbers:
         raise CmilcError("freq_ghz is empty. Fill it in, or start the row with # to leave it out.")

@@ -70,7 +70,9 @@ def _is_note(cells: list[str], columns: list[str | None]) -> bool:
     """Tell a footnote or a row of units from a channel, which has a number or a file in it."""
     known = {column: cell for column, cell in zip(columns, cells, strict=False) if column and cell}
     if sum(map(bool, cells)) == 1:
-        return not re.fullmatch(r"[-+\d.,;|\s]+(ghz)?", "".join(cells).lower())
+        # Mostly numbers means a channel that was typed with another separator, which must not vanish.
+        words = re.findall(r"[^\s,;|]+", "".join(cells).lower().replace("ghz", ""))
+        return 2 * sum(map(is_number, words)) <= len(words)
     return not any(re.search(r"\d", cell) for cell in known.values()) and "beam" not in known
 
 

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import re
 import zlib
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
+# A spreadsheet's error values also start with #.
+_COMMENT = re.compile(r"#(?!N/A\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|.)*?(?=(?<!\S)#|$)""")
 
 
@@ -97,12 +101,14 @@ class Line:
 def read_lines(path: str | Path) -> list[Line]:
     """Return the lines that hold more than separators. Comments are kept: a header may be one."""
     text = re.sub("[\u200b-\u200f\u2060]", "", read_text_loosely(path))
+    text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
     lines = enumerate(re.sub("[\u00a0\u2009\u202f]", " ", text).split("\n"), 1)
     return [Line(number, line) for number, line in lines if line.strip(' \t,;|"=+-:')]
 
 
 def is_comment(line: Line) -> bool:
-    return line.text.lstrip(' \t"').startswith(("#", "%", "!", "//"))
+    text = line.text.lstrip(' \t"')
+    return text.startswith(("%", "!", "//")) or bool(_COMMENT.match(text))
 
 
 def read_columns(path: str | Path) -> Array:
@@ -121,12 +127,12 @@ def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:
     if not numeric:
         raise CmilcError(f"{path}: no rows of numbers were found. Give a table with one row per line.")
 
-    width = len(rows[numeric[len(numeric) // 2]][1])
+    width = Counter(len(rows[index][1]) for index in numeric).most_common(1)[0][0]
     # Text above and below the numbers is a title or a note, unless it looks like a mistyped row.
     table = [
         (line, cells)
         for index, (line, cells) in enumerate(rows)
-        if numeric[0] <= index <= numeric[-1] or _resembles_row(cells, width)
+        if numeric[0] <= index <= numeric[-1] or _resembles_row(cells, width, separator)
     ]
     marks = decimal_marks(cell for _, cells in table for cell in cells)
     values = []
@@ -141,12 +147,20 @@ def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:
                 "Complete the row, or start it with # if it is a comment."
             )
     above = [line for line in lines if line.number < table[0][0].number]
-    return _names(above, separator, width), np.array(values)
+    columns = np.array(values)
+    # pandas writes its row numbers first, under no name.
+    unnamed_first = bool(above) and above[-1].text.startswith((separator.strip() or ",", '""'))
+    if unnamed_first and width > 2 and np.array_equal(columns[:, 0], np.arange(len(columns))):
+        columns = columns[:, 1:]
+    return _names(above, separator, columns.shape[1]), columns
 
 
 def _cells(text: str, separator: str) -> list[str]:
-    """Return a row's cells, without a trailing comment or the empty columns at its ends."""
-    cells = split_cells(text.partition("#")[0], separator)
+    """Return a row's cells, without the empty columns at its ends, or the remarks after its numbers."""
+    cells = split_cells(_COMMENT.split(text)[0], separator)
+    count = next((index for index, cell in enumerate(cells) if cell and not is_number(cell)), len(cells))
+    if sum(map(bool, cells[:count])) >= 2 and not any(map(is_number, cells[count:])):
+        cells = cells[:count]
     filled = [index for index, cell in enumerate(cells) if cell]
     return cells[filled[0] : filled[-1] + 1] if filled else []
 
@@ -155,15 +169,18 @@ def _all_numbers(cells: list[str]) -> bool:
     return bool(cells) and all(map(is_number, cells))
 
 
-def _resembles_row(cells: list[str], width: int) -> bool:
+def _resembles_row(cells: list[str], width: int, separator: str) -> bool:
     like = [is_number(cell) or cell.lower().lstrip("+-") in ("nan", "inf") for cell in cells]
-    return len(cells) == width and (like[0] or (cells[0][0].isdigit() and any(like)))
+    # Split at spaces, a title such as "Band 100" has a number too, so there the first cell decides.
+    return len(cells) == width and any(like) and (like[0] or separator != " " or cells[0][0] in "0123456789#")
 
 
 def _names(above: list[Line], separator: str, width: int) -> tuple[str, ...]:
     for line in above[:-3:-1]:
         text = re.sub(r"\s+(?=[(\[])", "", line.text.lstrip("#%!/ \t"))
         for candidate in (separator, *SEPARATORS):
-            if len(names := _cells(text, candidate)) == width:
-                return tuple(names)
+            names = _cells(text, candidate)
+            # Names past the last number head columns of remarks; but spaces also split a title into words.
+            if len(names) == width or (len(names) > width and candidate == separator != " "):
+                return tuple(names[:width])
     return ()

@@ -140,6 +140,6 @@ def _best_repair(log_level: Array, spectra: Array, edge: int) -> Array:
         np.sum(_excess(mended, spectra) ** 2, axis=-1)
         + 0.1 * runs.sum(axis=1)
         + 0.3 * (decades[:, None] % 3 != 0)
-        + 0.1 * np.sum(np.maximum(0, np.abs(mended - typical) - 1), axis=-1)
+        + 0.01 * np.mean(np.abs(mended - typical), axis=-1)
     )
     return shifts[np.unravel_index(np.argmin(cost), cost.shape)]
