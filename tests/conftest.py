@@ -1,6 +1,9 @@
 """Fixtures that all tests share."""
 
 import os
+import subprocess
+import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -22,3 +25,18 @@ def require(present, reason):
 def shared():
     require((SHARED / "data").is_dir(), "needs the third-party test data in ../shared")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def make_maps(shared, tmp_path_factory):
+    """Return a function that gives the folder of make_maps.py's skies for some options. Do not write in it."""
+
+    @cache
+    def make(instrument, *options):
+        folder = tmp_path_factory.mktemp(instrument)
+        subprocess.run(
+            [sys.executable, shared / "tools/make_maps.py", instrument, folder, *options], check=True
+        )
+        return folder
+
+    return make

@@ -1,0 +1,2 @@
+# One machine, all of its cores.
+cores: all

@@ -1,0 +1,7 @@
+"""python -m cmilc_hpc is the `cmilc` command."""
+
+import sys
+
+from cmilc_hpc.cli import main
+
+sys.exit(main())

@@ -1,0 +1,143 @@
+"""The `cmilc` command."""
+
+import argparse
+import os
+import sys
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cmilc_hpc import __version__
+from cmilc_hpc.errors import CmilcError
+
+if TYPE_CHECKING:
+    from cmilc_hpc.plan import Plan
+
+
+def workflow_root() -> Path:
+    """Return the folder with the Snakefile, the profiles and the configs: in the package, or in a checkout."""
+    package = Path(__file__).resolve().parent
+    return package / "bundle" if (package / "bundle").is_dir() else package.parents[1]
+
+
+def all_cores() -> int:
+    """Return the cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _plan(config: str) -> tuple["Plan", list[str]]:
+    from cmilc_hpc.config.load import load_config
+    from cmilc_hpc.config.resolve import examine
+
+    return examine(load_config([config]))
+
+
+def snakemake_arguments(options: list[str]) -> list[str]:
+    """Return Snakemake's arguments: the user's, with a shipped profile found by name, and all cores by default."""
+    words = [
+        part for word in options for part in (word.split("=", 1) if word.startswith("--profile=") else [word])
+    ]
+    for index, word in enumerate(words[:-1]):
+        shipped = workflow_root() / "profiles" / words[index + 1]
+        if word == "--profile" and not (Path(words[index + 1]) / "config.yaml").exists() and shipped.is_dir():
+            words[index + 1] = str(shipped)
+    chosen = any(word.startswith(("--cores", "-c", "--jobs", "-j", "--profile")) for word in words)
+    return [
+        *([] if chosen else ["--cores", str(all_cores())]),
+        "--snakefile",
+        str(workflow_root() / "Snakefile"),
+        *words,
+    ]
+
+
+def _run(config: str, options: list[str]) -> int:
+    # The config goes by the environment, as Snakemake's own reader refuses files that ours accepts.
+    os.environ["CMILC_CONFIG"] = os.path.abspath(config) if {"-d", "--directory"} & set(options) else config  # noqa: PTH100
+    from snakemake.cli import main as snakemake
+
+    return snakemake(snakemake_arguments(options))
+
+
+def _check(config: str) -> int:
+    from importlib.util import find_spec
+
+    from cmilc_hpc.jobs import Graph
+    from cmilc_hpc.run.describe import understood
+    from cmilc_hpc.skies.pysm import NOT_INSTALLED
+
+    plan, faults = _plan(config)
+    if plan.datasets:
+        print("\n".join(understood(Graph(plan), all_cores())))
+    for note in plan.notes:
+        print(f"warning: {note}")
+    if any(one.galaxy and one.galaxy.model == "pysm" for one in plan.datasets.values()) and not find_spec(
+        "pysm3"
+    ):
+        faults.append(NOT_INSTALLED)
+    if faults:
+        raise CmilcError("\n".join(faults))
+    print("The config and the files' headers are sound. The run itself checks the maps' values.")
+    return 0
+
+
+def _status(config: str) -> int:
+    from cmilc_hpc.jobs import Graph
+    from cmilc_hpc.run.describe import progress
+
+    plan, faults = _plan(config)
+    if faults:
+        raise CmilcError("\n".join(faults))
+    print("\n".join(progress(Graph(plan))))
+    return 0
+
+
+def _init(config: str) -> int:
+    from cmilc_hpc.files.atomic import write_text
+
+    if Path(config).exists():
+        raise CmilcError(f"{config} exists already, and was left as it is. Name another file.")
+    write_text(Path(config), (files("cmilc_hpc") / "data/starter.yaml").read_text(encoding="utf-8"))
+    print(f"Wrote {config}. Edit it, then: cmilc check {config} && cmilc run {config}")
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cmilc", description="Constrained moment ILC, from frequency maps to r."
+    )
+    parser.add_argument("--version", action="version", version=f"cmilc-hpc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add(name: str, summary: str, epilog: str | None = None, **config: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(
+            name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
+        )
+        command.add_argument("config", help="the YAML config", **config)  # type: ignore[arg-type]
+        return command
+
+    passed_on = (
+        "Any further options, such as --cores 4, --profile nersc or -n, and any targets go to Snakemake."
+    )
+    add("run", "run the workflow, or whatever of it is missing", passed_on)
+    add("check", "read the config and the inputs' headers, and say what they mean; compute nothing")
+    add("status", "show which jobs are done, failed and still to do")
+    add("init", "write a commented config to start from", nargs="?", default="config.yaml")
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    parser = _parser()
+    chosen, options = parser.parse_known_args(arguments)
+    if options and chosen.command not in ("run", "tune"):
+        parser.error(f"unrecognised arguments: {' '.join(options)}")
+    try:
+        if chosen.command == "run":
+            return _run(chosen.config, options)
+        return {"check": _check, "status": _status, "init": _init}[chosen.command](chosen.config)
+    except CmilcError as error:
+        sys.stdout.flush()
+        print("\n".join(f"error: {line}" for line in str(error).splitlines()), file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,1 @@
+"""The config: its schema, its YAML, and its resolution into a plan."""

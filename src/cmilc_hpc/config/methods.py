@@ -1,0 +1,122 @@
+"""From the config's methods to the constraints of each scale."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from cmilc_hpc.config.load import parse_yaml
+from cmilc_hpc.config.schema import ConstraintsConfig, MethodConfig, ScaleConfig
+from cmilc_hpc.errors import CmilcError, suggest
+from cmilc_hpc.files.text import read_columns
+from cmilc_hpc.maths.bands import Band
+from cmilc_hpc.maths.methods import Constraints, Method
+from cmilc_hpc.maths.moments import MOMENTS, TabulatedSed
+
+AUTO = "auto"
+
+
+@cache
+def built_in() -> dict[str, MethodConfig]:
+    """Return the paper's methods, by name."""
+    table = parse_yaml((files("cmilc_hpc") / "data/methods.yaml").read_text(), "methods.yaml")
+    return {entry["name"]: MethodConfig.model_validate(entry) for entry in table}
+
+
+def read_sed(name: str, path: str) -> TabulatedSed:
+    """Read a table of frequencies in GHz and Rayleigh-Jeans brightness."""
+    if name.lower() in MOMENTS:
+        raise CmilcError(f"seds: '{name}' is the name of a built-in moment. Choose another.")
+    table = read_columns(path)
+    table = table[np.argsort(table[:, 0])]
+    if table.shape[1] != 2 or len(table) < 2 or table[0, 0] <= 0 or np.any(np.diff(table[:, 0]) == 0):
+        raise CmilcError(
+            f"{path}: the spectrum '{name}' needs two columns, the frequency in GHz and the Rayleigh-Jeans "
+            "brightness, at two or more distinct frequencies above 0."
+        )
+    return TabulatedSed(name, tuple(table[:, 0].tolist()), tuple(table[:, 1].tolist()))
+
+
+def _changed(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, TabulatedSed]) -> Constraints:
+    def lookup(name: str) -> str | TabulatedSed:
+        if name not in seds and name.lower() not in MOMENTS:
+            raise CmilcError(f"unknown moment '{name}'. {suggest(name, [*MOMENTS, *seds])}")
+        return seds.get(name) or name.lower()
+
+    if old.automatic and (change.moments is not None or change.partial is not None):
+        raise CmilcError(
+            f"'{AUTO}' chooses its own moments. Remove `moments` and `partial`, or change `base`."
+        )
+    domain = change.model_dump(include={"ilc_bias", "masked_weight"}, exclude_none=True)
+    new = replace(old, domain=replace(old.domain, **domain))
+    if change.pivots is not None:
+        new = replace(new, pivots=replace(old.pivots, **change.pivots.model_dump(exclude_unset=True)))
+    if change.moments is not None:
+        new = replace(new, moments=tuple(map(lookup, change.moments)))
+    if change.partial is not None:
+        new = replace(new, partial=tuple((lookup(name), share) for name, share in change.partial.items()))
+    return new
+
+
+def _applies(change: ScaleConfig, peak: int) -> bool:
+    if (change.peaks is None) == (change.peak_below is None):
+        raise CmilcError("each entry of `scales` needs either `peaks` or `peak_below`.")
+    return peak in change.peaks if change.peaks is not None else peak < (change.peak_below or 0)
+
+
+def resolve_method(
+    config: MethodConfig, default: Constraints, peaks: Sequence[int], seds: Mapping[str, TabulatedSed]
+) -> Method:
+    """Return a method with the constraints of each scale. `default` holds the config's pivots and domain."""
+    known = {name.lower(): name for name in (*built_in(), AUTO)}
+    named_only = config.model_fields_set == {"name"}
+    base = config.name if named_only else config.base
+    if base is not None and base.lower() not in known:
+        raise CmilcError(f"methods: unknown method '{base}'. {suggest(base, known.values())}")
+    if base is None and config.moments is None:
+        raise CmilcError(f"methods: '{config.name}' needs `moments`, or a built-in method as its `base`.")
+    if not named_only and config.name.lower() in known:
+        raise CmilcError(f"methods: '{config.name}' is built in. Give your own method another name.")
+    layers = [config]
+    if base is not None and base.lower() == AUTO:
+        default = replace(default, automatic=True)
+    elif base is not None:
+        layers.insert(0, built_in()[known[base.lower()]])
+    try:
+        if stray := sorted({peak for change in config.scales for peak in change.peaks or ()} - set(peaks)):
+            raise CmilcError(f"no scale peaks at {stray}. Use those of needlets.peaks: {list(peaks)}.")
+        scales = []
+        for peak in peaks:
+            constraints = default
+            for layer in layers:
+                for change in (layer, *(change for change in layer.scales if _applies(change, peak))):
+                    constraints = _changed(constraints, change, seds)
+            if len(set(constraints.all_moments)) < len(constraints.all_moments):
+                raise CmilcError("a moment is listed twice, in `moments` or `partial`. Keep one.")
+            scales.append(constraints)
+    except CmilcError as error:
+        raise CmilcError(f"methods: '{config.name}': {error}") from None
+    return Method(known[config.name.lower()] if named_only else config.name, tuple(scales))
+
+
+def misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]) -> str:
+    """Say why each scale's channels cannot carry a method, or return "" if they can."""
+    for scale, (constraints, served) in enumerate(zip(method.scales, bands, strict=True)):
+        if constraints.count > len(set(served)):
+            return (
+                f"{method.name} has {constraints.count} constraints, but scale {scale} (peak at l = "
+                f"{peaks[scale]}) has only {len(set(served))} channels of distinct frequency"
+            )
+        needed = [freq for band in served for freq in band.freq_ghz]
+        for sed in constraints.all_moments:
+            if (
+                isinstance(sed, TabulatedSed)
+                and not sed.freq_ghz[0] <= min(needed) <= max(needed) <= sed.freq_ghz[-1]
+            ):
+                return (
+                    f"{method.name} nulls '{sed.name}', whose table runs from {sed.freq_ghz[0]:g} to "
+                    f"{sed.freq_ghz[-1]:g} GHz, but the channels need {min(needed):g} to {max(needed):g} GHz"
+                )
+    return ""

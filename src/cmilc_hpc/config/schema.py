@@ -1,0 +1,279 @@
+"""The one definition of the config: validation, defaults and the reference page all come from it."""
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from cmilc_hpc.errors import suggest
+from cmilc_hpc.skies.settings import Galaxy, Sky
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"found {str(value).lower()}, but a number is needed")
+    if not isinstance(value, str):
+        return value
+    text = value.strip().replace("−", "-")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+        raise ValueError(f"the comma in '{value}' may mark decimals or thousands. Write it without a comma")
+    return text.replace(",", ".") if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", text) else text
+
+
+def _text(value: Any) -> Any:
+    if isinstance(value, dict):
+        raise ValueError("text is needed here. Put quotes around text that starts with {")
+    return str(value) if type(value) in (int, float) else value
+
+
+_UPPER = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
+_LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_LISTED = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+
+Real = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(_number)]
+Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]+$"), BeforeValidator(_text)]
+Files = Annotated[list[Text], Field(min_length=1), _LISTED]
+Fraction = Annotated[Real, Field(ge=0, le=1)]
+Multipole = Annotated[Whole, Field(ge=0, le=6143)]
+IlcBias = Annotated[Real, Field(gt=0, le=0.2)]
+Spread = tuple[Real, Annotated[Real, Field(ge=0)]]
+
+
+class Section(BaseModel):
+    """A mapping whose keys may be in any letter case, and must all be known."""
+
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        keys = [str(key).strip().lower() for key in given]
+        faults = [
+            f"unknown key '{written}'. {suggest(key, cls.model_fields)}"
+            if key not in cls.model_fields
+            else f"the key '{key}' is given twice. Remove one."
+            for index, (key, written) in enumerate(zip(keys, given, strict=True))
+            if key not in cls.model_fields or key in keys[:index]
+        ]
+        if faults:
+            raise ValueError("\n".join(faults))
+        return {key: value for key, value in zip(keys, given.values(), strict=True) if value is not None}
+
+
+class MapsConfig(Section):
+    """Each entry is a pattern of `{freq}` or `{name}`, or a list of files in the order of the instrument's table."""
+
+    total: Files
+    """The observed maps, from which the weights are found."""
+    foregrounds: Files | None = None
+    """The foregrounds alone, cleaned with the same weights."""
+    noise: Files | None = None
+    """The noise alone, likewise."""
+    splits: tuple[Files, Files] | None = None
+    """Two halves of the data with independent noise, for the `data` likelihood."""
+
+
+class SkyConfig(Section):
+    """A simulated sky."""
+
+    model: Annotated[Literal["synthetic", "line_of_sight", "pysm", "maps"], _LOWER] = "synthetic"
+    """The foregrounds: `synthetic`, `line_of_sight`, `pysm` or `maps`."""
+    nside: Annotated[Whole, Field(ge=4, le=8192)] = 512
+    """The resolution of the foregrounds and of the cleaned maps."""
+    r: Annotated[Real, Field(ge=0, le=10)] = Sky.r
+    """The tensor-to-scalar ratio."""
+    seed: Annotated[Whole, Field(ge=0)] = Sky.seed
+    """Seeds the CMB and the noise."""
+    lensing: Annotated[Real, Field(ge=0, le=10)] = Sky.lensing
+    """The amplitude of the lensing B modes that are really in the maps."""
+    splits: bool = Sky.splits
+    """Also simulate two splits, so that the `data` likelihood runs."""
+    galaxy_seed: Annotated[Whole, Field(ge=0)] = Galaxy.seed
+    """`synthetic`, `line_of_sight`: seeds the foregrounds, which every realisation shares."""
+    beta_dust: Spread = Galaxy.beta_dust
+    """`synthetic`, `line_of_sight`: the mean and the scatter over the sky."""
+    temp_dust_k: Spread = Galaxy.temp_dust_k
+    """Likewise."""
+    beta_sync: Spread = Galaxy.beta_sync
+    """Likewise, but `line_of_sight` has no scatter."""
+    layers: Annotated[Whole, Field(ge=1, le=20)] = Galaxy.layers
+    """`line_of_sight`: the dust layers in each pixel."""
+    presets: Annotated[list[Annotated[Text, _LOWER]], Field(min_length=1), _LISTED] = ["d1", "s1"]
+    """`pysm`: the presets to add up."""
+    foregrounds: Files | None = None
+    """`maps`: each channel's full-sky foregrounds, with no beam, as a pattern or a list."""
+
+
+class DatasetConfig(Section):
+    """A dataset has either `maps` or `sky`."""
+
+    instrument: Text
+    """A table of channels, or `litebird`, `pico` or `so_sat`."""
+    maps: MapsConfig | None = None
+    """The input files."""
+    sky: SkyConfig | None = None
+    """The sky to simulate."""
+    realisations: Annotated[Whole, Field(ge=1, le=100_000)] = 1
+    """How many CMB and noise realisations of `sky` to run."""
+    mask: Text | None = None
+    """The mask for spectra. By default, the cleanest half of the sky, apodised."""
+    footprint: Text | None = None
+    """The hit map or binary mask of a survey of part of the sky."""
+    pixel_window: bool = False
+    """Whether the maps carry the HEALPix pixel window, which is then taken out."""
+    unit: Text | None = None
+    """The unit of maps whose headers give none, such as `uK_CMB`."""
+    ordering: Text | None = None
+    """`RING` or `NESTED`, for files whose headers do not say."""
+    frame: Text | None = None
+    """`G`, `C` or `E`, for maps whose headers do not say. A simulated sky is rotated to it."""
+    polarisation_convention: Text | None = None
+    """`COSMO` or `IAU`, for maps whose headers do not say. By default `COSMO`."""
+    columns: Annotated[list[Text], _LISTED] | None = None
+    """The names of the Q and U columns, or of the T column, where they cannot be recognised."""
+    check_levels: bool = True
+    """Stop if a channel is orders of magnitude too bright or too faint."""
+
+
+class PivotsConfig(Section):
+    """The spectral parameters about which the moments are taken."""
+
+    beta_sync: Real = -3.0
+    """The synchrotron index, in Rayleigh-Jeans units."""
+    beta_dust: Real = 1.5
+    """The dust index."""
+    temp_dust_k: Annotated[Real, Field(gt=0)] = 20.0
+    """The dust temperature."""
+
+
+class ConstraintsConfig(Section):
+    """What a method does. Whatever is left out is inherited."""
+
+    moments: Annotated[list[Text], _LISTED] | None = None
+    """The spectra to null."""
+    partial: dict[Text, Fraction] | None = None
+    """Spectra to null in part, each with the fraction of the response that is removed."""
+    pivots: PivotsConfig | None = None
+    """Pivots that replace the config's."""
+    ilc_bias: IlcBias | None = None
+    """Replaces `needlets.ilc_bias`."""
+    masked_weight: Annotated[Real, Field(ge=1e-4, le=1)] | None = None
+    """How much the sky under the mask counts in the covariance. By default 1."""
+
+
+class ScaleConfig(ConstraintsConfig):
+    """Changes to a method in some of the scales. It takes a method's keys from `moments` to `masked_weight`."""
+
+    peaks: Annotated[list[Multipole], _LISTED] | None = None
+    """Applies to the scales that peak at these multipoles."""
+    peak_below: Multipole | None = None
+    """Applies to the scales that peak below this multipole."""
+
+
+class MethodConfig(ConstraintsConfig):
+    """A method of your own."""
+
+    name: Text
+    """Its name in the results."""
+    base: Text | None = None
+    """A built-in method to start from."""
+    scales: list[ScaleConfig] = []
+    """Changes in some scales. Later entries win."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: Any) -> Any:
+        return {"name": given} if isinstance(given, str) else given
+
+
+class NeedletsConfig(Section):
+    """The needlet frame."""
+
+    peaks: Annotated[list[Multipole], Field(min_length=1, max_length=40)] = [0, 25, 50, 100, 200, 300, 450]
+    """Where the windows peak. By default, those of these that are below `lmax`."""
+    ilc_bias: IlcBias = 0.001
+    """Sets the size of the covariance's domains: the larger it is, the more local the weights."""
+
+
+class SpectraConfig(Section):
+    """The bandpowers."""
+
+    lmin: Annotated[Multipole, Field(ge=2)] = 2
+    """Where the first bin starts."""
+    lmax: Multipole = 450
+    """The highest bin centre that is fitted. By default no more than `lmax`."""
+    delta_ell: Annotated[Whole, Field(ge=1)] = 16
+    """The width of a bin."""
+
+
+class DataLikelihoodConfig(Section):
+    """The `data` likelihood."""
+
+    lensing: Annotated[Real, Field(ge=0, le=10)] | None = None
+    """The lensing amplitude in the maps. By default 1, or `sky.lensing`."""
+    marginalise_lensing: bool = False
+    """Fit the lensing amplitude too, with a flat prior."""
+
+
+class OutputsConfig(Section):
+    """Optional files."""
+
+    keep_needlets: bool = True
+    """Set to false to delete each needlet file once it has been used."""
+    residual_maps: bool = False
+    """Add the other cleaned components to each FITS map, as further columns."""
+    ensemble_maps: Annotated[Whole, Field(ge=0)] = 1
+    """How many of an ensemble's realisations keep their maps."""
+
+
+class ParallelConfig(Section):
+    """How the work is divided. None of this changes a result."""
+
+    solve_ranks: Annotated[Whole, Field(ge=1)] | None = None
+    """The MPI ranks of each `solve` job. By default they follow from the scale's size."""
+    ranks_per_node: Annotated[Whole, Field(ge=1)] | None = None
+    """The most ranks of one job on a Slurm node. By default, what fits a Perlmutter CPU node."""
+    ensemble_from: Annotated[Whole, Field(ge=1)] = 4
+    """Datasets of this many realisations or more run through the `ensemble` rule."""
+    batch: Annotated[Whole, Field(ge=1)] = 50
+    """The realisations in one `ensemble` job."""
+
+
+class Config(Section):
+    """Only `datasets` is required."""
+
+    datasets: Annotated[dict[Text, DatasetConfig], Field(min_length=1)]
+    """The datasets, by name."""
+    outdir: Text = "results"
+    """Where everything is written."""
+    methods: Annotated[list[MethodConfig], Field(min_length=1), _LISTED] | None = None
+    """Built-in names, `auto`, or definitions. By default `NILC` and `cMILC01` to `cMILC12`, as far as they fit."""
+    a_lens: Annotated[list[Fraction], Field(min_length=1), _LISTED] = [1.0, 0.4, 0.0]
+    """The fractions of the lensing power that delensing leaves, for the `residual` likelihood."""
+    field: Annotated[Literal["B", "E", "T"], _UPPER] = "B"
+    """What to clean: `B`, `E` or `T`. Only `B` gives r."""
+    fwhm_arcmin: Annotated[Real, Field(ge=0, le=1200)] = 40.0
+    """The Gaussian beam of the cleaned maps."""
+    lmax: Annotated[Multipole, Field(ge=4)] = 600
+    """The band limit. By default no more than twice the smallest nside."""
+    needlets: NeedletsConfig = Field(default_factory=NeedletsConfig)
+    """See below."""
+    pivots: PivotsConfig = Field(default_factory=PivotsConfig)
+    """See below."""
+    spectra: SpectraConfig = Field(default_factory=SpectraConfig)
+    """See below."""
+    seds: dict[Text, Text] = {}
+    """Spectra of your own to null, by name: each a table of GHz and Rayleigh-Jeans brightness."""
+    data_likelihood: DataLikelihoodConfig = Field(default_factory=DataLikelihoodConfig)
+    """See below."""
+    precision: Annotated[Literal["auto", "single", "double"], _LOWER] = "auto"
+    """Of maps and transforms: `single`, `double`, or `auto`, which is `double` up to an `lmax` of 256."""
+    iterations: Annotated[Whole, Field(ge=0, le=20)] | None = None
+    """Refinements of each HEALPix analysis. By default 3 where `lmax` is over 1.25 nside, else 0."""
+    outputs: OutputsConfig = Field(default_factory=OutputsConfig)
+    """See below."""
+    parallel: ParallelConfig = Field(default_factory=ParallelConfig)
+    """See below."""

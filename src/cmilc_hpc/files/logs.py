@@ -1,0 +1,67 @@
+"""The jobs' logs, which people read and from which the run learns what became of each job."""
+
+import os
+import re
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+_FINISHED = re.compile(r"finished: ([\d.]+) s, (\d+) MB per rank, (\d+) rank")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a log says. A job with neither `errors` nor `seconds` is still running, or was killed."""
+
+    stamp: str
+    run: str
+    errors: tuple[str, ...]
+    seconds: float | None = None
+    megabytes: int = 0
+    ranks: int = 0
+
+
+class JobLog:
+    """Appends lines to one job's log. Any rank may write, and a full disk does not hide the real error."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def start(self, stamp: str, run: str) -> None:
+        """Begin the log anew."""
+        with suppress(OSError):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.path.write_text(
+                f"started: {stamp} {run} {time.strftime('%F %T')} on {os.uname().nodename}\n"
+            )
+
+    def write(self, kind: str, message: str, *, echo: bool = False) -> None:
+        """Add a message, and with `echo` show it on the terminal too."""
+        text = "".join(f"{kind}: {line}\n" for line in message.splitlines())
+        if echo:
+            print(text, end="", file=sys.stderr, flush=True)
+        with suppress(OSError), self.path.open("a", encoding="utf-8", errors="replace") as stream:
+            stream.write(text)
+
+    def finish(self, seconds: float, megabytes: float, ranks: int) -> None:
+        """Record that the job succeeded, and what it took."""
+        self.write(
+            "finished", f"{seconds:.2f} s, {megabytes:.0f} MB per rank, {ranks} rank{'s' * (ranks > 1)}"
+        )
+
+
+def read_log(path: Path) -> Outcome | None:
+    """Return what became of the job, or None if it never started."""
+    try:
+        lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
+        _, stamp, run, *_ = lines[0].split()
+    except (OSError, IndexError, ValueError):
+        return None
+    errors = tuple(
+        dict.fromkeys(line.removeprefix("error: ") for line in lines if line.startswith("error: "))
+    )
+    if finished := _FINISHED.match(lines[-1]):
+        return Outcome(stamp, run, errors, float(finished[1]), int(finished[2]), int(finished[3]))
+    return Outcome(stamp, run, errors)

@@ -1,0 +1,92 @@
+"""From a method's stored spectra to r, by either likelihood."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cmilc_hpc.files.records import Record
+from cmilc_hpc.maths import sht
+from cmilc_hpc.maths.data_likelihood import BandpowerModel, CrossSpectrum, DataFit, debiased_cross, fit_data
+from cmilc_hpc.maths.likelihood import Fit, fit_residual
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.plan import Dataset
+from cmilc_hpc.results import Spectra
+from cmilc_hpc.skies.cmb import theory
+
+
+def cross_bandpowers(spectra: Spectra, mask: str = "full") -> Array:
+    """Return the splits' cross bandpowers, corrected for the ILC bias."""
+    return debiased_cross(
+        *(spectra.arrays[f"splits/{mask}/{name}"] for name in ("mean", "difference", "ilc_share"))
+    )
+
+
+@dataclass(frozen=True)
+class MaskedTheory:
+    """The theory as one of a dataset's masks sees it. `arrays` is that mask's group in mask.h5."""
+
+    dataset: Dataset
+    arrays: dict[str, Array]
+    f_sky: float
+
+    @classmethod
+    def read(cls, dataset: Dataset, record: Record, mask: str = "full") -> "MaskedTheory":
+        """Load one mask from the output of the `mask` rule."""
+        return cls(dataset, record.group(mask), record.details["f_sky"])
+
+    @cached_property
+    def fitted(self) -> Array:
+        """Return which bins enter the likelihoods."""
+        return self.dataset.binning.centres <= self.dataset.fit_lmax
+
+    @cached_property
+    def spectra(self) -> Array:
+        """Return C_l of the lensed CMB and of tensors with r = 1."""
+        return np.array(theory(2 * self.dataset.analysis.field, self.dataset.analysis.lmax))
+
+    @cached_property
+    def bandpowers(self) -> Array:
+        """Return the bandpowers of `spectra`. The stored ones have been divided by the lensed CMB's transfer."""
+        return self.spectra @ self.arrays["windows"].T * self.arrays["transfer"] / self.arrays["transfer"][0]
+
+    def residual_fit(self, foregrounds: Array, noise: Array, a_lens: float) -> Fit:
+        """Return the paper's fit, from the bandpowers of the cleaned foregrounds and noise."""
+        binning, fitted = self.dataset.binning, self.fitted
+        return fit_residual(
+            foregrounds=foregrounds[fitted],
+            noise=noise[fitted],
+            lensing=a_lens * self.bandpowers[0, fitted],
+            tensor=self.bandpowers[1, fitted],
+            modes=(2 * binning.centres[fitted] + 1) * self.f_sky * binning.delta_ell,
+        )
+
+    @cached_property
+    def _model(self) -> BandpowerModel:
+        analysis, fitted = self.dataset.analysis, self.fitted
+        ell, beam = np.arange(analysis.lmax + 1), analysis.output_beam()
+        white = 1.0 * (ell >= 2)
+        coupling = sht.coupling_kernel(
+            sht.cross_spectrum(self.arrays["alm"], self.arrays["alm"]), analysis.lmax
+        )
+        coupling *= 2 * ell + 1
+        # The narrow-kernel approximation holds best for spectra that have been through the mask once.
+        masked = np.vstack([self.spectra, white]) * beam**2 @ coupling.T / coupling[analysis.lmax // 4].sum()
+        return BandpowerModel(
+            centres=self.dataset.binning.centres[fitted],
+            lensing=self.bandpowers[0, fitted],
+            tensor=self.bandpowers[1, fitted],
+            white=self.arrays["windows"][fitted] @ white,
+            masked_spectra=masked,
+            decoupling=self.arrays["decoupling"][fitted],
+            kernel=sht.coupling_kernel(self.arrays["squared_spectrum"], analysis.lmax),
+        )
+
+    def data_fit(self, spectra: Spectra, mask: str, *, lensing: float, marginalise: bool) -> DataFit:
+        """Return the fit of the splits' cross-spectrum under this mask, which is named `mask` in `spectra`."""
+        spectrum = CrossSpectrum(
+            cross=cross_bandpowers(spectra, mask)[self.fitted],
+            noise=spectra.arrays[f"splits/{mask}/difference"][self.fitted],
+            unevenness=spectra.arrays[f"splits/{mask}/unevenness"],
+        )
+        return fit_data(spectrum, self._model, lensing=lensing, marginalise=marginalise)

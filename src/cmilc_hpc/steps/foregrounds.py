@@ -1,0 +1,51 @@
+"""The `foregrounds` rule: what each channel sees of the Galaxy, once for all of a dataset's realisations."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cmilc_hpc.maths import frames, masks, sht
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.plan import Dataset
+from cmilc_hpc.skies.pysm import pysm_emission
+from cmilc_hpc.skies.synthetic import synthetic_emission
+from cmilc_hpc.steps.context import Step
+from cmilc_hpc.steps.footprint import read_footprint
+from cmilc_hpc.steps.inputs import observe
+from cmilc_hpc.steps.simulate import Telescope
+
+
+def _full_sky(dataset: Dataset) -> Iterator[Array]:
+    """Yield each channel's foregrounds, with no beam: T, or E and B."""
+    analysis, galaxy = dataset.analysis, dataset.galaxy
+    assert galaxy is not None
+    if galaxy.model == "maps":
+        for key, channel in dataset.channels.items():
+            yield observe(dataset.maps[key]["foregrounds"], channel.band, analysis, None, noisy=False).alm
+        return
+    polarised = analysis.field != "T"
+    if galaxy.model == "pysm":
+        emission = pysm_emission(galaxy.presets, dataset.nside, polarised)
+    else:
+        emission = synthetic_emission(galaxy, dataset.nside, analysis.lmax, polarised)
+    rotation = frames.rotation("G", analysis.frame)
+    for channel in dataset.channels.values():
+        nodes = zip(channel.band.freq_ghz, channel.band.rj_weights(), strict=True)
+        maps = sum(weight * emission(freq_ghz) for freq_ghz, weight in nodes)
+        alm = sht.from_healpix(np.asarray(maps, analysis.real), analysis.lmax)
+        yield alm if rotation is None else sht.rotate(alm, rotation)
+
+
+def run(step: Step) -> None:
+    """Store each channel's foregrounds as it observes them, and the level from which a mask is made."""
+    dataset = step.dataset
+    telescope = Telescope(dataset, read_footprint(step))
+    thumbnails = []
+    with step.write() as record:
+        for key, alm in zip(dataset.channels, _full_sky(dataset), strict=True):
+            record[f"alm/{key}"] = telescope.see(alm, key)
+            thumbnails.append(sht.resize(alm, min(masks.THUMBNAIL_LMAX, dataset.analysis.lmax)))
+        bands = [channel.band for channel in dataset.channels.values()]
+        record["level"] = masks.foreground_level(np.array(thumbnails), bands)
+        record["holes"] = np.zeros((0, 3))
+        record.details["warnings"] = []

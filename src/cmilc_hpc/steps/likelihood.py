@@ -1,0 +1,194 @@
+"""The `likelihood` rule: a dataset's table of r, with its bandpowers and the checks of the `data` fits."""
+
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from cmilc_hpc.files.records import UnusableRecord
+from cmilc_hpc.files.sacc_file import write_sacc
+from cmilc_hpc.files.tables import Row, write_receipt, write_table
+from cmilc_hpc.fitting import MaskedTheory, cross_bandpowers
+from cmilc_hpc.jobs import Job
+from cmilc_hpc.maths import diagnostics
+from cmilc_hpc.maths.data_likelihood import DataFit
+from cmilc_hpc.maths.likelihood import Fit
+from cmilc_hpc.results import Spectra, read_realisation
+from cmilc_hpc.steps.context import Step
+from cmilc_hpc.steps.mask import mask_names
+from cmilc_hpc.summary import COLUMNS, INCOMPLETE, UNFINISHED, status
+
+BANDPOWER_COLUMNS = (
+    "realisation",
+    "method",
+    "ell",
+    "fitted",
+    "total",
+    "foregrounds",
+    "noise",
+    "cross",
+    "cross_sigma",
+    "split_noise",
+    "ilc_share",
+    "lensed_theory",
+    "tensor_theory",
+)
+DIAGNOSTIC_COLUMNS = (
+    "realisation",
+    "method",
+    "r",
+    "sigma_r",
+    "lensing",
+    "chi2",
+    "dof",
+    "pte",
+    "r_cleaner_half",
+    "sigma_r_cleaner_half",
+    "mask_shift",
+    "other_method",
+    "method_shift",
+    "warnings",
+)
+POSTERIOR_COLUMNS = ("realisation", "method", "r", "posterior")
+
+
+class Tables:
+    """Gathers a dataset's rows, realisation by realisation."""
+
+    def __init__(self, step: Step) -> None:
+        self.graph, self.dataset = step.graph, step.dataset
+        self.folder = step.graph.output(step.job).parent
+        self.summary: list[Row] = []
+        self.bandpowers: list[Row] = []
+        self.diagnostics: list[Row] = []
+        self.posteriors: list[Row] = []
+        self.sacc_files: list[Path] = []
+        self.theory: dict[str, MaskedTheory] = {}
+
+    def add(self, realisation: int, results: Mapping[str, Spectra]) -> None:
+        """Fit every method of a realisation. One that is absent from `results` has not been run."""
+        dataset = self.dataset
+        good = {key: spectra for key, spectra in results.items() if not spectra.error}
+        fits = {
+            key: self._data_fit(spectra, "full")
+            for key, spectra in good.items()
+            if "data" in dataset.likelihoods
+        }
+        for key, method in dataset.methods.items():
+            job = Job("recombine", dataset.folder, realisation, key)
+            row: dict[str, Any] = {"dataset": dataset.name, "realisation": realisation, "method": method.name}
+            if key in good:
+                if self.graph.keeps_maps(dataset, realisation):
+                    row["map"] = self.graph.map_path(job).relative_to(self.graph.plan.outdir).as_posix()
+                self.bandpowers += self._bandpower_rows(row, good[key], fits.get(key))
+            else:
+                row |= {"status": "failed", "note": results[key].error if key in results else UNFINISHED}
+            note = self._check(job, row, good[key], fits) if key in fits else ""
+            for a_lens in self.graph.plan.a_lens:
+                for likelihood in dataset.likelihoods or ("",):
+                    found: dict[str, Any] = {"status": "ok"}
+                    if key in good and likelihood == "residual":
+                        powers = [good[key].arrays[f"bandpowers/{name}"] for name in ("foregrounds", "noise")]
+                        found = _fit_columns(
+                            self.theory["full"].residual_fit(powers[0], powers[1], a_lens), 0.0
+                        )
+                    elif key in good and likelihood == "data":
+                        found = _fit_columns(fits[key], dataset.sky.r if dataset.sky else None) | {
+                            "note": note
+                        }
+                    self.summary.append(found | row | {"a_lens": a_lens, "likelihood": likelihood})
+
+    def _data_fit(self, spectra: Spectra, mask: str) -> DataFit:
+        plan, sky = self.graph.plan, self.dataset.sky
+        lensing = plan.data_lensing if plan.data_lensing is not None else sky.lensing if sky else 1.0
+        return self.theory[mask].data_fit(
+            spectra, mask, lensing=lensing, marginalise=plan.marginalise_lensing
+        )
+
+    def _bandpower_rows(self, row: Row, spectra: Spectra, fit: DataFit | None) -> Iterator[Row]:
+        theory, arrays = self.theory["full"], spectra.arrays
+        columns = {"ell": self.dataset.binning.centres, "fitted": theory.fitted.astype(int)}
+        columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
+        columns |= {name: arrays[f"bandpowers/{name}"] for name in self.dataset.components}
+        if "split_difference" in columns:
+            columns |= {"cross": cross_bandpowers(spectra), "split_noise": columns["split_difference"]}
+            columns["ilc_share"] = arrays["splits/full/ilc_share"]
+        if fit is not None:
+            columns["cross_sigma"] = fit.covariance.diagonal() ** 0.5
+        lists = {name: values.tolist() for name, values in columns.items()}
+        for index in range(len(lists["ell"])):
+            yield {**row, **{name: values[index] for name, values in lists.items() if index < len(values)}}
+
+    def _check(self, job: Job, row: Row, spectra: Spectra, fits: Mapping[str, DataFit]) -> str:
+        """Record a `data` fit's diagnostics and its files, and return its warnings."""
+        fit, half = fits[job.key], self._data_fit(spectra, "cleaner")
+        # Residuals raise r, so the test is against the method that this one exceeds by most.
+        other = max(fits, key=lambda key: diagnostics.shift(fit, fits[key]))
+        tests = (
+            diagnostics.probability_to_exceed(fit),
+            diagnostics.shift(fit, half),
+            diagnostics.shift(fit, fits[other]),
+        )
+        warnings = "; ".join(diagnostics.warnings(*tests))
+        found = {name: getattr(fit, name) for name in ("r", "sigma_r", "lensing", "chi2", "dof")}
+        found |= dict(zip(("pte", "mask_shift", "method_shift"), tests, strict=True))
+        found |= {"r_cleaner_half": half.r, "sigma_r_cleaner_half": half.sigma_r, "warnings": warnings}
+        self.diagnostics.append({**row, **found, "other_method": self.dataset.methods[other].name})
+        if "map" in row:
+            curve = zip(fit.r_grid.tolist(), fit.posterior.tolist(), strict=True)
+            self.posteriors += [{**row, "r": r, "posterior": density} for r, density in curve]
+            theory = self.theory["full"]
+            self.sacc_files.append(self.folder / job.fill("sacc/{realisation}/{method}.fits"))
+            write_sacc(
+                self.sacc_files[-1],
+                centres=self.dataset.binning.centres[theory.fitted],
+                d_ell=cross_bandpowers(spectra)[theory.fitted],
+                windows=theory.arrays["windows"][theory.fitted],
+                covariance=fit.covariance,
+                provenance=self.graph.provenance(job),
+            )
+        return warnings
+
+
+def _fit_columns(fit: Fit, truth: float | None) -> dict[str, Any]:
+    numbers = {name: getattr(fit, name) for name in ("r", "sigma_r", "delta_r", "upper_95")}
+    return numbers | {"status": status(fit.r, fit.sigma_r, truth)}
+
+
+def run(step: Step, *, salvage: bool = False) -> None:
+    """Write the dataset's tables. With `salvage`, whatever has not been run is marked as failed."""
+    graph, dataset, output = step.graph, step.dataset, step.graph.output(step.job)
+    tables, warnings = Tables(step), []
+    shutil.rmtree(tables.folder / "sacc", ignore_errors=True)
+    for realisation in range(dataset.realisations):
+        try:
+            if not tables.theory:
+                with step.read("mask") as record:
+                    tables.theory = {
+                        name: MaskedTheory.read(dataset, record, name) for name in mask_names(dataset)
+                    }
+                    warnings = record.details["warnings"]
+            results = read_realisation(graph, dataset, realisation)
+            if len(results) < len(dataset.methods) and not salvage:
+                raise UnusableRecord(
+                    f"dataset {dataset.name}: some results of realisation {realisation} are missing or damaged. "
+                    "Run the same command again to remake them."
+                )
+        except UnusableRecord:
+            if not salvage:
+                raise
+            results = {}
+        tables.add(realisation, results)
+    written = list(tables.sacc_files)
+    for name, columns, rows in (
+        ("bandpowers.csv", BANDPOWER_COLUMNS, tables.bandpowers),
+        ("diagnostics.csv", DIAGNOSTIC_COLUMNS, tables.diagnostics),
+        ("posteriors.csv", POSTERIOR_COLUMNS, tables.posteriors),
+    ):
+        (tables.folder / name).unlink(missing_ok=True)
+        if rows:
+            written.append(tables.folder / name)
+            write_table(written[-1], columns, rows)
+    write_table(output, COLUMNS, tables.summary)
+    stamp = INCOMPLETE if salvage else graph.stamp(step.job)
+    write_receipt(output, stamp, graph.provenance(step.job), written, warnings=warnings)

@@ -1,0 +1,94 @@
+"""The `mask` rule: the spectra's mask and its MASTER matrices, once for all methods and realisations."""
+
+import math
+
+import numpy as np
+
+from cmilc_hpc.errors import CmilcError
+from cmilc_hpc.maths import masks, master, observation, pixels, sht
+from cmilc_hpc.maths.master import Master
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.plan import Dataset
+from cmilc_hpc.skies.cmb import theory
+from cmilc_hpc.skies.draws import gaussian_alm
+from cmilc_hpc.steps.context import Step
+from cmilc_hpc.steps.footprint import read_footprint
+from cmilc_hpc.steps.inputs import read_weight
+
+TRANSFER_SKIES = 32
+PREVIEW_NSIDE = 128
+
+
+def mask_names(dataset: Dataset) -> tuple[str, ...]:
+    """Return the dataset's masks. The `data` likelihood is repeated on the cleaner half of the first."""
+    return ("full", "cleaner") if "data" in dataset.likelihoods else ("full",)
+
+
+def _transfer(dataset: Dataset, hits: Array | None, estimators: list[Master]) -> Array:
+    """Return the share of the lensed CMB's and the tensors' bandpowers that survives the footprint's cut.
+
+    Each simulated sky is compared with itself uncut, so cosmic variance cancels. The shape is (mask, 2, bin).
+    """
+    analysis, nside = dataset.analysis, dataset.nside
+    if hits is None:
+        return np.ones((len(estimators), 2, len(dataset.binning.centres)))
+    field, lmax = analysis.field, analysis.lmax
+    iterations = observation.iterations_for(lmax, nside, analysis.iterations)
+    power = np.zeros((2, len(estimators), 2, len(dataset.binning.centres)))
+    for shape, spectrum in enumerate(theory(2 * field, lmax)):
+        for sky in range(TRANSFER_SKIES):
+            whole = gaussian_alm(spectrum * analysis.output_beam() ** 2, "transfer", sky).astype(np.complex64)
+            maps = sht.to_healpix(
+                np.array([whole * (row == field) for row in observation.rows_of(field)]), nside
+            )
+            cut = observation.pick(
+                observation.harmonics(maps, field, lmax, iterations=iterations, inside=hits > 0), field
+            )
+            for index, alm in enumerate((cut, whole)):
+                power[index, :, shape] += [estimator.bandpowers(alm) for estimator in estimators]
+    return power[0] / power[1]
+
+
+def run(step: Step) -> None:
+    """Make the mask, zero outside the footprint and on filled pixels, and what the spectra need of it."""
+    dataset, analysis = step.dataset, step.dataset.analysis
+    lmax, hits = analysis.lmax, read_footprint(step)
+    # The mask's harmonics are needed to 2 · lmax, which its own pixels may be too coarse to integrate.
+    nside = dataset.nside * math.ceil((2 * lmax + 1) / (3 * dataset.nside))
+    with step.read("foregrounds" if dataset.sky else "screen") as survey:
+        level, holes, warnings = survey["level"], survey["holes"], survey.details["warnings"]
+    if dataset.mask is None:
+        mask = masks.default_mask(level, hits, nside)
+    else:
+        mask = read_weight(dataset.mask, analysis.frame, nside)
+    if hits is not None:
+        mask = mask * pixels.resample((hits > 0).astype(np.float32), nside)
+    if len(holes):
+        pixel = pixels.pixel_size(dataset.nside)
+        mask = masks.without_holes(
+            mask, holes, pixel / 2, max(2 * pixel, math.radians(analysis.fwhm_arcmin / 30))
+        )
+    if not np.any(mask):
+        name = dataset.mask.file.path if dataset.mask else "the default mask"
+        raise CmilcError(
+            f"dataset {dataset.name}: {name} leaves nothing of the observed sky. Check its frame."
+        )
+    maps = [mask if name == "full" else masks.cleaner_half(mask, level) for name in mask_names(dataset)]
+    estimators = [
+        master.build_master(master.mask_harmonics(one, lmax), analysis.output_beam(), dataset.binning)
+        for one in maps
+    ]
+    transfers = _transfer(dataset, hits, estimators)
+    with step.write() as record:
+        record["preview"] = pixels.resample(mask, min(nside, PREVIEW_NSIDE))
+        record.details |= {"warnings": warnings, "f_sky": master.sky_fraction(mask)}
+        for name, one, estimator, transfer in zip(
+            mask_names(dataset), maps, estimators, transfers, strict=True
+        ):
+            record[f"{name}/alm"] = estimator.mask_alm
+            record[f"{name}/decoupling"] = estimator.decoupling
+            record[f"{name}/windows"] = estimator.windows
+            record[f"{name}/transfer"] = transfer
+            if "data" in dataset.likelihoods:
+                squared = master.mask_harmonics(one**2, lmax)
+                record[f"{name}/squared_spectrum"] = sht.cross_spectrum(squared, squared)

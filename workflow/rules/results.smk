@@ -1,0 +1,57 @@
+rule likelihood:
+    """Fit r for each method and delensing level of a dataset."""
+    input:
+        cmilc.inputs("likelihood"),
+    output:
+        cmilc.output("likelihood"),
+    log:
+        cmilc.log("likelihood"),
+    benchmark:
+        cmilc.benchmark("likelihood")
+    threads: cmilc.threads("likelihood")
+    resources:
+        **cmilc.resources("likelihood"),
+    params:
+        command=cmilc.command("likelihood"),
+    shell:
+        "{params.command}"
+
+
+rule summary:
+    """Join the datasets' tables."""
+    input:
+        cmilc.inputs("summary"),
+    output:
+        cmilc.output("summary"),
+    log:
+        cmilc.log("summary"),
+    benchmark:
+        cmilc.benchmark("summary")
+    localrule: True
+    threads: cmilc.threads("summary")
+    resources:
+        **cmilc.resources("summary"),
+    params:
+        command=cmilc.command("summary"),
+    shell:
+        "{params.command}"
+
+
+rule report:
+    """Draw the figures and write the report."""
+    input:
+        cmilc.inputs("report"),
+    output:
+        cmilc.output("report"),
+    log:
+        cmilc.log("report"),
+    benchmark:
+        cmilc.benchmark("report")
+    localrule: True
+    threads: cmilc.threads("report")
+    resources:
+        **cmilc.resources("report"),
+    params:
+        command=cmilc.command("report"),
+    shell:
+        "{params.command}"
