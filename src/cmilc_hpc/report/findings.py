@@ -1,0 +1,239 @@
+"""What a run found for one dataset, read back from its files and averaged over the realisations."""
+
+import csv
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from cmilc_hpc.files.records import Record
+from cmilc_hpc.files.tables import Row, read_table
+from cmilc_hpc.jobs import Graph, Job
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.plan import Dataset
+from cmilc_hpc.results import Spectra, finished_methods, read_realisation
+from cmilc_hpc.summary import UNCONSTRAINED_SIGMA_R, grouped
+
+CHECK_NUMBERS = ("r", "sigma_r", "chi2", "dof", "pte", "r_cleaner_half", "mask_shift", "method_shift")
+NOISY_POWER_RATIO = 100
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One method's rows of the summary for one likelihood and a_lens, a row per realisation."""
+
+    key: str
+    rows: Sequence[Row]
+
+    @property
+    def name(self) -> str:
+        """Return the method's name."""
+        return self.rows[0]["method"]
+
+    def values(self, column: str) -> Array:
+        """Return a column over the realisations that have a fit."""
+        return np.array([row[column] for row in self.rows if row[column] is not None])
+
+    def mean(self, column: str) -> float:
+        """Return a column's mean. The method must have a fit."""
+        return fmean(self.values(column))
+
+    def count(self, status: str) -> int:
+        """Return how many realisations have a status."""
+        return sum(row["status"] == status for row in self.rows)
+
+    @property
+    def warned(self) -> int:
+        """Return how many realisations have a fit with a warning."""
+        return sum(bool(row["note"]) and row["status"] != "failed" for row in self.rows)
+
+    @cached_property
+    def status(self) -> str:
+        """Return the status of all realisations together: `biased` if most of them are."""
+        fitted = len(self.values("r"))
+        if not fitted:
+            return "failed"
+        if self.mean("sigma_r") > UNCONSTRAINED_SIGMA_R:
+            return "unconstrained"
+        return "biased" if self.count("biased") > fitted / 2 else "ok"
+
+    @property
+    def constrained(self) -> bool:
+        """Say whether the method measures r at all."""
+        return self.status in ("ok", "biased")
+
+    def as_row(self) -> dict[str, Any]:
+        """Return the means, the scatter of r and the counts, for a table."""
+        row = {name: self.rows[0][name] for name in ("method", "likelihood")}
+        row["a_lens"] = self.rows[0]["a_lens"] if row["likelihood"] == "residual" else None
+        for name in ("r", "sigma_r", "delta_r", "upper_95"):
+            row[name] = None if self.status == "failed" else self.mean(name)
+        r = self.values("r")
+        row |= {"r_scatter": float(r.std(ddof=1)) if len(r) > 1 else None, "status": self.status}
+        return row | {"realisations": len(self.rows), "biased": self.count("biased"), "failed": self.count("failed")}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """All methods under one likelihood. `a_lens` is None for `data`, whose maps are not delensed."""
+
+    a_lens: float | None
+    verdicts: Sequence[Verdict]
+
+    @property
+    def title(self) -> str:
+        """Return a heading."""
+        return "from the data" if self.a_lens is None else f"a_lens = {self.a_lens:g}"
+
+    @property
+    def constrained(self) -> list[Verdict]:
+        """Return the methods that measure r."""
+        return [verdict for verdict in self.verdicts if verdict.constrained]
+
+    @property
+    def best(self) -> Verdict | None:
+        """Return the method of lowest delta_r or, from the data, the tightest of those that pass their checks.
+
+        There delta_r holds the signal, so choosing by it would favour an estimate that scattered low.
+        """
+        if self.a_lens is not None:
+            return min(self.constrained, key=lambda one: one.mean("delta_r"), default=None)
+        return min(
+            self.constrained,
+            key=lambda one: (one.status == "biased" or one.warned > len(one.rows) / 2, one.mean("sigma_r")),
+            default=None,
+        )
+
+
+def _bandpower_blocks(path: Path) -> Iterator[tuple[str, list[str], Array]]:
+    """Yield a method's cell, the columns and its (bin, column) numbers, for one realisation after another."""
+    # A large ensemble has a million rows, too many to hold as dicts.
+    with path.open(encoding="utf-8", newline="") as stream:
+        reader = csv.reader(stream)
+        columns = next(reader)[2:]
+        for (_, method), lines in groupby(reader, key=lambda line: line[:2]):
+            yield method, columns, np.array([[float(cell or "nan") for cell in line[2:]] for line in lines])
+
+
+class Findings:
+    """Reads each part of a dataset's results when it is first asked for. Methods go by their safe keys."""
+
+    def __init__(self, graph: Graph, dataset: Dataset, summary: Sequence[Row]) -> None:
+        self.graph, self.dataset = graph, dataset
+        self.names = {key: method.name for key, method in dataset.methods.items()}
+        self.rows = [row for row in summary if row["dataset"] == dataset.name]
+        self._folder = graph.plan.outdir / dataset.folder
+
+    def _by_method(self, rows: Sequence[Row]) -> dict[str, list[Row]]:
+        groups = grouped(rows, "method")
+        return {key: groups[name,] for key, name in self.names.items() if (name,) in groups}
+
+    def _comparisons(self, likelihood: str) -> Iterator[Comparison]:
+        mine = [row for row in self.rows if row["likelihood"] == likelihood]
+        for (a_lens,), rows in grouped(mine, "a_lens").items():
+            verdicts = [Verdict(key, block) for key, block in self._by_method(rows).items()]
+            yield Comparison(a_lens if likelihood == "residual" else None, verdicts)
+
+    @cached_property
+    def forecasts(self) -> list[Comparison]:
+        """Return the `residual` likelihood at each a_lens."""
+        return list(self._comparisons("residual"))
+
+    @cached_property
+    def measurement(self) -> Comparison | None:
+        """Return the `data` likelihood, whose rows are the same at every a_lens."""
+        return next(self._comparisons("data"), None)
+
+    @property
+    def comparisons(self) -> list[Comparison]:
+        """Return the forecasts, then the measurement."""
+        return [*self.forecasts, *([self.measurement] if self.measurement else [])]
+
+    @cached_property
+    def failures(self) -> dict[str, str]:
+        """Return why each method that failed in any realisation did so."""
+        failed = self._by_method([row for row in self.rows if row["status"] == "failed"])
+        return {key: rows[0]["note"] for key, rows in failed.items()}
+
+    @cached_property
+    def bandpowers(self) -> dict[str, dict[str, Array]]:
+        """Return the columns of bandpowers.csv as means over the realisations, by method."""
+        path = self._folder / "bandpowers.csv"
+        if not path.is_file():
+            return {}
+        sums: dict[str, Any] = {}
+        counts: Counter[str] = Counter()
+        columns: list[str] = []
+        for cell, columns, block in _bandpower_blocks(path):  # noqa: B007
+            sums[cell] = sums.get(cell, 0) + block
+            counts[cell] += 1
+        # `write_table` puts an apostrophe before a name that looks like a formula.
+        cells = {key: name if name in sums else f"'{name}" for key, name in self.names.items()}
+        return {
+            key: dict(zip(columns, sums[cell].T / counts[cell], strict=True))
+            for key, cell in cells.items()
+            if cell in sums
+        }
+
+    @cached_property
+    def tame(self) -> list[str]:
+        """Return the methods that may set an axis or a colour scale: all but those that noise swamps."""
+        if measured := {verdict.key for one in self.comparisons for verdict in one.constrained}:
+            return [key for key in self.names if key in measured]
+        power = {key: abs(float(np.median(columns["total"]))) for key, columns in self.bandpowers.items()}
+        return [key for key in power if power[key] <= NOISY_POWER_RATIO * min(power.values())]
+
+    @property
+    def best(self) -> str | None:
+        """Return the method to show where there is room for only one."""
+        winners = [one.best.key for one in self.comparisons if one.best]
+        return next(iter([*winners, *self.tame]), None)
+
+    @property
+    def true_r(self) -> float | None:
+        """Return the r of a simulated sky."""
+        return self.dataset.sky.r if self.dataset.sky else None
+
+    def _table(self, name: str, numbers: Sequence[str]) -> dict[str, list[Row]]:
+        path = self._folder / name
+        return self._by_method(read_table(path, numbers)) if path.is_file() else {}
+
+    @cached_property
+    def checks(self) -> dict[str, list[Row]]:
+        """Return the rows of diagnostics.csv, by method."""
+        return self._table("diagnostics.csv", CHECK_NUMBERS)
+
+    @cached_property
+    def posteriors(self) -> dict[str, list[Row]]:
+        """Return the first realisation's rows of posteriors.csv, by method."""
+        curves = self._table("posteriors.csv", ("r", "posterior"))
+        firsts = {key: [row for row in rows if row["realisation"] == "0"] for key, rows in curves.items()}
+        return {key: rows for key, rows in firsts.items() if rows}
+
+    @cached_property
+    def first(self) -> Mapping[str, Spectra]:
+        """Return the first realisation's results of the methods that did not fail, without their alm."""
+        results = read_realisation(self.graph, self.dataset, 0)
+        return {key: spectra for key, spectra in results.items() if not spectra.error}
+
+    def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
+        """Yield the first realisation's alm by component, a method at a time so that memory stays low."""
+        if not self.graph.keeps_maps(self.dataset, 0):
+            return
+        paths = finished_methods(self.graph, self.dataset, 0)
+        for key in self.first:
+            with Record(paths[key]) as record:
+                alm = record.group(f"{key}/alm")
+            yield key, alm
+
+    def stored(self, rule: str, name: str) -> Array:
+        """Return an array of the dataset's `mask` or `footprint` job."""
+        job = Job(rule, self.dataset.folder)
+        with Record(self.graph.output(job), self.graph.stamp(job)) as record:
+            return record[name]

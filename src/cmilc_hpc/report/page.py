@@ -1,0 +1,122 @@
+"""Saving each figure with its table, and filling in the page."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+import matplotlib.style
+
+from cmilc_hpc import __version__
+from cmilc_hpc.files.atomic import atomic
+from cmilc_hpc.files.tables import Row, write_table
+from cmilc_hpc.jobs import Graph
+from cmilc_hpc.report import plot_data, plot_maps, plot_method, plot_r, plot_spectra, wording
+from cmilc_hpc.report.findings import Findings
+from cmilc_hpc.report.sampling import sample_maps
+from cmilc_hpc.report.style import RC, Plot
+
+FOLDER = "figures"
+RASTER_DPI = 180
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A saved figure. `stem` is its files' path under the outdir, and `source` its picture as a data URI."""
+
+    title: str
+    caption: str
+    stem: str
+    source: str
+
+
+def _picture(plot: Plot) -> str:
+    """Return a data URI. Maps are JPEG, as noise would make a lossless page five times the size."""
+    buffer = io.BytesIO()
+    if plot.raster:
+        plot.figure.savefig(buffer, format="jpeg", dpi=RASTER_DPI, pil_kwargs={"quality": 85, "subsampling": 0})
+    else:
+        plot.figure.savefig(buffer, format="svg", metadata={"Date": None})
+    kind = "jpeg" if plot.raster else "svg+xml"
+    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+class Gallery:
+    """Saves figures under the outdir, and remembers their files."""
+
+    def __init__(self, outdir: Path) -> None:
+        self.outdir = outdir
+        self.files: list[Path] = []
+
+    def save(self, plots: Iterable[Plot], folder: str = "") -> list[Shown]:
+        """Write each figure's PDF and CSV file, one figure at a time."""
+        shown = []
+        for plot in plots:
+            stem = Path(FOLDER, folder, plot.name).as_posix()
+            pdf, table = self.outdir / f"{stem}.pdf", self.outdir / f"{stem}.csv"
+            with atomic(pdf) as partial:
+                plot.figure.savefig(partial, format="pdf", metadata={"Title": plot.title, "CreationDate": None})
+            write_table(table, list({column: None for row in plot.rows for column in row}), plot.rows)
+            self.files += [pdf, table]
+            shown.append(Shown(plot.title, plot.caption, stem, _picture(plot)))
+        return shown
+
+
+def dataset_plots(findings: Findings) -> Iterator[Plot]:
+    """Yield every figure that a dataset can have, in the order of the page."""
+    for draw in (
+        plot_r.bias_and_limits,
+        plot_r.trade_off,
+        plot_data.estimates,
+        plot_data.posteriors,
+        plot_data.cross_spectra,
+        plot_data.checks,
+        plot_r.scatter,
+        plot_spectra.pivot_scan,
+        plot_spectra.residuals,
+        plot_spectra.cleaned,
+    ):
+        yield from draw(findings)
+    if samples := sample_maps(findings):
+        for draw_maps in (plot_maps.field, plot_maps.whole_sky, plot_maps.histograms, plot_maps.variance_and_skewness):
+            yield from draw_maps(findings, samples)
+    yield from plot_method.weights(findings)
+
+
+def build(graph: Graph, summary: Sequence[Row], warnings: Sequence[str]) -> tuple[str, list[Path]]:
+    """Write the figures, and return the page and the figures' files."""
+    datasets = list(graph.plan.datasets.values())
+    everything = [Findings(graph, dataset, summary) for dataset in datasets]
+    gallery = Gallery(graph.plan.outdir)
+    # A user's matplotlibrc, with TeX or a tight layout say, must not reach the figures.
+    with matplotlib.style.context(["default", RC]):
+        sections = [
+            {
+                "name": findings.dataset.name,
+                "folder": findings.dataset.folder,
+                "description": wording.describe(findings),
+                "without_maps": not graph.keeps_maps(findings.dataset, 0),
+                "notices": list(wording.notices(findings)),
+                "details": wording.details(findings),
+                "figures": gallery.save(dataset_plots(findings), findings.dataset.folder),
+            }
+            for findings in everything
+        ]
+        common = gallery.save([*plot_method.seds(datasets), *plot_method.windows(datasets), *plot_method.costs(graph)])
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string((files("cmilc_hpc.report") / "page.html.j2").read_text(encoding="utf-8"))
+    page = template.render(
+        version=__version__,
+        answers=list(wording.answers(everything)),
+        averaged=any(findings.dataset.realisations > 1 and findings.comparisons for findings in everything),
+        warnings=list(dict.fromkeys(warnings)),
+        notes=[note for note in graph.plan.notes if note not in warnings],
+        sections=sections,
+        common=common,
+    )
+    return page, gallery.files

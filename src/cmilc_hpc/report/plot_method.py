@@ -1,0 +1,180 @@
+"""Figures of how the maps were cleaned: the moments' spectra, the needlet windows, the weights and the cost."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cmilc_hpc.files.logs import Outcome, read_log
+from cmilc_hpc.files.tables import Row
+from cmilc_hpc.jobs import OUTPUTS, Graph, Job
+from cmilc_hpc.maths.bands import cmb_rj
+from cmilc_hpc.maths.moments import MOMENTS, Pivots, TabulatedSed, moment_rj
+from cmilc_hpc.maths.needlets import Needlets
+from cmilc_hpc.plan import Dataset
+from cmilc_hpc.report import style
+from cmilc_hpc.report.findings import Findings
+from cmilc_hpc.report.mosaic import Mosaic, shades
+from cmilc_hpc.report.style import BLUE, WIDTH, Plot
+
+# Shown when no method nulls anything: the paper's figure.
+FIRST_ORDER = ("sync", "sync_beta", "dust", "dust_beta", "dust_temp")
+WEIGHT_DECADES = 3
+
+
+def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
+    """Draw the spectrum of every moment that some method nulls."""
+    scales = [scale for dataset in datasets for method in dataset.methods.values() for scale in method.scales]
+    used = dict.fromkeys(moment for scale in scales for moment in scale.all_moments) or dict.fromkeys(FIRST_ORDER)
+    usual = Counter(scale.pivots for scale in scales if scale.all_moments).most_common(1)
+    pivots = usual[0][0] if usual else Pivots()
+    channels = sorted({channel.freq_ghz for dataset in datasets for channel in dataset.channels.values()})
+    freq = np.geomspace(channels[0] / 1.2, channels[-1] * 1.2, 160)
+    spectra = {name: moment_rj(name, pivots, freq) for name in MOMENTS if name in used}
+    spectra |= {sed.name: sed(freq) for sed in used if isinstance(sed, TabulatedSed)}
+    spectra = {name: values / (np.abs(values).max() or 1.0) for name, values in spectra.items()}
+    legend = [*style.labels_of({f"sed {index}": name for index, name in enumerate(spectra)}).values(), "CMB"]
+    figure, (ax,) = style.panels(1, 2.4, legend=legend)
+    style.log_axis(ax, "x", freq[0], freq[-1], ticks=7)
+    ax.axhline(0, color=style.GREY, lw=0.5)
+    handles = [
+        ax.plot(freq, one, **style.curve_style(index, len(freq)))[0] for index, one in enumerate(spectra.values())
+    ]
+    handles += ax.plot(freq, cmb_rj(freq), color="black", ls=":", lw=2)
+    ax.vlines(channels, 0, 0.035, transform=ax.get_xaxis_transform(), color="black", lw=0.7)
+    ax.set(xlabel="frequency [GHz]", ylabel="Rayleigh-Jeans brightness / its peak")
+    style.add_legend(figure, handles, legend)
+    caption = (
+        f"The spectra that the methods can null, at the commonest pivots: beta_sync = {pivots.beta_sync:g}, "
+        f"beta_dust = {pivots.beta_dust:g} and temp_dust_k = {pivots.temp_dust_k:g}. Each suffix of a name is one "
+        "derivative. The marks along the bottom are the channels."
+    )
+    rows = [
+        {"spectrum": name, "freq_ghz": x, "brightness_rj": y}
+        for name, values in (*spectra.items(), ("CMB", cmb_rj(freq)))
+        for x, y in zip(freq.tolist(), values.tolist(), strict=True)
+    ]
+    yield Plot("moments", "Spectra of the moments", caption, figure, rows)
+
+
+def windows(datasets: Sequence[Dataset]) -> Iterator[Plot]:
+    """Draw the needlet windows, with a panel for each distinct set."""
+    users: dict[Needlets, list[Dataset]] = {}
+    for dataset in datasets:
+        users.setdefault(dataset.analysis.needlets, []).append(dataset)
+    figure, axes = style.panels(len(users), 1.5, across=1)
+    rows: list[Row] = []
+    for ax, (needlets, sharing) in zip(axes, users.items(), strict=True):
+        for scale in needlets.scales:
+            window = needlets.window(scale)
+            ell = np.arange(needlets.peaks[scale - 1] if scale else 0, len(window))
+            ax.plot(ell, window[ell], **(style.line_style(scale) | {"marker": ""}))
+            ax.text(needlets.peaks[scale], 1.03, str(scale), ha="center", va="bottom", size=7)
+            about = {"datasets": ", ".join(one.name for one in sharing), "scale": scale}
+            rows += [about | {"ell": index, "window": float(window[index])} for index in ell.tolist()]
+        ax.set(xlim=(-0.01 * needlets.lmax, 1.01 * needlets.lmax), ylim=(0, 1.17), xlabel="multipole ℓ", ylabel="h(ℓ)")
+        if len(users) > 1:
+            names = list(style.labels_of({one.folder: one.name for one in sharing}).values())
+            ax.set_title(", ".join(names[:3]) + ", …" * (len(names) > 3))
+    caption = "The window of each scale, under its number. Their squares sum to 1."
+    yield Plot("needlets", "Needlet windows", caption, figure, rows)
+
+
+def weights(findings: Findings) -> Iterator[Plot]:
+    """Draw each method's mean weights as a table of colours."""
+    if not findings.first:
+        return
+    dataset, labels = findings.dataset, style.labels_of(findings.names)
+    peaks, channels = dataset.analysis.needlets.peaks, list(dataset.channels.values())
+    served = np.array([[key in keys for key in dataset.channels] for keys in dataset.served])
+    found = {key: np.where(served, one.arrays["mean_weights"], np.nan) for key, one in findings.first.items()}
+    largest = max(np.nanmax(np.abs(found[key])) for key in [key for key in found if key in findings.tame] or found)
+    top = 10.0 ** np.ceil(np.log10(largest) - 0.3)
+    across = min(len(found), 3)
+    cell = (max(round(0.105 * 16 * len(channels) * across / (WIDTH - 1)), 1), 16)
+    grid = (-(-len(found) // across), across)
+    tile = (cell[0] * len(peaks), cell[1] * len(channels))
+    mosaic = Mosaic(grid, tile, left=0.6, gaps=(0.24, 0.12), below=0.45)
+    xs = (np.arange(len(channels)) + 0.5) * mosaic.tile_width / len(channels)
+    ys = (np.arange(len(peaks)) + 0.5) * mosaic.tile_height / len(peaks)
+    every = int(np.ceil(0.095 * len(channels) / mosaic.tile_width))
+    negative = []
+    for index, (key, values) in enumerate(found.items()):
+        row, column = divmod(index, across)
+        x, y = mosaic.corner(row, column)
+        decades = np.log10(np.maximum(np.abs(values) / top, 10.0**-WEIGHT_DECADES)) + WEIGHT_DECADES
+        mosaic.place(
+            row, column, shades(np.sign(values) * decades / WEIGHT_DECADES).repeat(cell[0], 0).repeat(cell[1], 1)
+        )
+        mosaic.heading(row, column, labels[key])
+        negative += [(x + xs[b], y + ys[a], decades[a, b] > 2) for a, b in np.argwhere((values < 0) & (decades > 0))]
+        if column == 0:
+            for place, peak in zip(ys, peaks, strict=True):
+                mosaic.text(x - 0.04, y + place, str(peak), ha="right", size=6)
+        if index + across >= len(found):
+            for place, channel in list(zip(xs, channels, strict=True))[::every]:
+                where = (x + place, y + mosaic.tile_height + 0.03)
+                mosaic.text(*where, f"{channel.freq_ghz:.4g}", va="top", rotation=90, size=6)
+    for dark, colour in ((False, "black"), (True, "white")):
+        dashes = np.array([point[:2] for point in negative if point[2] == dark]).reshape(-1, 2)
+        mosaic.ax.plot(*dashes.T, "_", color=colour, ms=3, mew=0.6)
+    bottom = mosaic.corner(grid[0] - 1, 0)[1] + mosaic.tile_height
+    mosaic.text(0.15, (0.25 + bottom) / 2, "peak ℓ", rotation=90)
+    mosaic.text(0.6 + mosaic.tile_width / 2, bottom + 0.36, "channel [GHz]")
+    sizes = [top / 10**decade for decade in range(WEIGHT_DECADES)]
+    ticks = [style.power_of_ten(value) for value in (*(-size for size in sizes), 0, *sizes[::-1])]
+    mosaic.colour_bar(WIDTH / 2, 3.5, ticks, "mean weight")
+    caption = (
+        "The weight of each channel in each scale, averaged over the sky, on a logarithmic colour scale. Each row "
+        "sums to 1. A dash marks a negative weight, and grey a channel whose beam is too wide for the scale."
+    )
+    rows = [
+        {"method": findings.names[key], "scale": scale, "peak": peaks[scale], "channel": channels[index].name}
+        | {"freq_ghz": channels[index].freq_ghz, "mean_weight": float(values[scale, index])}
+        for key, values in found.items()
+        for scale, index in np.argwhere(served).tolist()
+    ]
+    caption += " First realisation." * (dataset.realisations > 1)
+    yield Plot("weights", "Mean weights", caption, mosaic.finish(), rows)
+
+
+def cost_rows(graph: Graph) -> list[Row]:
+    """Return the time and memory of each rule, from the logs that its finished jobs left."""
+    outcomes: dict[str, list[Outcome]] = {rule: [] for rule in OUTPUTS}
+    for job in graph.walk(Job("summary")):
+        if (outcome := read_log(graph.log(job))) and outcome.seconds is not None:
+            outcomes[job.rule].append(outcome)
+    return [
+        {
+            "rule": rule,
+            "jobs": len(found),
+            "seconds": sum(one.seconds or 0.0 for one in found),
+            "longest_seconds": max(one.seconds or 0.0 for one in found),
+            "rank_seconds": sum((one.seconds or 0.0) * one.ranks for one in found),
+            "most_mb_per_rank": max(one.megabytes for one in found),
+            "most_ranks": max(one.ranks for one in found),
+        }
+        for rule, found in outcomes.items()
+        if found
+    ]
+
+
+def costs(graph: Graph) -> Iterator[Plot]:
+    """Draw the time and memory of each rule."""
+    if not (rows := cost_rows(graph)):
+        return
+    figure, axes = style.row_panels(2, [f"{row['rule']} × {row['jobs']}" for row in rows])
+    quantities = (
+        ("seconds", "time of all jobs [s]", "{:.1f}"),
+        ("most_mb_per_rank", "peak memory per rank [MB]", "{:.0f}"),
+    )
+    for ax, (column, label, form) in zip(axes, quantities, strict=True):
+        values = [row[column] for row in rows]
+        ax.bar_label(ax.barh(range(len(rows)), values, 0.65, color=BLUE), fmt=form, padding=3, size=7)
+        ax.set(xlabel=label, xlim=(0, 1.2 * max(values) or 1))
+        ax.locator_params(axis="x", nbins=5)
+    caption = (
+        "Each rule with its number of jobs, from their logs, whichever run made them. Jobs overlap, so the sum "
+        "exceeds the time that you waited. The report itself is not counted."
+    )
+    yield Plot("costs", "Time and memory", caption, figure, rows)

@@ -1,0 +1,171 @@
+"""Figures of r: the paper's bias and limits, bias against noise, and the scatter over realisations."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from cmilc_hpc.files.tables import Row
+from cmilc_hpc.report import style
+from cmilc_hpc.report.findings import Comparison, Findings, Verdict
+from cmilc_hpc.report.style import GREEN, GREY, RED, Plot
+
+# The paper's reference values: Starobinsky inflation, and PICO's goal.
+GUIDES = {"r = 3×10⁻³": (3e-3, "--"), "r = 5×10⁻⁴": (5e-4, "-.")}
+MOST_DOTS = 100
+
+
+def verdict_rows(comparisons: Sequence[Comparison]) -> list[Row]:
+    """Return a table of every method in some comparisons."""
+    rows = []
+    for comparison in comparisons:
+        best = comparison.best
+        rows += [verdict.as_row() | {"best": int(verdict is best)} for verdict in comparison.verdicts]
+    return list(rows)
+
+
+def mean_note(findings: Findings) -> str:
+    """Return a caption's sentence on averaging, if there is any."""
+    count = findings.dataset.realisations
+    return f" Means over {count} realisations." if count > 1 else ""
+
+
+def _extent(verdict: Verdict) -> list[float]:
+    r, sigma_r = verdict.mean("r"), verdict.mean("sigma_r")
+    return [r - sigma_r, r + 2 * sigma_r] if verdict.status == "biased" else [verdict.mean("upper_95")]
+
+
+def _draw_limits(ax: Axes, comparison: Comparison, low: float) -> None:
+    biased, limits = [], []
+    for row, verdict in enumerate(comparison.verdicts):
+        if not verdict.constrained:
+            style.remark(ax, row, verdict.status)
+        elif verdict.status == "ok":
+            limits.append((row, verdict.mean("upper_95")))
+        elif verdict.mean("r") <= 0:
+            style.remark(ax, row, "biased below 0")
+        else:
+            biased.append((row, verdict.mean("r"), verdict.mean("sigma_r")))
+        if verdict is comparison.best:
+            ax.plot(0.045, row, "*", color="black", ms=7, mew=0, transform=ax.get_yaxis_transform())
+    if biased:
+        rows, r, sigma_r = np.array(biased).T
+        for sigmas, width in ((2, 0.9), (1, 2.8)):
+            ax.hlines(rows, np.maximum(r - sigmas * sigma_r, low), r + sigmas * sigma_r, color=RED, lw=width)
+        ax.plot(r, rows, "o", color=RED, mfc="white", ms=4.5)
+    if limits:
+        rows, upper = np.array(limits).T
+        ax.hlines(rows, upper / 2.2, upper, color=GREEN, lw=1.3)
+        ax.plot(upper, rows, "|", color=GREEN, ms=8, mew=1.6)
+        ax.plot(upper / 2.2, rows, "<", color=GREEN, ms=5, mew=0)
+
+
+def bias_and_limits(findings: Findings) -> Iterator[Plot]:
+    """Draw r for each method and delensing level, as the paper does."""
+    if not findings.forecasts:
+        return
+    low, high = style.log_range(np.array(_extent(v)) for one in findings.forecasts for v in one.constrained)
+    low /= 2.5
+    key = {
+        "biased: r ± 1σ, 2σ": Line2D([], [], color=RED, marker="o", mfc="white", lw=2),
+        "unbiased: 95% limit": Line2D([], [], color=GREEN, marker="<"),
+        "lowest δr": Line2D([], [], color="black", marker="*", ms=7, mew=0, ls=""),
+    }
+    guides = {label: guide for label, guide in GUIDES.items() if low < guide[0] < high}
+    key |= {label: Line2D([], [], color=GREY, ls=dashes, lw=0.7) for label, (_, dashes) in guides.items()}
+    labels = list(style.labels_of(findings.names).values())
+    figure, axes = style.row_panels(len(findings.forecasts), labels, legend=list(key))
+    for ax, comparison in zip(axes, findings.forecasts, strict=True):
+        style.log_axis(ax, "x", low, high, ticks=4)
+        ax.set(title=comparison.title, xlabel="r")
+        for r, dashes in guides.values():
+            ax.axvline(r, color=GREY, ls=dashes, lw=0.7, zorder=1)
+        _draw_limits(ax, comparison, low)
+    style.add_legend(figure, list(key.values()), list(key))
+    caption = (
+        "The r that each method's residual foregrounds would fake, when delensing leaves the fraction a_lens of the "
+        "lensing power. A bias of 2σ or more is a circle with 1σ (thick) and 2σ (thin) bars. Otherwise an arrow "
+        "starts at the 95% upper limit."
+    )
+    yield Plot("r", "Bias and limits on r", caption + mean_note(findings), figure, verdict_rows(findings.forecasts))
+
+
+def trade_off(findings: Findings) -> Iterator[Plot]:
+    """Draw each method's bias against its uncertainty."""
+    shown = [verdict for one in findings.forecasts for verdict in one.constrained]
+    if not shown:
+        return
+    labels = style.labels_of(findings.names)
+    keys = [key for key in labels if any(verdict.key == key for verdict in shown)]
+    looks = {key: style.line_style(index) | {"linestyle": "", "ms": 6} for index, key in enumerate(labels)}
+    legend = [*(labels[key] for key in keys), "r = 2σ", "lowest δr"]
+    figure, axes = style.panels(len(findings.forecasts), 2.0, left=0.8, gap=0.15, legend=legend)
+    x_range = style.log_range(verdict.mean("sigma_r") for verdict in shown)
+    y_range = style.log_range((abs(verdict.mean("r")) for verdict in shown), decades=4)
+    angle = np.linspace(0, np.pi / 2, 200)[1:-1]
+    for ax, comparison in zip(axes, findings.forecasts, strict=True):
+        style.log_axis(ax, "x", *x_range, ticks=3)
+        style.log_axis(ax, "y", *y_range)
+        ax.set(title=comparison.title, xlabel="uncertainty σ(r)")
+        if ax.get_position().x0 == axes[0].get_position().x0:
+            ax.set_ylabel("bias |r|")
+        else:
+            ax.tick_params(labelleft=False)
+        ax.plot(x_range, 2 * np.array(x_range), color=GREY, ls="--", lw=0.7)
+        if best := comparison.best:
+            ax.plot(*(best.mean("delta_r") * np.array([np.cos(angle), np.sin(angle)])), color=GREY, ls=":", lw=0.9)
+        for verdict in comparison.constrained:
+            ax.plot(verdict.mean("sigma_r"), max(abs(verdict.mean("r")), 1.1 * y_range[0]), **looks[verdict.key])
+    guides = [Line2D([], [], color=GREY, ls=dashes, lw=0.8) for dashes in ("--", ":")]
+    style.add_legend(figure, [*(Line2D([], [], **looks[key]) for key in keys), *guides], legend)
+    caption = (
+        "Each constraint trades foreground bias for noise. Methods above the dashed line are biased. The dotted "
+        "curve joins the points that share the best method's δr. Unconstrained methods are left out."
+    )
+    rows = verdict_rows(findings.forecasts)
+    yield Plot("trade_off", "Bias against noise", caption + mean_note(findings), figure, rows)
+
+
+def draw_dots(ax: Axes, samples: dict[int, np.ndarray], limits: tuple[float, float]) -> None:
+    """Draw the first realisations of each row as dots. Those beyond the `limits` sit at the edge."""
+    if not samples:
+        return
+    x = [np.clip(values[:MOST_DOTS], *limits) for values in samples.values()]
+    y = [row + np.linspace(-0.35, 0.35, len(values) + 2)[1:-1] for row, values in zip(samples, x, strict=True)]
+    size = 8 if len(x[0]) == 1 else 4
+    ax.plot(np.concatenate(x), np.concatenate(y), ".", color=style.BLUE, ms=size, mew=0, alpha=0.7, clip_on=False)
+
+
+def scatter(findings: Findings) -> Iterator[Plot]:
+    """Draw r over the realisations, in units of its uncertainty so that all methods share an axis."""
+    if findings.dataset.realisations < 2 or not findings.comparisons:
+        return
+    figure, axes = style.row_panels(len(findings.comparisons), list(style.labels_of(findings.names).values()))
+    for ax, comparison in zip(axes, findings.comparisons, strict=True):
+        measured = comparison.a_lens is None
+        truth = (findings.true_r or 0.0) if measured else 0.0
+        pulls = {}
+        for row, verdict in enumerate(comparison.verdicts):
+            if verdict.constrained:
+                pulls[row] = (verdict.values("r") - truth) / verdict.mean("sigma_r")
+            else:
+                style.remark(ax, row, verdict.status)
+        everything = np.concatenate([[-0.2, 2.2], *pulls.values()])
+        limits = everything.min() - 0.05 * np.ptp(everything), everything.max() + 0.05 * np.ptp(everything)
+        ax.set(title=comparison.title, xlabel="(r − true r) / σ(r)" if measured else "bias r / σ(r)", xlim=limits)
+        ax.locator_params(axis="x", nbins=5)
+        ax.axvspan(-2, 2, color="#f0f0f0", zorder=-1, lw=0)
+        ax.axvline(0, color=GREY, lw=0.6)
+        draw_dots(ax, pulls, limits)
+        means = np.array([values.mean() for values in pulls.values()])
+        spreads = np.array([values.std(ddof=int(len(values) > 1)) for values in pulls.values()])
+        ax.hlines(list(pulls), means - spreads, means + spreads, color="black", lw=1.2, zorder=3)
+        ax.plot(means, list(pulls), "D", color="black", mfc="white", ms=3.5, zorder=4)
+    count = findings.dataset.realisations
+    caption = (
+        f"The mean and standard deviation of r over {count} realisations of the CMB and noise, in units of the "
+        f"method's mean σ(r). Dots are {'the' if count <= MOST_DOTS else f'the first {MOST_DOTS}'} realisations. "
+        "The shaded band is within 2σ."
+    )
+    yield Plot("scatter", "Scatter over realisations", caption, figure, verdict_rows(findings.comparisons))

@@ -1,0 +1,190 @@
+"""Figures of bandpowers: the residuals, the cleaned map, and the scan of the pivots."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from cmilc_hpc.files.tables import Row
+from cmilc_hpc.maths.methods import Method
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.report import style
+from cmilc_hpc.report.findings import Findings
+from cmilc_hpc.report.plot_r import mean_note
+from cmilc_hpc.report.style import GREY, Plot
+
+TENSOR_R = 1e-3
+TITLES = {"foregrounds": "residual foregrounds", "noise": "residual noise"}
+PIVOTS = {"beta_sync": "synchrotron index", "beta_dust": "dust index", "temp_dust_k": "dust temperature [K]"}
+
+
+def bandpower_rows(findings: Findings, columns: Sequence[str]) -> list[Row]:
+    """Return some columns of every method's mean bandpowers, with the theory."""
+    names = ("ell", *columns, "lensed_theory", "tensor_theory")
+    return [
+        {"method": findings.names[key]}
+        | {name: None if np.isnan(value) else float(value) for name, value in zip(names, values, strict=True)}
+        for key, table in findings.bandpowers.items()
+        for values in zip(*(table[name] for name in names), strict=True)
+    ]
+
+
+def _theory(findings: Findings) -> dict[str, Array]:
+    return next(iter(findings.bandpowers.values()))
+
+
+def expected_cmb(findings: Findings) -> tuple[str, Array]:
+    """Return a label and the bandpowers of the simulated CMB, or else of the lensed theory with r = 0."""
+    theory, sky = _theory(findings), findings.dataset.sky
+    if sky is None:
+        return "lensed CMB", theory["lensed_theory"]
+    lensing = sky.lensing if findings.dataset.analysis.field == "B" else 1.0
+    return "input CMB theory", lensing * theory["lensed_theory"] + sky.r * theory["tensor_theory"]
+
+
+def ell_axis(ax: Axes, ell: Array, *, log: bool = True) -> None:
+    """Make the x axis one of multipoles."""
+    if log:
+        style.log_axis(ax, "x", ell[0] / 1.15, ell[-1] * 1.15)
+    else:
+        ax.set_xlim(0, ell[-1] + ell[0])
+    ax.set_xlabel("multipole ℓ")
+
+
+def _guides(findings: Findings) -> dict[str, tuple[Array, dict]]:
+    theory, wide = _theory(findings), {"lw": 2.2, "zorder": 1.9}
+    if findings.dataset.analysis.field != "B":
+        return {"lensed CMB": (theory["lensed_theory"], {"color": "black", **wide})}
+    return {
+        "lensing": (theory["lensed_theory"], {"color": "black", **wide}),
+        "tensors, r = 10⁻³": (TENSOR_R * theory["tensor_theory"], {"color": "#999999", "ls": (0, (3, 1)), **wide}),
+    }
+
+
+def _draw_methods(ax: Axes, findings: Findings, curves: dict[str, Array]) -> list[Line2D]:
+    ell, order = _theory(findings)["ell"], list(findings.names)
+    return [ax.plot(ell, curve, **style.curve_style(order.index(key), len(ell)))[0] for key, curve in curves.items()]
+
+
+def _off_scale_note(findings: Findings) -> str:
+    wild = [findings.names[key] for key in findings.bandpowers if key not in findings.tame]
+    return f" The axes make no room for {style.listed(wild)}, which noise swamps." if wild else ""
+
+
+def residuals(findings: Findings) -> Iterator[Plot]:
+    """Draw the spectra of the cleaned foregrounds and noise, beside lensing and tensors."""
+    components = [name for name in TITLES if name in findings.dataset.components]
+    if not components or not findings.bandpowers:
+        return
+    labels, guides, ell = style.labels_of(findings.names), _guides(findings), _theory(findings)["ell"]
+    legend = [*(labels[key] for key in findings.bandpowers), *guides]
+    figure, axes = style.panels(len(components), 2.9, legend=legend)
+    for ax, component in zip(axes, components, strict=True):
+        curves = {key: style.positive(table[component]) for key, table in findings.bandpowers.items()}
+        # The tensors die away at high l, and need not be followed down.
+        ranged = [*(curves[key] for key in findings.tame), *(curve.max() for curve, _ in guides.values())]
+        style.log_axis(ax, "y", *style.log_range(ranged))
+        ell_axis(ax, ell)
+        ax.set(title=TITLES[component], ylabel="Dℓ [μK²]")
+        handles = _draw_methods(ax, findings, curves)
+        handles += [ax.plot(ell, style.positive(curve), **look)[0] for curve, look in guides.values()]
+    style.add_legend(figure, handles, legend)
+    caption = (
+        f"Bandpowers Dℓ = ℓ(ℓ + 1)Cℓ / 2π of the {style.listed(components)} after each method's weights, under the "
+        "mask and without the beam. A gap is a bandpower below zero."
+    )
+    caption += _off_scale_note(findings) + mean_note(findings)
+    yield Plot("residual_spectra", "Spectra of the residuals", caption, figure, bandpower_rows(findings, components))
+
+
+def cleaned(findings: Findings) -> Iterator[Plot]:
+    """Draw the spectrum of each cleaned map beside the theory."""
+    if not findings.bandpowers:
+        return
+    labels, ell, field = style.labels_of(findings.names), _theory(findings)["ell"], findings.dataset.analysis.field
+    theory_label, theory = expected_cmb(findings)
+    legend = [*(labels[key] for key in findings.bandpowers), theory_label]
+    figure, (ax,) = style.panels(1, 2.5, legend=legend)
+    curves = {key: table["total"] for key, table in findings.bandpowers.items()}
+    if field == "T":
+        # Beyond the beam the noise of even the best method runs away.
+        top = max(theory.max(), *(np.percentile(curves[key], 75) for key in findings.tame))
+        ax.set_ylim(0, 1.3 * top)
+    else:
+        curves = {key: style.positive(curve) for key, curve in curves.items()}
+        style.log_axis(ax, "y", *style.log_range([theory, *(curves[key] for key in findings.tame)]))
+    ell_axis(ax, ell, log=field != "T")
+    ax.set_ylabel(f"{field}{field} Dℓ [μK²]")
+    handles = _draw_methods(ax, findings, curves) + ax.plot(ell, theory, color="black", lw=2.2, zorder=1.9)
+    style.add_legend(figure, handles, legend)
+    caption = "Bandpowers of the cleaned map, under the mask and without the beam. Its noise has not been subtracted."
+    caption += _off_scale_note(findings) + mean_note(findings)
+    yield Plot("cleaned_spectrum", "Spectrum of the cleaned map", caption, figure, bandpower_rows(findings, ["total"]))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Methods that differ in one pivot alone, each with that pivot's value in every scale."""
+
+    pivot: str
+    values: dict[str, tuple[float, ...]]
+
+
+def find_scans(methods: dict[str, Method]) -> list[Scan]:
+    """Return each set of methods that null the same moments and differ in just one pivot."""
+    scans = []
+    for pivot in PIVOTS:
+        families: dict[tuple, dict[str, tuple[float, ...]]] = {}
+        for key, method in methods.items():
+            if any(scale.all_moments for scale in method.scales):
+                rest = tuple(replace(scale, pivots=replace(scale.pivots, **{pivot: 0.0})) for scale in method.scales)
+                families.setdefault(rest, {})[key] = tuple(getattr(scale.pivots, pivot) for scale in method.scales)
+        scans += [
+            Scan(pivot, dict(sorted(family.items(), key=lambda item: item[1])))
+            for family in families.values()
+            if len(set(family.values())) > 1
+        ]
+    return scans
+
+
+def _pivot_label(values: Sequence[float]) -> str:
+    return ", then ".join(f"{value:g}" for value in dict.fromkeys(values)).replace("-", "−")
+
+
+def pivot_scan(findings: Findings) -> Iterator[Plot]:
+    """Draw the residual foregrounds for each value of a pivot, against NILC's."""
+    methods = {key: findings.dataset.methods[key] for key in findings.bandpowers}
+    if "foregrounds" not in findings.dataset.components or not (scans := find_scans(methods)):
+        return
+    blind = [key for key, one in methods.items() if not any(s.all_moments or s.automatic for s in one.scales)][:1]
+    labels, ell = style.labels_of(findings.names), _theory(findings)["ell"]
+    curves = {key: style.positive(table["foregrounds"]) for key, table in findings.bandpowers.items()}
+    low, high = style.log_range(curves[key] for key in findings.tame)
+    figure, axes = style.panels(len(scans), 2.6, gap=0.5)
+    rows: list[Row] = []
+    for panel, (ax, scan) in enumerate(zip(axes, scans, strict=True)):
+        # The legend lies below the curves.
+        style.log_axis(ax, "y", low / (high / low) ** (0.08 * (len(scan.values) // 2 + 2)), high)
+        ell_axis(ax, ell)
+        style.log_axis(ax, "x", *ax.get_xlim(), ticks=4)
+        middle = list(scan.values)[len(scan.values) // 2]
+        crowded = sum(other.pivot == scan.pivot for other in scans) > 1
+        ax.set_title(PIVOTS[scan.pivot] + (f"\n{labels[middle]}" if crowded else ""), size=7 if crowded else None)
+        for key in blind:
+            ax.plot(ell, curves[key], color=GREY, lw=2.2, label="NILC")
+        for index, (key, values) in enumerate(scan.values.items()):
+            ax.plot(ell, curves[key], label=_pivot_label(values), **style.curve_style(index, len(ell)))
+        ax.legend(loc="lower center", ncols=2, fontsize=6.5, columnspacing=0.8, handletextpad=0.4)
+        for key in (*blind, *scan.values):
+            value = _pivot_label(scan.values.get(key, ())).replace("−", "-")
+            about = {"panel": panel + 1, "pivot": scan.pivot, "method": findings.names[key]}
+            about["value"] = scan.values[key][0] if len(set(scan.values.get(key, ()))) == 1 else value
+            powers = zip(ell.tolist(), findings.bandpowers[key]["foregrounds"].tolist(), strict=True)
+            rows += [about | {"ell": centre, "foregrounds": power} for centre, power in powers]
+    axes[0].set_ylabel("residual foregrounds Dℓ [μK²]")
+    caption = (
+        "Each panel holds methods that null the same moments and differ in one pivot, whose values label the curves."
+    )
+    yield Plot("pivot_scan", "Dependence on the pivots", caption + mean_note(findings), figure, rows)

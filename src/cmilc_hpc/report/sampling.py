@@ -1,0 +1,119 @@
+"""One pass over the first realisation's maps, which keeps only what the figures show of them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cmilc_hpc.maths import pixels, sht
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.report import projection
+from cmilc_hpc.report.findings import Findings
+from cmilc_hpc.report.projection import FieldView, SkyView
+
+PICTURE_WIDTH = 1080
+HISTOGRAM_BINS = 48
+RESIDUALS = ("foregrounds", "noise")
+
+
+@dataclass(frozen=True)
+class OnePoint:
+    """The distribution of a map's values under the mask. `third` is the third central moment."""
+
+    variance: float
+    third: float
+    centres: Array
+    density: Array
+
+    @classmethod
+    def of(cls, values: Array, weights: Array) -> "OnePoint":
+        """Measure it, with bins that suit this map."""
+        weights = weights / weights.sum(dtype=float)
+        mean = float(weights @ values)
+        offsets = values.astype(float) - mean
+        squares = weights * offsets**2
+        variance = float(squares.sum())
+        step = 12 * (variance**0.5 or 1.0) / HISTOGRAM_BINS
+        # The two outer bins collect the tails, and are dropped.
+        bins = np.clip(offsets / step + HISTOGRAM_BINS / 2 + 1, 0, HISTOGRAM_BINS + 1).astype(int)
+        density = np.bincount(bins, weights, HISTOGRAM_BINS + 2)[1:-1] / step
+        centres = mean + step * (np.arange(HISTOGRAM_BINS) - (HISTOGRAM_BINS - 1) / 2)
+        return cls(variance, float(squares @ offsets), centres, density)
+
+    @property
+    def skewness(self) -> float:
+        """Return the third moment in units of the map's own standard deviation."""
+        return self.third / self.variance**1.5 if self.variance else 0.0
+
+
+@dataclass
+class Samples:
+    """Pictures and statistics, by component and then by method. Unobserved pixels are NaN.
+
+    `cmb` is the distribution of the CMB alone, which every method keeps.
+    """
+
+    centre: tuple[float, float]
+    sky_view: SkyView
+    sky_columns: int
+    best: str
+    fields: dict[str, dict[str, Array]] = field(default_factory=dict)
+    skies: dict[str, Array] = field(default_factory=dict)
+    best_sky: tuple[SkyView, Array] | None = None
+    one_point: dict[str, dict[str, OnePoint]] = field(default_factory=dict)
+    cmb: OnePoint | None = None
+
+
+def sky_component(findings: Findings) -> str:
+    """Return what the full-sky figure of all methods shows."""
+    return "foregrounds" if "foregrounds" in findings.dataset.components else "total"
+
+
+def _observed(hits: Array | None, points: Array) -> Array | np.float32:
+    """Return 1 inside the footprint and NaN outside it."""
+    return np.float32(1) if hits is None else np.where(projection.lookup(hits, points) > 0, 1, np.nan).astype("f4")
+
+
+def sample_maps(findings: Findings) -> Samples | None:
+    """Return what the figures need of the maps, or None if the run kept none."""
+    dataset, analysis = findings.dataset, findings.dataset.analysis
+    if not findings.first or not findings.graph.keeps_maps(dataset, 0):
+        return None
+    frame, mask = analysis.frame or "G", findings.stored("mask", "preview")
+    hits = findings.stored("footprint", "hits") if dataset.footprint else None
+    residuals = [name for name in RESIDUALS if name in dataset.components]
+    shown = [*residuals, "total"]
+    if "noise" not in residuals and "split_difference" in dataset.components:
+        shown.insert(-1, "split_difference")
+    count = len(findings.first)
+    columns = 1 if count == 1 else 2 if count <= 4 else 3 if count <= 15 else 4
+    samples = Samples(
+        projection.choose_field(hits, mask, frame),
+        SkyView.of(PICTURE_WIDTH // columns, analysis.lmax, analysis.fwhm_arcmin),
+        columns,
+        next(key for key in (findings.best, *findings.first) if key in findings.first),
+    )
+    points = projection.gnomonic(*samples.centre, frame, PICTURE_WIDTH // (len(shown) + 1))
+    field_view, in_field = FieldView.of(points, analysis.lmax), _observed(hits, points)
+    in_sky = _observed(hits, samples.sky_view.points)
+    # A map's values at the centres of coarse pixels are a fair sample of its distribution.
+    nside = sht.nside_of(mask)
+    if hits is not None:
+        mask = mask * (pixels.resample(hits, nside) > 0)
+    kept = np.flatnonzero(mask > 0)
+
+    def one_point(alm: Array) -> OnePoint:
+        return OnePoint.of(sht.to_healpix(alm[None], nside)[0, kept], mask[kept])
+
+    for key, stored in findings.each_alm():
+        alm = {name: stored[name].astype(np.complex64) for name in shown}
+        for name in shown:
+            samples.fields.setdefault(name, {})[key] = field_view(alm[name]) * in_field
+        samples.skies[key] = samples.sky_view(alm[sky_component(findings)]) * in_sky
+        for name in residuals:
+            samples.one_point.setdefault(name, {})[key] = one_point(alm[name])
+        if key == samples.best and len(residuals) == len(RESIDUALS):
+            samples.cmb = one_point(alm["total"] - alm["foregrounds"] - alm["noise"])
+        if key == samples.best and "foregrounds" in residuals:
+            view = SkyView.of(2 * PICTURE_WIDTH // 3, analysis.lmax, analysis.fwhm_arcmin)
+            samples.best_sky = view, view(alm["total"]) * _observed(hits, view.points)
+    return samples
