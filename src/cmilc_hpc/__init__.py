@@ -1,3 +1,20 @@
 """Constrained moment ILC, from frequency maps to r."""
 
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cmilc_hpc.errors import CmilcError
+    from cmilc_hpc.separation import Separation, separate
+
 __version__ = "0.1.0"
+__all__ = ["CmilcError", "Separation", "__version__", "separate"]
+_HOMES = {"CmilcError": "errors", "Separation": "separation", "separate": "separation"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import the notebook interface on first use: every job imports this package, and must start quickly."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from importlib import import_module
+
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -158,9 +158,7 @@ PIECES = [
 @settings(max_examples=300)
 @given(
     start=st.sampled_from(["", HEADER, HEADER + "\n", CLEAN]),
-    rest=st.binary()
-    | st.text().map(str.encode)
-    | st.lists(st.sampled_from(PIECES)).map("".join).map(str.encode),
+    rest=st.binary() | st.text().map(str.encode) | st.lists(st.sampled_from(PIECES)).map("".join).map(str.encode),
 )
 def test_any_table_gives_values_or_a_clear_error(start, rest, tmp_path_factory):
     path = tmp_path_factory.getbasetemp() / "any_table.csv"

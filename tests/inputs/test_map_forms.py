@@ -68,9 +68,7 @@ def test_form_gives_the_clean_values(form, dtype, path):
 @pytest.mark.parametrize("zipped", [False, True])
 def test_healpy_files(nside, nest, zipped, path):
     sky = np.random.default_rng(3).normal(size=(3, 12 * nside**2)).astype(np.float32)
-    hp.write_map(
-        path, sky, nest=nest, coord="C", column_units="uK_CMB", dtype=np.float32, fits_IDL=nside > 12
-    )
+    hp.write_map(path, sky, nest=nest, coord="C", column_units="uK_CMB", dtype=np.float32, fits_IDL=nside > 12)
     expected = hp.read_map(path, field=None)
     if zipped:
         path.write_bytes(gzip.compress(path.read_bytes(), 0))

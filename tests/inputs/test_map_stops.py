@@ -114,9 +114,7 @@ def test_faulty_coefficients(path):
     assert_stops(path, "IAU", unit="uK", convention="IAU")
 
 
-KEYS = (
-    "XTENSION BITPIX NAXIS NAXIS1 NAXIS2 PCOUNT TFIELDS TFORM1 TFORM2 TTYPE2 TUNIT2 NSIDE ORDERING BAD_DATA"
-)
+KEYS = "XTENSION BITPIX NAXIS NAXIS1 NAXIS2 PCOUNT TFIELDS TFORM1 TFORM2 TTYPE2 TUNIT2 NSIDE ORDERING BAD_DATA"
 VALUES = st.one_of(
     st.integers(-2, 20).map(str),
     st.integers(0, 10**19).map(str),

@@ -88,9 +88,7 @@ def test_a_group_of_channels_in_the_wrong_unit():
     assert [channel for channel, _ in find_wrong_levels(levels, bands)] == [0, 1, 2, 9]
 
 
-GROUND = {
-    f"ground/map_d1s1_equ_{f:03}ghz_r7_uKcmb_qu.fits": f for f in (27, 39, 93, 145, 225, 280, 350, 410, 850)
-}
+GROUND = {f"ground/map_d1s1_equ_{f:03}ghz_r7_uKcmb_qu.fits": f for f in (27, 39, 93, 145, 225, 280, 350, 410, 850)}
 WMAP = {
     f"wmap9/wmap_band_smth_imap_r7_9yr_{name}_v5.fits": freq_ghz
     for name, freq_ghz in {"K": 22.8, "Ka": 33, "Q": 40.7, "V": 60.8, "W": 93.5}.items()

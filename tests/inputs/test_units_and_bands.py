@@ -41,9 +41,9 @@ def test_blank_and_unknown_units():
 
 @given(
     st.text()
-    | st.lists(
-        st.sampled_from(["m", "u", "µ", "M", "k", "K", "_", "CMB", "RJ", "Jy", "/", "sr", "-1", "IRAS"])
-    ).map("".join)
+    | st.lists(st.sampled_from(["m", "u", "µ", "M", "k", "K", "_", "CMB", "RJ", "Jy", "/", "sr", "-1", "IRAS"])).map(
+        "".join
+    )
 )
 def test_any_text_is_a_unit_or_a_clear_error(text):
     with contextlib.suppress(CmilcError):
@@ -83,9 +83,7 @@ def test_bands_agree_with_pysm(band_and_table):
     weights = pysm3.normalize_weights(freq_ghz, transmission) * factor("uK_RJ")
     for sed, moment in spectra(band.freq_ghz[len(band.freq_ghz) // 2] * 1.01):
         values = weights * moment(freq_ghz)
-        expected = (
-            np.sum((values[1:] + values[:-1]) / 2 * np.diff(freq_ghz)) if len(values) > 1 else values[0]
-        )
+        expected = np.sum((values[1:] + values[:-1]) / 2 * np.diff(freq_ghz)) if len(values) > 1 else values[0]
         assert band.response(moment) == pytest.approx(expected, abs=1e-6 * band.response(sed), rel=0)
 
 

@@ -25,12 +25,10 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
-        for key, _ in node.value:
+        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
             if isinstance(key, yaml.ScalarNode) and key.tag != f"{_TAG}merge":
                 if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        None, None, f"the key '{key.value}' is given twice", key.start_mark
-                    )
+                    raise yaml.MarkedYAMLError(None, None, f"the key '{key.value}' is given twice", key.start_mark)
                 seen.add(key.value)
                 key.tag = f"{_TAG}str"
         return super().construct_mapping(node, deep)
@@ -59,7 +57,7 @@ def parse_yaml(text: str, origin: str) -> Any:
             f"{origin}{line}: not valid YAML: {error.problem}. Indent with spaces, not tabs, and put single "
             "quotes around paths that hold { } [ ] : # or a backslash."
         ) from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, RecursionError) as error:
         raise CmilcError(f"{origin}: not valid YAML: {error}. Save the config as plain text.") from None
 
 
@@ -69,28 +67,38 @@ def _merged(base: Any, changes: Any) -> Any:
     return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
 
 
+def _describe(fault: Mapping[str, Any]) -> str:
+    """Return one of pydantic's faults as `key: what is wrong`."""
+    place, found = fault["loc"], f"found {fault['input']!r:.60}"
+    match fault["type"]:
+        case "value_error":
+            message = str(fault["ctx"]["error"])
+        case "extra_forbidden":
+            place, message = place[:-1], f"unknown key '{place[-1]}'. {fault['input']}"
+        case "missing" if isinstance(place[-1], int):
+            place, message = place[:-1], f"{found}, but a list of two is needed."
+        case "missing":
+            message = "this is required. Add it."
+        case "model_type" | "dict_type":
+            message = f"{found}, but a section of keys and values is needed."
+        case "tuple_type":
+            message = f"{found}, but a list of two is needed."
+        case "string_pattern_mismatch":
+            message = f"{found}, which holds a control character. Put single quotes around text with a backslash."
+        case _:
+            message = f"{found}. {fault['msg'].replace('Input', 'It').replace(' after validation', '')}."
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)
+    return f"{key[1:]}: {message}" if key else message
+
+
 def validate(raw: Any, origin: str) -> Config:
     """Return the config, or raise one error that lists every fault."""
     if not isinstance(raw, dict):
-        raise CmilcError(
-            f"{origin}: a config needs a `datasets:` section. `cmilc init` writes one to start from."
-        )
+        raise CmilcError(f"{origin}: a config needs a `datasets:` section. `cmilc init` writes one to start from.")
     try:
         return Config.model_validate(raw)
     except ValidationError as error:
-        faults = []
-        for fault in error.errors():
-            key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
-            if fault["type"] == "value_error":
-                messages = str(fault["ctx"]["error"]).splitlines()
-            elif fault["type"] == "missing":
-                messages = ["this is required. Add it."]
-            elif fault["type"] == "model_type":
-                messages = [f"found {fault['input']!r:.60}, but a section of keys and values is needed."]
-            else:
-                messages = [f"found {fault['input']!r:.60}. {fault['msg'].replace('Input', 'It')}."]
-            faults += [f"{origin}: {f'{key[1:]}: ' if key else ''}{message}" for message in messages]
-        raise CmilcError("\n".join(faults)) from None
+        raise CmilcError("\n".join(f"{origin}: {_describe(fault)}" for fault in error.errors())) from None
 
 
 def load_config(paths: Sequence[str | Path], overrides: Mapping[str, Any] | None = None) -> Config:

@@ -1,19 +1,20 @@
 """From the config's methods to the constraints of each scale."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 
-import numpy as np
-
+from cmilc_hpc.config.findings import Findings
 from cmilc_hpc.config.load import parse_yaml
-from cmilc_hpc.config.schema import ConstraintsConfig, MethodConfig, ScaleConfig
+from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
+from cmilc_hpc.config.sources import expand_home
 from cmilc_hpc.errors import CmilcError, suggest
-from cmilc_hpc.files.text import read_columns
+from cmilc_hpc.files.seds import read_sed
 from cmilc_hpc.maths.bands import Band
-from cmilc_hpc.maths.methods import Constraints, Method
-from cmilc_hpc.maths.moments import MOMENTS, TabulatedSed
+from cmilc_hpc.maths.methods import Constraints, Domain, Method
+from cmilc_hpc.maths.moments import MOMENTS, Pivots, TabulatedSed
+from cmilc_hpc.maths.needlets import Needlets
 
 AUTO = "auto"
 
@@ -25,20 +26,6 @@ def built_in() -> dict[str, MethodConfig]:
     return {entry["name"]: MethodConfig.model_validate(entry) for entry in table}
 
 
-def read_sed(name: str, path: str) -> TabulatedSed:
-    """Read a table of frequencies in GHz and Rayleigh-Jeans brightness."""
-    if name.lower() in MOMENTS:
-        raise CmilcError(f"seds: '{name}' is the name of a built-in moment. Choose another.")
-    table = read_columns(path)
-    table = table[np.argsort(table[:, 0])]
-    if table.shape[1] != 2 or len(table) < 2 or table[0, 0] <= 0 or np.any(np.diff(table[:, 0]) == 0):
-        raise CmilcError(
-            f"{path}: the spectrum '{name}' needs two columns, the frequency in GHz and the Rayleigh-Jeans "
-            "brightness, at two or more distinct frequencies above 0."
-        )
-    return TabulatedSed(name, tuple(table[:, 0].tolist()), tuple(table[:, 1].tolist()))
-
-
 def _changed(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, TabulatedSed]) -> Constraints:
     def lookup(name: str) -> str | TabulatedSed:
         if name not in seds and name.lower() not in MOMENTS:
@@ -46,9 +33,7 @@ def _changed(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, Tab
         return seds.get(name) or name.lower()
 
     if old.automatic and (change.moments is not None or change.partial is not None):
-        raise CmilcError(
-            f"'{AUTO}' chooses its own moments. Remove `moments` and `partial`, or change `base`."
-        )
+        raise CmilcError(f"'{AUTO}' chooses its own moments. Remove `moments` and `partial`, or change `base`.")
     domain = change.model_dump(include={"ilc_bias", "masked_weight"}, exclude_none=True)
     new = replace(old, domain=replace(old.domain, **domain))
     if change.pivots is not None:
@@ -102,21 +87,66 @@ def resolve_method(
 
 
 def misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]) -> str:
-    """Say why each scale's channels cannot carry a method, or return "" if they can."""
+    """Say why the channels of some scale cannot carry a method, or return "" if all can."""
     for scale, (constraints, served) in enumerate(zip(method.scales, bands, strict=True)):
-        if constraints.count > len(set(served)):
+        name, distinct = f"scale {scale} (peak at l = {peaks[scale]})", len(set(served))
+        if constraints.count > distinct:
             return (
-                f"{method.name} has {constraints.count} constraints, but scale {scale} (peak at l = "
-                f"{peaks[scale]}) has only {len(set(served))} channels of distinct frequency"
+                f"{method.name} has {constraints.count} constraints, but {name} has only {distinct} "
+                f"channel{'s' * (distinct > 1)} of distinct frequency"
             )
         needed = [freq for band in served for freq in band.freq_ghz]
         for sed in constraints.all_moments:
-            if (
-                isinstance(sed, TabulatedSed)
-                and not sed.freq_ghz[0] <= min(needed) <= max(needed) <= sed.freq_ghz[-1]
-            ):
+            if isinstance(sed, TabulatedSed) and not sed.freq_ghz[0] <= min(needed) <= max(needed) <= sed.freq_ghz[-1]:
                 return (
                     f"{method.name} nulls '{sed.name}', whose table runs from {sed.freq_ghz[0]:g} to "
-                    f"{sed.freq_ghz[-1]:g} GHz, but the channels need {min(needed):g} to {max(needed):g} GHz"
+                    f"{sed.freq_ghz[-1]:g} GHz, but the channels of {name} need {min(needed):g} to {max(needed):g} GHz"
                 )
     return ""
+
+
+@dataclass(frozen=True)
+class MethodList:
+    """The config's methods that are sound in themselves. Which of them fit depends on a dataset's scales."""
+
+    entries: tuple[MethodConfig, ...]
+    default: Constraints
+    seds: Mapping[str, TabulatedSed]
+    named: bool
+
+    @classmethod
+    def read(cls, config: Config, findings: Findings) -> "MethodList":
+        """Check the definitions once, for all datasets."""
+        seds = {}
+        for name, path in config.seds.items():
+            with findings.collecting("seds: "):
+                if name.lower() in MOMENTS:
+                    raise CmilcError(f"'{name}' is the name of a built-in moment. Choose another.")
+                # If the file is unreadable, this stand-in spares its methods a second, misleading fault.
+                seds[name] = TabulatedSed(name, (0.0, float("inf")), (1.0, 1.0))
+                seds[name] = read_sed(name, expand_home(path))
+        default = Constraints(pivots=Pivots(**config.pivots.model_dump()), domain=Domain(config.needlets.ilc_bias))
+        entries: dict[str, MethodConfig] = {}
+        for entry in config.methods or [MethodConfig(name=name) for name in built_in()]:
+            with findings.collecting():
+                name = resolve_method(entry, default, config.needlets.peaks, seds).name
+                if name in entries:
+                    raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
+                entries[name] = entry
+        return cls(tuple(entries.values()), default, seds, named=config.methods is not None)
+
+    def fitting(self, needlets: Needlets, bands: Sequence[Sequence[Band]], findings: Findings) -> list[Method]:
+        """Return the methods that each scale's `bands` can carry. A misfit is a fault only if the user named it."""
+        methods, skipped = [], {}
+        for entry in self.entries:
+            with findings.collecting():
+                method = resolve_method(entry, self.default, needlets.peaks, self.seds)
+                if not (reason := misfit(method, bands, needlets.peaks)):
+                    methods.append(method)
+                elif self.named:
+                    raise CmilcError(f"{reason}. Remove it from `methods`, or change what it nulls.")
+                else:
+                    skipped[method.name] = reason
+        if skipped:
+            findings.notes.append(f"skipping {', '.join(skipped)}: {next(iter(skipped.values()))}.")
+        return methods

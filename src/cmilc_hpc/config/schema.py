@@ -3,9 +3,11 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from cmilc_hpc.errors import suggest
+from cmilc_hpc.errors import CmilcError, suggest
+from cmilc_hpc.files.map_keywords import parse_keyword
+from cmilc_hpc.files.units import parse_unit
 from cmilc_hpc.skies.settings import Galaxy, Sky
 
 
@@ -43,7 +45,7 @@ Spread = tuple[Real, Annotated[Real, Field(ge=0)]]
 class Section(BaseModel):
     """A mapping whose keys may be in any letter case, and must all be known."""
 
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
@@ -51,16 +53,14 @@ class Section(BaseModel):
         if not isinstance(given, dict):
             return given
         keys = [str(key).strip().lower() for key in given]
-        faults = [
-            f"unknown key '{written}'. {suggest(key, cls.model_fields)}"
-            if key not in cls.model_fields
-            else f"the key '{key}' is given twice. Remove one."
-            for index, (key, written) in enumerate(zip(keys, given, strict=True))
-            if key not in cls.model_fields or key in keys[:index]
-        ]
-        if faults:
-            raise ValueError("\n".join(faults))
-        return {key: value for key, value in zip(keys, given.values(), strict=True) if value is not None}
+        if repeated := [key for index, key in enumerate(keys) if key in keys[:index]]:
+            raise ValueError(f"the key '{repeated[0]}' is given twice. Remove one.")
+        # An unknown key is passed on, with a hint for its value, so that pydantic reports it among the other faults.
+        return {
+            key: value if key in cls.model_fields else suggest(key, cls.model_fields)
+            for key, value in zip(keys, given.values(), strict=True)
+            if value is not None or key not in cls.model_fields
+        }
 
 
 class MapsConfig(Section):
@@ -125,17 +125,27 @@ class DatasetConfig(Section):
     pixel_window: bool = False
     """Whether the maps carry the HEALPix pixel window, which is then taken out."""
     unit: Text | None = None
-    """The unit of maps whose headers give none, such as `uK_CMB`."""
+    """The unit of maps whose headers give none, such as `uK_CMB`. The instrument's `unit` column outranks it."""
     ordering: Text | None = None
     """`RING` or `NESTED`, for files whose headers do not say."""
     frame: Text | None = None
-    """`G`, `C` or `E`, for maps whose headers do not say. A simulated sky is rotated to it."""
+    """`G`, `C` or `E`, for maps and masks whose headers do not say. A simulated sky is rotated to it."""
     polarisation_convention: Text | None = None
     """`COSMO` or `IAU`, for maps whose headers do not say. By default `COSMO`."""
     columns: Annotated[list[Text], _LISTED] | None = None
     """The names of the Q and U columns, or of the T column, where they cannot be recognised."""
     check_levels: bool = True
-    """Stop if a channel is orders of magnitude too bright or too faint."""
+    """Stop if a channel is orders of magnitude too bright or too faint, or `foregrounds` and `noise` look swapped."""
+
+    @field_validator("unit", "ordering", "frame", "polarisation_convention")
+    @classmethod
+    def _as_in_headers(cls, text: str, info: ValidationInfo) -> str | None:
+        try:
+            if info.field_name == "unit":
+                return text if parse_unit(text) else None
+            return parse_keyword(str(info.field_name), text)
+        except CmilcError as error:
+            raise ValueError(str(error)) from None
 
 
 class PivotsConfig(Section):

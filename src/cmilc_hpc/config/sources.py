@@ -1,36 +1,21 @@
 """From a dataset's patterns to its input files, and what their headers say."""
 
+import os
 import re
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from cmilc_hpc.config.findings import Findings
 from cmilc_hpc.config.schema import DatasetConfig
 from cmilc_hpc.errors import CmilcError
 from cmilc_hpc.files.fingerprints import fingerprint
 from cmilc_hpc.files.map_header import inspect_map
+from cmilc_hpc.files.units import parse_unit, reconcile
 from cmilc_hpc.maths.channels import Channel
 from cmilc_hpc.plan import SPLITS, Source
 
 _PLACEHOLDER = re.compile(r"\{(freq|name)(?::([^{}]*))?\}", re.IGNORECASE)
-
-
-@dataclass
-class Findings:
-    """The faults and notes found so far, so that the user gets them all at once."""
-
-    faults: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    @contextmanager
-    def collecting(self, place: str) -> Iterator[None]:
-        """Record a fault under `place`, and go on after the block."""
-        try:
-            yield
-        except CmilcError as error:
-            self.faults += [f"{place}{line}" for line in str(error).splitlines()]
+_MISSPELT = re.compile(r"\{\w*(:[^{}]*)?\}")
 
 
 def expand_home(path: str) -> str:
@@ -42,71 +27,89 @@ def _fill(pattern: str, channel: Channel) -> str:
     def value(match: re.Match[str]) -> str:
         spec = match[2] or ""
         try:
+            if re.search(r"\d{4}", spec):
+                raise ValueError("wider than any file name")
             if match[1].lower() == "name":
                 return format(channel.name, spec)
             if spec.endswith("d"):
                 return format(round(channel.freq_ghz), spec)
             return format(channel.freq_ghz, spec or "g")
-        except ValueError:
-            raise CmilcError(
-                f"'{match[0]}' in {pattern} is not a format. Use one like {{freq:03.0f}}."
-            ) from None
+        except (ValueError, OverflowError):
+            raise CmilcError(f"'{match[0]}' in {pattern} is not a format. Use one like {{freq:03.0f}}.") from None
 
     return _PLACEHOLDER.sub(value, pattern)
 
 
 def _paths(entries: Sequence[str], channels: Sequence[Channel]) -> list[str]:
     if len(entries) == 1 and not _PLACEHOLDER.search(entries[0]):
-        raise CmilcError(
-            f"{entries[0]} has no {{freq}} or {{name}}. Add one, or list a file for each channel."
-        )
+        found = f", and {stray[0]} means nothing" if (stray := _MISSPELT.search(entries[0])) else ""
+        raise CmilcError(f"{entries[0]} has no {{freq}} or {{name}}{found}. Add one, or list a file for each channel.")
     if len(entries) not in (1, len(channels)):
         raise CmilcError(f"{len(entries)} files are listed for {len(channels)} channels. List one for each.")
     entries = list(entries) * (len(channels) // len(entries))
     return [expand_home(_fill(entry, channel)) for entry, channel in zip(entries, channels, strict=True)]
 
 
+def _unit(channel: Channel, config: DatasetConfig) -> tuple[str | None, bool]:
+    """Return the unit that the table and the config give a channel, and whether the table overrules the config."""
+    own, general = parse_unit(channel.unit), parse_unit(config.unit)
+    if not (own and general):
+        return channel.unit or config.unit, False
+    agreed = reconcile(own, general)
+    return (config.unit if agreed == general else channel.unit), agreed is None
+
+
+def _patterns(config: DatasetConfig) -> dict[str, list[str]]:
+    if config.maps is not None:
+        splits = dict(zip(SPLITS, config.maps.splits or (), strict=False))
+        return config.maps.model_dump(exclude={"splits"}, exclude_none=True) | splits
+    return {"foregrounds": config.sky.foregrounds} if config.sky and config.sky.foregrounds else {}
+
+
+def _source(path: str, channel: Channel, config: DatasetConfig, field: str) -> Source:
+    file = inspect_map(
+        path,
+        field,
+        unit=_unit(channel, config)[0],
+        ordering=config.ordering,
+        frame=config.frame,
+        convention=config.polarisation_convention,
+        columns=config.columns,
+    )
+    if file.kind == "alm" and config.sky is None and (config.footprint or config.pixel_window):
+        raise CmilcError(
+            f"{path}: harmonic coefficients have no pixels, so `footprint` and `pixel_window` cannot apply. "
+            "Give maps, or remove those keys."
+        )
+    return Source(file, fingerprint(path))
+
+
 def find_maps(
-    config: DatasetConfig, channels: Mapping[str, Channel], field: str, place: str, findings: Findings
+    config: DatasetConfig, channels: Mapping[str, Channel], field: str, findings: Findings
 ) -> dict[str, dict[str, Source]]:
     """Return each channel's inputs by component. `channels` is in the table's order."""
-    given: dict[str, list[str] | None] = {}
-    if config.maps is not None:
-        given = config.maps.model_dump(exclude={"splits"})
-        given |= dict(zip(SPLITS, config.maps.splits or (), strict=False))
-    elif config.sky is not None:
-        given = {"foregrounds": config.sky.foregrounds}
     maps: dict[str, dict[str, Source]] = {key: {} for key in channels}
-    users: dict[Path, str] = {}
-    for component, entries in given.items():
-        if entries is None:
-            continue
-        with findings.collecting(f"{place}{component}: "):
-            for (key, channel), path in zip(
-                channels.items(), _paths(entries, list(channels.values())), strict=True
-            ):
+    users: dict[str, tuple[str, object]] = {}
+    for component, entries in _patterns(config).items():
+        with findings.collecting(f"{component}: "):
+            for (key, channel), path in zip(channels.items(), _paths(entries, list(channels.values())), strict=True):
                 role = f"channel {channel.name}, {component}"
-                with findings.collecting(f"{place}{role}: "):
-                    file = inspect_map(
-                        path,
-                        field,
-                        unit=channel.unit or config.unit,
-                        ordering=config.ordering,
-                        frame=config.frame,
-                        convention=config.polarisation_convention,
-                        columns=config.columns,
-                    )
-                    if (other := users.setdefault(Path(path).resolve(), role)) != role:
+                # Channels of one band and beam see the same foregrounds. A simulation applies the beams itself.
+                beam = None if config.sky else channel.beam_table or channel.fwhm_arcmin
+                content = (channel.band, beam) if component == "foregrounds" else role
+                with findings.collecting(f"{role}: "):
+                    source = _source(path, channel, config, field)
+                    other, other_content = users.setdefault(os.path.realpath(path), (role, content))
+                    if other_content != content:
                         raise CmilcError(
                             f"{path}: the same file is given twice; it is also {other}. Give each its own "
                             "file, and use {name} for channels that share a frequency."
                         )
-                    if file.kind == "alm" and (config.footprint or config.pixel_window):
-                        raise CmilcError(
-                            f"{path}: harmonic coefficients have no pixels, so `footprint` and `pixel_window` "
-                            "cannot apply. Give maps, or remove those keys."
-                        )
-                    maps[key][component] = Source(file, fingerprint(path))
+                    maps[key][component] = source
+    if overruled := [channel.name for channel in channels.values() if _unit(channel, config)[1]]:
+        findings.notes.append(
+            f"the instrument table's unit is used in place of `unit: {config.unit}` for {', '.join(overruled)}."
+        )
     return maps
 
 
@@ -120,24 +123,3 @@ def find_mask(path: str | None, config: DatasetConfig) -> Source | None:
     except CmilcError:
         file = inspect_map(path, "mask", ordering=config.ordering)
     return Source(file, fingerprint(path))
-
-
-def common_frame(
-    maps: Sequence[Source], masks: Sequence[Source], place: str, findings: Findings
-) -> str | None:
-    """Return the frame that most maps are in, to which the rest are rotated."""
-    stated = Counter(source.file.frame for source in maps if source.file.frame)
-    everywhere = {source.file.frame for source in (*maps, *masks)} - {None}
-    silent = [source.file.path for source in (*maps, *masks) if source.file.frame is None]
-    frame = stated.most_common(1)[0][0] if stated else min(filter(None, everywhere), default=None)
-    if silent and len(everywhere) > 1:
-        findings.faults.append(
-            f"{place}{silent[0]} has no COORDSYS, and the other files are in several frames. Add COORDSYS to "
-            "its header or, for a map, set the dataset's `frame`."
-        )
-    elif silent and frame:
-        others = f" and {len(silent) - 1} more files have" if len(silent) > 1 else " has"
-        findings.notes.append(
-            f"{place}{silent[0]}{others} no COORDSYS. Frame {frame} is assumed, as for the rest."
-        )
-    return frame

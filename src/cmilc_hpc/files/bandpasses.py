@@ -24,14 +24,10 @@ def read_bandpass(path: str, freq_ghz: float) -> Band:
         )
     # Row numbers, followed by rising frequencies, would pass for a band from 0 or 1 GHz.
     steps = np.diff(values[:, :2], axis=0)
-    start = int(
-        values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all((steps[:, 0] == 1) & (steps[:, 1] > 0))
-    )
+    start = int(values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all((steps[:, 0] == 1) & (steps[:, 1] > 0)))
     first = next((i for i, name in enumerate(names) if _FREQUENCY.search(name)), start)
     others = [i for i in range(start, values.shape[1]) if i != first]
-    named = [
-        i for i in others if names and _TRANSMISSION.search(names[i]) and not _UNCERTAINTY.search(names[i])
-    ]
+    named = [i for i in others if names and _TRANSMISSION.search(names[i]) and not _UNCERTAINTY.search(names[i])]
     values = values[np.argsort(values[:, first], kind="stable")]
     table_ghz, transmission = values[:, first], values[:, (named or others)[0]]
 
@@ -40,9 +36,7 @@ def read_bandpass(path: str, freq_ghz: float) -> Band:
     transmission = transmission / (np.abs(transmission).max() or 1)
     weight = transmission * trapezoid_widths(table_ghz) * (table_ghz > 0)
     if weight.sum() <= 0.8 * np.abs(weight).sum():
-        raise CmilcError(
-            f"{path}: the transmission is zero or largely negative. Give it on a linear scale, not in dB."
-        )
+        raise CmilcError(f"{path}: the transmission is zero or largely negative. Give it on a linear scale, not in dB.")
     below = np.cumsum(np.abs(weight)) / np.abs(weight).sum()
     low_ghz, high_ghz = table_ghz[np.searchsorted(below, [0.01, 0.99])]
     if not 0.99 * low_ghz <= freq_ghz <= 1.01 * high_ghz:

@@ -44,12 +44,7 @@ def _split_multipoles(path: str, values: Array, labels: list[str]) -> tuple[Arra
         return np.arange(len(values), dtype=float), values.T, labels
     values = values[np.argsort(values[:, place])]
     ell = values[:, place]
-    if (
-        np.any(ell != np.round(ell))
-        or np.any(np.diff(ell) == 0)
-        or not 0 <= ell[0] <= 2
-        or ell[-1] > _MAX_ELL
-    ):
+    if np.any(ell != np.round(ell)) or np.any(np.diff(ell) == 0) or not 0 <= ell[0] <= 2 or ell[-1] > _MAX_ELL:
         raise CmilcError(
             f"{path}: the multipoles run from {ell[0]:g} to {ell[-1]:g}. Give columns l and b_l, with l in "
             "whole numbers, each once, from 0, 1 or 2."

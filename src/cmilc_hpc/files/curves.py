@@ -16,9 +16,7 @@ def read_curves(path: str) -> tuple[tuple[str, ...], Array]:
         return read_named_columns(path)
     hdus = [hdu for hdu in read_hdus(path) if hdu.shape and all(hdu.shape)]
     if len(hdus) != 1:
-        raise CmilcError(
-            f"{path}: {len(hdus)} tables or images were found. Give a file with just this channel's."
-        )
+        raise CmilcError(f"{path}: {len(hdus)} tables or images were found. Give a file with just this channel's.")
     hdu = hdus[0]
     columns = hdu.columns() if hdu.is_table else [hdu.image()]
     sizes = {column.size for column in columns}

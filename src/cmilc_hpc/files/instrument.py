@@ -34,9 +34,7 @@ def read_instrument(name_or_path: str | Path) -> tuple[Channel, ...]:
     path = _locate_table(str(name_or_path))
     rows = read_rows(path)
     if len(rows) > MAX_CHANNELS:
-        raise CmilcError(
-            f"{path}: {len(rows)} channels is past the limit of {MAX_CHANNELS}. Combine or drop some."
-        )
+        raise CmilcError(f"{path}: {len(rows)} channels is past the limit of {MAX_CHANNELS}. Combine or drop some.")
     marks = decimal_marks(cell for row in rows for column, cell in row.cells.items() if column in _RANGES)
     channels, problems = [], []
     lines: dict[str, int] = {}
@@ -103,18 +101,10 @@ def _number(column: str, cell: str, marks: set[str]) -> float:
     text = cell[:-1].strip() if percent else cell
     # A cell may repeat its column's unit, or group its thousands with a space.
     text = (
-        text.lower().removesuffix(column.rpartition("_")[2]).strip()
-        if column.endswith(("_ghz", "m_arcmin"))
-        else text
+        text.lower().removesuffix(column.rpartition("_")[2]).strip() if column.endswith(("_ghz", "m_arcmin")) else text
     )
     head, _, tail = text.partition(" ")
-    if (
-        head.isdecimal()
-        and len(head) <= 3
-        and tail[:3].isdecimal()
-        and not tail[3:4].isdecimal()
-        and tail[2:]
-    ):
+    if head.isdecimal() and len(head) <= 3 and tail[:3].isdecimal() and not tail[3:4].isdecimal() and tail[2:]:
         text = head + tail
     try:
         value = parse_number(text or cell, marks) / (100 if percent else 1)
@@ -135,13 +125,9 @@ def _band(cells: dict[str, str], numbers: dict[str, float], folder: Path) -> tup
     if "bandwidth_ghz" in numbers:
         width = numbers["bandwidth_ghz"] / freq_ghz
         if width >= 1:
-            raise CmilcError(
-                f"bandwidth_ghz is {cells['bandwidth_ghz']}, past the frequency. Give it in GHz."
-            )
+            raise CmilcError(f"bandwidth_ghz is {cells['bandwidth_ghz']}, past the frequency. Give it in GHz.")
         if abs(numbers.get("bandwidth", width) - width) > 0.01:
-            raise CmilcError(
-                f"bandwidth is {cells['bandwidth']}, but bandwidth_ghz makes it {width:.3g}. Keep one."
-            )
+            raise CmilcError(f"bandwidth is {cells['bandwidth']}, but bandwidth_ghz makes it {width:.3g}. Keep one.")
     if width == 0:
         return delta_band(freq_ghz), "delta"
     return top_hat_band(freq_ghz, width), f"top-hat {100 * width:.3g}%"

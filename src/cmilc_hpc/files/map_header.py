@@ -124,9 +124,7 @@ def _index_column(table: Hdu) -> Column | None:
     if named or table.text("INDXSCHM").upper() != "EXPLICIT":
         return named[0] if named else None
     if not columns or "f" in columns[0].dtype:
-        raise CmilcError(
-            f"{table.path}: INDXSCHM is EXPLICIT, but there is no PIXEL column. Correct the file."
-        )
+        raise CmilcError(f"{table.path}: INDXSCHM is EXPLICIT, but there is no PIXEL column. Correct the file.")
     return columns[0]
 
 
@@ -142,9 +140,7 @@ def _nside(table: Hdu, size: int | None) -> int:
     return nside
 
 
-def _pixels(
-    table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] | None, ordering: str | None
-) -> MapFile:
+def _pixels(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] | None, ordering: str | None) -> MapFile:
     path, index = table.path, _index_column(table)
     values = [column for column in table.columns() if column != index]
     if not values:
@@ -170,9 +166,7 @@ def _pixels(
 
     ordering = settle_keyword(table, "ordering", ordering)
     if ordering is None:
-        raise CmilcError(
-            f"{path}: the header has no ORDERING. Set the dataset's `ordering` to RING or NESTED."
-        )
+        raise CmilcError(f"{path}: the header has no ORDERING. Set the dataset's `ordering` to RING or NESTED.")
     if ordering == "NESTED" and nside & (nside - 1):
         raise CmilcError(f"{path}: NESTED needs a power of two, but nside is {nside}. Correct the ordering.")
     bad_value = table.cards.get("BAD_DATA")
@@ -253,9 +247,7 @@ def _coefficients(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[
     tables = [tables[fields.index(name)] for name in wanted]
     triples = [_alm_columns(hdu) for hdu in tables]
     if any(len({column.size for column in triple}) > 1 or not triple[0].size for triple in triples):
-        raise CmilcError(
-            f"{path}: the columns of coefficients are empty or differ in length. Write them again."
-        )
+        raise CmilcError(f"{path}: the columns of coefficients are empty or differ in length. Write them again.")
     lmax = min(_alm_lmax(hdu, triple[0]) for hdu, triple in zip(tables, triples, strict=True))
     nside = 1 << max(0, (lmax - 1).bit_length() - 1) if lmax else 1
     values = tuple(column for triple in triples for column in triple[1:])
@@ -271,9 +263,7 @@ def _alm_lmax(table: Hdu, index: Column) -> int:
     elif type(lmax) is not int or lmax < 0:
         largest = read_values(table.path, [index])[0].max()
         if not 1 <= largest < math.inf:
-            raise CmilcError(
-                f"{table.path}: the index column is not l² + l + m + 1. Write it as healpy does."
-            )
+            raise CmilcError(f"{table.path}: the index column is not l² + l + m + 1. Write it as healpy does.")
         lmax = math.isqrt(int(largest) - 1)
     if lmax > limit:
         raise CmilcError(f"{table.path}: the coefficients go past the limit of l = {limit}. Cut them there.")

@@ -24,22 +24,30 @@ _KEYWORDS = {
 _OTHER_QUANTITY = re.compile(r"(\^|\*\*|k|cmb|rj|\))\s*-?2|jy|count|hit", re.IGNORECASE)
 
 
+def _meaning(key: str, text: str) -> str | None:
+    return next((value for value, form in _KEYWORDS[key][1].items() if re.fullmatch(form, text.upper())), None)
+
+
+def parse_keyword(key: str, text: str) -> str:
+    """Return the standard spelling of a value of the config's `key`, such as G for Galactic."""
+    if value := _meaning(key, text.strip()):
+        return value
+    raise CmilcError(f"`{key}` is '{text}'. Set it to {' or '.join(_KEYWORDS[key][1])}.")
+
+
 def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
     """Return the value of the config's `key` on which header and config agree, or None if unstated."""
     keywords, spellings = _KEYWORDS[key]
     choices = " or ".join(spellings)
-
-    def meaning(text: str) -> str | None:
-        return next((value for value, form in spellings.items() if re.fullmatch(form, text.upper())), None)
-
-    wanted = meaning(configured.strip()) if configured else None
-    if configured and not wanted:
-        raise CmilcError(f"{table.path}: `{key}` is '{configured}'. Set it to {choices}.")
+    try:
+        wanted = parse_keyword(key, configured) if configured else None
+    except CmilcError as error:
+        raise CmilcError(f"{table.path}: {error}") from None
     keyword = next((word for word in keywords if table.text(word).upper() not in _UNSTATED), None)
     if keyword is None:
         return wanted
     found = f"{table.path}: the header says {keyword} = '{table.text(keyword)}'"
-    stated = meaning(table.text(keyword))
+    stated = _meaning(key, table.text(keyword))
     if not stated and not wanted:
         raise CmilcError(f"{found}, which is not understood. Set the dataset's `{key}` to {choices}.")
     if stated and wanted and stated != wanted:
@@ -50,9 +58,7 @@ def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
     return stated or wanted
 
 
-def settle_unit(
-    table: Hdu, chosen: Sequence[Column], beside: Sequence[Column], configured: str | None
-) -> Unit:
+def settle_unit(table: Hdu, chosen: Sequence[Column], beside: Sequence[Column], configured: str | None) -> Unit:
     """Return the unit of the `chosen` columns. Some writers label only the first of those `beside` them."""
     path = table.path
     try:

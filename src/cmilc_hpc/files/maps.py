@@ -34,11 +34,7 @@ def read_map(file: MapFile, band: Band | None, dtype: Any = np.float64) -> Array
     values = np.empty((len(file.columns), npix), dtype)
     if file.indices or min(column.size for column in file.columns) < npix:
         values.fill(np.nan)
-    pixels = (
-        [_pixel_numbers(file, index) for index in read_values(file.path, file.indices)]
-        if file.indices
-        else []
-    )
+    pixels = [_pixel_numbers(file, index) for index in read_values(file.path, file.indices)] if file.indices else []
 
     with np.errstate(invalid="ignore", over="ignore"):
         for place, first, stored in read_chunks(file.path, file.columns):

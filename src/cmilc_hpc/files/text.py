@@ -68,9 +68,7 @@ def read_text_loosely(path: str | Path) -> str:
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise CmilcError(f"{path}: this is a spreadsheet or an archive, not text. Save it as CSV.")
     if len(raw) > MAX_TEXT_BYTES:
-        raise CmilcError(
-            f"{path}: over {MAX_TEXT_BYTES >> 20} MB, too large for a text input. Check the path."
-        )
+        raise CmilcError(f"{path}: over {MAX_TEXT_BYTES >> 20} MB, too large for a text input. Check the path.")
     # Micro and the no-break space have the same bytes in all the usual Windows code pages.
     text = raw.decode(_encoding(raw), "surrogateescape" if _encoding(raw) == "utf-8" else "replace")
     text = re.sub("[\udc80-\udcff]", UNDECODED, text.replace("\udcb5K", "µK").replace("\udca0", " "))

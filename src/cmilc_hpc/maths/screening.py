@@ -6,8 +6,8 @@ Samples are in uK_CMB, at the same directions in every map. NaN marks a missing 
 from collections.abc import Sequence
 
 import numpy as np
-from ducc0.healpix import Healpix_Base
 
+from cmilc_hpc.maths import sht
 from cmilc_hpc.maths.bands import KELVIN_PER_GHZ, Band
 from cmilc_hpc.maths.types import Array
 
@@ -21,7 +21,7 @@ def sample_pixels(nside: int, count: int = 4096) -> Array:
     index = np.arange(count)
     theta = np.arccos(1 - (2 * index + 1) / count)
     phi = (0.1 + index * np.pi * (3 - np.sqrt(5))) % (2 * np.pi)
-    return Healpix_Base(nside, "RING").ang2pix(np.stack([theta, phi], axis=1))
+    return sht.healpix(nside).ang2pix(np.stack([theta, phi], axis=1))
 
 
 def find_duplicates(samples: Array) -> list[tuple[int, int]]:
@@ -68,6 +68,29 @@ def find_dependent(samples: Array, eps: float) -> list[int]:
     null = combinations[singular < max(0.6 * eps, 1e-13)]
     share = np.linalg.norm(null, axis=0)
     return rows[share > 0.01 * share.max()].tolist()
+
+
+def find_dependent_modes(modes: Array, rounding: Array) -> list[int]:
+    """Return the rows of `modes` (channel, value) in a linear combination that is no more than their rounding.
+
+    Channels with different beams are independent pixel by pixel even with no noise. Only their harmonic
+    coefficients at a common beam show it. `rounding` is the error that each channel's precision leaves in one value.
+    """
+    if modes.shape[1] < 4 * len(modes):
+        return []
+    scaled = modes / rounding[:, None] / np.sqrt(modes.shape[1])
+    _, singular, combinations = np.linalg.svd(np.linalg.qr(scaled.T, mode="r"))
+    share = np.linalg.norm(combinations[singular < 1], axis=0)
+    return np.flatnonzero(share > 0.01 * share.max()).tolist()
+
+
+def likeness(samples: Array) -> float:
+    """Return how alike each row of `samples` is to the next: 1 for one sky, and near 0 for independent noise."""
+    both = samples[:, np.all(np.isfinite(samples), axis=0)]
+    if both.shape[1] < 100:
+        return float("nan")
+    signs = np.sign(both - np.median(both, axis=1, keepdims=True))
+    return float(np.median(np.mean(signs[1:] * signs[:-1], axis=1)))
 
 
 def level(sample: Array) -> float:

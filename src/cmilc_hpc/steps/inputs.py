@@ -17,6 +17,9 @@ from cmilc_hpc.plan import Analysis, Source
 MOST_HOLES = 0.02
 DEEPEST_HOLE_DEG = 1.5
 SAMPLE_NSIDE = 32
+CACHED_VALUES = 1 << 15
+# Zero is an ordinary value of a rounded temperature map, unless it is this common.
+MOST_TRUE_ZEROS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,8 @@ def _fill(maps: Array, missing: Array, inside: Array | None, path: str) -> Array
     """Fill a few missing pixels from their neighbours, and return them."""
     nside = sht.nside_of(maps)
     holes = np.flatnonzero(missing if inside is None else missing & inside)
+    if inside is not None and not inside.any():
+        raise CmilcError(f"{path}: no whole pixel of this map lies inside the footprint. Give a wider `footprint`.")
     share = len(holes) / (len(missing) if inside is None else np.count_nonzero(inside))
     if share == 1:
         raise CmilcError(f"{path}: all pixels are NaN, UNSEEN or zero. Give a map that holds data.")
@@ -76,37 +81,55 @@ def _fill(maps: Array, missing: Array, inside: Array | None, path: str) -> Array
     return holes
 
 
+def _has_nan_or_zero(maps: Array) -> bool:
+    """Look for both in one pass, in pieces that stay in the processor's cache."""
+    flat = maps.reshape(-1)
+    return not all(np.abs(flat[start:][:CACHED_VALUES]).min() > 0 for start in range(0, len(flat), CACHED_VALUES))
+
+
+def _missing(maps: Array, *, noisy: bool) -> Array:
+    missing = np.asarray(np.isnan(maps).any(axis=0))
+    zero = ~np.any(maps, axis=0)
+    return missing | zero if noisy and (len(maps) == 2 or zero.mean() > MOST_TRUE_ZEROS) else missing
+
+
+def _from_coefficients(source: Source, band: Band, analysis: Analysis, *, noisy: bool) -> Observed:
+    alm: Array = read_alm(source.file, band, analysis.lmax).astype(analysis.complex)
+    if noisy and not np.any(observation.pick(alm, analysis.field)):
+        raise CmilcError(
+            f"{source.file.path}: all coefficients of {analysis.field} are zero. Give a file that holds data."
+        )
+    return Observed(alm, sht.to_healpix(alm, SAMPLE_NSIDE)[:, sample_pixels(SAMPLE_NSIDE)], np.zeros((0, 3)))
+
+
+def _from_pixels(source: Source, band: Band, analysis: Analysis, inside: Array | None, *, noisy: bool) -> Observed:
+    file, holes = source.file, np.zeros((0, 3))
+    maps = read_map(file, band, np.float64 if file.double and analysis.field == "T" else analysis.real)
+    picked = sample_pixels(file.nside)
+    sample = maps[:, picked]
+    if _has_nan_or_zero(maps) if noisy else math.isnan(maps.min()):
+        missing = _missing(maps, noisy=noisy)
+        sample[:, missing[picked]] = np.nan
+        holes = sht.healpix(file.nside).pix2vec(_fill(maps, missing, inside, file.path))
+    if inside is not None:
+        sample[:, ~inside[picked]] = np.nan
+    lmax = min(analysis.lmax, source.limit)
+    iterations = observation.iterations_for(lmax, file.nside, analysis.iterations)
+    alm = observation.harmonics(maps, analysis.field, lmax, iterations=iterations, inside=inside)
+    return Observed(sht.resize(alm, analysis.lmax).astype(analysis.complex, order="C"), sample, holes)
+
+
 def observe(source: Source, band: Band, analysis: Analysis, hits: Array | None, *, noisy: bool) -> Observed:
     """Read one file up to the analysis's band limit. In a `noisy` map, exact zeros mark missing pixels."""
     file = _unchanged(source).file
     rotation = frames.rotation(file.frame, analysis.frame)
-    holes = np.zeros((0, 3))
     if file.kind == "alm":
-        alm = read_alm(file, band, analysis.lmax).astype(analysis.complex)
-        sample = sht.to_healpix(alm, SAMPLE_NSIDE)[:, sample_pixels(SAMPLE_NSIDE)]
-        if noisy and not np.any(alm):
-            raise CmilcError(f"{file.path}: all coefficients are zero. Give a file that holds data.")
+        seen = _from_coefficients(source, band, analysis, noisy=noisy)
     else:
-        maps = read_map(file, band, np.float64 if file.double and analysis.field == "T" else analysis.real)
         inside = (
-            None
-            if hits is None
-            else inside_footprint(hits, file.nside, None if rotation is None else rotation.T)
+            None if hits is None else inside_footprint(hits, file.nside, frames.rotation(analysis.frame, file.frame))
         )
-        picked = sample_pixels(file.nside)
-        zeros = noisy and np.mean(~np.any(maps[:, picked], axis=0)) > 1e-3
-        if zeros or math.isnan(maps.min()):
-            missing = np.isnan(maps).any(axis=0) | (noisy & ~np.any(maps, axis=0))
-            holes = sht.healpix(file.nside).pix2vec(_fill(maps, missing, inside, file.path))
-            sample = np.where(missing[picked], np.nan, maps[:, picked])
-        else:
-            sample = maps[:, picked]
-        if inside is not None:
-            sample[:, ~inside[picked]] = np.nan
-        lmax = min(analysis.lmax, source.limit)
-        iterations = observation.iterations_for(lmax, file.nside, analysis.iterations)
-        alm = observation.harmonics(maps, analysis.field, lmax, iterations=iterations, inside=inside)
-        alm = sht.resize(alm, analysis.lmax).astype(analysis.complex, order="C")
-    if rotation is not None:
-        alm, holes = sht.rotate(alm, rotation), holes @ rotation.T
-    return Observed(alm, sample.astype(float), holes)
+        seen = _from_pixels(source, band, analysis, inside, noisy=noisy)
+    if rotation is None:
+        return Observed(seen.alm, seen.sample.astype(float), seen.holes)
+    return Observed(sht.rotate(seen.alm, rotation), seen.sample.astype(float), seen.holes @ rotation.T)

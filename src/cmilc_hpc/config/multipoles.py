@@ -1,0 +1,126 @@
+"""What the maps' sizes and beams allow: the band limit, the needlets, each scale's channels, and the bins."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from cmilc_hpc.config.findings import Findings
+from cmilc_hpc.config.schema import Config
+from cmilc_hpc.errors import CmilcError
+from cmilc_hpc.maths.channels import Channel
+from cmilc_hpc.maths.master import Binning
+from cmilc_hpc.maths.needlets import Needlets
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.plan import Analysis
+
+LARGEST_DOUBLE_LMAX = 256
+FAINTEST_OUTPUT_BEAM = 1e-8
+
+
+class Size(NamedTuple):
+    """An input's nside, and the highest l that it can hold."""
+
+    nside: int
+    limit: int
+
+    @classmethod
+    def of_map(cls, nside: int) -> "Size":
+        """Return the size of a HEALPix map."""
+        return cls(nside, 3 * nside - 1)
+
+
+def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> int:
+    if not sizes:  # No file could be read. The other settings are still worth checking.
+        return config.lmax
+    accurate = [min(2 * size.nside, size.limit) for size in sizes]
+    if "lmax" not in config.model_fields_set:
+        if min(accurate) < 4:
+            raise CmilcError(f"an input resolves no more than l = {min(accurate)}. Give maps of nside 2 or more.")
+        if min(accurate) < min(config.lmax, max(accurate)):
+            notes.append(
+                f"lmax is cut to {min(accurate)} to suit the coarsest input. Set `lmax` to go further with the "
+                "other channels."
+            )
+        return min(config.lmax, *accurate)
+    finest = max(sizes, key=lambda size: size.limit)
+    if config.lmax > finest.limit:
+        held = (
+            f"maps of nside {finest.nside} hold nothing above 3 · nside − 1 = {finest.limit}"
+            if finest == Size.of_map(finest.nside)
+            else f"the harmonic coefficients end at l = {finest.limit}"
+        )
+        raise CmilcError(f"lmax is {config.lmax}, but {held}. Set lmax to {max(accurate)} or less.")
+    if config.lmax > (twice := 2 * min(sizes).nside):
+        notes.append(f"lmax = {config.lmax} is above 2 · nside = {twice}, where transforms lose accuracy.")
+    return config.lmax
+
+
+def _choose_needlets(config: Config, lmax: int) -> Needlets:
+    peaks = config.needlets.peaks
+    if "peaks" not in config.needlets.model_fields_set:
+        peaks = [peak for peak in peaks if peak < lmax]
+    if sorted(set(peaks)) != peaks or peaks[-1] > lmax:
+        raise CmilcError(f"needlets.peaks is {peaks}. The peaks must rise, and end at or below lmax = {lmax}.")
+    if len(peaks) > 1 and peaks[1] < 3:
+        raise CmilcError(f"needlets.peaks is {peaks}, so the first scale holds no l ≥ 2. Raise the second peak.")
+    return Needlets(tuple(peaks), lmax)
+
+
+def choose_analysis(
+    config: Config, sizes: Collection[Size], notes: list[str], *, frame: str | None, pixel_window: bool
+) -> Analysis:
+    """Return how the channels are brought to needlets, with the defaults shrunk to suit small maps."""
+    lmax = _choose_lmax(config, sizes, notes)
+    double = config.precision == "double" or (config.precision == "auto" and lmax <= LARGEST_DOUBLE_LMAX)
+    needlets = _choose_needlets(config, lmax)
+    analysis = Analysis(config.field, needlets, config.fwhm_arcmin, frame, double, config.iterations, pixel_window)
+    if analysis.output_beam()[-1] < FAINTEST_OUTPUT_BEAM:
+        raise CmilcError(
+            f"a beam of {config.fwhm_arcmin:g} arcmin leaves nothing at lmax = {lmax}. Lower lmax or fwhm_arcmin."
+        )
+    return analysis
+
+
+def served_channels(
+    analysis: Analysis, channels: Mapping[str, Channel], sizes: Mapping[str, Collection[Size]], findings: Findings
+) -> tuple[tuple[str, ...], ...]:
+    """Return the channels of each scale: those whose every map reaches it."""
+    needlets = analysis.needlets
+    rebeamings: dict[str, list[Array]] = {key: [] for key in channels}
+    for key, channel in channels.items():
+        with findings.collecting(f"channel {channel.name}: "):
+            rebeamings[key] = [analysis.rebeaming(channel, *size) for size in sizes[key]]
+    served = tuple(
+        tuple(key for key in channels if all(needlets.reaches(scale, one) for one in rebeamings[key]))
+        for scale in needlets.scales
+    )
+    for scale, keys in enumerate(served):
+        name = f"scale {scale} (peak at l = {needlets.peaks[scale]})"
+        if not keys:
+            raise CmilcError(f"no channel reaches {name}: the beams are too wide. Lower lmax, or raise fwhm_arcmin.")
+        if needlets.modes(scale) < 2 * len(keys):
+            raise CmilcError(
+                f"{name} has {needlets.modes(scale):.0f} modes, too few for the covariance of {len(keys)} channels. "
+                "Spread needlets.peaks further apart."
+            )
+    for key, channel in channels.items():
+        if absent := [str(peak) for peak, keys in zip(needlets.peaks, served, strict=True) if key not in keys]:
+            findings.notes.append(
+                f"channel {channel.name} is left out of the scales at l = {', '.join(absent)}, which its beam "
+                "or its pixels do not resolve."
+            )
+    return served
+
+
+def choose_binning(config: Config, lmax: int) -> tuple[Binning, int]:
+    """Return the bins, and the highest bin centre that is fitted."""
+    spectra = config.spectra
+    if "lmax" in spectra.model_fields_set and spectra.lmax > lmax:
+        raise CmilcError(f"spectra.lmax is {spectra.lmax}, above lmax = {lmax}. Lower it, or raise lmax.")
+    binning, fit_lmax = Binning(spectra.lmin, lmax, spectra.delta_ell), min(spectra.lmax, lmax)
+    needed = 2 if config.data_likelihood.marginalise_lensing else 1
+    if sum(binning.centres <= fit_lmax) < needed:
+        raise CmilcError(
+            f"too few whole bins of spectra.delta_ell = {spectra.delta_ell} lie between spectra.lmin = "
+            f"{spectra.lmin} and l = {fit_lmax}. Narrow the bins, or widen the range."
+        )
+    return binning, fit_lmax
