@@ -4,7 +4,7 @@ jobs: 100
 cores: 64          # the most that one group of small jobs takes: half a node, the limit of the shared QOS
 local-cores: 2
 retries: 2
-latency-wait: 60
+latency-wait: 20
 slurm-status-command: squeue   # with sacct, a cancelled job is waited for without end
 default-resources:
   site: nersc

@@ -4,7 +4,7 @@ jobs: 50
 cores: 16          # the most that one group of small jobs takes
 local-cores: 2
 retries: 2
-latency-wait: 60
+latency-wait: 20
 slurm-status-command: squeue
 default-resources:
   site: slurm

@@ -1,6 +1,6 @@
 """The jobs of a plan: what each writes, what it needs, and the recipe that its output must match."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -51,6 +51,17 @@ class Job:
         return cls(
             rule, wildcards.get("dataset") or "", None if realisation is None else int(realisation), key
         )
+
+    @classmethod
+    def from_words(cls, words: Sequence[str]) -> "Job":
+        """Return the job that `words` gave."""
+        rule, dataset, realisation, key = ("" if word == "-" else word for word in words)
+        return cls(rule, dataset, int(realisation) if realisation else None, key)
+
+    def words(self) -> list[str]:
+        """Return the job as a command's arguments, with a dash for what it lacks."""
+        realisation = "" if self.realisation is None else str(self.realisation)
+        return [word or "-" for word in (self.rule, self.dataset, realisation, self.key)]
 
     def fill(self, pattern: str) -> str:
         """Return `pattern` with this job's wildcards."""

@@ -6,8 +6,6 @@ rule transform:
         cmilc.output("transform"),
     log:
         cmilc.log("transform"),
-    benchmark:
-        cmilc.benchmark("transform")
     group:
         cmilc.group("transform")
     threads: cmilc.threads("transform")
@@ -27,8 +25,6 @@ rule screen:
         cmilc.output("screen"),
     log:
         cmilc.log("screen"),
-    benchmark:
-        cmilc.benchmark("screen")
     group:
         cmilc.group("screen")
     threads: cmilc.threads("screen")
@@ -48,8 +44,6 @@ rule mask:
         cmilc.output("mask"),
     log:
         cmilc.log("mask"),
-    benchmark:
-        cmilc.benchmark("mask")
     priority: cmilc.priority("mask")
     threads: cmilc.threads("mask")
     resources:
@@ -68,8 +62,6 @@ rule solve:
         cmilc.output("solve"),
     log:
         cmilc.log("solve"),
-    benchmark:
-        cmilc.benchmark("solve")
     priority: cmilc.priority("solve")
     threads: cmilc.threads("solve")
     resources:
@@ -88,8 +80,6 @@ rule recombine:
         cmilc.output("recombine"),
     log:
         cmilc.log("recombine"),
-    benchmark:
-        cmilc.benchmark("recombine")
     group:
         cmilc.group("recombine")
     threads: cmilc.threads("recombine")
@@ -109,8 +99,6 @@ rule ensemble:
         cmilc.output("ensemble"),
     log:
         cmilc.log("ensemble"),
-    benchmark:
-        cmilc.benchmark("ensemble")
     threads: cmilc.threads("ensemble")
     resources:
         **cmilc.resources("ensemble"),

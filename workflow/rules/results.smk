@@ -6,8 +6,6 @@ rule likelihood:
         cmilc.output("likelihood"),
     log:
         cmilc.log("likelihood"),
-    benchmark:
-        cmilc.benchmark("likelihood")
     threads: cmilc.threads("likelihood")
     resources:
         **cmilc.resources("likelihood"),
@@ -25,8 +23,6 @@ rule summary:
         cmilc.output("summary"),
     log:
         cmilc.log("summary"),
-    benchmark:
-        cmilc.benchmark("summary")
     localrule: True
     threads: cmilc.threads("summary")
     resources:
@@ -45,8 +41,6 @@ rule report:
         cmilc.output("report"),
     log:
         cmilc.log("report"),
-    benchmark:
-        cmilc.benchmark("report")
     localrule: True
     threads: cmilc.threads("report")
     resources:

@@ -6,8 +6,6 @@ rule templates:
         cmilc.output("templates"),
     log:
         cmilc.log("templates"),
-    benchmark:
-        cmilc.benchmark("templates")
     localrule: True
     threads: cmilc.threads("templates")
     resources:
@@ -26,8 +24,6 @@ rule footprint:
         cmilc.output("footprint"),
     log:
         cmilc.log("footprint"),
-    benchmark:
-        cmilc.benchmark("footprint")
     threads: cmilc.threads("footprint")
     resources:
         **cmilc.resources("footprint"),
@@ -45,8 +41,6 @@ rule foregrounds:
         cmilc.output("foregrounds"),
     log:
         cmilc.log("foregrounds"),
-    benchmark:
-        cmilc.benchmark("foregrounds")
     threads: cmilc.threads("foregrounds")
     resources:
         **cmilc.resources("foregrounds"),
@@ -64,8 +58,6 @@ rule simulate:
         cmilc.output("simulate"),
     log:
         cmilc.log("simulate"),
-    benchmark:
-        cmilc.benchmark("simulate")
     group:
         cmilc.group("simulate")
     threads: cmilc.threads("simulate")

@@ -38,6 +38,7 @@ class RecordWriter:
         if values.size == 0:
             self._file[name] = values
             return
+        chunks: tuple[int, ...]
         if values.ndim == 2 and values.dtype.kind == "f":
             chunks = (min(RINGS_PER_CHUNK, len(values)), values.shape[1])
         else:

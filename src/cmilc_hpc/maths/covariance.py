@@ -37,8 +37,8 @@ def whitening(data: Array, grid: sht.Grid, weight: Array | None, team: Team) -> 
     stride = max(1, grid.nphi // (WHITENING_LONGITUDES + 2 * len(data)))
     area = grid.area[:, None] * stride / (4 * np.pi)
     sample = data[..., ::stride] * np.sqrt(area if weight is None else area * weight[:, ::stride])
-    factor = np.linalg.qr(sample.reshape(len(data), -1).T, mode="r")
-    factor = np.linalg.qr(np.concatenate(team.collect(factor)), mode="r")
+    own = np.linalg.qr(sample.reshape(len(data), -1).T, mode="r")
+    factor = np.asarray(np.linalg.qr(np.concatenate(team.collect(own)), mode="r"))
     if len(factor) < len(data) or not np.all(
         np.abs(np.diag(factor)) > 1e-13 * np.linalg.norm(factor, axis=0)
     ):

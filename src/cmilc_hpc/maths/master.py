@@ -7,7 +7,7 @@ import numpy as np
 from cmilc_hpc.maths import sht
 from cmilc_hpc.maths.types import Array
 
-NEGLIGIBLE_MASK_POWER = 1e-8
+NEGLIGIBLE_MASK_POWER = 1e-7
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def mask_harmonics(mask: Array, lmax: int) -> Array:
     alm = sht.from_healpix(mask[None], 2 * lmax)[0].astype(complex)
     power = (2 * np.arange(2 * lmax + 1) + 1) * sht.cross_spectrum(alm, alm)
     tail = np.cumsum(power[::-1])[::-1]
-    return sht.resize(alm, np.count_nonzero(tail > NEGLIGIBLE_MASK_POWER * tail[0]) - 1)
+    return sht.resize(alm, int(np.sum(tail > NEGLIGIBLE_MASK_POWER * tail[0])) - 1)
 
 
 def build_master(mask_alm: Array, beam: Array, binning: Binning) -> Master:

@@ -4,10 +4,13 @@ A Snakefile cannot set Snakemake's execution options, nor learn how a run ended 
 wraps the workflow's `execute`. That is why the dependency on Snakemake is held to one major version.
 """
 
+import hashlib
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,8 +18,9 @@ from typing import Any
 from cmilc_hpc.errors import CmilcError
 from cmilc_hpc.files.atomic import SUFFIX
 from cmilc_hpc.files.frozen import freeze, thaw
+from cmilc_hpc.files.tables import Row
 from cmilc_hpc.jobs import NEEDLET_RULES, OUTPUTS, Graph, Job, log_pattern
-from cmilc_hpc.run import audit, ending, launch, sizes
+from cmilc_hpc.run import audit, commands, ending, resources, sizes
 from cmilc_hpc.run.lock import STATE, locked
 from cmilc_hpc.summary import short_table
 
@@ -52,16 +56,28 @@ def _values(resources: Any) -> dict[str, Any]:
     return found
 
 
+def _plain_path(outdir: Path) -> Path:
+    """Return the outdir, or a link to it if it has characters that Snakemake would put into commands unquoted."""
+    if re.fullmatch(r"[\w./][\w./+=,@-]*", str(outdir)):
+        return outdir
+    link = Path(".snakemake", "outdir-" + hashlib.sha256(os.fsencode(outdir.absolute())).hexdigest()[:12])
+    link.parent.mkdir(exist_ok=True)
+    with suppress(FileExistsError):
+        link.symlink_to(outdir.absolute())
+    return link
+
+
 class Run:
     """What the rules ask for their files, resources and commands."""
 
     def __init__(self, workflow: Any, configs: Path) -> None:
         """Plan the run. Without a config of the user's, one of `configs` is used."""
         self._workflow = workflow
+        self._warm: str | None = None
         defaults = _values(workflow.resource_settings._parsed_default_resources)
         place = defaults.get("site", "local")
         kind = {"nersc": "queue", "slurm": "queue"}.get(place, place.removeprefix("nersc-"))
-        self._site = launch.Site(kind, workflow.resource_settings.cores or 1, place.startswith("nersc"))
+        self._site = resources.Site(kind, workflow.resource_settings.cores or 1, place.startswith("nersc"))
         with _plain_errors():
             if workflow.is_main_process:
                 account = str(defaults.get("slurm_account") or "$")
@@ -75,6 +91,8 @@ class Run:
             else:
                 self._plan_path = Path(os.environ[_PLAN_VARIABLE])
                 self.graph = Graph(thaw(self._plan_path))
+                self._site = replace(self._site, kind="queue")
+        self._root = _plain_path(self.graph.plan.outdir)
         self._must_run = cache(lambda job: workflow.is_main_process and audit.must_run(self.graph, job))
         self._resources = cache(self._make_resources)
 
@@ -93,18 +111,17 @@ class Run:
         """Return the pattern of a rule's output."""
         from snakemake.io import temp
 
-        pattern = str(self.graph.plan.outdir / OUTPUTS[rule])
+        pattern = str(self._root / OUTPUTS[rule])
         return (
             temp(pattern) if rule in NEEDLET_RULES and not self.graph.plan.outputs.keep_needlets else pattern
         )
 
+    def _output(self, job: Job) -> str:
+        return str(self._root / job.fill(OUTPUTS[job.rule]))
+
     def log(self, rule: str) -> str:
         """Return the pattern of a rule's log."""
-        return str(self.graph.plan.outdir / log_pattern(rule))
-
-    def benchmark(self, rule: str) -> str:
-        """Return the pattern of Snakemake's benchmark of a rule."""
-        return self.log(rule).removesuffix(".log") + ".tsv"
+        return str(self._root / log_pattern(rule))
 
     def inputs(self, rule: str) -> Callable[[Any], list[str]]:
         """Return a rule's input function, which also tells Snakemake when the job's output is stale."""
@@ -112,11 +129,11 @@ class Run:
 
         def inputs(wildcards: Any) -> list[str]:
             job, dag = Job.from_wildcards(rule, wildcards), self._workflow.dag
-            paths = [str(self.graph.output(need)) for need in self.graph.needs(job)]
+            paths = [self._output(need) for need in self.graph.needs(job)]
             with _plain_errors():
                 stale = self._must_run(job)
             if stale and dag is not None:
-                dag.forcefiles.add(str(self.graph.output(job)))
+                dag.forcefiles.add(self._output(job))
             elif (
                 rule == "recombine"
                 and self._workflow.is_main_process
@@ -130,7 +147,7 @@ class Run:
 
     def _make_resources(self, job: Job, attempt: int) -> dict[str, Any]:
         overrides = self._workflow.resource_settings._parsed_overwrite_resources.get(job.rule, {})
-        return launch.resources_of(self.graph, job, self._site, attempt, _values(overrides))
+        return resources.resources_of(self.graph, job, self._site, attempt, _values(overrides))
 
     def _resource(self, rule: str, name: str) -> Callable[[Any, int], Any]:
         return lambda wildcards, attempt: self._resources(Job.from_wildcards(rule, wildcards), attempt)[name]
@@ -138,7 +155,7 @@ class Run:
     def resources(self, rule: str) -> dict[str, Callable[[Any, int], Any]]:
         """Return a rule's resources, as functions of the job's size and attempt."""
         names = ["mem_mb", "runtime", "cpus_per_task"]
-        if rule in launch.MPI_RULES:
+        if rule in resources.MPI_RULES:
             names += ["tasks", "nodes", "mpi", "rank_threads", *(["qos"] if self._site.nersc else [])]
         return {name: self._resource(rule, name) for name in names}
 
@@ -164,7 +181,7 @@ class Run:
 
         def command(wildcards: Any, resources: Any, threads: int) -> str:
             job = Job.from_wildcards(rule, wildcards)
-            return launch.command(job, self._plan_path, self._site, resources, threads)
+            return commands.command(job, self._plan_path, self._site, resources, threads, self._warm)
 
         return command
 
@@ -175,6 +192,8 @@ class Run:
         from snakemake_interface_scheduler_plugins.registry import SchedulerPluginRegistry
 
         workflow = self._workflow
+        if arguments["executor_plugin"].common_settings.non_local_exec:
+            self._site = replace(self._site, kind="queue")
         execution = workflow.execution_settings
         execution.keep_going = True
         # Outputs are written atomically and stamped, and the outdir has its own lock. Snakemake's locks and
@@ -192,14 +211,16 @@ class Run:
             workflow.scheduling_settings.max_jobs_per_timespan = None
         if self._site.nersc:
             os.environ["SINFO_PARTITION"] = "none"  # Perlmutter is driven by QOS, and refuses a partition.
-        spellings = {
-            self.graph.output(job).resolve(): str(self.graph.output(job))
-            for job in (Job("summary"), Job("report"))
-        }
-        workflow.dag_settings.targets = {
-            spellings.get(Path(one).resolve(), one) for one in workflow.dag_settings.targets
-        }
+        workflow.dag_settings.targets = set(map(self._target, workflow.dag_settings.targets))
+        # Jobs in the queue read the frozen plan, not the config.
+        workflow.config_settings.configfiles, workflow.config_settings.config_args = [], []
         os.environ[_PLAN_VARIABLE] = str(self._plan_path)
+
+    def _target(self, given: str) -> str:
+        """Return a target as the rules spell it, however the user wrote the outdir."""
+        path, outdir = Path(given).resolve(), self.graph.plan.outdir.resolve()
+        is_file = given not in ("all", *OUTPUTS) and path.is_relative_to(outdir)
+        return str(self._root / path.relative_to(outdir)) if is_file else given
 
     def _supervise(self, **arguments: Any) -> None:
         """Run the workflow under the outdir's lock, and end with its results and its failures."""
@@ -217,6 +238,8 @@ class Run:
                 leftover.unlink(missing_ok=True)
             freeze(plan, self._plan_path)
             stack.callback(self._plan_path.unlink, missing_ok=True)
+            if self._site.kind != "queue":
+                self._warm = stack.enter_context(commands.warm_process(self._plan_path))
             try:
                 self._execute(**arguments)
             except WorkflowError:
@@ -227,7 +250,9 @@ class Run:
                 self._end(succeeded=True)
 
     def _end(self, *, succeeded: bool) -> None:
-        graph, rows, warnings, failed = self.graph, [], [], []
+        graph, failed = self.graph, []
+        rows: list[Row] = []
+        warnings: list[str] = []
         if not succeeded:
             failed = list(audit.failures(graph, list(graph.walk(Job("report"))), self._plan_path.stem))
             with suppress(

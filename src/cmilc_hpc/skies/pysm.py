@@ -1,16 +1,22 @@
 """Foregrounds from PySM 3."""
 
+import os
+
 import numpy as np
 
 from cmilc_hpc.errors import CmilcError, suggest
 from cmilc_hpc.maths.types import Array
 from cmilc_hpc.skies.synthetic import Emission
 
+# Compiling PySM's kernels takes some 15 s, far longer than numpy needs for a small map.
+LARGEST_UNCOMPILED_NSIDE = 128
 NOT_INSTALLED = "sky.model 'pysm' needs the pysm3 package. Install it with: pip install pysm3"
 
 
 def pysm_emission(presets: tuple[str, ...], nside: int, polarised: bool) -> Emission:
     """Return the sum of PySM's presets, in Galactic coordinates. Templates that are not cached are downloaded."""
+    if nside <= LARGEST_UNCOMPILED_NSIDE:
+        os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
     try:
         import pysm3
     except ImportError:

@@ -5,10 +5,10 @@ import resource
 import sys
 import time
 import traceback
+from contextlib import suppress
 from pathlib import Path
 
 from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.frozen import thaw
 from cmilc_hpc.files.logs import JobLog
 from cmilc_hpc.jobs import Graph, Job
 from cmilc_hpc.maths.team import Team
@@ -32,22 +32,23 @@ def run_step(step: Step) -> None:
 
 
 def _peak_megabytes() -> float:
+    with suppress(OSError, IndexError):  # On Linux, getrusage would count the peak of the parent too.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def execute(plan_path: Path, job: Job, ranks: int, started: float) -> int:
-    """Run a job on this rank, and return the exit status."""
-    graph = Graph(thaw(plan_path))
+def execute(graph: Graph, run: str, job: Job, ranks: int, started: float) -> int:
+    """Run a job on this rank, and return the exit status. `run` names the run in the log."""
     log, team = JobLog(graph.log(job)), Team()
     if ranks == 1:
-        log.start(graph.stamp(job), plan_path.stem)
+        log.start(graph.stamp(job), run)
     try:
         if ranks > 1:
             try:
                 team = MpiTeam()
             finally:
                 if team.rank == 0:
-                    log.start(graph.stamp(job), plan_path.stem)
+                    log.start(graph.stamp(job), run)
             if team.size != ranks:
                 raise CmilcError(
                     f"{job} was planned for {ranks} MPI ranks, but its MPI world size is {team.size}. The launcher "

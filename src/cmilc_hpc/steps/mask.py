@@ -80,7 +80,8 @@ def run(step: Step) -> None:
     ]
     transfers = _transfer(dataset, hits, estimators)
     with step.write() as record:
-        record["preview"] = pixels.resample(mask, min(nside, PREVIEW_NSIDE))
+        preview = sht.healpix(min(nside, PREVIEW_NSIDE))
+        record["preview"] = mask[sht.healpix(nside).vec2pix(preview.pix2vec(np.arange(preview.npix())))]
         record.details |= {"warnings": warnings, "f_sky": master.sky_fraction(mask)}
         for name, one, estimator, transfer in zip(
             mask_names(dataset), maps, estimators, transfers, strict=True

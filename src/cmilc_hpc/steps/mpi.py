@@ -32,7 +32,10 @@ class MpiTeam(Team):
         """Sum with one reduce."""
         array = np.ascontiguousarray(array)
         values = array.view(array.real.dtype)
-        self._world.Reduce(*((self._mpi.IN_PLACE, values) if self.rank == 0 else (values, None)), root=0)
+        if self.rank == 0:
+            self._world.Reduce(self._mpi.IN_PLACE, values)
+        else:
+            self._world.Reduce(values, None)
         return array
 
     def collect(self, value: Any) -> list[Any]:

@@ -29,9 +29,8 @@ class Recombiner:
         self.masters, self.transfers = {}, {}
         with step.read("mask") as record:
             for name in mask_names(self.dataset):
-                self.masters[name] = Master(
-                    *(record[f"{name}/{part}"] for part in ("alm", "decoupling", "windows"))
-                )
+                alm, decoupling, windows = (record[f"{name}/{part}"] for part in ("alm", "decoupling", "windows"))
+                self.masters[name] = Master(alm, decoupling, windows)
                 self.transfers[name] = record[f"{name}/transfer"][0]
         beam = self.dataset.analysis.output_beam()
         self.splits = {name: SplitEstimator(master, beam) for name, master in self.masters.items()}

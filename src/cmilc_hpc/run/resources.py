@@ -1,8 +1,7 @@
-"""The resources and the command line of each job, on a laptop, in a Slurm queue, or inside one allocation."""
+"""The resources of each job, on a laptop, in a Slurm queue, or inside one allocation."""
 
 import math
 import os
-import shlex
 import shutil
 import sys
 from collections.abc import Mapping
@@ -68,22 +67,3 @@ def resources_of(
         small = nodes == 1 and ranks * layout.threads <= SHARED_CORES and node_mb <= SHARED_MB
         found["qos"] = "shared" if small else "regular"
     return found
-
-
-def command(job: Job, plan_path: Path, site: Site, resources: Mapping[str, Any], threads: int) -> str:
-    """Return the shell command of a job, given the resources that Snakemake settled on."""
-    ranks, launcher = 1, ""
-    if job.rule in MPI_RULES:
-        ranks, threads = resources["tasks"], resources["rank_threads"]
-    if ranks > 1:
-        # A launcher may come with options of its own, so only a bare path is quoted.
-        mpi = resources["mpi"]
-        launcher = f"{shlex.quote(mpi) if Path(mpi).exists() else mpi} -n {ranks} "
-        if site.kind != "local" and mpi.split()[0] == "srun":
-            cpus, nodes = resources["cpus_per_task"], resources["nodes"]
-            launcher += f"-N {nodes} -c {cpus} --cpu-bind=cores --kill-on-bad-exit "
-            if site.kind == "allocation":  # The steps share the allocation, so each takes just its part.
-                launcher += f"--exact --mem={resources['mem_mb']}M "
-    wildcards = [job.dataset or "-", "-" if job.realisation is None else job.realisation, job.key or "-"]
-    words = [sys.executable, "-m", "cmilc_hpc.steps", plan_path, job.rule, *wildcards, ranks, threads]
-    return launcher + shlex.join(map(str, words))

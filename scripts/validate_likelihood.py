@@ -1,0 +1,83 @@
+"""Print how well the `data` likelihood's errors hold over the realisations of a finished run.
+
+Usage: python scripts/validate_likelihood.py CONFIG
+"""
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.config.load import load_config
+from cmilc_hpc.config.resolve import make_plan
+from cmilc_hpc.files.tables import read_table
+from cmilc_hpc.jobs import Graph, Job
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.plan import Dataset
+from cmilc_hpc.summary import read_summary
+
+COLUMNS = ("ell", "fitted", "cross", "total", "split_noise", "lensed_theory", "tensor_theory")
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """One method's record. Offsets are from the true r plus the foreground bias, in units of sigma_r."""
+
+    sigma_r: float
+    offset: float
+    pull_scatter: float
+    coverage: float
+    plain_offset: float
+    sigma_over_plain_scatter: float
+    warned: float
+
+
+def plain_estimates(bandpowers: dict[str, Array]) -> Array:
+    """Return r of each realisation by the obvious estimator.
+
+    That is the uncorrected cross-spectrum, fitted with the paper's diagonal weights for the mean total power.
+    """
+    fitted = {name: values[:, bandpowers["fitted"][0] == 1] for name, values in bandpowers.items()}
+    tensor = fitted["tensor_theory"][0]
+    weight = (2 * fitted["ell"][0] + 1) * tensor / fitted["total"].mean(axis=0) ** 2
+    return (fitted["total"] - fitted["split_noise"] - fitted["lensed_theory"]) @ weight / (tensor @ weight)
+
+
+def calibration(graph: Graph, dataset: Dataset, method: str) -> Calibration:
+    """Compare a method's fits with the truth."""
+    assert dataset.sky is not None
+    table = graph.output(Job("likelihood", dataset.folder))
+    rows = [row for row in read_summary(table) if row["method"] == method and row["a_lens"] == 1]
+    data = [row for row in rows if row["likelihood"] == "data"]
+    r, sigma_r, upper_95 = (np.array([row[name] for row in data]) for name in ("r", "sigma_r", "upper_95"))
+    truth = dataset.sky.r + np.array([row["r"] for row in rows if row["likelihood"] == "residual"])
+    bins = [row for row in read_table(table.with_name("bandpowers.csv"), COLUMNS) if row["method"] == method]
+    plain = plain_estimates({name: np.reshape([row[name] for row in bins], (len(r), -1)) for name in COLUMNS})
+    return Calibration(
+        sigma_r=sigma_r.mean(),
+        offset=np.mean(r - truth) / sigma_r.mean(),
+        pull_scatter=np.std((r - truth) / sigma_r, ddof=1),
+        coverage=np.mean(upper_95 >= truth),
+        plain_offset=np.mean(plain - truth) / sigma_r.mean(),
+        sigma_over_plain_scatter=sigma_r.mean() / np.std(plain, ddof=1),
+        warned=np.mean([bool(row["note"]) for row in data]),
+    )
+
+
+def main(config: str) -> None:
+    """Print a Markdown table."""
+    graph = Graph(make_plan(load_config([config])))
+    print("| Dataset | Method | sigma_r | Offset | Pulls | Coverage | Plain offset | sigma_r / plain scatter | Warned |")
+    print("|---" * 9 + "|")
+    for dataset in graph.plan.datasets.values():
+        for method in dataset.methods.values():
+            found = calibration(graph, dataset, method.name)
+            print(
+                f"| {dataset.name} | {method.name} | {found.sigma_r:.2e} | {found.offset:+.2f} "
+                f"| {found.pull_scatter:.2f} | {found.coverage:.1%} | {found.plain_offset:+.2f} "
+                f"| {found.sigma_over_plain_scatter:.2f} | {found.warned:.1%} |"
+            )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -1,0 +1,25 @@
+"""A job's command on a single machine: it hands the job to the warm process, and ends as the job does.
+
+It runs as a script with no site packages, to start in milliseconds: warm_client.py SOCKET ARGUMENTS...
+"""
+
+import socket
+import sys
+
+KILLED = 137
+
+
+def main(address: str, arguments: list[str]) -> int:
+    """Lend the job this process's stdout and stderr, and wait for its exit status."""
+    with socket.socket(socket.AF_UNIX) as connection:
+        try:
+            connection.connect(address)
+            socket.send_fds(connection, ["\0".join(arguments).encode()], [1, 2])
+            status = connection.recv(1)
+        except OSError:
+            status = b""
+    return status[0] if status else KILLED
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1], sys.argv[2:]))
