@@ -270,20 +270,20 @@ class Config(Section):
     lmax: Annotated[Multipole, Field(ge=4)] = 600
     """The band limit. By default no more than twice the smallest nside."""
     needlets: NeedletsConfig = Field(default_factory=NeedletsConfig)
-    """See below."""
+    """The needlet frame."""
     pivots: PivotsConfig = Field(default_factory=PivotsConfig)
-    """See below."""
+    """The spectral parameters about which the moments are taken."""
     spectra: SpectraConfig = Field(default_factory=SpectraConfig)
-    """See below."""
+    """The bandpowers."""
     seds: dict[Text, Text] = {}
     """Spectra of your own to null, by name: each a table of GHz and Rayleigh-Jeans brightness."""
     data_likelihood: DataLikelihoodConfig = Field(default_factory=DataLikelihoodConfig)
-    """See below."""
+    """The `data` likelihood."""
     precision: Annotated[Literal["auto", "single", "double"], _LOWER] = "auto"
     """Of maps and transforms: `single`, `double`, or `auto`, which is `double` up to an `lmax` of 256."""
     iterations: Annotated[Whole, Field(ge=0, le=20)] | None = None
     """Refinements of each HEALPix analysis. By default 3 where `lmax` is over 1.25 nside, else 0."""
     outputs: OutputsConfig = Field(default_factory=OutputsConfig)
-    """See below."""
+    """Optional files."""
     parallel: ParallelConfig = Field(default_factory=ParallelConfig)
-    """See below."""
+    """How the work is divided."""

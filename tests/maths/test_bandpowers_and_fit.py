@@ -1,0 +1,68 @@
+"""MASTER bandpowers on masked Gaussian skies, and the fit of r to them."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from cmilc_hpc.maths import master, sht
+from cmilc_hpc.maths.likelihood import fit_residual, gaussian_upper_95
+
+LMAX, NSIDE = 33, 32
+ELL = np.arange(LMAX + 1)
+BEAM = hp.gauss_beam(np.radians(4), LMAX)
+X, _, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
+MASK = np.sin(np.pi / 2 * np.clip(3 * np.abs(Z + 0.2 * X) - 1, 0, 1)) ** 2
+
+
+@pytest.fixture(scope="module")
+def estimator():
+    return master.build_master(master.mask_harmonics(MASK, LMAX), BEAM, master.Binning(2, LMAX, 8))
+
+
+def test_the_masked_field_agrees_with_healpy(estimator):
+    alm = sht.white_alm(np.random.default_rng(0), LMAX)
+    assert_allclose(estimator.masked(alm, LMAX), hp.map2alm(MASK * hp.alm2map(alm, NSIDE), LMAX), atol=0.01)
+
+
+@pytest.mark.parametrize("shape", ["steps", "steep"])
+def test_bandpowers_are_unbiased(shape, estimator):
+    steps = np.array([1.0, 3.0, 0.5, 2.0])
+    d_ell = np.r_[0, 0, np.repeat(steps, 8) if shape == "steps" else 30.0 / ELL[2:] ** 1.5]
+    c_ell = 2 * np.pi * d_ell / np.maximum(ELL * (ELL + 1), 1)
+    rng = np.random.default_rng(1)
+    found = np.array([estimator.bandpowers(hp.almxfl(sht.white_alm(rng, LMAX), BEAM * c_ell**0.5)) for _ in range(500)])
+    expected = steps if shape == "steps" else estimator.windows @ c_ell
+    error = found.std(axis=0) / len(found) ** 0.5
+    assert np.all(np.abs(found.mean(axis=0) - expected) < 3.5 * error)
+    assert np.all(error < 0.03 * expected)
+
+
+def test_bins_are_whole():
+    assert master.Binning(2, 40, 16).centres.tolist() == [9.5, 25.5]
+
+
+def test_the_sky_fraction_of_a_binary_mask_is_its_area():
+    assert master.sky_fraction(3.0 * (Z > 0.5)) == pytest.approx(np.mean(Z > 0.5))
+
+
+@given(r=st.floats(0, 0.1), seed=st.integers(0, 100))
+def test_the_fit_returns_r_and_the_error_of_least_squares(r, seed):
+    tensor, noise, lensing = np.random.default_rng(seed).lognormal(size=(3, 10)) * [[1], [0.01], [0.02]]
+    modes = 8.0 * (2 * np.arange(10, 170, 16) + 1)
+    fit = fit_residual(foregrounds=r * tensor, noise=noise, lensing=lensing, tensor=tensor, modes=modes)
+    errors = (r * tensor + noise + lensing) * np.sqrt(2 / modes)
+    assert fit.r == pytest.approx(r)
+    assert fit.sigma_r == pytest.approx(np.linalg.norm(np.linalg.pinv((tensor / errors)[:, None])))
+
+
+@given(significance=st.floats(-60, 30), sigma=st.floats(1e-5, 10))
+def test_the_upper_limit_agrees_with_numerical_integration(significance, sigma):
+    top = max(significance, 0) + 10 / max(1, -significance / 2)
+    x = (np.arange(50_000) + 0.5) * top / 50_000
+    log_density = -((x - significance) ** 2) / 2
+    cumulative = np.cumsum(np.exp(log_density - log_density.max()))
+    expected = sigma * np.interp(0.95, cumulative / cumulative[-1], x)
+    assert gaussian_upper_95(significance * sigma, sigma) == pytest.approx(expected, rel=3e-3)

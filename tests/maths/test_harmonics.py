@@ -1,0 +1,97 @@
+"""Transforms, rotations, needlets and resampling, against healpy and against identities."""
+
+import itertools
+
+import healpy as hp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from cmilc_hpc.maths import frames, observation, pixels, sht
+from cmilc_hpc.maths.needlets import Needlets
+from cmilc_hpc.maths.resampling import Resampler
+
+
+def random_alm(lmax, count=1, seed=0):
+    rng = np.random.default_rng(seed)
+    return np.array([sht.white_alm(rng, lmax) for _ in range(count)])
+
+
+@pytest.mark.parametrize(("nside", "iterations"), [(16, 0), (12, 3)])
+def test_e_and_b_agree_with_healpy(nside, iterations):
+    maps = np.random.default_rng(0).normal(size=(3, 12 * nside**2))
+    found = observation.harmonics(maps[1:].copy(), "B", 2 * nside, iterations=iterations)
+    _, e, b = hp.map2alm(maps, 2 * nside, iter=iterations)
+    assert_allclose([observation.pick(found, "E"), observation.pick(found, "B")], [e, b], atol=1e-12)
+
+
+def test_temperature_loses_only_its_monopole_and_dipole():
+    alm = random_alm(16)[0]
+    expected = hp.almxfl(alm, 1.0 * (np.arange(17) >= 2))
+    maps = hp.alm2map(expected + 1e6 * (alm - expected), 16)[None]
+    assert_allclose(
+        hp.almxfl(observation.harmonics(maps, "T", 16, iterations=3)[0], [0, 0] + [1] * 15), expected, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize(("source", "target"), list(itertools.permutations("GCE", 2)))
+def test_rotations_agree_with_healpy(source, target):
+    alm, rotator, matrix = random_alm(12, 2), hp.Rotator(coord=[source, target]), frames.rotation(source, target)
+    assert_allclose(matrix, rotator.mat, atol=1e-5)
+    assert_allclose(sht.rotate(alm, matrix), [rotator.rotate_alm(field) for field in alm], atol=3e-4)
+    directions = np.array(hp.pix2vec(32, np.arange(12 * 32**2)))
+    assert_allclose(pixels.resample(directions[2], 32, matrix), rotator.I(directions)[2], atol=0.03)
+
+
+@pytest.mark.parametrize("nside", [4, 32])
+def test_resampled_pixels_agree_with_healpy(nside):
+    values = np.random.default_rng(0).random(12 * 16**2)
+    assert_allclose(pixels.resample(values, nside), hp.ud_grade(values, nside))
+
+
+def test_holes_are_filled_from_their_rim():
+    smooth = np.array(hp.pix2vec(32, np.arange(12 * 32**2)))[:2]
+    holes = hp.query_disc(32, [0.6, 0, 0.8], np.radians(4))
+    maps = smooth.copy()
+    maps[:, holes] = np.nan
+    assert not pixels.fill_holes(maps.copy(), holes, np.isfinite(maps[0]), 1)
+    assert pixels.fill_holes(maps, holes, np.isfinite(maps[0]), 3)
+    assert_allclose(maps, smooth, atol=0.05)
+
+
+@given(peaks=st.sets(st.integers(0, 40), min_size=1, max_size=5), beyond=st.integers(0, 10))
+def test_needlets_rebuild_a_map(peaks, beyond):
+    needlets = Needlets(tuple(sorted(peaks)), max(peaks) + beyond)
+    alm = random_alm(needlets.lmax)[0]
+    rebuilt = np.zeros_like(alm)
+    for scale in needlets.scales:
+        found = needlets.grid(scale).analyse(needlets.coefficients(alm, scale), needlets.limit(scale))
+        rebuilt += sht.resize(sht.filtered(found, needlets.window(scale)), needlets.lmax)
+    assert_allclose(rebuilt, alm, atol=1e-12)
+
+
+def test_windows_are_cosines_between_the_peaks():
+    expected = np.r_[np.sin(np.pi / 2 * np.arange(10) / 10), np.cos(np.pi / 2 * np.arange(21) / 20)]
+    assert_allclose(Needlets((0, 10, 30), 50).window(1), expected, atol=1e-15)
+
+
+def interpolate(resampler, coarse, fine):
+    terms = resampler.ring_terms(resampler.modes(coarse), slice(None))
+    return np.stack([resampler.on_ring(ring, np.empty((len(coarse), fine.nphi))) for ring in terms], axis=1)
+
+
+@given(limit=st.integers(1, 12), finer=st.integers(0, 20))
+def test_the_resampler_is_exact_and_has_its_adjoint(limit, finer):
+    fine, alm = sht.gauss_legendre(limit + finer), random_alm(limit, 2)
+    resampler = Resampler(limit, fine)
+    smooth = interpolate(resampler, resampler.coarse.synthesise(alm), fine)
+    assert_allclose(smooth, fine.synthesise(alm), atol=1e-11)
+
+    rough = np.random.default_rng(1).normal(size=smooth.shape)
+    sums = np.array([resampler.ring_sums(ring) for ring in rough.swapaxes(0, 1)])
+    projected = resampler.coefficients(resampler.gather(sums, slice(None)))
+    assert_allclose(projected, fine.analyse(rough, limit), atol=1e-11)
+    twice = np.where(hp.Alm.getlm(limit)[1] == 0, 1, 2)
+    assert np.sum(smooth * rough * fine.area[:, None]) == pytest.approx(np.sum(twice * alm.conj() * projected).real)

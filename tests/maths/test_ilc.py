@@ -1,0 +1,121 @@
+"""The weights and the cleaning of a whole scale, against slow dense solutions."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from cmilc_hpc.errors import CmilcError
+from cmilc_hpc.maths import sht
+from cmilc_hpc.maths.bands import delta_band
+from cmilc_hpc.maths.ilc import Scale, add_scales, clean_scale
+from cmilc_hpc.maths.methods import Constraints, Domain
+from cmilc_hpc.maths.moments import Pivots, mixing_matrix
+from cmilc_hpc.maths.needlets import Needlets
+from cmilc_hpc.maths.team import Team
+from cmilc_hpc.maths.weights import ConstraintError, constrained_weights, factorise
+
+
+def dense_weights(covariance, mixing, fractions=()):
+    """Solve the Lagrange equations of one pixel."""
+    channels, count = mixing.shape
+    target = np.eye(count)[0]
+    if len(fractions):
+        free = dense_weights(covariance, mixing[:, : -len(fractions)])
+        target[-len(fractions) :] = (1 - np.array(fractions)) * (free @ mixing[:, -len(fractions) :])
+    system = np.block([[covariance, mixing], [mixing.T, np.zeros((count, count))]])
+    return np.linalg.solve(system, np.r_[np.zeros(channels), target])[:channels]
+
+
+@given(
+    seed=st.integers(0, 1000),
+    nulled=st.integers(0, 4),
+    spare=st.integers(0, 4),
+    fractions=st.lists(st.floats(0, 1), max_size=2),
+)
+def test_weights_equal_a_dense_solve_and_meet_their_constraints(seed, nulled, spare, fractions):
+    rng, count = np.random.default_rng(seed), 1 + nulled + len(fractions)
+    channels = count + spare
+    data = rng.normal(size=(3, channels, 4 * channels))
+    covariance = data @ data.swapaxes(1, 2)
+    mixing = np.column_stack([np.ones(channels), rng.normal(size=(channels, count - 1))])
+    whitener = np.eye(channels) + np.tril(rng.normal(0, 0.3, (channels, channels)), -1)
+    factor = factorise(whitener @ covariance @ whitener.T)
+    found = constrained_weights(factor, whitener, mixing, fractions=fractions)[..., 0]
+    assert_allclose(found, [dense_weights(one, mixing, fractions) for one in covariance], rtol=1e-6, atol=1e-8)
+    assert_allclose(found @ mixing[:, : 1 + nulled], [np.eye(1 + nulled)[0]] * 3, atol=1e-10)
+
+
+def test_spectra_that_cannot_be_told_apart_fail():
+    mixing = np.array([[1.0, 1, 2], [1, 2, 4], [1, 5, 10], [1, 7, 14]])
+    with pytest.raises(ConstraintError, match="cannot tell"):
+        constrained_weights(np.eye(4)[None], np.eye(4), mixing)
+
+
+def clean(scale, methods, alm):
+    maps = {name: scale.needlets.coefficients(values, scale.index) for name, values in alm.items()}
+    return dict(clean_scale(scale, methods, list(maps), lambda name, rings: maps[name][:, rings], Team()))
+
+
+def white(rng, count, lmax):
+    return np.array([sht.white_alm(rng, lmax) for _ in range(count)])
+
+
+@pytest.mark.parametrize("masked_weight", [1, 0.2])
+def test_a_scale_equals_a_dense_ilc_in_every_pixel(masked_weight):
+    rng, needlets, bias = np.random.default_rng(0), Needlets((0, 16, 32), 32), 0.03
+    bands = tuple(map(delta_band, (40, 90, 150, 220, 340)))
+    seds = mixing_matrix(bands, ["sync", "dust", "dust_beta"], Pivots(-2.8, 1.6, 18))
+    sky = seds / np.abs(seds).max(axis=0) * [1, 20, 50, 5] @ white(rng, 4, 32)
+    alm = {"noise": 0.3 * white(rng, 5, 32)}
+    alm = {"total": sky + alm["noise"], **alm}
+    domain = Domain(bias, masked_weight)
+    methods = {
+        "free": Constraints(domain=domain),
+        "nulled": Constraints(("sync", "dust"), domain=domain),
+        "partial": Constraints(("dust",), (("sync", 0.6),), domain=domain),
+    }
+
+    def mask(grid):
+        return np.cos(grid.theta)[:, None] ** 2 * np.ones(grid.nphi)
+
+    found = clean(Scale(needlets, 1, bands, mask=mask), methods, alm)
+
+    # The covariance is summed over pairs of pixels, with the Gaussian kernel as a Legendre series.
+    grid, window, ell = sht.gauss_legendre(44), needlets.window(1), np.arange(25)
+    theta, phi = np.meshgrid(grid.theta, 2 * np.pi * np.arange(grid.nphi) / grid.nphi, indexing="ij")
+    points = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]).reshape(3, -1)
+    variance = 2 * (5 - 1) / (bias * np.sum((2 * np.arange(33) + 1) * window**2))
+    cosines = np.linspace(-1, 1, 20001)
+    profile = np.polynomial.legendre.legval(cosines, (2 * ell + 1) * np.exp(-ell * (ell + 1) * variance / 2))
+    data = {name: grid.synthesise(sht.filtered(values, window)).reshape(5, -1) for name, values in alm.items()}
+    area = (grid.area[:, None] * (masked_weight + (1 - masked_weight) * mask(grid))).ravel()
+    products = np.einsum("ap,bp,p->pab", data["total"], data["total"], area).reshape(-1, 25)
+    covariances = [(np.interp(point @ points, cosines, profile) @ products).reshape(5, 5) for point in points.T]
+    for name, constraints in methods.items():
+        mixing = mixing_matrix(bands, constraints.all_moments, Pivots())
+        shares = [share for _, share in constraints.partial]
+        weights = np.array([dense_weights(covariance, mixing, shares) for covariance in covariances])
+        for component, values in data.items():
+            expected = sht.filtered(grid.analyse(np.sum(weights.T * values, axis=0).reshape(theta.shape), 32), window)
+            assert np.linalg.norm(found[name].alm[component] - expected) < 1e-4 * np.linalg.norm(expected)
+
+
+def test_a_sky_of_cmb_and_nulled_moments_gives_back_the_cmb():
+    rng, needlets = np.random.default_rng(1), Needlets((0, 15, 30), 40)
+    bands = tuple(map(delta_band, np.geomspace(21, 799, 12)))
+    moments = ("sync", "dust", "sync_beta", "dust_beta", "dust_temp", "sync_beta2", "dust_temp2", "dust_beta_temp")
+    seds, amplitudes = mixing_matrix(bands, moments, Pivots()), white(rng, 9, 40)
+    sky = seds / np.abs(seds[5]) @ amplitudes
+    alm = {"total": sky + 0.01 * white(rng, 12, 40), "sky": sky}
+    parts = [clean(Scale(needlets, index, bands), {"all": Constraints(moments)}, alm) for index in needlets.scales]
+    assert_allclose(add_scales([part["all"].alm["sky"] for part in parts], 40), amplitudes[0], atol=1e-6)
+
+
+def test_a_repeated_channel_is_singular():
+    alm = white(np.random.default_rng(2), 2, 20)[[0, 1, 0]]
+    with pytest.raises(CmilcError, match="singular"):
+        clean(
+            Scale(Needlets((0,), 20), 0, tuple(map(delta_band, (40, 90, 150)))), {"free": Constraints()}, {"total": alm}
+        )

@@ -1,0 +1,69 @@
+"""The moments are the derivatives of the spectra, in CMB units."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.constants import h, k
+
+from cmilc_hpc.maths.bands import delta_band
+from cmilc_hpc.maths.moments import Pivots, TabulatedSed, mixing_matrix
+
+FREQS = np.array([21.0, 40, 100, 217, 402, 799])
+BANDS = [delta_band(freq) for freq in FREQS]
+
+
+def planck(temp_k):
+    return FREQS**3 / np.expm1(h * FREQS * 1e9 / (k * temp_k))
+
+
+def derivative(function, step):
+    return lambda x: (function(x + step) - function(x - step)) / (2 * step)
+
+
+TO_CMB = 1 / derivative(planck, 1e-5)(2.7255)
+
+
+def assert_proportional(found, expected):
+    """Every column must have the expected shape, and all the same normalisation."""
+    expected = np.transpose(expected) * found[0, 0] / expected[0][0]
+    scale = np.abs(expected[:, :1])
+    assert_allclose(found / scale, expected / scale, rtol=1e-4, atol=1e-6)
+
+
+@given(beta=st.floats(1, 2.2), temp=st.floats(10, 35))
+def test_dust_moments_equal_finite_differences(beta, temp):
+    def dust(beta, temp):
+        return (FREQS / 353) ** beta * planck(temp) * TO_CMB
+
+    by_beta, by_temp = derivative(lambda b: dust(b, temp), 1e-3), derivative(lambda t: dust(beta, t), 1e-2)
+    expected = {
+        "dust": dust(beta, temp),
+        "dust_beta": by_beta(beta),
+        "dust_temp": by_temp(temp),
+        "dust_beta2": derivative(by_beta, 1e-3)(beta),
+        "dust_temp2": derivative(by_temp, 1e-2)(temp),
+        "dust_beta_temp": derivative(lambda b: derivative(lambda t: dust(b, t), 1e-2)(temp), 1e-3)(beta),
+    }
+    found = mixing_matrix(BANDS, list(expected), Pivots(beta_dust=beta, temp_dust_k=temp))
+    assert_allclose(found[:, 0], 1)
+    assert_proportional(found[:, 1:], list(expected.values()))
+
+
+@given(beta=st.floats(-3.6, -2.2))
+def test_synchrotron_moments_equal_finite_differences(beta):
+    def sync(beta):
+        return (FREQS / 23) ** (beta + 2) * TO_CMB
+
+    first = derivative(sync, 1e-3)
+    found = mixing_matrix(BANDS, ["sync", "sync_beta", "sync_beta2"], Pivots(beta_sync=beta))
+    assert_proportional(found[:, 1:], [sync(beta), first(beta), derivative(first, 1e-3)(beta)])
+
+
+def test_thermal_sz_has_its_known_limit_and_null():
+    assert_allclose(mixing_matrix([delta_band(1), delta_band(217.5)], ["tsz"], Pivots())[:, 1], [-2, 0], atol=2e-3)
+
+
+def test_a_table_of_a_power_law_equals_the_power_law():
+    table = TabulatedSed("own", (2.3, 230.0, 2300.0), (1e3, 1e-3, 1e-6))
+    assert_allclose(*mixing_matrix(BANDS, [table, "sync"], Pivots()).T[1:])
