@@ -68,7 +68,8 @@ class Mosaic:
 
     def text(self, x: float, y: float, text: str, **options: Any) -> None:
         """Write a label, centred unless told otherwise."""
-        self.ax.text(x, y, text, **({"ha": "center", "va": "center", "size": 7.5} | options))
+        options = {"ha": "center", "va": "center", "size": 7.5, **options}
+        self.ax.text(x, y, text, **options)
 
     def heading(self, row: int, column: int, text: str) -> None:
         """Write above a tile."""

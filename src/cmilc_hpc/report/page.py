@@ -8,16 +8,15 @@ from importlib.resources import files
 from pathlib import Path
 
 import jinja2
-import matplotlib.style
 
 from cmilc_hpc import __version__
 from cmilc_hpc.files.atomic import atomic
 from cmilc_hpc.files.tables import Row, write_table
 from cmilc_hpc.jobs import Graph
-from cmilc_hpc.report import plot_data, plot_maps, plot_method, plot_r, plot_spectra, wording
+from cmilc_hpc.report import font, plot_data, plot_maps, plot_method, plot_one_point, plot_r, plot_spectra, wording
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.sampling import sample_maps
-from cmilc_hpc.report.style import RC, Plot
+from cmilc_hpc.report.style import Plot, matplotlib_settings
 
 FOLDER = "figures"
 RASTER_DPI = 180
@@ -38,10 +37,11 @@ def _picture(plot: Plot) -> str:
     buffer = io.BytesIO()
     if plot.raster:
         plot.figure.savefig(buffer, format="jpeg", dpi=RASTER_DPI, pil_kwargs={"quality": 85, "subsampling": 0})
+        kind, content = "jpeg", buffer.getvalue()
     else:
         plot.figure.savefig(buffer, format="svg", metadata={"Date": None})
-    kind = "jpeg" if plot.raster else "svg+xml"
-    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+        kind, content = "svg+xml", font.for_browsers(buffer.getvalue())
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 class Gallery:
@@ -81,7 +81,12 @@ def dataset_plots(findings: Findings) -> Iterator[Plot]:
     ):
         yield from draw(findings)
     if samples := sample_maps(findings):
-        for draw_maps in (plot_maps.field, plot_maps.whole_sky, plot_maps.histograms, plot_maps.variance_and_skewness):
+        for draw_maps in (
+            plot_maps.field,
+            plot_maps.whole_sky,
+            plot_one_point.histograms,
+            plot_one_point.variance_and_skewness,
+        ):
             yield from draw_maps(findings, samples)
     yield from plot_method.weights(findings)
 
@@ -91,8 +96,7 @@ def build(graph: Graph, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     datasets = list(graph.plan.datasets.values())
     everything = [Findings(graph, dataset, summary) for dataset in datasets]
     gallery = Gallery(graph.plan.outdir)
-    # A user's matplotlibrc, with TeX or a tight layout say, must not reach the figures.
-    with matplotlib.style.context(["default", RC]):
+    with matplotlib_settings():
         sections = [
             {
                 "name": findings.dataset.name,

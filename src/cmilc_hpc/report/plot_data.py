@@ -58,7 +58,7 @@ def estimates(findings: Findings) -> Iterator[Plot]:
             continue
         r, sigma_r = verdict.mean("r") / unit, verdict.mean("sigma_r") / unit
         if verdict not in shown:
-            style.remark(ax, row, f"off the scale: {r:.0f} ± {sigma_r:.0f}")
+            style.remark(ax, row, f"off the scale: {r:z.0f} ± {sigma_r:.0f}".replace("-", "−"))
             continue
         suspect = verdict.status == "biased" or verdict.warned > len(verdict.rows) / 2
         colour, half_widths = RED if suspect else BLUE, sigma_r * np.array([1, 2])
@@ -124,13 +124,14 @@ def cross_spectra(findings: Findings) -> Iterator[Plot]:
         columns = findings.bandpowers[key]
         x = ell[fitted] + (place - (len(keys) - 1) / 2) * findings.dataset.binning.delta_ell / (len(keys) + 2)
         cross, sigma = columns["cross"][fitted], columns["cross_sigma"][fitted]
-        look = style.line_style(list(labels).index(key)) | {"linestyle": "", "ms": 3.5}
+        look = style.line_style(list(labels).index(key), linestyle="", ms=3.5)
         handles += axes[0].plot(x, cross, **look)
         if with_errors:
             axes[0].vlines(x, cross - sigma, cross + sigma, color=look["color"], lw=0.7)
             axes[1].plot(x, (cross - theory[fitted]) / sigma, **look)
     handles += axes[0].plot(ell[fitted], theory[fitted], color="black", zorder=1)
-    axes[0].set(title="cross bandpowers", ylabel="Dℓ [μK²]")
+    axes[0].set_title("cross bandpowers")
+    style.label_power(axes[0])
     if with_errors:
         axes[1].set(title="distance from the black curve", ylabel="difference / error")
         axes[1].axhspan(-2, 2, color="#f0f0f0", zorder=-1, lw=0)

@@ -1,10 +1,9 @@
-"""Figures of the first realisation's maps: one field, the whole sky, and the residuals' distributions."""
+"""Figures of the first realisation's maps: one field and the whole sky."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from cmilc_hpc.files.tables import Row
 from cmilc_hpc.maths.types import Array
@@ -13,7 +12,7 @@ from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.mosaic import PAPER, Mosaic, shades
 from cmilc_hpc.report.projection import BICEP2_RA_DEC, FIELD_DEG, SkyView
 from cmilc_hpc.report.sampling import Samples, sky_component
-from cmilc_hpc.report.style import BLUE, GREY, RED, WIDTH, Plot
+from cmilc_hpc.report.style import WIDTH, Plot
 
 TITLES = {
     "foregrounds": "residual foregrounds",
@@ -21,7 +20,6 @@ TITLES = {
     "split_difference": "splits' half-difference",
     "total": "cleaned map",
     "cmb": "CMB alone",
-    "change": "less the first method's",
 }
 FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 
@@ -30,7 +28,7 @@ def _colour_limit(findings: Findings, pictures: Mapping[str, Array]) -> float:
     """Return a colour scale's end, which suits the typical method and ignores those that noise swamps."""
     keys = [key for key in pictures if key in findings.tame] or list(pictures)
     seen = [np.abs(pictures[key][np.isfinite(pictures[key])][::7]) for key in keys]
-    tops = [top for values in seen if len(values) and (top := np.percentile(values, 99)) > 0]
+    tops = [top for values in seen if len(values) and (top := 1.7 * np.percentile(values, 92)) > 0]
     return float(f"{np.percentile(tops, 60):.2g}") if tops else 1.0
 
 
@@ -50,9 +48,14 @@ def _statistics(findings: Findings, component: str, pictures: Mapping[str, Array
     return rows
 
 
+def first_note(findings: Findings) -> str:
+    """Return a caption's sentence on which realisation is shown, if there are several."""
+    return " First realisation." if findings.dataset.realisations > 1 else ""
+
+
 def _notes(findings: Findings) -> str:
     note = " Grey is outside the footprint." if findings.dataset.footprint else ""
-    return note + (" First realisation." if findings.dataset.realisations > 1 else "")
+    return note + first_note(findings)
 
 
 def field(findings: Findings, samples: Samples) -> Iterator[Plot]:
@@ -61,7 +64,7 @@ def field(findings: Findings, samples: Samples) -> Iterator[Plot]:
     if samples.cmb is not None:
         columns["cmb"] = {key: total[key] - columns["foregrounds"][key] - columns["noise"][key] for key in total}
     elif len(total) > 1:
-        columns["change"] = {key: total[key] - next(iter(total.values())) for key in total}
+        columns["change_from_first"] = {key: total[key] - next(iter(total.values())) for key in total}
     labels = style.labels_of(findings.names)
     left = style.text_width(labels[key] for key in total) + 0.2
     right = 0.1 if len(columns) > 1 else WIDTH - left - 4.5
@@ -71,7 +74,7 @@ def field(findings: Findings, samples: Samples) -> Iterator[Plot]:
         limit = _colour_limit(findings, pictures)
         for row, picture in enumerate(pictures.values()):
             mosaic.place(row, column, shades(picture / limit))
-        mosaic.heading(0, column, TITLES[component])
+        mosaic.heading(0, column, TITLES.get(component) or f"minus {labels[next(iter(total))]}")
         middle = mosaic.corner(0, column)[0] + mosaic.tile_width / 2
         mosaic.colour_bar(middle, 0.65 * mosaic.tile_width, _ticks(limit), "μK")
         rows += _statistics(findings, component, pictures, limit)
@@ -81,9 +84,9 @@ def field(findings: Findings, samples: Samples) -> Iterator[Plot]:
     bicep2 = samples.centre == BICEP2_RA_DEC
     caption = "" if bicep2 else "The footprint misses BICEP2's field, so this is the best observed one. "
     caption += (
-        f"{analysis.field} in {FIELD_DEG[0]:g}° × {FIELD_DEG[1]:g}° about RA {ra:.0f}°, Dec {style.power_of_ten(dec)}°, "
-        f"with north up and a beam of {analysis.fwhm_arcmin:g}′. Each column has one colour scale, which the "
-        "noisiest methods may saturate."
+        f"{analysis.field} in {FIELD_DEG[0]:g}° × {FIELD_DEG[1]:g}° about RA {ra:.0f}°, "
+        f"Dec {style.power_of_ten(dec)}°, with north up and a beam of {analysis.fwhm_arcmin:g}′, to "
+        f"ℓ = {samples.field_lmax}. Each column has one colour scale, which the noisiest methods may saturate."
     )
     caption += " The CMB alone is the cleaned map less both residuals." * ("cmb" in columns)
     caption += " The maps state no frame, and are taken as Galactic." * (analysis.frame is None)
@@ -120,93 +123,3 @@ def whole_sky(findings: Findings, samples: Samples) -> Iterator[Plot]:
         name, title = f"sky_{component}", f"{TITLES[component].capitalize()} over the sky"
         rows = _statistics(findings, component, skies, limit)
         yield Plot(name, title, caption, _globes(findings, view, skies, across, limit), rows, raster=True)
-
-
-def histograms(findings: Findings, samples: Samples) -> Iterator[Plot]:
-    """Draw the distribution of each residual's values."""
-    if not samples.one_point:
-        return
-    labels = style.labels_of(findings.names)
-    legend = [*(labels[key] for key in samples.skies), *(["CMB"] if samples.cmb else [])]
-    figure, axes = style.panels(len(samples.one_point), 2.3, legend=legend)
-    rows: list[Row] = []
-    for ax, (component, found) in zip(axes, samples.one_point.items(), strict=True):
-        tame = [one for key, one in found.items() if key in findings.tame] or list(found.values())
-        reach = 5 * float(np.percentile([one.variance for one in tame], 70)) ** 0.5 or 1.0
-        top = 2 * max(one.density.max() for one in tame)
-        style.log_axis(ax, "y", min(top / 1e4, 0.01 / reach), top)
-        ax.set(title=TITLES[component], xlabel="μK", ylabel="probability density [1/μK]", xlim=(-reach, reach))
-        ax.locator_params(axis="x", nbins=5)
-        curves = [
-            (findings.names[key], component, one, style.curve_style(list(labels).index(key), 48))
-            for key, one in found.items()
-        ]
-        if samples.cmb:
-            curves.append(("", "cmb", samples.cmb, {"color": "black", "lw": 2.2, "zorder": 1.9}))
-        handles = []
-        for method, name, one, look in curves:
-            handles += ax.plot(one.centres, style.positive(one.density), **look)
-            if name == component or ax is axes[0]:
-                bins = zip(one.centres.tolist(), one.density.tolist(), strict=True)
-                rows += [{"method": method, "component": name, "value_uk": x, "density": y} for x, y in bins]
-    style.add_legend(figure, handles, legend)
-    caption = "The distribution of the residuals' values at the output beam, each point weighted by the mask."
-    yield Plot("histograms", "Histograms of the residuals", caption + _notes_first(findings), figure, rows)
-
-
-def _notes_first(findings: Findings) -> str:
-    return " First realisation." if findings.dataset.realisations > 1 else ""
-
-
-def _one_point_rows(findings: Findings, samples: Samples) -> Sequence[Row]:
-    cmb = samples.cmb
-    entries = [
-        (findings.names[key], name, one) for name, found in samples.one_point.items() for key, one in found.items()
-    ]
-    rows = []
-    for method, component, one in [*entries, *([("", "cmb", cmb)] if cmb else [])]:
-        row = {"method": method, "component": component, "variance_uk2": one.variance, "skewness": one.skewness}
-        if cmb and cmb.variance:
-            row["variance_over_cmb"] = one.variance / cmb.variance
-            row["third_moment_over_cmb_sigma3"] = one.third / cmb.variance**1.5
-        rows.append(row)
-    return rows
-
-
-def variance_and_skewness(findings: Findings, samples: Samples) -> Iterator[Plot]:
-    """Draw the residuals' variance and skewness against the CMB's."""
-    if not samples.one_point:
-        return
-    looks: dict[str, dict] = {
-        "foregrounds": {"color": RED, "marker": "o", "ls": ""},
-        "noise": {"color": BLUE, "marker": "s", "mfc": "none", "ls": ""},
-    }
-    key = {TITLES[name]: Line2D([], [], **looks[name]) for name in samples.one_point}
-    cmb = samples.cmb if samples.cmb and samples.cmb.variance else None
-    labels, unit = style.labels_of(findings.names), cmb.variance if cmb else 1.0
-    if cmb:
-        key["CMB"] = Line2D([], [], color=GREY, ls="--")
-    figure, (left, right) = style.row_panels(2, list(labels.values()), legend=list(key))
-    tame = [one for found in samples.one_point.values() for name, one in found.items() if name in findings.tame]
-    low, high = style.log_range([*(one.variance / unit for one in tame), *([1.0] if cmb else [])], margin=2.5)
-    style.log_axis(left, "x", low, high)
-    left.set_xlabel("variance / the CMB's" if cmb else "variance [μK²]")
-    right.set_xlabel("skewness")
-    right.locator_params(axis="x", nbins=6)
-    if cmb:
-        left.axvline(1, color=GREY, ls="--")
-        right.axvline(cmb.skewness, color=GREY, ls="--")
-    for component, found in samples.one_point.items():
-        places = np.array([list(labels).index(name) for name in found])
-        variances = np.array([one.variance / unit for one in found.values()])
-        left.plot(variances, places, **looks[component])
-        beyond = places[variances > high]
-        left.plot([high / 1.25] * len(beyond), beyond, **(looks[component] | {"marker": ">"}))
-        right.plot([one.skewness for one in found.values()], places, **looks[component])
-    style.add_legend(figure, list(key.values()), list(key))
-    caption = (
-        "Moments of those distributions. Skewness is the third central moment over the cube of the map's own "
-        "standard deviation. A triangle marks a variance beyond the axis."
-    )
-    rows = _one_point_rows(findings, samples)
-    yield Plot("variance_skewness", "Variance and skewness", caption + _notes_first(findings), figure, rows)

@@ -68,7 +68,7 @@ def windows(datasets: Sequence[Dataset]) -> Iterator[Plot]:
         for scale in needlets.scales:
             window = needlets.window(scale)
             ell = np.arange(needlets.peaks[scale - 1] if scale else 0, len(window))
-            ax.plot(ell, window[ell], **(style.line_style(scale) | {"marker": ""}))
+            ax.plot(ell, window[ell], **style.line_style(scale, marker=""))
             ax.text(needlets.peaks[scale], 1.03, str(scale), ha="center", va="bottom", size=7)
             about = {"datasets": ", ".join(one.name for one in sharing), "scale": scale}
             rows += [about | {"ell": index, "window": float(window[index])} for index in ell.tolist()]
@@ -94,7 +94,7 @@ def weights(findings: Findings) -> Iterator[Plot]:
     cell = (max(round(0.105 * 16 * len(channels) * across / (WIDTH - 1)), 1), 16)
     grid = (-(-len(found) // across), across)
     tile = (cell[0] * len(peaks), cell[1] * len(channels))
-    mosaic = Mosaic(grid, tile, left=0.6, gaps=(0.24, 0.12), below=0.45)
+    mosaic = Mosaic(grid, tile, left=0.6, gaps=(0.24, 0.15), below=0.45)
     xs = (np.arange(len(channels)) + 0.5) * mosaic.tile_width / len(channels)
     ys = (np.arange(len(peaks)) + 0.5) * mosaic.tile_height / len(peaks)
     every = int(np.ceil(0.095 * len(channels) / mosaic.tile_width))

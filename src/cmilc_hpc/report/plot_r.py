@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from cmilc_hpc.files.tables import Row
+from cmilc_hpc.maths.types import Array
 from cmilc_hpc.report import style
 from cmilc_hpc.report.findings import Comparison, Findings, Verdict
 from cmilc_hpc.report.style import GREEN, GREY, RED, Plot
@@ -18,11 +19,11 @@ MOST_DOTS = 100
 
 def verdict_rows(comparisons: Sequence[Comparison]) -> list[Row]:
     """Return a table of every method in some comparisons."""
-    rows = []
+    rows: list[Row] = []
     for comparison in comparisons:
         best = comparison.best
         rows += [verdict.as_row() | {"best": int(verdict is best)} for verdict in comparison.verdicts]
-    return list(rows)
+    return rows
 
 
 def mean_note(findings: Findings) -> str:
@@ -77,7 +78,7 @@ def bias_and_limits(findings: Findings) -> Iterator[Plot]:
     labels = list(style.labels_of(findings.names).values())
     figure, axes = style.row_panels(len(findings.forecasts), labels, legend=list(key))
     for ax, comparison in zip(axes, findings.forecasts, strict=True):
-        style.log_axis(ax, "x", low, high, ticks=4)
+        style.log_axis(ax, "x", low, high, ticks=3 if len(axes) > 1 else 7)
         ax.set(title=comparison.title, xlabel="r")
         for r, dashes in guides.values():
             ax.axvline(r, color=GREY, ls=dashes, lw=0.7, zorder=1)
@@ -98,9 +99,9 @@ def trade_off(findings: Findings) -> Iterator[Plot]:
         return
     labels = style.labels_of(findings.names)
     keys = [key for key in labels if any(verdict.key == key for verdict in shown)]
-    looks = {key: style.line_style(index) | {"linestyle": "", "ms": 6} for index, key in enumerate(labels)}
+    looks = {key: style.line_style(index, linestyle="", ms=6) for index, key in enumerate(labels)}
     legend = [*(labels[key] for key in keys), "r = 2σ", "lowest δr"]
-    figure, axes = style.panels(len(findings.forecasts), 2.0, left=0.8, gap=0.15, legend=legend)
+    figure, axes = style.panels(len(findings.forecasts), 2.0, gap=0.15, legend=legend)
     x_range = style.log_range(verdict.mean("sigma_r") for verdict in shown)
     y_range = style.log_range((abs(verdict.mean("r")) for verdict in shown), decades=4)
     angle = np.linspace(0, np.pi / 2, 200)[1:-1]
@@ -127,7 +128,7 @@ def trade_off(findings: Findings) -> Iterator[Plot]:
     yield Plot("trade_off", "Bias against noise", caption + mean_note(findings), figure, rows)
 
 
-def draw_dots(ax: Axes, samples: dict[int, np.ndarray], limits: tuple[float, float]) -> None:
+def draw_dots(ax: Axes, samples: dict[int, Array], limits: tuple[float, float]) -> None:
     """Draw the first realisations of each row as dots. Those beyond the `limits` sit at the edge."""
     if not samples:
         return

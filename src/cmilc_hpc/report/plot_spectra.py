@@ -84,15 +84,19 @@ def residuals(findings: Findings) -> Iterator[Plot]:
     for ax, component in zip(axes, components, strict=True):
         curves = {key: style.positive(table[component]) for key, table in findings.bandpowers.items()}
         # The tensors die away at high l, and need not be followed down.
-        ranged = [*(curves[key] for key in findings.tame), *(curve.max() for curve, _ in guides.values())]
+        ranged = [
+            *(curves[key] for key in findings.tame),
+            *(np.array([curve[0], curve.max()]) for curve, _ in guides.values()),
+        ]
         style.log_axis(ax, "y", *style.log_range(ranged))
         ell_axis(ax, ell)
-        ax.set(title=TITLES[component], ylabel="Dℓ [μK²]")
+        ax.set_title(TITLES[component])
+        style.label_power(ax)
         handles = _draw_methods(ax, findings, curves)
         handles += [ax.plot(ell, style.positive(curve), **look)[0] for curve, look in guides.values()]
     style.add_legend(figure, handles, legend)
     caption = (
-        f"Bandpowers Dℓ = ℓ(ℓ + 1)Cℓ / 2π of the {style.listed(components)} after each method's weights, under the "
+        f"Bandpowers of the {style.listed(components)} after each method's weights, under the "
         "mask and without the beam. A gap is a bandpower below zero."
     )
     caption += _off_scale_note(findings) + mean_note(findings)
@@ -116,7 +120,7 @@ def cleaned(findings: Findings) -> Iterator[Plot]:
         curves = {key: style.positive(curve) for key, curve in curves.items()}
         style.log_axis(ax, "y", *style.log_range([theory, *(curves[key] for key in findings.tame)]))
     ell_axis(ax, ell, log=field != "T")
-    ax.set_ylabel(f"{field}{field} Dℓ [μK²]")
+    style.label_power(ax, 2 * field)
     handles = _draw_methods(ax, findings, curves) + ax.plot(ell, theory, color="black", lw=2.2, zorder=1.9)
     style.add_legend(figure, handles, legend)
     caption = "Bandpowers of the cleaned map, under the mask and without the beam. Its noise has not been subtracted."
@@ -183,7 +187,7 @@ def pivot_scan(findings: Findings) -> Iterator[Plot]:
             about["value"] = scan.values[key][0] if len(set(scan.values.get(key, ()))) == 1 else value
             powers = zip(ell.tolist(), findings.bandpowers[key]["foregrounds"].tolist(), strict=True)
             rows += [about | {"ell": centre, "foregrounds": power} for centre, power in powers]
-    axes[0].set_ylabel("residual foregrounds Dℓ [μK²]")
+    style.label_power(axes[0], "residual foregrounds")
     caption = (
         "Each panel holds methods that null the same moments and differ in one pivot, whose values label the curves."
     )

@@ -53,6 +53,7 @@ class Samples:
     """
 
     centre: tuple[float, float]
+    field_lmax: int
     sky_view: SkyView
     sky_columns: int
     best: str
@@ -85,15 +86,17 @@ def sample_maps(findings: Findings) -> Samples | None:
     if "noise" not in residuals and "split_difference" in dataset.components:
         shown.insert(-1, "split_difference")
     count = len(findings.first)
-    columns = 1 if count == 1 else 2 if count <= 4 else 3 if count <= 15 else 4
-    samples = Samples(
-        projection.choose_field(hits, mask, frame),
-        SkyView.of(PICTURE_WIDTH // columns, analysis.lmax, analysis.fwhm_arcmin),
-        columns,
-        next(key for key in (findings.best, *findings.first) if key in findings.first),
-    )
-    points = projection.gnomonic(*samples.centre, frame, PICTURE_WIDTH // (len(shown) + 1))
+    columns = 1 if count == 1 else 2 if count <= 4 else 3 if count <= 12 else 4
+    centre = projection.choose_field(hits, mask, frame)
+    points = projection.gnomonic(*centre, frame, PICTURE_WIDTH // (len(shown) + 1))
     field_view, in_field = FieldView.of(points, analysis.lmax), _observed(hits, points)
+    samples = Samples(
+        centre=centre,
+        field_lmax=field_view.lmax,
+        sky_view=SkyView.of(PICTURE_WIDTH // columns, analysis.lmax, analysis.fwhm_arcmin),
+        sky_columns=columns,
+        best=next(key for key in (findings.best or "", *findings.first) if key in findings.first),
+    )
     in_sky = _observed(hits, samples.sky_view.points)
     # A map's values at the centres of coarse pixels are a fair sample of its distribution.
     nside = sht.nside_of(mask)

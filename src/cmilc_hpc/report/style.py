@@ -4,13 +4,13 @@ Margins are set by hand, and there are no minor ticks, because a layout pass wou
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Literal
 
+import matplotlib.style
 import numpy as np
-from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,6 +18,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from cmilc_hpc.files.tables import Row
 from cmilc_hpc.maths.types import Array
+from cmilc_hpc.report.font import glyphs, small_font
 
 WIDTH = 7.2  # Inches: two columns of a journal's page.
 LONGEST_LABEL = 26
@@ -25,6 +26,7 @@ RED, GREEN, BLUE, GREY = "#c0392b", "#00795c", "#0061a8", "#666666"
 RC: dict[Any, Any] = {
     "font.size": 8,
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "mathtext.default": "regular",
     "axes.titlesize": 8.5,
     "axes.titley": 1.0,
     "axes.linewidth": 0.6,
@@ -61,15 +63,17 @@ class Plot:
     raster: bool = False
 
 
-@cache
-def _glyphs() -> frozenset[int]:
-    return frozenset(font_manager.get_font(font_manager.findfont("DejaVu Sans")).get_charmap())
+@contextmanager
+def matplotlib_settings() -> Iterator[None]:
+    """Draw with the report's settings alone: a user's matplotlibrc, with TeX say, must not reach the figures."""
+    with small_font() as families, matplotlib.style.context(["default", RC, {"font.family": families}]):
+        yield
 
 
 def labels_of(names: Mapping[str, str]) -> dict[str, str]:
     """Return short, distinct labels for names by their keys. A name that the font lacks goes by its key."""
     half = LONGEST_LABEL // 2
-    texts = [name if _glyphs().issuperset(map(ord, name)) else key for key, name in names.items()]
+    texts = [name if glyphs().issuperset(map(ord, name)) else key for key, name in names.items()]
     texts = [text if len(text) <= LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}" for text in texts]
     return {
         key: text if texts.count(text) == 1 else f"{text} ({index + 1})"
@@ -85,20 +89,21 @@ def text_width(texts: Iterable[str]) -> float:
     return max(widths, default=0.0)
 
 
-def line_style(index: int) -> dict[str, Any]:
+def line_style(index: int, **changes: Any) -> dict[str, Any]:
     """Return the look of the index-th curve. Marker and dashes tell 44 curves apart without colour."""
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": _DASHES[index % len(_DASHES)],
         "markeredgewidth": 0,
+        **changes,
     }
 
 
 def curve_style(index: int, points: int) -> dict[str, Any]:
     """Return `line_style` with a few markers, staggered from curve to curve."""
     every = max(points // 5, 1)
-    return line_style(index) | {"markevery": (index % every, every)}
+    return line_style(index, markevery=(index % every, every))
 
 
 def _legend_shape(labels: Sequence[str]) -> tuple[int, int]:
@@ -110,8 +115,8 @@ def panels(
     count: int,
     height: float,
     *,
-    left: float = 0.65,
-    gap: float = 0.65,
+    left: float = 0.8,
+    gap: float = 0.8,
     across: int = 3,
     legend: Sequence[str] = (),
 ) -> tuple[Figure, list[Axes]]:
@@ -144,13 +149,12 @@ def row_panels(
                     -0.07 / WIDTH / ax.get_position().width,
                     row,
                     label,
-                    **_ROW_LABEL,
+                    ha="right",
+                    va="center",
+                    size=7.5,
                     transform=ax.get_yaxis_transform(),
                 )
     return figure, axes
-
-
-_ROW_LABEL: dict[str, Any] = {"ha": "right", "va": "center", "size": 7.5}
 
 
 def remark(ax: Axes, row: float, text: str) -> None:
@@ -168,6 +172,11 @@ def remark(ax: Axes, row: float, text: str) -> None:
     )
 
 
+def label_power(ax: Axes, prefix: str = "") -> None:
+    """Label the y axis as one of bandpowers."""
+    ax.set_ylabel(rf"{prefix} $D_\ell$ [μK²]".strip(), parse_math=True)
+
+
 def add_legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
     """Put a legend in the room that `panels` left for it."""
     legend = figure.legend(
@@ -183,13 +192,18 @@ def add_legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str])
         text.set_text(label)
 
 
+def raised(exponent: int) -> str:
+    """Return 10 to a power as plain text, which is far quicker to set than maths."""
+    return f"10{str(exponent).translate(_SUPERSCRIPTS)}"
+
+
 def power_of_ten(value: float) -> str:
     """Return a tick's label, such as 10⁻³, 2×10⁻⁴ or 50."""
     if value == 0 or 0.0999 < abs(value) <= 1000:
         return f"{value:g}".replace("-", "−")
     digits, exponent = f"{value:.1e}".split("e")
     factor = {"1.0": "", "-1.0": "−"}.get(digits, f"{float(digits):g}×".replace("-", "−"))
-    return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
+    return factor + raised(int(exponent))
 
 
 def log_axis(ax: Axes, which: Literal["x", "y"], low: float, high: float, *, ticks: int = 6) -> None:
@@ -227,7 +241,7 @@ def positive(values: Array) -> Array:
 def unit_of(size: float) -> tuple[float, str]:
     """Return the power of ten in which to plot numbers of about `size`, and its label."""
     exponent = math.floor(math.log10(size))
-    return 10.0**exponent, f"10{str(exponent).translate(_SUPERSCRIPTS)}"
+    return 10.0**exponent, raised(exponent)
 
 
 def listed(names: Sequence[str]) -> str:

@@ -9,9 +9,7 @@ from statistics import fmean
 
 from cmilc_hpc.maths.methods import Constraints
 from cmilc_hpc.report.findings import Comparison, Findings, Verdict
-from cmilc_hpc.report.style import listed, power_of_ten
-
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+from cmilc_hpc.report.style import listed, raised
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ def scientific(value: float, sigma: float | None = None) -> str:
     digits = f"{value / 10**exponent:.2f}".replace("-", "−")
     if sigma is not None:
         digits = f"({digits} ± {sigma / 10**exponent:.2f})"
-    return f"{digits}×10{str(exponent).translate(_SUPERSCRIPTS)}" if exponent else digits
+    return f"{digits}×{raised(exponent)}" if exponent else digits
 
 
 def _share(count: int, verdict: Verdict) -> str:
@@ -52,7 +50,7 @@ def _others(comparison: Comparison) -> str:
         "Unconstrained": ", ".join(one.name for one in verdicts if one.status == "unconstrained"),
         "Failed": _counted(verdicts, "failed"),
     }
-    return " ".join(f"{label}: {names}." for label, names in groups.items() if names)
+    return " ".join(f"{label}: {names}." for label, names in groups.items() if names) or "–"
 
 
 def _answer_row(findings: Findings, comparison: Comparison) -> list[str]:
@@ -71,12 +69,12 @@ def _answer_row(findings: Findings, comparison: Comparison) -> list[str]:
 def answers(everything: Sequence[Findings]) -> Iterator[Table]:
     """Yield the tables that open the page: the best method of each dataset and delensing level."""
     if rows := [_answer_row(findings, one) for findings in everything for one in findings.forecasts]:
-        header = ["Dataset", "a_lens", "Best method", "Bias r ± σ", "δr", "Biased by 2σ or more", "Others"]
+        header = ["Dataset", "a_lens", "Best method", "Bias r ± σ", "δr", "Biased by 2σ or more", "Also"]
         yield Table(
             "Forecast from the known foregrounds. The best method has the lowest δr = √(r² + σ²).", header, rows
         )
     if rows := [_answer_row(findings, findings.measurement) for findings in everything if findings.measurement]:
-        header = ["Dataset", "Best method", "r ± σ", "95% limit", "Biased by 2σ or more", "Others"]
+        header = ["Dataset", "Best method", "r ± σ", "95% limit", "Biased by 2σ or more", "Also"]
         title = (
             "Measured from the splits, whatever a_lens, as the maps are not delensed. The best method has the "
             "smallest σ of those that are not biased and raise no warning."
@@ -102,11 +100,11 @@ def describe(findings: Findings) -> str:
     else:
         galaxy = dataset.galaxy
         model = " ".join([galaxy.model, *(galaxy.presets if galaxy.model == "pysm" else ())]) if galaxy else "given"
-        source = f"Simulated with {model} foregrounds and r = {power_of_ten(dataset.sky.r)}"
+        source = f"Simulated with {model} foregrounds and r = {dataset.sky.r:g}"
         source += f", in {dataset.realisations} realisations" * (dataset.realisations > 1)
     return (
-        f"{source}. {len(freq)} channels from {min(freq):g} to {max(freq):g} GHz. Field {analysis.field} at nside "
-        f"{dataset.nside}, to ℓ = {analysis.lmax}, with a beam of {analysis.fwhm_arcmin:g}′."
+        f"{source}. It has {len(freq)} channels, from {min(freq):g} to {max(freq):g} GHz. "
+        f"Field {analysis.field} at nside {dataset.nside}, to ℓ = {analysis.lmax}, with a beam of {analysis.fwhm_arcmin:g}′."
     )
 
 
@@ -138,7 +136,7 @@ def _checks(findings: Findings) -> Table:
         )
         raised = Counter(warning for row in checks for warning in row["warnings"].split("; ") if warning)
         warnings = [text + f" ({count} of {len(checks)})" * (len(checks) > 1) for text, count in raised.items()]
-        numbers = [f"{chi2:.1f} / {checks[0]['dof']:g}", f"{pte:.3f}", f"{mask:+.1f}σ", f"{method:+.1f}σ"]
+        numbers = [f"{chi2:.1f} / {checks[0]['dof']:g}", f"{pte:.3f}", f"{mask:z.1f}σ", f"{method:z.1f}σ"]
         rows.append([findings.names[key], *numbers, "; ".join(warnings) or "none"])
     header = ["Method", "χ² / dof", "Probability", "Shift with the mask", "Shift with the method", "Warnings"]
     return Table("Checks of the fit to the data" + ", as means" * (findings.dataset.realisations > 1), header, rows)

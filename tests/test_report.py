@@ -1,0 +1,282 @@
+"""The report says what the tables say, keeps names as text, and copes with whatever a dataset lacks."""
+
+import base64
+from dataclasses import replace
+from html.parser import HTMLParser
+from pathlib import Path
+from statistics import fmean, stdev
+from xml.etree import ElementTree
+
+import healpy as hp
+import numpy as np
+import pytest
+import yaml
+from support import ROOT, SMALL_INSTRUMENT, graph_of, run_steps, small_config
+
+from cmilc_hpc.files.logs import JobLog
+from cmilc_hpc.files.tables import read_table
+from cmilc_hpc.jobs import Job
+from cmilc_hpc.maths import sht
+from cmilc_hpc.report import plot_r, plot_spectra, projection, style, wording
+from cmilc_hpc.report.findings import Findings
+from cmilc_hpc.report.sampling import OnePoint, sample_maps
+from cmilc_hpc.results import Spectra, read_realisation, write_spectra
+from cmilc_hpc.run.audit import is_current
+from cmilc_hpc.summary import read_summary
+
+ODD_METHOD = "_<b>$x^$ & 尘"
+ODD_DATASET = "=<script>a/b"
+COMMON = {"moments", "needlets"}
+OF_SPECTRA = {"cleaned_spectrum", "weights"}
+OF_FORECASTS = {"r", "trade_off", "residual_spectra"}
+OF_MAPS = {"field", "sky_foregrounds", "sky_total", "histograms", "variance_skewness"}
+OF_SPLITS = {"r_data", "posteriors", "cross_spectra", "checks"}
+
+
+class Page(HTMLParser):
+    """A report's tags, the cells of each table, and its text."""
+
+    def __init__(self, outdir):
+        super().__init__()
+        self.tags, self.tables, self.text, self._in_cell = [], [], "", False
+        self.feed((outdir / "report.html").read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+        if tag == "table":
+            self.tables.append([])
+        elif tag == "tr":
+            self.tables[-1].append([])
+        elif tag in ("td", "th"):
+            self.tables[-1][-1].append("")
+            self._in_cell = True
+
+    def handle_endtag(self, tag):
+        self._in_cell &= tag not in ("td", "th")
+
+    def handle_data(self, data):
+        self.text += data
+        if self._in_cell:
+            self.tables[-1][-1][-1] += data
+
+
+def figures(folder):
+    return {path.stem for path in folder.glob("*.pdf")}
+
+
+def findings_of(graph, rows=None):
+    rows = read_summary(graph.output(Job("summary"))) if rows is None else rows
+    return Findings(graph, next(iter(graph.plan.datasets.values())), rows)
+
+
+@pytest.fixture(scope="module")
+def full(tmp_path_factory):
+    """An ensemble with splits, odd names, two dust pivots, a stale figure and one job's log."""
+    folder = tmp_path_factory.mktemp("report")
+    config = small_config(folder, sky={"splits": True}, realisations=4, a_lens=[1.0, 0.0])
+    config["methods"].append({"name": ODD_METHOD, "base": "cMILC03", "pivots": {"beta_dust": 1.7}})
+    config["datasets"] = {ODD_DATASET: config["datasets"]["small"]}
+    graph = run_steps(config, folder / "out")
+    log = JobLog(graph.log(Job("summary")))
+    log.start(graph.stamp(Job("summary")), "run")
+    log.finish(1.5, 120, 2)
+    (folder / "out/figures").mkdir()
+    (folder / "out/figures/stale.pdf").touch()
+    return run_steps(config, folder / "out", "report")
+
+
+def folder_of(graph):
+    return graph.plan.outdir / "figures" / next(iter(graph.plan.datasets))
+
+
+def test_every_figure_is_inline_and_saved_with_a_table(full):
+    outdir = full.plan.outdir
+    assert figures(outdir / "figures") == COMMON | {"costs"}
+    assert figures(folder_of(full)) == OF_SPECTRA | OF_FORECASTS | OF_MAPS | OF_SPLITS | {"scatter", "pivot_scan"}
+    saved = list(outdir.glob("figures/**/*.pdf"))
+    for path in saved:
+        assert path.read_bytes().startswith(b"%PDF") and b"/Type3" not in path.read_bytes()
+        assert read_table(path.with_suffix(".csv"))
+    assert sum(tag == "img" for tag, _ in Page(outdir).tags) == len(saved)
+    assert is_current(full, Job("report"))
+
+
+def test_the_page_needs_nothing_but_itself(full):
+    outdir = full.plan.outdir
+    assert "://" not in (outdir / "report.html").read_text(encoding="utf-8")
+    for tag, attributes in Page(outdir).tags:
+        assert tag not in ("script", "iframe", "b")
+        assert attributes.get("src", "data:").startswith("data:")
+        if tag == "a" and not attributes["href"].startswith("#"):
+            assert (outdir / attributes["href"]).is_file()
+
+
+def test_names_stay_text(full):
+    page = Page(full.plan.outdir)
+    assert ODD_METHOD in page.text and page.tables[0][1][0] == ODD_DATASET
+    assert ODD_METHOD in {row["method"] for row in read_table(folder_of(full) / "r.csv")}
+    for source in (attributes["src"] for tag, attributes in page.tags if tag == "img"):
+        if source.startswith("data:image/svg"):
+            ElementTree.fromstring(base64.b64decode(source.split(",")[1]))
+
+
+def test_labels_are_short_distinct_and_printable():
+    labels = style.labels_of({"a": "x" * 20 + "1" + "x" * 20, "b": "x" * 20 + "2" + "x" * 20, "c": "尘", "d": "$é$"})
+    assert len(set(labels.values())) == 4 and max(map(len, labels.values())) < 32
+    assert (labels["c"], labels["d"]) == ("c", "$é$")
+
+
+def test_the_answer_comes_first_and_follows_the_summary(full):
+    rows, tables = read_summary(full.output(Job("summary"))), Page(full.plan.outdir).tables
+    names = ("NILC", "cMILC03", ODD_METHOD)
+    for a_lens, shown in zip((1.0, 0.0), tables[0][1:], strict=True):
+        fits = [row for row in rows if (row["likelihood"], row["a_lens"]) == ("residual", a_lens)]
+        mine = {name: [row for row in fits if row["method"] == name] for name in names}
+        best = min(names, key=lambda name: fmean(row["delta_r"] for row in mine[name]))
+        assert shown[1:3] == [f"{a_lens:g}", best] or shown[1:3] == [f"{a_lens:g}", f"{best}, biased"]
+        for name in names:
+            count = sum(row["status"] == "biased" for row in mine[name])
+            assert (f"{name} ({count} of 4)" in " ".join(shown[5].split())) == (count > 0)
+    assert len(tables[1]) == 2, "the data likelihood is shown once, not for each a_lens"
+
+
+def test_the_figures_tables_agree_with_the_run(full):
+    summary = read_summary(full.output(Job("summary")))
+    table = read_table(folder_of(full) / "scatter.csv", ("a_lens", "r", "r_scatter", "upper_95"))
+    assert len(table) == 3 * 3
+    for row in table:
+        wanted = (row["method"], row["likelihood"], 1.0 if row["a_lens"] is None else row["a_lens"])
+        mine = [one for one in summary if (one["method"], one["likelihood"], one["a_lens"]) == wanted]
+        assert row["r"] == pytest.approx(fmean(one["r"] for one in mine))
+        assert row["r_scatter"] == pytest.approx(stdev(one["r"] for one in mine))
+        assert row["upper_95"] == pytest.approx(fmean(one["upper_95"] for one in mine))
+    stored = read_table(full.plan.outdir / next(iter(full.plan.datasets)) / "bandpowers.csv", ("ell", "noise"))
+    for row in read_table(folder_of(full) / "residual_spectra.csv", ("ell", "noise")):
+        mine = [one["noise"] for one in stored if (one["method"], one["ell"]) == (row["method"], row["ell"])]
+        assert len(mine) == 4 and row["noise"] == pytest.approx(fmean(mine))
+    weights = read_table(folder_of(full) / "weights.csv", ("mean_weight",))
+    assert sum(row["mean_weight"] for row in weights) == pytest.approx(3 * 2)
+    (cost,) = read_table(full.plan.outdir / "figures/costs.csv", ("rank_seconds", "most_mb_per_rank"))
+    assert (cost["rule"], cost["rank_seconds"], cost["most_mb_per_rank"]) == ("summary", 3.0, 120)
+
+
+def test_the_variance_is_that_of_the_map_under_the_mask(full):
+    findings = findings_of(full)
+    alm = read_realisation(full, findings.dataset, 0, with_alm=True)["NILC"].arrays["alm/foregrounds"]
+    mask = findings.stored("mask", "preview")
+    values = hp.alm2map(alm.astype(complex), hp.get_nside(mask))
+    offsets = values - np.average(values, weights=mask)
+    variance, third = (np.average(offsets**power, weights=mask) for power in (2, 3))
+    row = read_table(folder_of(full) / "variance_skewness.csv", ("variance_uk2", "skewness"))[0]
+    assert (row["method"], row["component"]) == ("NILC", "foregrounds")
+    assert (row["variance_uk2"], row["skewness"]) == pytest.approx((variance, third / variance**1.5), rel=1e-3)
+
+
+def test_a_histogram_is_a_density():
+    found = OnePoint.of(np.random.default_rng(1).normal(3, 2, 200_000), np.ones(200_000))
+    assert found.density == pytest.approx(np.exp(-((found.centres - 3) ** 2) / 8) / np.sqrt(8 * np.pi), abs=0.004)
+
+
+def test_an_unconstrained_or_failed_method_leaves_the_axis_alone(full):
+    rows = [row for row in read_summary(full.output(Job("summary"))) if row["likelihood"] == "residual"]
+    wild = {"r": 40.0, "sigma_r": 5000.0, "delta_r": 5000.0, "upper_95": 1e4, "status": "unconstrained"}
+    failed = dict.fromkeys(wild) | {"status": "failed", "note": "too singular"}
+    changes = {"NILC": {}, "cMILC03": wild, ODD_METHOD: failed}
+    findings = findings_of(full, [row | changes[row["method"]] for row in rows])
+    with style.matplotlib_settings():
+        (plot,) = plot_r.bias_and_limits(findings)
+    largest = max(row["upper_95"] for row in rows if row["method"] == "NILC")
+    assert all(largest / 2 < ax.get_xlim()[1] < 3 * largest for ax in plot.figure.axes)
+    assert {"unconstrained", "failed"} <= {text.get_text() for text in plot.figure.axes[0].texts}
+    assert findings.tame == ["NILC"]
+    assert next(wording.notices(findings)).rows == [[ODD_METHOD, "too singular"]]
+
+
+def test_the_choices_of_an_automatic_method_are_shown(tmp_path):
+    graph = run_steps(small_config(tmp_path, methods=["NILC"]), tmp_path / "out")
+    job, reasons = Job("recombine", "small", 0, "NILC"), ("dust: one mode above the noise", "nothing: noise rules")
+    spectra = read_realisation(graph, graph.dataset(job), 0, with_alm=True)["NILC"]
+    write_spectra(graph, graph.output(job), {job: replace(spectra, reasons=reasons)})
+    (table,) = wording.notices(findings_of(graph))
+    assert table.rows == [["0", "0", reasons[0]], ["1", "30", reasons[1]]]
+
+
+def test_a_dataset_whose_methods_all_failed_still_has_a_page(tmp_path):
+    config = small_config(tmp_path, methods=["NILC"], sky={"splits": True})
+    graph, job = run_steps(config, tmp_path / "out"), Job("recombine", "small", 0, "NILC")
+    write_spectra(graph, graph.output(job), {job: Spectra(error="too singular")})
+    for table in ("summary.csv", "small/summary.csv"):
+        (tmp_path / "out" / table).unlink()
+    run_steps(config, tmp_path / "out", "report")
+    page = Page(tmp_path / "out")
+    assert page.tables[0][1][2] == "none constrains r" and "too singular" in page.text
+
+
+def test_an_ensemble_without_maps_gets_the_other_figures(tmp_path):
+    config = small_config(tmp_path, realisations=4, methods=["NILC"], a_lens=[1.0], outputs={"ensemble_maps": 0})
+    graph = run_steps(config, tmp_path / "out", "report")
+    assert figures(folder_of(graph)) == OF_SPECTRA | OF_FORECASTS | {"scatter"}
+    assert "No maps were kept" in Page(tmp_path / "out").text
+
+
+def test_temperature_maps_alone_on_a_northern_patch(tmp_path):
+    (tmp_path / "instrument.csv").write_text(SMALL_INSTRUMENT)
+    rng, north = np.random.default_rng(2), hp.pix2ang(32, np.arange(12 * 32**2))[0] < 1.1
+    cmb = rng.normal(0, 100, len(north))
+    for freq in (30, 60, 100, 150, 220, 340):
+        values = np.where(north, cmb + rng.normal(0, 10, len(north)), hp.UNSEEN)
+        hp.write_map(tmp_path / f"{freq}.fits", values, column_units="uK_CMB", dtype=float)
+    hp.write_map(tmp_path / "hits.fits", 1.0 * north, dtype=float)
+    dataset = {"instrument": str(tmp_path / "instrument.csv"), "footprint": str(tmp_path / "hits.fits")}
+    config = {"datasets": {"patch": dataset | {"maps": {"total": str(tmp_path / "{freq}.fits")}}}, "field": "T"}
+    graph = run_steps(config | {"methods": ["NILC"], "needlets": {"peaks": [0, 30]}}, tmp_path / "out", "report")
+    assert figures(folder_of(graph)) == OF_SPECTRA | {"field", "sky_total"}
+    for words in ("The field is T, not B", "misses BICEP2's field", "taken as Galactic"):
+        assert words in Page(tmp_path / "out").text
+    samples = sample_maps(findings_of(graph))
+    assert np.isfinite(samples.fields["total"]["NILC"]).mean() > 0.95
+    assert np.isfinite(samples.skies["NILC"]).mean() == pytest.approx(north.mean(), abs=0.01)
+
+
+@pytest.mark.parametrize("frame", "GCE")
+def test_the_field_is_where_healpy_puts_it(frame):
+    points = projection.gnomonic(*projection.BICEP2_RA_DEC, frame, 101)
+    ra, dec = hp.vec2ang(points.reshape(-1, 3) @ hp.Rotator(coord=[frame, "C"]).mat.T, lonlat=True)
+    ra, dec = ((ra + 180) % 360 - 180).reshape(points.shape[:2]), dec.reshape(points.shape[:2])
+    assert (ra[:, 50].mean(), dec[0, 50], dec[-1, 50]) == pytest.approx((0, -47.5, -67.5), abs=0.01)
+    assert ra[0, 0] > 0, "east is to the left"
+    alm = sht.white_alm(np.random.default_rng(3), 40)
+    expected = hp.get_interp_val(hp.alm2map(alm, 256), *hp.vec2ang(points.reshape(-1, 3)))
+    assert projection.FieldView.of(points, 40)(alm).ravel() == pytest.approx(expected, abs=0.03 * expected.std())
+
+
+def test_the_whole_sky_has_north_up_and_east_left():
+    view = projection.SkyView.of(200, 8, 0.0)
+    for axis, bright in ((2, np.s_[:50]), (1, np.s_[:, :100])):
+        picture = np.zeros(view.inside.shape)
+        picture[view.inside] = view(hp.map2alm(hp.pix2vec(16, np.arange(3072))[axis], 8))
+        assert picture[bright].min() > -0.03 and picture[bright].max() > 0.95
+
+
+def shipped(name):
+    config = yaml.safe_load((ROOT / "config" / name).read_text())
+    config["datasets"]["pico"]["sky"] = {"nside": 64}
+    return graph_of(config, Path("unused")).plan.datasets["pico"].methods
+
+
+def test_the_shipped_scan_has_a_panel_for_each_pivot():
+    scans = plot_spectra.find_scans(shipped("pivot_scan.yaml"))
+    assert [(scan.pivot, len(scan.values)) for scan in scans] == [(pivot, 5) for pivot in plot_spectra.PIVOTS]
+
+
+def test_the_16_k_study_changes_the_first_scale_alone():
+    methods = shipped("pivot_16k.yaml")
+    assert len(methods) == 13 and not plot_spectra.find_scans(methods)
+    for name, method in methods.items():
+        first, *rest = (scale.pivots.temp_dust_k for scale in method.scales)
+        assert (first, set(rest)) == (16 if "16K" in name else 20, {20})
+
+
+def test_numbers_are_written_with_their_errors():
+    assert wording.scientific(2.5e-3, 1e-3) == "(2.50 ± 1.00)×10⁻³"
+    assert wording.scientific(-9.999e-5) == "−1.00×10⁻⁴"
