@@ -61,6 +61,21 @@ def test_holes_are_filled_from_their_rim():
     assert_allclose(maps, smooth, atol=0.05)
 
 
+def test_kriging_recovers_lone_pixels_and_leaves_the_depths_of_a_hole():
+    smooth = sht.to_healpix(random_alm(48), 32)
+    lone, deep = np.arange(0, 11000, 331), hp.query_disc(32, [0, 0, -1], np.radians(6))
+    maps, errors = smooth.copy(), []
+    maps[:, np.r_[lone, deep]] = np.nan
+    usable = np.isfinite(maps[0])
+    pixels.fill_holes(maps, np.r_[lone, deep], usable, 5)
+    filled = maps.copy()
+    for holes in (deep[-4:], lone):
+        pixels.refine_holes(maps, holes, usable)
+        errors.append((maps - smooth)[:, lone].std())
+    assert errors[1] < 0.1 * errors[0]
+    assert_allclose(maps[:, deep], filled[:, deep])
+
+
 @given(peaks=st.sets(st.integers(0, 40), min_size=1, max_size=5), beyond=st.integers(0, 10))
 def test_needlets_rebuild_a_map(peaks, beyond):
     needlets = Needlets(tuple(sorted(peaks)), max(peaks) + beyond)

@@ -83,16 +83,18 @@ def test_a_scale_equals_a_dense_ilc_in_every_pixel(masked_weight):
     found = clean(Scale(needlets, 1, bands, mask=mask), methods, alm)
 
     # The covariance is summed over pairs of pixels, with the Gaussian kernel as a Legendre series.
-    grid, window, ell = sht.gauss_legendre(44), needlets.window(1), np.arange(25)
+    grid, window, ell = sht.gauss_legendre(39), needlets.window(1), np.arange(25)
     theta, phi = np.meshgrid(grid.theta, 2 * np.pi * np.arange(grid.nphi) / grid.nphi, indexing="ij")
     points = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]).reshape(3, -1)
     variance = 2 * (5 - 1) / (bias * np.sum((2 * np.arange(33) + 1) * window**2))
-    cosines = np.linspace(-1, 1, 20001)
+    cosines = np.linspace(-1, 1, 200_001)
     profile = np.polynomial.legendre.legval(cosines, (2 * ell + 1) * np.exp(-ell * (ell + 1) * variance / 2))
     data = {name: grid.synthesise(sht.filtered(values, window)).reshape(5, -1) for name, values in alm.items()}
     area = (grid.area[:, None] * (masked_weight + (1 - masked_weight) * mask(grid))).ravel()
     products = np.einsum("ap,bp,p->pab", data["total"], data["total"], area).reshape(-1, 25)
-    covariances = [(np.interp(point @ points, cosines, profile) @ products).reshape(5, 5) for point in points.T]
+    covariances = [
+        (profile[np.rint(1e5 * (point @ points + 1)).astype(int)] @ products).reshape(5, 5) for point in points.T
+    ]
     for name, constraints in methods.items():
         mixing = mixing_matrix(bands, constraints.all_moments, Pivots())
         shares = [share for _, share in constraints.partial]

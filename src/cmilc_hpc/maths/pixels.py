@@ -9,6 +9,10 @@ from cmilc_hpc.maths import sht
 from cmilc_hpc.maths.types import Array
 
 PIXELS_PER_PASS = 1 << 20
+HOLES_PER_PASS = 512
+# The Gaussian process that predicts a missing pixel: its correlation length in pixels, and its share of white noise.
+KRIGING_LENGTH = 1.5
+KRIGING_NOISE = 1e-3
 
 
 def pixel_size(nside: int) -> float:
@@ -65,6 +69,38 @@ def fill_holes(maps: Array, holes: Array, usable: Array, depth: int) -> bool:
         if not len(holes):
             return True
     return False
+
+
+def _surroundings(centres: Array, nside: int, count: int) -> Array:
+    """Return the pixels within `count` steps of each centre, as (centre, pixel). The centre pads a short row."""
+    found = centres[:, None]
+    for step in range(1, count + 1):
+        around = sht.healpix(nside).neighbors(found).reshape(len(centres), -1)
+        around = np.sort(np.where(around < 0, centres[:, None], around), axis=1)
+        around = np.where(np.diff(around, axis=1, prepend=-1) == 0, centres[:, None], around)
+        order = np.argsort(around == centres[:, None], axis=1, kind="stable")
+        found = np.take_along_axis(around, order[:, : (2 * step + 1) ** 2 - 1], axis=1)
+    return found
+
+
+def refine_holes(maps: Array, holes: Array, usable: Array) -> None:
+    """Improve the filled `holes` that lie among `usable` pixels, in place, by kriging from the nearest 48.
+
+    The neighbours' mean misses the sky's curvature. In one bright channel that error is far above the noise and
+    has no foreground's spectrum, so it would pull the weights of the whole sky.
+    """
+    nside = sht.nside_of(maps)
+    sharpness = (KRIGING_LENGTH * pixel_size(nside)) ** -2
+    for start in range(0, len(holes), HOLES_PER_PASS):
+        centres = holes[start : start + HOLES_PER_PASS]
+        near = _surroundings(centres, nside, 3)
+        surrounded = usable[near].mean(axis=1) > 0.75
+        centres, near = centres[surrounded], near[surrounded]
+        known, points = usable[near], sht.healpix(nside).pix2vec(np.column_stack([centres, near]))
+        kernel = np.exp(sharpness * (points @ points.swapaxes(1, 2) - 1))
+        between = kernel[:, 1:, 1:] * known[:, None] * known[..., None] + KRIGING_NOISE * np.eye(near.shape[1])
+        weights = np.linalg.solve(between, kernel[:, 1:, :1] * known[..., None])[..., 0]
+        maps[:, centres] += np.sum(weights * np.where(known, maps[:, near] - maps[:, centres, None], 0), axis=-1)
 
 
 def shells(pixels: Array, nside: int, count: int) -> Iterator[Array]:

@@ -78,6 +78,7 @@ def _fill(maps: Array, missing: Array, inside: Array | None, path: str) -> Array
             f"{path}: {len(holes):,} pixels ({share:.1%}{'' if inside is None else ' of the footprint'}) are NaN, "
             f"UNSEEN or zero. Such holes are too large to fill. {cure}"
         )
+    pixels.refine_holes(maps, holes, usable)
     return holes
 
 
