@@ -141,7 +141,7 @@ def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:
             raise CmilcError(f"{path}, line {line.number}: {error}") from None
         if len(cells) != width:
             raise CmilcError(
-                f"{path}, line {line.number}: {len(cells)} values, where other rows have {width}. "
+                f"{path}, line {line.number}: other rows have {width} values, but this has {len(cells)}. "
                 "Complete the row, or start it with # if it is a comment."
             )
     above = [line for line in lines if line.number < table[0][0].number]

@@ -18,6 +18,7 @@ PLAUSIBLE_LEVELS = {"T": (0.3, 5e3), "E": (5e-3, 500.0), "B": (5e-3, 500.0)}
 OVERRIDE = "set `check_levels: false` on the dataset."
 LEVELS_CURE = f"Check the unit of the map. If the level is right, {OVERRIDE}"
 COMPARED_LMAX = 32
+LOWEST_COMPARED_M = 16
 FEWEST_DIRECTIONS = 16
 
 
@@ -119,7 +120,11 @@ def _wrong_overall_levels(evidence: Evidence) -> Iterator[str]:
 
 def _dependent_at_one_beam(evidence: Evidence, eps: float) -> list[int]:
     total, beam = evidence.flat("total"), evidence.analysis.output_beam()[: COMPARED_LMAX + 1]
-    alm = sht.filtered(evidence.thumbnails.astype(complex), 1 / beam).reshape(len(total), -1)
+    if np.isnan(total).mean() > 0.1:
+        return []  # A part of the sky may hold fewer of these modes than there are channels.
+    # HEALPix's quadrature errs at low m, by enough to pass for noise.
+    exact = sht.alm_size(len(beam) - 1) - sht.alm_size(max(len(beam) - 1 - LOWEST_COMPARED_M, -1))
+    alm = sht.filtered(evidence.thumbnails.astype(complex), 1 / beam)[..., exact:].reshape(len(total), -1)
     modes = np.concatenate([alm.real, alm.imag], axis=1)
     # A pixel is rounded by about eps / 4 of its value, and a coefficient by that times the size of a pixel.
     rms = np.sqrt(np.mean(np.nan_to_num(total) ** 2, axis=1))
