@@ -174,7 +174,7 @@ def costs(graph: Graph) -> Iterator[Plot]:
         ax.set(xlabel=label, xlim=(0, 1.2 * max(values) or 1))
         ax.locator_params(axis="x", nbins=5)
     caption = (
-        "Each rule with its number of jobs, from their logs, whichever run made them. Jobs overlap, so the sum "
-        "exceeds the time that you waited. The report itself is not counted."
+        "Each rule with the number of its jobs that left a log, in this run or an earlier one. Jobs overlap, so the "
+        "sum can exceed the time that you waited. The report itself is not counted."
     )
     yield Plot("costs", "Time and memory", caption, figure, rows)

@@ -166,16 +166,18 @@ def pivot_scan(findings: Findings) -> Iterator[Plot]:
     labels, ell = style.labels_of(findings.names), _theory(findings)["ell"]
     curves = {key: style.positive(table["foregrounds"]) for key, table in findings.bandpowers.items()}
     low, high = style.log_range(curves[key] for key in findings.tame)
-    figure, axes = style.panels(len(scans), 2.6, gap=0.5)
+    figure, axes = style.panels(len(scans), 2.6, gap=0.55)
     rows: list[Row] = []
     for panel, (ax, scan) in enumerate(zip(axes, scans, strict=True)):
         # The legend lies below the curves.
         style.log_axis(ax, "y", low / (high / low) ** (0.08 * (len(scan.values) // 2 + 2)), high)
         ell_axis(ax, ell)
         style.log_axis(ax, "x", *ax.get_xlim(), ticks=4)
-        middle = list(scan.values)[len(scan.values) // 2]
-        crowded = sum(other.pivot == scan.pivot for other in scans) > 1
-        ax.set_title(PIVOTS[scan.pivot] + (f"\n{labels[middle]}" if crowded else ""), size=7 if crowded else None)
+        ax.set_title(PIVOTS[scan.pivot])
+        if sum(other.pivot == scan.pivot for other in scans) > 1:
+            ax.text(
+                0.04, 0.97, labels[min(scan.values, key=list(labels).index)], transform=ax.transAxes, va="top", size=7
+            )
         for key in blind:
             ax.plot(ell, curves[key], color=GREY, lw=2.2, label="NILC")
         for index, (key, values) in enumerate(scan.values.items()):

@@ -104,7 +104,8 @@ def describe(findings: Findings) -> str:
         source += f", in {dataset.realisations} realisations" * (dataset.realisations > 1)
     return (
         f"{source}. It has {len(freq)} channels, from {min(freq):g} to {max(freq):g} GHz. "
-        f"Field {analysis.field} at nside {dataset.nside}, to ℓ = {analysis.lmax}, with a beam of {analysis.fwhm_arcmin:g}′."
+        f"Field {analysis.field} at nside {dataset.nside}, to ℓ = {analysis.lmax}, "
+        f"with a beam of {analysis.fwhm_arcmin:g}′."
     )
 
 
