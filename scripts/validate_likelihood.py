@@ -67,7 +67,9 @@ def calibration(graph: Graph, dataset: Dataset, method: str) -> Calibration:
 def main(config: str) -> None:
     """Print a Markdown table."""
     graph = Graph(make_plan(load_config([config])))
-    print("| Dataset | Method | sigma_r | Offset | Pulls | Coverage | Plain offset | sigma_r / plain scatter | Warned |")
+    print(
+        "| Dataset | Method | sigma_r | Offset | Pulls | Coverage | Plain offset | sigma_r / plain scatter | Warned |"
+    )
     print("|---" * 9 + "|")
     for dataset in graph.plan.datasets.values():
         for method in dataset.methods.values():

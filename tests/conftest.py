@@ -1,6 +1,5 @@
 """Fixtures that all tests share."""
 
-import os
 import subprocess
 import sys
 from functools import cache
@@ -8,17 +7,12 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from support import require
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-
-
-def require(present, reason):
-    """Skip the test on a user's machine where something is absent. In CI nothing may be absent."""
-    if not present:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="session")
@@ -34,9 +28,7 @@ def make_maps(shared, tmp_path_factory):
     @cache
     def make(instrument, *options):
         folder = tmp_path_factory.mktemp(instrument)
-        subprocess.run(
-            [sys.executable, shared / "tools/make_maps.py", instrument, folder, *options], check=True
-        )
+        subprocess.run([sys.executable, shared / "tools/make_maps.py", instrument, folder, *options], check=True)
         return folder
 
     return make

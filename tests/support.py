@@ -8,6 +8,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import pytest
 import yaml
 
 from cmilc_hpc.config.load import validate
@@ -31,6 +32,12 @@ SMALL_INSTRUMENT = """freq_ghz,fwhm_arcmin,depth_p_uk_arcmin
 220,18,5
 340,15,12
 """
+
+
+def require(present, reason):
+    """Skip the test on a user's machine where something is absent. In CI nothing may be absent."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
 
 
 def graph_of(config, outdir):

@@ -1,7 +1,9 @@
 """The `cmilc` command."""
 
 import argparse
+import io
 import os
+import subprocess
 import sys
 from importlib.resources import files
 from pathlib import Path
@@ -34,9 +36,7 @@ def _plan(config: str) -> tuple["Plan", list[str]]:
 
 def snakemake_arguments(options: list[str]) -> list[str]:
     """Return Snakemake's arguments: the user's, with a shipped profile found by name, and all cores by default."""
-    words = [
-        part for word in options for part in (word.split("=", 1) if word.startswith("--profile=") else [word])
-    ]
+    words = [part for word in options for part in (word.split("=", 1) if word.startswith("--profile=") else [word])]
     for index, word in enumerate(words[:-1]):
         shipped = workflow_root() / "profiles" / words[index + 1]
         if word == "--profile" and not (Path(words[index + 1]) / "config.yaml").exists() and shipped.is_dir():
@@ -58,6 +58,16 @@ def _run(config: str, options: list[str]) -> int:
     return snakemake(snakemake_arguments(options))
 
 
+def _tune(config: str, out: str, options: list[str]) -> int:
+    from cmilc_hpc.tuning import tune
+
+    def run(path: Path, target: str) -> int:
+        command = [sys.executable, "-P", "-m", "cmilc_hpc", "run", str(path), target, *options]
+        return subprocess.run(command, check=False).returncode
+
+    return tune(config, Path(out), run)
+
+
 def _check(config: str) -> int:
     from importlib.util import find_spec
 
@@ -70,9 +80,7 @@ def _check(config: str) -> int:
         print("\n".join(understood(Graph(plan), all_cores())))
     for note in plan.notes:
         print(f"warning: {note}")
-    if any(one.galaxy and one.galaxy.model == "pysm" for one in plan.datasets.values()) and not find_spec(
-        "pysm3"
-    ):
+    if any(one.galaxy and one.galaxy.model == "pysm" for one in plan.datasets.values()) and not find_spec("pysm3"):
         faults.append(NOT_INSTALLED)
     if faults:
         raise CmilcError("\n".join(faults))
@@ -102,23 +110,21 @@ def _init(config: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="cmilc", description="Constrained moment ILC, from frequency maps to r."
-    )
+    parser = argparse.ArgumentParser(prog="cmilc", description="Constrained moment ILC, from frequency maps to r.")
     parser.add_argument("--version", action="version", version=f"cmilc-hpc {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def add(name: str, summary: str, epilog: str | None = None, **config: str) -> argparse.ArgumentParser:
-        command = commands.add_parser(
-            name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
-        )
+        command = commands.add_parser(name, help=summary, description=summary, epilog=epilog, allow_abbrev=False)
         command.add_argument("config", help="the YAML config", **config)  # type: ignore[arg-type]
         return command
 
-    passed_on = (
-        "Any further options, such as --cores 4, --profile nersc or -n, and any targets go to Snakemake."
-    )
+    passed_on = "Any further options, such as --cores 4, --profile nersc or -n, and any targets go to Snakemake."
     add("run", "run the workflow, or whatever of it is missing", passed_on)
+    tune = add(
+        "tune", "search for the moments and pivots of lowest delta_r, where the foregrounds are known", passed_on
+    )
+    tune.add_argument("--out", required=True, help="the config to write, with the result as the method `tuned`")
     add("check", "read the config and the inputs' headers, and say what they mean; compute nothing")
     add("status", "show which jobs are done, failed and still to do")
     add("init", "write a commented config to start from", nargs="?", default="config.yaml")
@@ -127,6 +133,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command, and return the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Users' names may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     chosen, options = parser.parse_known_args(arguments)
     if options and chosen.command not in ("run", "tune"):
@@ -134,6 +142,8 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         if chosen.command == "run":
             return _run(chosen.config, options)
+        if chosen.command == "tune":
+            return _tune(chosen.config, chosen.out, options)
         return {"check": _check, "status": _status, "init": _init}[chosen.command](chosen.config)
     except CmilcError as error:
         sys.stdout.flush()

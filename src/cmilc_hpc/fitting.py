@@ -7,7 +7,14 @@ import numpy as np
 
 from cmilc_hpc.files.records import Record
 from cmilc_hpc.maths import sht
-from cmilc_hpc.maths.data_likelihood import BandpowerModel, CrossSpectrum, DataFit, debiased_cross, fit_data
+from cmilc_hpc.maths.data_likelihood import (
+    BandpowerModel,
+    CrossSpectrum,
+    DataFit,
+    debiased_cross,
+    fit_data,
+    tensor_response,
+)
 from cmilc_hpc.maths.likelihood import Fit, fit_residual
 from cmilc_hpc.maths.types import Array
 from cmilc_hpc.plan import Dataset
@@ -15,11 +22,13 @@ from cmilc_hpc.results import Spectra
 from cmilc_hpc.skies.cmb import theory
 
 
-def cross_bandpowers(spectra: Spectra, mask: str = "full") -> Array:
-    """Return the splits' cross bandpowers, corrected for the ILC bias."""
-    return debiased_cross(
-        *(spectra.arrays[f"splits/{mask}/{name}"] for name in ("mean", "difference", "ilc_share"))
+def cross_spectrum(spectra: Spectra, mask: str = "full", bins: Array | slice = slice(None)) -> CrossSpectrum:
+    """Return the splits' cross bandpowers in some bins, corrected for the ILC bias of a white signal."""
+    mean, difference, shares = (
+        spectra.arrays[f"splits/{mask}/{name}"][..., bins] for name in ("mean", "difference", "ilc_share")
     )
+    cross = debiased_cross(mean, difference, shares[0])
+    return CrossSpectrum(cross, tensor_response(*shares), difference, spectra.arrays[f"splits/{mask}/unevenness"])
 
 
 @dataclass(frozen=True)
@@ -66,9 +75,7 @@ class MaskedTheory:
         analysis, fitted = self.dataset.analysis, self.fitted
         ell, beam = np.arange(analysis.lmax + 1), analysis.output_beam()
         white = 1.0 * (ell >= 2)
-        coupling = sht.coupling_kernel(
-            sht.cross_spectrum(self.arrays["alm"], self.arrays["alm"]), analysis.lmax
-        )
+        coupling = sht.coupling_kernel(sht.cross_spectrum(self.arrays["alm"], self.arrays["alm"]), analysis.lmax)
         coupling *= 2 * ell + 1
         # The narrow-kernel approximation holds best for spectra that have been through the mask once.
         masked = np.vstack([self.spectra, white]) * beam**2 @ coupling.T / coupling[analysis.lmax // 4].sum()
@@ -84,9 +91,11 @@ class MaskedTheory:
 
     def data_fit(self, spectra: Spectra, mask: str, *, lensing: float, marginalise: bool) -> DataFit:
         """Return the fit of the splits' cross-spectrum under this mask, which is named `mask` in `spectra`."""
-        spectrum = CrossSpectrum(
-            cross=cross_bandpowers(spectra, mask)[self.fitted],
-            noise=spectra.arrays[f"splits/{mask}/difference"][self.fitted],
-            unevenness=spectra.arrays[f"splits/{mask}/unevenness"],
+        return fit_data(
+            cross_spectrum(spectra, mask, self.fitted), self._model, lensing=lensing, marginalise=marginalise
         )
-        return fit_data(spectrum, self._model, lensing=lensing, marginalise=marginalise)
+
+    def cross_bandpowers(self, spectra: Spectra, r: float) -> Array:
+        """Return the cross bandpowers to publish, with the tensor power that the ILC cancels at this r put back."""
+        spectrum = cross_spectrum(spectra)
+        return spectrum.cross + r * self.bandpowers[1] * (1 - spectrum.tensor_response)

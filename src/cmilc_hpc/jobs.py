@@ -23,8 +23,10 @@ OUTPUTS = {
     "likelihood": "{dataset}/summary.csv",
     "summary": "summary.csv",
     "report": "report.html",
+    "tune": "tuned.h5",
 }
 NEEDLET_RULES = ("simulate", "transform", "solve")
+MOST_TRAINING_SKIES = 8
 WILDCARDS = ("dataset", "realisation", "channel", "scale", "method", "batch")
 
 
@@ -48,9 +50,7 @@ class Job:
         """Return the job that Snakemake's wildcards name."""
         realisation = wildcards.get("realisation")
         key = next((wildcards.get(name) for name in WILDCARDS[2:] if wildcards.get(name)), "")
-        return cls(
-            rule, wildcards.get("dataset") or "", None if realisation is None else int(realisation), key
-        )
+        return cls(rule, wildcards.get("dataset") or "", None if realisation is None else int(realisation), key)
 
     @classmethod
     def from_words(cls, words: Sequence[str]) -> "Job":
@@ -117,12 +117,30 @@ class Graph:
     def prepared(self, rule: str, dataset: Dataset) -> list[Job]:
         """Return the dataset's `templates` or `footprint` job, if it has one."""
         pysm = dataset.galaxy is not None and dataset.galaxy.model == "pysm"
-        return (
-            [Job(rule, dataset.folder)] if {"templates": pysm, "footprint": dataset.footprint}[rule] else []
-        )
+        return [Job(rule, dataset.folder)] if {"templates": pysm, "footprint": dataset.footprint}[rule] else []
+
+    def training_skies(self) -> list[tuple[str, int]]:
+        """Return the datasets and realisations that `tune` searches on. The rest are held out to judge it.
+
+        It takes the first two thirds of a dataset's realisations, or of the datasets of files of one instrument.
+        """
+        peers: dict[object, list[tuple[str, int]]] = {}
+        for folder, dataset in self.plan.datasets.items():
+            kind = folder if dataset.sky else tuple(dataset.channels.values())
+            peers.setdefault(kind, []).extend((folder, n) for n in range(dataset.realisations))
+        return [
+            sky for skies in peers.values() for sky in skies[: min(max(2 * len(skies) // 3, 1), MOST_TRAINING_SKIES)]
+        ]
+
+    def _tuning_needs(self, dataset: Dataset) -> list[Job]:
+        needlets = [] if dataset.sky else self.needs(Job("screen", dataset.folder))
+        return self.needs(Job("ensemble", dataset.folder)) + needlets
 
     def needs(self, job: Job) -> list[Job]:
         """Return the jobs whose outputs this one reads."""
+        if job.rule == "tune":
+            folders = dict.fromkeys(folder for folder, _ in self.training_skies())
+            return [need for folder in folders for need in self._tuning_needs(self.plan.datasets[folder])]
         if job.rule == "report":
             return [Job("summary")]
         if job.rule == "summary":
@@ -142,9 +160,7 @@ class Graph:
             case "mask":
                 return [survey, *footprint]
             case "solve":
-                channels = [
-                    Job("transform", folder, realisation, key) for key in dataset.served[int(job.key)]
-                ]
+                channels = [Job("transform", folder, realisation, key) for key in dataset.served[int(job.key)]]
                 masked = any(method.needs_mask for method in dataset.methods.values())
                 return [*channels, survey, *footprint, *([mask] if masked else [])]
             case "recombine":
@@ -195,13 +211,18 @@ class Graph:
     def _make_recipe(self, job: Job) -> Recipe:
         plan, label = self.plan, "/".join(filter(None, [job.dataset, job.rule, job.key]))
         parents = [self.recipe(need) for need in self.needs(job)]
+        if job.rule == "tune":
+            starts = {
+                folder: (dataset.sky, dataset.channels, dataset.analysis, dataset.methods, dataset.fit_lmax)
+                for folder, dataset in plan.datasets.items()
+            }
+            return Recipe(label, *parents, skies=self.training_skies(), a_lens=plan.a_lens[0], datasets=starts)
         if not job.dataset:
-            return Recipe(label, *parents)
+            return Recipe(label, *parents, **({"notes": plan.notes} if job.rule == "report" else {}))
         dataset = self.dataset(job)
         analysis = dataset.analysis
         observing = {
-            name: getattr(analysis, name)
-            for name in ("field", "lmax", "frame", "double", "iterations", "pixel_window")
+            name: getattr(analysis, name) for name in ("field", "lmax", "frame", "double", "iterations", "pixel_window")
         }
         settings: dict[str, Any] = {}
         match job.rule:
@@ -210,9 +231,7 @@ class Graph:
             case "footprint":
                 settings = {"file": dataset.footprint, "frame": analysis.frame, "nside": dataset.nside}
             case "foregrounds":
-                optics = {
-                    key: (one.band, one.fwhm_arcmin, one.beam_table) for key, one in dataset.channels.items()
-                }
+                optics = {key: (one.band, one.fwhm_arcmin, one.beam_table) for key, one in dataset.channels.items()}
                 settings = {"galaxy": dataset.galaxy, "nside": dataset.nside, "channels": optics, **observing}
                 settings["files"] = dataset.maps
             case "simulate":
@@ -235,9 +254,7 @@ class Graph:
                 }
                 settings["splits"] = "data" in dataset.likelihoods
             case "solve":
-                settings = {
-                    "methods": {key: one.scales[int(job.key)] for key, one in dataset.methods.items()}
-                }
+                settings = {"methods": {key: one.scales[int(job.key)] for key, one in dataset.methods.items()}}
             case "recombine":
                 # A method's result does not depend on the others that `solve` handled with it.
                 inputs = [

@@ -42,9 +42,7 @@ class Recipe:
     @cached_property
     def digest(self) -> str:
         """Return the hash of the settings and of everything upstream."""
-        return _hash(
-            [RESULTS_REVISION, self.label, self.settings, [parent.digest for parent in self.parents]]
-        )
+        return _hash([RESULTS_REVISION, self.label, self.settings, [parent.digest for parent in self.parents]])
 
     def stamp(self, realisation: int | None = None) -> str:
         """Return the stamp of this recipe's output for one realisation."""

@@ -80,9 +80,7 @@ def finished_methods(graph: Graph, dataset: Dataset, realisation: int) -> dict[s
     return found
 
 
-def read_realisation(
-    graph: Graph, dataset: Dataset, realisation: int, *, with_alm: bool = False
-) -> dict[str, Spectra]:
+def read_realisation(graph: Graph, dataset: Dataset, realisation: int, *, with_alm: bool = False) -> dict[str, Spectra]:
     """Return the current results of a realisation, by method. Only those that keep maps have `alm`."""
     paths, results = finished_methods(graph, dataset, realisation), {}
     for path in set(paths.values()):

@@ -50,20 +50,14 @@ def short_table(rows: Sequence[Row]) -> str:
     lines = []
     for (dataset, likelihood), block in grouped(rows, "dataset", "likelihood").items():
         count = len(grouped(block, "realisation"))
-        title = {"residual": "foreground bias on r", "data": "r from the data", "": "cleaned maps"}[
-            likelihood
-        ]
+        title = {"residual": "foreground bias on r", "data": "r from the data", "": "cleaned maps"}[likelihood]
         units = ", in units of 1e-3" if likelihood else ""
         lines += ["", f"{dataset}: {title}{units}{f', mean of {count} realisations' if count > 1 else ''}"]
         levels = [level for (level,) in grouped(block, "a_lens")][: None if likelihood == "residual" else 1]
-        table = [
-            ["method", *(f"a_lens {level:g}" if likelihood == "residual" else "" for level in levels), ""]
-        ]
+        table = [["method", *(f"a_lens {level:g}" if likelihood == "residual" else "" for level in levels), ""]]
         for (method,), mine in grouped(block, "method").items():
             cells = [_cell([row for row in mine if row["a_lens"] == level]) for level in levels]
-            table.append(
-                [method, *cells, "" if count > 1 else mine[0]["note"] if likelihood else mine[0]["map"]]
-            )
+            table.append([method, *cells, "" if count > 1 else mine[0]["note"] if likelihood else mine[0]["map"]])
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines += ["  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in table]
     if any(" *" in line for line in lines):

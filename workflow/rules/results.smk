@@ -49,3 +49,20 @@ rule report:
         command=cmilc.command("report"),
     shell:
         "{params.command}"
+
+
+rule tune:
+    """Search for the method of lowest delta_r. `cmilc tune` runs this."""
+    input:
+        cmilc.inputs("tune"),
+    output:
+        cmilc.output("tune"),
+    log:
+        cmilc.log("tune"),
+    threads: cmilc.threads("tune")
+    resources:
+        **cmilc.resources("tune"),
+    params:
+        command=cmilc.command("tune"),
+    shell:
+        "{params.command}"

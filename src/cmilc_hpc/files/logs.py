@@ -33,9 +33,7 @@ class JobLog:
         """Begin the log anew."""
         with suppress(OSError):
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            self.path.write_text(
-                f"started: {stamp} {run} {time.strftime('%F %T')} on {os.uname().nodename}\n"
-            )
+            self.path.write_text(f"started: {stamp} {run} {time.strftime('%F %T')} on {os.uname().nodename}\n")
 
     def write(self, kind: str, message: str, *, echo: bool = False) -> None:
         """Add a message, and with `echo` show it on the terminal too."""
@@ -47,9 +45,7 @@ class JobLog:
 
     def finish(self, seconds: float, megabytes: float, ranks: int) -> None:
         """Record that the job succeeded, and what it took."""
-        self.write(
-            "finished", f"{seconds:.2f} s, {megabytes:.0f} MB per rank, {ranks} rank{'s' * (ranks > 1)}"
-        )
+        self.write("finished", f"{seconds:.2f} s, {megabytes:.0f} MB per rank, {ranks} rank{'s' * (ranks > 1)}")
 
 
 def read_log(path: Path) -> Outcome | None:
@@ -59,9 +55,7 @@ def read_log(path: Path) -> Outcome | None:
         _, stamp, run, *_ = lines[0].split()
     except (OSError, IndexError, ValueError):
         return None
-    errors = tuple(
-        dict.fromkeys(line.removeprefix("error: ") for line in lines if line.startswith("error: "))
-    )
+    errors = tuple(dict.fromkeys(line.removeprefix("error: ") for line in lines if line.startswith("error: ")))
     if finished := _FINISHED.match(lines[-1]):
         return Outcome(stamp, run, errors, float(finished[1]), int(finished[2]), int(finished[3]))
     return Outcome(stamp, run, errors)

@@ -91,14 +91,10 @@ class Record:
             self.stamp: str = attributes["stamp"].decode()
             self.details: dict[str, Any] = json.loads(attributes["details"].decode())
         except (OSError, KeyError, RuntimeError, ValueError, AttributeError) as error:
-            raise UnusableRecord(
-                f"{path} is damaged ({error}). Run the same command again to remake it."
-            ) from None
+            raise UnusableRecord(f"{path} is damaged ({error}). Run the same command again to remake it.") from None
         if stamp is not None and self.stamp != stamp:
             self.close()
-            raise UnusableRecord(
-                f"{path} was made with other settings. Run the same command again to remake it."
-            )
+            raise UnusableRecord(f"{path} was made with other settings. Run the same command again to remake it.")
 
     def __enter__(self) -> "Record":
         return self
@@ -125,9 +121,7 @@ class Record:
         """Return the arrays under a group by their paths from there, but for those that start with `skip`."""
         names: list[str] = []
         with self._guarded():
-            self._file[name].visititems(
-                lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None
-            )
+            self._file[name].visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
         return {key: self[f"{name}/{key}"] for key in names if not key.startswith(skip)}
 
     @contextmanager

@@ -40,18 +40,14 @@ def read_table(path: Path, numbers: Sequence[str] = ()) -> list[dict[str, Any]]:
         return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_STARTS) else text
 
     with path.open(encoding="utf-8", newline="") as stream:
-        return [
-            {column: value(column, text) for column, text in row.items()} for row in csv.DictReader(stream)
-        ]
+        return [{column: value(column, text) for column, text in row.items()} for row in csv.DictReader(stream)]
 
 
 def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def write_receipt(
-    output: Path, stamp: str, provenance: Row, others: Sequence[Path] = (), **details: Any
-) -> None:
+def write_receipt(output: Path, stamp: str, provenance: Row, others: Sequence[Path] = (), **details: Any) -> None:
     """Record beside `output` what made it, with the checksums of it and of the job's `others` files."""
     files = {str(path.relative_to(output.parent)): _digest(path) for path in (output, *others)}
     receipt = {"stamp": stamp, **details, "files": files, **provenance}

@@ -39,9 +39,7 @@ def whitening(data: Array, grid: sht.Grid, weight: Array | None, team: Team) -> 
     sample = data[..., ::stride] * np.sqrt(area if weight is None else area * weight[:, ::stride])
     own = np.linalg.qr(sample.reshape(len(data), -1).T, mode="r")
     factor = np.asarray(np.linalg.qr(np.concatenate(team.collect(own)), mode="r"))
-    if len(factor) < len(data) or not np.all(
-        np.abs(np.diag(factor)) > 1e-13 * np.linalg.norm(factor, axis=0)
-    ):
+    if len(factor) < len(data) or not np.all(np.abs(np.diag(factor)) > 1e-13 * np.linalg.norm(factor, axis=0)):
         raise CmilcError(SINGULAR)
     return np.linalg.solve(factor.T, np.eye(len(data)))
 

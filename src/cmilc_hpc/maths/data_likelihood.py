@@ -17,10 +17,12 @@ LARGEST_ILC_SHARE = 0.5
 class CrossSpectrum:
     """Cross-split bandpowers, and the bandpowers of the noise in the splits' mean.
 
+    `tensor_response` is the share of the tensors' power that is left in `cross`.
     `unevenness` is (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩ for the mask m and the noise's relative variance v: 1 for even noise.
     """
 
     cross: Array
+    tensor_response: Array
     noise: Array
     unevenness: Array
 
@@ -74,6 +76,11 @@ def debiased_cross(mean: Array, difference: Array, ilc_share: Array) -> Array:
     return mean * (1 + share) / (1 - share) - difference
 
 
+def tensor_response(white_share: Array, tensor_share: Array) -> Array:
+    """Return the share of the tensors' power in `debiased_cross`, which restores that of a white signal."""
+    return np.clip(1 - 2 * (tensor_share - white_share) / np.maximum(1 - 2 * white_share, 0.5), 0.5, 1.5)
+
+
 def _gaussianised(ratio: Array) -> Array:
     """Return sign(x − 1) · sqrt(2 (x − ln x − 1)), continued as a line for the x near 0 that noise can give."""
     x = np.maximum(ratio, 0.05)
@@ -85,7 +92,7 @@ def fit_data(spectrum: CrossSpectrum, model: BandpowerModel, *, lensing: float, 
 
     The lensing amplitude is fixed at `lensing`, or marginalised with a flat prior.
     """
-    templates = np.array([model.tensor, model.lensing])
+    templates = np.array([model.tensor * spectrum.tensor_response, model.lensing])
     free = slice(0, 2 if marginalise else 1)
     measured_noise = np.maximum(spectrum.noise, 1e-9 * np.abs(model.lensing))
     best = np.array([0.0, lensing])
@@ -99,9 +106,7 @@ def fit_data(spectrum: CrossSpectrum, model: BandpowerModel, *, lensing: float, 
         signal = np.maximum(fiducial @ templates, 0)
         # This estimate of the noise is uncorrelated with the cross-spectrum, so weighting by it adds no bias.
         share = measured_noise**2 / (measured_noise**2 + (signal + measured_noise) ** 2)
-        noise = measured_noise + np.clip(
-            share * (spectrum.cross - signal), -measured_noise / 2, measured_noise
-        )
+        noise = measured_noise + np.clip(share * (spectrum.cross - signal), -measured_noise / 2, measured_noise)
         # With this offset, (signal + offset)² follows the cross-spectrum's variance as the signal changes.
         offset = noise + noise**2 / (signal + noise) + 1e-3 * signal
         covariance = model.covariance(fiducial[0], fiducial[1], noise, spectrum.unevenness)

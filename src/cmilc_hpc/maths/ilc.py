@@ -180,8 +180,7 @@ def clean_scale(
                     covariance.sky_covariance(data, local.whitener, local.weight, grid, team)
                     for data in (total, read_own("split_difference", slice(None)))
                 )
-                modes = scale.needlets.modes(scale.index)
-                choice = choose_constraints(sky, noise, local.whitener, scale.bands, constraints, modes)
+                choice = choose_constraints(sky, noise, local.whitener, scale.bands, constraints)
                 constraints, reasons[name] = team.collect(choice)[0]
             try:
                 solved[name] = local.weights(constraints)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache
 
 import numpy as np
 
@@ -81,8 +81,17 @@ def moment_rj(moment: str, pivots: Pivots, freq_ghz: Array) -> Array:
     return factor * dust_rj(freq_ghz, pivots.beta_dust, temp)
 
 
+@lru_cache(maxsize=32)
+def _quadrature(bands: tuple[Band, ...]) -> tuple[Array, Array, Array]:
+    """Return the frequencies and weights of all the bands in a row, and where each band starts."""
+    starts = np.cumsum([0, *(len(band.freq_ghz) for band in bands[:-1])])
+    weights = np.concatenate([band.rj_weights() for band in bands])
+    return np.concatenate([band.freq_ghz for band in bands]), weights, starts
+
+
 def mixing_matrix(bands: Sequence[Band], moments: Sequence[str | TabulatedSed], pivots: Pivots) -> Array:
     """Return A, (channel, 1 + moment), in CMB units. Column 0 is the CMB's."""
-    seds = [partial(moment_rj, moment, pivots) if isinstance(moment, str) else moment for moment in moments]
+    freq_ghz, weights, starts = _quadrature(tuple(bands))
     with np.errstate(all="ignore"):  # The solver reports a spectrum that overflows.
-        return np.array([[1.0, *(band.response(sed) for sed in seds)] for band in bands])
+        seds = [moment_rj(one, pivots, freq_ghz) if isinstance(one, str) else one(freq_ghz) for one in moments]
+        return np.column_stack([np.ones(len(bands)), *(np.add.reduceat(weights * sed, starts) for sed in seds)])

@@ -17,23 +17,30 @@ MASK_REACH = 24
 class SplitEstimator:
     """Holds the masked probes, which every method and realisation share."""
 
-    def __init__(self, master: Master, beam: Array) -> None:
+    def __init__(self, master: Master, beam: Array, tensor: Array) -> None:
+        """`tensor` is the C_l of primordial B modes, without the beam."""
         self.master = master
-        self._probe_power = master.windows @ ((np.arange(len(beam)) >= 2) / beam**2)
+        self._shapes = np.array([np.arange(len(beam)) >= 2, tensor * beam**2])
+        self._probe_power = self._shapes / beam**2 @ master.windows.T
         self._probes: dict[tuple[int, int], Array] = {}
 
     def ilc_share(self, responses: Sequence[Array]) -> Array:
-        """Return η per bin, from each scale's responses to its probes, (probe, coefficient)."""
-        cancelled = np.zeros(len(self._probe_power))
+        """Return η, (2, bin), from each scale's responses to its probes, (probe, coefficient).
+
+        Row 0 is for a white signal, as lensing and noise nearly are. Row 1 is for tensors, which lose more in the
+        first bin, as their power lies at its lowest l.
+        """
+        cancelled = np.zeros(self._probe_power.shape)
         for index in range(max(len(scale) for scale in responses)):
             parts = [scale[index] / len(scale) for scale in responses if index < len(scale)]
             limit = max(sht.lmax_of(part) for part in parts)
             reach = min(limit + MASK_REACH, self.master.lmax)
             if (index, limit) not in self._probes:
-                probe = probe_alm(index, limit).astype(parts[0].dtype)
-                self._probes[index, limit] = self.master.masked(probe, reach)
+                probe = probe_alm(index, limit)
+                shaped = np.array([sht.filtered(probe, shape[: limit + 1]) for shape in self._shapes], parts[0].dtype)
+                self._probes[index, limit] = self.master.masked(shaped, reach)
             response = self.master.masked(add_scales(parts, limit), reach)
-            cancelled -= self.master.decoupled(self._probes[index, limit], response)
+            cancelled -= [self.master.decoupled(probe, response) for probe in self._probes[index, limit]]
         return cancelled / self._probe_power
 
     def unevenness(self, difference: Array) -> Array:
@@ -42,9 +49,7 @@ class SplitEstimator:
         For a Gaussian map of the noise, n² has the mean v and n⁴ the mean 3v².
         """
         grid = sht.gauss_legendre(self.master.lmax)
-        mask = (
-            grid.synthesise(sht.resize(self.master.mask_alm, self.master.lmax).astype(difference.dtype)) ** 2
-        )
+        mask = grid.synthesise(sht.resize(self.master.mask_alm, self.master.lmax).astype(difference.dtype)) ** 2
         power = grid.synthesise(difference).astype(float) ** 2
 
         def mean(values: Array, weight: Array) -> float:

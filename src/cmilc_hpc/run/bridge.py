@@ -50,9 +50,7 @@ def _values(resources: Any) -> dict[str, Any]:
     found = {}
     for name, resource in resources.items():
         with suppress(Exception):  # One that depends on the job cannot be known yet.
-            found[name] = resource.evaluate(
-                None, input=None, attempt=1, threads=1, rulename="", async_run=None
-            ).value
+            found[name] = resource.evaluate(None, input=None, attempt=1, threads=1, rulename="", async_run=None).value
     return found
 
 
@@ -82,9 +80,7 @@ class Run:
             if workflow.is_main_process:
                 account = str(defaults.get("slurm_account") or "$")
                 if place == "nersc" and account.startswith("$"):
-                    raise CmilcError(
-                        "NERSC_ACCOUNT is not set. Name the project to charge: export NERSC_ACCOUNT=m1234"
-                    )
+                    raise CmilcError("NERSC_ACCOUNT is not set. Name the project to charge: export NERSC_ACCOUNT=m1234")
                 self.graph = Graph(self._plan(configs / ("quick.yaml" if kind == "local" else "paper.yaml")))
                 self._plan_path = self.graph.plan.outdir.absolute() / STATE / f"{os.urandom(6).hex()}.plan"
                 self._execute, workflow.execute = workflow.execute, self._supervise
@@ -112,9 +108,7 @@ class Run:
         from snakemake.io import temp
 
         pattern = str(self._root / OUTPUTS[rule])
-        return (
-            temp(pattern) if rule in NEEDLET_RULES and not self.graph.plan.outputs.keep_needlets else pattern
-        )
+        return temp(pattern) if rule in NEEDLET_RULES and not self.graph.plan.outputs.keep_needlets else pattern
 
     def _output(self, job: Job) -> str:
         return str(self._root / job.fill(OUTPUTS[job.rule]))
@@ -134,11 +128,7 @@ class Run:
                 stale = self._must_run(job)
             if stale and dag is not None:
                 dag.forcefiles.add(self._output(job))
-            elif (
-                rule == "recombine"
-                and self._workflow.is_main_process
-                and not self._workflow.dag_settings.forcerun
-            ):
+            elif rule == "recombine" and self._workflow.is_main_process and not self._workflow.dag_settings.forcerun:
                 # The scales are solved again for a new method, which leaves the other methods as they were.
                 return [ancient(path) for path in paths]
             return paths
@@ -165,9 +155,7 @@ class Run:
 
     def priority(self, rule: str) -> Callable[[Any], int]:
         """Start the longest jobs first, so that no core waits at the end for one of them."""
-        return lambda wildcards: int(
-            1000 * sizes.size_of(self.graph, Job.from_wildcards(rule, wildcards)).seconds
-        )
+        return lambda wildcards: int(1000 * sizes.size_of(self.graph, Job.from_wildcards(rule, wildcards)).seconds)
 
     def group(self, rule: str) -> Callable[[Any], str]:
         """Return the group that sends a sky's cheap jobs to the queue as one."""
@@ -254,14 +242,11 @@ class Run:
         rows: list[Row] = []
         warnings: list[str] = []
         if not succeeded:
-            failed = list(audit.failures(graph, list(graph.walk(Job("report"))), self._plan_path.stem))
-            with suppress(
-                CmilcError
-            ):  # On a full disk there is no room for a table, but the causes still matter.
+            jobs = list(dict.fromkeys([*graph.walk(Job("report")), Job("tune")]))
+            failed = list(audit.failures(graph, jobs, self._plan_path.stem))
+            with suppress(CmilcError):  # On a full disk there is no room for a table, but the causes still matter.
                 ending.salvage(graph)
-        if graph.output(Job("summary")).exists() and (
-            not succeeded or audit.is_current(graph, Job("summary"))
-        ):
+        if graph.output(Job("summary")).exists() and (not succeeded or audit.is_current(graph, Job("summary"))):
             rows, warnings = ending.results(graph)
             if any(row["status"] != "failed" for row in rows):
                 report = graph.output(Job("report"))

@@ -15,7 +15,13 @@ from cmilc_hpc.jobs import Job
 from cmilc_hpc.run.resources import MPI_RULES, Site
 
 WARM_CLIENT = Path(__file__).parents[1] / "steps/warm_client.py"
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "DUCC0_NUM_THREADS", "NUMBA_NUM_THREADS")
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "DUCC0_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
 # glibc would return each large work array to the kernel, and fault it in again page by page for the next map.
 _MALLOC = "glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=33554432:glibc.malloc.trim_threshold=134217728"
 

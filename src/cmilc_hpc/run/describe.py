@@ -40,17 +40,13 @@ def understood(graph: Graph, cores: int) -> Iterator[str]:
     for dataset in graph.plan.datasets.values():
         analysis = dataset.analysis
         origin = (
-            f"{dataset.galaxy.model} sky, {dataset.realisations} realisation(s)"
-            if dataset.galaxy
-            else "from files"
+            f"{dataset.galaxy.model} sky, {dataset.realisations} realisation(s)" if dataset.galaxy else "from files"
         )
         yield f"dataset {dataset.name}: {origin}, nside {dataset.nside}, frame {analysis.frame or 'unstated'}"
         yield from _channel_lines(dataset)
         for name, source in (("mask", dataset.mask), ("footprint", dataset.footprint)):
             if source or name == "mask":
-                yield f"  {name}: " + (
-                    f"{source.file.path}: {source.file.describe()}" if source else "the default"
-                )
+                yield f"  {name}: " + (f"{source.file.path}: {source.file.describe()}" if source else "the default")
         yield (
             f"  field {analysis.field} at {analysis.fwhm_arcmin:g} arcmin, lmax {analysis.lmax}, needlet peaks "
             f"{list(analysis.needlets.peaks)}, {'double' if analysis.double else 'single'} precision, "
@@ -80,20 +76,15 @@ def progress(graph: Graph) -> Iterator[str]:
         if not running or failure.causes != (audit.KILLED,)
     ]
     broken = {failure.job for failure in failed}
-    counts = Counter(
-        (job.rule, "failed" if job in broken else "to do" if job in pending else "done") for job in jobs
-    )
+    counts = Counter((job.rule, "failed" if job in broken else "to do" if job in pending else "done") for job in jobs)
     states = ("done", "failed", "to do")
-    yield f"{graph.plan.outdir}: " + (
-        f"a run is in progress ({running})" if running else "no run is in progress"
-    )
+    yield f"{graph.plan.outdir}: " + (f"a run is in progress ({running})" if running else "no run is in progress")
     yield f"  {'rule':12}" + "".join(f"{state:>8}" for state in states)
     for rule in (rule for rule in OUTPUTS if any(job.rule == rule for job in jobs)):
         yield f"  {rule:12}" + "".join(f"{counts[rule, state]:8}" for state in states)
     for dataset in filter(graph.is_ensemble, graph.plan.datasets.values()):
         done = sum(
-            len(finished_methods(graph, dataset, n)) == len(dataset.methods)
-            for n in range(dataset.realisations)
+            len(finished_methods(graph, dataset, n)) == len(dataset.methods) for n in range(dataset.realisations)
         )
         yield f"{dataset.name}: {done} of {dataset.realisations} realisations done"
     rows: list[Row] = [] if Job("summary") in pending else ending.results(graph)[0]

@@ -41,9 +41,7 @@ def failure_report(graph: Graph, jobs: Iterable[Failure], rows: Sequence[Row]) -
     for failure in jobs:
         lines.append(f"failed: {failure.job}")
         lines += (
-            [f"  cause: {cause}" for cause in failure.causes]
-            if failure.causes not in said
-            else ["  cause: as above"]
+            [f"  cause: {cause}" for cause in failure.causes] if failure.causes not in said else ["  cause: as above"]
         )
         lines.append(f"  log: {graph.log(failure.job)}")
         said.add(failure.causes)
@@ -51,9 +49,7 @@ def failure_report(graph: Graph, jobs: Iterable[Failure], rows: Sequence[Row]) -
     failed = [row for row in rows if row["status"] == "failed" and row["note"] != UNFINISHED]
     for (name, method), mine in grouped(failed, "dataset", "method").items():
         count = len(grouped(mine, "realisation"))
-        lines.append(
-            f"failed: method {method} of {name}" + (f", in {count} realisations" if count > 1 else "")
-        )
+        lines.append(f"failed: method {method} of {name}" + (f", in {count} realisations" if count > 1 else ""))
         rule = "ensemble" if graph.is_ensemble(graph.plan.datasets[folders[name]]) else "solve"
         lines += [
             f"  cause: {mine[0]['note']}",

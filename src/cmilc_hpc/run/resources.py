@@ -12,7 +12,7 @@ from typing import Any
 from cmilc_hpc.jobs import Graph, Job
 from cmilc_hpc.run import sizes
 
-MPI_RULES = ("solve", "ensemble")
+MPI_RULES = ("solve", "ensemble", "tune")
 MEMORY_MARGIN = 1.5
 TIME_MARGIN = 3
 START_MINUTES = 5
@@ -25,9 +25,7 @@ SHARED_MB = 240_000
 
 def find_mpiexec() -> str | None:
     """Return the launcher that was installed with this Python, or else the one on PATH."""
-    return shutil.which(
-        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
-    )
+    return shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,7 @@ class Site:
     nersc: bool
 
 
-def resources_of(
-    graph: Graph, job: Job, site: Site, attempt: int, overrides: Mapping[str, Any]
-) -> dict[str, Any]:
+def resources_of(graph: Graph, job: Job, site: Site, attempt: int, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Return a job's Snakemake resources, and its `threads`. Memory and time double with each `attempt`."""
     local, launcher = site.kind == "local", find_mpiexec() if site.kind == "local" else "srun"
     ranks = overrides.get("tasks") or (None if launcher else graph.plan.parallelism.solve_ranks or 1)

@@ -45,6 +45,10 @@ def _analysis_seconds(dataset: Dataset) -> float:
 
 def size_of(graph: Graph, job: Job) -> Size:
     """Return the size of a job. That of an `ensemble` job is per realisation."""
+    if job.rule == "tune":
+        # The search costs about as much as this many realisations of each training sky, with 13 methods.
+        skies = [size_of(graph, Job("ensemble", folder)) for folder, _ in graph.training_skies()]
+        return Size(100 * sum(sky.seconds for sky in skies), sum(sky.own_mb for sky in skies))
     if not job.dataset:
         count = sum(len(dataset.methods) for dataset in graph.plan.datasets.values())
         return Size(5 + count, own_mb=1000, disk_mb=count) if job.rule == "report" else Size(1, own_mb=200)
@@ -58,9 +62,7 @@ def size_of(graph: Graph, job: Job) -> Size:
     scale_seconds = [_legendre_seconds(limit, limit) for limit in limits]
     outputs = components + ("split_difference" in dataset.components)
     spectra_seconds = (
-        2
-        * (outputs + 3 * ("data" in dataset.likelihoods))
-        * _legendre_seconds(analysis.lmax, 1.6 * analysis.lmax)
+        2 * (outputs + 3 * ("data" in dataset.likelihoods)) * _legendre_seconds(analysis.lmax, 1.6 * analysis.lmax)
     )
 
     def solve(scale: int) -> Size:
@@ -82,9 +84,7 @@ def size_of(graph: Graph, job: Job) -> Size:
             return Size(60, own_mb=500 + 30 * map_mb)
         case "foregrounds":
             nodes = sum(len(channel.band.freq_ghz) for channel in dataset.channels.values())
-            layers = (
-                dataset.galaxy.layers if dataset.galaxy and dataset.galaxy.model == "line_of_sight" else 1
-            )
+            layers = dataset.galaxy.layers if dataset.galaxy and dataset.galaxy.model == "line_of_sight" else 1
             painting = (nodes * 4e-7 * dataset.nside**2 + 6 * _healpix_seconds(dataset)) * (1 + layers)
             return Size(
                 5 + painting + 2 * channels * _analysis_seconds(dataset),
@@ -93,20 +93,14 @@ def size_of(graph: Graph, job: Job) -> Size:
                 channels * alm_mb,
             )
         case "simulate":
-            return Size(
-                drawing, 0, 16 * alm_mb + (8 * map_mb if dataset.footprint else 0), components * alm_mb
-            )
+            return Size(drawing, 0, 16 * alm_mb + (8 * map_mb if dataset.footprint else 0), components * alm_mb)
         case "transform":
             reading = 0 if dataset.sky else _analysis_seconds(dataset)
             held = 12 * alm_mb + (0 if dataset.sky else 5 * map_mb)
-            return Size(
-                components * (reading + 1.5 * sum(scale_seconds)), 0, held, components * sum(scale_mb)
-            )
+            return Size(components * (reading + 1.5 * sum(scale_seconds)), 0, held, components * sum(scale_mb))
         case "mask" | "footprint":
             transfer = 64 * (_analysis_seconds(dataset) + spectra_seconds) if dataset.footprint else 0
-            return Size(
-                12 * _healpix_seconds(dataset) + transfer, 0, 100 + 14 * map_mb + 10 * alm_mb, 6 * alm_mb
-            )
+            return Size(12 * _healpix_seconds(dataset) + transfer, 0, 100 + 14 * map_mb + 10 * alm_mb, 6 * alm_mb)
         case "solve":
             return solve(int(job.key))
         case "recombine":
@@ -147,6 +141,8 @@ class Layout:
 def layout_of(graph: Graph, job: Job, *, cores: int | None, ranks: int | None = None) -> Layout:
     """Return a job's layout on a machine of `cores` cores or, with None, on a cluster. `ranks` overrides."""
     size, chosen = size_of(graph, job), graph.plan.parallelism
+    if job.rule == "tune":
+        return Layout(ranks or min(len(graph.training_skies()), cores or NODE_CORES // 2))
     if job.rule not in ("solve", "ensemble"):
         # Rules that fan out fill the cores with jobs; the others stand alone, and use threads.
         alone = job.rule in ("foregrounds", "footprint") or (job.rule == "mask" and size.seconds > 5)

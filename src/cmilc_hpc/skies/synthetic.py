@@ -31,8 +31,8 @@ class Morphology:
     plane_thickness: float
 
 
-DUST = Morphology(15 * float(cmb_rj(np.array(DUST_REFERENCE_GHZ))) ** 2, 2.0, -2.5, 40.0, 12.0, 0.13)
-SYNC = Morphology(1.5, 3.0, -2.9, 100.0, 5.0, 0.2)
+DUST = Morphology(22 * float(cmb_rj(np.array(DUST_REFERENCE_GHZ))) ** 2, 2.0, -2.5, 40.0, 18.0, 0.13)
+SYNC = Morphology(0.6, 4.0, -3.0, 100.0, 10.0, 0.15)
 
 
 class _Painter:
@@ -49,10 +49,10 @@ class _Painter:
         alm /= math.sqrt((2 * ell + 1) @ sht.cross_spectrum(alm, alm) / (4 * math.pi))
         return sht.to_healpix(alm[None], self.nside)[0]
 
-    def parameter(self, name: str, layer: int = 0, widening: float = 1.0) -> Array:
+    def parameter(self, name: str, layer: int = 0) -> Array:
         """Return the map of a spectral parameter. It is held above a third of its mean, so T stays positive."""
         mean, scatter = getattr(self.galaxy, name)
-        values = mean + widening * scatter * self.smooth_field(name, layer)
+        values = mean + scatter * self.smooth_field(name, layer)
         return np.maximum(values, mean / 3) if name == "temp_dust_k" else values
 
     def amplitude(self, name: str, shape: Morphology, layer: int = 0) -> Array:
@@ -74,17 +74,14 @@ def synthetic_emission(galaxy: Galaxy, nside: int, lmax: int, polarised: bool) -
     """Return modified-black-body dust plus power-law synchrotron, in Galactic coordinates.
 
     For `line_of_sight`, the dust is the sum of `layers` such skies, each with its own angles, index and
-    temperature, and the synchrotron has one index. Their parameters scatter more widely, so that the mean along
-    a line of sight scatters as it does for one layer.
+    temperature, and the synchrotron has one index.
     """
     painter = _Painter(galaxy, nside, lmax, polarised)
     layered = galaxy.model == "line_of_sight"
     count = galaxy.layers if layered else 1
     layers = []
     for layer in range(count):
-        beta, temp = (
-            painter.parameter(name, layer, math.sqrt(count)) for name in ("beta_dust", "temp_dust_k")
-        )
+        beta, temp = (painter.parameter(name, layer) for name in ("beta_dust", "temp_dust_k"))
         share = count ** (-0.5 if polarised else -1)
         amplitude = share * painter.amplitude("dust", DUST, layer) / dust_rj(DUST_REFERENCE_GHZ, beta, temp)
         layers.append((amplitude, beta, temp))

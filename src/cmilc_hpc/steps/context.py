@@ -31,6 +31,4 @@ class Step:
 
     def write(self) -> AbstractContextManager[RecordWriter]:
         """Write the job's own output."""
-        return writing(
-            self.graph.output(self.job), self.graph.stamp(self.job), self.graph.provenance(self.job)
-        )
+        return writing(self.graph.output(self.job), self.graph.stamp(self.job), self.graph.provenance(self.job))

@@ -8,7 +8,7 @@ from typing import Any
 from cmilc_hpc.files.records import UnusableRecord
 from cmilc_hpc.files.sacc_file import write_sacc
 from cmilc_hpc.files.tables import Row, write_receipt, write_table
-from cmilc_hpc.fitting import MaskedTheory, cross_bandpowers
+from cmilc_hpc.fitting import MaskedTheory
 from cmilc_hpc.jobs import Job
 from cmilc_hpc.maths import diagnostics
 from cmilc_hpc.maths.data_likelihood import DataFit
@@ -49,6 +49,7 @@ DIAGNOSTIC_COLUMNS = (
     "method_shift",
     "warnings",
 )
+NEGATIVE_NOISE = "a noise bandpower is negative, so sigma_r may be too small; use wider bins or a smoother mask"
 POSTERIOR_COLUMNS = ("realisation", "method", "r", "posterior")
 
 
@@ -69,11 +70,7 @@ class Tables:
         """Fit every method of a realisation. One that is absent from `results` has not been run."""
         dataset = self.dataset
         good = {key: spectra for key, spectra in results.items() if not spectra.error}
-        fits = {
-            key: self._data_fit(spectra, "full")
-            for key, spectra in good.items()
-            if "data" in dataset.likelihoods
-        }
+        fits = {key: self._data_fit(spectra, "full") for key, spectra in good.items() if "data" in dataset.likelihoods}
         for key, method in dataset.methods.items():
             job = Job("recombine", dataset.folder, realisation, key)
             row: dict[str, Any] = {"dataset": dataset.name, "realisation": realisation, "method": method.name}
@@ -89,21 +86,17 @@ class Tables:
                     found: dict[str, Any] = {"status": "ok"}
                     if key in good and likelihood == "residual":
                         powers = [good[key].arrays[f"bandpowers/{name}"] for name in ("foregrounds", "noise")]
-                        found = _fit_columns(
-                            self.theory["full"].residual_fit(powers[0], powers[1], a_lens), 0.0
-                        )
+                        found = _fit_columns(self.theory["full"].residual_fit(powers[0], powers[1], a_lens), 0.0)
+                        if (powers[1][self.theory["full"].fitted] < 0).any():
+                            found["note"] = NEGATIVE_NOISE
                     elif key in good and likelihood == "data":
-                        found = _fit_columns(fits[key], dataset.sky.r if dataset.sky else None) | {
-                            "note": note
-                        }
+                        found = _fit_columns(fits[key], dataset.sky.r if dataset.sky else None) | {"note": note}
                     self.summary.append(found | row | {"a_lens": a_lens, "likelihood": likelihood})
 
     def _data_fit(self, spectra: Spectra, mask: str) -> DataFit:
         plan, sky = self.graph.plan, self.dataset.sky
         lensing = plan.data_lensing if plan.data_lensing is not None else sky.lensing if sky else 1.0
-        return self.theory[mask].data_fit(
-            spectra, mask, lensing=lensing, marginalise=plan.marginalise_lensing
-        )
+        return self.theory[mask].data_fit(spectra, mask, lensing=lensing, marginalise=plan.marginalise_lensing)
 
     def _bandpower_rows(self, row: Row, spectra: Spectra, fit: DataFit | None) -> Iterator[Row]:
         theory, arrays = self.theory["full"], spectra.arrays
@@ -111,8 +104,9 @@ class Tables:
         columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
         columns |= {name: arrays[f"bandpowers/{name}"] for name in self.dataset.components}
         if "split_difference" in columns:
-            columns |= {"cross": cross_bandpowers(spectra), "split_noise": columns["split_difference"]}
-            columns["ilc_share"] = arrays["splits/full/ilc_share"]
+            columns["cross"] = theory.cross_bandpowers(spectra, fit.r if fit else 0)
+            columns["split_noise"] = columns["split_difference"]
+            columns["ilc_share"] = arrays["splits/full/ilc_share"][0]
         if fit is not None:
             columns["cross_sigma"] = fit.covariance.diagonal() ** 0.5
         lists = {name: values.tolist() for name, values in columns.items()}
@@ -142,7 +136,7 @@ class Tables:
             write_sacc(
                 self.sacc_files[-1],
                 centres=self.dataset.binning.centres[theory.fitted],
-                d_ell=cross_bandpowers(spectra)[theory.fitted],
+                d_ell=theory.cross_bandpowers(spectra, fit.r)[theory.fitted],
                 windows=theory.arrays["windows"][theory.fitted],
                 covariance=fit.covariance,
                 provenance=self.graph.provenance(job),
@@ -164,9 +158,7 @@ def run(step: Step, *, salvage: bool = False) -> None:
         try:
             if not tables.theory:
                 with step.read("mask") as record:
-                    tables.theory = {
-                        name: MaskedTheory.read(dataset, record, name) for name in mask_names(dataset)
-                    }
+                    tables.theory = {name: MaskedTheory.read(dataset, record, name) for name in mask_names(dataset)}
                     warnings = record.details["warnings"]
             results = read_realisation(graph, dataset, realisation)
             if len(results) < len(dataset.methods) and not salvage:

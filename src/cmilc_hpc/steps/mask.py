@@ -14,8 +14,10 @@ from cmilc_hpc.skies.draws import gaussian_alm
 from cmilc_hpc.steps.context import Step
 from cmilc_hpc.steps.footprint import read_footprint
 from cmilc_hpc.steps.inputs import read_weight
+from cmilc_hpc.steps.screen import mask_warnings
 
-TRANSFER_SKIES = 32
+TRANSFER_SKIES = 16
+LARGEST_LEAKAGE = 0.03
 PREVIEW_NSIDE = 128
 
 
@@ -24,29 +26,48 @@ def mask_names(dataset: Dataset) -> tuple[str, ...]:
     return ("full", "cleaner") if "data" in dataset.likelihoods else ("full",)
 
 
-def _transfer(dataset: Dataset, hits: Array | None, estimators: list[Master]) -> Array:
-    """Return the share of the lensed CMB's and the tensors' bandpowers that survives the footprint's cut.
-
-    Each simulated sky is compared with itself uncut, so cosmic variance cancels. The shape is (mask, 2, bin).
-    """
+def _cut_response(dataset: Dataset, hits: Array, estimators: list[Master], source: str, spectrum: Array) -> Array:
+    """Return what the footprint's cut makes of a sky of `source` modes: bandpowers as (cut or whole, mask, bin)."""
     analysis, nside = dataset.analysis, dataset.nside
-    if hits is None:
-        return np.ones((len(estimators), 2, len(dataset.binning.centres)))
     field, lmax = analysis.field, analysis.lmax
     iterations = observation.iterations_for(lmax, nside, analysis.iterations)
-    power = np.zeros((2, len(estimators), 2, len(dataset.binning.centres)))
-    for shape, spectrum in enumerate(theory(2 * field, lmax)):
-        for sky in range(TRANSFER_SKIES):
-            whole = gaussian_alm(spectrum * analysis.output_beam() ** 2, "transfer", sky).astype(np.complex64)
-            maps = sht.to_healpix(
-                np.array([whole * (row == field) for row in observation.rows_of(field)]), nside
-            )
-            cut = observation.pick(
-                observation.harmonics(maps, field, lmax, iterations=iterations, inside=hits > 0), field
-            )
-            for index, alm in enumerate((cut, whole)):
-                power[index, :, shape] += [estimator.bandpowers(alm) for estimator in estimators]
-    return power[0] / power[1]
+    power = np.zeros((2, len(estimators), len(dataset.binning.centres)))
+    for sky in range(TRANSFER_SKIES):
+        whole = gaussian_alm(spectrum * analysis.output_beam() ** 2, "transfer", sky).astype(np.complex64)
+        maps = sht.to_healpix(np.array([whole * (row == source) for row in observation.rows_of(field)]), nside)
+        cut = observation.harmonics(maps, field, lmax, iterations=iterations, inside=hits > 0)
+        for index, alm in enumerate((observation.pick(cut, field), whole)):
+            power[index] += [estimator.bandpowers(alm) for estimator in estimators]
+    return power / TRANSFER_SKIES
+
+
+def _transfer(dataset: Dataset, hits: Array | None, estimators: list[Master]) -> Array:
+    """Return the share of the lensed CMB's and the tensors' bandpowers that survives the cut, as (mask, 2, bin).
+
+    Each simulated sky is compared with itself uncut, so cosmic variance cancels.
+    """
+    if hits is None:
+        return np.ones((len(estimators), 2, len(dataset.binning.centres)))
+    field = dataset.analysis.field
+    lensed, tensor = theory(2 * field, dataset.analysis.lmax)
+    shares = [np.divide(*_cut_response(dataset, hits, estimators, field, one)) for one in (lensed, tensor + 1e-20)]
+    return np.stack(shares, axis=1)
+
+
+def _leakage_warnings(dataset: Dataset, hits: Array | None, estimator: Master) -> list[str]:
+    """Warn of the large scales on which the footprint and the mask cannot tell E from B."""
+    if hits is None or dataset.analysis.field != "B":
+        return []
+    lmax, centres = dataset.analysis.lmax, dataset.binning.centres
+    leaked = _cut_response(dataset, hits, [estimator], "E", theory("EE", lmax)[0])[0, 0]
+    shares = np.abs(leaked) / (estimator.windows @ theory("BB", lmax)[0]) * (centres < 200)
+    if shares.max() < LARGEST_LEAKAGE:
+        return []
+    end = centres[shares >= LARGEST_LEAKAGE].max() + (dataset.binning.delta_ell + 1) / 2
+    return [
+        f"dataset {dataset.name}: on this footprint, E modes leak into the bins below l = {end:.0f}, by up to "
+        f"{shares.max():.0%} of the lensing power. Raise spectra.lmin, or apodise the mask more widely."
+    ]
 
 
 def run(step: Step) -> None:
@@ -61,31 +82,26 @@ def run(step: Step) -> None:
         mask = masks.default_mask(level, hits, nside)
     else:
         mask = read_weight(dataset.mask, analysis.frame, nside)
+        warnings += mask_warnings(dataset, mask, level, hits)
     if hits is not None:
         mask = mask * pixels.resample((hits > 0).astype(np.float32), nside)
     if len(holes):
-        pixel = pixels.pixel_size(dataset.nside)
-        mask = masks.without_holes(
-            mask, holes, pixel / 2, max(2 * pixel, math.radians(analysis.fwhm_arcmin / 30))
-        )
+        pixel = pixels.pixel_size(min(one.file.nside for inputs in dataset.maps.values() for one in inputs.values()))
+        mask = masks.without_holes(mask, holes, pixel / 2, max(2 * pixel, math.radians(analysis.fwhm_arcmin / 30)))
     if not np.any(mask):
         name = dataset.mask.file.path if dataset.mask else "the default mask"
-        raise CmilcError(
-            f"dataset {dataset.name}: {name} leaves nothing of the observed sky. Check its frame."
-        )
+        raise CmilcError(f"dataset {dataset.name}: {name} leaves nothing of the observed sky. Check its frame.")
     maps = [mask if name == "full" else masks.cleaner_half(mask, level) for name in mask_names(dataset)]
     estimators = [
-        master.build_master(master.mask_harmonics(one, lmax), analysis.output_beam(), dataset.binning)
-        for one in maps
+        master.build_master(master.mask_harmonics(one, lmax), analysis.output_beam(), dataset.binning) for one in maps
     ]
     transfers = _transfer(dataset, hits, estimators)
+    warnings += _leakage_warnings(dataset, hits, estimators[0])
     with step.write() as record:
         preview = sht.healpix(min(nside, PREVIEW_NSIDE))
         record["preview"] = mask[sht.healpix(nside).vec2pix(preview.pix2vec(np.arange(preview.npix())))]
         record.details |= {"warnings": warnings, "f_sky": master.sky_fraction(mask)}
-        for name, one, estimator, transfer in zip(
-            mask_names(dataset), maps, estimators, transfers, strict=True
-        ):
+        for name, one, estimator, transfer in zip(mask_names(dataset), maps, estimators, transfers, strict=True):
             record[f"{name}/alm"] = estimator.mask_alm
             record[f"{name}/decoupling"] = estimator.decoupling
             record[f"{name}/windows"] = estimator.windows

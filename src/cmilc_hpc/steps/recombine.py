@@ -15,6 +15,7 @@ from cmilc_hpc.maths.master import Master
 from cmilc_hpc.maths.split_spectra import SplitEstimator
 from cmilc_hpc.maths.types import Array
 from cmilc_hpc.results import Spectra, write_spectra
+from cmilc_hpc.skies.cmb import theory
 from cmilc_hpc.steps.context import Step
 from cmilc_hpc.steps.footprint import read_footprint
 from cmilc_hpc.steps.mask import mask_names
@@ -32,8 +33,11 @@ class Recombiner:
                 alm, decoupling, windows = (record[f"{name}/{part}"] for part in ("alm", "decoupling", "windows"))
                 self.masters[name] = Master(alm, decoupling, windows)
                 self.transfers[name] = record[f"{name}/transfer"][0]
-        beam = self.dataset.analysis.output_beam()
-        self.splits = {name: SplitEstimator(master, beam) for name, master in self.masters.items()}
+        self.splits = {}
+        if "split_difference" in self.dataset.components:
+            analysis = self.dataset.analysis
+            beam, tensor = analysis.output_beam(), np.maximum(theory("BB", analysis.lmax)[1], 1e-20)
+            self.splits = {name: SplitEstimator(master, beam, tensor) for name, master in self.masters.items()}
 
     def spectra(self, parts: Sequence[Cleaned], *, with_alm: bool) -> Spectra:
         """Return the bandpowers of every component, corrected for the footprint's cut."""
@@ -41,8 +45,7 @@ class Recombiner:
             return Spectra(error=error)
         dataset = self.dataset
         alm = {
-            name: add_scales([part.alm[name] for part in parts], dataset.analysis.lmax)
-            for name in dataset.components
+            name: add_scales([part.alm[name] for part in parts], dataset.analysis.lmax) for name in dataset.components
         }
         arrays = {f"bandpowers/{name}": self._bandpowers("full", values) for name, values in alm.items()}
         arrays["mean_weights"] = np.zeros((len(parts), len(dataset.channels)))
@@ -53,9 +56,7 @@ class Recombiner:
             responses = [part.responses for part in parts if part.responses is not None]
             for mask, estimator in self.splits.items():
                 for label, name in (("mean", mean), ("difference", "split_difference")):
-                    power = (
-                        arrays[f"bandpowers/{name}"] if mask == "full" else self._bandpowers(mask, alm[name])
-                    )
+                    power = arrays[f"bandpowers/{name}"] if mask == "full" else self._bandpowers(mask, alm[name])
                     arrays[f"splits/{mask}/{label}"] = power
                 arrays[f"splits/{mask}/ilc_share"] = estimator.ilc_share(responses)
                 arrays[f"splits/{mask}/unevenness"] = estimator.unevenness(alm["split_difference"])

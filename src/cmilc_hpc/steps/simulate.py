@@ -40,9 +40,7 @@ class Telescope:
 
     def cmb(self, realisation: int) -> Array:
         """Return the CMB of a realisation."""
-        return np.array(
-            [cmb_alm(self.sky, realisation, field, self.dataset.analysis.lmax) for field in self.fields]
-        )
+        return np.array([cmb_alm(self.sky, realisation, field, self.dataset.analysis.lmax) for field in self.fields])
 
     def components(self, key: str, realisation: int, cmb: Array, foregrounds: Array) -> dict[str, Array]:
         """Return a channel's components, given its `foregrounds` as it sees them."""
@@ -50,9 +48,7 @@ class Telescope:
 
         def noise(component: str) -> Array:
             labels = (self.sky.seed, realisation, component, channel.name)
-            alm = [
-                gaussian_alm(noise_spectrum(channel, field, lmax), *labels, field) for field in self.fields
-            ]
+            alm = [gaussian_alm(noise_spectrum(channel, field, lmax), *labels, field) for field in self.fields]
             return self._analysed(np.array(alm), 1.0 if self.hits is None else noise_amplitude(self.hits))
 
         found = {"foregrounds": foregrounds, "noise": noise("noise")}
@@ -67,8 +63,6 @@ def run(step: Step) -> None:
     key, realisation = step.job.key, step.job.realisation or 0
     telescope = Telescope(step.dataset, read_footprint(step))
     with step.read("foregrounds") as foregrounds, step.write() as record:
-        components = telescope.components(
-            key, realisation, telescope.cmb(realisation), foregrounds[f"alm/{key}"]
-        )
+        components = telescope.components(key, realisation, telescope.cmb(realisation), foregrounds[f"alm/{key}"])
         for component, alm in components.items():
             record[f"alm/{component}"] = alm

@@ -30,9 +30,7 @@ def make_scales(step: Step, *, with_mask: bool = False) -> list[Scale]:
     ]
 
 
-def solve(
-    step: Step, scale: Scale, keys: Iterable[str], read: Reader, team: Team
-) -> Iterator[tuple[str, Cleaned]]:
+def solve(step: Step, scale: Scale, keys: Iterable[str], read: Reader, team: Team) -> Iterator[tuple[str, Cleaned]]:
     """Clean one scale with the methods `keys`."""
     dataset = step.dataset
     methods = {key: dataset.methods[key].scales[scale.index] for key in keys}
@@ -62,8 +60,7 @@ def run(step: Step) -> None:
         return
     with ExitStack() as stack:
         channels = [
-            stack.enter_context(step.read("transform", step.job.realisation, key))
-            for key in dataset.served[index]
+            stack.enter_context(step.read("transform", step.job.realisation, key)) for key in dataset.served[index]
         ]
         record = stack.enter_context(step.write()) if team.rank == 0 else None
 

@@ -27,9 +27,7 @@ def _from_files(step: Step, record: RecordWriter) -> dict[str, Array]:
         try:
             seen = observe(source, channel.band, analysis, hits, noisy=component in ("total", *SPLITS))
         except CmilcError as error:
-            raise CmilcError(
-                f"dataset {dataset.name}: channel {channel.name}, {component}: {error}"
-            ) from None
+            raise CmilcError(f"dataset {dataset.name}: channel {channel.name}, {component}: {error}") from None
         alm = sht.filtered(seen.alm, analysis.rebeaming(channel, source.file.nside, source.limit))
         components[component] = observation.pick(alm, analysis.field)
         record[f"samples/{component}"] = seen.sample
@@ -54,9 +52,7 @@ def run(step: Step) -> None:
                 components = rebeam_simulated(dataset, key, simulated.group("alm"))
         for component, alm in components.items():
             if not np.all(np.isfinite(alm)):
-                raise CmilcError(
-                    f"dataset {dataset.name}: channel {key}, {component} overflows. Check its unit."
-                )
+                raise CmilcError(f"dataset {dataset.name}: channel {key}, {component} overflows. Check its unit.")
             for scale in needlets.scales:
                 if key in dataset.served[scale]:
                     record[f"needlets/{component}/{scale}"] = needlets.coefficients(alm, scale)

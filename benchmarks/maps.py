@@ -1,0 +1,39 @@
+"""PICO frequency maps of the built-in sky, in the layout that a user brings them in."""
+
+from pathlib import Path
+
+import numpy as np
+
+from cmilc_hpc.files.instrument import read_instrument
+from cmilc_hpc.files.maps import write_map
+from cmilc_hpc.files.tables import write_table
+from cmilc_hpc.maths import masks, pixels, sht
+from cmilc_hpc.skies.cmb import cmb_alm
+from cmilc_hpc.skies.settings import Galaxy, Sky
+from cmilc_hpc.skies.synthetic import synthetic_emission
+
+COMPONENTS = ("total", "foregrounds", "noise")
+
+
+def make_maps(folder: Path, nside: int) -> None:
+    """Write each component of each channel, a mask and the instrument's table. The table comes last."""
+    folder.mkdir(parents=True, exist_ok=True)
+    channels, lmax, rng = read_instrument("pico"), min(2 * nside, 2048), np.random.default_rng(1)
+    emission = synthetic_emission(Galaxy(), min(nside, 1024), lmax, polarised=True)
+    cmb = np.array([cmb_alm(Sky(), 0, field, lmax) for field in "EB"], np.complex64)
+    level = pixels.smoothed(np.hypot(*emission(100.0)), masks.TAPER_DEG, masks.COARSE_NSIDE)
+    write_map(folder / "mask.fits", masks.default_mask(level, None, nside), names=["MASK"], unit=None, frame="G")
+    for channel in channels:
+        beam = channel.beam(lmax, "B")
+        galaxy = (channel.band.rj_weights()[0] * emission(channel.freq_ghz)).astype(np.float32)
+        foregrounds = sht.to_healpix(sht.filtered(sht.from_healpix(galaxy, lmax), beam), nside)
+        noise = rng.standard_normal(foregrounds.shape, np.float32)
+        noise *= np.radians(channel.depth_p_uk_arcmin / 60) / pixels.pixel_size(nside)
+        total = sht.to_healpix(sht.filtered(cmb, beam), nside) + foregrounds + noise
+        for component, values in zip(COMPONENTS, (total, foregrounds, noise), strict=True):
+            # Temperature is never read. It is there up to nside 512 because BROOM expects three columns.
+            columns = np.vstack([values[:1], values]) if nside <= 512 else values
+            path = folder / f"{component}_{channel.freq_ghz:03.0f}.fits"
+            write_map(path, columns, names=list("IQU")[-len(columns) :], unit="uK_CMB", frame="G")
+    names = ("freq_ghz", "fwhm_arcmin", "depth_p_uk_arcmin")
+    write_table(folder / "instrument.csv", names, [{name: getattr(one, name) for name in names} for one in channels])

@@ -1,0 +1,96 @@
+"""Running the product as a user does, and measuring it from outside."""
+
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+import yaml
+from maps import COMPONENTS, make_maps
+
+from cmilc_hpc.config.load import load_config
+from cmilc_hpc.config.resolve import make_plan
+from cmilc_hpc.files.logs import read_log
+from cmilc_hpc.files.maps import read_map
+from cmilc_hpc.jobs import Graph, Job
+from cmilc_hpc.maths import sht
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.run import sizes
+
+SCRATCH = Path(__file__).resolve().parent / "scratch"
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Wall time, and the peak of the resident memory of all processes together."""
+
+    seconds: float
+    megabytes: float
+
+
+def measure(words: list[Any], *, watch_memory: bool = True) -> Cost:
+    """Run a command. Pages that processes share are counted in each, so the memory is an upper bound."""
+    start, peak = time.perf_counter(), 0
+    with (SCRATCH / "last.log").open("w") as log:
+        process = psutil.Popen([str(word) for word in words], stdout=log, stderr=subprocess.STDOUT, cwd=SCRATCH)
+        while watch_memory and process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
+            time.sleep(0.05)
+        if process.wait():
+            sys.exit(f"{words[0]} failed:\n{(SCRATCH / 'last.log').read_text()[-2000:]}")
+    return Cost(time.perf_counter() - start, peak / 2**20)
+
+
+def file_config(nside: int, folder: Path | None = None) -> dict[str, Any]:
+    """Return the config of a folder of PICO maps. By default they are made, once."""
+    SCRATCH.mkdir(exist_ok=True)
+    folder = (folder or SCRATCH / f"maps_{nside}").absolute()
+    if not (folder / "instrument.csv").exists():
+        make_maps(folder, nside)
+    maps = {component: str(folder / f"{component}_{{freq:03.0f}}.fits") for component in COMPONENTS}
+    dataset = {"instrument": str(folder / "instrument.csv"), "maps": maps, "mask": str(folder / "mask.fits")}
+    return {"datasets": {"pico": dataset}}
+
+
+def run(name: str, config: dict[str, Any], *, fresh: bool = True, watch_memory: bool = False) -> tuple[Graph, Cost]:
+    """Run a config from the command to summary.csv, on 2 cores."""
+    outdir, path = SCRATCH / name, SCRATCH / f"{name}.yaml"
+    if fresh:
+        shutil.rmtree(outdir, ignore_errors=True)
+    path.write_text(yaml.safe_dump({**config, "outdir": str(outdir)}))
+    words = [sys.executable, "-m", "cmilc_hpc", "run", path, outdir / "summary.csv", "--cores", 2]
+    cost = measure(words, watch_memory=watch_memory)
+    return Graph(make_plan(load_config([path]))), cost
+
+
+def floor(graph: Graph) -> tuple[float, Array]:
+    """Return the time of the input transforms alone, in single precision, and the last one's B modes."""
+    dataset, seconds = graph.plan.datasets["pico"], 0.0
+    for key, channel in dataset.channels.items():
+        for component in COMPONENTS:
+            maps = read_map(dataset.maps[key][component].file, channel.band, "f4")
+            start = time.perf_counter()
+            alm = sht.from_healpix(maps, dataset.analysis.lmax)
+            seconds += time.perf_counter() - start
+    return seconds, alm[1]
+
+
+def print_rules(graph: Graph) -> None:
+    """Print each rule's measured jobs beside the model by which they are sized on a cluster."""
+    print("| Rule | Jobs | Core-seconds | Model | Peak MB per rank | Model |\n" + "|---" * 6 + "|")
+    by_rule: dict[str, list[tuple[float, ...]]] = {}
+    for job in graph.walk(Job("summary")):
+        if log := read_log(graph.log(job)):
+            seconds = (log.seconds or 0) * log.ranks, sizes.wall_seconds(graph, job, log.ranks) * log.ranks
+            megabytes = log.megabytes, sizes.memory_mb(sizes.size_of(graph, job), log.ranks)
+            by_rule.setdefault(job.rule, []).append((*seconds, *megabytes))
+    for rule, jobs in by_rule.items():
+        seconds, modelled, megabytes, allowed = zip(*jobs, strict=True)
+        times, memory = f"{sum(seconds):.1f} | {sum(modelled):.1f}", f"{max(megabytes):.0f} | {max(allowed):.0f}"
+        print(f"| {rule} | {len(jobs)} | {times} | {memory} |", flush=True)

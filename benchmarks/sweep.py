@@ -1,0 +1,100 @@
+"""The PICO sweep at nside 512, beside the floor and, on request, BROOM. Run nothing else meanwhile."""
+
+import argparse
+import statistics
+import sys
+from pathlib import Path
+
+import numpy as np
+from measure import SCRATCH, file_config, floor, measure, print_rules, run
+
+from cmilc_hpc.files.map_header import inspect_map
+from cmilc_hpc.files.maps import read_map
+from cmilc_hpc.files.records import Record
+from cmilc_hpc.fitting import MaskedTheory
+from cmilc_hpc.jobs import Graph, Job
+from cmilc_hpc.maths import sht
+from cmilc_hpc.maths.master import Master
+from cmilc_hpc.maths.types import Array
+from cmilc_hpc.summary import read_summary
+
+EXTRA_REALISATIONS = 8
+
+
+def agree(what: str, difference: float, limit: float) -> bool:
+    """Print a comparison, and say whether it holds."""
+    print(f"{what}: {difference:.2g} ({'within' if difference < limit else 'OVER'} the limit of {limit:g})", flush=True)
+    return difference < limit
+
+
+def floor_difference(graph: Graph, alm: Array) -> float:
+    """Return how far the product's needlets of the last map are from the floor's transform of it."""
+    dataset = graph.plan.datasets["pico"]
+    analysis, key = dataset.analysis, list(dataset.channels)[-1]
+    rebeamed = sht.filtered(alm, analysis.rebeaming(dataset.channels[key], dataset.nside, analysis.lmax))
+    with Record(graph.output(Job("transform", "pico", 0, key))) as record:
+        stored = record["needlets/noise/3"]
+    return float(np.std(stored - analysis.needlets.coefficients(rebeamed, 3)) / np.std(stored))
+
+
+def precision_difference(single: Graph, double: Graph) -> float:
+    """Return the largest change of r or sigma_r, in units of sigma_r."""
+    pairs = zip(*(read_summary(graph.output(Job("summary"))) for graph in (single, double)), strict=True)
+    return max(abs(one[name] - other[name]) / other["sigma_r"] for one, other in pairs for name in ("r", "sigma_r"))
+
+
+def broom_difference(graph: Graph, folder: Path) -> float:
+    """Return the largest difference in r, in units of sigma_r, when BROOM's maps go through our likelihood."""
+    dataset = graph.plan.datasets["pico"]
+    with Record(graph.output(Job("mask", "pico"))) as record:
+        theory = MaskedTheory.read(dataset, record)
+    master = Master(theory.arrays["alm"], theory.arrays["decoupling"], theory.arrays["windows"])
+    rows, differences = read_summary(graph.output(Job("summary"))), []
+    for path in folder.glob("*.fits"):
+        residuals = read_map(inspect_map(path, "B", unit="uK_CMB"), None)  # Its second and third columns.
+        powers = [master.bandpowers(sht.from_healpix(one[None], dataset.analysis.lmax)[0]) for one in residuals]
+        for row in (row for row in rows if row["method"] == path.stem):
+            differences.append(abs(theory.residual_fit(*powers, row["a_lens"]).r - row["r"]) / row["sigma_r"])
+    return max(differences)
+
+
+def main() -> int:
+    """Run each contestant in turn, and print the ratios."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--maps", type=Path, help="a folder of PICO maps to use, laid out like the ones made here")
+    parser.add_argument("--broom", metavar="PYTHON", help="also run BROOM, with this Python that has cmbroom")
+    chosen = parser.parse_args()
+    config = file_config(512, chosen.maps)
+
+    graph, watched = run("sweep", config, watch_memory=True)  # This also brings the maps into the page cache.
+    times = [run("sweep", config)[1].seconds for _ in range(3)]
+    seconds = statistics.median(times)
+    print(f"cmilc-hpc, 13 methods: {seconds:.1f} s ({min(times):.1f} to {max(times):.1f}), {watched.megabytes:.0f} MB")
+    print_rules(graph)
+    floor_seconds, alm = floor(graph)
+    print(f"floor: {floor_seconds:.1f} s; cmilc-hpc takes {seconds / floor_seconds:.1f} times as long")
+    sound = agree("needlets against the floor's transform, relative", floor_difference(graph, alm), 1e-5)
+    double = run("double", config | {"precision": "double"})[0]
+    sound &= agree("single against double precision, in sigma_r", precision_difference(graph, double), 0.01)
+
+    dataset = {"instrument": "pico", "sky": {"nside": 512}, "realisations": 2}
+    ensemble = {"datasets": {"pico": dataset}, "parallel": {"ensemble_from": 1}}
+    run("ensemble", ensemble)
+    dataset["realisations"] = 2 + EXTRA_REALISATIONS
+    grown, cost = run("ensemble", ensemble, fresh=False, watch_memory=True)
+    each = cost.seconds / EXTRA_REALISATIONS
+    print(f"one more realisation: {each:.1f} s, {each / seconds:.2f} of the run from files; {cost.megabytes:.0f} MB")
+    print_rules(grown)
+
+    if chosen.broom:
+        maps = Path(config["datasets"]["pico"]["instrument"]).parent
+        peer = measure([chosen.broom, Path(__file__).resolve().with_name("run_broom.py"), maps, SCRATCH / "broom"])
+        print(
+            f"BROOM, 12 methods: {peer.seconds:.0f} s, {peer.megabytes:.0f} MB: {peer.seconds / seconds:.0f} times as long"
+        )
+        sound &= agree("r against BROOM's, in sigma_r", broom_difference(graph, SCRATCH / "broom"), 0.25)
+    return 0 if sound else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

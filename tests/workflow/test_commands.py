@@ -1,0 +1,56 @@
+"""The commands, as a user types them."""
+
+import re
+import sys
+import zipfile
+
+import healpy as hp
+import numpy as np
+from support import ROOT, command, rules_run, small_config, write_config
+
+from cmilc_hpc.summary import COLUMNS, read_summary
+
+
+def test_snakemake_runs_a_users_config_in_place_of_the_default(tmp_path):
+    outdir = tmp_path / "ré sults '$(touch x)'"
+    config = small_config(tmp_path, outdir=str(outdir))
+    config["datasets"] = {"=my sky/1; ls": config["datasets"]["small"]}
+    result = command("snakemake", "--cores", "2", "--configfile", write_config(tmp_path, config), cwd=ROOT)
+    assert result.returncode == 0, result.stdout
+    assert re.search(r"cMILC03 +[\d.]+ \+- [\d.]+", result.stdout)
+    assert (outdir / "report.html").exists()
+    assert (outdir / "summary.csv").read_text().splitlines()[0] == ",".join(COLUMNS)
+    assert (outdir / "summary.csv").read_text().splitlines()[1].startswith("'=my sky")
+    rows = read_summary(outdir / "summary.csv")
+    assert {row["dataset"] for row in rows} == {"=my sky/1; ls"}
+    assert len(rows) == 6
+    values, header = hp.read_map(outdir / rows[0]["map"], h=True)
+    assert hp.get_nside(values) == 32
+    assert 0.01 < np.median(np.abs(values)) < 1
+    assert {("TUNIT1", "uK_CMB"), ("COORDSYS", "G"), ("METHOD", "NILC")} <= set(header)
+
+
+def test_the_default_config_is_the_quick_one(tmp_path):
+    result = command("snakemake", "-n", "--config", f"outdir={tmp_path}", cwd=ROOT)
+    assert rules_run(result.stdout)["recombine"] == 26
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_bad_config_stops_before_any_job_even_when_quiet(tmp_path):
+    write_config(tmp_path, small_config(tmp_path, a_lense=[1]))
+    result = command("cmilc", "run", "config.yaml", "--quiet", "all", cwd=tmp_path)
+    assert result.returncode == 2
+    assert "Did you mean 'a_lens'?" in result.stdout
+    assert "Traceback" not in result.stdout
+    assert not (tmp_path / "results").exists()
+
+
+def test_a_wheel_carries_the_workflow(tmp_path):
+    assert command(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT).returncode == 0
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    write_config(tmp_path, small_config(tmp_path))
+    words = (sys.executable, "-m", "cmilc_hpc", "run", "config.yaml", "--profile", "local")
+    result = command(*words, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    assert result.returncode == 0, result.stdout
+    assert "site/cmilc_hpc/bundle/Snakefile" in result.stdout
+    assert (tmp_path / "results/report.html").exists()
