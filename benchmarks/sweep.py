@@ -89,9 +89,7 @@ def main() -> int:
     if chosen.broom:
         maps = Path(config["datasets"]["pico"]["instrument"]).parent
         peer = measure([chosen.broom, Path(__file__).resolve().with_name("run_broom.py"), maps, SCRATCH / "broom"])
-        print(
-            f"BROOM, 12 methods: {peer.seconds:.0f} s, {peer.megabytes:.0f} MB: {peer.seconds / seconds:.0f} times as long"
-        )
+        print(f"BROOM, 12 methods: {peer.seconds:.0f} s, {peer.megabytes:.0f} MB; ratio {peer.seconds / seconds:.0f}")
         sound &= agree("r against BROOM's, in sigma_r", broom_difference(graph, SCRATCH / "broom"), 0.25)
     return 0 if sound else 1
 

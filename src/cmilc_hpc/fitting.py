@@ -71,7 +71,8 @@ class MaskedTheory:
         )
 
     @cached_property
-    def _model(self) -> BandpowerModel:
+    def model(self) -> BandpowerModel:
+        """Return what the `data` likelihood expects of the fitted bins."""
         analysis, fitted = self.dataset.analysis, self.fitted
         ell, beam = np.arange(analysis.lmax + 1), analysis.output_beam()
         white = 1.0 * (ell >= 2)
@@ -92,7 +93,7 @@ class MaskedTheory:
     def data_fit(self, spectra: Spectra, mask: str, *, lensing: float, marginalise: bool) -> DataFit:
         """Return the fit of the splits' cross-spectrum under this mask, which is named `mask` in `spectra`."""
         return fit_data(
-            cross_spectrum(spectra, mask, self.fitted), self._model, lensing=lensing, marginalise=marginalise
+            cross_spectrum(spectra, mask, self.fitted), self.model, lensing=lensing, marginalise=marginalise
         )
 
     def cross_bandpowers(self, spectra: Spectra, r: float) -> Array:

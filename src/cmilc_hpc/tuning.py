@@ -133,7 +133,8 @@ def tune(config_path: str, out: Path, run: Callable[[Path, str], int]) -> int:
     plan = make_plan(config)
     _check_tunable(plan)
     raw = _with_absolute_paths({"outdir": config.outdir} | config.model_dump(mode="json", exclude_unset=True))
-    work = copy.deepcopy(raw) | {"outdir": str(plan.outdir.absolute() / "tune"), "a_lens": list(plan.a_lens[:1])}
+    work = copy.deepcopy(raw)
+    work |= {"outdir": str(plan.outdir.absolute() / "tune"), "a_lens": list(plan.a_lens[:1])}
     for dataset in work["datasets"].values():
         if "sky" in dataset:
             dataset["sky"]["splits"] = True

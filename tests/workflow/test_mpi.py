@@ -29,7 +29,7 @@ def test_any_number_of_ranks_gives_the_same_r(tmp_path, ranks, precision):
 def test_each_ring_belongs_to_one_rank(count, size):
     shares = [type("Member", (Team,), {"rank": rank, "size": size})().rings(count) for rank in range(size)]
     assert sorted(np.concatenate(shares)) == list(range(count))
-    assert max(map(len, shares)) <= count / size + 2
+    assert max(map(len, shares)) <= count / size + 4
 
 
 def solve_command(tmp_path, ranks):

@@ -161,7 +161,8 @@ def clean_scale(
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
     def harmonics(maps: Array) -> Array:
-        return sht.filtered(team.sum_to_first(grid.analyse(maps, len(window) - 1)), window)
+        alm = team.sum_to_first(grid.analyse(maps, len(window) - 1))
+        return sht.filtered(alm, window) if team.rank == 0 else alm[..., :0].copy()
 
     total = read_own(components[0], slice(None))
 

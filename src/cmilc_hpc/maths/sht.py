@@ -39,27 +39,28 @@ def ell_of(lmax: int) -> Array:
     return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
 
 
+def _starts(lmax: int, count: int) -> list[int]:
+    """Return where each of the first `count` orders m begins."""
+    return [m * (2 * lmax + 3 - m) // 2 for m in range(count)]
+
+
 def resize(alm: Array, lmax: int) -> Array:
     """Return a copy of `alm`, cut or padded with zeros to `lmax`."""
     old = lmax_of(alm)
-    if lmax <= old:
-        return alm[..., _shared_indices(lmax, old)]
-    padded = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
-    padded[..., _shared_indices(old, lmax)] = alm
-    return padded
-
-
-@lru_cache(maxsize=32)
-def _shared_indices(small: int, large: int) -> Array:
-    return np.flatnonzero(ell_of(large) <= small)
+    if lmax == old:
+        return alm.copy()
+    shared = min(lmax, old) + 1
+    result = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
+    for length, source, target in zip(range(shared, 0, -1), _starts(old, shared), _starts(lmax, shared), strict=True):
+        result[..., target : target + length] = alm[..., source : source + length]
+    return result
 
 
 def filtered(alm: Array, response: Array) -> Array:
     """Return response(l) · alm, up to the band limit of `response`."""
-    lmax = len(response) - 1
-    result = resize(alm, lmax)
-    result *= response.astype(alm.real.dtype)[ell_of(lmax)]
-    return np.ascontiguousarray(result)
+    result, response = resize(alm, len(response) - 1), response.astype(alm.real.dtype)
+    result *= np.concatenate([response[m:] for m in range(len(response))])
+    return result
 
 
 def cross_spectrum(first: Array, second: Array) -> Array:

@@ -34,6 +34,10 @@ class Team:
         return np.array_split(np.arange(count), self.size)[self.rank]
 
     def rings(self, count: int) -> Array:
-        """Return this member's rings: a northern band and its mirror image, which a transform gets for free."""
-        north = self.share((count + 1) // 2)
+        """Return this member's rings: two northern bands and their mirror images, which a transform gets for free.
+
+        Rings cost more towards the equator, so the member nearest the pole also takes the band nearest to that.
+        """
+        bands = np.array_split(np.arange((count + 1) // 2), 2 * self.size)
+        north = np.concatenate([bands[self.rank], bands[-1 - self.rank]])
         return np.union1d(north, count - 1 - north)

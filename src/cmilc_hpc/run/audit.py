@@ -9,6 +9,7 @@ from cmilc_hpc.files.tables import read_receipt
 from cmilc_hpc.jobs import NEEDLET_RULES, Graph, Job
 from cmilc_hpc.results import finished_methods, is_recombined
 
+LOST = "it never started, or its output was lost. See Snakemake's lines above, and any Slurm log that they name"
 KILLED = "it was stopped before it could say why: by a signal, a time limit, or a lack of memory or disk"
 
 

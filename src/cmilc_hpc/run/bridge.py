@@ -197,6 +197,8 @@ class Run:
             workflow.group_settings.group_components = dict.fromkeys(groups, 1000) | dict(chosen)
         else:
             workflow.scheduling_settings.max_jobs_per_timespan = None
+        if self._site.kind == "local" and "mem_mb" not in workflow.global_resources:
+            workflow.register_resource("mem_mb", sizes.usable_memory_mb())
         if self._site.nersc:
             os.environ["SINFO_PARTITION"] = "none"  # Perlmutter is driven by QOS, and refuses a partition.
         workflow.dag_settings.targets = set(map(self._target, workflow.dag_settings.targets))
@@ -237,13 +239,22 @@ class Run:
             else:
                 self._end(succeeded=True)
 
+    def _failures(self) -> list[audit.Failure]:
+        """Return the jobs of this run that ended badly, and those that Snakemake gave up on before they began."""
+        graph = self.graph
+        found = list(audit.failures(graph, [*graph.walk(Job("report")), Job("tune")], self._plan_path.stem))
+        for lost in self._workflow.scheduler.failed:
+            jobs = [Job.from_wildcards(one.name, one.wildcards) for one in (lost if lost.is_group() else [lost])]
+            if not any(failure.job in jobs for failure in found):
+                found.append(audit.Failure(jobs[0], (audit.LOST,)))
+        return found
+
     def _end(self, *, succeeded: bool) -> None:
         graph, failed = self.graph, []
         rows: list[Row] = []
         warnings: list[str] = []
         if not succeeded:
-            jobs = list(dict.fromkeys([*graph.walk(Job("report")), Job("tune")]))
-            failed = list(audit.failures(graph, jobs, self._plan_path.stem))
+            failed = self._failures()
             with suppress(CmilcError):  # On a full disk there is no room for a table, but the causes still matter.
                 ending.salvage(graph)
         if graph.output(Job("summary")).exists() and (not succeeded or audit.is_current(graph, Job("summary"))):

@@ -59,10 +59,11 @@ def understood(graph: Graph, cores: int) -> Iterator[str]:
     per_core = sorted(
         mb for job in jobs for mb in ranks[job] * [sizes.memory_mb(sizes.size_of(graph, job), ranks[job])]
     )
+    disk_mb = sum(sizes.disk_mb(graph, job) for job in jobs)
     core_minutes = sum(ranks[job] * sizes.wall_seconds(graph, job, ranks[job]) for job in jobs) / 60
     yield (
         f"expected: {len(jobs)} jobs, {core_minutes:.1f} core-minutes, at most {_amount(sum(per_core[-cores:]))} of "
-        f"memory on {cores} cores, and {_amount(sum(sizes.disk_mb(graph, job) for job in jobs))} of disk in {graph.plan.outdir}"
+        f"memory on {cores} cores, and {_amount(disk_mb)} of disk in {graph.plan.outdir}"
     )
 
 

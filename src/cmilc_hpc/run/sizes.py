@@ -4,6 +4,7 @@ The coefficients are fitted to measured jobs; docs/performance.md says how. Memo
 """
 
 import math
+import os
 from dataclasses import dataclass
 
 from cmilc_hpc.jobs import NEEDLET_RULES, Graph, Job
@@ -138,6 +139,11 @@ class Layout:
     nodes: int = 1
 
 
+def usable_memory_mb() -> int:
+    """Return how much of this machine's memory the jobs may take together."""
+    return int(0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**20)
+
+
 def layout_of(graph: Graph, job: Job, *, cores: int | None, ranks: int | None = None) -> Layout:
     """Return a job's layout on a machine of `cores` cores or, with None, on a cluster. `ranks` overrides."""
     size, chosen = size_of(graph, job), graph.plan.parallelism
@@ -148,7 +154,8 @@ def layout_of(graph: Graph, job: Job, *, cores: int | None, ranks: int | None = 
         alone = job.rule in ("foregrounds", "footprint") or (job.rule == "mask" and size.seconds > 5)
         return Layout(threads=min(cores or 8, 8) if alone else 1)
     if job.rule == "ensemble":
-        ranks = ranks or min(len(graph.batch(job)), cores or NODE_CORES // 2)
+        fitting = max(1, int(usable_memory_mb() / memory_mb(size, 1))) if cores else NODE_CORES
+        ranks = ranks or min(len(graph.batch(job)), cores or NODE_CORES // 2, fitting)
     else:
         wanted = math.ceil(max(size.seconds / SECONDS_PER_RANK, size.divided_mb / MB_PER_RANK))
         ranks = ranks or chosen.solve_ranks or (min(wanted, cores) if cores else max(wanted, 2))
