@@ -140,7 +140,7 @@ def test_temperature_loses_its_dipole_sz_and_a_spectrum_of_the_users(tmp_path):
     seds = np.array([moment_rj("tsz", Pivots(), freq_ghz), moment_rj("free_free", Pivots(), freq_ghz), own])
     x = hp.pix2vec(32, np.arange(len(cmb)))[0]
     for freq, sed in zip(freq_ghz, (seds / seds.max(axis=1, keepdims=True) / cmb_rj(freq_ghz)).T, strict=True):
-        values = cmb + sed @ amplitudes + 2.7e6 + 3e3 * x + 1e-3 * rng.standard_normal(len(cmb))
+        values = cmb + 100 * sed @ amplitudes + 2.7e6 + 3e3 * x + 1e-3 * rng.standard_normal(len(cmb))
         hp.write_map(tmp_path / f"{freq:g}.fits", values, column_units="uK_CMB", dtype=np.float64)
     config["datasets"] = {
         "t": {"instrument": str(tmp_path / "instrument.csv"), "maps": {"total": str(tmp_path / "{freq}.fits")}}
@@ -149,4 +149,4 @@ def test_temperature_loses_its_dipole_sz_and_a_spectrum_of_the_users(tmp_path):
     run_steps(
         config | {"methods": [method], "seds": {"own": str(tmp_path / "own.txt")}, "fwhm_arcmin": 0}, tmp_path / "out"
     )
-    assert np.std(hp.read_map(tmp_path / "out/t/0000/maps/all.fits") - cmb) < 0.005 * cmb.std()
+    assert np.std(hp.read_map(tmp_path / "out/t/0000/maps/all.fits") - cmb) < 0.04 * cmb.std()

@@ -116,6 +116,8 @@ def _parser() -> argparse.ArgumentParser:
 
     def add(name: str, summary: str, epilog: str | None = None, **config: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, epilog=epilog, allow_abbrev=False)
+        if epilog:  # Declared, so that its value is not taken for the config when it comes first.
+            command.add_argument("-c", "--cores", help="how many cores to use; by default all")
         command.add_argument("config", help="the YAML config", **config)  # type: ignore[arg-type]
         return command
 
@@ -139,6 +141,8 @@ def main(arguments: list[str] | None = None) -> int:
     chosen, options = parser.parse_known_args(arguments)
     if options and chosen.command not in ("run", "tune"):
         parser.error(f"unrecognised arguments: {' '.join(options)}")
+    if getattr(chosen, "cores", None):
+        options = [*options, "--cores", chosen.cores]
     try:
         if chosen.command == "run":
             return _run(chosen.config, options)

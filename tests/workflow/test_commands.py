@@ -6,13 +6,15 @@ import zipfile
 
 import healpy as hp
 import numpy as np
-from support import ROOT, command, rules_run, small_config, write_config
+import pytest
+from support import ROOT, command, rules_run, run_steps, small_config, write_config
 
+from cmilc_hpc.errors import CmilcError
 from cmilc_hpc.summary import COLUMNS, read_summary
 
 
 def test_snakemake_runs_a_users_config_in_place_of_the_default(tmp_path):
-    outdir = tmp_path / "ré sults '$(touch x)'"
+    outdir = tmp_path / "ré sults '$(touch x)' {n}"
     config = small_config(tmp_path, outdir=str(outdir))
     config["datasets"] = {"=my sky/1; ls": config["datasets"]["small"]}
     result = command("snakemake", "--cores", "2", "--configfile", write_config(tmp_path, config), cwd=ROOT)
@@ -28,6 +30,28 @@ def test_snakemake_runs_a_users_config_in_place_of_the_default(tmp_path):
     assert hp.get_nside(values) == 32
     assert 0.01 < np.median(np.abs(values)) < 1
     assert {("TUNIT1", "uK_CMB"), ("COORDSYS", "G"), ("METHOD", "NILC")} <= set(header)
+
+
+def test_a_new_report_spares_the_users_own_files(tmp_path):
+    (tmp_path / "out/figures").mkdir(parents=True)
+    (tmp_path / "out/figures/mine.pdf").write_text("mine")
+    config = small_config(tmp_path, sky={"splits": True})
+    run_steps(config, tmp_path / "out", last="report")
+    assert list((tmp_path / "out/small/sacc").rglob("*.fits"))
+    config["datasets"]["small"]["sky"]["splits"] = False
+    run_steps(config, tmp_path / "out", last="report")
+    assert (tmp_path / "out/figures/mine.pdf").read_text() == "mine"
+    assert not list((tmp_path / "out/small/sacc").rglob("*.fits"))
+    assert not (tmp_path / "out/small/diagnostics.csv").exists()
+
+
+def test_bins_that_the_mask_cannot_separate_are_refused(tmp_path):
+    mask = hp.smoothing(1.0 * (hp.pix2vec(32, np.arange(12 * 32**2))[2] > 0.9), fwhm=0.2)
+    hp.write_map(tmp_path / "mask.fits", np.maximum(mask, 0), coord="G", dtype=np.float32)
+    config = small_config(tmp_path, spectra={"delta_ell": 1})
+    config["datasets"]["small"]["mask"] = str(tmp_path / "mask.fits")
+    with pytest.raises(CmilcError, match="Raise spectra.delta_ell"):
+        run_steps(config, tmp_path / "out")
 
 
 def test_the_default_config_is_the_quick_one(tmp_path):

@@ -14,8 +14,6 @@ from cmilc_hpc.plan import Outputs, Parallelism, Plan
 
 
 def _outdir_faults(outdir: Path) -> Iterator[str]:
-    if set("{}") & set(str(outdir)):
-        yield f"outdir: Snakemake would take the braces in {outdir} for wildcards. Choose another."
     # Unlike Path.is_file, this does not raise for a name that is too long.
     if blocked := next(filter(os.path.isfile, (outdir, *outdir.parents)), None):
         yield f"outdir: {blocked} is a file. Name a folder."

@@ -5,6 +5,7 @@ import hashlib
 import io
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,14 @@ def write_receipt(output: Path, stamp: str, provenance: Row, others: Sequence[Pa
     files = {str(path.relative_to(output.parent)): _digest(path) for path in (output, *others)}
     receipt = {"stamp": stamp, **details, "files": files, **provenance}
     write_text(output.with_suffix(".json"), json.dumps(receipt, indent=1) + "\n")
+
+
+def remove_outputs(output: Path) -> None:
+    """Delete the files that the receipt of `output` lists, and none that the user put beside them."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        for name in json.loads(output.with_suffix(".json").read_text())["files"]:
+            if (output.parent / name).resolve().is_relative_to(output.parent.resolve()):
+                (output.parent / name).unlink(missing_ok=True)
 
 
 def read_receipt(output: Path) -> dict[str, Any]:

@@ -11,11 +11,11 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from cmilc_hpc.errors import CmilcError
 from cmilc_hpc.maths.bands import Band
 from cmilc_hpc.maths.methods import Constraints
 from cmilc_hpc.maths.moments import Pivots, mixing_matrix
 from cmilc_hpc.maths.types import Array
+from cmilc_hpc.maths.weights import ConstraintError
 
 # In order of how much of a typical sky each holds.
 LADDER = ("dust", "sync", "dust_beta", "dust_temp", "sync_beta")
@@ -48,7 +48,7 @@ def foreground_modes(sky: Array, noise: Array, cmb: Array) -> int:
     try:
         root = np.linalg.cholesky(free.T @ noise @ free)
     except np.linalg.LinAlgError:
-        raise CmilcError("the splits do not differ in some channel, so 'auto' knows no noise. Check them.") from None
+        raise ConstraintError("the splits do not differ in some channel, so 'auto' knows no noise; check them") from None
     in_noise_units = np.linalg.solve(root, free.T)
     return int(np.sum(np.linalg.eigvalsh(in_noise_units @ sky @ in_noise_units.T) > FAINTEST_MODE))
 

@@ -120,7 +120,7 @@ def fit_data(spectrum: CrossSpectrum, model: BandpowerModel, *, lensing: float, 
         while np.sum(residuals(best + step @ np.eye(2)[free]) ** 2) > np.sum(residuals(best) ** 2) + 1e-9:
             step /= 2
         best[free] += step
-        if abs(step[0]) < 1e-5 * np.sqrt(errors[0, 0]):
+        if np.all(np.abs(step) < 1e-5 * np.sqrt(np.diag(errors))):
             break
     r, sigma_r = float(best[0]), float(np.sqrt(errors[0, 0]))
     r_grid = np.linspace(max(r - 8 * sigma_r, 0), max(r, 0) + 12 * sigma_r, 401)

@@ -176,14 +176,14 @@ def clean_scale(
         for name, constraints in methods.items():
             if constraints.domain != domain:
                 continue
-            if constraints.automatic:
-                sky, noise = (
-                    covariance.sky_covariance(data, local.whitener, local.weight, grid, team)
-                    for data in (total, read_own("split_difference", slice(None)))
-                )
-                choice = choose_constraints(sky, noise, local.whitener, scale.bands, constraints)
-                constraints, reasons[name] = team.collect(choice)[0]
             try:
+                if constraints.automatic:
+                    sky, noise = (
+                        covariance.sky_covariance(data, local.whitener, local.weight, grid, team)
+                        for data in (total, read_own("split_difference", slice(None)))
+                    )
+                    choice = choose_constraints(sky, noise, local.whitener, scale.bands, constraints)
+                    constraints, reasons[name] = team.collect(choice)[0]
                 solved[name] = local.weights(constraints)
             except ConstraintError as error:
                 yield name, Cleaned(error=f"scale {scale.index}: {error}")

@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cmilc_hpc.errors import CmilcError
 from cmilc_hpc.maths import sht
 from cmilc_hpc.maths.types import Array
 
 NEGLIGIBLE_MASK_POWER = 1e-7
+LEAST_INDEPENDENCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,13 @@ def build_master(mask_alm: Array, beam: Array, binning: Binning) -> Master:
     to_d_ell = np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
     average = binning.members() * to_d_ell / binning.delta_ell
     spread = (binning.members() / to_d_ell).T
-    decoupling = np.linalg.solve(average @ coupling @ spread, average)
+    binned = average @ coupling @ spread
+    # The eigenvalues of this ratio are those of the mask's mixing alone, whatever the beam and the bins' sizes.
+    if np.abs(np.linalg.eigvals(binned / np.diag(binned))).min() < LEAST_INDEPENDENCE:
+        raise CmilcError(
+            f"the mask is too small to tell bins of {binning.delta_ell} multipoles apart. Raise spectra.delta_ell."
+        )
+    decoupling = np.linalg.solve(binned, average)
     return Master(mask_alm, decoupling, decoupling @ coupling)
 
 

@@ -1,13 +1,15 @@
 """The `likelihood` rule: a dataset's table of r, with its bandpowers and the checks of the `data` fits."""
 
-import shutil
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cmilc_hpc.files.records import UnusableRecord
 from cmilc_hpc.files.sacc_file import write_sacc
-from cmilc_hpc.files.tables import Row, write_receipt, write_table
+from cmilc_hpc.files.tables import Row, remove_outputs, write_receipt, write_table
 from cmilc_hpc.fitting import MaskedTheory
 from cmilc_hpc.jobs import Job
 from cmilc_hpc.maths import diagnostics
@@ -50,6 +52,8 @@ DIAGNOSTIC_COLUMNS = (
     "warnings",
 )
 NEGATIVE_NOISE = "a noise bandpower is negative, so sigma_r may be too small; use wider bins or a smoother mask"
+NO_VARIANCE = "with no foregrounds, no noise and a_lens 0, there is no variance to fit with; raise a_lens"
+SINGULAR_COVARIANCE = "the bandpowers' covariance is singular; raise spectra.delta_ell or spectra.lmin"
 POSTERIOR_COLUMNS = ("realisation", "method", "r", "posterior")
 
 
@@ -70,7 +74,10 @@ class Tables:
         """Fit every method of a realisation. One that is absent from `results` has not been run."""
         dataset = self.dataset
         good = {key: spectra for key, spectra in results.items() if not spectra.error}
-        fits = {key: self._data_fit(spectra, "full") for key, spectra in good.items() if "data" in dataset.likelihoods}
+        fits, halves = {}, {}
+        for key in good if "data" in dataset.likelihoods else ():
+            with suppress(np.linalg.LinAlgError):
+                fits[key], halves[key] = (self._data_fit(good[key], mask) for mask in mask_names(dataset))
         for key, method in dataset.methods.items():
             job = Job("recombine", dataset.folder, realisation, key)
             row: dict[str, Any] = {"dataset": dataset.name, "realisation": realisation, "method": method.name}
@@ -80,18 +87,25 @@ class Tables:
                 self.bandpowers += self._bandpower_rows(row, good[key], fits.get(key))
             else:
                 row |= {"status": "failed", "note": results[key].error if key in results else UNFINISHED}
-            note = self._check(job, row, good[key], fits) if key in fits else ""
+            data = {"status": "failed", "note": SINGULAR_COVARIANCE}
+            if key in fits:
+                note = self._check(job, row, good[key], fits, halves[key])
+                data = _fit_columns(fits[key], dataset.sky.r if dataset.sky else None) | {"note": note}
             for a_lens in self.graph.plan.a_lens:
                 for likelihood in dataset.likelihoods or ("",):
-                    found: dict[str, Any] = {"status": "ok"}
+                    found = data if likelihood == "data" else {"status": "ok"}
                     if key in good and likelihood == "residual":
-                        powers = [good[key].arrays[f"bandpowers/{name}"] for name in ("foregrounds", "noise")]
-                        found = _fit_columns(self.theory["full"].residual_fit(powers[0], powers[1], a_lens), 0.0)
-                        if (powers[1][self.theory["full"].fitted] < 0).any():
-                            found["note"] = NEGATIVE_NOISE
-                    elif key in good and likelihood == "data":
-                        found = _fit_columns(fits[key], dataset.sky.r if dataset.sky else None) | {"note": note}
+                        found = self._residual_columns(good[key], a_lens)
                     self.summary.append(found | row | {"a_lens": a_lens, "likelihood": likelihood})
+
+    def _residual_columns(self, spectra: Spectra, a_lens: float) -> dict[str, Any]:
+        theory = self.theory["full"]
+        foregrounds, noise = (spectra.arrays[f"bandpowers/{name}"] for name in ("foregrounds", "noise"))
+        if a_lens == 0 and not np.all((foregrounds + noise)[theory.fitted]):
+            return {"status": "failed", "note": NO_VARIANCE}
+        found = _fit_columns(theory.residual_fit(foregrounds, noise, a_lens), 0.0)
+        negative = np.any(noise[theory.fitted] < 0) and found["status"] != "unconstrained"
+        return found | {"note": NEGATIVE_NOISE if negative else ""}
 
     def _data_fit(self, spectra: Spectra, mask: str) -> DataFit:
         plan, sky = self.graph.plan, self.dataset.sky
@@ -113,9 +127,9 @@ class Tables:
         for index in range(len(lists["ell"])):
             yield {**row, **{name: values[index] for name, values in lists.items() if index < len(values)}}
 
-    def _check(self, job: Job, row: Row, spectra: Spectra, fits: Mapping[str, DataFit]) -> str:
+    def _check(self, job: Job, row: Row, spectra: Spectra, fits: Mapping[str, DataFit], half: DataFit) -> str:
         """Record a `data` fit's diagnostics and its files, and return its warnings."""
-        fit, half = fits[job.key], self._data_fit(spectra, "cleaner")
+        fit = fits[job.key]
         # Residuals raise r, so the test is against the method that this one exceeds by most.
         other = max(fits, key=lambda key: diagnostics.shift(fit, fits[key]))
         tests = (
@@ -153,7 +167,7 @@ def run(step: Step, *, salvage: bool = False) -> None:
     """Write the dataset's tables. With `salvage`, whatever has not been run is marked as failed."""
     graph, dataset, output = step.graph, step.dataset, step.graph.output(step.job)
     tables, warnings = Tables(step), []
-    shutil.rmtree(tables.folder / "sacc", ignore_errors=True)
+    remove_outputs(output)
     for realisation in range(dataset.realisations):
         try:
             if not tables.theory:

@@ -1,10 +1,8 @@
 """The `report` rule: the figures with their tables, and the page that shows them."""
 
-import shutil
-
 from cmilc_hpc.errors import CmilcError
 from cmilc_hpc.files.atomic import write_text
-from cmilc_hpc.files.tables import read_receipt, write_receipt
+from cmilc_hpc.files.tables import read_receipt, remove_outputs, write_receipt
 from cmilc_hpc.jobs import Job
 from cmilc_hpc.report import page
 from cmilc_hpc.steps.context import Step
@@ -18,7 +16,7 @@ def run(step: Step) -> None:
     receipt = read_receipt(summary)
     if receipt.get("stamp") != graph.stamp(Job("summary")):
         raise CmilcError(f"{summary} has changed. Run the same command again to remake it.")
-    shutil.rmtree(graph.plan.outdir / page.FOLDER, ignore_errors=True)
+    remove_outputs(output)
     text, figures = page.build(graph, read_summary(summary), receipt["warnings"])
     write_text(output, text)
     write_receipt(output, graph.stamp(step.job), graph.provenance(step.job), others=figures)
