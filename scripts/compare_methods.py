@@ -43,11 +43,22 @@ def main(tuned: str) -> None:
     print("|---" * 8 + "|")
     for model in MODELS:
         for a_lens in config["a_lens"]:
-            delta_r = {name: mean("delta_r", model, a_lens, "residual", name) for name in (*built_in(), "tuned", "auto")}
+            delta_r = {
+                name: mean("delta_r", model, a_lens, "residual", name) for name in (*built_in(), "tuned", "auto")
+            }
             best = min(built_in(), key=delta_r.__getitem__)
             changes = [delta_r[name] / delta_r[best] - 1 for name in ("tuned", "auto")]
-            changes.append(mean("sigma_r", model, a_lens, "data", "tuned") / mean("sigma_r", model, a_lens, "data", best) - 1)
-            cells = [instrument, model, f"{a_lens:g}", best, f"{delta_r[best]:.2e}", *(f"{one:+.0%}" for one in changes)]
+            changes.append(
+                mean("sigma_r", model, a_lens, "data", "tuned") / mean("sigma_r", model, a_lens, "data", best) - 1
+            )
+            cells = [
+                instrument,
+                model,
+                f"{a_lens:g}",
+                best,
+                f"{delta_r[best]:.2e}",
+                *(f"{one:+.0%}" for one in changes),
+            ]
             print(f"| {' | '.join(cells)} |")
 
 

@@ -48,7 +48,9 @@ def foreground_modes(sky: Array, noise: Array, cmb: Array) -> int:
     try:
         root = np.linalg.cholesky(free.T @ noise @ free)
     except np.linalg.LinAlgError:
-        raise ConstraintError("the splits do not differ in some channel, so 'auto' knows no noise; check them") from None
+        raise ConstraintError(
+            "the splits do not differ in some channel, so 'auto' knows no noise; check them"
+        ) from None
     in_noise_units = np.linalg.solve(root, free.T)
     return int(np.sum(np.linalg.eigvalsh(in_noise_units @ sky @ in_noise_units.T) > FAINTEST_MODE))
 
