@@ -11,4 +11,4 @@ field: T
 fwhm_arcmin: 60
 methods:
   - NILC
-  - {name: no_free_free, moments: [free_free]}
+  - {name: NILC_local, base: NILC, ilc_bias: 0.02}   # smaller covariance domains

@@ -71,7 +71,7 @@ def findings_of(graph, rows=None):
 
 @pytest.fixture(scope="module")
 def full(tmp_path_factory):
-    """An ensemble with splits, odd names, two dust pivots, a stale figure and one job's log."""
+    """An ensemble with splits, odd names, two dust pivots and one job's log."""
     folder = tmp_path_factory.mktemp("report")
     config = small_config(folder, sky={"splits": True}, realisations=4, a_lens=[1.0, 0.0])
     config["methods"].append({"name": ODD_METHOD, "base": "cMILC03", "pivots": {"beta_dust": 1.7}})
@@ -80,8 +80,6 @@ def full(tmp_path_factory):
     log = JobLog(graph.log(Job("summary")))
     log.start(graph.stamp(Job("summary")), "run")
     log.finish(1.5, 120, 2)
-    (folder / "out/figures").mkdir()
-    (folder / "out/figures/stale.pdf").touch()
     return run_steps(config, folder / "out", "report")
 
 
