@@ -16,7 +16,7 @@ from cmilc_hpc.maths.types import Array
 from cmilc_hpc.plan import Dataset
 from cmilc_hpc.summary import read_summary
 
-COLUMNS = ("ell", "fitted", "cross", "total", "split_noise", "lensed_theory", "tensor_theory")
+COLUMNS = ("ell", "fitted", "cross_sigma", "foregrounds", "total", "split_noise", "lensed_theory", "tensor_theory")
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Calibration:
 
     sigma_r: float
     offset: float
+    matched_offset: float
     pull_scatter: float
     coverage: float
     plain_offset: float
@@ -43,6 +44,13 @@ def plain_estimates(bandpowers: dict[str, Array]) -> Array:
     return (fitted["total"] - fitted["split_noise"] - fitted["lensed_theory"]) @ weight / (tensor @ weight)
 
 
+def matched_bias(bandpowers: dict[str, Array]) -> float:
+    """Return the mean foreground bias under the `data` fit's weights, which unlike the paper's depend on r."""
+    mean = {name: values[:, bandpowers["fitted"][0] == 1].mean(axis=0) for name, values in bandpowers.items()}
+    weight = mean["tensor_theory"] / mean["cross_sigma"] ** 2
+    return float(mean["foregrounds"] @ weight / (mean["tensor_theory"] @ weight))
+
+
 def calibration(graph: Graph, dataset: Dataset, method: str) -> Calibration:
     """Compare a method's fits with the truth."""
     assert dataset.sky is not None
@@ -52,10 +60,12 @@ def calibration(graph: Graph, dataset: Dataset, method: str) -> Calibration:
     r, sigma_r, upper_95 = (np.array([row[name] for row in data]) for name in ("r", "sigma_r", "upper_95"))
     truth = dataset.sky.r + np.array([row["r"] for row in rows if row["likelihood"] == "residual"])
     bins = [row for row in read_table(table.with_name("bandpowers.csv"), COLUMNS) if row["method"] == method]
-    plain = plain_estimates({name: np.reshape([row[name] for row in bins], (len(r), -1)) for name in COLUMNS})
+    bandpowers = {name: np.array([row[name] for row in bins], float).reshape(len(r), -1) for name in COLUMNS}
+    plain = plain_estimates(bandpowers)
     return Calibration(
         sigma_r=sigma_r.mean(),
         offset=np.mean(r - truth) / sigma_r.mean(),
+        matched_offset=(r.mean() - dataset.sky.r - matched_bias(bandpowers)) / sigma_r.mean(),
         pull_scatter=np.std((r - truth) / sigma_r, ddof=1),
         coverage=np.mean(upper_95 >= truth),
         plain_offset=np.mean(plain - truth) / sigma_r.mean(),
@@ -67,16 +77,16 @@ def calibration(graph: Graph, dataset: Dataset, method: str) -> Calibration:
 def main(config: str) -> None:
     """Print a Markdown table."""
     graph = Graph(make_plan(load_config([config])))
-    print(
-        "| Dataset | Method | sigma_r | Offset | Pulls | Coverage | Plain offset | sigma_r / plain scatter | Warned |"
-    )
-    print("|---" * 9 + "|")
+    ours = "sigma_r | Offset | Matched offset | Pulls | Coverage"
+    print(f"| Dataset | Method | {ours} | Plain offset | sigma_r / plain scatter | Warned |")
+    print("|---" * 10 + "|")
     for dataset in graph.plan.datasets.values():
         for method in dataset.methods.values():
             found = calibration(graph, dataset, method.name)
             print(
                 f"| {dataset.name} | {method.name} | {found.sigma_r:.2e} | {found.offset:+.2f} "
-                f"| {found.pull_scatter:.2f} | {found.coverage:.1%} | {found.plain_offset:+.2f} "
+                f"| {found.matched_offset:+.2f} | {found.pull_scatter:.2f} | {found.coverage:.1%} "
+                f"| {found.plain_offset:+.2f} "
                 f"| {found.sigma_over_plain_scatter:.2f} | {found.warned:.1%} |"
             )
 

@@ -36,7 +36,7 @@ def _plan(config: str) -> tuple["Plan", list[str]]:
 
 def snakemake_arguments(options: list[str]) -> list[str]:
     """Return Snakemake's arguments: the user's, with a shipped profile found by name, and all cores by default."""
-    words = [part for word in options for part in (word.split("=", 1) if word.startswith("--profile=") else [word])]
+    words = list(options)
     for index, word in enumerate(words[:-1]):
         shipped = workflow_root() / "profiles" / words[index + 1]
         if word == "--profile" and not (Path(words[index + 1]) / "config.yaml").exists() and shipped.is_dir():
@@ -116,8 +116,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def add(name: str, summary: str, epilog: str | None = None, **config: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, epilog=epilog, allow_abbrev=False)
-        if epilog:  # Declared, so that its value is not taken for the config when it comes first.
+        if epilog:  # Declared, so that their values are not taken for the config when they come first.
             command.add_argument("-c", "--cores", help="how many cores to use; by default all")
+            command.add_argument("--profile", help="nersc, slurm, local, or the folder of a Snakemake profile")
         command.add_argument("config", help="the YAML config", **config)  # type: ignore[arg-type]
         return command
 
@@ -141,8 +142,8 @@ def main(arguments: list[str] | None = None) -> int:
     chosen, options = parser.parse_known_args(arguments)
     if options and chosen.command not in ("run", "tune"):
         parser.error(f"unrecognised arguments: {' '.join(options)}")
-    if getattr(chosen, "cores", None):
-        options = [*options, "--cores", chosen.cores]
+    for name in ("cores", "profile"):
+        options += [f"--{name}", getattr(chosen, name)] if getattr(chosen, name, None) else []
     try:
         if chosen.command == "run":
             return _run(chosen.config, options)

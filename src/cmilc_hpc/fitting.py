@@ -97,6 +97,7 @@ class MaskedTheory:
         )
 
     def cross_bandpowers(self, spectra: Spectra, r: float) -> Array:
-        """Return the cross bandpowers to publish, with the tensor power that the ILC cancels at this r put back."""
+        """Return the cross bandpowers to publish, with the tensor power that is lost at this r put back."""
         spectrum = cross_spectrum(spectra)
-        return spectrum.cross + r * self.bandpowers[1] * (1 - spectrum.tensor_response)
+        whole = self.arrays["windows"] @ self.spectra[1]
+        return spectrum.cross + r * (whole - self.bandpowers[1] * spectrum.tensor_response)

@@ -8,6 +8,7 @@ from typing import Any
 
 from cmilc_hpc.plan import Dataset, Plan
 from cmilc_hpc.recipes import Recipe
+from cmilc_hpc.skies.cmb import theory_digest
 
 OUTPUTS = {
     "templates": "{dataset}/templates.h5",
@@ -233,7 +234,7 @@ class Graph:
             case "foregrounds":
                 optics = {key: (one.band, one.fwhm_arcmin, one.beam_table) for key, one in dataset.channels.items()}
                 settings = {"galaxy": dataset.galaxy, "nside": dataset.nside, "channels": optics, **observing}
-                settings["files"] = dataset.maps
+                settings |= {"files": dataset.maps, "check_levels": dataset.check_levels}
             case "simulate":
                 settings = {"sky": dataset.sky, "channel": dataset.channels[job.key]}
             case "transform":
@@ -268,6 +269,8 @@ class Graph:
                 parents = [self.recipe(Job("recombine", job.dataset, 0, key)) for key in dataset.methods]
                 with_maps = sum(self.keeps_maps(dataset, realisation) for realisation in realisations)
                 settings = {"realisations": [realisations[0], realisations[-1]], "with_maps": with_maps}
+        if job.rule in ("simulate", "mask"):
+            settings["theory"] = theory_digest()
         if job.rule == "likelihood":
             settings |= {"name": dataset.name, "a_lens": plan.a_lens, "fit_lmax": dataset.fit_lmax}
             settings |= {"lensing": plan.data_lensing, "marginalise_lensing": plan.marginalise_lensing}

@@ -21,7 +21,8 @@ def _hash(value: Any) -> str:
 def _plain(value: Any) -> Any:
     """Return a value as JSON data, with long tables replaced by their hash."""
     if isinstance(value, Source):
-        return {"path": value.file.path, "fingerprint": value.fingerprint, "read_as": value.file.describe()}
+        reading = f"{value.file.describe()} ({_hash(_plain(value.file))})"
+        return {"path": value.file.path, "fingerprint": value.fingerprint, "read_as": reading}
     if dataclasses.is_dataclass(value):
         return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, dict):

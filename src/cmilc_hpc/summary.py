@@ -45,6 +45,12 @@ def _cell(rows: Sequence[Row]) -> str:
     return f"{1e3 * r:.3f} +- {1e3 * sigma_r:.3f}{' *' if biased else ''}"
 
 
+def _remarks(rows: Sequence[Row], count: int) -> str:
+    """Return the rows' notes, each with the number of the `count` realisations that have it."""
+    notes = {note: len(grouped(mine, "realisation")) for (note,), mine in grouped(rows, "note").items() if note}
+    return "; ".join(note if count == 1 else f"{note} (in {times} of {count})" for note, times in notes.items())
+
+
 def short_table(rows: Sequence[Row]) -> str:
     """Return r ± sigma_r of each method and a_lens as text, averaged over the realisations."""
     lines = []
@@ -57,7 +63,7 @@ def short_table(rows: Sequence[Row]) -> str:
         table = [["method", *(f"a_lens {level:g}" if likelihood == "residual" else "" for level in levels), ""]]
         for (method,), mine in grouped(block, "method").items():
             cells = [_cell([row for row in mine if row["a_lens"] == level]) for level in levels]
-            table.append([method, *cells, "" if count > 1 else mine[0]["note"] if likelihood else mine[0]["map"]])
+            table.append([method, *cells, _remarks(mine, count) or ("" if likelihood else mine[0]["map"])])
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines += ["  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in table]
     if any(" *" in line for line in lines):

@@ -224,3 +224,15 @@ def test_a_full_disk_is_named_and_the_same_command_then_finishes(tmp_path, names
     assert "first status 1" in result.stdout
     assert "No space left on device" in result.stdout
     assert "Traceback" not in result.stdout
+
+
+def test_a_dataset_whose_tables_cannot_be_written_hides_no_other(tmp_path):
+    config = small_config(tmp_path)
+    config["datasets"]["bad"] = config["datasets"]["small"]
+    run_steps(config, tmp_path / "results")
+    (tmp_path / "results/bad/bandpowers.csv").unlink()
+    (tmp_path / "results/bad/bandpowers.csv").mkdir()
+    config["a_lens"] = [0.5]
+    assert "failed: likelihood (bad)" in run(tmp_path, config, status=1)
+    rows = read_summary(tmp_path / "results/summary.csv")
+    assert {(row["dataset"], row["status"] == "failed") for row in rows} == {("small", False), ("bad", True)}

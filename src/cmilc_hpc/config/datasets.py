@@ -58,6 +58,13 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, fin
             check_depths(list(channels.values()))
     every_size = set().union(*sizes.values())
     analysis = choose_analysis(config, every_size, findings.notes, frame=frame, pixel_window=given.pixel_window)
+    if given.sky and (
+        coarse := [one for inputs in maps.values() for one in inputs.values() if one.limit < analysis.lmax]
+    ):
+        raise CmilcError(
+            f"{coarse[0].file.path} holds nothing above l = {coarse[0].limit}, so the sky would have no foregrounds "
+            f"from there to lmax = {analysis.lmax}. Set sky.nside to {coarse[0].file.nside}, or lower lmax."
+        )
     with findings.collecting():
         binning, fit_lmax = choose_binning(config, analysis.lmax)
     served = served_channels(analysis, channels, sizes, findings)

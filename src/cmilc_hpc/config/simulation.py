@@ -1,7 +1,10 @@
 """From a dataset's `sky` to the settings of a simulation."""
 
+import hashlib
 import os
 from collections.abc import Sequence
+from importlib.metadata import distributions
+from pathlib import Path
 
 from cmilc_hpc.config.schema import SkyConfig
 from cmilc_hpc.errors import CmilcError
@@ -27,6 +30,16 @@ def check_depths(channels: Sequence[Channel]) -> None:
         )
 
 
+def _pysm_origin() -> str:
+    """Return what else PySM's sky depends on: its version, and the state of any local templates."""
+    release = next((one.version for one in distributions(name="pysm3")), "absent")
+    if not (folder := os.environ.get("PYSM_LOCAL_DATA")):
+        return f"pysm3 {release}"
+    paths = sorted(path for path in Path(folder).glob("*/*") if path.is_file())
+    state = repr([(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths])
+    return f"pysm3 {release}, {folder} ({hashlib.sha256(state.encode()).hexdigest()[:12]})"
+
+
 def choose_galaxy(sky: SkyConfig) -> Galaxy:
     """Return the foregrounds to simulate."""
     if foreign := sky.model_fields_set & (set().union(*_MODEL_KEYS.values()) - _MODEL_KEYS[sky.model]):
@@ -39,5 +52,5 @@ def choose_galaxy(sky: SkyConfig) -> Galaxy:
     if sky.model == "pysm":
         if sky.nside & (sky.nside - 1):
             raise CmilcError(f"sky.nside is {sky.nside}, but PySM needs a power of two.")
-        return Galaxy("pysm", presets=tuple(sky.presets), templates=os.environ.get("PYSM_LOCAL_DATA", ""))
+        return Galaxy("pysm", presets=tuple(sky.presets), templates=_pysm_origin())
     return Galaxy(sky.model, sky.galaxy_seed, sky.beta_dust, sky.temp_dust_k, sky.beta_sync, sky.layers)

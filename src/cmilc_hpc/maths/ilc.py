@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cmilc_hpc.errors import CmilcError
 from cmilc_hpc.maths import covariance, sht
 from cmilc_hpc.maths.automatic import choose_constraints
 from cmilc_hpc.maths.bands import Band
@@ -92,11 +93,16 @@ class LocalCovariance:
         coarse = self.resampler.coarse
         rings = team.share(len(coarse.theta))
         self._parts: list[tuple[Array, Array, Array | None]] = []
+        self._error = ""
         step = max(1, PIXELS_PER_SOLVE // coarse.nphi)
         for part in (rings[start : start + step] for start in range(0, len(rings), step)):
             maps = coarse.part(part).synthesise(products).reshape(len(products), -1)
             matrices, correlations = covariance.local_covariance(maps, channels)
-            factor = factorise(matrices + COVARIANCE_FLOOR * np.eye(channels))
+            try:
+                factor = factorise(matrices + COVARIANCE_FLOOR * np.eye(channels))
+            except CmilcError as error:  # Methods with another domain may still work.
+                self._error = str(error)
+                break
             self._parts.append((part, factor, cholesky_solve(factor, correlations) if count else None))
 
     def weights(self, constraints: Constraints) -> Array:
@@ -105,7 +111,7 @@ class LocalCovariance:
         fractions = [fraction for _, fraction in constraints.partial]
         coarse = self.resampler.coarse
         weights = np.zeros((self._columns, len(self._bands), len(coarse.theta), coarse.nphi))
-        error = ""
+        error = self._error
         try:
             for rings, factor, pulls in self._parts:
                 solved = constrained_weights(factor, self.whitener, mixing, fractions=fractions, pulls=pulls)

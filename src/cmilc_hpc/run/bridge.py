@@ -224,7 +224,9 @@ class Run:
             self._execute(**arguments)
             return
         with _plain_errors(), locked(plan.outdir), ExitStack() as stack:
-            for leftover in (*plan.outdir.rglob(f".*{SUFFIX}"), *self._plan_path.parent.glob("*.plan")):
+            # Other folders under the outdir may belong to other runs.
+            own = [path for name in (*plan.datasets, "figures") for path in (plan.outdir / name).rglob(f".*{SUFFIX}")]
+            for leftover in (*own, *plan.outdir.glob(f".*{SUFFIX}"), *self._plan_path.parent.glob("*.plan")):
                 leftover.unlink(missing_ok=True)
             freeze(plan, self._plan_path)
             stack.callback(self._plan_path.unlink, missing_ok=True)

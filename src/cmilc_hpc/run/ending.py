@@ -25,7 +25,10 @@ def salvage(graph: Graph) -> None:
     graph.output(Job("summary")).unlink(missing_ok=True)
     for job in graph.needs(Job("summary")):
         if not is_current(graph, job):
-            likelihood.run(step(job), salvage=True)
+            try:
+                likelihood.run(step(job), salvage=True)
+            except Exception:  # The job's own log has the cause. It must not hide the other datasets.
+                likelihood.write_unfinished(step(job))
     summary.run(step(Job("summary")), salvage=True)
 
 

@@ -1,7 +1,8 @@
 """The CMB: theory spectra and Gaussian realisations of them."""
 
+import hashlib
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 
@@ -11,12 +12,19 @@ from cmilc_hpc.skies.draws import gaussian_alm
 from cmilc_hpc.skies.settings import Sky
 
 THEORY_LMAX = 6143
+_TABLE = Path(__file__).parents[1] / "data/cmb_spectra.txt"
 PAIRS = ("TT", "EE", "BB", "TE")
 
 
 @cache
+def theory_digest() -> str:
+    """Return a hash of the table, so that results are stale once it is made again."""
+    return hashlib.sha256(_TABLE.read_bytes()).hexdigest()[:20]
+
+
+@cache
 def _table(lmax: int) -> Array:
-    lines = (files("cmilc_hpc") / "data/cmb_spectra.txt").read_text().splitlines()
+    lines = _TABLE.read_text().splitlines()
     rows = [line for line in lines if not line.startswith("#")]
     return np.loadtxt(rows[: lmax + 1]).T
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmilc_hpc.maths import frames, masks, sht
+from cmilc_hpc.errors import CmilcError
+from cmilc_hpc.maths import frames, masks, screening, sht
 from cmilc_hpc.maths.types import Array
 from cmilc_hpc.plan import Dataset
 from cmilc_hpc.skies.pysm import pysm_emission
@@ -12,16 +13,38 @@ from cmilc_hpc.skies.synthetic import synthetic_emission
 from cmilc_hpc.steps.context import Step
 from cmilc_hpc.steps.footprint import read_footprint
 from cmilc_hpc.steps.inputs import observe
+from cmilc_hpc.steps.screen import LEVELS_CURE
 from cmilc_hpc.steps.simulate import Telescope
 
+FAINTEST_FOREGROUNDS_UK = 1e-3
 
-def _full_sky(dataset: Dataset) -> Iterator[Array]:
+
+def _from_files(dataset: Dataset, warnings: list[str]) -> Iterator[Array]:
+    """Yield the user's foreground maps, and check their levels once all have been read."""
+    paths, levels = [], []
+    for key, channel in dataset.channels.items():
+        source = dataset.maps[key]["foregrounds"]
+        seen = observe(source, channel.band, dataset.analysis, None, noisy=False)
+        paths.append(f"dataset {dataset.name}: {source.file.path} (channel {channel.name})")
+        levels.append(screening.level(seen.sample.ravel()))
+        if len(seen.holes):
+            warnings.append(f"{paths[-1]} has {len(seen.holes)} UNSEEN or NaN pixels. They were filled in.")
+        yield seen.alm
+    bands = [channel.band for channel in dataset.channels.values()]
+    wrong = [index for index, _ in screening.find_wrong_levels(levels, bands)]
+    wrong = wrong or [index for index, level in enumerate(levels) if level < FAINTEST_FOREGROUNDS_UK][:1]
+    if wrong and dataset.check_levels:
+        raise CmilcError(
+            "\n".join(f"{paths[n]} has the unlikely level of {levels[n]:.2g} uK_CMB. {LEVELS_CURE}" for n in wrong)
+        )
+
+
+def _full_sky(dataset: Dataset, warnings: list[str]) -> Iterator[Array]:
     """Yield each channel's foregrounds, with no beam: T, or E and B."""
     analysis, galaxy = dataset.analysis, dataset.galaxy
     assert galaxy is not None
     if galaxy.model == "maps":
-        for key, channel in dataset.channels.items():
-            yield observe(dataset.maps[key]["foregrounds"], channel.band, analysis, None, noisy=False).alm
+        yield from _from_files(dataset, warnings)
         return
     polarised = analysis.field != "T"
     if galaxy.model == "pysm":
@@ -41,11 +64,12 @@ def run(step: Step) -> None:
     dataset = step.dataset
     telescope = Telescope(dataset, read_footprint(step))
     thumbnails = []
+    warnings: list[str] = []
     with step.write() as record:
-        for key, alm in zip(dataset.channels, _full_sky(dataset), strict=True):
+        for key, alm in zip(dataset.channels, _full_sky(dataset, warnings), strict=True):
             record[f"alm/{key}"] = telescope.see(alm, key)
             thumbnails.append(sht.resize(alm, min(masks.THUMBNAIL_LMAX, dataset.analysis.lmax)))
         bands = [channel.band for channel in dataset.channels.values()]
         record["level"] = masks.foreground_level(np.array(thumbnails), bands)
         record["holes"] = np.zeros((0, 3))
-        record.details["warnings"] = []
+        record.details["warnings"] = warnings

@@ -163,6 +163,15 @@ def _fit_columns(fit: Fit, truth: float | None) -> dict[str, Any]:
     return numbers | {"status": status(fit.r, fit.sigma_r, truth)}
 
 
+def write_unfinished(step: Step) -> None:
+    """Write the dataset's table with every row failed, for when even `run` cannot salvage it."""
+    tables, output = Tables(step), step.graph.output(step.job)
+    for realisation in range(step.dataset.realisations):
+        tables.add(realisation, {})
+    write_table(output, COLUMNS, tables.summary)
+    write_receipt(output, INCOMPLETE, step.graph.provenance(step.job), warnings=[])
+
+
 def run(step: Step, *, salvage: bool = False) -> None:
     """Write the dataset's tables. With `salvage`, whatever has not been run is marked as failed."""
     graph, dataset, output = step.graph, step.dataset, step.graph.output(step.job)

@@ -18,6 +18,7 @@ from cmilc_hpc.steps.screen import mask_warnings
 
 TRANSFER_SKIES = 16
 LARGEST_LEAKAGE = 0.03
+LARGEST_ILC_SHARE = 0.15
 PREVIEW_NSIDE = 128
 
 
@@ -70,6 +71,21 @@ def _leakage_warnings(dataset: Dataset, hits: Array | None, estimator: Master) -
     ]
 
 
+def _patch_warnings(dataset: Dataset, hits: Array | None) -> list[str]:
+    """Warn where a footprint holds so few modes that the weights cancel much of the CMB."""
+    if hits is None:
+        return []
+    needlets, f_sky = dataset.analysis.needlets, master.sky_fraction(np.sqrt(hits))
+    shares = [(len(keys) - 1) / (needlets.modes(scale) * f_sky) for scale, keys in enumerate(dataset.served)]
+    ends = [needlets.limit(scale) for scale, share in enumerate(shares) if share > LARGEST_ILC_SHARE]
+    if max(ends, default=0) <= dataset.binning.lmin:
+        return []
+    return [
+        f"dataset {dataset.name}: below l = {max(ends)}, the footprint has so few modes for its channels that the "
+        f"weights cancel over {LARGEST_ILC_SHARE:.0%} of the CMB and the noise. Raise spectra.lmin."
+    ]
+
+
 def run(step: Step) -> None:
     """Make the mask, zero outside the footprint and on filled pixels, and what the spectra need of it."""
     dataset, analysis = step.dataset, step.dataset.analysis
@@ -96,7 +112,7 @@ def run(step: Step) -> None:
         master.build_master(master.mask_harmonics(one, lmax), analysis.output_beam(), dataset.binning) for one in maps
     ]
     transfers = _transfer(dataset, hits, estimators)
-    warnings += _leakage_warnings(dataset, hits, estimators[0])
+    warnings += _leakage_warnings(dataset, hits, estimators[0]) + _patch_warnings(dataset, hits)
     with step.write() as record:
         preview = sht.healpix(min(nside, PREVIEW_NSIDE))
         record["preview"] = mask[sht.healpix(nside).vec2pix(preview.pix2vec(np.arange(preview.npix())))]

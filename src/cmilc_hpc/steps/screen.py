@@ -9,6 +9,7 @@ import numpy as np
 from cmilc_hpc.errors import CmilcError
 from cmilc_hpc.maths import masks, pixels, screening, sht
 from cmilc_hpc.maths.bands import Band
+from cmilc_hpc.maths.consistency import leftover_share
 from cmilc_hpc.maths.types import Array
 from cmilc_hpc.plan import SPLITS, Analysis, Dataset
 from cmilc_hpc.steps.context import Step
@@ -17,6 +18,7 @@ from cmilc_hpc.steps.context import Step
 PLAUSIBLE_LEVELS = {"T": (0.3, 5e3), "E": (5e-3, 500.0), "B": (5e-3, 500.0)}
 OVERRIDE = "set `check_levels: false` on the dataset."
 LEVELS_CURE = f"Check the unit of the map. If the level is right, {OVERRIDE}"
+LARGEST_GAIN_ERROR = 0.005
 COMPARED_LMAX = 32
 LOWEST_COMPARED_M = 16
 FEWEST_DIRECTIONS = 16
@@ -28,6 +30,7 @@ class Evidence:
 
     By component, `samples` is (channel, Stokes, direction) and `labels` names each channel's map. `thumbnails`,
     (channel, field, coefficient), is the total at the output beam. `double` says whether that came in float64.
+    `aligned` lists the channels whose components are to be subtracted, which needs them on the same pixels.
     """
 
     samples: Mapping[str, Array]
@@ -37,6 +40,7 @@ class Evidence:
     nsides: Sequence[int]
     double: bool
     analysis: Analysis
+    aligned: Sequence[int] = ()
 
     def flat(self, component: str) -> Array:
         """Return a component's samples as (channel, value)."""
@@ -118,6 +122,44 @@ def _wrong_overall_levels(evidence: Evidence) -> Iterator[str]:
             )
 
 
+def _split_gaps(evidence: Evidence) -> Iterator[tuple[int, Array, Array]]:
+    """Yield each channel, the mean of its splits less its total, and half their difference."""
+    if SPLITS[0] in evidence.samples:
+        total, first, second = map(evidence.flat, ("total", *SPLITS))
+        for n in evidence.aligned:
+            yield n, (first[n] + second[n]) / 2 - total[n], (first[n] - second[n]) / 2
+
+
+def _miscalibrated_splits(evidence: Evidence) -> Iterator[str]:
+    for channel, gap, _ in _split_gaps(evidence):
+        if abs(share := leftover_share(gap, evidence.flat("total")[channel])) > LARGEST_GAIN_ERROR:
+            yield (
+                f"{evidence.labels[SPLITS[0]][channel]} and the other split average to {1 + share:.3g} times the "
+                f"total, which would bias r. Give splits with the total's calibration. If they are right, {OVERRIDE}"
+            )
+
+
+def _sum_doubts(evidence: Evidence) -> Iterator[str]:
+    """Yield at most one warning about the splits and one about the foregrounds."""
+    for channel, gap, noise in _split_gaps(evidence):
+        if screening.level(gap) > 0.5 * screening.level(noise) + 1e-5 * screening.level(
+            evidence.flat("total")[channel]
+        ):
+            yield (
+                f"{evidence.labels['total'][channel]} is not the mean of its splits, as the correction of the ILC "
+                "bias takes it to be. Give their mean as `total`."
+            )
+            break
+    for channel in evidence.aligned if {"foregrounds", "noise"} <= set(evidence.samples) else ():
+        total, foregrounds, noise = (evidence.flat(name)[channel] for name in ("total", "foregrounds", "noise"))
+        if abs(leftover_share(total - foregrounds - noise, foregrounds)) > LARGEST_GAIN_ERROR:
+            yield (
+                f"{evidence.labels['foregrounds'][channel]} is not the foregrounds in the total: subtracting it and "
+                "the noise leaves more than CMB. The `residual` rows describe these files, not the total."
+            )
+            break
+
+
 def _dependent_at_one_beam(evidence: Evidence, eps: float) -> list[int]:
     total, beam = evidence.flat("total"), evidence.analysis.output_beam()[: COMPARED_LMAX + 1]
     if np.isnan(total).mean() > 0.1:
@@ -146,12 +188,13 @@ def _singular(evidence: Evidence) -> Iterator[str]:
 
 def find_faults(evidence: Evidence, *, check_levels: bool) -> list[str]:
     """Return what the first check that fails has found. The later ones would only repeat it in other words."""
-    levels = [_swapped, _wrong_levels, _wrong_overall_levels] if check_levels else []
+    levels = [_swapped, _wrong_levels, _wrong_overall_levels, _miscalibrated_splits] if check_levels else []
     return next(filter(None, (list(check(evidence)) for check in (_empty, _repeats, *levels, _singular))), [])
 
 
 def find_doubts(evidence: Evidence) -> Iterator[str]:
-    """Yield a warning for each component that is zero on much of the sky where the total is not."""
+    """Yield a warning for components that do not add up, or are zero on much of the sky."""
+    yield from _sum_doubts(evidence)
     for component in ("foregrounds", "noise"):
         if component not in evidence.samples:
             continue
@@ -211,6 +254,12 @@ def run(step: Step) -> None:
         nsides=[file.nside for file in totals],
         double=all(file.double for file in totals),
         analysis=dataset.analysis,
+        aligned=[
+            index
+            for index, inputs in enumerate(dataset.maps.values())
+            if dataset.check_levels
+            and len({(one.file.kind, one.file.nside, one.file.frame) for one in inputs.values()}) == 1
+        ],
     )
     if faults := find_faults(evidence, check_levels=dataset.check_levels):
         raise CmilcError("\n".join(f"dataset {dataset.name}: {fault}" for fault in faults))

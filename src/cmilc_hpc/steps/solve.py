@@ -37,7 +37,8 @@ def solve(step: Step, scale: Scale, keys: Iterable[str], read: Reader, team: Tea
     try:
         yield from clean_scale(scale, methods, dataset.components, read, team)
     except CmilcError as error:
-        raise CmilcError(f"dataset {dataset.name}, scale {scale.index}: {error}") from None
+        patch = " Or the footprint is too small for this scale: raise the next peak." if dataset.footprint else ""
+        raise CmilcError(f"dataset {dataset.name}, scale {scale.index}: {error}{patch}") from None
 
 
 def read_cleaned(record: Record, key: str) -> Cleaned:
