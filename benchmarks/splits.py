@@ -1,0 +1,33 @@
+"""What the `data` likelihood adds to the cost of a dataset: PICO at nside 512, with all 13 methods."""
+
+import numpy as np
+from measure import SCRATCH, file_config, run
+
+from cmilc_hpc.files.map_header import inspect_map
+from cmilc_hpc.files.maps import read_map, write_map
+
+
+def main() -> None:
+    """Time files of the total alone, and an ensemble, each without and with splits."""
+    config, rng = file_config(512), np.random.default_rng(2)
+    folder = SCRATCH / "maps_512"
+    for path in sorted(folder.glob("total_*.fits")):
+        total, noise = (
+            read_map(inspect_map(one, "B"), None, "f4") for one in (path, folder / path.name.replace("total", "noise"))
+        )
+        difference = noise.std() * rng.standard_normal(total.shape, np.float32)
+        for name, half in (("half1", total + difference), ("half2", total - difference)):
+            write_map(folder / path.name.replace("total", name), half, names=["Q", "U"], unit="uK_CMB", frame="G")
+    maps = config["datasets"]["pico"]["maps"] = {"total": config["datasets"]["pico"]["maps"]["total"]}
+    without = run("splits", config)[1].seconds
+    maps["splits"] = [maps["total"].replace("total_", f"half{n}_") for n in (1, 2)]
+    both = run("splits", config)[1].seconds
+    print(f"files of the total alone: {without:.1f} s; with splits {both / without:.1f} times that")
+
+    datasets = [{"instrument": "pico", "sky": {"splits": splits}, "realisations": 4} for splits in (False, True)]
+    without, both = (run("splits", {"datasets": {"pico": dataset}})[1].seconds for dataset in datasets)
+    print(f"four simulated realisations: {without:.1f} s; with splits {both / without:.1f} times that")
+
+
+if __name__ == "__main__":
+    main()
