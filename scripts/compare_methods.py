@@ -14,7 +14,7 @@ from cmilc_hpc.config.methods import built_in
 from cmilc_hpc.summary import grouped, read_summary
 
 MODELS = ("pysm", "synthetic", "line_of_sight")
-SKY = {"nside": 128, "seed": 2001, "splits": True}
+SKY = {"nside": 128, "seed": 3001, "splits": True}
 REALISATIONS = 10
 
 

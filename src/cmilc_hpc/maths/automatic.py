@@ -21,7 +21,9 @@ from cmilc_hpc.maths.weights import ConstraintError
 LADDER = ("dust", "sync", "dust_beta", "dust_temp", "sync_beta")
 # Akaike's criterion keeps a mode of power λ, in units of the noise, if λ − ln λ − 1 > 2.
 FAINTEST_MODE = 4.505
-VARIANCE_BUDGET = 0.04
+# With fewer modes than this above the noise, the next one is seldom far below it, and still biases r.
+FEW_MODES = 3
+VARIANCE_BUDGET = 0.08
 LEAST_PIVOTS = np.array([-3.6, 1.1, 14.0])
 GREATEST_PIVOTS = np.array([-2.4, 2.0, 28.0])
 # The dust's index and temperature trade against each other, so they move together.
@@ -63,7 +65,8 @@ def choose_constraints(
     `sky` and `noise` are the covariances of the total and of the splits' half-difference, after `whitener`.
     """
     modes = foreground_modes(sky, noise, whitener.sum(axis=1))
-    moments = LADDER[: max(min(modes, len(set(bands)) - 2), 0)]
+    count = modes + 1 if 0 < modes < FEW_MODES else modes
+    moments = LADDER[: max(min(count, len(set(bands)) - 2), 0)]
     reason = f"{modes} foreground mode(s) stand above the noise"
     if not moments:
         return replace(start, automatic=False), f"{reason}, so nothing is nulled."
