@@ -1,7 +1,9 @@
 """What the `data` likelihood adds to the cost of a dataset: PICO at nside 512, with all 13 methods."""
 
+import os
+
 import numpy as np
-from measure import SCRATCH, file_config, run
+from measure import SCRATCH, file_config, print_rules, run
 
 from cmilc_hpc.files.map_header import inspect_map
 from cmilc_hpc.files.maps import read_map, write_map
@@ -19,10 +21,12 @@ def main() -> None:
         for name, half in (("half1", total + difference), ("half2", total - difference)):
             write_map(folder / path.name.replace("total", name), half, names=["Q", "U"], unit="uK_CMB", frame="G")
     maps = config["datasets"]["pico"]["maps"] = {"total": config["datasets"]["pico"]["maps"]["total"]}
-    without = run("splits", config)[1].seconds
+    os.sync()  # Or writing the new maps would slow the first run.
+    without = min(run("splits", config)[1].seconds for _ in range(2))
     maps["splits"] = [maps["total"].replace("total_", f"half{n}_") for n in (1, 2)]
-    both = run("splits", config)[1].seconds
-    print(f"files of the total alone: {without:.1f} s; with splits {both / without:.1f} times that")
+    graph, cost = min((run("splits", config) for _ in range(2)), key=lambda one: one[1].seconds)
+    print(f"files of the total alone: {without:.1f} s; with splits {cost.seconds / without:.1f} times that")
+    print_rules(graph)
 
     datasets = [{"instrument": "pico", "sky": {"splits": splits}, "realisations": 4} for splits in (False, True)]
     without, both = (run("splits", {"datasets": {"pico": dataset}})[1].seconds for dataset in datasets)
