@@ -1,4 +1,4 @@
-"""cMILC, from frequency maps to r. The config is described in docs/config.md."""
+# cMILC, from frequency maps to r. The config is described in docs/config.md.
 
 from pathlib import Path
 
