@@ -87,7 +87,8 @@ def test_a_simulated_survey_gives_the_cmb_plus_its_residuals(shared, tmp_path):
     hits = hp.ud_grade(hp.read_map(survey["footprint"]), 64).astype(float)
     telescope = Telescope(graph.plan.datasets["so"], hits)
     noise = telescope.components("93", 0, telescope.cmb(0), 0)["noise"]
-    power = sht.to_healpix(noise[None], 64)[0] ** 2
+    # B is not local, so only its small scales follow the hits from place to place.
+    power = sht.to_healpix(sht.filtered(noise, 1.0 * (np.arange(129) > 60))[None], 64)[0] ** 2
     deep, shallow = hits > 0.6 * hits.max(), (hits > 0.1 * hits.max()) & (hits < 0.2 * hits.max())
     assert 3 < power[shallow].mean() / power[deep].mean() < 7
 
