@@ -6,7 +6,6 @@ from cmilc_hpc.maths import sht
 from cmilc_hpc.maths.pixels import remove_dipole
 from cmilc_hpc.maths.types import Array
 
-FIELDS = ("T", "E", "B")
 RECYCLING_PASSES = 3
 
 

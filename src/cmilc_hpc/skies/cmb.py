@@ -11,7 +11,6 @@ from cmilc_hpc.maths.types import Array
 from cmilc_hpc.skies.draws import gaussian_alm
 from cmilc_hpc.skies.settings import Sky
 
-THEORY_LMAX = 6143
 _TABLE = Path(__file__).parents[1] / "data/cmb_spectra.txt"
 PAIRS = ("TT", "EE", "BB", "TE")
 
