@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cmilc_hpc.run.bridge import Run
+from cmilc_hpc.workflow.bridge import Run
 
 cmilc = Run(workflow, configs=Path(workflow.basedir) / "config")
 

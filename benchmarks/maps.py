@@ -4,13 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from cmilc_hpc.files.instrument import read_instrument
-from cmilc_hpc.files.maps import write_map
-from cmilc_hpc.files.tables import write_table
-from cmilc_hpc.maths import masks, pixels, sht
-from cmilc_hpc.skies.cmb import cmb_alm
-from cmilc_hpc.skies.settings import Galaxy, Sky
-from cmilc_hpc.skies.synthetic import synthetic_emission
+from cmilc_hpc.io.instrument import read_instrument
+from cmilc_hpc.io.maps import write_map
+from cmilc_hpc.io.tables import write_table
+from cmilc_hpc.sky.cmb import cmb_alm
+from cmilc_hpc.sky.foregrounds.synthetic import synthetic_emission
+from cmilc_hpc.sky.settings import Galaxy, Sky
+from cmilc_hpc.spectra import masks
+from cmilc_hpc.sphere import pixels, sht
 
 COMPONENTS = ("total", "foregrounds", "noise")
 

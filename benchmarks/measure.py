@@ -13,14 +13,14 @@ import psutil
 import yaml
 from maps import COMPONENTS, make_maps
 
+from cmilc_hpc.common.types import Array
 from cmilc_hpc.config.load import load_config
 from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.files.logs import read_log
-from cmilc_hpc.files.maps import read_map
-from cmilc_hpc.jobs import Graph, Job
-from cmilc_hpc.maths import sht
-from cmilc_hpc.maths.types import Array
-from cmilc_hpc.run import sizes
+from cmilc_hpc.io.logs import read_log
+from cmilc_hpc.io.maps import read_map
+from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.workflow import sizes
 
 SCRATCH = Path(__file__).resolve().parent / "scratch"
 

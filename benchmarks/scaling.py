@@ -6,10 +6,10 @@ import sys
 
 from measure import SCRATCH, file_config, floor, measure, print_rules, run
 
-from cmilc_hpc.files.frozen import freeze
-from cmilc_hpc.files.logs import read_log
-from cmilc_hpc.jobs import Graph, Job
-from cmilc_hpc.run.resources import find_mpiexec
+from cmilc_hpc.io.frozen import freeze
+from cmilc_hpc.io.logs import read_log
+from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.workflow.resources import find_mpiexec
 
 PEAKS = (0, 25, 50, 100, 200, 300, 450, 700, 1000, 1400)
 
@@ -19,12 +19,12 @@ def ranks(graph: Graph) -> None:
     dataset = graph.plan.datasets["pico"]
     job = Job("solve", "pico", 0, str(dataset.analysis.needlets.scales[-1]))
     freeze(graph.plan, SCRATCH / "ranks.plan")
-    print(f"{job}, {len(dataset.served[-1])} channels, on {os.cpu_count()} cores")
+    print(f"{job}, {len(dataset.scale_channels[-1])} channels, on {os.cpu_count()} cores")
     print("| Ranks | Seconds | Peak MB per rank |\n|---|---|---|")
     for count in (1, 2, 4, 8):
         graph.output(job).unlink()
         launcher = ["env", "OMP_NUM_THREADS=1", "OPENBLAS_NUM_THREADS=1", find_mpiexec(), "-n", count]
-        step = [sys.executable, "-m", "cmilc_hpc.steps", SCRATCH / "ranks.plan", count, *job.words()]
+        step = [sys.executable, "-m", "cmilc_hpc.workflow.steps", SCRATCH / "ranks.plan", count, *job.words()]
         cost = measure([*launcher, *step], watch_memory=False)
         print(f"| {count} | {cost.seconds:.1f} | {read_log(graph.log(job)).megabytes} |", flush=True)
 

@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 from measure import SCRATCH, file_config, floor, measure, print_rules, run
 
-from cmilc_hpc.files.map_header import inspect_map
-from cmilc_hpc.files.maps import read_map
-from cmilc_hpc.files.records import Record
-from cmilc_hpc.fitting import MaskedTheory
-from cmilc_hpc.jobs import Graph, Job
-from cmilc_hpc.maths import sht
-from cmilc_hpc.maths.master import Master
-from cmilc_hpc.maths.types import Array
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.io.map_header import inspect_map
+from cmilc_hpc.io.maps import read_map
+from cmilc_hpc.io.records import Record
+from cmilc_hpc.results.fitting import MaskedTheory
+from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.spectra.master import Master
+from cmilc_hpc.sphere import sht
 
 EXTRA_REALISATIONS = 8
 
@@ -31,7 +31,7 @@ def floor_difference(graph: Graph, alm: Array) -> float:
     """Return how far the product's needlets of the last map are from the floor's transform of it."""
     dataset = graph.plan.datasets["pico"]
     analysis, key = dataset.analysis, list(dataset.channels)[-1]
-    rebeamed = sht.filtered(alm, analysis.rebeaming(dataset.channels[key], dataset.nside, analysis.lmax))
+    rebeamed = sht.filtered(alm, analysis.beam_ratio(dataset.channels[key], dataset.nside, analysis.lmax))
     with Record(graph.output(Job("transform", "pico", 0, key))) as record:
         stored = record["needlets/noise/3"]
     return float(np.std(stored - analysis.needlets.coefficients(rebeamed, 3)) / np.std(stored))

@@ -11,7 +11,7 @@ from statistics import fmean
 import yaml
 
 from cmilc_hpc.config.methods import built_in
-from cmilc_hpc.summary import grouped, read_summary
+from cmilc_hpc.results.summary import grouped, read_summary
 
 MODELS = ("pysm", "synthetic", "line_of_sight")
 SKY = {"nside": 128, "seed": 3001, "splits": True}

@@ -10,10 +10,10 @@ import numpy as np
 
 from cmilc_hpc.config.load import load_config
 from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.files.records import Record
-from cmilc_hpc.jobs import Graph, Job
-from cmilc_hpc.maths import sht
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.io.records import Record
+from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.sphere import sht
 
 # Dataset, method, a_lens, quantity, the power of ten in which it is shown, and the paper's value in that unit.
 QUOTED = [

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cmilc_hpc.common.types import Array
 from cmilc_hpc.config.load import load_config
+from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.files.tables import read_table
-from cmilc_hpc.jobs import Graph, Job
-from cmilc_hpc.maths.types import Array
-from cmilc_hpc.plan import Dataset
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.io.tables import read_table
+from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.summary import read_summary
 
 COLUMNS = ("ell", "fitted", "cross_sigma", "foregrounds", "total", "split_noise", "lensed_theory", "tensor_theory")
 

@@ -11,15 +11,15 @@ from pathlib import Path
 import pytest
 import yaml
 
+from cmilc_hpc.common.communicator import Communicator
 from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.files.logs import JobLog
-from cmilc_hpc.jobs import Graph, Job
-from cmilc_hpc.maths.team import Team
-from cmilc_hpc.run.audit import pending
-from cmilc_hpc.steps.context import Step
-from cmilc_hpc.steps.execute import run_step
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.io.logs import JobLog
+from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.workflow.audit import pending
+from cmilc_hpc.workflow.steps.context import Step
+from cmilc_hpc.workflow.steps.execute import run_step
 
 ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -51,7 +51,7 @@ def run_steps(config, outdir, last="summary"):
     to_do = pending(graph, Job(last))
     for job in graph.walk(Job(last)):
         if job in to_do:
-            run_step(Step(graph, job, JobLog(graph.log(job)), Team()))
+            run_step(Step(graph, job, JobLog(graph.log(job)), Communicator()))
     return graph
 
 

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from support import file_dataset, graph_of, run_steps, small_config, summary_of
 from validate_likelihood import calibration
 
-from cmilc_hpc.files.records import Record
-from cmilc_hpc.files.tables import read_table
-from cmilc_hpc.fitting import MaskedTheory
-from cmilc_hpc.maths.data_likelihood import CrossSpectrum, fit_data
-from cmilc_hpc.results import read_realisation
-from cmilc_hpc.skies.cmb import theory
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.io.records import Record
+from cmilc_hpc.io.tables import read_table
+from cmilc_hpc.likelihood.data import CrossSpectrum, fit_data
+from cmilc_hpc.results.fitting import MaskedTheory
+from cmilc_hpc.results.spectra import read_realisation
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.sky.cmb import theory
 
 NUMBERS = ("r", "sigma_r", "pte", "lensing", "posterior", "ell", "cross", "cross_sigma")
 

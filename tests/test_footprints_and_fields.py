@@ -6,15 +6,15 @@ import pytest
 import yaml
 from support import ROOT, graph_of, run_steps, small_config
 
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.instrument import read_instrument
-from cmilc_hpc.files.tables import read_receipt, read_table
-from cmilc_hpc.maths import sht
-from cmilc_hpc.maths.bands import cmb_rj
-from cmilc_hpc.maths.moments import Pivots, moment_rj
-from cmilc_hpc.skies.cmb import theory
-from cmilc_hpc.steps.simulate import Telescope
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.io.instrument import read_instrument
+from cmilc_hpc.io.tables import read_manifest, read_table
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.sky.bands import cmb_rj
+from cmilc_hpc.sky.cmb import theory
+from cmilc_hpc.sky.moments import Pivots, moment_rj
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.workflow.steps.simulate import Telescope
 
 NUMBERS = ("ell", "total", "foregrounds", "noise", "lensed_theory", "fitted")
 
@@ -82,7 +82,7 @@ def test_a_simulated_survey_gives_the_cmb_plus_its_residuals(shared, tmp_path):
     excess = found["total"] / (found["lensed_theory"] + found["foregrounds"] + found["noise"]) - 1
     assert abs(excess.mean()) < 0.06
     assert {row["likelihood"] for row in read_summary(tmp_path / "summary.csv") if row["r"]} == {"residual", "data"}
-    assert not read_receipt(tmp_path / "summary.csv")["warnings"]
+    assert not read_manifest(tmp_path / "summary.csv")["warnings"]
 
     hits = hp.ud_grade(hp.read_map(survey["footprint"]), 64).astype(float)
     telescope = Telescope(graph.plan.datasets["so"], hits)
@@ -97,7 +97,7 @@ def test_scales_that_the_patch_cannot_see_get_a_warning(shared, tmp_path):
     survey = shipped("ground.yaml", shared)["datasets"]["so"]
     survey["sky"] |= {"nside": 32, "splits": False}
     run_steps({"datasets": {"so": survey | {"realisations": 1}}, "methods": ["NILC"]}, tmp_path)
-    assert "Raise spectra.lmin" in read_receipt(tmp_path / "summary.csv")["warnings"][0]
+    assert "Raise spectra.lmin" in read_manifest(tmp_path / "summary.csv")["warnings"][0]
 
 
 def test_methods_that_six_channels_cannot_carry(tmp_path):

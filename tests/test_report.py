@@ -13,16 +13,16 @@ import pytest
 import yaml
 from support import ROOT, SMALL_INSTRUMENT, graph_of, run_steps, small_config
 
-from cmilc_hpc.files.logs import JobLog
-from cmilc_hpc.files.tables import read_table
-from cmilc_hpc.jobs import Job
-from cmilc_hpc.maths import sht
+from cmilc_hpc.io.logs import JobLog
+from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.report import plot_r, plot_spectra, projection, style, wording
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.sampling import OnePoint, sample_maps
-from cmilc_hpc.results import Spectra, read_realisation, write_spectra
-from cmilc_hpc.run.audit import is_current
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.spectra import Spectra, read_realisation, write_spectra
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.workflow.audit import is_current
 
 ODD_METHOD = "_<b>$x^$ & 尘"
 ODD_DATASET = "=<script>a/b"

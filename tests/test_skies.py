@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from support import file_dataset, require, summary_of
 
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.instrument import read_instrument
-from cmilc_hpc.maths import sht
-from cmilc_hpc.skies.cmb import cmb_alm, theory
-from cmilc_hpc.skies.noise import noise_spectrum
-from cmilc_hpc.skies.pysm import pysm_emission
-from cmilc_hpc.skies.settings import Galaxy, Sky
-from cmilc_hpc.skies.synthetic import synthetic_emission
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.io.instrument import read_instrument
+from cmilc_hpc.sky.cmb import cmb_alm, theory
+from cmilc_hpc.sky.foregrounds.pysm import pysm_emission
+from cmilc_hpc.sky.foregrounds.synthetic import synthetic_emission
+from cmilc_hpc.sky.noise import noise_spectrum
+from cmilc_hpc.sky.settings import Galaxy, Sky
+from cmilc_hpc.sphere import sht
 
 
 def test_the_shipped_theory_matches_an_independent_run_of_camb(shared):

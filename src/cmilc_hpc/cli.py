@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cmilc_hpc import __version__
-from cmilc_hpc.errors import CmilcError
+from cmilc_hpc.common.errors import CmilcError
 
 if TYPE_CHECKING:
-    from cmilc_hpc.plan import Plan
+    from cmilc_hpc.config.plan import Plan
 
 
 def workflow_root() -> Path:
@@ -59,7 +59,7 @@ def _run(config: str, options: list[str]) -> int:
 
 
 def _tune(config: str, out: str, options: list[str]) -> int:
-    from cmilc_hpc.tuning import tune
+    from cmilc_hpc.workflow.tune_command import tune
 
     def run(path: Path, target: str) -> int:
         command = [sys.executable, "-P", "-m", "cmilc_hpc", "run", str(path), target, *options]
@@ -71,9 +71,9 @@ def _tune(config: str, out: str, options: list[str]) -> int:
 def _check(config: str) -> int:
     from importlib.util import find_spec
 
-    from cmilc_hpc.jobs import Graph
-    from cmilc_hpc.run.describe import understood
-    from cmilc_hpc.skies.pysm import NOT_INSTALLED
+    from cmilc_hpc.results.jobs import Graph
+    from cmilc_hpc.sky.foregrounds.pysm import NOT_INSTALLED
+    from cmilc_hpc.workflow.describe import understood
 
     plan, faults = _plan(config)
     if plan.datasets:
@@ -89,8 +89,8 @@ def _check(config: str) -> int:
 
 
 def _status(config: str) -> int:
-    from cmilc_hpc.jobs import Graph
-    from cmilc_hpc.run.describe import progress
+    from cmilc_hpc.results.jobs import Graph
+    from cmilc_hpc.workflow.describe import progress
 
     plan, faults = _plan(config)
     if faults:
@@ -100,7 +100,7 @@ def _status(config: str) -> int:
 
 
 def _init(config: str) -> int:
-    from cmilc_hpc.files.atomic import write_text
+    from cmilc_hpc.io.atomic import write_text
 
     if Path(config).exists():
         raise CmilcError(f"{config} exists already, and was left as it is. Name another file.")

@@ -6,7 +6,7 @@ import healpy as hp
 import numpy as np
 from scipy.constants import c, h, k
 
-from cmilc_hpc.skies.cmb import theory
+from cmilc_hpc.sky.cmb import theory
 
 NSIDE, LMAX = 32, 64
 FREQS = (30, 60, 100, 150, 220, 340)

@@ -6,12 +6,12 @@ import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.beams import read_beam
-from cmilc_hpc.files.curves import read_curves
-from cmilc_hpc.maths.bands import delta_band
-from cmilc_hpc.maths.channels import Channel, gaussian_beam
-from cmilc_hpc.maths.pixel_window import pixel_window
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.io.beams import read_beam
+from cmilc_hpc.io.curves import read_curves
+from cmilc_hpc.sky.bands import delta_band
+from cmilc_hpc.sky.channels import Channel, gaussian_beam
+from cmilc_hpc.sphere.pixel_window import pixel_window
 
 ELL = np.arange(101)
 T, E, B = (hp.gauss_beam(np.radians(degrees), 100) for degrees in (1.0, 1.1, 1.2))

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from support import file_dataset, graph_of, run_steps
 
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.tables import read_receipt
-from cmilc_hpc.jobs import Job
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.io.tables import read_manifest
+from cmilc_hpc.results.jobs import Job
 
 SETTINGS = {"methods": ["NILC"], "needlets": {"peaks": [0, 20]}}
 
@@ -28,7 +28,7 @@ def rewrite(paths, change):
 def warnings_of(maps, **dataset):
     dataset = dataset or file_dataset(maps, ("total", "foregrounds", "noise", "splits"))
     run_steps({"datasets": {"mine": dataset}, **SETTINGS}, maps / "out")
-    return read_receipt(maps / "out/summary.csv")["warnings"]
+    return read_manifest(maps / "out/summary.csv")["warnings"]
 
 
 def test_sound_components_raise_no_warning(maps):

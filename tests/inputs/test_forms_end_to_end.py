@@ -21,9 +21,9 @@ from inputs.sky_files import (
 )
 from support import command, graph_of, largest_shift, run_steps, summary_of, write_config
 
-from cmilc_hpc.files.records import Record
-from cmilc_hpc.maths.pixel_window import pixel_window
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.io.records import Record
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.sphere.pixel_window import pixel_window
 
 
 @pytest.fixture(scope="module")

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.instrument import read_instrument
-from cmilc_hpc.files.text import read_columns, read_text
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.io.instrument import read_instrument
+from cmilc_hpc.io.text import read_columns, read_text
 
 HEADER = "freq_ghz,fwhm_arcmin"
 CLEAN = "freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\n100,9.5,1050\n22.8,52,2.25\n"

@@ -14,9 +14,9 @@ from astropy.io import fits
 from healpix_files import IQU, NPIX, NSIDE, SKY, save, table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cmilc_hpc.files.map_header import inspect_map
-from cmilc_hpc.files.maps import read_alm, read_cards, read_map, write_map
-from cmilc_hpc.maths.bands import delta_band
+from cmilc_hpc.io.map_header import inspect_map
+from cmilc_hpc.io.maps import read_alm, read_cards, read_map, write_map
+from cmilc_hpc.sky.bands import delta_band
 
 T, Q, U = SKY
 HITS = np.arange(NPIX, dtype=np.int32)
@@ -170,7 +170,7 @@ def test_written_maps_are_standard(nside, path):
 
 def test_readers_import_no_slow_package():
     code = (
-        "import sys, cmilc_hpc.files.maps, cmilc_hpc.files.instrument, cmilc_hpc.maths.screening;"
+        "import sys, cmilc_hpc.io.maps, cmilc_hpc.io.instrument, cmilc_hpc.checks.screening;"
         "sys.exit(bool({'healpy', 'astropy', 'scipy'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

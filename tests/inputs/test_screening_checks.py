@@ -6,11 +6,11 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from cmilc_hpc.files.instrument import read_instrument
-from cmilc_hpc.files.map_header import inspect_map
-from cmilc_hpc.files.maps import read_map
-from cmilc_hpc.maths.bands import KELVIN_PER_GHZ, delta_band
-from cmilc_hpc.maths.screening import find_dependent, find_duplicates, find_wrong_levels, level, sample_pixels
+from cmilc_hpc.checks.screening import find_dependent, find_duplicates, find_wrong_levels, level, sample_pixels
+from cmilc_hpc.io.instrument import read_instrument
+from cmilc_hpc.io.map_header import inspect_map
+from cmilc_hpc.io.maps import read_map
+from cmilc_hpc.sky.bands import KELVIN_PER_GHZ, delta_band
 
 EPS = float(np.finfo(np.float32).eps)
 

@@ -9,10 +9,10 @@ from astropy.io import fits
 from inputs.sky_files import FREQS, config_of, galactic_mask, latitude, pixels_of, sky, write, write_dataset
 from support import command, graph_of, run_steps, summary_of, write_config
 
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.records import Record
-from cmilc_hpc.jobs import Job
-from cmilc_hpc.steps.screen import mask_warnings
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.io.records import Record
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.workflow.steps.screen import mask_warnings
 
 MANY = {"freqs": (30, 40, 50, 60, 80, 100, 120, 150, 180, 220, 280, 340), "fwhms": tuple(range(80, 20, -5))}
 

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cmilc_hpc.maths import master, sht
-from cmilc_hpc.maths.likelihood import fit_residual, gaussian_upper_95
+from cmilc_hpc.likelihood.residual import fit_residual, gaussian_upper_95
+from cmilc_hpc.spectra import master
+from cmilc_hpc.sphere import sht
 
 LMAX, NSIDE = 33, 32
 ELL = np.arange(LMAX + 1)

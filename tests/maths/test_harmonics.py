@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cmilc_hpc.maths import frames, observation, pixels, sht
-from cmilc_hpc.maths.needlets import Needlets
-from cmilc_hpc.maths.resampling import Resampler
+from cmilc_hpc.sphere import frames, observation, pixels, sht
+from cmilc_hpc.sphere.needlets import Needlets
+from cmilc_hpc.sphere.resampling import Resampler
 
 
 def random_alm(lmax, count=1, seed=0):

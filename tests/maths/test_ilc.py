@@ -6,15 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.maths import sht
-from cmilc_hpc.maths.bands import delta_band
-from cmilc_hpc.maths.ilc import Scale, add_scales, clean_scale
-from cmilc_hpc.maths.methods import Constraints, Domain
-from cmilc_hpc.maths.moments import Pivots, mixing_matrix
-from cmilc_hpc.maths.needlets import Needlets
-from cmilc_hpc.maths.team import Team
-from cmilc_hpc.maths.weights import ConstraintError, constrained_weights, factorise
+from cmilc_hpc.common.communicator import Communicator
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.ilc.cleaning import Scale, add_scales, clean_scale
+from cmilc_hpc.ilc.methods import Constraints, Domain
+from cmilc_hpc.ilc.weights import ConstraintError, constrained_weights, factorise
+from cmilc_hpc.sky.bands import delta_band
+from cmilc_hpc.sky.moments import Pivots, mixing_matrix
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.needlets import Needlets
 
 
 def dense_weights(covariance, mixing, fractions=()):
@@ -55,7 +55,7 @@ def test_spectra_that_cannot_be_told_apart_fail():
 
 def clean(scale, methods, alm):
     maps = {name: scale.needlets.coefficients(values, scale.index) for name, values in alm.items()}
-    return dict(clean_scale(scale, methods, list(maps), lambda name, rings: maps[name][:, rings], Team()))
+    return dict(clean_scale(scale, methods, list(maps), lambda name, rings: maps[name][:, rings], Communicator()))
 
 
 def white(rng, count, lmax):

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.constants import h, k
 
-from cmilc_hpc.maths.bands import delta_band
-from cmilc_hpc.maths.moments import Pivots, TabulatedSed, mixing_matrix
+from cmilc_hpc.sky.bands import delta_band
+from cmilc_hpc.sky.moments import Pivots, TabulatedSed, mixing_matrix
 
 FREQS = np.array([21.0, 40, 100, 217, 402, 799])
 BANDS = [delta_band(freq) for freq in FREQS]

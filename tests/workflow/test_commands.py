@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from support import ROOT, command, rules_run, run_steps, small_config, write_config
 
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.summary import COLUMNS, read_summary
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.results.summary import COLUMNS, read_summary
 
 
 def test_snakemake_runs_a_users_config_in_place_of_the_default(tmp_path):

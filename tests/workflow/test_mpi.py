@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from support import command, largest_shift, run_steps, small_config, summary_of, write_config
 
-from cmilc_hpc.files.frozen import freeze
-from cmilc_hpc.files.logs import read_log
-from cmilc_hpc.maths.team import Team
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.common.communicator import Communicator
+from cmilc_hpc.io.frozen import freeze
+from cmilc_hpc.io.logs import read_log
+from cmilc_hpc.results.summary import read_summary
 
 
 @pytest.mark.parametrize(("ranks", "precision"), [(2, "single"), (3, "double")])
@@ -27,7 +27,7 @@ def test_any_number_of_ranks_gives_the_same_r(tmp_path, ranks, precision):
 @pytest.mark.parametrize("count", [1, 2, 7, 64])
 @pytest.mark.parametrize("size", [1, 2, 3, 8])
 def test_each_ring_belongs_to_one_rank(count, size):
-    shares = [type("Member", (Team,), {"rank": rank, "size": size})().rings(count) for rank in range(size)]
+    shares = [type("Member", (Communicator,), {"rank": rank, "size": size})().rings(count) for rank in range(size)]
     assert sorted(np.concatenate(shares)) == list(range(count))
     assert max(map(len, shares)) <= count / size + 4
 
@@ -36,7 +36,7 @@ def solve_command(tmp_path, ranks):
     graph = run_steps(small_config(tmp_path), tmp_path / "results")
     freeze(graph.plan, tmp_path / "plan")
     (tmp_path / "results/small/0000/scales/1.h5").unlink()
-    return [sys.executable, "-m", "cmilc_hpc.steps", "plan", ranks, "solve", "small", "0", "1"]
+    return [sys.executable, "-m", "cmilc_hpc.workflow.steps", "plan", ranks, "solve", "small", "0", "1"]
 
 
 def test_a_wrong_world_size_stops_the_job(tmp_path):
@@ -48,9 +48,9 @@ def test_a_wrong_world_size_stops_the_job(tmp_path):
 def test_a_failure_in_one_rank_ends_them_all(tmp_path):
     words = solve_command(tmp_path, 2)
     fault = (
-        "import runpy, sys; from mpi4py import MPI; from cmilc_hpc.maths import covariance\n"
+        "import runpy, sys; from mpi4py import MPI; from cmilc_hpc.ilc import covariance\n"
         "if MPI.COMM_WORLD.rank == 1: covariance.smoothed_products = None\n"
-        "runpy.run_module('cmilc_hpc.steps', run_name='__main__')"
+        "runpy.run_module('cmilc_hpc.workflow.steps', run_name='__main__')"
     )
     result = command("mpiexec", "-n", "2", sys.executable, "-c", fault, *words[3:], cwd=tmp_path, timeout=120)
     assert result.returncode != 0

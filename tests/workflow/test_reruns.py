@@ -21,13 +21,13 @@ from support import (
     write_config,
 )
 
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.records import FORMAT_VERSION
-from cmilc_hpc.jobs import Job
-from cmilc_hpc.run.audit import pending
-from cmilc_hpc.run.lock import locked
-from cmilc_hpc.steps import ensemble
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.io.records import FORMAT_VERSION
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.workflow.audit import pending
+from cmilc_hpc.workflow.lock import locked
+from cmilc_hpc.workflow.steps import ensemble
 
 TABLES = {"likelihood": 1, "summary": 1}
 

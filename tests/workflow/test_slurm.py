@@ -6,10 +6,10 @@ from collections import Counter
 import pytest
 from support import ROOT, command, graph_of, largest_shift, summary_of, write_config
 
-from cmilc_hpc.files.logs import read_log
-from cmilc_hpc.jobs import Job
-from cmilc_hpc.run.resources import Site, resources_of
-from cmilc_hpc.summary import read_summary
+from cmilc_hpc.io.logs import read_log
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.workflow.resources import Site, resources_of
 
 WITH_SLURM = ROOT / "tests/with_slurm"
 OUTDIR = "it's $HOME"
@@ -47,7 +47,7 @@ def test_the_profile_solves_on_two_nodes_and_retries_lost_jobs(slurm, config, tm
         done
         scancel $job
         # The cluster has a PID namespace of its own, so this can only find one of its ranks.
-        until rank=$(pgrep -nf '^[^ ]*python[^ ]* -P -m cmilc_hpc.steps .* solve '); do
+        until rank=$(pgrep -nf '^[^ ]*python[^ ]* -P -m cmilc_hpc.workflow.steps .* solve '); do
             kill -0 $run || exit 1; sleep 0.02
         done
         kill -9 $rank

@@ -9,12 +9,12 @@ import pytest
 import yaml
 from support import command, file_dataset, graph_of, run_steps, small_config, summary_of, write_config
 
-from cmilc_hpc.files.records import Record
-from cmilc_hpc.jobs import Job
-from cmilc_hpc.maths import search
-from cmilc_hpc.maths.methods import Constraints
-from cmilc_hpc.steps.tune import read_method
-from cmilc_hpc.tuning import tune
+from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.io.records import Record
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.tuning import search
+from cmilc_hpc.workflow.steps.tune import read_method
+from cmilc_hpc.workflow.tune_command import tune
 
 
 def test_the_written_config_beats_the_fixed_methods_on_new_seeds(tmp_path):

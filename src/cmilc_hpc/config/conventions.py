@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from cmilc_hpc.config.findings import Findings
-from cmilc_hpc.files.map_header import MapFile
+from cmilc_hpc.config.problems import Problems
+from cmilc_hpc.io.map_header import MapFile
 
 
 def _some(files: Sequence[MapFile], singular: str, plural: str) -> str:
@@ -12,7 +12,7 @@ def _some(files: Sequence[MapFile], singular: str, plural: str) -> str:
 
 
 def common_frame(
-    maps: Sequence[MapFile], masks: Sequence[MapFile], findings: Findings, *, chosen: str | None, default: str | None
+    maps: Sequence[MapFile], masks: Sequence[MapFile], problems: Problems, *, chosen: str | None, default: str | None
 ) -> str | None:
     """Return the frame to which every file is rotated: the config's, or else that of most maps, or else a mask's."""
     files = [*maps, *masks]
@@ -21,18 +21,18 @@ def common_frame(
     silent = [file for file in files if file.frame is None]
     turned = [file for file in files if file.frame not in (None, frame)]
     if silent and turned and not chosen:
-        findings.faults.append(
+        problems.faults.append(
             f"{_some(silent, 'has', 'have')} no COORDSYS, and the other files are in several frames. Add COORDSYS "
             "to each header or, if all the maps share a frame, set the dataset's `frame`."
         )
         return frame
     if silent and frame and (turned or not chosen):
-        findings.notes.append(
+        problems.notes.append(
             f"{_some(silent, 'has', 'have')} no COORDSYS, so frame {frame} is assumed. If that is wrong, add "
             "COORDSYS or set `frame`."
         )
     if turned:
-        findings.notes.append(f"{_some(turned, 'is', 'are')} rotated to frame {frame}.")
+        problems.notes.append(f"{_some(turned, 'is', 'are')} rotated to frame {frame}.")
     return frame
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
+from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.config.schema import Config
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.text import read_text
+from cmilc_hpc.io.text import read_text
 
 _TAG = "tag:yaml.org,2002:"
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 
-from cmilc_hpc.config.findings import Findings
+from cmilc_hpc.common.errors import CmilcError, suggest
 from cmilc_hpc.config.load import parse_yaml
+from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
 from cmilc_hpc.config.sources import expand_home
-from cmilc_hpc.errors import CmilcError, suggest
-from cmilc_hpc.files.seds import read_sed
-from cmilc_hpc.maths.bands import Band
-from cmilc_hpc.maths.methods import Constraints, Domain, Method
-from cmilc_hpc.maths.moments import MOMENTS, Pivots, TabulatedSed
-from cmilc_hpc.maths.needlets import Needlets
+from cmilc_hpc.ilc.methods import Constraints, Domain, Method
+from cmilc_hpc.io.seds import read_sed
+from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed
+from cmilc_hpc.sphere.needlets import Needlets
 
 AUTO = "auto"
 
@@ -115,11 +115,11 @@ class MethodList:
     named: bool
 
     @classmethod
-    def read(cls, config: Config, findings: Findings) -> "MethodList":
+    def read(cls, config: Config, problems: Problems) -> "MethodList":
         """Check the definitions once, for all datasets."""
         seds = {}
         for name, path in config.seds.items():
-            with findings.collecting("seds: "):
+            with problems.collecting("seds: "):
                 if name.lower() in MOMENTS:
                     raise CmilcError(f"'{name}' is the name of a built-in moment. Choose another.")
                 # If the file is unreadable, this stand-in spares its methods a second, misleading fault.
@@ -128,18 +128,18 @@ class MethodList:
         default = Constraints(pivots=Pivots(**config.pivots.model_dump()), domain=Domain(config.needlets.ilc_bias))
         entries: dict[str, MethodConfig] = {}
         for entry in config.methods or [MethodConfig(name=name) for name in built_in()]:
-            with findings.collecting():
+            with problems.collecting():
                 name = resolve_method(entry, default, config.needlets.peaks, seds).name
                 if name in entries:
                     raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
                 entries[name] = entry
         return cls(tuple(entries.values()), default, seds, named=config.methods is not None)
 
-    def fitting(self, needlets: Needlets, bands: Sequence[Sequence[Band]], findings: Findings) -> list[Method]:
+    def fitting(self, needlets: Needlets, bands: Sequence[Sequence[Band]], problems: Problems) -> list[Method]:
         """Return the methods that each scale's `bands` can carry. A misfit is a fault only if the user named it."""
         methods, skipped = [], {}
         for entry in self.entries:
-            with findings.collecting():
+            with problems.collecting():
                 method = resolve_method(entry, self.default, needlets.peaks, self.seds)
                 if not (reason := misfit(method, bands, needlets.peaks)):
                     methods.append(method)
@@ -148,5 +148,5 @@ class MethodList:
                 else:
                     skipped[method.name] = reason
         if skipped:
-            findings.notes.append(f"skipping {', '.join(skipped)}: {next(iter(skipped.values()))}.")
+            problems.notes.append(f"skipping {', '.join(skipped)}: {next(iter(skipped.values()))}.")
         return methods

@@ -3,14 +3,14 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from cmilc_hpc.config.findings import Findings
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.config.plan import Analysis
+from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.maths.channels import Channel
-from cmilc_hpc.maths.master import Binning
-from cmilc_hpc.maths.needlets import Needlets
-from cmilc_hpc.maths.types import Array
-from cmilc_hpc.plan import Analysis
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.spectra.master import Binning
+from cmilc_hpc.sphere.needlets import Needlets
 
 LARGEST_DOUBLE_LMAX = 256
 FAINTEST_OUTPUT_BEAM = 1e-8
@@ -80,17 +80,17 @@ def choose_analysis(
     return analysis
 
 
-def served_channels(
-    analysis: Analysis, channels: Mapping[str, Channel], sizes: Mapping[str, Collection[Size]], findings: Findings
+def choose_scale_channels(
+    analysis: Analysis, channels: Mapping[str, Channel], sizes: Mapping[str, Collection[Size]], problems: Problems
 ) -> tuple[tuple[str, ...], ...]:
     """Return the channels of each scale: those whose every map reaches it."""
     needlets = analysis.needlets
-    rebeamings: dict[str, list[Array]] = {key: [] for key in channels}
+    beam_ratios: dict[str, list[Array]] = {key: [] for key in channels}
     for key, channel in channels.items():
-        with findings.collecting(f"channel {channel.name}: "):
-            rebeamings[key] = [analysis.rebeaming(channel, *size) for size in sizes[key]]
+        with problems.collecting(f"channel {channel.name}: "):
+            beam_ratios[key] = [analysis.beam_ratio(channel, *size) for size in sizes[key]]
     served = tuple(
-        tuple(key for key in channels if all(needlets.reaches(scale, one) for one in rebeamings[key]))
+        tuple(key for key in channels if all(needlets.reaches(scale, one) for one in beam_ratios[key]))
         for scale in needlets.scales
     )
     for scale, keys in enumerate(served):
@@ -104,7 +104,7 @@ def served_channels(
             )
     for key, channel in channels.items():
         if absent := [str(peak) for peak, keys in zip(needlets.peaks, served, strict=True) if key not in keys]:
-            findings.notes.append(
+            problems.notes.append(
                 f"channel {channel.name} is left out of the scales at l = {', '.join(absent)}, which its beam "
                 "or its pixels do not resolve."
             )

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cmilc_hpc.config.datasets import plan_dataset
-from cmilc_hpc.config.findings import Findings
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.names import file_names
+from cmilc_hpc.config.plan import Outputs, Parallelism, Plan
+from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.config.sources import expand_home
-from cmilc_hpc.plan import Outputs, Parallelism, Plan
 
 
 def _outdir_faults(outdir: Path) -> Iterator[str]:
@@ -22,17 +22,17 @@ def _outdir_faults(outdir: Path) -> Iterator[str]:
 def examine(config: Config) -> tuple[Plan, list[str]]:
     """Return the plan of the datasets that are sound, and every fault that was found."""
     outdir = Path(os.path.normpath(expand_home(config.outdir)))
-    findings = Findings(faults=list(_outdir_faults(outdir)))
+    problems = Problems(faults=list(_outdir_faults(outdir)))
     if len(set(config.a_lens)) < len(config.a_lens):
-        findings.faults.append(f"a_lens: {config.a_lens} repeats a value. List each once, with decimal points.")
-    methods = MethodList.read(config, findings)
+        problems.faults.append(f"a_lens: {config.a_lens} repeats a value. List each once, with decimal points.")
+    methods = MethodList.read(config, problems)
     datasets = {}
     for name, folder in zip(config.datasets, file_names(config.datasets), strict=True):
-        own = Findings()
+        own = Problems()
         with own.collecting():
             if dataset := plan_dataset(name, folder, config, methods, own):
                 datasets[folder] = dataset
-        findings.add(f"dataset {name}: ", own)
+        problems.add(f"dataset {name}: ", own)
     plan = Plan(
         outdir=outdir,
         datasets=datasets,
@@ -41,13 +41,13 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
         marginalise_lensing=config.data_likelihood.marginalise_lensing,
         outputs=Outputs(**config.outputs.model_dump()),
         parallelism=Parallelism(**config.parallel.model_dump()),
-        notes=tuple(findings.notes),
+        notes=tuple(problems.notes),
     )
-    return plan, findings.faults
+    return plan, problems.faults
 
 
 def make_plan(config: Config) -> Plan:
     """Return the plan, or raise one error that lists every fault."""
     plan, faults = examine(config)
-    Findings(faults).stop_on_faults()
+    Problems(faults).stop_on_faults()
     return plan

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from importlib.metadata import distributions
 from pathlib import Path
 
+from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.config.schema import SkyConfig
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.maths.channels import Channel
-from cmilc_hpc.skies.settings import Galaxy
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.settings import Galaxy
 
 _MODEL_KEYS = {
     "synthetic": {"galaxy_seed", "beta_dust", "temp_dust_k", "beta_sync"},

@@ -5,14 +5,14 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from cmilc_hpc.config.findings import Findings
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.config.plan import SPLITS, Source
+from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import DatasetConfig
-from cmilc_hpc.errors import CmilcError
-from cmilc_hpc.files.fingerprints import fingerprint
-from cmilc_hpc.files.map_header import inspect_map
-from cmilc_hpc.files.units import parse_unit, reconcile
-from cmilc_hpc.maths.channels import Channel
-from cmilc_hpc.plan import SPLITS, Source
+from cmilc_hpc.io.fingerprints import fingerprint
+from cmilc_hpc.io.map_header import inspect_map
+from cmilc_hpc.io.units import parse_unit, reconcile
+from cmilc_hpc.sky.channels import Channel
 
 _PLACEHOLDER = re.compile(r"\{(freq|name)(?::([^{}]*))?\}", re.IGNORECASE)
 _MISSPELT = re.compile(r"\{\w*(:[^{}]*)?\}")
@@ -85,19 +85,19 @@ def _source(path: str, channel: Channel, config: DatasetConfig, field: str) -> S
 
 
 def find_maps(
-    config: DatasetConfig, channels: Mapping[str, Channel], field: str, findings: Findings
+    config: DatasetConfig, channels: Mapping[str, Channel], field: str, problems: Problems
 ) -> dict[str, dict[str, Source]]:
     """Return each channel's inputs by component. `channels` is in the table's order."""
     maps: dict[str, dict[str, Source]] = {key: {} for key in channels}
     users: dict[str, tuple[str, object]] = {}
     for component, entries in _patterns(config).items():
-        with findings.collecting(f"{component}: "):
+        with problems.collecting(f"{component}: "):
             for (key, channel), path in zip(channels.items(), _paths(entries, list(channels.values())), strict=True):
                 role = f"channel {channel.name}, {component}"
                 # Channels of one band and beam see the same foregrounds. A simulation applies the beams itself.
                 beam = None if config.sky else channel.beam_table or channel.fwhm_arcmin
                 content = (channel.band, beam) if component == "foregrounds" else role
-                with findings.collecting(f"{role}: "):
+                with problems.collecting(f"{role}: "):
                     source = _source(path, channel, config, field)
                     other, other_content = users.setdefault(os.path.realpath(path), (role, content))
                     if other_content != content:
@@ -107,7 +107,7 @@ def find_maps(
                         )
                     maps[key][component] = source
     if overruled := [channel.name for channel in channels.values() if _unit(channel, config)[1]]:
-        findings.notes.append(
+        problems.notes.append(
             f"the instrument table's unit is used in place of `unit: {config.unit}` for {', '.join(overruled)}."
         )
     return maps

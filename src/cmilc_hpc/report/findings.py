@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from cmilc_hpc.files.records import Record
-from cmilc_hpc.files.tables import Row, read_table
-from cmilc_hpc.jobs import Graph, Job
-from cmilc_hpc.maths.types import Array
-from cmilc_hpc.plan import Dataset
-from cmilc_hpc.results import Spectra, finished_methods, read_realisation
-from cmilc_hpc.summary import UNCONSTRAINED_SIGMA_R, grouped
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.io.records import Record
+from cmilc_hpc.io.tables import Row, read_table
+from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.spectra import Spectra, finished_methods, read_realisation
+from cmilc_hpc.results.summary import UNCONSTRAINED_SIGMA_R, grouped
 
 CHECK_NUMBERS = ("r", "sigma_r", "chi2", "dof", "pte", "r_cleaner_half", "mask_shift", "method_shift")
 NOISY_POWER_RATIO = 100

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from cmilc_hpc.maths.types import Array
+from cmilc_hpc.common.types import Array
 from cmilc_hpc.report.style import WIDTH
 
 # With no more than 256 colours, a PDF stores one byte per pixel.

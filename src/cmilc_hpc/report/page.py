@@ -10,13 +10,13 @@ from pathlib import Path
 import jinja2
 
 from cmilc_hpc import __version__
-from cmilc_hpc.files.atomic import atomic
-from cmilc_hpc.files.tables import Row, write_table
-from cmilc_hpc.jobs import Graph
+from cmilc_hpc.io.atomic import atomic
+from cmilc_hpc.io.tables import Row, write_table
 from cmilc_hpc.report import font, plot_data, plot_maps, plot_method, plot_one_point, plot_r, plot_spectra, wording
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.sampling import sample_maps
 from cmilc_hpc.report.style import Plot, matplotlib_settings
+from cmilc_hpc.results.jobs import Graph
 
 FOLDER = "figures"
 RASTER_DPI = 180

@@ -6,7 +6,7 @@ from statistics import fmean
 import numpy as np
 from matplotlib.lines import Line2D
 
-from cmilc_hpc.maths.diagnostics import LARGEST_SHIFT, SMALLEST_PTE
+from cmilc_hpc.likelihood.diagnostics import LARGEST_SHIFT, SMALLEST_PTE
 from cmilc_hpc.report import style
 from cmilc_hpc.report.findings import Comparison, Findings, Verdict
 from cmilc_hpc.report.plot_r import draw_dots, mean_note, verdict_rows

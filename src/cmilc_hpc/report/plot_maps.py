@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from cmilc_hpc.files.tables import Row
-from cmilc_hpc.maths.types import Array
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.mosaic import PAPER, Mosaic, shades

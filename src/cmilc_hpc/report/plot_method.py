@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cmilc_hpc.files.logs import Outcome, read_log
-from cmilc_hpc.files.tables import Row
-from cmilc_hpc.jobs import OUTPUTS, Graph, Job
-from cmilc_hpc.maths.bands import cmb_rj
-from cmilc_hpc.maths.moments import MOMENTS, Pivots, TabulatedSed, moment_rj
-from cmilc_hpc.maths.needlets import Needlets
-from cmilc_hpc.plan import Dataset
+from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.io.logs import Outcome, read_log
+from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.mosaic import Mosaic, shades
 from cmilc_hpc.report.style import BLUE, WIDTH, Plot
+from cmilc_hpc.results.jobs import OUTPUTS, Graph, Job
+from cmilc_hpc.sky.bands import cmb_rj
+from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed, moment_rj
+from cmilc_hpc.sphere.needlets import Needlets
 
 # Shown when no method nulls anything: the paper's figure.
 FIRST_ORDER = ("sync", "sync_beta", "dust", "dust_beta", "dust_temp")
@@ -86,7 +86,7 @@ def weights(findings: Findings) -> Iterator[Plot]:
         return
     dataset, labels = findings.dataset, style.labels_of(findings.names)
     peaks, channels = dataset.analysis.needlets.peaks, list(dataset.channels.values())
-    served = np.array([[key in keys for key in dataset.channels] for keys in dataset.served])
+    served = np.array([[key in keys for key in dataset.channels] for keys in dataset.scale_channels])
     found = {key: np.where(served, one.arrays["mean_weights"], np.nan) for key, one in findings.first.items()}
     largest = max(np.nanmax(np.abs(found[key])) for key in [key for key in found if key in findings.tame] or found)
     top = 10.0 ** np.ceil(np.log10(largest) - 0.3)

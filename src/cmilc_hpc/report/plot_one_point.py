@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.lines import Line2D
 
-from cmilc_hpc.files.tables import Row
+from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.plot_maps import TITLES, first_note

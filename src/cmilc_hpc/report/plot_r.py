@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from cmilc_hpc.files.tables import Row
-from cmilc_hpc.maths.types import Array
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.findings import Comparison, Findings, Verdict
 from cmilc_hpc.report.style import GREEN, GREY, RED, Plot

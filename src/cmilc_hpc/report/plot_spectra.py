@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from cmilc_hpc.files.tables import Row
-from cmilc_hpc.maths.methods import Method
-from cmilc_hpc.maths.types import Array
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.plot_r import mean_note

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmilc_hpc.maths import frames, sht
-from cmilc_hpc.maths.channels import gaussian_beam
-from cmilc_hpc.maths.types import Array
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sky.channels import gaussian_beam
+from cmilc_hpc.sphere import frames, sht
 
 BICEP2_RA_DEC = (0.0, -57.5)
 FIELD_DEG = (50.0, 20.0)

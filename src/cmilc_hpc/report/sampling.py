@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cmilc_hpc.maths import pixels, sht
-from cmilc_hpc.maths.types import Array
+from cmilc_hpc.common.types import Array
 from cmilc_hpc.report import projection
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.projection import FieldView, SkyView
+from cmilc_hpc.sphere import pixels, sht
 
 PICTURE_WIDTH = 1080
 HISTOGRAM_BINS = 48

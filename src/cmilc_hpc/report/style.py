@@ -16,8 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
-from cmilc_hpc.files.tables import Row
-from cmilc_hpc.maths.types import Array
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report.font import glyphs, small_font
 
 WIDTH = 7.2  # Inches: two columns of a journal's page.

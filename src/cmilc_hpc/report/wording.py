@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from statistics import fmean
 
-from cmilc_hpc.maths.methods import Constraints
+from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.report.findings import Comparison, Findings, Verdict
 from cmilc_hpc.report.style import listed, raised
 

@@ -1,0 +1,1 @@
+"""What the maps' values say about their labels."""

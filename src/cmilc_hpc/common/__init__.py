@@ -1,0 +1,1 @@
+"""What every package shares: the error that users see, the array type, and the communicator."""

@@ -1,1 +1,0 @@
-"""The files: the only code that opens one."""

@@ -1,0 +1,1 @@
+"""The needlet ILC: the local covariance, the weights, and the ILC bias."""

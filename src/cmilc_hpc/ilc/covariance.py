@@ -1,0 +1,101 @@
+"""The local covariance of a needlet scale, from the rings that one member of a team holds."""
+
+import math
+
+import numpy as np
+
+from cmilc_hpc.common.communicator import Communicator
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.resampling import Resampler
+
+RINGS_PER_BLOCK = 32
+WHITENING_LONGITUDES = 48
+SINGULAR = (
+    "the channels' covariance is singular to working precision: some channel is a combination of the others. "
+    "Remove any channel that was made from the others, and give a simulated sky some noise."
+)
+
+
+def blocks(count: int) -> list[slice]:
+    """Split `count` rings into blocks that fit in the processor's cache."""
+    return [slice(start, min(start + RINGS_PER_BLOCK, count)) for start in range(0, count, RINGS_PER_BLOCK)]
+
+
+def smoothing_limit(sigma: float, band_limit: int) -> int:
+    """Return the l past which a Gaussian of width `sigma` passes under 1e-10 of a product of needlet maps."""
+    return min(math.ceil(6.8 / sigma), band_limit)
+
+
+def whitening(data: Array, grid: sht.Grid, weight: Array | None, comm: Communicator) -> Array:
+    """Return U such that U · d has a covariance near 1 over the sky. `data` is (channel, ring, longitude).
+
+    A QR of the data keeps the digits that forming d dᵀ would lose. A sample of the pixels is enough, as the
+    weights do not depend on U: it only conditions the problem.
+    """
+    stride = max(1, grid.nphi // (WHITENING_LONGITUDES + 2 * len(data)))
+    area = grid.area[:, None] * stride / (4 * np.pi)
+    sample = data[..., ::stride] * np.sqrt(area if weight is None else area * weight[:, ::stride])
+    own = np.linalg.qr(sample.reshape(len(data), -1).T, mode="r")
+    factor = np.asarray(np.linalg.qr(np.concatenate(comm.collect(own)), mode="r"))
+    if len(factor) < len(data) or not np.all(np.abs(np.diag(factor)) > 1e-13 * np.linalg.norm(factor, axis=0)):
+        raise CmilcError(SINGULAR)
+    return np.linalg.solve(factor.T, np.eye(len(data)))
+
+
+def smoothed_products(
+    data: Array,
+    probes: Array,
+    *,
+    whitener: Array,
+    weight: Array | None,
+    grid: sht.Grid,
+    sigma: float,
+    limit: int,
+    comm: Communicator,
+) -> Array:
+    """Return the coefficients, up to `limit`, of the smoothed products of the whitened channels.
+
+    The rows are d_a · d_b for b ≥ a, then u_k · d_a for each probe u_k, all times `weight`.
+    Shapes: data (channel, ring, longitude), probes (probe, ring, longitude) → (product, coefficient).
+    """
+    channels = len(data)
+    resampler = Resampler(limit, grid)
+    products = np.empty((channels * (channels + 1) // 2 + len(probes) * channels, grid.nphi))
+    gathered = np.zeros((limit + 1, len(products), 2 * limit + 1))
+    for rings in blocks(len(grid.theta)):
+        sums = []
+        for ring in range(rings.start, rings.stop):
+            white = whitener @ data[:, ring].astype(np.float64)
+            weighted = white if weight is None else white * weight[ring]
+            row = 0
+            for channel in range(channels):
+                np.multiply(weighted[channel], white[channel:], out=products[row : row + channels - channel])
+                row += channels - channel
+            np.multiply(probes[:, ring, None], weighted, out=products[row:].reshape(-1, *white.shape))
+            sums.append(resampler.ring_sums(products))
+        gathered += resampler.gather(np.array(sums), rings)
+    ell = np.arange(limit + 1)
+    return sht.filtered(comm.sum(resampler.coefficients(gathered)), np.exp(-ell * (ell + 1) * sigma**2 / 2))
+
+
+def local_covariance(products: Array, channels: int) -> tuple[Array, Array]:
+    """Unpack maps of `smoothed_products`, (product, pixel).
+
+    Returns C (pixel, channel, channel) and the probes' correlations (pixel, channel, probe).
+    """
+    upper = np.triu_indices(channels)
+    index = np.zeros((channels, channels), int)
+    index[upper] = index.T[upper] = np.arange(len(upper[0]))
+    correlations = products[len(upper[0]) :].reshape(-1, channels, products.shape[1])
+    return products.T[:, index], correlations.T
+
+
+def sky_covariance(data: Array, whitener: Array, weight: Array | None, grid: sht.Grid, comm: Communicator) -> Array:
+    """Return the covariance of the whitened channels, averaged over the whole weighted sky."""
+    total = np.zeros((len(data), len(data)))
+    for ring, area in enumerate(grid.area):
+        white = whitener @ data[:, ring].astype(np.float64)
+        total += area * (white if weight is None else white * weight[ring]) @ white.T
+    return comm.sum(total) / (4 * np.pi)

@@ -1,0 +1,94 @@
+"""The method `auto`: moments and pivots chosen from the data and the splits' noise, with no knowledge of the sky.
+
+As in Carones and Remazeilles (arXiv:2402.17579), a scale constrains as many moments as it has foreground modes
+above the noise, and may null them only in part.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, replace
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.ilc.weights import ConstraintError
+from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sky.moments import Pivots, mixing_matrix
+
+# In order of how much of a typical sky each holds.
+LADDER = ("dust", "sync", "dust_beta", "dust_temp", "sync_beta")
+# Akaike's criterion keeps a mode of power λ, in units of the noise, if λ − ln λ − 1 > 2.
+FAINTEST_MODE = 4.505
+# With fewer modes than this above the noise, the next one is seldom far below it, and still biases r.
+FEW_MODES = 3
+VARIANCE_BUDGET = 0.08
+LEAST_PIVOTS = np.array([-3.6, 1.1, 14.0])
+GREATEST_PIVOTS = np.array([-2.4, 2.0, 28.0])
+# The dust's index and temperature trade against each other, so they move together.
+_MOVES = (
+    [(0, 0, 0), (-1, 0, 0), (1, 0, 0)],
+    [(0, *move) for move in itertools.product((0, -1, -0.5, 0.5, 1), (0, -1, 1))],
+)
+
+
+def _cheapest_pivots(variance: Callable[[Array], float], start: Array) -> Array:
+    """Return the pivots of least variance, by a pattern search whose steps shrink."""
+    best = start
+    for turn, moves in itertools.product(range(7), _MOVES):
+        steps = np.array(moves) * 0.6**turn * (GREATEST_PIVOTS - LEAST_PIVOTS) / 4
+        trials = np.clip(best + steps, LEAST_PIVOTS, GREATEST_PIVOTS)
+        # Rounding keeps a pivot that makes no difference where it is, whatever the last digits say.
+        best = min(trials, key=lambda trial: round(math.log(variance(trial)), 7))
+    return best
+
+
+def foreground_modes(sky: Array, noise: Array, cmb: Array) -> int:
+    """Count the combinations of channels that hold no CMB, and clearly more power than their noise."""
+    free = np.linalg.qr(cmb[:, None], mode="complete")[0][:, 1:]
+    try:
+        root = np.linalg.cholesky(free.T @ noise @ free)
+    except np.linalg.LinAlgError:
+        raise ConstraintError(
+            "the splits do not differ in some channel, so 'auto' knows no noise; check them"
+        ) from None
+    in_noise_units = np.linalg.solve(root, free.T)
+    return int(np.sum(np.linalg.eigvalsh(in_noise_units @ sky @ in_noise_units.T) > FAINTEST_MODE))
+
+
+def choose_constraints(
+    sky: Array, noise: Array, whitener: Array, bands: Sequence[Band], start: Constraints
+) -> tuple[Constraints, str]:
+    """Return one scale's constraints, and the reason in words.
+
+    `sky` and `noise` are the covariances of the total and of the splits' half-difference, after `whitener`.
+    """
+    modes = foreground_modes(sky, noise, whitener.sum(axis=1))
+    count = modes + 1 if 0 < modes < FEW_MODES else modes
+    moments = LADDER[: max(min(count, len(set(bands)) - 2), 0)]
+    reason = f"{modes} foreground mode(s) stand above the noise"
+    if not moments:
+        return replace(start, automatic=False), f"{reason}, so nothing is nulled."
+    to_unit_sky = np.linalg.solve(np.linalg.cholesky(sky), whitener)
+
+    def variance(pivots: Array, nulled: Sequence[str] = moments) -> float:
+        """Return eᵀ (Aᵀ C⁻¹ A)⁻¹ e: one over the power of the part of the CMB's spectrum that no moment shares."""
+        columns = to_unit_sky @ mixing_matrix(bands, nulled, Pivots(*pivots))
+        return float(np.diag(np.linalg.qr(columns[:, ::-1], mode="r"))[-1] ** -2)
+
+    # At the cheapest pivots the constraints ask only for what NILC does anyway, and so add no knowledge.
+    prior = np.array(astuple(start.pivots))
+    pivots = np.round((prior + _cheapest_pivots(variance, prior)) / 2, 3)
+    # Removing a fraction t of the response costs t² of the variance that removing all of it would.
+    cost = variance(pivots) / variance(pivots, ()) - 1
+    fraction = round(math.sqrt(VARIANCE_BUDGET / max(cost, VARIANCE_BUDGET)), 3)
+    chosen = Pivots(*pivots.tolist())
+    reason += (
+        f", so {', '.join(moments)} are constrained, at beta_sync {chosen.beta_sync:.2f}, beta_dust "
+        f"{chosen.beta_dust:.2f} and {chosen.temp_dust_k:.1f} K. Nulling them fully adds {cost:.1%} to the variance, "
+        f"against a budget of {VARIANCE_BUDGET:.0%}, so {fraction:.0%} of each is removed."
+    )
+    return replace(
+        start, partial=tuple((moment, fraction) for moment in moments), pivots=chosen, automatic=False
+    ), reason

@@ -1,0 +1,1 @@
+"""File formats: FITS, HDF5, text tables and logs."""

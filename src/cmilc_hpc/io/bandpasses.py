@@ -1,0 +1,51 @@
+"""Tabulated bandpasses: frequency in GHz, and transmission."""
+
+import re
+
+import numpy as np
+
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.io.curves import read_curves
+from cmilc_hpc.sky.bands import Band, tabulated_band, trapezoid_widths
+
+_FREQUENCY = re.compile(r"freq|ghz|^nu\b", re.IGNORECASE)
+_TRANSMISSION = re.compile(r"trans|weight|resp|pass|tau", re.IGNORECASE)
+_UNCERTAINTY = re.compile(r"err|unc|sigma|std", re.IGNORECASE)
+_MAX_GHZ = 1e6
+
+
+def read_bandpass(path: str, freq_ghz: float) -> Band:
+    """Return the band in a file, after checking that it is one of a channel at `freq_ghz`."""
+    names, values = read_curves(path)
+    if values.shape[1] < 2 or len(values) < 2:
+        raise CmilcError(
+            f"{path}: {len(values)} row(s) of {values.shape[1]} column(s) were found. "
+            "Give a bandpass as rows of frequency in GHz and transmission."
+        )
+    # Row numbers, followed by rising frequencies, would pass for a band from 0 or 1 GHz.
+    steps = np.diff(values[:, :2], axis=0)
+    start = int(values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all((steps[:, 0] == 1) & (steps[:, 1] > 0)))
+    first = next((i for i, name in enumerate(names) if _FREQUENCY.search(name)), start)
+    others = [i for i in range(start, values.shape[1]) if i != first]
+    named = [i for i in others if names and _TRANSMISSION.search(names[i]) and not _UNCERTAINTY.search(names[i])]
+    values = values[np.argsort(values[:, first], kind="stable")]
+    table_ghz, transmission = values[:, first], values[:, (named or others)[0]]
+
+    if not 0 <= table_ghz[0] < table_ghz[-1] <= _MAX_GHZ:
+        raise _misplaced(path, table_ghz[0], table_ghz[-1], freq_ghz)
+    transmission = transmission / (np.abs(transmission).max() or 1)
+    weight = transmission * trapezoid_widths(table_ghz) * (table_ghz > 0)
+    if weight.sum() <= 0.8 * np.abs(weight).sum():
+        raise CmilcError(f"{path}: the transmission is zero or largely negative. Give it on a linear scale, not in dB.")
+    below = np.cumsum(np.abs(weight)) / np.abs(weight).sum()
+    low_ghz, high_ghz = table_ghz[np.searchsorted(below, [0.01, 0.99])]
+    if not 0.99 * low_ghz <= freq_ghz <= 1.01 * high_ghz:
+        raise _misplaced(path, low_ghz, high_ghz, freq_ghz)
+    return tabulated_band(table_ghz, transmission, freq_ghz)
+
+
+def _misplaced(path: str, low: float, high: float, freq_ghz: float) -> CmilcError:
+    return CmilcError(
+        f"{path}: the bandpass lies between {low:.4g} and {high:.4g}, which is not a band around the "
+        f"channel's {freq_ghz:g} GHz. Check that it is this channel's, and that its frequencies are in GHz."
+    )

@@ -1,0 +1,89 @@
+"""Tabulated beams b_l, from text, a FITS table or a FITS image."""
+
+import re
+
+import numpy as np
+
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.io.curves import read_curves
+from cmilc_hpc.sky.channels import BeamTable
+
+_MAX_ELL = 10**6
+_FILLER = re.compile(r"BEAM|B_?(ELL|L)(?![A-Z])|MODES?|[^A-Z0-9]")
+_FIELDS = {
+    "T": ("T", "I", "TEMP", "TEMPERATURE"),
+    "E": ("E", "GRAD", "GRADIENT"),
+    "B": ("B", "CURL"),
+    "P": ("P", "POL", "POLARISATION", "POLARIZATION"),
+}
+_MULTIPOLE = ("L", "ELL", "ELLS", "MULTIPOLE")
+_NOT_A_BEAM = re.compile(r"THETA|ANGLE|RADIUS|ARCMIN|DEG|_2_|\^2|\*\*2|^W_?(L|ELL)$", re.IGNORECASE)
+
+
+def read_beam(path: str) -> BeamTable:
+    """Return the beam in a file whose columns are [l,] b_l, or [l,] T, E, B, or [l,] T, polarisation."""
+    names, values = read_curves(path)
+    if suspect := [name for name in names if _NOT_A_BEAM.search(name)]:
+        raise CmilcError(
+            f"{path}: the column '{suspect[0]}' suggests a profile in angle or a squared window. "
+            "Give the beam's transfer function b_l against l."
+        )
+    if len(values) < 3:
+        raise CmilcError(f"{path}: only {len(values)} rows. Give a beam with one row for each l.")
+    labels = [_FILLER.sub("", name.upper()) for name in names] or [""] * values.shape[1]
+    ell, columns, labels = _split_multipoles(path, values, labels)
+    t, e, b = (_every_ell(path, ell, column) for column in _by_field(path, ell, columns, labels))
+    return BeamTable(path, t, e, b)
+
+
+def _split_multipoles(path: str, values: Array, labels: list[str]) -> tuple[Array, Array, list[str]]:
+    """Return l in rising order, the other columns (column, row), and their labels."""
+    place = next((i for i, label in enumerate(labels) if label in _MULTIPOLE and values[:, i].max() >= 2), 0)
+    if values.shape[1] == 1 or (labels[place] not in _MULTIPOLE and values[:, 0].max() < 2):
+        return np.arange(len(values), dtype=float), values.T, labels
+    values = values[np.argsort(values[:, place])]
+    ell = values[:, place]
+    if np.any(ell != np.round(ell)) or np.any(np.diff(ell) == 0) or not 0 <= ell[0] <= 2 or ell[-1] > _MAX_ELL:
+        raise CmilcError(
+            f"{path}: the multipoles run from {ell[0]:g} to {ell[-1]:g}. Give columns l and b_l, with l in "
+            "whole numbers, each once, from 0, 1 or 2."
+        )
+    return ell, np.delete(values, place, axis=1).T, labels[:place] + labels[place + 1 :]
+
+
+def _by_field(path: str, ell: Array, columns: Array, labels: list[str]) -> tuple[Array, Array, Array]:
+    named = {
+        field: column
+        for column, label in zip(columns, labels, strict=True)
+        for field, spellings in _FIELDS.items()
+        if label in spellings
+    }
+    # One name settles nothing: a lone "B" is the beam itself. Unlike a beam, its error is small at low l.
+    if len(named) < 2:
+        low = columns[:, np.argmax(ell >= 2)]
+        alike = np.flatnonzero(np.abs(low - low[0]) <= 0.2 * abs(low[0]))
+        if len(alike) > 4 or (len(alike) > 1 and any(labels)):
+            raise CmilcError(
+                f"{path}: {len(alike)} columns look like beams, and it is unclear which is whose. "
+                "Give one file per channel, and name its columns T, E and B."
+            )
+        named = dict(zip("TEB", columns[alike], strict=False))
+    polarised = next(named[field] for field in "PEBT" if field in named)
+    return named.get("T", polarised), named.get("E", polarised), named.get("B", polarised)
+
+
+def _every_ell(path: str, ell: Array, beam: Array) -> tuple[float, ...]:
+    """Return b_l at every l from 0, after checking that it is normalised."""
+    if not 0.8 <= beam.max() <= 1.2:
+        raise CmilcError(
+            f"{path}: the beam peaks at {beam.max():.4g}, not near 1. Give b_l normalised to 1 at low l, "
+            "in the column after l."
+        )
+    # Polarised beams are often written as zero below l = 2, where they are undefined.
+    defined = (ell >= 2) | (beam != 0)
+    every = np.arange(ell[-1] + 1)
+    known, wanted, beam = (ell * (ell + 1))[defined], every * (every + 1), beam[defined]
+    if np.all(beam > 0) and np.any(np.diff(ell) > 1):
+        return tuple(np.exp(np.interp(wanted, known, np.log(beam))).tolist())  # exact for a Gaussian
+    return tuple(np.interp(wanted, known, beam).tolist())

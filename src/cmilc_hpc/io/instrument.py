@@ -1,0 +1,162 @@
+"""Instruments: a table with one row per channel, or the name of a built-in one."""
+
+import filecmp
+import os
+from pathlib import Path
+
+from cmilc_hpc.common.errors import CmilcError, suggest
+from cmilc_hpc.io.bandpasses import read_bandpass
+from cmilc_hpc.io.beams import read_beam
+from cmilc_hpc.io.cells import decimal_marks, is_number, parse_number
+from cmilc_hpc.io.instrument_table import read_rows
+from cmilc_hpc.io.text import SAVE_AS_UTF8, UNDECODED
+from cmilc_hpc.io.units import parse_unit
+from cmilc_hpc.sky.bands import Band, delta_band, top_hat_band
+from cmilc_hpc.sky.channels import Channel
+
+BUILT_IN = ("litebird", "pico", "so_sat")
+MAX_CHANNELS = 200
+_DATA = Path(__file__).resolve().parents[1] / "data"
+# The range of each numeric column, and what a value outside it should have been.
+_RANGES = {
+    "freq_ghz": (0.01, 5000, "a frequency in GHz"),
+    "fwhm_arcmin": (0, 3600, "a FWHM in arcminutes"),
+    "depth_p_uk_arcmin": (0, 1e12, "a depth in uK_CMB·arcmin"),
+    "bandwidth": (0, 0.999, "a fraction of the frequency, such as 0.3, or use bandwidth_ghz"),
+    "bandwidth_ghz": (0, 5000, "a width in GHz"),
+    "knee_ell": (0, 1e5, "a multipole"),
+    "knee_slope": (-10, 0, "the negative exponent in 1 + (l / knee_ell)^knee_slope"),
+}
+
+
+def read_instrument(name_or_path: str | Path) -> tuple[Channel, ...]:
+    """Return the channels in the table's order. An error lists every faulty row, one per line."""
+    path = _locate_table(str(name_or_path))
+    rows = read_rows(path)
+    if len(rows) > MAX_CHANNELS:
+        raise CmilcError(f"{path}: {len(rows)} channels is past the limit of {MAX_CHANNELS}. Combine or drop some.")
+    marks = decimal_marks(cell for row in rows for column, cell in row.cells.items() if column in _RANGES)
+    channels, problems = [], []
+    lines: dict[str, int] = {}
+    for row in rows:
+        try:
+            channel = _channel(row.cells, marks, Path(path).parent)
+            if lines.setdefault(channel.name, row.line) != row.line:
+                what = f"the name '{channel.name}'" if "name" in row.cells else f"{channel.name} GHz"
+                raise CmilcError(
+                    f"{what} is also on line {lines[channel.name]}. "
+                    "Give each channel its own entry in a `name` column, or remove the repeated row."
+                )
+            channels.append(channel)
+        except CmilcError as error:
+            label = row.cells.get("name") or row.cells.get("freq_ghz")
+            problems.append(f"{path}, line {row.line}{f' (channel {label})' if label else ''}: {error}")
+    if problems:
+        raise CmilcError("\n".join(problems))
+    return tuple(channels)
+
+
+def _locate_table(name: str) -> str:
+    key = name.strip().lower().replace("-", "_")
+    if key in BUILT_IN:
+        return str(_DATA / f"{key}.csv")
+    if not os.path.lexists(name) and not set(name) & set("./"):
+        raise CmilcError(f"{name}: no such file or built-in instrument. {suggest(name, BUILT_IN)}")
+    return name
+
+
+def _channel(cells: dict[str, str], marks: set[str], folder: Path) -> Channel:
+    for column, cell in cells.items():
+        if UNDECODED in cell:
+            raise CmilcError(f"the {column} '{cell}' is not UTF-8. {SAVE_AS_UTF8}")
+    if cells.get("name", "").lower() in ("total", "totals"):
+        raise CmilcError("this looks like a row of totals, not a channel. Remove it, or rename the channel.")
+    numbers = {column: _number(column, cell, marks) for column, cell in cells.items() if column in _RANGES}
+    if "freq_ghz" not in numbers:
+        raise CmilcError("freq_ghz is empty. Fill it in, or start the row with # to leave it out.")
+    if "fwhm_arcmin" not in numbers and "beam" not in cells:
+        raise CmilcError("there is no beam. Give fwhm_arcmin (0 for none), or a file in the beam column.")
+    if numbers.get("knee_ell") and not numbers.get("knee_slope"):
+        raise CmilcError("knee_ell has no knee_slope. Add a negative one, such as -2.5.")
+
+    beam_table = read_beam(_locate("beam", cells["beam"], folder)) if "beam" in cells else None
+    band, band_label = _band(cells, numbers, folder)
+    return Channel(
+        name=cells.get("name", ""),
+        freq_ghz=numbers["freq_ghz"],
+        band=band,
+        fwhm_arcmin=numbers.get("fwhm_arcmin"),
+        beam_table=beam_table,
+        depth_p_uk_arcmin=numbers.get("depth_p_uk_arcmin"),
+        knee_ell=numbers.get("knee_ell", 0.0),
+        knee_slope=numbers.get("knee_slope", 0.0),
+        unit=cells["unit"] if parse_unit(cells.get("unit")) else None,
+        band_label=band_label,
+        beam_label=beam_table.path if beam_table else f"{numbers['fwhm_arcmin']:g} arcmin",
+    )
+
+
+def _number(column: str, cell: str, marks: set[str]) -> float:
+    percent = column == "bandwidth" and cell.endswith("%")
+    text = cell[:-1].strip() if percent else cell
+    # A cell may repeat its column's unit, or group its thousands with a space.
+    text = (
+        text.lower().removesuffix(column.rpartition("_")[2]).strip() if column.endswith(("_ghz", "m_arcmin")) else text
+    )
+    head, _, tail = text.partition(" ")
+    if head.isdecimal() and len(head) <= 3 and tail[:3].isdecimal() and not tail[3:4].isdecimal() and tail[2:]:
+        text = head + tail
+    try:
+        value = parse_number(text or cell, marks) / (100 if percent else 1)
+    except CmilcError as error:
+        raise CmilcError(f"in {column}, {error}") from None
+    low, high, meaning = _RANGES[column]
+    if not low <= value <= high:
+        raise CmilcError(f"{column} is {cell}, outside {low:g} to {high:g}. Give {meaning}.")
+    return value
+
+
+def _band(cells: dict[str, str], numbers: dict[str, float], folder: Path) -> tuple[Band, str]:
+    freq_ghz = numbers["freq_ghz"]
+    if "bandpass" in cells:
+        path = _locate("bandpass", cells["bandpass"], folder)
+        return read_bandpass(path, freq_ghz), path
+    width = numbers.get("bandwidth", 0.0)
+    if "bandwidth_ghz" in numbers:
+        width = numbers["bandwidth_ghz"] / freq_ghz
+        if width >= 1:
+            raise CmilcError(f"bandwidth_ghz is {cells['bandwidth_ghz']}, past the frequency. Give it in GHz.")
+        if abs(numbers.get("bandwidth", width) - width) > 0.01:
+            raise CmilcError(f"bandwidth is {cells['bandwidth']}, but bandwidth_ghz makes it {width:.3g}. Keep one.")
+    if width == 0:
+        return delta_band(freq_ghz), "delta"
+    return top_hat_band(freq_ghz, width), f"top-hat {100 * width:.3g}%"
+
+
+def _locate(column: str, name: str, folder: Path) -> str:
+    """Return the path of a file that a table names, from the working directory or the table's folder."""
+    spellings = (name, os.path.expanduser(name), name.replace("\\", "/"))  # noqa: PTH111 (never raises)
+    for spelling in spellings:
+        # Unlike Path.is_file, this does not raise for a name that is too long.
+        found = [path for path in (spelling, str(folder / spelling)) if os.path.isfile(path)]  # noqa: PTH113
+        if len(found) == 2 and not _same(*found):
+            raise CmilcError(
+                f"the {column} file '{name}' could be {Path(found[0]).resolve()} or "
+                f"{Path(found[1]).resolve()}, which differ. Give its absolute path, or remove one."
+            )
+        if found:
+            return found[0]
+    if is_number(name):
+        other = "fwhm_arcmin" if column == "beam" else "bandwidth"
+        raise CmilcError(f"{column} is {name}, but that column names a file. Put a number in {other}.")
+    raise CmilcError(
+        f"the {column} file '{name}' is missing: it is neither in the working directory nor in "
+        f"{folder.resolve()}. Correct the path."
+    )
+
+
+def _same(first: str, second: str) -> bool:
+    try:
+        return Path(first).samefile(second) or filecmp.cmp(first, second, shallow=False)
+    except OSError:
+        return False

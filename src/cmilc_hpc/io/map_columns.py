@@ -1,0 +1,78 @@
+"""Which columns of a HEALPix table hold the field that is wanted."""
+
+import re
+from collections.abc import Sequence
+
+from cmilc_hpc.common.errors import CmilcError, suggest
+from cmilc_hpc.io.fits import Column
+
+_FILLER = re.compile(r"STOKES|POLARI[SZ]ATION|POLAR|POL|MAP|[^A-Z0-9]")
+_INTENSITY = ("I", "T", "TEMPERATURE", "TEMP", "INTENSITY", "SIGNAL")
+_HITS = re.compile(r"N?_?HITS?(_?(MAP|COUNTS?))?|N_?OBS", re.IGNORECASE)
+_NOT_SKY = re.compile(r"HIT|N_?OBS|COV|VAR|RMS|ERR|MASK|WEIGHT|^[IQU]{2}$", re.IGNORECASE)
+_ANONYMOUS = re.compile(r"(COL(UMN)?|UNKNOWN|FIELD|MAP|SIGNAL|DATA)?[ _]?\d*", re.IGNORECASE)
+
+
+def stokes_of(name: str) -> str | None:
+    """Return "I", "Q" or "U" for a name such as Q_STOKES, Stokes Q or Q-pol, and None for any other."""
+    core = _FILLER.sub("", name.upper())
+    return "I" if core in _INTENSITY else core if core in ("Q", "U") else None
+
+
+def choose_columns(
+    path: str, columns: Sequence[Column], field: str, names: Sequence[str] | None, *, polar: bool
+) -> tuple[Column, ...]:
+    """Return Q and U for the fields E and B, or else one column. `names` are the config's `columns`.
+
+    `polar` is the header's POLAR keyword, which says that the first three columns are I, Q and U.
+    """
+    if names:
+        return _named(path, columns, field, names)
+    found = {stokes: [c for c in columns if stokes_of(c.name) == stokes] for stokes in "IQU"}
+    if field == "mask":
+        masks = [c for c in columns if "MASK" in c.name.upper()]
+        # WMAP's masks are a TEMPERATURE column beside an N_OBS one, so hits win only beside Q and U.
+        hits = [c for c in columns if _HITS.fullmatch(c.name) and found["Q"]]
+        return ((masks or hits or columns)[0],)
+
+    wanted = "I" if field == "T" else "QU"
+    if all(len(found[stokes]) == 1 for stokes in wanted):
+        return tuple(found[stokes][0] for stokes in wanted)
+    first = columns[0]
+    if field == "T" and len(columns) == 1 and not stokes_of(first.name) and not _NOT_SKY.search(first.name):
+        return (first,)
+    if polar and len(columns) >= 3 and all(_ANONYMOUS.fullmatch(c.name) for c in columns[1:3]):
+        return (first,) if field == "T" else tuple(columns[1:3])
+
+    listed = ", ".join(column.name for column in columns)
+    if any(len(found[stokes]) > 1 for stokes in wanted):
+        raise CmilcError(f"{path}: several of the columns {listed} could be meant. Choose with `columns`.")
+    if field == "T":
+        raise CmilcError(
+            f"{path}: no temperature was found among the columns ({listed}). "
+            "Give a map that has it, or name its column in the dataset's `columns`."
+        )
+    cure = "set `field: T`" if len(columns) == 1 else "name them in the dataset's `columns`, as [Q, U]"
+    raise CmilcError(
+        f"{path}: no polarisation was found among the columns ({listed}), and {field} modes need Q and U. "
+        f"Give a map that has both, or {cure}."
+    )
+
+
+def _named(path: str, columns: Sequence[Column], field: str, names: Sequence[str]) -> tuple[Column, ...]:
+    wanted = "QU" if field in ("E", "B") else "I"
+    if len(names) == 3:
+        names = names[1:] if wanted == "QU" else names[:1]
+    if len({name.strip().upper() for name in names}) != len(wanted) or len(names) != len(wanted):
+        need = "two columns, Q then U" if wanted == "QU" else "one column"
+        raise CmilcError(f"{path}: `columns` is {list(names)}. It must name {need}, or I, Q and U.")
+    chosen = []
+    for name, stokes in zip(names, wanted, strict=True):
+        matches = [column for column in columns if column.name.upper() == name.strip().upper()]
+        if not matches:
+            hint = suggest(name, [column.name for column in columns])
+            raise CmilcError(f"{path}: there is no column '{name}', which `columns` names. {hint}")
+        if field != "mask" and {stokes, stokes_of(name)} == {"Q", "U"}:
+            raise CmilcError(f"{path}: `columns` gives '{name}' as {stokes}. List Q first, then U.")
+        chosen.append(matches[0])
+    return tuple(chosen)

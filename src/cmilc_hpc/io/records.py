@@ -1,0 +1,137 @@
+"""The HDF5 files: named arrays, each with a checksum, under a stamp that says what made them."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from cmilc_hpc import __version__
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.io.atomic import atomic
+
+FORMAT_VERSION = 1
+RINGS_PER_CHUNK = 16
+CHUNK_VALUES = 1 << 17
+# A file is written once, under a temporary name, so HDF5's locks add nothing, and some file systems refuse them.
+_OPTIONS: dict[str, Any] = {"locking": False, "rdcc_nbytes": 0}
+
+
+class UnusableRecord(CmilcError):
+    """A file is missing, damaged, or not the one that the plan calls for. Its job has to run again."""
+
+
+class RecordWriter:
+    """Collects the arrays of one file. `details` is stored with them as JSON."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+        self.details: dict[str, Any] = {}
+
+    def __setitem__(self, name: str, values: Array) -> None:
+        """Store an array. Real 2-D arrays, such as needlet maps, are chunked by ring."""
+        values = np.atleast_1d(values)
+        if values.size == 0:
+            self._file[name] = values
+            return
+        chunks: tuple[int, ...]
+        if values.ndim == 2 and values.dtype.kind == "f":
+            chunks = (min(RINGS_PER_CHUNK, len(values)), values.shape[1])
+        else:
+            pieces = -(-values.shape[-1] // CHUNK_VALUES)
+            chunks = (*[1] * (values.ndim - 1), -(-values.shape[-1] // pieces))
+        self._file.create_dataset(name, data=values, chunks=chunks, fletcher32=True)
+
+
+@contextmanager
+def writing(path: Path, stamp: str, provenance: Mapping[str, Any]) -> Iterator[RecordWriter]:
+    """Write a record atomically."""
+    with atomic(path) as partial:
+        # From this version of the format on, HDF5 checksums its own structure too.
+        file = h5py.File(partial, "w", libver=("v110", "v110"), **_OPTIONS)
+        try:
+            writer = RecordWriter(file)
+            yield writer
+            file.attrs["format_version"] = FORMAT_VERSION
+            texts = {"version": __version__, "stamp": stamp}
+            texts |= {"provenance": json.dumps(provenance), "details": json.dumps(writer.details)}
+            for name, text in texts.items():
+                file.attrs[name] = np.bytes_(text)  # Strings of variable length would have no checksum.
+        except BaseException:
+            with suppress(Exception):
+                file.close()
+            raise
+        try:
+            file.close()
+        except RuntimeError as error:
+            raise OSError(str(error)) from None
+
+
+class Record:
+    """An open record. With a `stamp`, it must have been made by exactly that recipe."""
+
+    def __init__(self, path: Path, stamp: str | None = None) -> None:
+        self.path = path
+        self._arrays: dict[str, h5py.Dataset] = {}
+        if not path.is_file():
+            raise UnusableRecord(f"{path} is missing. Run the same command again to make it.")
+        try:
+            self._file = h5py.File(path, "r", **_OPTIONS)
+            attributes = self._file.attrs
+            version = int(attributes["format_version"])
+            if version > FORMAT_VERSION:
+                raise CmilcError(
+                    f"{path} has format version {version}, from a later cmilc-hpc than this one. Upgrade, or "
+                    "choose another outdir."
+                )
+            self.stamp: str = attributes["stamp"].decode()
+            self.details: dict[str, Any] = json.loads(attributes["details"].decode())
+        except (OSError, KeyError, RuntimeError, ValueError, AttributeError) as error:
+            raise UnusableRecord(f"{path} is damaged ({error}). Run the same command again to remake it.") from None
+        if stamp is not None and self.stamp != stamp:
+            self.close()
+            raise UnusableRecord(f"{path} was made with other settings. Run the same command again to remake it.")
+
+    def __enter__(self) -> "Record":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the file."""
+        self._file.close()
+
+    def __getitem__(self, name: str) -> Array:
+        """Return a whole array."""
+        return self.rows(name, slice(None))
+
+    def rows(self, name: str, rows: slice) -> Array:
+        """Return some rows of an array, reading no others."""
+        with self._guarded():
+            if name not in self._arrays:
+                self._arrays[name] = self._file[name]
+            return self._arrays[name][rows]
+
+    def group(self, name: str, skip: tuple[str, ...] = ()) -> dict[str, Array]:
+        """Return the arrays under a group by their paths from there, but for those that start with `skip`."""
+        names: list[str] = []
+        with self._guarded():
+            self._file[name].visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
+        return {key: self[f"{name}/{key}"] for key in names if not key.startswith(skip)}
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """Set a file aside if its data fail their checksum, so that the next run remakes it."""
+        try:
+            yield
+        except (OSError, KeyError, RuntimeError) as error:
+            with suppress(OSError):
+                self.path.replace(self.path.with_suffix(".damaged"))
+            raise UnusableRecord(
+                f"{self.path} is damaged ({error}), and has been set aside. Run the same command again to remake it."
+            ) from None

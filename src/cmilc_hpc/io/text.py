@@ -1,0 +1,184 @@
+"""Text files as people save them: any Unicode encoding, and tables of numbers in any dialect."""
+
+import codecs
+import gzip
+import re
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.io.cells import SEPARATORS, decimal_marks, is_number, parse_number, split_cells
+
+MAX_TEXT_BYTES = 64 * 2**20
+UNDECODED = "\ufffd"
+SAVE_AS_UTF8 = "Save the file as UTF-8."
+# The UTF-32 marks begin with the UTF-16 ones, so they come first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
+# A spreadsheet's error values also start with #.
+_COMMENT = re.compile(r"#(?!N/A\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
+_BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|.)*?(?=(?<!\S)#|$)""")
+
+
+def unreadable(path: str | Path, error: Exception) -> CmilcError:
+    """Return the error to raise for a file that could not be opened or decompressed."""
+    if isinstance(error, FileNotFoundError | NotADirectoryError):
+        start = "" if Path(path).is_absolute() else f" Relative paths start at {Path.cwd()}."
+        return CmilcError(f"{path}: no such file, so this input is missing. Check the path.{start}")
+    if isinstance(error, IsADirectoryError):
+        return CmilcError(f"{path}: this is a folder. Give the path of a file.")
+    if isinstance(error, EOFError | zlib.error | gzip.BadGzipFile):
+        return CmilcError(f"{path}: the gzip file is truncated or damaged. Copy or download it again.")
+    reason = getattr(error, "strerror", None) or error
+    return CmilcError(f"{path}: cannot be read ({reason}). Check the path and its permissions.")
+
+
+def read_text(path: str | Path) -> str:
+    """Return a file's text with "\\n" line ends.
+
+    A legacy code page cannot be told from another, so it is accepted in `#` comments only.
+    """
+    text = read_text_loosely(path)
+    if UNDECODED in text:
+        for number, line in enumerate(text.split("\n"), 1):
+            content = _BEFORE_COMMENT.match(line)
+            if content and UNDECODED in content[0]:
+                raise CmilcError(f"{path}, line {number}: '{line.strip()}' is not UTF-8. {SAVE_AS_UTF8}")
+    return text
+
+
+def read_text_loosely(path: str | Path) -> str:
+    """Return a file's text, with UNDECODED for each character of a legacy code page."""
+    try:
+        with Path(path).open("rb") as stream:
+            zipped = stream.peek(2)[:2] == b"\x1f\x8b"
+            raw = (gzip.GzipFile(fileobj=stream) if zipped else stream).read(MAX_TEXT_BYTES + 1)
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise unreadable(path, error) from None
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise CmilcError(f"{path}: this is a spreadsheet or an archive, not text. Save it as CSV.")
+    if len(raw) > MAX_TEXT_BYTES:
+        raise CmilcError(f"{path}: over {MAX_TEXT_BYTES >> 20} MB, too large for a text input. Check the path.")
+    # Micro and the no-break space have the same bytes in all the usual Windows code pages.
+    text = raw.decode(_encoding(raw), "surrogateescape" if _encoding(raw) == "utf-8" else "replace")
+    text = re.sub("[\udc80-\udcff]", UNDECODED, text.replace("\udcb5K", "µK").replace("\udca0", " "))
+    text = re.sub("\r*\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
+    if "\0" in text:
+        raise CmilcError(f"{path}: this is a binary file, not text. Check the path.")
+    return text
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # With no mark, the zero bytes of the first ASCII characters show the width and the byte order.
+    zeros = "".join("0" if byte == 0 else "x" for byte in raw[:4])
+    unmarked = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+    return unmarked.get(zeros, "utf-8")
+
+
+@dataclass(frozen=True)
+class Line:
+    """A line of a table, numbered from 1."""
+
+    number: int
+    text: str
+
+
+def read_lines(path: str | Path) -> list[Line]:
+    """Return the lines that hold more than separators. Comments are kept: a header may be one."""
+    text = re.sub("[\u200b-\u200f\u2060]", "", read_text_loosely(path))
+    text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
+    lines = enumerate(re.sub("[\u00a0\u2009\u202f]", " ", text).split("\n"), 1)
+    return [Line(number, line) for number, line in lines if line.strip(' \t,;|"=+-:')]
+
+
+def is_comment(line: Line) -> bool:
+    text = line.text.lstrip(' \t"')
+    return text.startswith(("%", "!", "//")) or bool(_COMMENT.match(text))
+
+
+def read_columns(path: str | Path) -> Array:
+    """Return a table of finite numbers as (row, column), without its comments, titles and header."""
+    return read_named_columns(path)[1]
+
+
+def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:
+    """Return the column names (none if there is no header) and the values (row, column) of a table."""
+    lines = read_lines(path)
+    content = [line for line in lines if not is_comment(line)]
+    probe = content[:: len(content) // 40 + 1]
+    separator = max(SEPARATORS, key=lambda s: sum(_all_numbers(_cells(line.text, s)) for line in probe))
+    rows = [(line, _cells(line.text, separator)) for line in content]
+    numeric = [index for index, (_, cells) in enumerate(rows) if _all_numbers(cells)]
+    if not numeric:
+        raise CmilcError(f"{path}: no rows of numbers were found. Give a table with one row per line.")
+
+    width = Counter(len(rows[index][1]) for index in numeric).most_common(1)[0][0]
+    # Text above and below the numbers is a title or a note, unless it looks like a mistyped row.
+    table = [
+        (line, cells)
+        for index, (line, cells) in enumerate(rows)
+        if numeric[0] <= index <= numeric[-1] or _resembles_row(cells, width, separator)
+    ]
+    marks = decimal_marks(cell for _, cells in table for cell in cells)
+    values = []
+    for line, cells in table:
+        try:
+            values.append([parse_number(cell, marks) for cell in cells])
+        except CmilcError as error:
+            raise CmilcError(f"{path}, line {line.number}: {error}") from None
+        if len(cells) != width:
+            raise CmilcError(
+                f"{path}, line {line.number}: other rows have {width} values, but this has {len(cells)}. "
+                "Complete the row, or start it with # if it is a comment."
+            )
+    above = [line for line in lines if line.number < table[0][0].number]
+    columns = np.array(values)
+    # pandas writes its row numbers first, under no name.
+    unnamed_first = bool(above) and above[-1].text.startswith((separator.strip() or ",", '""'))
+    if unnamed_first and width > 2 and np.array_equal(columns[:, 0], np.arange(len(columns))):
+        columns = columns[:, 1:]
+    return _names(above, separator, columns.shape[1]), columns
+
+
+def _cells(text: str, separator: str) -> list[str]:
+    """Return a row's cells, without the empty columns at its ends, or the remarks after its numbers."""
+    cells = split_cells(_COMMENT.split(text)[0], separator)
+    count = next((index for index, cell in enumerate(cells) if cell and not is_number(cell)), len(cells))
+    if sum(map(bool, cells[:count])) >= 2 and not any(map(is_number, cells[count:])):
+        cells = cells[:count]
+    filled = [index for index, cell in enumerate(cells) if cell]
+    return cells[filled[0] : filled[-1] + 1] if filled else []
+
+
+def _all_numbers(cells: list[str]) -> bool:
+    return bool(cells) and all(map(is_number, cells))
+
+
+def _resembles_row(cells: list[str], width: int, separator: str) -> bool:
+    like = [is_number(cell) or cell.lower().lstrip("+-") in ("nan", "inf") for cell in cells]
+    # Split at spaces, a title such as "Band 100" has a number too, so there the first cell decides.
+    return len(cells) == width and any(like) and (like[0] or separator != " " or cells[0][0] in "0123456789#")
+
+
+def _names(above: list[Line], separator: str, width: int) -> tuple[str, ...]:
+    for line in above[:-3:-1]:
+        text = re.sub(r"\s+(?=[(\[])", "", line.text.lstrip("#%!/ \t"))
+        for candidate in (separator, *SEPARATORS):
+            names = _cells(text, candidate)
+            # Names past the last number head columns of remarks; but spaces also split a title into words.
+            if len(names) == width or (len(names) > width and candidate == separator != " "):
+                return tuple(names[:width])
+    return ()

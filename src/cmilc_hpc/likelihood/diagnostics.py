@@ -1,0 +1,36 @@
+"""Signs of residual foregrounds that need no knowledge of the true sky."""
+
+import math
+
+from cmilc_hpc.likelihood.data import DataFit
+from cmilc_hpc.likelihood.residual import Fit
+
+SMALLEST_PTE = 0.005
+LARGEST_SHIFT = 3.0
+
+
+def probability_to_exceed(fit: DataFit) -> float:
+    """Return the chance of a worse χ² than the fit's."""
+    from scipy.special import chdtrc  # Only datasets with splits pay for this import.
+
+    return float(chdtrc(fit.dof, fit.chi2)) if fit.dof else 1.0
+
+
+def shift(first: Fit, second: Fit) -> float:
+    """Return first.r − second.r, in units of the scatter that noise alone would give it.
+
+    If one fit is the best use of data that the other uses less well, that variance is the difference of theirs.
+    Neither is quite the best, so it is held above a fraction of the larger one.
+    """
+    variances = first.sigma_r**2, second.sigma_r**2
+    return (first.r - second.r) / math.sqrt(abs(variances[0] - variances[1]) + 0.15 * max(variances))
+
+
+def warnings(pte: float, mask_shift: float, method_shift: float) -> list[str]:
+    """Return the names of the tests that a fit fails."""
+    failed = {
+        "poor fit": pte < SMALLEST_PTE,
+        "r changes with the mask": abs(mask_shift) > LARGEST_SHIFT,
+        "r changes with the method": abs(method_shift) > LARGEST_SHIFT,
+    }
+    return [name for name, fails in failed.items() if fails]

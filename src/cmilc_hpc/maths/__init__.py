@@ -1,1 +1,0 @@
-"""The maths: arrays in, arrays out. Nothing here knows of files, configs, MPI or Snakemake."""

@@ -1,1 +1,0 @@
-"""The skies: CMB, foregrounds and noise."""

@@ -1,0 +1,124 @@
+"""Bandpasses: how a channel averages a spectrum, and the conversion to thermodynamic units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+
+T_CMB_K = 2.7255
+KELVIN_PER_GHZ = 6.62607015e-34 * 1e9 / 1.380649e-23  # h / k
+BAND_TOLERANCE = 1e-7
+MAX_NODES = 32
+
+
+def cmb_rj(freq_ghz: Array) -> Array:
+    """Return the Rayleigh-Jeans temperature of a unit CMB fluctuation: x² eˣ / (eˣ − 1)²."""
+    x = KELVIN_PER_GHZ * freq_ghz / T_CMB_K
+    return x**2 * np.exp(-x) / np.expm1(-x) ** 2
+
+
+@dataclass(frozen=True)
+class Band:
+    """A quadrature rule for a channel's bandpass: ∫ τ(ν) I(ν) dν ∝ Σ weight · I(freq_ghz).
+
+    I is a spectral radiance (as in MJy/sr), so τ is the transmission as Planck and PySM define it.
+    The weights sum to 1. `nominal_ghz` is the frequency by which the channel is known, if it has one.
+    """
+
+    freq_ghz: tuple[float, ...]
+    weight: tuple[float, ...]
+    nominal_ghz: float | None = None
+
+    def rj_weights(self) -> Array:
+        """Return g such that Σ g · T_RJ(freq_ghz) is what the channel measures in CMB units."""
+        freq_ghz = np.array(self.freq_ghz)
+        radiance = np.array(self.weight) * freq_ghz**2
+        return radiance / (radiance @ cmb_rj(freq_ghz))
+
+    def response(self, sed_rj: Callable[[Array], Array]) -> float:
+        """Return what the channel measures, in CMB units, of a spectrum in Rayleigh-Jeans units."""
+        return float(self.rj_weights() @ sed_rj(np.array(self.freq_ghz)))
+
+
+def delta_band(freq_ghz: float) -> Band:
+    """Return the band of a single frequency."""
+    return Band((float(freq_ghz),), (1.0,))
+
+
+def top_hat_band(freq_ghz: float, fractional_width: float) -> Band:
+    """Return the band with τ = 1 over freq_ghz · (1 ± fractional_width / 2), on Gauss-Legendre nodes."""
+    if fractional_width == 0:
+        return delta_band(freq_ghz)
+    nodes, weight = np.polynomial.legendre.leggauss(8 if fractional_width <= 0.5 else 16)
+    return _band(freq_ghz * (1 + nodes * fractional_width / 2), weight, freq_ghz)
+
+
+def tabulated_band(freq_ghz: Array, transmission: Array, nominal_ghz: float | None = None) -> Band:
+    """Return the band of a table, integrated by the trapezoid rule as in PySM.
+
+    A simulated sky costs one map per node, so the rows are replaced by the shortest Gauss rule that
+    keeps the CMB, dust, synchrotron and their moments to BAND_TOLERANCE.
+    """
+    order = np.argsort(freq_ghz, kind="stable")
+    freq_ghz = np.asarray(freq_ghz, dtype=float)[order]
+    weight = np.asarray(transmission, dtype=float)[order] * trapezoid_widths(freq_ghz)
+    used = (freq_ghz > 0) & (weight != 0)
+    freq_ghz, weight = freq_ghz[used], weight[used] / weight[used].sum()
+
+    centre_ghz = float(freq_ghz[np.argmax(weight)])
+    probes = _probe_spectra(freq_ghz, centre_ghz)
+    exact, allowed = probes @ weight, BAND_TOLERANCE * (np.abs(probes) @ np.abs(weight))
+    # Far tails that carry nothing would draw nodes away from the band.
+    matters = np.any(np.abs(probes * weight) > 0.1 * allowed[:, None] / len(weight), axis=0)
+    # A Gauss rule needs a positive measure, and measured bands dip below zero in their noise.
+    parts = [matters & (weight > 0), matters & (weight < 0)]
+    for count in range(6, MAX_NODES + 1, 2):
+        rules = [_gauss_rule(freq_ghz[rows], weight[rows], count) for rows in parts if rows.any()]
+        nodes, node_weight = np.concatenate(rules, axis=1)
+        if np.all(np.abs(_probe_spectra(nodes, centre_ghz) @ node_weight - exact) <= allowed):
+            break
+    return _band(nodes, node_weight, nominal_ghz)
+
+
+def trapezoid_widths(freq_ghz: Array) -> Array:
+    """Return the width that the trapezoid rule gives to each of the sorted frequencies."""
+    if len(freq_ghz) == 1:
+        return np.ones(1)
+    padded = np.pad(freq_ghz, 1, mode="edge")
+    return (padded[2:] - padded[:-2]) / 2
+
+
+def _band(freq_ghz: Array, weight: Array, nominal_ghz: float | None) -> Band:
+    nominal_ghz = None if nominal_ghz is None else float(nominal_ghz)
+    return Band(tuple(freq_ghz.tolist()), tuple((weight / weight.sum()).tolist()), nominal_ghz)
+
+
+def _probe_spectra(freq_ghz: Array, centre_ghz: float) -> Array:
+    """Return radiances (spectrum, frequency) that span what a band is asked to integrate."""
+    ratio = freq_ghz / centre_ghz
+    x = KELVIN_PER_GHZ * freq_ghz / 20.0
+    dust = ratio**4.5 * np.exp(-x) / -np.expm1(-x)
+    spectra = (ratio**2 * cmb_rj(freq_ghz), dust, 1 / ratio, np.ones_like(ratio))
+    return np.array([spectrum * np.log(ratio) ** order for spectrum in spectra for order in range(3)])
+
+
+def _gauss_rule(freq_ghz: Array, weight: Array, count: int) -> Array:
+    """Return the nodes and weights (2, count) that are exact for polynomials in ln ν of degree < 2 count.
+
+    The weights must share one sign. This is the Golub-Welsch method, on a Lanczos basis.
+    """
+    if len(np.unique(freq_ghz)) <= count:
+        return np.array([freq_ghz, weight])
+    log_freq = np.log(freq_ghz)
+    offset = log_freq - log_freq.mean()
+    basis = np.zeros((count, len(weight)))
+    basis[0] = np.sqrt(weight / weight.sum())
+    for row in range(1, count):
+        vector = offset * basis[row - 1]
+        for _ in range(2):  # One pass loses orthogonality where the weights span many decades.
+            vector -= (basis @ vector) @ basis
+        basis[row] = vector / np.linalg.norm(vector)
+    nodes, vectors = np.linalg.eigh((basis * offset) @ basis.T)
+    return np.array([np.exp(nodes + log_freq.mean()), weight.sum() * vectors[0] ** 2])

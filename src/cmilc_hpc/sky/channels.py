@@ -1,0 +1,70 @@
+"""A channel of an instrument: its band, its beam and its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sky.bands import Band
+
+
+def gaussian_beam(fwhm_arcmin: float, lmax: int, field: str) -> Array:
+    """Return b_l = exp(−(l (l + 1) − s²) σ² / 2) for l = 0 ... lmax, with spin s = 2 for E and B."""
+    sigma = np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
+    ell = np.arange(lmax + 1.0)
+    spin = 0 if field == "T" else 2
+    return np.exp(-(ell * (ell + 1) - spin**2) * sigma**2 / 2)
+
+
+@dataclass(frozen=True)
+class BeamTable:
+    """The b_l of each field from l = 0, and the file that they came from."""
+
+    path: str
+    t: tuple[float, ...]
+    e: tuple[float, ...]
+    b: tuple[float, ...]
+
+    @property
+    def lmax(self) -> int:
+        return len(self.t) - 1
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One row of an instrument table. A blank `name` becomes the frequency, as in "22.8".
+
+    `beam_table`, where there is one, is used in place of `fwhm_arcmin`. The noise power is that of
+    `depth_p_uk_arcmin` times 1 + (l / knee_ell)^knee_slope. `unit` is that of this channel's maps.
+    """
+
+    name: str
+    freq_ghz: float
+    band: Band
+    fwhm_arcmin: float | None
+    beam_table: BeamTable | None = None
+    depth_p_uk_arcmin: float | None = None
+    knee_ell: float = 0
+    knee_slope: float = 0
+    unit: str | None = None
+    band_label: str = "delta"
+    beam_label: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.name:
+            object.__setattr__(self, "name", f"{self.freq_ghz:g}")
+
+    def beam(self, lmax: int, field: str) -> Array:
+        """Return b_l of the field "T", "E" or "B", for l = 0 ... lmax."""
+        table = self.beam_table
+        if table is None:
+            if self.fwhm_arcmin is None:
+                raise CmilcError(f"Channel {self.name} has no beam. Give it fwhm_arcmin or a beam table.")
+            return gaussian_beam(self.fwhm_arcmin, lmax, field)
+        if table.lmax < lmax:
+            raise CmilcError(
+                f"{table.path}: the beam table ends at l = {table.lmax}, short of lmax = {lmax}. "
+                f"Give a longer table, or set `lmax` to {table.lmax} or less."
+            )
+        return np.array({"T": table.t, "E": table.e, "B": table.b}[field][: lmax + 1])

@@ -1,0 +1,97 @@
+"""Foregrounds that need no download: the `synthetic` Galaxy, and its layered `line_of_sight` variant."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sky.bands import cmb_rj
+from cmilc_hpc.sky.draws import gaussian_alm
+from cmilc_hpc.sky.moments import DUST_REFERENCE_GHZ, dust_rj, sync_rj
+from cmilc_hpc.sky.settings import Galaxy
+from cmilc_hpc.sphere import sht
+
+Emission = Callable[[float], Array]
+"""From a frequency in GHz to T, or to Q and U, in uK_RJ."""
+
+PARAMETER_LMAX = 96
+
+
+@dataclass(frozen=True)
+class Morphology:
+    """A foreground's pattern at its reference frequency, in uK_RJ, far from the plane."""
+
+    d_80_bb: float
+    ee_over_bb: float
+    slope: float
+    intensity: float
+    plane_contrast: float
+    plane_thickness: float
+
+
+DUST = Morphology(22 * float(cmb_rj(np.array(DUST_REFERENCE_GHZ))) ** 2, 2.0, -2.5, 40.0, 18.0, 0.13)
+SYNC = Morphology(0.6, 4.0, -3.0, 100.0, 10.0, 0.15)
+
+
+class _Painter:
+    """Draws the maps of one Galaxy."""
+
+    def __init__(self, galaxy: Galaxy, nside: int, lmax: int, polarised: bool) -> None:
+        self.galaxy, self.nside, self.lmax, self.polarised = galaxy, nside, lmax, polarised
+
+    def smooth_field(self, *labels: int | str) -> Array:
+        """Return a field of unit variance, with most of its power on large scales."""
+        ell = np.arange(PARAMETER_LMAX + 1)
+        spectrum = (ell > 0) * (ell + 3.0) ** -2.8
+        alm = gaussian_alm(spectrum, "galaxy", self.galaxy.seed, *labels)
+        alm /= math.sqrt((2 * ell + 1) @ sht.cross_spectrum(alm, alm) / (4 * math.pi))
+        return sht.to_healpix(alm[None], self.nside)[0]
+
+    def parameter(self, name: str, layer: int = 0) -> Array:
+        """Return the map of a spectral parameter. It is held above a third of its mean, so T stays positive."""
+        mean, scatter = getattr(self.galaxy, name)
+        values = mean + scatter * self.smooth_field(name, layer)
+        return np.maximum(values, mean / 3) if name == "temp_dust_k" else values
+
+    def amplitude(self, name: str, shape: Morphology, layer: int = 0) -> Array:
+        """Return T, or Q and U: Gaussian fields under a patchy profile that peaks in the inner Galactic plane."""
+        x, _, z = sht.healpix(self.nside).pix2vec(np.arange(12 * self.nside**2)).T
+        plane = shape.plane_contrast * (1 + 0.5 * x) * np.exp(-np.hypot(z, 0.03) / shape.plane_thickness)
+        profile = (1 + plane) * np.exp(0.4 * self.smooth_field(name, layer, "patches"))
+        ell = np.arange(self.lmax + 1)
+        bb = (ell >= 2) * 2 * math.pi * shape.d_80_bb / (80 * 81) * ((ell + 1) / 81) ** shape.slope
+        labels = ("galaxy", self.galaxy.seed, name, layer)
+        if self.polarised:
+            alm = [gaussian_alm(shape.ee_over_bb * bb, *labels, "E"), gaussian_alm(bb, *labels, "B")]
+            return profile * sht.to_healpix(np.array(alm), self.nside)
+        ripples = sht.to_healpix(gaussian_alm(30 * bb, *labels, "T")[None], self.nside)
+        return profile**2 * shape.intensity * np.exp(ripples / (3 * shape.intensity))
+
+
+def synthetic_emission(galaxy: Galaxy, nside: int, lmax: int, polarised: bool) -> Emission:
+    """Return modified-black-body dust plus power-law synchrotron, in Galactic coordinates.
+
+    For `line_of_sight`, the dust is the sum of `layers` such skies, each with its own angles, index and
+    temperature, and the synchrotron has one index.
+    """
+    painter = _Painter(galaxy, nside, lmax, polarised)
+    layered = galaxy.model == "line_of_sight"
+    count = galaxy.layers if layered else 1
+    layers = []
+    for layer in range(count):
+        beta, temp = (painter.parameter(name, layer) for name in ("beta_dust", "temp_dust_k"))
+        share = count ** (-0.5 if polarised else -1)
+        amplitude = share * painter.amplitude("dust", DUST, layer) / dust_rj(DUST_REFERENCE_GHZ, beta, temp)
+        layers.append((amplitude, beta, temp))
+    sync = painter.amplitude("sync", SYNC)
+    beta_sync = galaxy.beta_sync[0] if layered else painter.parameter("beta_sync")
+
+    def emission(freq_ghz: float) -> Array:
+        total = sync * sync_rj(freq_ghz, beta_sync)
+        for amplitude, beta, temp in layers:
+            total += amplitude * dust_rj(freq_ghz, beta, temp)
+        return total
+
+    return emission

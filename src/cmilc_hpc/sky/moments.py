@@ -1,0 +1,97 @@
+"""The spectra that a method can null: moments of dust and synchrotron, thermal SZ and free-free."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sky.bands import KELVIN_PER_GHZ, T_CMB_K, Band, cmb_rj
+
+SYNC_REFERENCE_GHZ = 23.0
+DUST_REFERENCE_GHZ = 353.0
+ELECTRON_TEMPERATURE_K = 7000.0
+
+SYNC_MOMENTS = ("sync", "sync_beta", "sync_beta2")
+DUST_MOMENTS = ("dust", "dust_beta", "dust_temp", "dust_beta2", "dust_temp2", "dust_beta_temp")
+MOMENTS = (*SYNC_MOMENTS, *DUST_MOMENTS, "tsz", "free_free")
+
+
+@dataclass(frozen=True)
+class Pivots:
+    """The spectral parameters about which the moments are taken."""
+
+    beta_sync: float = -3.0
+    beta_dust: float = 1.5
+    temp_dust_k: float = 20.0
+
+
+@dataclass(frozen=True)
+class TabulatedSed:
+    """A user's own spectrum, in Rayleigh-Jeans units."""
+
+    name: str
+    freq_ghz: tuple[float, ...]
+    sed_rj: tuple[float, ...]
+
+    def __call__(self, freq_ghz: Array) -> Array:
+        """Interpolate as a power law between rows, or linearly if the spectrum is not positive."""
+        values = np.array(self.sed_rj)
+        if np.all(values > 0):
+            return np.exp(np.interp(np.log(freq_ghz), np.log(self.freq_ghz), np.log(values)))
+        return np.interp(freq_ghz, self.freq_ghz, values)
+
+
+def sync_rj(freq_ghz: Array | float, beta: Array | float) -> Array:
+    """Return the power law (ν / 23 GHz)^β."""
+    return np.exp(beta * np.log(freq_ghz / SYNC_REFERENCE_GHZ))
+
+
+def dust_rj(freq_ghz: Array | float, beta: Array | float, temp_k: Array | float) -> Array:
+    """Return the modified black body (ν / 353 GHz)^(β + 1) / (exp(hν / kT) − 1)."""
+    power_law = np.exp((beta + 1) * np.log(freq_ghz / DUST_REFERENCE_GHZ))
+    return power_law / np.expm1(KELVIN_PER_GHZ * freq_ghz / temp_k)
+
+
+def moment_rj(moment: str, pivots: Pivots, freq_ghz: Array) -> Array:
+    """Return a moment's spectrum in Rayleigh-Jeans units. Each suffix of its name is one derivative."""
+    if moment in SYNC_MOMENTS:
+        log = np.log(freq_ghz / SYNC_REFERENCE_GHZ)
+        return log ** SYNC_MOMENTS.index(moment) * sync_rj(freq_ghz, pivots.beta_sync)
+    if moment == "tsz":
+        x = KELVIN_PER_GHZ * freq_ghz / T_CMB_K
+        return (x / np.tanh(x / 2) - 4) * cmb_rj(freq_ghz)
+    if moment == "free_free":
+        # Optically thin, with the Gaunt factor of Draine (2011).
+        exponent = 5.960 - np.sqrt(3) / np.pi * np.log(freq_ghz * (ELECTRON_TEMPERATURE_K / 1e4) ** -1.5)
+        return np.log(np.exp(exponent) + np.e) / freq_ghz**2
+    temp = pivots.temp_dust_k
+    x = KELVIN_PER_GHZ * freq_ghz / temp
+    by_beta = np.log(freq_ghz / DUST_REFERENCE_GHZ)
+    by_temp = -x / temp / np.expm1(-x)
+    factor = {
+        "dust": 1.0,
+        "dust_beta": by_beta,
+        "dust_temp": by_temp,
+        "dust_beta2": by_beta**2,
+        "dust_temp2": by_temp * (x / np.tanh(x / 2) - 2) / temp,
+        "dust_beta_temp": by_beta * by_temp,
+    }[moment]
+    return factor * dust_rj(freq_ghz, pivots.beta_dust, temp)
+
+
+@lru_cache(maxsize=32)
+def _quadrature(bands: tuple[Band, ...]) -> tuple[Array, Array, Array]:
+    """Return the frequencies and weights of all the bands in a row, and where each band starts."""
+    starts = np.cumsum([0, *(len(band.freq_ghz) for band in bands[:-1])])
+    weights = np.concatenate([band.rj_weights() for band in bands])
+    return np.concatenate([band.freq_ghz for band in bands]), weights, starts
+
+
+def mixing_matrix(bands: Sequence[Band], moments: Sequence[str | TabulatedSed], pivots: Pivots) -> Array:
+    """Return A, (channel, 1 + moment), in CMB units. Column 0 is the CMB's."""
+    freq_ghz, weights, starts = _quadrature(tuple(bands))
+    with np.errstate(all="ignore"):  # The solver reports a spectrum that overflows.
+        seds = [moment_rj(one, pivots, freq_ghz) if isinstance(one, str) else one(freq_ghz) for one in moments]
+        return np.column_stack([np.ones(len(bands)), *(np.add.reduceat(weights * sed, starts) for sed in seds)])

@@ -1,0 +1,1 @@
+"""Bandpowers: masks, MASTER, the cross-spectrum of splits, and transfer functions."""

@@ -1,0 +1,59 @@
+"""Bandpowers of the cleaned splits under one mask, with the share of the signal that the ILC cancelled."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.ilc.cleaning import add_scales
+from cmilc_hpc.ilc.probes import probe_alm
+from cmilc_hpc.spectra.master import Master
+from cmilc_hpc.sphere import sht
+
+# A mask spreads a field's power this far past its band limit, as far as it matters to a small correction.
+MASK_REACH = 24
+
+
+class SplitEstimator:
+    """Holds the masked probes, which every method and realisation share."""
+
+    def __init__(self, master: Master, beam: Array, tensor: Array) -> None:
+        """`tensor` is the C_l of primordial B modes, without the beam."""
+        self.master = master
+        self._shapes = np.array([np.arange(len(beam)) >= 2, tensor * beam**2])
+        self._probe_power = self._shapes / beam**2 @ master.windows.T
+        self._probes: dict[tuple[int, int], Array] = {}
+
+    def ilc_share(self, responses: Sequence[Array]) -> Array:
+        """Return η, (2, bin), from each scale's responses to its probes, (probe, coefficient).
+
+        Row 0 is for a white signal, as lensing and noise nearly are. Row 1 is for tensors, which lose more in the
+        first bin, as their power lies at its lowest l.
+        """
+        cancelled = np.zeros(self._probe_power.shape)
+        for index in range(max(len(scale) for scale in responses)):
+            parts = [scale[index] / len(scale) for scale in responses if index < len(scale)]
+            limit = max(sht.lmax_of(part) for part in parts)
+            reach = min(limit + MASK_REACH, self.master.lmax)
+            if (index, limit) not in self._probes:
+                probe = probe_alm(index, limit)
+                shaped = np.array([sht.filtered(probe, shape[: limit + 1]) for shape in self._shapes], parts[0].dtype)
+                self._probes[index, limit] = self.master.masked(shaped, reach)
+            response = self.master.masked(add_scales(parts, limit), reach)
+            cancelled -= [self.master.decoupled(probe, response) for probe in self._probes[index, limit]]
+        return cancelled / self._probe_power
+
+    def unevenness(self, difference: Array) -> Array:
+        """Return how the noise's variance v varies under the mask m: (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩.
+
+        For a Gaussian map of the noise, n² has the mean v and n⁴ the mean 3v².
+        """
+        grid = sht.gauss_legendre(self.master.lmax)
+        mask = grid.synthesise(sht.resize(self.master.mask_alm, self.master.lmax).astype(difference.dtype)) ** 2
+        power = grid.synthesise(difference).astype(float) ** 2
+
+        def mean(values: Array, weight: Array) -> float:
+            return float((values * weight).sum(axis=1) @ grid.area / (weight.sum(axis=1) @ grid.area))
+
+        power /= max(mean(power, mask), 1e-150)
+        return np.array([mean(power, mask**2), mean(power**2, mask**2) / 3])

@@ -1,0 +1,1 @@
+"""The sphere: pixelisations, harmonic transforms, needlets and frames."""

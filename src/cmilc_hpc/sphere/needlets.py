@@ -1,0 +1,69 @@
+"""The needlet frame: cosine windows, and the grid that carries each scale."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sphere import sht
+
+FAINTEST_BEAM = 1e-5
+
+
+@dataclass(frozen=True)
+class Needlets:
+    """Windows h_j(l) = sin(π/2 · t_j(l)), with t_j the triangle that is 1 at peak j and 0 at its neighbours.
+
+    The first is 1 below its peak and the last from its peak to `lmax`, so that Σ_j h_j² = 1.
+    """
+
+    peaks: tuple[int, ...]
+    lmax: int
+
+    @property
+    def scales(self) -> range:
+        """Return the scales' indices."""
+        return range(len(self.peaks))
+
+    def limit(self, scale: int) -> int:
+        """Return the highest l of a scale."""
+        return (*self.peaks, self.lmax)[scale + 1]
+
+    def window(self, scale: int) -> Array:
+        """Return h(l) up to the scale's limit."""
+        triangle = np.interp(np.arange(self.limit(scale) + 1), self.peaks, np.eye(len(self.peaks))[scale])
+        return np.sin(np.pi / 2 * triangle)
+
+    def modes(self, scale: int) -> float:
+        """Return Σ (2l + 1) h²."""
+        window = self.window(scale)
+        return float((2 * np.arange(len(window)) + 1) @ window**2)
+
+    def grid(self, scale: int) -> sht.Grid:
+        """Return the scale's grid. Its margin holds the modes that multiplying by the weights adds."""
+        limit = self.limit(scale)
+        return sht.gauss_legendre(limit + limit // 48 + 4)
+
+    def coefficients(self, alm: Array, scale: int) -> Array:
+        """Return the needlet maps of one scale: (..., coefficient) → (..., ring, longitude)."""
+        return self.grid(scale).synthesise(sht.filtered(alm, self.window(scale)))
+
+    def kernel_sigma(self, scale: int, channels: int, ilc_bias: float) -> float:
+        """Return the width, in radians, of the Gaussian over which the covariance is averaged."""
+        return math.sqrt(2 * max(channels - 1, 1) / (ilc_bias * self.modes(scale)))
+
+    def reaches(self, scale: int, beam_ratio: Array) -> bool:
+        """Say whether a channel can serve a scale, given its `beam_ratio`."""
+        window = self.window(scale)
+        needed = (window > 0) & (np.arange(len(window)) >= 2)
+        return bool(np.all(beam_ratio[: len(window)][needed] != 0))
+
+
+def beam_ratio(beam: Array, output_beam: Array) -> Array:
+    """Return the filter that takes a channel from `beam` to `output_beam`.
+
+    It is 0 for the monopole and dipole, and wherever the beam is too faint to be divided out.
+    """
+    usable = (beam > 0) & (beam >= FAINTEST_BEAM * output_beam) & (np.arange(len(beam)) >= 2)
+    return np.divide(output_beam, beam, out=np.zeros(len(beam)), where=usable)

@@ -1,0 +1,49 @@
+"""From a channel's pixels to the harmonics of the field, on all of the sky or on part of it."""
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.pixels import remove_dipole
+
+RECYCLING_PASSES = 3
+
+
+def rows_of(field: str) -> str:
+    """Return the fields that one transform gives along with `field`."""
+    return "T" if field == "T" else "EB"
+
+
+def pick(alm: Array, field: str) -> Array:
+    """Return `field` from coefficients of it alone, or of E and B."""
+    return alm[-1 if field == "B" else 0]
+
+
+def iterations_for(lmax: int, nside: int, chosen: int | None = None) -> int:
+    """Return how often a HEALPix analysis is refined. Far from the pixel scale it need not be."""
+    if chosen is not None:
+        return chosen
+    return 0 if lmax <= 1.25 * nside else 3
+
+
+def harmonics(maps: Array, field: str, lmax: int, *, iterations: int, inside: Array | None = None) -> Array:
+    """Return the coefficients of T, or of E and B. `maps` is overwritten.
+
+    Only the pixels `inside` a footprint are used. The cut turns E into B, so for `field` B the sky outside is
+    filled with the Q and U of the E modes found so far, and analysed again. One such pass is the recycling method
+    of Liu et al. (2019). It is linear and the same for every channel, so the spectra that the ILC nulls keep
+    their shapes.
+    """
+    if field == "T":
+        remove_dipole(maps, inside)
+    if inside is None:
+        return sht.from_healpix(maps, lmax, iterations=iterations)
+    nside = sht.nside_of(maps)
+    outside = ~inside
+    maps[:, outside] = 0
+    if field == "B":
+        for _ in range(RECYCLING_PASSES):
+            alm = sht.from_healpix(maps, lmax)
+            alm[1] = 0
+            np.copyto(maps, sht.to_healpix(alm, nside), where=outside)
+    return sht.from_healpix(maps, lmax, iterations=iterations)

@@ -1,0 +1,67 @@
+"""Exact interpolation of many smooth maps from a coarse grid to a fine one, and its adjoint.
+
+On a ring, a field of band limit L is a Fourier series in longitude. Along a meridian, each term of even m is a
+polynomial in cos θ, and each of odd m is sin θ times one. Both steps are then matrix products, for all the maps
+at once. In between, the maps are held as `modes`: (coarse ring, map, Fourier term).
+"""
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sphere import sht
+
+
+def _fourier_terms(limit: int, nphi: int) -> tuple[Array, Array]:
+    """Return cos mφ and sin mφ as (term, longitude), the even m first, and each term's m."""
+    orders = np.arange(limit + 1)
+    m = np.concatenate([orders, orders[1:]])
+    phase = np.where(np.arange(len(m)) > limit, np.pi / 2, 0.0)
+    order = np.argsort(m % 2, kind="stable")
+    return np.cos(np.outer(m, 2 * np.pi * np.arange(nphi) / nphi) - phase[:, None])[order], m[order]
+
+
+class Resampler:
+    """The link between the grid of band limit `limit` and some rings of a finer one."""
+
+    def __init__(self, limit: int, fine: sht.Grid, dtype: np.dtype | type = np.float64) -> None:
+        self.coarse = sht.gauss_legendre(limit)
+        terms, m = _fourier_terms(limit, self.coarse.nphi)
+        self._to_modes = (terms * np.where(m == 0, 1, 2)[:, None] / self.coarse.nphi).T
+        self._fine_terms = _fourier_terms(limit, fine.nphi)[0].astype(dtype)
+        legendre = legvander(np.cos(self.coarse.theta), limit)
+        projection = (np.arange(limit + 1) + 0.5)[:, None] * legendre.T * self.coarse.area
+        even = legvander(np.cos(fine.theta), limit) @ projection * self.coarse.nphi / (2 * np.pi)
+        odd = np.sin(fine.theta)[:, None] * even / np.sin(self.coarse.theta)
+        split = np.count_nonzero(m % 2 == 0)
+        self._parities = [(slice(0, split), even.astype(dtype)), (slice(split, None), odd.astype(dtype))]
+        self._fine_area = fine.area
+
+    def modes(self, maps: Array) -> Array:
+        """Prepare coarse maps, (map, ring, longitude), for `ring_terms`."""
+        modes = (maps @ self._to_modes).transpose(1, 0, 2)
+        return modes.astype(self._fine_terms.dtype, order="C")
+
+    def ring_terms(self, modes: Array, rings: slice) -> Array:
+        """Return the Fourier terms on some fine rings, (ring, map, term)."""
+        parts = [np.tensordot(polar[rings], modes[..., terms], 1) for terms, polar in self._parities]
+        return np.concatenate(parts, axis=-1)
+
+    def on_ring(self, terms: Array, out: Array) -> Array:
+        """Evaluate one ring's terms at its pixels: (map, term) → (map, longitude)."""
+        return np.matmul(terms, self._fine_terms, out=out)
+
+    def ring_sums(self, values: Array) -> Array:
+        """Return the adjoint of `on_ring`: (map, longitude) → (map, term)."""
+        return values @ self._fine_terms.T
+
+    def gather(self, sums: Array, rings: slice) -> Array:
+        """Integrate the `ring_sums` of some fine rings, (ring, map, term), into modes that can be added up."""
+        weighted = sums * self._fine_area[rings, None, None]
+        parts = [np.tensordot(polar[rings].T, weighted[..., terms], 1) for terms, polar in self._parities]
+        return np.concatenate(parts, axis=-1)
+
+    def coefficients(self, gathered: Array) -> Array:
+        """Return the harmonic coefficients, up to `limit`, of the maps that were gathered."""
+        maps = gathered.transpose(1, 0, 2) @ self._to_modes.T / self.coarse.area[:, None]
+        return self.coarse.analyse(maps, len(self.coarse.theta) - 1)

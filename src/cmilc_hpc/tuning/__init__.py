@@ -1,0 +1,1 @@
+"""The search for the method of lowest delta_r."""

@@ -1,0 +1,66 @@
+"""A process that has imported the steps once, and forks for each job: python -m cmilc_hpc.workflow.steps.warm FD PLAN.
+
+Importing numpy, ducc0 and h5py takes about as long as a small job. Each job is still a process of its own, and
+it ends if its client is killed. This process ends when its stdin closes, as it does however the run ends.
+"""
+
+import gc
+import importlib
+import os
+import select
+import signal
+import socket
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from cmilc_hpc.io.frozen import thaw
+from cmilc_hpc.results.jobs import OUTPUTS, Graph, Job
+from cmilc_hpc.workflow.steps.execute import execute
+
+_COLD_RULES = ("report", "templates")
+
+
+def _end_with_client(connection: socket.socket) -> None:
+    with suppress(OSError):
+        connection.recv(1)
+    os._exit(1)
+
+
+def _run_job(connection: socket.socket, graph: Graph, run: str) -> None:
+    started = time.time()
+    message, streams, _, _ = socket.recv_fds(connection, 4096, 2)
+    for number, stream in enumerate(streams, 1):
+        os.dup2(stream, number)
+    threading.Thread(target=_end_with_client, args=[connection], daemon=True).start()
+    status = execute(graph, run, Job.from_words(message.decode().split("\0")), 1, started)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    connection.sendall(bytes([status]))
+
+
+def serve(listener: socket.socket, plan_path: Path) -> None:
+    """Fork a job for each connection."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    for rule in OUTPUTS.keys() - _COLD_RULES:
+        importlib.import_module(f"cmilc_hpc.workflow.steps.{rule}")
+    graph = Graph(thaw(plan_path))
+    graph.stamp(Job("summary"))  # Hashes every recipe, so that no job has to.
+    gc.freeze()
+    while sys.stdin not in select.select([sys.stdin, listener], [], [])[0]:
+        connection, _ = listener.accept()
+        if os.fork() == 0:
+            try:
+                listener.close()
+                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+                _run_job(connection, graph, plan_path.stem)
+            finally:
+                os._exit(0)
+        connection.close()
+
+
+if __name__ == "__main__":
+    serve(socket.socket(fileno=int(sys.argv[1])), Path(sys.argv[2]))

@@ -1,0 +1,161 @@
+"""`cmilc tune`: run the search through the workflow, write its config, and judge it on skies that it never saw."""
+
+import copy
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import yaml
+
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.config.load import load_config, validate
+from cmilc_hpc.config.plan import Plan
+from cmilc_hpc.config.resolve import make_plan
+from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.io.atomic import write_text
+from cmilc_hpc.io.instrument import BUILT_IN
+from cmilc_hpc.io.records import Record
+from cmilc_hpc.io.tables import Row
+from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.summary import grouped, read_summary
+from cmilc_hpc.workflow.audit import is_current
+from cmilc_hpc.workflow.steps.tune import read_method
+
+NAME = "tuned"
+
+
+def _absolute(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _absolute(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_absolute(item) for item in value]
+    return str(Path(os.path.expanduser(value) if value.startswith("~/") else value).absolute())  # noqa: PTH111
+
+
+def _with_absolute_paths(raw: dict[str, Any]) -> dict[str, Any]:
+    places = [(raw, "outdir"), (raw, "seds")]
+    for dataset in raw["datasets"].values():
+        places += [
+            (dataset, "maps"),
+            (dataset, "mask"),
+            (dataset, "footprint"),
+            (dataset.get("sky", {}), "foregrounds"),
+        ]
+        places += [] if dataset["instrument"].lower() in BUILT_IN else [(dataset, "instrument")]
+    for section, key in places:
+        if key in section:
+            section[key] = _absolute(section[key])
+    return raw
+
+
+def _check_tunable(plan: Plan) -> None:
+    for dataset in plan.datasets.values():
+        if "residual" not in dataset.likelihoods:
+            raise CmilcError(
+                f"dataset {dataset.name}: tuning needs `field: B` and known `foregrounds` and `noise`, from files or "
+                "from a `sky`. For an observation, use the method `auto`."
+            )
+        if all(method.scales[0].automatic for method in dataset.methods.values()):
+            raise CmilcError("methods: tuning starts from the best fixed method. List one, or remove `methods`.")
+    if len({dataset.analysis.needlets.peaks for dataset in plan.datasets.values()}) > 1:
+        raise CmilcError("the datasets have different needlets, as their nsides differ. Set `lmax` to suit them all.")
+
+
+def _method_entry(scales: Sequence[Constraints], peaks: Sequence[int]) -> dict[str, Any]:
+    """Return a method as a config defines it. Scales are named by bounds, so it suits other needlets too."""
+
+    def entry(one: Constraints) -> dict[str, Any]:
+        names = {moment: moment if isinstance(moment, str) else moment.name for moment in one.all_moments}
+        partly = {names[moment]: fraction for moment, fraction in one.partial}
+        nulled = {"moments": [names[moment] for moment in one.moments], "partial": partly}
+        return nulled | {"pivots": asdict(one.pivots)} | asdict(one.domain)
+
+    lower = [{"peak_below": peak} | entry(one) for one, peak in zip(scales, peaks[1:], strict=False)]
+    return {"name": NAME} | entry(scales[-1]) | {"scales": lower[::-1]}
+
+
+def _save(path: Path, raw: dict[str, Any]) -> Graph:
+    write_text(path, yaml.safe_dump(raw, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120))
+    return Graph(make_plan(validate(raw, str(path))))
+
+
+def _comparison(rows: Sequence[Row]) -> Iterator[str]:
+    """Yield how `tuned` compares with the best other method, on one dataset's rows."""
+    residual = grouped((row for row in rows if row["likelihood"] == "residual"), "method")
+    means = {
+        name: {key: fmean(row[key] for row in mine) for key in ("delta_r", "r")} for (name,), mine in residual.items()
+    }
+    if NAME not in means or len(means) < 2:
+        yield "no comparison, as methods failed"
+        return
+    best = min(means.keys() - {NAME}, key=lambda name: means[name]["delta_r"])
+    ours, theirs = means[NAME], means[best]
+    gain = 1 - ours["delta_r"] / theirs["delta_r"]
+    yield (
+        f"delta_r {ours['delta_r']:.3g} against {theirs['delta_r']:.3g} for {best}, the best fixed method: a "
+        f"{'gain' if gain >= 0 else 'loss'} of {abs(gain):.0%}. Bias on r {ours['r']:.3g} against {theirs['r']:.3g}."
+    )
+    data = grouped((row for row in rows if row["likelihood"] == "data"), "method")
+    if not data:
+        yield "There were no splits with which to check it with the data likelihood."
+        return
+    fits = [[fmean(row[key] for row in data[name,]) for key in ("r", "sigma_r")] for name in (NAME, best)]
+    yield "Data likelihood, which sees the ILC bias: mean r = {:.3g} +- {:.3g}, against {:.3g} +- {:.3g}.".format(
+        *fits[0], *fits[1]
+    )
+
+
+def verdict(graph: Graph) -> Iterator[str]:
+    """Yield each dataset's gain, on the realisations that were held out of the search where there are any."""
+    training, a_lens = graph.training_skies(), graph.plan.a_lens[0]
+    if sum(dataset.realisations for dataset in graph.plan.datasets.values()) == 1:
+        yield "There is only one sky, so nothing was held out, and the gain below is too hopeful. Add realisations."
+    for folder, dataset in graph.plan.datasets.items():
+        held_out = [str(n) for n in range(dataset.realisations) if (folder, n) not in training]
+        rows = [
+            row
+            for row in read_summary(graph.output(Job("likelihood", folder)))
+            if row["a_lens"] == a_lens and row["r"] is not None and (not held_out or row["realisation"] in held_out)
+        ]
+        where = f"{len(held_out)} held-out realisation(s)" if held_out else "the sky of the search (none held out)"
+        yield f"{dataset.name}, a_lens {a_lens:g}, on {where}:"
+        yield from (f"  {line}" for line in _comparison(rows))
+
+
+def tune(config_path: str, out: Path, run: Callable[[Path, str], int]) -> int:
+    """Tune a config and write the result to `out`. `run` runs the workflow of a config up to a target."""
+    if out.resolve() == Path(config_path).resolve():
+        raise CmilcError(f"--out {out} would overwrite the config. Name another file.")
+    config = load_config([config_path])
+    plan = make_plan(config)
+    _check_tunable(plan)
+    raw = _with_absolute_paths({"outdir": config.outdir} | config.model_dump(mode="json", exclude_unset=True))
+    work = copy.deepcopy(raw)
+    work |= {"outdir": str(plan.outdir.absolute() / "tune"), "a_lens": list(plan.a_lens[:1])}
+    for dataset in work["datasets"].values():
+        if "sky" in dataset:
+            dataset["sky"]["splits"] = True
+            dataset["realisations"] = max(dataset.get("realisations", 1), min(len(plan.datasets), 2))
+    work["outputs"] = {"ensemble_maps": 0}
+    work["parallel"] = work.get("parallel", {}) | {"ensemble_from": 1}
+    folder = plan.outdir / "tune"
+    graph = _save(folder / "search.yaml", work)
+    if (status := run(folder / "search.yaml", "tune")) or not is_current(graph, Job("tune")):
+        return status  # A dry run ends here too.
+    with Record(graph.output(Job("tune"))) as record:
+        method = _method_entry(read_method(record), next(iter(plan.datasets.values())).analysis.needlets.peaks)
+    _save(out, raw | {"methods": [method]})
+    common = [one.name for one in next(iter(plan.datasets.values())).methods.values()]
+    common = [
+        name for name in common if all(name in (m.name for m in d.methods.values()) for d in plan.datasets.values())
+    ]
+    others = [entry for entry in raw.get("methods", [{"name": name} for name in common]) if entry["name"] != NAME]
+    graph = _save(folder / "check.yaml", work | {"methods": [*others, method]})
+    status = run(folder / "check.yaml", "summary")
+    if is_current(graph, Job("summary")):
+        print("", *verdict(graph), sep="\n")
+    print(f"Wrote {out}. Its method is named `{NAME}`.")
+    return status
