@@ -11,7 +11,8 @@ from cmilc_hpc.sky.cmb import cmb_alm
 from cmilc_hpc.sky.foregrounds.synthetic import synthetic_emission
 from cmilc_hpc.sky.settings import Galaxy, Sky
 from cmilc_hpc.spectra import masks
-from cmilc_hpc.sphere import pixels, sht
+from cmilc_hpc.sphere import healpix, sht
+from cmilc_hpc.sphere.healpix import Healpix
 
 COMPONENTS = ("total", "foregrounds", "noise")
 
@@ -22,15 +23,15 @@ def make_maps(folder: Path, nside: int) -> None:
     channels, lmax, rng = read_instrument("pico"), min(2 * nside, 2048), np.random.default_rng(1)
     emission = synthetic_emission(Galaxy(), min(nside, 1024), lmax, polarised=True)
     cmb = np.array([cmb_alm(Sky(), 0, field, lmax) for field in "EB"], np.complex64)
-    level = pixels.smoothed(np.hypot(*emission(100.0)), masks.TAPER_DEG, masks.COARSE_NSIDE)
+    level = healpix.smoothed(np.hypot(*emission(100.0)), masks.TAPER_DEG, masks.COARSE_NSIDE)
     write_map(folder / "mask.fits", masks.default_mask(level, None, nside), names=["MASK"], unit=None, frame="G")
     for channel in channels:
         beam = channel.beam(lmax, "B")
         galaxy = (channel.band.rj_weights()[0] * emission(channel.freq_ghz)).astype(np.float32)
-        foregrounds = sht.to_healpix(sht.filtered(sht.from_healpix(galaxy, lmax), beam), nside)
+        foregrounds = Healpix(nside).synthesise(sht.filtered(Healpix.of(galaxy).analyse(galaxy, lmax), beam))
         noise = rng.standard_normal(foregrounds.shape, np.float32)
-        noise *= np.radians(channel.depth_p_uk_arcmin / 60) / pixels.pixel_size(nside)
-        total = sht.to_healpix(sht.filtered(cmb, beam), nside) + foregrounds + noise
+        noise *= np.radians(channel.depth_p_uk_arcmin / 60) / Healpix(nside).resolution
+        total = Healpix(nside).synthesise(sht.filtered(cmb, beam)) + foregrounds + noise
         for component, values in zip(COMPONENTS, (total, foregrounds, noise), strict=True):
             # Temperature is never read. It is there up to nside 512 because BROOM expects three columns.
             columns = np.vstack([values[:1], values]) if nside <= 512 else values

@@ -19,7 +19,7 @@ from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.results.jobs import Graph, Job
-from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow import sizes
 
 SCRATCH = Path(__file__).resolve().parent / "scratch"
@@ -76,7 +76,7 @@ def floor(graph: Graph) -> tuple[float, Array]:
         for component in COMPONENTS:
             maps = read_map(dataset.maps[key][component].file, channel.band, "f4")
             start = time.perf_counter()
-            alm = sht.from_healpix(maps, dataset.analysis.lmax)
+            alm = Healpix.of(maps).analyse(maps, dataset.analysis.lmax)
             seconds += time.perf_counter() - start
     return seconds, alm[1]
 

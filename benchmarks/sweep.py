@@ -17,6 +17,7 @@ from cmilc_hpc.results.jobs import Graph, Job
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
 
 EXTRA_REALISATIONS = 8
 
@@ -52,7 +53,7 @@ def broom_difference(graph: Graph, folder: Path) -> float:
     rows, differences = read_summary(graph.output(Job("summary"))), []
     for path in folder.glob("*.fits"):
         residuals = read_map(inspect_map(path, "B", unit="uK_CMB"), None)  # Its second and third columns.
-        powers = [master.bandpowers(sht.from_healpix(one[None], dataset.analysis.lmax)[0]) for one in residuals]
+        powers = [master.bandpowers(Healpix.of(one).analyse(one[None], dataset.analysis.lmax)[0]) for one in residuals]
         for row in (row for row in rows if row["method"] == path.stem):
             differences.append(abs(theory.residual_fit(*powers, row["a_lens"]).r - row["r"]) / row["sigma_r"])
     return max(differences)

@@ -13,7 +13,7 @@ from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.jobs import Graph, Job
 from cmilc_hpc.results.summary import read_summary
-from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
 
 # Dataset, method, a_lens, quantity, the power of ten in which it is shown, and the paper's value in that unit.
 QUOTED = [
@@ -58,7 +58,7 @@ def residual_moments(graph: Graph, folder: str, method: str, realisation: int) -
     with Record(graph.output(Job("recombine", folder, realisation, method))) as record:
         alm = record.group(f"{method}/alm")
     fields = alm["foregrounds"], alm["total"] - alm["foregrounds"] - alm["noise"]
-    residual, cmb = (sht.to_healpix(one[None], sht.nside_of(kept))[0, kept].astype(float) for one in fields)
+    residual, cmb = (Healpix.of(kept).synthesise(one[None])[0, kept].astype(float) for one in fields)
     third = np.mean((residual - residual.mean()) ** 3)
     return {
         "variance / CMB's": residual.var() / cmb.var(),

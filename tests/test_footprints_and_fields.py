@@ -14,6 +14,7 @@ from cmilc_hpc.sky.bands import cmb_rj
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.moments import Pivots, moment_rj
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.steps.simulate import Telescope
 
 NUMBERS = ("ell", "total", "foregrounds", "noise", "lensed_theory", "fitted")
@@ -88,7 +89,7 @@ def test_a_simulated_survey_gives_the_cmb_plus_its_residuals(shared, tmp_path):
     telescope = Telescope(graph.plan.datasets["so"], hits)
     noise = telescope.components("93", 0, telescope.cmb(0), 0)["noise"]
     # B is not local, so only its small scales follow the hits from place to place.
-    power = sht.to_healpix(sht.filtered(noise, 1.0 * (np.arange(129) > 60))[None], 64)[0] ** 2
+    power = Healpix(64).synthesise(sht.filtered(noise, 1.0 * (np.arange(129) > 60))[None])[0] ** 2
     deep, shallow = hits > 0.6 * hits.max(), (hits > 0.1 * hits.max()) & (hits < 0.2 * hits.max())
     assert 3 < power[shallow].mean() / power[deep].mean() < 7
 
@@ -136,7 +137,8 @@ def test_temperature_loses_its_dipole_sz_and_a_spectrum_of_the_users(tmp_path):
     np.savetxt(tmp_path / "own.txt", np.column_stack([freq_ghz, own]))
     (tmp_path / "instrument.csv").write_text("freq_ghz,fwhm_arcmin\n" + "".join(f"{f},0\n" for f in freq_ghz))
     cmb, *amplitudes = (
-        sht.to_healpix(sht.filtered(sht.white_alm(rng, 40), 1.0 * (np.arange(41) > 1))[None], 32)[0] for _ in range(4)
+        Healpix(32).synthesise(sht.filtered(sht.white_alm(rng, 40), 1.0 * (np.arange(41) > 1))[None])[0]
+        for _ in range(4)
     )
     seds = np.array([moment_rj("tsz", Pivots(), freq_ghz), moment_rj("free_free", Pivots(), freq_ghz), own])
     x = hp.pix2vec(32, np.arange(len(cmb)))[0]

@@ -14,6 +14,7 @@ from cmilc_hpc.sky.foregrounds.synthetic import synthetic_emission
 from cmilc_hpc.sky.noise import noise_spectrum
 from cmilc_hpc.sky.settings import Galaxy, Sky
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
 
 
 def test_the_shipped_theory_matches_an_independent_run_of_camb(shared):
@@ -44,7 +45,7 @@ def test_noise_doubles_at_the_knee():
 
 def test_the_synthetic_galaxy_is_brightest_in_the_plane_and_its_index_varies():
     emission = synthetic_emission(Galaxy(), 32, 64, polarised=True)
-    height = np.abs(sht.healpix(32).pix2vec(np.arange(12 * 32**2))[:, 2])
+    height = np.abs(Healpix(32).directions(np.arange(12 * 32**2))[:, 2])
     for freq_ghz in (23.0, 353.0):
         amplitude = np.hypot(*emission(freq_ghz))
         assert np.median(amplitude[height < 0.1]) > 4 * np.median(amplitude[height > 0.7])

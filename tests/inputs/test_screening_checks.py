@@ -11,6 +11,7 @@ from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.io.map_header import inspect_map
 from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.sky.bands import KELVIN_PER_GHZ, delta_band
+from cmilc_hpc.sphere.healpix import Healpix
 
 EPS = float(np.finfo(np.float32).eps)
 
@@ -32,7 +33,7 @@ def single(values):
 
 
 def test_samples_fall_in_the_same_directions_at_any_nside():
-    coarse, fine = (np.array(hp.pix2vec(nside, sample_pixels(nside))) for nside in (48, 512))
+    coarse, fine = (np.array(hp.pix2vec(nside, sample_pixels(Healpix(nside)))) for nside in (48, 512))
     assert np.sum(coarse * fine, axis=0).min() > np.cos(2 * hp.max_pixrad(48))
     assert np.abs(fine.mean(axis=1)).max() < 1e-3
 
@@ -98,5 +99,5 @@ WMAP = {
 @pytest.mark.parametrize(("files", "field"), [(GROUND, "B"), (WMAP, "T")])
 def test_levels_of_real_skies(files, field, shared):
     maps = [read_map(inspect_map(shared / "data" / name, field), None, float) for name in files]
-    samples = [values[:, sample_pixels(128)].ravel() for values in maps]
+    samples = [values[:, sample_pixels(Healpix(128))].ravel() for values in maps]
     assert_names_only_wrong_channels(samples, [delta_band(freq_ghz) for freq_ghz in files.values()])

@@ -9,7 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cmilc_hpc.sphere import frames, observation, pixels, sht
+from cmilc_hpc.sphere import frames, healpix, observation, sht
+from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
+from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.holes import fill_holes, refine_holes
 from cmilc_hpc.sphere.needlets import Needlets
 from cmilc_hpc.sphere.resampling import Resampler
 
@@ -42,13 +45,13 @@ def test_rotations_agree_with_healpy(source, target):
     assert_allclose(matrix, rotator.mat, atol=1e-5)
     assert_allclose(sht.rotate(alm, matrix), [rotator.rotate_alm(field) for field in alm], atol=3e-4)
     directions = np.array(hp.pix2vec(32, np.arange(12 * 32**2)))
-    assert_allclose(pixels.resample(directions[2], 32, matrix), rotator.I(directions)[2], atol=0.03)
+    assert_allclose(healpix.resample(directions[2], Healpix(32), matrix), rotator.I(directions)[2], atol=0.03)
 
 
 @pytest.mark.parametrize("nside", [4, 32])
 def test_resampled_pixels_agree_with_healpy(nside):
     values = np.random.default_rng(0).random(12 * 16**2)
-    assert_allclose(pixels.resample(values, nside), hp.ud_grade(values, nside))
+    assert_allclose(healpix.resample(values, Healpix(nside)), hp.ud_grade(values, nside))
 
 
 def test_holes_are_filled_from_their_rim():
@@ -56,21 +59,21 @@ def test_holes_are_filled_from_their_rim():
     holes = hp.query_disc(32, [0.6, 0, 0.8], np.radians(4))
     maps = smooth.copy()
     maps[:, holes] = np.nan
-    assert not pixels.fill_holes(maps.copy(), holes, np.isfinite(maps[0]), 1)
-    assert pixels.fill_holes(maps, holes, np.isfinite(maps[0]), 3)
+    assert not fill_holes(maps.copy(), Healpix.of(maps), holes, np.isfinite(maps[0]), 1)
+    assert fill_holes(maps, Healpix.of(maps), holes, np.isfinite(maps[0]), 3)
     assert_allclose(maps, smooth, atol=0.05)
 
 
 def test_kriging_recovers_lone_pixels_and_leaves_the_depths_of_a_hole():
-    smooth = sht.to_healpix(random_alm(48), 32)
+    smooth = Healpix(32).synthesise(random_alm(48))
     lone, deep = np.arange(0, 11000, 331), hp.query_disc(32, [0, 0, -1], np.radians(6))
     maps, errors = smooth.copy(), []
     maps[:, np.r_[lone, deep]] = np.nan
     usable = np.isfinite(maps[0])
-    pixels.fill_holes(maps, np.r_[lone, deep], usable, 5)
+    fill_holes(maps, Healpix.of(maps), np.r_[lone, deep], usable, 5)
     filled = maps.copy()
     for holes in (deep[-4:], lone):
-        pixels.refine_holes(maps, holes, usable)
+        refine_holes(maps, Healpix.of(maps), holes, usable)
         errors.append((maps - smooth)[:, lone].std())
     assert errors[1] < 0.1 * errors[0]
     assert_allclose(maps[:, deep], filled[:, deep])
@@ -99,7 +102,7 @@ def interpolate(resampler, coarse, fine):
 
 @given(limit=st.integers(1, 12), finer=st.integers(0, 20))
 def test_the_resampler_is_exact_and_has_its_adjoint(limit, finer):
-    fine, alm = sht.gauss_legendre(limit + finer), random_alm(limit, 2)
+    fine, alm = gauss_legendre(limit + finer), random_alm(limit, 2)
     resampler = Resampler(limit, fine)
     smooth = interpolate(resampler, resampler.coarse.synthesise(alm), fine)
     assert_allclose(smooth, fine.synthesise(alm), atol=1e-11)

@@ -14,6 +14,7 @@ from cmilc_hpc.ilc.weights import ConstraintError, constrained_weights, factoris
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
 from cmilc_hpc.sphere.needlets import Needlets
 
 
@@ -83,7 +84,7 @@ def test_a_scale_equals_a_dense_ilc_in_every_pixel(masked_weight):
     found = clean(Scale(needlets, 1, bands, mask=mask), methods, alm)
 
     # The covariance is summed over pairs of pixels, with the Gaussian kernel as a Legendre series.
-    grid, window, ell = sht.gauss_legendre(39), needlets.window(1), np.arange(25)
+    grid, window, ell = gauss_legendre(39), needlets.window(1), np.arange(25)
     theta, phi = np.meshgrid(grid.theta, 2 * np.pi * np.arange(grid.nphi) / grid.nphi, indexing="ij")
     points = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]).reshape(3, -1)
     variance = 2 * (5 - 1) / (bias * np.sum((2 * np.arange(33) + 1) * window**2))

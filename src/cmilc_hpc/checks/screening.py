@@ -9,19 +9,19 @@ import numpy as np
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.sky.bands import KELVIN_PER_GHZ, Band
-from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 # How far neighbours may stray from any ratio that the sky explains. It is room for their noise.
 LEVEL_SLACK = 50.0
 _FEWEST_VALUES = 8
 
 
-def sample_pixels(nside: int, count: int = 4096) -> Array:
-    """Return the RING pixels under a Fibonacci lattice of `count` directions, the same at every nside."""
+def sample_pixels(pixels: Pixelisation, count: int = 4096) -> Array:
+    """Return the pixels under a Fibonacci lattice of `count` directions, the same for every map."""
     index = np.arange(count)
     theta = np.arccos(1 - (2 * index + 1) / count)
     phi = (0.1 + index * np.pi * (3 - np.sqrt(5))) % (2 * np.pi)
-    return sht.healpix(nside).ang2pix(np.stack([theta, phi], axis=1))
+    return pixels.pixels_at(np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], 1))
 
 
 def find_duplicates(samples: Array) -> list[tuple[int, int]]:

@@ -16,6 +16,7 @@ from cmilc_hpc.ilc.weights import ConstraintError, cholesky_solve, constrained_w
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import mixing_matrix
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import Grid
 from cmilc_hpc.sphere.needlets import Needlets
 from cmilc_hpc.sphere.resampling import Resampler
 
@@ -38,10 +39,10 @@ class Scale:
     needlets: Needlets
     index: int
     bands: tuple[Band, ...]
-    coverage: Callable[[sht.Grid], Array] | None = None
-    mask: Callable[[sht.Grid], Array] | None = None
+    coverage: Callable[[Grid], Array] | None = None
+    mask: Callable[[Grid], Array] | None = None
 
-    def pixel_weight(self, domain: Domain, grid: sht.Grid) -> Array | None:
+    def pixel_weight(self, domain: Domain, grid: Grid) -> Array | None:
         """Return how much each pixel counts in the covariance, or None if all count alike."""
         weight = None if self.coverage is None else self.coverage(grid)
         if domain.masked_weight != 1 and self.mask is not None:
@@ -68,7 +69,7 @@ class Cleaned:
 class LocalCovariance:
     """The factorised covariance of one domain, on the coarse grid where the weights are solved."""
 
-    def __init__(self, scale: Scale, domain: Domain, total: Array, grid: sht.Grid, probed: bool, comm: Communicator):
+    def __init__(self, scale: Scale, domain: Domain, total: Array, grid: Grid, probed: bool, comm: Communicator):
         needlets, channels = scale.needlets, len(scale.bands)
         sigma = needlets.kernel_sigma(scale.index, channels, domain.ilc_bias)
         limit = covariance.smoothing_limit(sigma, needlets.limit(scale.index))

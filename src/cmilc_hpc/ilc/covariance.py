@@ -8,6 +8,7 @@ from cmilc_hpc.common.communicator import Communicator
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import Grid
 from cmilc_hpc.sphere.resampling import Resampler
 
 RINGS_PER_BLOCK = 32
@@ -28,7 +29,7 @@ def smoothing_limit(sigma: float, band_limit: int) -> int:
     return min(math.ceil(6.8 / sigma), band_limit)
 
 
-def whitening(data: Array, grid: sht.Grid, weight: Array | None, comm: Communicator) -> Array:
+def whitening(data: Array, grid: Grid, weight: Array | None, comm: Communicator) -> Array:
     """Return U such that U · d has a covariance near 1 over the sky. `data` is (channel, ring, longitude).
 
     A QR of the data keeps the digits that forming d dᵀ would lose. A sample of the pixels is enough, as the
@@ -50,7 +51,7 @@ def smoothed_products(
     *,
     whitener: Array,
     weight: Array | None,
-    grid: sht.Grid,
+    grid: Grid,
     sigma: float,
     limit: int,
     comm: Communicator,
@@ -92,7 +93,7 @@ def local_covariance(products: Array, channels: int) -> tuple[Array, Array]:
     return products.T[:, index], correlations.T
 
 
-def sky_covariance(data: Array, whitener: Array, weight: Array | None, grid: sht.Grid, comm: Communicator) -> Array:
+def sky_covariance(data: Array, whitener: Array, weight: Array | None, grid: Grid, comm: Communicator) -> Array:
     """Return the covariance of the whitened channels, averaged over the whole weighted sky."""
     total = np.zeros((len(data), len(data)))
     for ring, area in enumerate(grid.area):

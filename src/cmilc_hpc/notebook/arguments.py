@@ -16,7 +16,7 @@ from cmilc_hpc.config.schema import Config
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere import healpix
 
 # No sky is this bright, while UNSEEN is, even after a change of unit.
 _LARGEST = 1e23
@@ -67,7 +67,7 @@ def _healpix_array(name: str, given: ArrayLike) -> Array:
         raise CmilcError(f"`{name}` holds maps of different sizes. Bring them to one nside.") from None
     if values.dtype.kind not in "fiub" or values.ndim == 0:
         raise CmilcError(f"`{name}` must be an array of real numbers, not {values.dtype} of shape {values.shape}.")
-    if not values.shape[-1] or 12 * sht.nside_of(values) ** 2 != values.shape[-1]:
+    if not values.shape[-1] or 12 * healpix.nside_of(values) ** 2 != values.shape[-1]:
         raise CmilcError(f"`{name}` has the shape {values.shape}, but its last axis must hold 12 · nside² pixels.")
     return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values.data
 

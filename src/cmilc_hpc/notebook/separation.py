@@ -23,7 +23,8 @@ from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.notebook.arguments import channels_of, config_of, mask_of, stokes_maps
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.spectra import masks
-from cmilc_hpc.sphere import observation, pixels, sht
+from cmilc_hpc.sphere import healpix, observation, sht
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.steps.mask import PREVIEW_NSIDE
 from cmilc_hpc.workflow.steps.screen import Evidence, find_doubts, find_faults
 
@@ -90,7 +91,7 @@ def separate(
     }
     if len({values.shape for values in inputs.values()}) > 1:
         raise CmilcError("`foregrounds` and `noise` must have the nside of `maps`.")
-    size, problems = Size.of_map(sht.nside_of(inputs["total"])), Problems()
+    size, problems = Size.of_map(healpix.nside_of(inputs["total"])), Problems()
     wanted = MethodList.read(config, problems)
     analysis = choose_analysis(config, [size], problems.notes, frame=None, pixel_window=pixel_window)
     served = choose_scale_channels(analysis, channels, dict.fromkeys(channels, (size,)), problems)
@@ -101,7 +102,7 @@ def separate(
         raise CmilcError("the method 'auto' takes the noise from two splits. Run it through the workflow.")
     sampler = None
     if (weight := mask_of(mask, chosen, problems)) is not None:
-        sampler = partial(pixels.on_grid, pixels.resample(weight, min(size.nside, PREVIEW_NSIDE)))
+        sampler = partial(healpix.on_grid, healpix.resample(weight, Healpix(min(size.nside, PREVIEW_NSIDE))))
 
     alm = {name: _harmonics(values, list(channels.values()), analysis) for name, values in inputs.items()}
     evidence = _evidence(inputs, alm["total"], list(channels.values()), analysis)
@@ -121,7 +122,7 @@ def separate(
 
     def recombined(method: str, component: str) -> Array:
         whole = add_scales([part.alm[component] for part in parts[method]], analysis.lmax)
-        return sht.to_healpix(whole[None], size.nside)[0]
+        return Healpix(size.nside).synthesise(whole[None])[0]
 
     results = {name: {one: recombined(name, one) for one in inputs} for name in parts if name not in failed}
     return Separation(results, analysis.field, analysis.fwhm_arcmin, analysis.lmax, analysis.needlets.peaks, failed)
@@ -129,7 +130,7 @@ def separate(
 
 def _harmonics(maps: Array, channels: Sequence[Channel], analysis: Analysis) -> Array:
     """Return T, or E and B, at the output beam: (channel, field, coefficient)."""
-    size = Size.of_map(sht.nside_of(maps))
+    size = Size.of_map(healpix.nside_of(maps))
     iterations = observation.iterations_for(analysis.lmax, size.nside, analysis.iterations)
     # A monopole would swamp the single precision in which the rest is held.
     real = np.float64 if maps.dtype == np.float64 and analysis.field == "T" else analysis.real
@@ -144,8 +145,8 @@ def _harmonics(maps: Array, channels: Sequence[Channel], analysis: Analysis) -> 
 
 def _evidence(inputs: Mapping[str, Array], total: Array, channels: Sequence[Channel], analysis: Analysis) -> Evidence:
     order = np.argsort([channel.freq_ghz for channel in channels], kind="stable")
-    nside = sht.nside_of(inputs["total"])
-    picked = screening.sample_pixels(nside)
+    nside = healpix.nside_of(inputs["total"])
+    picked = screening.sample_pixels(Healpix(nside))
     return Evidence(
         samples={name: values[..., picked][order].astype(float) for name, values in inputs.items()},
         labels={

@@ -8,6 +8,8 @@ import numpy as np
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.sky.channels import gaussian_beam
 from cmilc_hpc.sphere import frames, sht
+from cmilc_hpc.sphere.gauss_legendre import Grid
+from cmilc_hpc.sphere.healpix import Healpix
 
 BICEP2_RA_DEC = (0.0, -57.5)
 FIELD_DEG = (50.0, 20.0)
@@ -22,7 +24,7 @@ def direction(longitude_deg: float, latitude_deg: float) -> Array:
 
 def lookup(values: Array, points: Array) -> Array:
     """Return a HEALPix map at some directions, (..., 3)."""
-    return values[sht.healpix(sht.nside_of(values)).vec2pix(points)]
+    return values[Healpix.of(values).pixels_at(points)]
 
 
 def _to_frame(points: Array, frame: str) -> Array:
@@ -44,8 +46,8 @@ def choose_field(hits: Array | None, mask: Array, frame: str) -> tuple[float, fl
     if hits is None or np.mean(lookup(hits, gnomonic(*BICEP2_RA_DEC, frame, 40)) > 0) >= ENOUGH_COVERED:
         return BICEP2_RA_DEC
     # The mask's own peak is a candidate too, for a patch so small that it falls between the others.
-    peak = sht.healpix(sht.nside_of(mask)).pix2vec(np.array([mask.argmax()]))
-    centres = np.vstack([sht.healpix(8).pix2vec(np.arange(768)), peak @ _to_frame(np.eye(3), frame).T])
+    peak = Healpix.of(mask).directions(np.array([mask.argmax()]))
+    centres = np.vstack([Healpix(8).directions(np.arange(768)), peak @ _to_frame(np.eye(3), frame).T])
     candidates = np.degrees([np.arctan2(centres[:, 1], centres[:, 0]) % (2 * np.pi), np.arcsin(centres[:, 2])]).T
     seen = [(ra, dec) for ra, dec in candidates.round().tolist() if lookup(hits, _to_frame(direction(ra, dec), frame))]
 
@@ -60,7 +62,7 @@ def choose_field(hits: Array | None, mask: Array, frame: str) -> tuple[float, fl
 class FieldView:
     """Evaluates fields on just the rings that cross a small field, and interpolates between them."""
 
-    grid: sht.Grid
+    grid: Grid
     corners: Array
     weights: Array
     lmax: int
@@ -79,7 +81,7 @@ class FieldView:
         (dy, row), (dx, column) = np.modf(y), np.modf(x)
         corners = [(row + down) * nphi + (column + right) % nphi for down in (0, 1) for right in (0, 1)]
         weights = [down * right for down in (1 - dy, dy) for right in (1 - dx, dx)]
-        grid = sht.Grid(rings, np.ones(count), nphi)
+        grid = Grid(rings, np.ones(count), nphi)
         return cls(grid, np.array(corners, int), np.array(weights, np.float32), lmax)
 
     def __call__(self, alm: Array) -> Array:
@@ -110,8 +112,8 @@ class SkyView:
         fwhm_arcmin = max(beam_arcmin, 30 * round(1.5 * 720 / width))
         smoothing = gaussian_beam(math.sqrt(fwhm_arcmin**2 - beam_arcmin**2), min(lmax, round(0.7 * width)), "T")
         nside = max(width // 4, 16)
-        return cls(inside, points, sht.healpix(nside).vec2pix(points), nside, smoothing, fwhm_arcmin)
+        return cls(inside, points, Healpix(nside).pixels_at(points), nside, smoothing, fwhm_arcmin)
 
     def __call__(self, alm: Array) -> Array:
         """Return the values at `points`."""
-        return sht.to_healpix(sht.filtered(alm, self.smoothing)[None], self.nside)[0, self.pixels]
+        return Healpix(self.nside).synthesise(sht.filtered(alm, self.smoothing)[None])[0, self.pixels]

@@ -8,7 +8,8 @@ from cmilc_hpc.common.types import Array
 from cmilc_hpc.report import projection
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.projection import FieldView, SkyView
-from cmilc_hpc.sphere import pixels, sht
+from cmilc_hpc.sphere import healpix
+from cmilc_hpc.sphere.healpix import Healpix
 
 PICTURE_WIDTH = 1080
 HISTOGRAM_BINS = 48
@@ -99,13 +100,13 @@ def sample_maps(findings: Findings) -> Samples | None:
     )
     in_sky = _observed(hits, samples.sky_view.points)
     # A map's values at the centres of coarse pixels are a fair sample of its distribution.
-    nside = sht.nside_of(mask)
+    nside = healpix.nside_of(mask)
     if hits is not None:
-        mask = mask * (pixels.resample(hits, nside) > 0)
+        mask = mask * (healpix.resample(hits, Healpix(nside)) > 0)
     kept = np.flatnonzero(mask > 0)
 
     def one_point(alm: Array) -> OnePoint:
-        return OnePoint.of(sht.to_healpix(alm[None], nside)[0, kept], mask[kept])
+        return OnePoint.of(Healpix(nside).synthesise(alm[None])[0, kept], mask[kept])
 
     for key, stored in findings.each_alm():
         alm = {name: stored[name].astype(np.complex64) for name in shown}

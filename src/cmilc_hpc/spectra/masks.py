@@ -8,7 +8,9 @@ import numpy as np
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
-from cmilc_hpc.sphere import pixels, sht
+from cmilc_hpc.sphere import healpix
+from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.holes import shells
 
 LOW_ELL_LMAX = 96
 COARSE_NSIDE = 64
@@ -29,11 +31,11 @@ def foreground_level(thumbnails: Array, bands: Sequence[Band]) -> Array:
     for channel, column in ((0, 1), (len(bands) - 1, 2)):
         contrast = seds[channel, column] / seds[middle, column] - 1
         if contrast > 0.1:
-            maps = sht.to_healpix(thumbnails[channel] - thumbnails[middle], COARSE_NSIDE) / contrast
+            maps = Healpix(COARSE_NSIDE).synthesise(thumbnails[channel] - thumbnails[middle]) / contrast
             if len(maps) == 1:  # Temperature has lost its monopole, and the faintest sky is the best zero.
                 maps -= np.percentile(maps, 5)
             power += np.sum(maps**2, axis=0)
-    return pixels.smoothed(np.sqrt(power), TAPER_DEG, COARSE_NSIDE)
+    return healpix.smoothed(np.sqrt(power), TAPER_DEG, COARSE_NSIDE)
 
 
 def cleanest(level: Array, weight: Array, fraction: float, nside: int) -> Array:
@@ -43,12 +45,12 @@ def cleanest(level: Array, weight: Array, fraction: float, nside: int) -> Array:
     order = np.argsort(level, kind="stable")
     keep = np.zeros(len(level))
     keep[order] = np.cumsum(weight[order]) <= fraction * weight.sum()
-    return np.clip(pixels.smoothed(keep, TAPER_DEG, nside), 0, 1)
+    return np.clip(healpix.smoothed(keep, TAPER_DEG, nside), 0, 1)
 
 
 def edge_taper(inside: Array, fwhm_deg: float) -> Array:
     """Return a map that rises smoothly from 0 at a footprint's edge to 1 about `fwhm_deg` inside it."""
-    depth = np.clip(2 * pixels.smoothed(inside, fwhm_deg, sht.nside_of(inside)) - 1, 0, 1)
+    depth = np.clip(2 * healpix.smoothed(inside, fwhm_deg, healpix.nside_of(inside)) - 1, 0, 1)
     return inside * depth**2
 
 
@@ -61,22 +63,22 @@ def default_mask(level: Array, hits: Array | None, nside: int) -> Array:
     """Return the cleanest half of the sky, or all of a smaller footprint, apodised."""
     if hits is None:
         return cleanest(level, np.ones(len(level)), 0.5, nside)
-    observed = pixels.resample((hits > 0).astype(np.float32), COARSE_NSIDE)
-    weight = pixels.resample(footprint_weight(hits, 2 * TAPER_DEG), nside)
+    observed = healpix.resample((hits > 0).astype(np.float32), Healpix(COARSE_NSIDE))
+    weight = healpix.resample(footprint_weight(hits, 2 * TAPER_DEG), Healpix(nside))
     return weight * cleanest(level, observed, 0.5 / observed.mean(), nside)
 
 
 def cleaner_half(mask: Array, level: Array) -> Array:
     """Return the half of a mask with the fainter foregrounds."""
-    return mask * cleanest(level, pixels.resample(mask, COARSE_NSIDE) ** 2, 0.5, sht.nside_of(mask))
+    return mask * cleanest(level, healpix.resample(mask, Healpix(COARSE_NSIDE)) ** 2, 0.5, healpix.nside_of(mask))
 
 
 def without_holes(mask: Array, directions: Array, core: float, taper: float) -> Array:
     """Return `mask`, zero within `core` radians of some directions and tapered over a further `taper`."""
-    nside = sht.nside_of(mask)
-    step = pixels.pixel_size(nside)
+    nside = healpix.nside_of(mask)
+    step = Healpix(nside).resolution
     result = mask.copy()
-    centres = np.unique(sht.healpix(nside).vec2pix(directions))
-    for index, shell in enumerate(pixels.shells(centres, nside, math.ceil((core + taper) / step) + 1)):
+    centres = np.unique(Healpix(nside).pixels_at(directions))
+    for index, shell in enumerate(shells(centres, Healpix(nside), math.ceil((core + taper) / step) + 1)):
         result[shell] *= math.sin(math.pi / 2 * min(max(index * step - core, 0) / taper, 1)) ** 2
     return result

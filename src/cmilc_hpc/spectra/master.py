@@ -7,6 +7,8 @@ import numpy as np
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
+from cmilc_hpc.sphere.healpix import Healpix
 
 NEGLIGIBLE_MASK_POWER = 1e-7
 LEAST_INDEPENDENCE = 1e-4
@@ -53,7 +55,7 @@ class Master:
         """Return the coefficients of mask × field up to `lmax`, on the smallest grid that makes them exact."""
         reach = sht.lmax_of(alm) + lmax
         mask_limit = min(sht.lmax_of(self.mask_alm), reach)
-        grid = sht.gauss_legendre(max((reach + mask_limit + 1) // 2, lmax, sht.lmax_of(alm)))
+        grid = gauss_legendre(max((reach + mask_limit + 1) // 2, lmax, sht.lmax_of(alm)))
         if reach not in self._maps:
             self._maps[reach] = grid.synthesise(sht.resize(self.mask_alm, mask_limit).astype(alm.dtype))
         maps = grid.synthesise(alm)
@@ -76,7 +78,7 @@ def mask_harmonics(mask: Array, lmax: int) -> Array:
 
     Those above 2 · lmax couple nothing. A smooth mask is cut sooner, which shrinks every masked transform.
     """
-    alm = sht.from_healpix(mask[None], 2 * lmax)[0].astype(complex)
+    alm = Healpix.of(mask).analyse(mask[None], 2 * lmax)[0].astype(complex)
     power = (2 * np.arange(2 * lmax + 1) + 1) * sht.cross_spectrum(alm, alm)
     tail = np.cumsum(power[::-1])[::-1]
     return sht.resize(alm, int(np.sum(tail > NEGLIGIBLE_MASK_POWER * tail[0])) - 1)

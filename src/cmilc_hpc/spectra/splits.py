@@ -9,6 +9,7 @@ from cmilc_hpc.ilc.cleaning import add_scales
 from cmilc_hpc.ilc.probes import probe_alm
 from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
 
 # A mask spreads a field's power this far past its band limit, as far as it matters to a small correction.
 MASK_REACH = 24
@@ -48,7 +49,7 @@ class SplitEstimator:
 
         For a Gaussian map of the noise, n² has the mean v and n⁴ the mean 3v².
         """
-        grid = sht.gauss_legendre(self.master.lmax)
+        grid = gauss_legendre(self.master.lmax)
         mask = grid.synthesise(sht.resize(self.master.mask_alm, self.master.lmax).astype(difference.dtype)) ** 2
         power = grid.synthesise(difference).astype(float) ** 2
 

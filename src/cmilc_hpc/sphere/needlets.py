@@ -7,6 +7,7 @@ import numpy as np
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import Grid, gauss_legendre
 
 FAINTEST_BEAM = 1e-5
 
@@ -40,10 +41,10 @@ class Needlets:
         window = self.window(scale)
         return float((2 * np.arange(len(window)) + 1) @ window**2)
 
-    def grid(self, scale: int) -> sht.Grid:
+    def grid(self, scale: int) -> Grid:
         """Return the scale's grid. Its margin holds the modes that multiplying by the weights adds."""
         limit = self.limit(scale)
-        return sht.gauss_legendre(limit + limit // 48 + 4)
+        return gauss_legendre(limit + limit // 48 + 4)
 
     def coefficients(self, alm: Array, scale: int) -> Array:
         """Return the needlet maps of one scale: (..., coefficient) → (..., ring, longitude)."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cmilc_hpc.common.types import Array
-from cmilc_hpc.sphere import sht
-from cmilc_hpc.sphere.pixels import remove_dipole
+from cmilc_hpc.sphere import healpix
+from cmilc_hpc.sphere.healpix import Healpix
 
 RECYCLING_PASSES = 3
 
@@ -35,15 +35,15 @@ def harmonics(maps: Array, field: str, lmax: int, *, iterations: int, inside: Ar
     their shapes.
     """
     if field == "T":
-        remove_dipole(maps, inside)
+        Healpix.of(maps).remove_dipole(maps, inside)
     if inside is None:
-        return sht.from_healpix(maps, lmax, iterations=iterations)
-    nside = sht.nside_of(maps)
+        return Healpix.of(maps).analyse(maps, lmax, iterations=iterations)
+    nside = healpix.nside_of(maps)
     outside = ~inside
     maps[:, outside] = 0
     if field == "B":
         for _ in range(RECYCLING_PASSES):
-            alm = sht.from_healpix(maps, lmax)
+            alm = Healpix.of(maps).analyse(maps, lmax)
             alm[1] = 0
-            np.copyto(maps, sht.to_healpix(alm, nside), where=outside)
-    return sht.from_healpix(maps, lmax, iterations=iterations)
+            np.copyto(maps, Healpix(nside).synthesise(alm), where=outside)
+    return Healpix.of(maps).analyse(maps, lmax, iterations=iterations)

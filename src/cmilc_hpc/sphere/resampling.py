@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from cmilc_hpc.common.types import Array
-from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import Grid, gauss_legendre
 
 
 def _fourier_terms(limit: int, nphi: int) -> tuple[Array, Array]:
@@ -24,8 +24,8 @@ def _fourier_terms(limit: int, nphi: int) -> tuple[Array, Array]:
 class Resampler:
     """The link between the grid of band limit `limit` and some rings of a finer one."""
 
-    def __init__(self, limit: int, fine: sht.Grid, dtype: np.dtype | type = np.float64) -> None:
-        self.coarse = sht.gauss_legendre(limit)
+    def __init__(self, limit: int, fine: Grid, dtype: np.dtype | type = np.float64) -> None:
+        self.coarse = gauss_legendre(limit)
         terms, m = _fourier_terms(limit, self.coarse.nphi)
         self._to_modes = (terms * np.where(m == 0, 1, 2)[:, None] / self.coarse.nphi).T
         self._fine_terms = _fourier_terms(limit, fine.nphi)[0].astype(dtype)

@@ -1,14 +1,11 @@
-"""Spherical harmonic transforms and HEALPix geometry, through ducc0.
+"""Harmonic coefficients, in healpy's order (m by m), and what is done to them without pixels.
 
-Coefficients are in healpy's order (m by m). Maps are RING-ordered, shaped (1, pixel) for a scalar and
-(2, pixel) for Q and U. Single-precision input gives single-precision output. The transforms use as many
-threads as `OMP_NUM_THREADS` allows.
+ducc0 is the one engine of all transforms. Single-precision input gives single-precision output, and the transforms
+use as many threads as `OMP_NUM_THREADS` allows.
 """
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import ducc0
 import numpy as np
@@ -26,11 +23,6 @@ def alm_size(lmax: int) -> int:
 def lmax_of(alm: Array) -> int:
     """Return the band limit of coefficients."""
     return (math.isqrt(8 * alm.shape[-1] + 1) - 3) // 2
-
-
-def nside_of(maps: Array) -> int:
-    """Return the nside of HEALPix maps."""
-    return math.isqrt(maps.shape[-1] // 12)
 
 
 @lru_cache(maxsize=32)
@@ -78,74 +70,6 @@ def white_alm(rng: np.random.Generator, lmax: int) -> Array:
     alm = rng.standard_normal(2 * alm_size(lmax)).view(complex)[ell * (ell + 1) // 2 + m]
     alm[: lmax + 1] = alm[: lmax + 1].real
     alm[lmax + 1 :] *= math.sqrt(0.5)
-    return alm
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Rings of equal length at Gauss-Legendre colatitudes. `area` is that of one pixel of each ring, in sr."""
-
-    theta: Array
-    area: Array
-    nphi: int
-
-    def part(self, rings: Array | slice) -> "Grid":
-        """Return the grid of some of the rings."""
-        return Grid(self.theta[rings], self.area[rings], self.nphi)
-
-    def synthesise(self, alm: Array) -> Array:
-        """Evaluate scalar fields: (..., coefficient) → (..., ring, longitude)."""
-        batch = alm.reshape(-1, 1, alm.shape[-1])
-        maps = ducc0.sht.synthesis(alm=batch, lmax=lmax_of(alm), **self._geometry())
-        return maps.reshape(*alm.shape[:-1], len(self.theta), self.nphi)
-
-    def analyse(self, maps: Array, lmax: int) -> Array:
-        """Integrate against conj(Y_lm) over these rings: (..., ring, longitude) → (..., coefficient)."""
-        batch = maps.reshape(-1, 1, len(self.theta) * self.nphi)
-        alm = ducc0.sht.adjoint_synthesis(map=batch, lmax=lmax, ringfactor=self.area, **self._geometry())
-        return alm.reshape(*maps.shape[:-2], alm_size(lmax))
-
-    def _geometry(self) -> dict[str, Any]:
-        count = len(self.theta)
-        return {
-            "theta": np.ascontiguousarray(self.theta),
-            "nphi": np.full(count, self.nphi, np.uint64),
-            "phi0": np.zeros(count),
-            "ringstart": np.arange(count, dtype=np.uint64) * np.uint64(self.nphi),
-            "spin": 0,
-            "nthreads": ALL_THREADS,
-        }
-
-
-@lru_cache(maxsize=64)
-def gauss_legendre(lmax: int) -> Grid:
-    """Return a grid that integrates the product of two fields of band limit `lmax` exactly."""
-    nphi = ducc0.fft.good_size(2 * lmax + 1, True)
-    return Grid(ducc0.misc.GL_thetas(lmax + 1), ducc0.misc.GL_weights(lmax + 1, nphi), nphi)
-
-
-@lru_cache(maxsize=8)
-def healpix(nside: int) -> Any:
-    """Return ducc0's RING pixelisation, for `pix2vec`, `vec2pix`, `neighbors` and the like."""
-    return ducc0.healpix.Healpix_Base(nside, "RING")
-
-
-def _healpix_geometry(nside: int, rows: int) -> dict[str, Any]:
-    return {**healpix(nside).sht_info(), "spin": 2 * (rows - 1), "nthreads": ALL_THREADS}
-
-
-def to_healpix(alm: Array, nside: int) -> Array:
-    """Evaluate (1, coefficient) as a scalar map, or (2, coefficient), E and B, as Q and U."""
-    return ducc0.sht.synthesis(alm=alm, lmax=lmax_of(alm), **_healpix_geometry(nside, len(alm)))
-
-
-def from_healpix(maps: Array, lmax: int, *, iterations: int = 0) -> Array:
-    """Return the coefficients of a scalar map, or E and B of Q and U, refined by Jacobi iterations."""
-    nside = nside_of(maps)
-    alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, **_healpix_geometry(nside, len(maps)))
-    alm *= 4 * math.pi / maps.shape[-1]
-    for _ in range(iterations):
-        alm += from_healpix(maps - to_healpix(alm, nside), lmax)
     return alm
 
 

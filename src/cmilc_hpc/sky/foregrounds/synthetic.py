@@ -12,6 +12,7 @@ from cmilc_hpc.sky.draws import gaussian_alm
 from cmilc_hpc.sky.moments import DUST_REFERENCE_GHZ, dust_rj, sync_rj
 from cmilc_hpc.sky.settings import Galaxy
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
 
 Emission = Callable[[float], Array]
 """From a frequency in GHz to T, or to Q and U, in uK_RJ."""
@@ -47,7 +48,7 @@ class _Painter:
         spectrum = (ell > 0) * (ell + 3.0) ** -2.8
         alm = gaussian_alm(spectrum, "galaxy", self.galaxy.seed, *labels)
         alm /= math.sqrt((2 * ell + 1) @ sht.cross_spectrum(alm, alm) / (4 * math.pi))
-        return sht.to_healpix(alm[None], self.nside)[0]
+        return Healpix(self.nside).synthesise(alm[None])[0]
 
     def parameter(self, name: str, layer: int = 0) -> Array:
         """Return the map of a spectral parameter. It is held above a third of its mean, so T stays positive."""
@@ -57,7 +58,7 @@ class _Painter:
 
     def amplitude(self, name: str, shape: Morphology, layer: int = 0) -> Array:
         """Return T, or Q and U: Gaussian fields under a patchy profile that peaks in the inner Galactic plane."""
-        x, _, z = sht.healpix(self.nside).pix2vec(np.arange(12 * self.nside**2)).T
+        x, _, z = Healpix(self.nside).directions(np.arange(12 * self.nside**2)).T
         plane = shape.plane_contrast * (1 + 0.5 * x) * np.exp(-np.hypot(z, 0.03) / shape.plane_thickness)
         profile = (1 + plane) * np.exp(0.4 * self.smooth_field(name, layer, "patches"))
         ell = np.arange(self.lmax + 1)
@@ -65,8 +66,8 @@ class _Painter:
         labels = ("galaxy", self.galaxy.seed, name, layer)
         if self.polarised:
             alm = [gaussian_alm(shape.ee_over_bb * bb, *labels, "E"), gaussian_alm(bb, *labels, "B")]
-            return profile * sht.to_healpix(np.array(alm), self.nside)
-        ripples = sht.to_healpix(gaussian_alm(30 * bb, *labels, "T")[None], self.nside)
+            return profile * Healpix(self.nside).synthesise(np.array(alm))
+        ripples = Healpix(self.nside).synthesise(gaussian_alm(30 * bb, *labels, "T")[None])
         return profile**2 * shape.intensity * np.exp(ripples / (3 * shape.intensity))
 
 

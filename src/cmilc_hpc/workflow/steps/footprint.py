@@ -2,7 +2,8 @@
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.spectra import masks
-from cmilc_hpc.sphere import pixels
+from cmilc_hpc.sphere import healpix
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.inputs import inside_footprint, read_weight
 
@@ -23,8 +24,8 @@ def run(step: Step) -> None:
     dataset, source = step.dataset, step.dataset.footprint
     assert source is not None
     native = read_weight(source, dataset.analysis.frame, source.file.nside)
-    hits = pixels.resample(native, dataset.nside) * inside_footprint(native, dataset.nside)
+    hits = healpix.resample(native, Healpix(dataset.nside)) * inside_footprint(native, dataset.nside)
     with step.write() as record:
         record["hits"] = hits
-        coarse = pixels.resample(hits, min(dataset.nside, COVERAGE_NSIDE))
+        coarse = healpix.resample(hits, Healpix(min(dataset.nside, COVERAGE_NSIDE)))
         record["coverage"] = masks.footprint_weight(coarse, COVERAGE_TAPER_DEG)

@@ -12,6 +12,7 @@ from cmilc_hpc.sky.foregrounds.pysm import pysm_emission
 from cmilc_hpc.sky.foregrounds.synthetic import synthetic_emission
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere import frames, sht
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.footprint import read_footprint
 from cmilc_hpc.workflow.steps.inputs import observe
@@ -57,7 +58,7 @@ def _full_sky(dataset: Dataset, warnings: list[str]) -> Iterator[Array]:
     for channel in dataset.channels.values():
         nodes = zip(channel.band.freq_ghz, channel.band.rj_weights(), strict=True)
         maps = sum(weight * emission(freq_ghz) for freq_ghz, weight in nodes)
-        alm = sht.from_healpix(np.asarray(maps, analysis.real), analysis.lmax)
+        alm = Healpix.of(np.asarray(maps, analysis.real)).analyse(np.asarray(maps, analysis.real), analysis.lmax)
         yield alm if rotation is None else sht.rotate(alm, rotation)
 
 

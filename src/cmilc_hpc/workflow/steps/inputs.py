@@ -12,7 +12,9 @@ from cmilc_hpc.config.plan import Analysis, Source
 from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.maps import read_alm, read_map
 from cmilc_hpc.sky.bands import Band
-from cmilc_hpc.sphere import frames, observation, pixels, sht
+from cmilc_hpc.sphere import frames, healpix, observation, sht
+from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.holes import fill_holes, refine_holes
 
 MOST_HOLES = 0.02
 DEEPEST_HOLE_DEG = 1.5
@@ -49,26 +51,26 @@ def read_weight(source: Source, frame: str | None, nside: int) -> Array:
             "be above zero on the sky to keep, and zero elsewhere."
         )
     values = np.maximum(values, 0) / values.max()
-    return pixels.resample(values, nside, frames.rotation(source.file.frame, frame))
+    return healpix.resample(values, Healpix(nside), frames.rotation(source.file.frame, frame))
 
 
 def inside_footprint(hits: Array, nside: int, rotation: Array | None = None) -> Array:
     """Return which pixels of a map lie wholly inside the footprint."""
-    return pixels.resample((hits > 0).astype(np.float32), nside, rotation) > 0.999
+    return healpix.resample((hits > 0).astype(np.float32), Healpix(nside), rotation) > 0.999
 
 
 def _fill(maps: Array, missing: Array, inside: Array | None, path: str) -> Array:
     """Fill a few missing pixels from their neighbours, and return them."""
-    nside = sht.nside_of(maps)
+    nside = healpix.nside_of(maps)
     holes = np.flatnonzero(missing if inside is None else missing & inside)
     if inside is not None and not inside.any():
         raise CmilcError(f"{path}: no whole pixel of this map lies inside the footprint. Give a wider `footprint`.")
     share = len(holes) / (len(missing) if inside is None else np.count_nonzero(inside))
     if share == 1:
         raise CmilcError(f"{path}: all pixels are NaN, UNSEEN or zero. Give a map that holds data.")
-    depth = max(3, math.ceil(math.radians(DEEPEST_HOLE_DEG) / pixels.pixel_size(nside)))
+    depth = max(3, math.ceil(math.radians(DEEPEST_HOLE_DEG) / Healpix(nside).resolution))
     usable = ~missing if inside is None else ~missing & inside
-    if len(holes) and (share > MOST_HOLES or not pixels.fill_holes(maps, holes, usable, depth)):
+    if len(holes) and (share > MOST_HOLES or not fill_holes(maps, Healpix.of(maps), holes, usable, depth)):
         cure = (
             "For a survey of part of the sky, give the dataset a `footprint`; otherwise inpaint the map first."
             if inside is None
@@ -78,7 +80,7 @@ def _fill(maps: Array, missing: Array, inside: Array | None, path: str) -> Array
             f"{path}: {len(holes):,} pixels ({share:.1%}{'' if inside is None else ' of the footprint'}) are NaN, "
             f"UNSEEN or zero. Such holes are too large to fill. {cure}"
         )
-    pixels.refine_holes(maps, holes, usable)
+    refine_holes(maps, Healpix.of(maps), holes, usable)
     return holes
 
 
@@ -100,18 +102,20 @@ def _from_coefficients(source: Source, band: Band, analysis: Analysis, *, noisy:
         raise CmilcError(
             f"{source.file.path}: all coefficients of {analysis.field} are zero. Give a file that holds data."
         )
-    return Observed(alm, sht.to_healpix(alm, SAMPLE_NSIDE)[:, sample_pixels(SAMPLE_NSIDE)], np.zeros((0, 3)))
+    return Observed(
+        alm, Healpix(SAMPLE_NSIDE).synthesise(alm)[:, sample_pixels(Healpix(SAMPLE_NSIDE))], np.zeros((0, 3))
+    )
 
 
 def _from_pixels(source: Source, band: Band, analysis: Analysis, inside: Array | None, *, noisy: bool) -> Observed:
     file, holes = source.file, np.zeros((0, 3))
     maps = read_map(file, band, np.float64 if file.double and analysis.field == "T" else analysis.real)
-    picked = sample_pixels(file.nside)
+    picked = sample_pixels(Healpix(file.nside))
     sample = maps[:, picked]
     if _has_nan_or_zero(maps) if noisy else math.isnan(maps.min()):
         missing = _missing(maps, noisy=noisy)
         sample[:, missing[picked]] = np.nan
-        holes = sht.healpix(file.nside).pix2vec(_fill(maps, missing, inside, file.path))
+        holes = Healpix(file.nside).directions(_fill(maps, missing, inside, file.path))
     if inside is not None:
         sample[:, ~inside[picked]] = np.nan
     lmax = min(analysis.lmax, source.limit)

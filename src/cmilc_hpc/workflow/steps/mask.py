@@ -11,7 +11,8 @@ from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.draws import gaussian_alm
 from cmilc_hpc.spectra import masks, master
 from cmilc_hpc.spectra.master import Master
-from cmilc_hpc.sphere import observation, pixels, sht
+from cmilc_hpc.sphere import healpix, observation, sht
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.footprint import read_footprint
 from cmilc_hpc.workflow.steps.inputs import read_weight
@@ -36,7 +37,7 @@ def _cut_response(dataset: Dataset, hits: Array, estimators: list[Master], sourc
     power = np.zeros((2, len(estimators), len(dataset.binning.centres)))
     for sky in range(TRANSFER_SKIES):
         whole = gaussian_alm(spectrum * analysis.output_beam() ** 2, "transfer", sky).astype(np.complex64)
-        maps = sht.to_healpix(np.array([whole * (row == source) for row in observation.rows_of(field)]), nside)
+        maps = Healpix(nside).synthesise(np.array([whole * (row == source) for row in observation.rows_of(field)]))
         cut = observation.harmonics(maps, field, lmax, iterations=iterations, inside=hits > 0)
         for index, alm in enumerate((observation.pick(cut, field), whole)):
             power[index] += [estimator.bandpowers(alm) for estimator in estimators]
@@ -101,9 +102,9 @@ def run(step: Step) -> None:
         mask = read_weight(dataset.mask, analysis.frame, nside)
         warnings += mask_warnings(dataset, mask, level, hits)
     if hits is not None:
-        mask = mask * pixels.resample((hits > 0).astype(np.float32), nside)
+        mask = mask * healpix.resample((hits > 0).astype(np.float32), Healpix(nside))
     if len(holes):
-        pixel = pixels.pixel_size(min(one.file.nside for inputs in dataset.maps.values() for one in inputs.values()))
+        pixel = Healpix(min(one.file.nside for inputs in dataset.maps.values() for one in inputs.values())).resolution
         mask = masks.without_holes(mask, holes, pixel / 2, max(2 * pixel, math.radians(analysis.fwhm_arcmin / 30)))
     if not np.any(mask):
         name = dataset.mask.file.path if dataset.mask else "the default mask"
@@ -115,8 +116,8 @@ def run(step: Step) -> None:
     transfers = _transfer(dataset, hits, estimators)
     warnings += _leakage_warnings(dataset, hits, estimators[0]) + _patch_warnings(dataset, hits)
     with step.write() as record:
-        preview = sht.healpix(min(nside, PREVIEW_NSIDE))
-        record["preview"] = mask[sht.healpix(nside).vec2pix(preview.pix2vec(np.arange(preview.npix())))]
+        preview = Healpix(min(nside, PREVIEW_NSIDE))
+        record["preview"] = mask[Healpix(nside).pixels_at(preview.directions(np.arange(preview.size)))]
         record.details |= {"warnings": warnings, "f_sky": master.sky_fraction(mask)}
         for name, one, estimator, transfer in zip(mask_names(dataset), maps, estimators, transfers, strict=True):
             record[f"{name}/alm"] = estimator.mask_alm

@@ -15,7 +15,7 @@ from cmilc_hpc.results.spectra import Spectra, write_spectra
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.spectra.splits import SplitEstimator
-from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.footprint import read_footprint
 from cmilc_hpc.workflow.steps.mask import mask_names
@@ -75,7 +75,7 @@ class Recombiner:
         if not spectra.error:
             components = dataset.components if graph.plan.outputs.residual_maps else ("total",)
             maps = np.concatenate(
-                [sht.to_healpix(spectra.arrays[f"alm/{name}"][None], dataset.nside) for name in components]
+                [Healpix(dataset.nside).synthesise(spectra.arrays[f"alm/{name}"][None]) for name in components]
             )
             if (hits := read_footprint(self.step)) is not None:
                 maps[:, hits == 0] = np.nan

@@ -13,7 +13,8 @@ from cmilc_hpc.common.types import Array
 from cmilc_hpc.config.plan import SPLITS, Analysis, Dataset
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.spectra import masks
-from cmilc_hpc.sphere import pixels, sht
+from cmilc_hpc.sphere import healpix, sht
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.steps.context import Step
 
 # The typical pixel of the cleanest channel, in uK_CMB, of any real or simulated sky, by a wide margin.
@@ -172,7 +173,7 @@ def _dependent_at_one_beam(evidence: Evidence, eps: float) -> list[int]:
     modes = np.concatenate([alm.real, alm.imag], axis=1)
     # A pixel is rounded by about eps / 4 of its value, and a coefficient by that times the size of a pixel.
     rms = np.sqrt(np.mean(np.nan_to_num(total) ** 2, axis=1))
-    rounding = max(0.6 * eps, 1e-13) * rms * [pixels.pixel_size(nside) for nside in evidence.nsides]
+    rounding = max(0.6 * eps, 1e-13) * rms * [Healpix(nside).resolution for nside in evidence.nsides]
     return screening.find_dependent_modes(modes[:, np.all(modes != 0, axis=0)], rounding) if rms.all() else []
 
 
@@ -215,9 +216,9 @@ def mask_warnings(dataset: Dataset, mask: Array, level: Array, hits: Array | Non
     """Warn of a user's mask that keeps brighter foregrounds than it drops. `level` is their smooth map."""
     if dataset.mask is None:
         return []
-    nside = sht.nside_of(level)
-    observed = np.ones(len(level), bool) if hits is None else pixels.resample(1.0 * (hits > 0), nside) > 0.999
-    weight = pixels.resample(mask, nside)
+    nside = healpix.nside_of(level)
+    observed = np.ones(len(level), bool) if hits is None else healpix.resample(1.0 * (hits > 0), Healpix(nside)) > 0.999
+    weight = healpix.resample(mask, Healpix(nside))
     kept, dropped = level[observed & (weight > 0.5 * weight.max())], level[observed & (weight < 0.1 * weight.max())]
     if not len(kept) or len(dropped) < 0.1 * observed.sum() or np.median(kept) <= 2 * np.median(dropped):
         return []

@@ -8,6 +8,7 @@ from cmilc_hpc.sky.cmb import cmb_alm
 from cmilc_hpc.sky.draws import gaussian_alm
 from cmilc_hpc.sky.noise import noise_amplitude, noise_spectrum
 from cmilc_hpc.sphere import observation, sht
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.footprint import read_footprint
 
@@ -24,7 +25,7 @@ class Telescope:
     def _analysed(self, alm: Array, amplitude: Array | float = 1.0) -> Array:
         analysis, nside = self.dataset.analysis, self.dataset.nside
         if self.hits is not None:
-            maps = sht.to_healpix(alm.astype(analysis.complex), nside)
+            maps = Healpix(nside).synthesise(alm.astype(analysis.complex))
             maps *= amplitude
             iterations = observation.iterations_for(analysis.lmax, nside, analysis.iterations)
             alm = observation.harmonics(

@@ -11,7 +11,7 @@ from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.ilc.cleaning import Cleaned, Reader, Scale, clean_scale
 from cmilc_hpc.io.records import Record
-from cmilc_hpc.sphere import pixels
+from cmilc_hpc.sphere import healpix
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.footprint import read_footprint
 
@@ -23,7 +23,7 @@ def make_scales(step: Step, *, with_mask: bool = False) -> list[Scale]:
     if with_mask or any(method.needs_mask for method in dataset.methods.values()):
         with step.read("mask") as record:
             mask = record["preview"]
-    samplers = [None if values is None else partial(pixels.on_grid, values) for values in (coverage, mask)]
+    samplers = [None if values is None else partial(healpix.on_grid, values) for values in (coverage, mask)]
     return [
         Scale(dataset.analysis.needlets, index, tuple(dataset.channels[key].band for key in keys), *samplers)
         for index, keys in enumerate(dataset.scale_channels)

@@ -1,0 +1,115 @@
+"""HEALPix, in RING order. Besides the users' maps, it carries every mask and hit map."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import Grid
+from cmilc_hpc.sphere.pixel_window import pixel_window
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+PIXELS_PER_PASS = 1 << 20
+
+
+@lru_cache(maxsize=8)
+def _base(nside: int) -> Any:
+    return ducc0.healpix.Healpix_Base(nside, "RING")
+
+
+@dataclass(frozen=True)
+class Healpix(Pixelisation):
+    """The 12 · nside² pixels of equal area of Górski et al. (2005)."""
+
+    nside: int
+
+    @classmethod
+    def of(cls, maps: Array) -> "Healpix":
+        """Return the pixels of full-sky maps."""
+        return cls(nside_of(maps))
+
+    @property
+    def size(self) -> int:
+        return 12 * self.nside**2
+
+    @property
+    def limit(self) -> int:
+        return 3 * self.nside - 1
+
+    def parameters(self) -> dict[str, Any]:
+        return {"nside": self.nside}
+
+    def rings(self) -> tuple[dict[str, Array], Array]:
+        return _base(self.nside).sht_info(), np.full(4 * self.nside - 1, 4 * math.pi / self.size)
+
+    def directions(self, pixels: Array) -> Array:
+        return _base(self.nside).pix2vec(pixels)
+
+    def pixels_at(self, directions: Array) -> Array:
+        return _base(self.nside).vec2pix(directions)
+
+    def neighbours(self, pixels: Array) -> Array:
+        return _base(self.nside).neighbors(pixels)
+
+    def window(self, lmax: int, field: str) -> Array:
+        return pixel_window(self.nside, lmax, field)
+
+    def remove_dipole(self, temperature: Array, inside: Array | None) -> None:
+        import healpy  # It takes a second to import, which planning and the jobs of E and B need not pay.
+
+        observed = temperature[0].astype(float)
+        if inside is not None:
+            observed[~inside] = healpy.UNSEEN
+        monopole, (x, y, z) = healpy.fit_dipole(observed)
+        alm = math.sqrt(4 * math.pi) * np.array([[monopole, z / math.sqrt(3), complex(-x, y) / math.sqrt(6)]])
+        temperature -= self.synthesise(alm)
+
+
+def nside_of(maps: Array) -> int:
+    """Return the nside of full-sky maps."""
+    return math.isqrt(maps.shape[-1] // 12)
+
+
+def resample(
+    values: Array, target: Pixelisation, rotation: Array | None = None, *, source: Pixelisation | None = None
+) -> Array:
+    """Return the mean of a scalar map over each pixel of `target`, turned by `rotation`. Suits masks and hits.
+
+    The map is HEALPix unless `source` says otherwise. Unlike healpy's `ud_grade`, this takes any nside.
+    """
+    source = source or Healpix.of(values)
+    if source == target and rotation is None:
+        return values
+    finest, coarsest = max(source.nside, target.nside), min(source.nside, target.nside)
+    nested = rotation is None and finest % coarsest == 0 and type(source) is type(target) is Healpix
+    points = Healpix(target.nside * math.ceil(source.nside / target.nside) * (1 if nested else 2))
+    sums, counts = np.zeros((2, target.size), values.dtype)
+    for start in range(0, points.size, PIXELS_PER_PASS):
+        directions = points.directions(np.arange(start, min(start + PIXELS_PER_PASS, points.size)))
+        found = values[source.pixels_at(directions if rotation is None else directions @ rotation)]
+        under = target.pixels_at(directions)
+        np.add.at(sums, under, found)
+        np.add.at(counts, under, counts.dtype.type(1))
+    # A pixel so narrow that no point fell in it, as by the pole of a cylindrical grid, takes its centre's value.
+    centres = target.directions(missed := np.flatnonzero(counts == 0))
+    sums[missed], counts[missed] = values[source.pixels_at(centres if rotation is None else centres @ rotation)], 1
+    return sums / counts
+
+
+def on_grid(values: Array, grid: Grid) -> Array:
+    """Return the value of the pixel under each point of a grid, as (ring, longitude)."""
+    phi, base = 2 * np.pi * np.arange(grid.nphi) / grid.nphi, _base(nside_of(values))
+    return np.array([values[base.ang2pix(np.column_stack([np.full(grid.nphi, theta), phi]))] for theta in grid.theta])
+
+
+def smoothed(values: Array, fwhm_deg: float, nside: int) -> Array:
+    """Return a scalar map under a Gaussian beam, evaluated at `nside`."""
+    sigma, pixels = math.radians(fwhm_deg) / math.sqrt(8 * math.log(2)), Healpix.of(values)
+    ell = np.arange(min(math.ceil(5.5 / sigma), pixels.limit) + 1)
+    alm = pixels.analyse(values[None].astype(np.float32), len(ell) - 1, iterations=1)
+    return Healpix(nside).synthesise(sht.filtered(alm, np.exp(-ell * (ell + 1) * sigma**2 / 2)))[0]

@@ -1,0 +1,78 @@
+"""What the pipeline needs to know of the pixels of a map. `healpix.py` is the example to follow."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import ducc0
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sphere.sht import ALL_THREADS, lmax_of
+
+
+class Pixelisation(ABC):
+    """Pixels on rings of constant latitude. Maps are (1, pixel) for a scalar, and (2, pixel) for Q and U.
+
+    A pixelisation is a frozen dataclass. Its `nside` is that of a HEALPix map of about the same resolution, on
+    which masks and hit maps are held.
+    """
+
+    nside: int
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """Return the number of pixels."""
+
+    @property
+    @abstractmethod
+    def limit(self) -> int:
+        """Return the highest l that a map can hold."""
+
+    @abstractmethod
+    def parameters(self) -> dict[str, Any]:
+        """Return what tells these pixels from any others. The stamps of stored results depend on it."""
+
+    @abstractmethod
+    def rings(self) -> tuple[dict[str, Array], Array]:
+        """Return ducc0's `theta`, `nphi`, `phi0` and `ringstart`, and the quadrature weight of each ring's pixels."""
+
+    @abstractmethod
+    def directions(self, pixels: Array) -> Array:
+        """Return the unit vectors of some pixels' centres: (...) → (..., 3)."""
+
+    @abstractmethod
+    def pixels_at(self, directions: Array) -> Array:
+        """Return the pixel under each unit vector: (..., 3) → (...)."""
+
+    @abstractmethod
+    def neighbours(self, pixels: Array) -> Array:
+        """Return the eight pixels around each, with −1 where there is none: (...) → (..., 8)."""
+
+    @abstractmethod
+    def window(self, lmax: int, field: str) -> Array:
+        """Return the pixel window of T, E or B, for l = 0 ... lmax."""
+
+    @abstractmethod
+    def remove_dipole(self, temperature: Array, inside: Array | None) -> None:
+        """Subtract, in place, the monopole and dipole that best fit a (1, pixel) map `inside` a footprint."""
+
+    @property
+    def resolution(self) -> float:
+        """Return the square root of a typical pixel's area, in radians."""
+        return math.sqrt(math.pi / 3) / self.nside
+
+    def synthesise(self, alm: Array) -> Array:
+        """Evaluate (1, coefficient) as a scalar map, or (2, coefficient), E and B, as Q and U."""
+        spin = 2 * (len(alm) - 1)
+        return ducc0.sht.synthesis(alm=alm, lmax=lmax_of(alm), spin=spin, nthreads=ALL_THREADS, **self.rings()[0])
+
+    def analyse(self, maps: Array, lmax: int, *, iterations: int = 0) -> Array:
+        """Return the coefficients of a scalar map, or E and B of Q and U, refined by Jacobi iterations."""
+        geometry, weights = self.rings()
+        alm = ducc0.sht.adjoint_synthesis(
+            map=maps, lmax=lmax, spin=2 * (len(maps) - 1), ringfactor=weights, nthreads=ALL_THREADS, **geometry
+        )
+        for _ in range(iterations):
+            alm += self.analyse(maps - self.synthesise(alm), lmax)
+        return alm
