@@ -8,7 +8,7 @@ from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.io.maps import write_map
 from cmilc_hpc.io.tables import write_table
 from cmilc_hpc.sky.cmb import cmb_alm
-from cmilc_hpc.sky.foregrounds.synthetic import synthetic_emission
+from cmilc_hpc.sky.foregrounds.synthetic import Synthetic
 from cmilc_hpc.sky.settings import Galaxy, Sky
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere import healpix, sht
@@ -21,7 +21,7 @@ def make_maps(folder: Path, nside: int) -> None:
     """Write each component of each channel, a mask and the instrument's table. The table comes last."""
     folder.mkdir(parents=True, exist_ok=True)
     channels, lmax, rng = read_instrument("pico"), min(2 * nside, 2048), np.random.default_rng(1)
-    emission = synthetic_emission(Galaxy(), min(nside, 1024), lmax, polarised=True)
+    emission = Synthetic(Galaxy(), min(nside, 1024)).emission(lmax, polarised=True)
     cmb = np.array([cmb_alm(Sky(), 0, field, lmax) for field in "EB"], np.complex64)
     level = healpix.smoothed(np.hypot(*emission(100.0)), masks.TAPER_DEG, masks.COARSE_NSIDE)
     write_map(folder / "mask.fits", masks.default_mask(level, None, nside), names=["MASK"], unit=None, frame="G")

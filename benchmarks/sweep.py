@@ -12,10 +12,11 @@ from cmilc_hpc.common.types import Array
 from cmilc_hpc.io.map_header import inspect_map
 from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.io.records import Record
-from cmilc_hpc.results.fitting import MaskedTheory
+from cmilc_hpc.likelihood.residual import forecast_r
+from cmilc_hpc.pipeline import masked_theory
 from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.stored import read_masks
 from cmilc_hpc.results.summary import read_summary
-from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
 
@@ -32,7 +33,7 @@ def floor_difference(graph: Graph, alm: Array) -> float:
     """Return how far the product's needlets of the last map are from the floor's transform of it."""
     dataset = graph.plan.datasets["pico"]
     analysis, key = dataset.analysis, list(dataset.channels)[-1]
-    rebeamed = sht.filtered(alm, analysis.beam_ratio(dataset.channels[key], dataset.nside, analysis.lmax))
+    rebeamed = sht.filtered(alm, analysis.beam_ratio(dataset.channels[key], dataset.pixels, analysis.lmax))
     with Record(graph.output(Job("transform", "pico", 0, key))) as record:
         stored = record["needlets/noise/3"]
     return float(np.std(stored - analysis.needlets.coefficients(rebeamed, 3)) / np.std(stored))
@@ -48,14 +49,16 @@ def broom_difference(graph: Graph, folder: Path) -> float:
     """Return the largest difference in r, in units of sigma_r, when BROOM's maps go through our likelihood."""
     dataset = graph.plan.datasets["pico"]
     with Record(graph.output(Job("mask", "pico"))) as record:
-        theory = MaskedTheory.read(dataset, record)
-    master = Master(theory.arrays["alm"], theory.arrays["decoupling"], theory.arrays["windows"])
+        theory = masked_theory(dataset, read_masks(record, dataset), dataset.binning, dataset.fit_lmax)["full"]
     rows, differences = read_summary(graph.output(Job("summary"))), []
     for path in folder.glob("*.fits"):
         residuals = read_map(inspect_map(path, "B", unit="uK_CMB"), None)  # Its second and third columns.
-        powers = [master.bandpowers(Healpix.of(one).analyse(one[None], dataset.analysis.lmax)[0]) for one in residuals]
+        powers = [
+            theory.estimator.bandpowers(Healpix.of(one).analyse(one[None], dataset.analysis.lmax)[0])
+            for one in residuals
+        ]
         for row in (row for row in rows if row["method"] == path.stem):
-            differences.append(abs(theory.residual_fit(*powers, row["a_lens"]).r - row["r"]) / row["sigma_r"])
+            differences.append(abs(forecast_r(theory, *powers, row["a_lens"]).r - row["r"]) / row["sigma_r"])
     return max(differences)
 
 

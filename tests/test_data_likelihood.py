@@ -10,11 +10,13 @@ from validate_likelihood import calibration
 
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import read_table
-from cmilc_hpc.likelihood.data import CrossSpectrum, fit_data
-from cmilc_hpc.results.fitting import MaskedTheory
+from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, fit_data
+from cmilc_hpc.pipeline import masked_theory
 from cmilc_hpc.results.spectra import read_realisation
+from cmilc_hpc.results.stored import read_masks
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sky.cmb import theory
+from cmilc_hpc.spectra.cross import CrossSpectrum
 
 NUMBERS = ("r", "sigma_r", "pte", "lensing", "posterior", "ell", "cross", "cross_sigma")
 
@@ -88,7 +90,9 @@ def test_the_posterior_is_normalised_and_holds_the_limit(observed):
 def model(observed):
     graph = observed[2]
     with Record(graph.plan.outdir / "sky/mask.h5") as record:
-        return MaskedTheory.read(graph.plan.datasets["sky"], record).model
+        dataset = graph.plan.datasets["sky"]
+        masks = read_masks(record, dataset)
+    return BandpowerModel.of(masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax)["full"])
 
 
 @given(r=st.floats(0, 0.3), lensing=st.floats(0.2, 2), noise=st.floats(0.01, 100), marginalise=st.booleans())

@@ -13,9 +13,9 @@ from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sky.bands import cmb_rj
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.moments import Pivots, moment_rj
+from cmilc_hpc.sky.telescope import Telescope
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
-from cmilc_hpc.workflow.steps.simulate import Telescope
 
 NUMBERS = ("ell", "total", "foregrounds", "noise", "lensed_theory", "fitted")
 
@@ -86,8 +86,9 @@ def test_a_simulated_survey_gives_the_cmb_plus_its_residuals(shared, tmp_path):
     assert not read_manifest(tmp_path / "summary.csv")["warnings"]
 
     hits = hp.ud_grade(hp.read_map(survey["footprint"]), 64).astype(float)
-    telescope = Telescope(graph.plan.datasets["so"], hits)
-    noise = telescope.components("93", 0, telescope.cmb(0), 0)["noise"]
+    planned = graph.plan.datasets["so"]
+    telescope = Telescope(planned.sky, planned.analysis, planned.pixels, hits)
+    noise = telescope.components(planned.channels["93"], 0, telescope.cmb(0), 0)["noise"]
     # B is not local, so only its small scales follow the hits from place to place.
     power = Healpix(64).synthesise(sht.filtered(noise, 1.0 * (np.arange(129) > 60))[None])[0] ** 2
     deep, shallow = hits > 0.6 * hits.max(), (hits > 0.1 * hits.max()) & (hits < 0.2 * hits.max())

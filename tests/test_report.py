@@ -19,8 +19,9 @@ from cmilc_hpc.report import plot_r, plot_spectra, projection, style, wording
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.sampling import OnePoint, sample_maps
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.spectra import Spectra, read_realisation, write_spectra
+from cmilc_hpc.results.spectra import read_realisation, write_spectra
 from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.workflow.audit import is_current
 

@@ -9,8 +9,9 @@ from support import file_dataset, require, summary_of
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.sky.cmb import cmb_alm, theory
-from cmilc_hpc.sky.foregrounds.pysm import pysm_emission
-from cmilc_hpc.sky.foregrounds.synthetic import synthetic_emission
+from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
+from cmilc_hpc.sky.foregrounds.pysm import Pysm
+from cmilc_hpc.sky.foregrounds.synthetic import Synthetic
 from cmilc_hpc.sky.noise import noise_spectrum
 from cmilc_hpc.sky.settings import Galaxy, Sky
 from cmilc_hpc.sphere import sht
@@ -44,7 +45,7 @@ def test_noise_doubles_at_the_knee():
 
 
 def test_the_synthetic_galaxy_is_brightest_in_the_plane_and_its_index_varies():
-    emission = synthetic_emission(Galaxy(), 32, 64, polarised=True)
+    emission = Synthetic(Galaxy(), 32).emission(64, polarised=True)
     height = np.abs(Healpix(32).directions(np.arange(12 * 32**2))[:, 2])
     for freq_ghz in (23.0, 353.0):
         amplitude = np.hypot(*emission(freq_ghz))
@@ -55,7 +56,7 @@ def test_the_synthetic_galaxy_is_brightest_in_the_plane_and_its_index_varies():
 
 def test_only_layered_dust_turns_its_angle_with_frequency():
     def turn(model):
-        emission = synthetic_emission(Galaxy(model), 16, 32, polarised=True)
+        emission = FOREGROUND_MODELS[model](Galaxy(model), 16).emission(32, polarised=True)
         low, high = (q + 1j * u for q, u in (emission(800.0), emission(3000.0)))
         return np.median(np.abs(np.angle(high / low)))
 
@@ -81,15 +82,19 @@ def test_pysm_gives_the_bias_of_the_outside_simulation(pysm3, make_maps, tmp_pat
     assert means[0] == pytest.approx(means[1], rel=0.25)
 
 
+def pysm_emission(*presets):
+    return Pysm(Galaxy("pysm", presets=presets), 16).emission(32, polarised=True)
+
+
 def test_pysm_faults_are_explained(pysm3, monkeypatch):
     with pytest.raises(CmilcError, match="no preset 'dd1'"):
-        pysm_emission(("dd1",), 16, True)
+        pysm_emission("dd1")
     with pytest.raises(CmilcError, match="'c1' is a CMB"):
-        pysm_emission(("c1",), 16, True)
+        pysm_emission("c1")
 
     def offline(*_, **__):
         raise urllib.error.URLError("no route to host")
 
     monkeypatch.setattr(pysm3, "Sky", offline)
     with pytest.raises(CmilcError, match="online.*PYSM_LOCAL_DATA"):
-        pysm_emission(("d1",), 16, True)
+        pysm_emission("d1")

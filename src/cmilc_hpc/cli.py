@@ -69,10 +69,8 @@ def _tune(config: str, out: str, options: list[str]) -> int:
 
 
 def _check(config: str) -> int:
-    from importlib.util import find_spec
-
+    from cmilc_hpc.config.problems import Problems
     from cmilc_hpc.results.jobs import Graph
-    from cmilc_hpc.sky.foregrounds.pysm import NOT_INSTALLED
     from cmilc_hpc.workflow.describe import understood
 
     plan, faults = _plan(config)
@@ -80,10 +78,12 @@ def _check(config: str) -> int:
         print("\n".join(understood(Graph(plan), all_cores())))
     for note in plan.notes:
         print(f"warning: {note}")
-    if any(one.galaxy and one.galaxy.model == "pysm" for one in plan.datasets.values()) and not find_spec("pysm3"):
-        faults.append(NOT_INSTALLED)
+    problems = Problems(faults)
+    for galaxy in filter(None, (dataset.galaxy for dataset in plan.datasets.values())):
+        with problems.collecting():
+            galaxy.check_installed()
     if faults:
-        raise CmilcError("\n".join(faults))
+        raise CmilcError("\n".join(dict.fromkeys(faults)))
     print("The config and the files' headers are sound. The run itself checks the maps' values.")
     return 0
 

@@ -9,10 +9,10 @@ from astropy.io import fits
 from inputs.sky_files import FREQS, config_of, galactic_mask, latitude, pixels_of, sky, write, write_dataset
 from support import command, graph_of, run_steps, summary_of, write_config
 
+from cmilc_hpc.checks.masks import inversion_warnings
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.workflow.steps.screen import mask_warnings
 
 MANY = {"freqs": (30, 40, 50, 60, 80, 100, 120, 150, 180, 220, 280, 340), "fwhms": tuple(range(80, 20, -5))}
 
@@ -231,12 +231,11 @@ def test_an_inverted_mask_is_noted(dataset):
     graph = run_steps(config_of(dataset), "out")
     with Record(graph.output(Job("screen", "mine"))) as record:
         level, planned = record["level"], graph.plan.datasets["mine"]
-    assert (
-        "mask.fits keeps the sky where the foregrounds are bright"
-        in mask_warnings(planned, 1 - galactic_mask(), level, None)[0]
+    assert "mask.fits keeps the sky where the foregrounds are bright" in next(
+        inversion_warnings(planned.mask.file.path, 1 - galactic_mask(), level, None)
     )
     for sound in (galactic_mask(), np.ones(12 * 32**2), galactic_mask() * (latitude() > 0)):
-        assert mask_warnings(planned, sound, level, None) == []
+        assert list(inversion_warnings("mask", sound, level, None)) == []
 
 
 def test_the_commands_report_every_problem_on_the_terminal(dataset, tmp_path):

@@ -25,7 +25,7 @@ def random_alm(lmax, count=1, seed=0):
 @pytest.mark.parametrize(("nside", "iterations"), [(16, 0), (12, 3)])
 def test_e_and_b_agree_with_healpy(nside, iterations):
     maps = np.random.default_rng(0).normal(size=(3, 12 * nside**2))
-    found = observation.harmonics(maps[1:].copy(), "B", 2 * nside, iterations=iterations)
+    found = observation.harmonics(maps[1:].copy(), Healpix(nside), "B", 2 * nside, iterations=iterations)
     _, e, b = hp.map2alm(maps, 2 * nside, iter=iterations)
     assert_allclose([observation.pick(found, "E"), observation.pick(found, "B")], [e, b], atol=1e-12)
 
@@ -35,7 +35,9 @@ def test_temperature_loses_only_its_monopole_and_dipole():
     expected = hp.almxfl(alm, 1.0 * (np.arange(17) >= 2))
     maps = hp.alm2map(expected + 1e6 * (alm - expected), 16)[None]
     assert_allclose(
-        hp.almxfl(observation.harmonics(maps, "T", 16, iterations=3)[0], [0, 0] + [1] * 15), expected, atol=1e-4
+        hp.almxfl(observation.harmonics(maps, Healpix(16), "T", 16, iterations=3)[0], [0, 0] + [1] * 15),
+        expected,
+        atol=1e-4,
     )
 
 

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 from cmilc_hpc.common.communicator import Communicator
 from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.ilc.cleaning import Scale, add_scales, clean_scale
+from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
 from cmilc_hpc.ilc.methods import Constraints, Domain
+from cmilc_hpc.ilc.scale import Scale
 from cmilc_hpc.ilc.weights import ConstraintError, constrained_weights, factorise
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix

@@ -12,8 +12,8 @@ from support import command, file_dataset, graph_of, run_steps, small_config, su
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.stored import read_method
 from cmilc_hpc.tuning import search
-from cmilc_hpc.workflow.steps.tune import read_method
 from cmilc_hpc.workflow.tune_command import tune
 
 

@@ -1,4 +1,4 @@
-"""The processes that share a sphere. The default is a team of one; the steps put MPI behind it."""
+"""The processes that share a sphere. The default is one alone; the workflow puts MPI behind it."""
 
 from typing import Any
 
@@ -8,13 +8,13 @@ from cmilc_hpc.common.types import Array
 
 
 class Communicator:
-    """Collective operations. Every member must make the same calls in the same order."""
+    """Collective operations. Every rank must make the same calls in the same order."""
 
     rank = 0
     size = 1
 
     def sum(self, array: Array) -> Array:
-        """Return the sum of every member's array to each of them. `array` may be overwritten."""
+        """Return the sum of every rank's array to each of them. `array` may be overwritten."""
         return array
 
     def sum_to_first(self, array: Array) -> Array:
@@ -22,21 +22,21 @@ class Communicator:
         return array
 
     def collect(self, value: Any) -> list[Any]:
-        """Return every member's (small) value to each of them."""
+        """Return every rank's (small) value to each of them."""
         return [value]
 
     def first(self, count: int) -> "Communicator | None":
-        """Return the team of the first `count` members, or None to the others."""
+        """Return the communicator of the first `count` ranks, or None to the others."""
         return self
 
     def share(self, count: int) -> Array:
-        """Return this member's contiguous part of range(count)."""
+        """Return this rank's contiguous part of range(count)."""
         return np.array_split(np.arange(count), self.size)[self.rank]
 
     def rings(self, count: int) -> Array:
-        """Return this member's rings: two northern bands and their mirror images, which a transform gets for free.
+        """Return this rank's rings: two northern bands and their mirror images, which a transform gets for free.
 
-        Rings cost more towards the equator, so the member nearest the pole also takes the band nearest to that.
+        Rings cost more towards the equator, so the rank nearest the pole also takes the band nearest to that.
         """
         bands = np.array_split(np.arange((count + 1) // 2), 2 * self.size)
         north = np.concatenate([bands[self.rank], bands[-1 - self.rank]])

@@ -1,6 +1,6 @@
 """From the config's methods to the constraints of each scale."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
@@ -10,13 +10,12 @@ from cmilc_hpc.config.load import parse_yaml
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
 from cmilc_hpc.config.sources import expand_home
-from cmilc_hpc.ilc.methods import Constraints, Domain, Method
+from cmilc_hpc.ilc.methods import CONSTRAINED, Constraints, Domain, Method
+from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.io.seds import read_sed
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed
 from cmilc_hpc.sphere.needlets import Needlets
-
-AUTO = "auto"
 
 
 @cache
@@ -32,8 +31,8 @@ def _changed(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, Tab
             raise CmilcError(f"unknown moment '{name}'. {suggest(name, [*MOMENTS, *seds])}")
         return seds.get(name) or name.lower()
 
-    if old.automatic and (change.moments is not None or change.partial is not None):
-        raise CmilcError(f"'{AUTO}' chooses its own moments. Remove `moments` and `partial`, or change `base`.")
+    if SOLVERS[old.solver].description and (change.moments is not None or change.partial is not None):
+        raise CmilcError(f"'{old.solver}' chooses its own moments. Remove `moments` and `partial`, or change `base`.")
     domain = change.model_dump(include={"ilc_bias", "masked_weight"}, exclude_none=True)
     new = replace(old, domain=replace(old.domain, **domain))
     if change.pivots is not None:
@@ -55,7 +54,7 @@ def resolve_method(
     config: MethodConfig, default: Constraints, peaks: Sequence[int], seds: Mapping[str, TabulatedSed]
 ) -> Method:
     """Return a method with the constraints of each scale. `default` holds the config's pivots and domain."""
-    known = {name.lower(): name for name in (*built_in(), AUTO)}
+    known = {name.lower(): name for name in (*built_in(), *SOLVERS) if name != CONSTRAINED}
     named_only = config.model_fields_set == {"name"}
     base = config.name if named_only else config.base
     if base is not None and base.lower() not in known:
@@ -65,8 +64,8 @@ def resolve_method(
     if not named_only and config.name.lower() in known:
         raise CmilcError(f"methods: '{config.name}' is built in. Give your own method another name.")
     layers = [config]
-    if base is not None and base.lower() == AUTO:
-        default = replace(default, automatic=True)
+    if base is not None and known[base.lower()] in SOLVERS:
+        default = replace(default, solver=known[base.lower()])
     elif base is not None:
         layers.insert(0, built_in()[known[base.lower()]])
     try:
@@ -103,6 +102,14 @@ def misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]
                     f"{sed.freq_ghz[-1]:g} GHz, but the channels of {name} need {min(needed):g} to {max(needed):g} GHz"
                 )
     return ""
+
+
+def check_components(methods: Iterable[Method], components: Collection[str]) -> None:
+    """Stop if a method's solver needs a component that the dataset lacks."""
+    for solver in dict.fromkeys(method.scales[0].solver for method in methods):
+        for component, cure in SOLVERS[solver].needs:
+            if component not in components:
+                raise CmilcError(f"the method '{solver}' {cure}.")
 
 
 @dataclass(frozen=True)

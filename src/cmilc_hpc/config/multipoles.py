@@ -5,27 +5,28 @@ from typing import NamedTuple
 
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
-from cmilc_hpc.config.plan import Analysis
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
+from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere.needlets import Needlets
+from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 LARGEST_DOUBLE_LMAX = 256
 FAINTEST_OUTPUT_BEAM = 1e-8
 
 
 class Size(NamedTuple):
-    """An input's nside, and the highest l that it can hold."""
+    """An input's pixels, and the highest l that it can hold."""
 
-    nside: int
+    pixels: Pixelisation
     limit: int
 
-    @classmethod
-    def of_map(cls, nside: int) -> "Size":
-        """Return the size of a HEALPix map."""
-        return cls(nside, 3 * nside - 1)
+    @property
+    def nside(self) -> int:
+        """Return its resolution."""
+        return self.pixels.nside
 
 
 def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> int:
@@ -45,11 +46,11 @@ def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> i
     if config.lmax > finest.limit:
         held = (
             f"maps of nside {finest.nside} hold nothing above 3 · nside − 1 = {finest.limit}"
-            if finest == Size.of_map(finest.nside)
+            if finest.limit == finest.pixels.limit
             else f"the harmonic coefficients end at l = {finest.limit}"
         )
         raise CmilcError(f"lmax is {config.lmax}, but {held}. Set lmax to {max(accurate)} or less.")
-    if config.lmax > (twice := 2 * min(sizes).nside):
+    if config.lmax > (twice := 2 * min(size.nside for size in sizes)):
         notes.append(f"lmax = {config.lmax} is above 2 · nside = {twice}, where transforms lose accuracy.")
     return config.lmax
 

@@ -37,8 +37,6 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
         outdir=outdir,
         datasets=datasets,
         a_lens=tuple(config.a_lens),
-        data_lensing=config.data_likelihood.lensing,
-        marginalise_lensing=config.data_likelihood.marginalise_lensing,
         outputs=Outputs(**config.outputs.model_dump()),
         parallelism=Parallelism(**config.parallel.model_dump()),
         notes=tuple(problems.notes),

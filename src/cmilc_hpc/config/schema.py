@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationIn
 from cmilc_hpc.common.errors import CmilcError, suggest
 from cmilc_hpc.io.map_keywords import parse_keyword
 from cmilc_hpc.io.units import parse_unit
+from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 from cmilc_hpc.sky.settings import Galaxy, Sky
 
 
@@ -79,7 +80,7 @@ class MapsConfig(Section):
 class SkyConfig(Section):
     """A simulated sky."""
 
-    model: Annotated[Literal["synthetic", "line_of_sight", "pysm", "maps"], _LOWER] = "synthetic"
+    model: Annotated[Literal[*FOREGROUND_MODELS], _LOWER] = Galaxy.model  # type: ignore[valid-type]
     """The foregrounds: `synthetic`, `line_of_sight`, `pysm` or `maps`."""
     nside: Annotated[Whole, Field(ge=4, le=8192)] = 512
     """The resolution of the foregrounds and of the cleaned maps."""
@@ -91,7 +92,7 @@ class SkyConfig(Section):
     """The amplitude of the lensing B modes that are really in the maps."""
     splits: bool = Sky.splits
     """Also simulate two splits, so that the `data` likelihood runs."""
-    galaxy_seed: Annotated[Whole, Field(ge=0)] = Galaxy.seed
+    galaxy_seed: Annotated[Whole, Field(ge=0)] = Galaxy.galaxy_seed
     """`synthetic`, `line_of_sight`: seeds the foregrounds, which every realisation shares."""
     beta_dust: Spread = Galaxy.beta_dust
     """`synthetic`, `line_of_sight`: the mean and the scatter over the sky."""
@@ -101,7 +102,7 @@ class SkyConfig(Section):
     """Likewise, but `line_of_sight` has no scatter."""
     layers: Annotated[Whole, Field(ge=1, le=20)] = Galaxy.layers
     """`line_of_sight`: the dust layers in each pixel."""
-    presets: Annotated[list[Annotated[Text, _LOWER]], Field(min_length=1), _LISTED] = ["d1", "s1"]
+    presets: Annotated[list[Annotated[Text, _LOWER]], Field(min_length=1), _LISTED] = list(Galaxy.presets)
     """`pysm`: the presets to add up."""
     foregrounds: Files | None = None
     """`maps`: each channel's full-sky foregrounds, with no beam, as a pattern or a list."""

@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.config.plan import SPLITS, Source
+from cmilc_hpc.config.plan import Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import DatasetConfig
 from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.map_header import inspect_map
 from cmilc_hpc.io.units import parse_unit, reconcile
 from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.inputs import SPLITS
 
 _PLACEHOLDER = re.compile(r"\{(freq|name)(?::([^{}]*))?\}", re.IGNORECASE)
 _MISSPELT = re.compile(r"\{\w*(:[^{}]*)?\}")

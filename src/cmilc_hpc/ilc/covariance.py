@@ -1,4 +1,4 @@
-"""The local covariance of a needlet scale, from the rings that one member of a team holds."""
+"""The local covariance of a needlet scale, from the rings that one rank holds."""
 
 import math
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from cmilc_hpc.sky.moments import Pivots, TabulatedSed
 
+CONSTRAINED = "constrained"
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -21,14 +23,14 @@ class Constraints:
     """One scale of a method.
 
     `partial` pairs a moment with the fraction of the weights' response to it that is removed.
-    With `automatic`, the moments and pivots are chosen from the data.
+    `solver` names an entry of `solvers.SOLVERS`.
     """
 
     moments: tuple[str | TabulatedSed, ...] = ()
     partial: tuple[tuple[str | TabulatedSed, float], ...] = ()
     pivots: Pivots = field(default_factory=Pivots)
     domain: Domain = field(default_factory=Domain)
-    automatic: bool = False
+    solver: str = CONSTRAINED
 
     @property
     def all_moments(self) -> tuple[str | TabulatedSed, ...]:
@@ -47,6 +49,11 @@ class Method:
 
     name: str
     scales: tuple[Constraints, ...]
+
+    @property
+    def fixed(self) -> bool:
+        """Say whether the method nulls just the moments that it lists."""
+        return self.scales[0].solver == CONSTRAINED
 
     @property
     def needs_mask(self) -> bool:

@@ -2,8 +2,8 @@
 
 import math
 
-from cmilc_hpc.likelihood.data import DataFit
-from cmilc_hpc.likelihood.residual import Fit
+from cmilc_hpc.likelihood.base import Fit
+from cmilc_hpc.likelihood.hamimeche_lewis import DataFit
 
 SMALLEST_PTE = 0.005
 LARGEST_SHIFT = 3.0

@@ -1,26 +1,18 @@
 """The paper's likelihood: the bias on r that the residual foregrounds cause."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
 from statistics import NormalDist
 
 import numpy as np
 
 from cmilc_hpc.common.types import Array
+from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R, Fit, Likelihood, Result
+from cmilc_hpc.likelihood.theory import MaskedTheory
+from cmilc_hpc.spectra.bandpowers import Spectra
 
-
-@dataclass(frozen=True)
-class Fit:
-    """A measurement of r. `upper_95` is the 95% point of the posterior, with a flat prior on r ≥ 0."""
-
-    r: float
-    sigma_r: float
-    upper_95: float
-
-    @property
-    def delta_r(self) -> float:
-        """Return sqrt(r² + sigma_r²)."""
-        return math.hypot(self.r, self.sigma_r)
+NEGATIVE_NOISE = "a noise bandpower is negative, so sigma_r may be too small; use wider bins or a smoother mask"
+NO_VARIANCE = "with no foregrounds, no noise and a_lens 0, there is no variance to fit with; raise a_lens"
 
 
 def gaussian_upper_95(r: float, sigma_r: float) -> float:
@@ -41,3 +33,36 @@ def fit_residual(*, foregrounds: Array, noise: Array, lensing: Array, tensor: Ar
     variance = 1 / float(np.sum(weight * tensor**2))
     r, sigma_r = variance * float(np.sum(weight * tensor * foregrounds)), math.sqrt(variance)
     return Fit(r, sigma_r, gaussian_upper_95(r, sigma_r))
+
+
+def forecast_r(theory: MaskedTheory, foregrounds: Array, noise: Array, a_lens: float) -> Fit:
+    """Return the fit of a dataset's fitted bins, from the bandpowers of the cleaned foregrounds and noise."""
+    binning, fitted = theory.binning, theory.fitted
+    return fit_residual(
+        foregrounds=foregrounds[fitted],
+        noise=noise[fitted],
+        lensing=a_lens * theory.bandpowers[0, fitted],
+        tensor=theory.bandpowers[1, fitted],
+        modes=(2 * binning.centres[fitted] + 1) * theory.f_sky * binning.delta_ell,
+    )
+
+
+class ResidualLikelihood(Likelihood):
+    """Fits the cleaned foregrounds, which only a simulation knows."""
+
+    title = "foreground bias on r"
+    needs = ("foregrounds", "noise")
+    forecast = True
+
+    def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
+        levels = self.settings.a_lens
+        return {name: Result({a_lens: self._at(one, a_lens) for a_lens in levels}) for name, one in spectra.items()}
+
+    def _at(self, spectra: Spectra, a_lens: float) -> tuple[Fit | None, str]:
+        theory = self.theory["full"]
+        foregrounds, noise = (spectra.arrays[f"bandpowers/{name}"] for name in self.needs)
+        if a_lens == 0 and not np.all((foregrounds + noise)[theory.fitted]):
+            return None, NO_VARIANCE
+        fit = forecast_r(theory, foregrounds, noise, a_lens)
+        negative = np.any(noise[theory.fitted] < 0) and fit.sigma_r <= UNCONSTRAINED_SIGMA_R
+        return fit, NEGATIVE_NOISE if negative else ""

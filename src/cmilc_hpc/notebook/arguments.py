@@ -1,7 +1,7 @@
 """The arguments of `separate`, checked as the config and the files of a run would be."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,9 +33,9 @@ def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def config_of(**settings: Any) -> Config:
-    """Return the config that has these top-level keys, checked as a file's would be."""
-    return validate({"datasets": {"maps": {"instrument": "in memory"}}, **_plain(settings)}, "separate")
+def config_of(dataset: Mapping[str, Any], **settings: Any) -> Config:
+    """Return the config of one dataset, `maps`, with these keys and top-level `settings`, checked as a file's is."""
+    return validate({"datasets": {"maps": {"instrument": "in memory", **dataset}}, **_plain(settings)}, "separate")
 
 
 def channels_of(instrument: Any) -> dict[str, Channel]:
@@ -97,8 +97,8 @@ def stokes_maps(component: str, given: ArrayLike, channels: int, field: str) -> 
     return values
 
 
-def mask_of(mask: ArrayLike | None, methods: Sequence[Method], problems: Problems) -> Array | None:
-    """Return the mask with a maximum of 1."""
+def mask_of(mask: ArrayLike | None, methods: Iterable[Method], problems: Problems) -> Array | None:
+    """Return the mask, if any method uses it."""
     users = [method.name for method in methods if method.needs_mask]
     if mask is None:
         if users:
@@ -109,4 +109,4 @@ def mask_of(mask: ArrayLike | None, methods: Sequence[Method], problems: Problem
         raise CmilcError("`mask` must be one map with no NaN or UNSEEN: above zero on the sky to keep, zero elsewhere.")
     if not users:
         problems.notes.append("`mask` changes nothing, as no method sets `masked_weight`.")
-    return np.maximum(values, 0) / values.max()
+    return values if users else None

@@ -10,23 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmilc_hpc.checks import screening
-from cmilc_hpc.common.communicator import Communicator
+from cmilc_hpc import pipeline
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.config.methods import MethodList
-from cmilc_hpc.config.multipoles import Size, choose_analysis, choose_scale_channels
-from cmilc_hpc.config.plan import Analysis
+from cmilc_hpc.config.multipoles import Size
 from cmilc_hpc.config.problems import Problems
-from cmilc_hpc.ilc.cleaning import Cleaned, Scale, add_scales, clean_scale
-from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.config.setup import choose_setup
 from cmilc_hpc.notebook.arguments import channels_of, config_of, mask_of, stokes_maps
-from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.pipeline import Components, Setup
+from cmilc_hpc.sky.inputs import ChannelSample, Origin
 from cmilc_hpc.spectra import masks
-from cmilc_hpc.sphere import healpix, observation, sht
 from cmilc_hpc.sphere.healpix import Healpix
-from cmilc_hpc.workflow.steps.mask import PREVIEW_NSIDE
-from cmilc_hpc.workflow.steps.screen import Evidence, find_doubts, find_faults
 
 
 @dataclass(frozen=True)
@@ -74,6 +69,7 @@ def separate(
     Raises CmilcError for bad input. The workflow's notes become warnings.
     """
     config = config_of(
+        {"pixel_window": bool(pixel_window), "check_levels": bool(check_levels)},
         methods=methods,
         field=field,
         fwhm_arcmin=fwhm_arcmin,
@@ -91,81 +87,59 @@ def separate(
     }
     if len({values.shape for values in inputs.values()}) > 1:
         raise CmilcError("`foregrounds` and `noise` must have the nside of `maps`.")
-    size, problems = Size.of_map(healpix.nside_of(inputs["total"])), Problems()
-    wanted = MethodList.read(config, problems)
-    analysis = choose_analysis(config, [size], problems.notes, frame=None, pixel_window=pixel_window)
-    served = choose_scale_channels(analysis, channels, dict.fromkeys(channels, (size,)), problems)
-    bands = [tuple(channels[key].band for key in keys) for keys in served]
-    chosen = wanted.fitting(analysis.needlets, bands, problems)
+    pixels, problems = Healpix.of(inputs["total"]), Problems()
+    setup = choose_setup(
+        config,
+        config.datasets["maps"],
+        MethodList.read(config, problems),
+        problems,
+        channels=channels,
+        sizes=dict.fromkeys(channels, (Size(pixels, pixels.limit),)),
+        components=tuple(inputs),
+        frame=None,
+    )
     problems.stop_on_faults()
-    if any(method.scales[0].automatic for method in chosen):
-        raise CmilcError("the method 'auto' takes the noise from two splits. Run it through the workflow.")
-    sampler = None
-    if (weight := mask_of(mask, chosen, problems)) is not None:
-        sampler = partial(healpix.on_grid, healpix.resample(weight, Healpix(min(size.nside, PREVIEW_NSIDE))))
+    weight = mask_of(mask, setup.methods.values(), problems)
 
-    alm = {name: _harmonics(values, list(channels.values()), analysis) for name, values in inputs.items()}
-    evidence = _evidence(inputs, alm["total"], list(channels.values()), analysis)
-    Problems(find_faults(evidence, check_levels=check_levels)).stop_on_faults()
-    problems.notes += find_doubts(evidence)
+    rows = {key: row for row, key in enumerate(channels)}
+    prepared = {key: _prepare(setup, key, rows[key], inputs) for key in setup.channels}
+    origins, fields, samples = zip(*prepared.values(), strict=True)
+    survey = pipeline.screen(setup, origins, samples)
+    problems.notes += survey.warnings
+    if weight is not None:
+        origin = Origin("`mask`", Healpix.of(weight))
+        weight, notes = pipeline.choose_mask(setup, survey, None, (origin, weight), pixels.resolution)
+        weight, problems.notes = masks.preview(weight), problems.notes + notes
+    needlet_maps = partial(pipeline.needlet_maps, setup, dict(zip(prepared, fields, strict=True)))
+    solved = pipeline.solve_all(setup, pipeline.make_scales(setup, None, weight), setup.methods, needlet_maps)
 
-    parts: dict[str, list[Cleaned]] = {method.name: [] for method in chosen}
-    row = 1 if config.field == "B" else 0
-    for index, keys in enumerate(served):
-        scale = Scale(analysis.needlets, index, bands[index], mask=sampler)
-        serving = [key in keys for key in channels]
-        for name, cleaned in _clean(scale, chosen, {name: values[serving, row] for name, values in alm.items()}):
-            parts[name].append(cleaned)
-    failed = {name: error for name, scales in parts.items() if (error := max(part.error for part in scales))}
+    cleaned, failed = {}, {}
+    for key, parts in solved.items():
+        if error := pipeline.failure(parts):
+            failed[setup.methods[key].name] = error
+        else:
+            alm = pipeline.recombine(setup, parts)
+            cleaned[setup.methods[key].name] = dict(zip(alm, pipeline.cleaned_maps(setup, alm.values()), strict=True))
     for note in (*problems.notes, *(f"{name} failed: {error}." for name, error in failed.items())):
         warnings.warn(note, stacklevel=2)
-
-    def recombined(method: str, component: str) -> Array:
-        whole = add_scales([part.alm[component] for part in parts[method]], analysis.lmax)
-        return Healpix(size.nside).synthesise(whole[None])[0]
-
-    results = {name: {one: recombined(name, one) for one in inputs} for name in parts if name not in failed}
-    return Separation(results, analysis.field, analysis.fwhm_arcmin, analysis.lmax, analysis.needlets.peaks, failed)
+    analysis = setup.analysis
+    return Separation(cleaned, analysis.field, analysis.fwhm_arcmin, analysis.lmax, analysis.needlets.peaks, failed)
 
 
-def _harmonics(maps: Array, channels: Sequence[Channel], analysis: Analysis) -> Array:
-    """Return T, or E and B, at the output beam: (channel, field, coefficient)."""
-    size = Size.of_map(healpix.nside_of(maps))
-    iterations = observation.iterations_for(analysis.lmax, size.nside, analysis.iterations)
-    # A monopole would swamp the single precision in which the rest is held.
-    real = np.float64 if maps.dtype == np.float64 and analysis.field == "T" else analysis.real
-    found = []
-    for values, channel in zip(maps, channels, strict=True):
-        alm = observation.harmonics(
-            np.array(values, real, order="C"), analysis.field, analysis.lmax, iterations=iterations
+def _prepare(
+    setup: Setup, key: str, row: int, inputs: Mapping[str, Array]
+) -> tuple[dict[str, Origin], Components, ChannelSample]:
+    origins = {
+        name: Origin(
+            f"`{'maps' if name == 'total' else name}[{row}]`",
+            setup.pixels,
+            f"channel {setup.channels[key].name}",
+            double=values.dtype == np.float64,
         )
-        found.append(sht.filtered(alm.astype(analysis.complex), analysis.beam_ratio(channel, *size)))
-    return np.array(found)
+        for name, values in inputs.items()
+    }
 
+    def read(name: str) -> Array:
+        return np.array(inputs[name][row], origins[name].precision(setup.analysis), order="C")
 
-def _evidence(inputs: Mapping[str, Array], total: Array, channels: Sequence[Channel], analysis: Analysis) -> Evidence:
-    order = np.argsort([channel.freq_ghz for channel in channels], kind="stable")
-    nside = healpix.nside_of(inputs["total"])
-    picked = screening.sample_pixels(Healpix(nside))
-    return Evidence(
-        samples={name: values[..., picked][order].astype(float) for name, values in inputs.items()},
-        labels={
-            name: [
-                f"`{'maps' if name == 'total' else name}[{index}]` (channel {channels[index].name})" for index in order
-            ]
-            for name in inputs
-        },
-        thumbnails=sht.resize(total, min(masks.LOW_ELL_LMAX, analysis.lmax))[order],
-        bands=[channels[index].band for index in order],
-        nsides=[nside] * len(channels),
-        double=inputs["total"].dtype == np.float64,
-        analysis=analysis,
-    )
-
-
-def _clean(scale: Scale, methods: Sequence[Method], alm: Mapping[str, Array]) -> list[tuple[str, Cleaned]]:
-    needlets = {name: scale.needlets.coefficients(values, scale.index) for name, values in alm.items()}
-    constraints = {method.name: method.scales[scale.index] for method in methods}
-    return list(
-        clean_scale(scale, constraints, list(alm), lambda name, rings: needlets[name][:, rings], Communicator())
-    )
+    return origins, *pipeline.prepare_channel(setup, key, origins, read)

@@ -16,9 +16,11 @@ from cmilc_hpc.common.types import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row, read_table
+from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R
 from cmilc_hpc.results.jobs import Graph, Job
-from cmilc_hpc.results.spectra import Spectra, finished_methods, read_realisation
-from cmilc_hpc.results.summary import UNCONSTRAINED_SIGMA_R, grouped
+from cmilc_hpc.results.spectra import finished_methods, read_realisation
+from cmilc_hpc.results.summary import grouped
+from cmilc_hpc.spectra.bandpowers import Spectra
 
 CHECK_NUMBERS = ("r", "sigma_r", "chi2", "dof", "pte", "r_cleaner_half", "mask_shift", "method_shift")
 NOISY_POWER_RATIO = 100

@@ -162,7 +162,7 @@ def pivot_scan(findings: Findings) -> Iterator[Plot]:
     methods = {key: findings.dataset.methods[key] for key in findings.bandpowers}
     if "foregrounds" not in findings.dataset.components or not (scans := find_scans(methods)):
         return
-    blind = [key for key, one in methods.items() if not any(s.all_moments or s.automatic for s in one.scales)][:1]
+    blind = [key for key, one in methods.items() if one.fixed and not any(s.all_moments for s in one.scales)][:1]
     labels, ell = style.labels_of(findings.names), _theory(findings)["ell"]
     curves = {key: style.positive(table["foregrounds"]) for key, table in findings.bandpowers.items()}
     low, high = style.log_range(curves[key] for key in findings.tame)

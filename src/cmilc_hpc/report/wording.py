@@ -8,6 +8,7 @@ from itertools import groupby
 from statistics import fmean
 
 from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.report.findings import Comparison, Findings, Verdict
 from cmilc_hpc.report.style import listed, raised
 
@@ -98,8 +99,7 @@ def describe(findings: Findings) -> str:
     if dataset.sky is None:
         source = "Read from files"
     else:
-        galaxy = dataset.galaxy
-        model = " ".join([galaxy.model, *(galaxy.presets if galaxy.model == "pysm" else ())]) if galaxy else "given"
+        model = dataset.galaxy.label if dataset.galaxy else "given"
         source = f"Simulated with {model} foregrounds and r = {dataset.sky.r:g}"
         source += f", in {dataset.realisations} realisations" * (dataset.realisations > 1)
     return (
@@ -144,8 +144,8 @@ def _checks(findings: Findings) -> Table:
 
 
 def _nulled(scale: Constraints) -> str:
-    if scale.automatic:
-        return "chosen from the data"
+    if description := SOLVERS[scale.solver].description:
+        return description
     names = [getattr(moment, "name", moment) for moment in scale.moments]
     names += [f"{share:.0%} of {getattr(moment, 'name', moment)}" for moment, share in scale.partial]
     if not names:

@@ -117,7 +117,7 @@ class Graph:
 
     def prepared(self, rule: str, dataset: Dataset) -> list[Job]:
         """Return the dataset's `templates` or `footprint` job, if it has one."""
-        pysm = dataset.galaxy is not None and dataset.galaxy.model == "pysm"
+        pysm = dataset.galaxy is not None and dataset.galaxy.downloads
         return [Job(rule, dataset.folder)] if {"templates": pysm, "footprint": dataset.footprint}[rule] else []
 
     def training_skies(self) -> list[tuple[str, int]]:
@@ -273,5 +273,5 @@ class Graph:
             settings["theory"] = theory_digest()
         if job.rule == "likelihood":
             settings |= {"name": dataset.name, "a_lens": plan.a_lens, "fit_lmax": dataset.fit_lmax}
-            settings |= {"lensing": plan.data_lensing, "marginalise_lensing": plan.marginalise_lensing}
+            settings |= {"fit": dataset.fit_settings}
         return Recipe(label, *parents, **settings)

@@ -1,25 +1,15 @@
 """The stored spectra of each method and realisation, whichever rule wrote them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.maps import read_cards
 from cmilc_hpc.io.records import Record, UnusableRecord, writing
 from cmilc_hpc.results.jobs import Graph, Job
 from cmilc_hpc.results.recipes import Recipe
-
-
-@dataclass(frozen=True)
-class Spectra:
-    """One method's result, by the names in docs/outputs.md. `reasons` explains each scale of an automatic one."""
-
-    arrays: dict[str, Array] = field(default_factory=dict)
-    reasons: tuple[str, ...] = ()
-    error: str = ""
+from cmilc_hpc.spectra.bandpowers import Spectra
 
 
 def write_spectra(graph: Graph, path: Path, results: Mapping[Job, Spectra]) -> None:

@@ -6,10 +6,11 @@ from statistics import fmean
 from typing import Any
 
 from cmilc_hpc.io.tables import Row, read_table
+from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R
 
 NUMBERS = ("a_lens", "r", "sigma_r", "delta_r", "upper_95")
 COLUMNS = ("dataset", "realisation", "method", "a_lens", "likelihood", *NUMBERS[1:], "status", "map", "note")
-UNCONSTRAINED_SIGMA_R = 0.1
 INCOMPLETE = "incomplete"
 UNFINISHED = "a job that this needs did not finish"
 
@@ -56,11 +57,12 @@ def short_table(rows: Sequence[Row]) -> str:
     lines = []
     for (dataset, likelihood), block in grouped(rows, "dataset", "likelihood").items():
         count = len(grouped(block, "realisation"))
-        title = {"residual": "foreground bias on r", "data": "r from the data", "": "cleaned maps"}[likelihood]
+        title = LIKELIHOODS[likelihood].title if likelihood else "cleaned maps"
+        by_level = likelihood and LIKELIHOODS[likelihood].forecast
         units = ", in units of 1e-3" if likelihood else ""
         lines += ["", f"{dataset}: {title}{units}{f', mean of {count} realisations' if count > 1 else ''}"]
-        levels = [level for (level,) in grouped(block, "a_lens")][: None if likelihood == "residual" else 1]
-        table = [["method", *(f"a_lens {level:g}" if likelihood == "residual" else "" for level in levels), ""]]
+        levels = [level for (level,) in grouped(block, "a_lens")][: None if by_level else 1]
+        table = [["method", *(f"a_lens {level:g}" if by_level else "" for level in levels), ""]]
         for (method,), mine in grouped(block, "method").items():
             cells = [_cell([row for row in mine if row["a_lens"] == level]) for level in levels]
             table.append([method, *cells, _remarks(mine, count) or ("" if likelihood else mine[0]["map"])])

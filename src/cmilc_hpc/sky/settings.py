@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Galaxy:
-    """The foregrounds. Each spectral parameter is a mean and its scatter over the sky."""
+    """The foregrounds, by the keys of the config. Each spectral parameter is a mean and its scatter over the sky."""
 
     model: str = "synthetic"
-    seed: int = 0
+    galaxy_seed: int = 0
     beta_dust: tuple[float, float] = (1.54, 0.04)
     temp_dust_k: tuple[float, float] = (21.0, 2.0)
     beta_sync: tuple[float, float] = (-3.0, 0.06)
     layers: int = 6
-    presets: tuple[str, ...] = ()
-    templates: str = ""
+    presets: tuple[str, ...] = ("d1", "s1")
+    origin: str = ""
 
 
 @dataclass(frozen=True)

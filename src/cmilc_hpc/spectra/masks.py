@@ -1,14 +1,17 @@
-"""The masks that the workflow makes, from a coarse picture of the foregrounds."""
+"""Masks and hit maps, all in HEALPix. The default mask comes from a coarse picture of the foregrounds."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
-from cmilc_hpc.sphere import healpix
+from cmilc_hpc.sphere import frames, healpix
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.holes import shells
 
@@ -16,12 +19,45 @@ LOW_ELL_LMAX = 96
 COARSE_NSIDE = 64
 TAPER_DEG = 5.0
 CLEANEST_GHZ = 80.0
+# The resolution at which masks and hit maps weight the covariance, and at which the report draws them.
+PREVIEW_NSIDE = 128
 
 
-def foreground_level(thumbnails: Array, bands: Sequence[Band]) -> Array:
+@dataclass(frozen=True)
+class Footprint:
+    """A survey's `hits`, zero outside it, and the `coverage` with which they weight the covariance."""
+
+    hits: Array
+    coverage: Array
+
+
+def from_user(values: Array, origin: Origin, frame: str | None, nside: int) -> Array:
+    """Return a user's mask or hit map in `frame` and at `nside`, with 0 for missing pixels and a maximum of 1."""
+    values = np.nan_to_num(values)
+    if values.max() <= 0 or values.min() < -0.01 * values.max():
+        raise CmilcError(
+            f"{origin.path}: the values run from {values.min():g} to {values.max():g}. A mask or hit map must be above "
+            "zero on the sky to keep, and zero elsewhere."
+        )
+    values = np.maximum(values, 0) / values.max()
+    return healpix.resample(values, Healpix(nside), frames.rotation(origin.frame, frame), source=origin.pixels)
+
+
+def nside_for(nside: int, lmax: int) -> int:
+    """Return the nside of the mask of a dataset. Its harmonics are needed to 2 · lmax, which takes finer pixels."""
+    return nside * math.ceil((2 * lmax + 1) / (3 * nside))
+
+
+def preview(mask: Array) -> Array:
+    """Return a mask's values at the centres of coarse pixels."""
+    coarse = Healpix(min(healpix.nside_of(mask), PREVIEW_NSIDE))
+    return mask[Healpix.of(mask).pixels_at(coarse.directions(np.arange(coarse.size)))]
+
+
+def foreground_level(low_ell_alm: Array, bands: Sequence[Band]) -> Array:
     """Return a smooth map of how bright dust and synchrotron are near their joint minimum.
 
-    `thumbnails`, (channel, field, coefficient), has the channels at one beam, in order of frequency. The lowest
+    `low_ell_alm`, (channel, field, coefficient), has the channels at one beam, in order of frequency. The lowest
     and highest trace the two foregrounds. The cleanest channel is taken off both, so that the CMB, which a mask
     must not follow, cancels.
     """
@@ -31,7 +67,7 @@ def foreground_level(thumbnails: Array, bands: Sequence[Band]) -> Array:
     for channel, column in ((0, 1), (len(bands) - 1, 2)):
         contrast = seds[channel, column] / seds[middle, column] - 1
         if contrast > 0.1:
-            maps = Healpix(COARSE_NSIDE).synthesise(thumbnails[channel] - thumbnails[middle]) / contrast
+            maps = Healpix(COARSE_NSIDE).synthesise(low_ell_alm[channel] - low_ell_alm[middle]) / contrast
             if len(maps) == 1:  # Temperature has lost its monopole, and the faintest sky is the best zero.
                 maps -= np.percentile(maps, 5)
             power += np.sum(maps**2, axis=0)

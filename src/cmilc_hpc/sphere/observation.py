@@ -4,7 +4,7 @@ import numpy as np
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.sphere import healpix
-from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 RECYCLING_PASSES = 3
 
@@ -26,7 +26,14 @@ def iterations_for(lmax: int, nside: int, chosen: int | None = None) -> int:
     return 0 if lmax <= 1.25 * nside else 3
 
 
-def harmonics(maps: Array, field: str, lmax: int, *, iterations: int, inside: Array | None = None) -> Array:
+def inside_footprint(hits: Array, pixels: Pixelisation, rotation: Array | None = None) -> Array:
+    """Return which pixels lie wholly inside the footprint of a HEALPix hit map."""
+    return healpix.resample((hits > 0).astype(np.float32), pixels, rotation) > 0.999
+
+
+def harmonics(
+    maps: Array, pixels: Pixelisation, field: str, lmax: int, *, iterations: int, inside: Array | None = None
+) -> Array:
     """Return the coefficients of T, or of E and B. `maps` is overwritten.
 
     Only the pixels `inside` a footprint are used. The cut turns E into B, so for `field` B the sky outside is
@@ -35,15 +42,14 @@ def harmonics(maps: Array, field: str, lmax: int, *, iterations: int, inside: Ar
     their shapes.
     """
     if field == "T":
-        Healpix.of(maps).remove_dipole(maps, inside)
+        pixels.remove_dipole(maps, inside)
     if inside is None:
-        return Healpix.of(maps).analyse(maps, lmax, iterations=iterations)
-    nside = healpix.nside_of(maps)
+        return pixels.analyse(maps, lmax, iterations=iterations)
     outside = ~inside
     maps[:, outside] = 0
     if field == "B":
         for _ in range(RECYCLING_PASSES):
-            alm = Healpix.of(maps).analyse(maps, lmax)
+            alm = pixels.analyse(maps, lmax)
             alm[1] = 0
-            np.copyto(maps, Healpix(nside).synthesise(alm), where=outside)
-    return Healpix.of(maps).analyse(maps, lmax, iterations=iterations)
+            np.copyto(maps, pixels.synthesise(alm), where=outside)
+    return pixels.analyse(maps, lmax, iterations=iterations)

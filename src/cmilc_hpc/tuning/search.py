@@ -12,6 +12,8 @@ Objective = Callable[[Candidate, Candidate], float]
 Move = Callable[[Constraints], Iterator[Constraints]]
 
 PASSES = 3
+# Scales that start above this l hold under 1% of what a dataset knows about r.
+HIGHEST_SEARCHED_ELL = 150
 # A change that gains less than this share is more likely to fit the training skies' noise than to help.
 SMALLEST_GAIN = 1e-3
 MASKED_WEIGHTS = (1.0, 0.1, 0.01, 0.001, 0.0001)
@@ -57,6 +59,12 @@ def _pivot_move(name: str, shrink: float) -> Move:
                     yield replace(constraints, pivots=replace(constraints.pivots, **{name: value}))
 
     return move
+
+
+def stages(peaks: Sequence[int]) -> list[tuple[int, int]]:
+    """Return the pass and the scale of each call of `improve_scale` in a search."""
+    searched = [scale for scale in range(len(peaks)) if peaks[max(scale - 1, 0)] < HIGHEST_SEARCHED_ELL]
+    return [(turn, scale) for turn in range(PASSES) for scale in searched]
 
 
 def improve_scale(

@@ -40,7 +40,9 @@ def understood(graph: Graph, cores: int) -> Iterator[str]:
     for dataset in graph.plan.datasets.values():
         analysis = dataset.analysis
         origin = (
-            f"{dataset.galaxy.model} sky, {dataset.realisations} realisation(s)" if dataset.galaxy else "from files"
+            f"{dataset.galaxy.settings.model} sky, {dataset.realisations} realisation(s)"
+            if dataset.galaxy
+            else "from files"
         )
         yield f"dataset {dataset.name}: {origin}, nside {dataset.nside}, frame {analysis.frame or 'unstated'}"
         yield from _channel_lines(dataset)

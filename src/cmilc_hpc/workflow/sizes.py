@@ -63,7 +63,7 @@ def size_of(graph: Graph, job: Job) -> Size:
     scale_seconds = [_legendre_seconds(limit, limit) for limit in limits]
     outputs = components + ("split_difference" in dataset.components)
     spectra_seconds = (
-        2 * (outputs + 3 * ("data" in dataset.likelihoods)) * _legendre_seconds(analysis.lmax, 1.6 * analysis.lmax)
+        2 * (outputs + 3 * len(dataset.further_masks)) * _legendre_seconds(analysis.lmax, 1.6 * analysis.lmax)
     )
 
     def solve(scale: int) -> Size:
@@ -85,7 +85,7 @@ def size_of(graph: Graph, job: Job) -> Size:
             return Size(60, own_mb=500 + 30 * map_mb)
         case "foregrounds":
             nodes = sum(len(channel.band.freq_ghz) for channel in dataset.channels.values())
-            layers = dataset.galaxy.layers if dataset.galaxy and dataset.galaxy.model == "line_of_sight" else 1
+            layers = dataset.galaxy.layers if dataset.galaxy else 1
             painting = (nodes * 4e-7 * dataset.nside**2 + 6 * _healpix_seconds(dataset)) * (1 + layers)
             return Size(
                 5 + painting + 2 * channels * _analysis_seconds(dataset),
@@ -125,7 +125,7 @@ def size_of(graph: Graph, job: Job) -> Size:
             )
         case "likelihood":
             fits = dataset.realisations * methods
-            per_fit = 0.004 + (2e-7 * analysis.lmax**2 if "data" in dataset.likelihoods else 0)
+            per_fit = 0.004 + (2e-7 * analysis.lmax**2 if dataset.further_masks else 0)
             return Size(fits * per_fit, 0, 100 + 12 * alm_mb + 0.05 * fits, 0.005 * fits)
     return Size(0.1, own_mb=30)
 

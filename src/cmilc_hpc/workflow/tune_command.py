@@ -20,9 +20,9 @@ from cmilc_hpc.io.instrument import BUILT_IN
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.stored import read_method
 from cmilc_hpc.results.summary import grouped, read_summary
 from cmilc_hpc.workflow.audit import is_current
-from cmilc_hpc.workflow.steps.tune import read_method
 
 NAME = "tuned"
 
@@ -58,7 +58,7 @@ def _check_tunable(plan: Plan) -> None:
                 f"dataset {dataset.name}: tuning needs `field: B` and known `foregrounds` and `noise`, from files or "
                 "from a `sky`. For an observation, use the method `auto`."
             )
-        if all(method.scales[0].automatic for method in dataset.methods.values()):
+        if not any(method.fixed for method in dataset.methods.values()):
             raise CmilcError("methods: tuning starts from the best fixed method. List one, or remove `methods`.")
     if len({dataset.analysis.needlets.peaks for dataset in plan.datasets.values()}) > 1:
         raise CmilcError("the datasets have different needlets, as their nsides differ. Set `lmax` to suit them all.")

@@ -1,1 +1,10 @@
-"""The solvers."""
+"""The solvers. Each is one file, and one line here. Its name is then a method, and a `base` for others."""
+
+from cmilc_hpc.ilc.methods import CONSTRAINED
+from cmilc_hpc.ilc.solvers import auto, constrained
+from cmilc_hpc.ilc.solvers.base import Solver
+
+SOLVERS: dict[str, Solver] = {
+    CONSTRAINED: constrained.SOLVER,
+    "auto": auto.SOLVER,
+}

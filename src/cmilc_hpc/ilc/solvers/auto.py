@@ -12,7 +12,10 @@ from dataclasses import astuple, replace
 import numpy as np
 
 from cmilc_hpc.common.types import Array
+from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.ilc.solvers import constrained
+from cmilc_hpc.ilc.solvers.base import Solver
 from cmilc_hpc.ilc.weights import ConstraintError
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
@@ -69,7 +72,7 @@ def choose_constraints(
     moments = LADDER[: max(min(count, len(set(bands)) - 2), 0)]
     reason = f"{modes} foreground mode(s) stand above the noise"
     if not moments:
-        return replace(start, automatic=False), f"{reason}, so nothing is nulled."
+        return start, f"{reason}, so nothing is nulled."
     to_unit_sky = np.linalg.solve(np.linalg.cholesky(sky), whitener)
 
     def variance(pivots: Array, nulled: Sequence[str] = moments) -> float:
@@ -89,6 +92,18 @@ def choose_constraints(
         f"{chosen.beta_dust:.2f} and {chosen.temp_dust_k:.1f} K. Nulling them fully adds {cost:.1%} to the variance, "
         f"against a budget of {VARIANCE_BUDGET:.0%}, so {fraction:.0%} of each is removed."
     )
-    return replace(
-        start, partial=tuple((moment, fraction) for moment in moments), pivots=chosen, automatic=False
-    ), reason
+    return replace(start, partial=tuple((moment, fraction) for moment in moments), pivots=chosen), reason
+
+
+def solve(local: LocalCovariance, start: Constraints) -> tuple[Array, str]:
+    """Choose the constraints, as rank 0 sees them, and meet them."""
+    sky, noise = local.over_the_sky("total"), local.over_the_sky("split_difference")
+    constraints, reason = local.comm.collect(choose_constraints(sky, noise, local.whitener, local.bands, start))[0]
+    return constrained.solve(local, constraints)[0], reason
+
+
+SOLVER = Solver(
+    solve,
+    description="chosen from the data",
+    needs=(("split_difference", "takes the noise from two splits. Add maps.splits, or sky: {splits: true}"),),
+)

@@ -1,21 +1,20 @@
-"""Foregrounds that need no download: the `synthetic` Galaxy, and its layered `line_of_sight` variant."""
+"""The model `synthetic`, which needs no download."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
+from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.sky.bands import cmb_rj
 from cmilc_hpc.sky.draws import gaussian_alm
+from cmilc_hpc.sky.foregrounds.base import Emission, ForegroundModel
 from cmilc_hpc.sky.moments import DUST_REFERENCE_GHZ, dust_rj, sync_rj
 from cmilc_hpc.sky.settings import Galaxy
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
-
-Emission = Callable[[float], Array]
-"""From a frequency in GHz to T, or to Q and U, in uK_RJ."""
 
 PARAMETER_LMAX = 96
 
@@ -36,23 +35,23 @@ DUST = Morphology(22 * float(cmb_rj(np.array(DUST_REFERENCE_GHZ))) ** 2, 2.0, -2
 SYNC = Morphology(0.6, 4.0, -3.0, 100.0, 10.0, 0.15)
 
 
-class _Painter:
+class Painter:
     """Draws the maps of one Galaxy."""
 
     def __init__(self, galaxy: Galaxy, nside: int, lmax: int, polarised: bool) -> None:
-        self.galaxy, self.nside, self.lmax, self.polarised = galaxy, nside, lmax, polarised
+        self.settings, self.nside, self.lmax, self.polarised = galaxy, nside, lmax, polarised
 
     def smooth_field(self, *labels: int | str) -> Array:
         """Return a field of unit variance, with most of its power on large scales."""
         ell = np.arange(PARAMETER_LMAX + 1)
         spectrum = (ell > 0) * (ell + 3.0) ** -2.8
-        alm = gaussian_alm(spectrum, "galaxy", self.galaxy.seed, *labels)
+        alm = gaussian_alm(spectrum, "galaxy", self.settings.galaxy_seed, *labels)
         alm /= math.sqrt((2 * ell + 1) @ sht.cross_spectrum(alm, alm) / (4 * math.pi))
         return Healpix(self.nside).synthesise(alm[None])[0]
 
     def parameter(self, name: str, layer: int = 0) -> Array:
         """Return the map of a spectral parameter. It is held above a third of its mean, so T stays positive."""
-        mean, scatter = getattr(self.galaxy, name)
+        mean, scatter = getattr(self.settings, name)
         values = mean + scatter * self.smooth_field(name, layer)
         return np.maximum(values, mean / 3) if name == "temp_dust_k" else values
 
@@ -63,7 +62,7 @@ class _Painter:
         profile = (1 + plane) * np.exp(0.4 * self.smooth_field(name, layer, "patches"))
         ell = np.arange(self.lmax + 1)
         bb = (ell >= 2) * 2 * math.pi * shape.d_80_bb / (80 * 81) * ((ell + 1) / 81) ** shape.slope
-        labels = ("galaxy", self.galaxy.seed, name, layer)
+        labels = ("galaxy", self.settings.galaxy_seed, name, layer)
         if self.polarised:
             alm = [gaussian_alm(shape.ee_over_bb * bb, *labels, "E"), gaussian_alm(bb, *labels, "B")]
             return profile * Healpix(self.nside).synthesise(np.array(alm))
@@ -71,28 +70,32 @@ class _Painter:
         return profile**2 * shape.intensity * np.exp(ripples / (3 * shape.intensity))
 
 
-def synthetic_emission(galaxy: Galaxy, nside: int, lmax: int, polarised: bool) -> Emission:
-    """Return modified-black-body dust plus power-law synchrotron, in Galactic coordinates.
+class Synthetic(ForegroundModel):
+    """Modified-black-body dust and power-law synchrotron, whose indices and temperature vary over the sky."""
 
-    For `line_of_sight`, the dust is the sum of `layers` such skies, each with its own angles, index and
-    temperature, and the synchrotron has one index.
-    """
-    painter = _Painter(galaxy, nside, lmax, polarised)
-    layered = galaxy.model == "line_of_sight"
-    count = galaxy.layers if layered else 1
-    layers = []
-    for layer in range(count):
-        beta, temp = (painter.parameter(name, layer) for name in ("beta_dust", "temp_dust_k"))
-        share = count ** (-0.5 if polarised else -1)
-        amplitude = share * painter.amplitude("dust", DUST, layer) / dust_rj(DUST_REFERENCE_GHZ, beta, temp)
-        layers.append((amplitude, beta, temp))
-    sync = painter.amplitude("sync", SYNC)
-    beta_sync = galaxy.beta_sync[0] if layered else painter.parameter("beta_sync")
+    keys: ClassVar[tuple[str, ...]] = ("galaxy_seed", "beta_dust", "temp_dust_k", "beta_sync")
 
-    def emission(freq_ghz: float) -> Array:
-        total = sync * sync_rj(freq_ghz, beta_sync)
-        for amplitude, beta, temp in layers:
-            total += amplitude * dust_rj(freq_ghz, beta, temp)
-        return total
+    def check(self) -> None:
+        if self.settings.temp_dust_k[0] <= 0:
+            raise CmilcError("sky.temp_dust_k needs a mean above 0.")
 
-    return emission
+    def sync_index(self, painter: Painter) -> Array | float:
+        """Return the synchrotron's index."""
+        return painter.parameter("beta_sync")
+
+    def emission(self, lmax: int, polarised: bool) -> Emission:
+        painter, layers = Painter(self.settings, self.nside, lmax, polarised), []
+        for layer in range(self.layers):
+            beta, temp = (painter.parameter(name, layer) for name in ("beta_dust", "temp_dust_k"))
+            share = self.layers ** (-0.5 if polarised else -1)
+            amplitude = share * painter.amplitude("dust", DUST, layer) / dust_rj(DUST_REFERENCE_GHZ, beta, temp)
+            layers.append((amplitude, beta, temp))
+        sync, beta_sync = painter.amplitude("sync", SYNC), self.sync_index(painter)
+
+        def emission(freq_ghz: float) -> Array:
+            total = sync * sync_rj(freq_ghz, beta_sync)
+            for amplitude, beta, temp in layers:
+                total += amplitude * dust_rj(freq_ghz, beta, temp)
+            return total
+
+        return emission

@@ -28,7 +28,11 @@ def explain(error: Exception, log: JobLog) -> str:
 
 def run_step(step: Step) -> None:
     """Run the module that is named after the job's rule. No other rule's imports are paid for."""
-    importlib.import_module(f"cmilc_hpc.workflow.steps.{step.job.rule}").run(step)
+    try:
+        importlib.import_module(f"cmilc_hpc.workflow.steps.{step.job.rule}").run(step)
+    except CmilcError as error:
+        place = f"dataset {step.dataset.name}: " if step.job.dataset else ""
+        raise CmilcError("\n".join(place + line for line in str(error).splitlines())) from None
 
 
 def _peak_megabytes() -> float:

@@ -1,4 +1,4 @@
-"""A team of MPI ranks."""
+"""The communicator of an MPI job."""
 
 from typing import Any
 

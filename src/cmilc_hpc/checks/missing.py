@@ -1,0 +1,54 @@
+"""The pixels that a map lacks: finding them, and filling them if they are few."""
+
+import math
+
+import numpy as np
+
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sphere.holes import fill_holes, refine_holes
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+MOST_HOLES = 0.02
+DEEPEST_HOLE_DEG = 1.5
+CACHED_VALUES = 1 << 15
+# Zero is an ordinary value of a rounded temperature map, unless it is this common.
+MOST_TRUE_ZEROS = 1e-3
+
+
+def _has_nan_or_zero(maps: Array) -> bool:
+    """Look for both in one pass, in pieces that stay in the processor's cache."""
+    flat = maps.reshape(-1)
+    return not all(np.abs(flat[start:][:CACHED_VALUES]).min() > 0 for start in range(0, len(flat), CACHED_VALUES))
+
+
+def missing_pixels(maps: Array, *, noisy: bool) -> Array | None:
+    """Return which pixels are missing, or None if plainly none is. In a `noisy` map, exact zeros are missing too."""
+    if not (_has_nan_or_zero(maps) if noisy else math.isnan(maps.min())):
+        return None
+    missing, zero = np.asarray(np.isnan(maps).any(axis=0)), ~np.any(maps, axis=0)
+    return missing | zero if noisy and (len(maps) == 2 or zero.mean() > MOST_TRUE_ZEROS) else missing
+
+
+def fill_missing(maps: Array, pixels: Pixelisation, missing: Array, inside: Array | None, path: str) -> Array:
+    """Fill a few missing pixels from their neighbours, and return them."""
+    holes = np.flatnonzero(missing if inside is None else missing & inside)
+    if inside is not None and not inside.any():
+        raise CmilcError(f"{path}: no whole pixel of this map lies inside the footprint. Give a wider `footprint`.")
+    share = len(holes) / (len(missing) if inside is None else np.count_nonzero(inside))
+    if share == 1:
+        raise CmilcError(f"{path}: all pixels are NaN, UNSEEN or zero. Give a map that holds data.")
+    depth = max(3, math.ceil(math.radians(DEEPEST_HOLE_DEG) / pixels.resolution))
+    usable = ~missing if inside is None else ~missing & inside
+    if len(holes) and (share > MOST_HOLES or not fill_holes(maps, pixels, holes, usable, depth)):
+        cure = (
+            "For a survey of part of the sky, give the dataset a `footprint`; otherwise inpaint the map first."
+            if inside is None
+            else "Check that the `footprint` belongs to these maps and is in their frame, or shrink it."
+        )
+        raise CmilcError(
+            f"{path}: {len(holes):,} pixels ({share:.1%}{'' if inside is None else ' of the footprint'}) are NaN, "
+            f"UNSEEN or zero. Such holes are too large to fill. {cure}"
+        )
+    refine_holes(maps, pixels, holes, usable)
+    return holes

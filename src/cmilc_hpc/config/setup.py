@@ -1,0 +1,43 @@
+"""From the config and the inputs' sizes to the pipeline's set-up, for a dataset of the workflow and for `separate`."""
+
+from collections.abc import Collection, Mapping
+
+from cmilc_hpc.config.methods import MethodList, check_components
+from cmilc_hpc.config.multipoles import Size, choose_analysis, choose_scale_channels
+from cmilc_hpc.config.names import file_names
+from cmilc_hpc.config.problems import Problems
+from cmilc_hpc.config.schema import Config, DatasetConfig
+from cmilc_hpc.pipeline import Setup
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sphere.healpix import Healpix
+
+
+def choose_setup(
+    config: Config,
+    given: DatasetConfig,
+    wanted: MethodList,
+    problems: Problems,
+    *,
+    channels: Mapping[str, Channel],
+    sizes: Mapping[str, Collection[Size]],
+    components: tuple[str, ...],
+    frame: str | None,
+) -> Setup:
+    """Return the set-up, with the defaults shrunk to suit each channel's `sizes`. It is sound if `problems` is."""
+    channels = dict(sorted(channels.items(), key=lambda item: (item[1].freq_ghz, item[1].name)))
+    every_size = {size for mine in sizes.values() for size in mine}
+    analysis = choose_analysis(config, every_size, problems.notes, frame=frame, pixel_window=given.pixel_window)
+    scale_channels = choose_scale_channels(analysis, channels, sizes, problems)
+    bands = [[channels[key].band for key in keys] for keys in scale_channels]
+    methods = wanted.fitting(analysis.needlets, bands, problems)
+    with problems.collecting():
+        check_components(methods, components)
+    return Setup(
+        analysis=analysis,
+        pixels=max((size.pixels for size in every_size), key=lambda pixels: pixels.nside, default=Healpix(1)),
+        channels=channels,
+        scale_channels=scale_channels,
+        methods=dict(zip(file_names(method.name for method in methods), methods, strict=True)),
+        components=components,
+        check_levels=given.check_levels,
+    )

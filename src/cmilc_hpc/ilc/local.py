@@ -1,0 +1,84 @@
+"""The factorised covariance of one scale, which every solver starts from."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cmilc_hpc.common.communicator import Communicator
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.ilc import covariance
+from cmilc_hpc.ilc.methods import Domain
+from cmilc_hpc.ilc.probes import probe_alm, probe_count
+from cmilc_hpc.ilc.scale import Scale
+from cmilc_hpc.ilc.weights import ConstraintError, cholesky_solve, factorise
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import Grid
+from cmilc_hpc.sphere.resampling import Resampler
+
+PIXELS_PER_SOLVE = 1024
+# Far outside a footprint the smoothed covariance is only truncation error. This floor keeps it positive.
+COVARIANCE_FLOOR = 1e-9
+
+PixelSolver = Callable[[Array, Array | None], Array]
+"""From some pixels' Cholesky factors of C, and C⁻¹ c of the probes, to their weights: (pixel, channel, 1 + probe)."""
+
+
+class LocalCovariance:
+    """The covariance of the whitened channels in one domain, on the coarse grid where the weights are solved.
+
+    `read` returns a component on this rank's rings, `grid`. The covariance is that of `total`. With `probed`, the
+    correlations of the probes of the ILC bias are found with it.
+    """
+
+    def __init__(
+        self, scale: Scale, domain: Domain, read: Callable[[str], Array], grid: Grid, probed: bool, comm: Communicator
+    ) -> None:
+        needlets, channels, total = scale.needlets, len(scale.bands), read("total")
+        sigma = needlets.kernel_sigma(scale.index, channels, domain.ilc_bias)
+        limit = covariance.smoothing_limit(sigma, needlets.limit(scale.index))
+        count = probe_count(needlets, scale.index, channels, domain.ilc_bias) if probed else 0
+        probes = np.empty((count, *total.shape[1:]))
+        window = needlets.window(scale.index)
+        for index in range(count):
+            probes[index] = grid.synthesise(sht.filtered(probe_alm(index, len(window) - 1), window))
+        self._weight = scale.pixel_weight(domain, grid)
+        self.whitener = covariance.whitening(total, grid, self._weight, comm)
+        products = covariance.smoothed_products(
+            total, probes, whitener=self.whitener, weight=self._weight, grid=grid, sigma=sigma, limit=limit, comm=comm
+        )
+        self.resampler = Resampler(limit + 2, grid, total.dtype)
+        self.bands, self.comm, self._read, self._grid, self._columns = scale.bands, comm, read, grid, 1 + count
+        coarse = self.resampler.coarse
+        rings = comm.share(len(coarse.theta))
+        self._parts: list[tuple[Array, Array, Array | None]] = []
+        self._error = ""
+        step = max(1, PIXELS_PER_SOLVE // coarse.nphi)
+        for part in (rings[start : start + step] for start in range(0, len(rings), step)):
+            maps = coarse.part(part).synthesise(products).reshape(len(products), -1)
+            matrices, correlations = covariance.local_covariance(maps, channels)
+            try:
+                factor = factorise(matrices + COVARIANCE_FLOOR * np.eye(channels))
+            except CmilcError as error:  # Methods with another domain may still work.
+                self._error = str(error)
+                break
+            self._parts.append((part, factor, cholesky_solve(factor, correlations) if count else None))
+
+    def over_the_sky(self, component: str) -> Array:
+        """Return the covariance of a component's whitened channels, averaged over the whole weighted sky."""
+        return covariance.sky_covariance(self._read(component), self.whitener, self._weight, self._grid, self.comm)
+
+    def weights(self, solve: PixelSolver) -> Array:
+        """Solve every pixel. Return the weights and their change per probe, (1 + probe, channel, ring, longitude)."""
+        coarse = self.resampler.coarse
+        weights = np.zeros((self._columns, len(self.bands), len(coarse.theta), coarse.nphi))
+        error = self._error
+        try:
+            for rings, factor, probes in self._parts:
+                weights[:, :, rings] = solve(factor, probes).T.reshape(*weights.shape[:2], len(rings), coarse.nphi)
+        except (ConstraintError, np.linalg.LinAlgError) as failure:
+            error = str(failure)
+        # Every rank must agree that a method has failed, or their collective calls would part ways.
+        if error := max(self.comm.collect(error)):
+            raise ConstraintError(error)
+        return self.comm.sum(weights)

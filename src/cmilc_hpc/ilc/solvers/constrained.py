@@ -1,0 +1,20 @@
+"""NILC and cMILC: the weights of least variance that keep the CMB and null the method's moments."""
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.ilc.local import LocalCovariance
+from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.ilc.solvers.base import Solver
+from cmilc_hpc.ilc.weights import constrained_weights
+from cmilc_hpc.sky.moments import mixing_matrix
+
+
+def solve(local: LocalCovariance, constraints: Constraints) -> tuple[Array, str]:
+    """Return the weights of the method's own constraints, which need no explaining."""
+    mixing = mixing_matrix(local.bands, constraints.all_moments, constraints.pivots)
+    fractions = [fraction for _, fraction in constraints.partial]
+    return local.weights(
+        lambda factor, probes: constrained_weights(factor, local.whitener, mixing, fractions=fractions, pulls=probes)
+    ), ""
+
+
+SOLVER = Solver(solve)

@@ -1,0 +1,74 @@
+"""What a likelihood is, and what it returns."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.likelihood.theory import MaskedTheory
+from cmilc_hpc.spectra.bandpowers import Spectra
+
+UNCONSTRAINED_SIGMA_R = 0.1
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A measurement of r. `upper_95` is the 95% point of the posterior, with a flat prior on r ≥ 0."""
+
+    r: float
+    sigma_r: float
+    upper_95: float
+
+    @property
+    def delta_r(self) -> float:
+        """Return sqrt(r² + sigma_r²)."""
+        return math.hypot(self.r, self.sigma_r)
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """The delensing levels, the amplitude of the lensing B modes in the maps, and whether that is fitted too."""
+
+    a_lens: tuple[float, ...]
+    lensing: float = 1.0
+    marginalise_lensing: bool = False
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a likelihood makes of one method in one realisation.
+
+    `fits` has, for each a_lens, the fit (None if it failed) and a note for its row. `columns` go into
+    bandpowers.csv. `rows` has the rows of the likelihood's own tables, and `curves` those that are written only for
+    realisations that keep their maps. With a `covariance` of the fitted bins, the column `cross` goes into a SACC file.
+    """
+
+    fits: Mapping[float, tuple[Fit | None, str]]
+    columns: Mapping[str, Array] = field(default_factory=dict)
+    rows: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
+    curves: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
+    covariance: Array | None = None
+
+
+@dataclass(frozen=True)
+class Likelihood(ABC):
+    """A likelihood of r, set up for one dataset. It runs wherever the components that it `needs` are cleaned.
+
+    A `forecast` gives the bias on r at each a_lens; any other gives an estimate of r itself. `masks` makes each
+    further mask that it fits under, from the dataset's and the foregrounds' level. `files` names what it writes in
+    the dataset's folder: tables with their columns, and folders with none.
+    """
+
+    theory: Mapping[str, MaskedTheory]
+    settings: FitSettings
+    title: ClassVar[str]
+    needs: ClassVar[tuple[str, ...]]
+    forecast: ClassVar[bool] = False
+    masks: ClassVar[Mapping[str, Callable[[Array, Array], Array]]] = {}
+    files: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
+    @abstractmethod
+    def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
+        """Fit every method of one realisation, by its name."""

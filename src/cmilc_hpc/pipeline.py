@@ -1,0 +1,387 @@
+"""The stages from frequency maps to r, on arrays. The rules, the ensembles, tuning and `separate` all call these.
+
+observe → prepare_channel → screen ─┐
+observe_galaxy → Simulation ────────┴→ needlet_maps → solve → recombine → measure → fit
+                               make_footprint, make_masks ────────────────────┘
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cmilc_hpc.checks import masks as mask_checks
+from cmilc_hpc.checks import screening
+from cmilc_hpc.checks.maps import Samples, find_faults, find_unlikely_foregrounds, find_warnings
+from cmilc_hpc.checks.missing import fill_missing, missing_pixels
+from cmilc_hpc.common.communicator import Communicator
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
+from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
+from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.likelihood.base import FitSettings, Likelihood
+from cmilc_hpc.likelihood.theory import MaskedTheory
+from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.cmb import theory
+from cmilc_hpc.sky.foregrounds.base import ForegroundModel
+from cmilc_hpc.sky.inputs import SPLITS, ChannelSample, Observed, Origin
+from cmilc_hpc.sky.telescope import Telescope
+from cmilc_hpc.spectra import masks, master, transfer
+from cmilc_hpc.spectra.bandpowers import Estimator, Masks, Spectra
+from cmilc_hpc.spectra.cross import cross_spectrum
+from cmilc_hpc.spectra.masks import Footprint
+from cmilc_hpc.spectra.master import Binning
+from cmilc_hpc.spectra.splits import SplitEstimator
+from cmilc_hpc.sphere import frames, healpix, observation, sht
+from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+SAMPLED_COEFFICIENTS = Healpix(32)
+
+Components = dict[str, Array]
+"""One array for each component, such as `total`, `foregrounds` and `noise`."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What is known of a dataset before any map is read.
+
+    `channels` is in order of frequency, and `scale_channels` has the keys of those in each scale. `pixels` are those
+    of the cleaned maps. `components` starts with `total`; two splits are held as their mean and half their difference.
+    """
+
+    analysis: Analysis
+    pixels: Pixelisation
+    channels: dict[str, Channel]
+    scale_channels: tuple[tuple[str, ...], ...]
+    methods: dict[str, Method]
+    components: tuple[str, ...]
+    check_levels: bool
+
+    @property
+    def bands(self) -> list[Band]:
+        """Return the channels' bands."""
+        return [channel.band for channel in self.channels.values()]
+
+    @property
+    def likelihoods(self) -> tuple[str, ...]:
+        """Return the likelihoods that the field and the components allow."""
+        possible = (name for name, one in LIKELIHOODS.items() if set(one.needs) <= set(self.components))
+        return tuple(possible) if self.analysis.field == "B" else ()
+
+    @property
+    def further_masks(self) -> dict[str, Callable[[Array, Array], Array]]:
+        """Return how to make each mask that the likelihoods use besides `full`."""
+        return {name: make for one in self.likelihoods for name, make in LIKELIHOODS[one].masks.items()}
+
+
+def observe(values: Array, origin: Origin, analysis: Analysis, hits: Array | None, *, noisy: bool) -> Observed:
+    """Take one input to harmonics in the dataset's frame, filling small holes. `values` is overwritten.
+
+    In a `noisy` map, exact zeros are missing pixels. Only the pixels inside the footprint of `hits` are used.
+    """
+    pixels, holes = origin.pixels, np.zeros((0, 3))
+    if origin.alm_lmax is not None:
+        alm: Array = values.astype(analysis.complex)
+        if noisy and not np.any(observation.pick(alm, analysis.field)):
+            raise CmilcError(
+                f"{origin.path}: all coefficients of {analysis.field} are zero. Give a file that holds data."
+            )
+        sample = SAMPLED_COEFFICIENTS.synthesise(alm)[:, screening.sample_pixels(SAMPLED_COEFFICIENTS)]
+    else:
+        inside, picked = None, screening.sample_pixels(pixels)
+        sample = values[:, picked]
+        if hits is not None:
+            inside = observation.inside_footprint(hits, pixels, frames.rotation(analysis.frame, origin.frame))
+            sample[:, ~inside[picked]] = np.nan
+        if (missing := missing_pixels(values, noisy=noisy)) is not None:
+            sample[:, missing[picked]] = np.nan
+            holes = pixels.directions(fill_missing(values, pixels, missing, inside, origin.path))
+        alm = sht.resize(analysis.harmonics(values, pixels, inside), analysis.lmax).astype(analysis.complex, order="C")
+    if (rotation := frames.rotation(origin.frame, analysis.frame)) is not None:
+        alm, holes = sht.rotate(alm, rotation), holes @ rotation.T
+    return Observed(alm, sample.astype(float), holes)
+
+
+def prepare_channel(
+    setup: Setup, key: str, origins: Mapping[str, Origin], read: Callable[[str], Array], hits: Array | None = None
+) -> tuple[Components, ChannelSample]:
+    """Return the field of a channel's components at the output beam, and what `screen` needs of them."""
+    analysis, found, samples, holes = setup.analysis, {}, {}, {}
+    for component, origin in origins.items():
+        try:
+            seen = observe(read(component), origin, analysis, hits, noisy=component in ("total", *SPLITS))
+        except CmilcError as error:
+            raise CmilcError(f"{origin.role}: {error}") from None
+        alm = sht.filtered(seen.alm, analysis.beam_ratio(setup.channels[key], origin.pixels, origin.limit))
+        if not np.all(np.isfinite(alm)):
+            raise CmilcError(f"{origin.label} overflows. Check its unit.")
+        found[component], samples[component], holes[component] = (
+            observation.pick(alm, analysis.field),
+            seen.sample,
+            seen.holes,
+        )
+        if component == "total":
+            low_ell_alm = sht.resize(alm, min(masks.LOW_ELL_LMAX, analysis.lmax))
+    if SPLITS[0] in found:
+        first, second = (found.pop(split) for split in SPLITS)
+        found |= {"split_mean": (first + second) / 2, "split_difference": (first - second) / 2}
+    return found, ChannelSample(samples, holes, low_ell_alm)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a mask needs of the sky: a smooth map of the foregrounds' level, and the directions of filled pixels."""
+
+    level: Array
+    holes: Array
+    warnings: Sequence[str]
+
+
+def screen(setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample]) -> Survey:
+    """Compare the channels' maps with each other, and stop on a fault."""
+    samples = Samples.of(channels, origins, setup.bands, setup.analysis)
+    if faults := find_faults(samples, check_levels=setup.check_levels):
+        raise CmilcError("\n".join(faults))
+    filled = [
+        f"{mine[component].label} has {len(holes)} UNSEEN, NaN or zero pixels. They were filled from their "
+        "neighbours, and are masked in the spectra."
+        for mine, channel in zip(origins, channels, strict=True)
+        for component, holes in channel.holes.items()
+        if len(holes)
+    ]
+    holes = np.unique(np.concatenate([one for channel in channels for one in channel.holes.values()]), axis=0)
+    warnings = [*filled, *find_warnings(samples, check_levels=setup.check_levels)]
+    return Survey(masks.foreground_level(samples.low_ell_alm, setup.bands), holes, warnings)
+
+
+def observe_galaxy(
+    setup: Setup, telescope: Telescope, model: ForegroundModel, given: Iterable[tuple[Origin, Array]] = ()
+) -> tuple[dict[str, Array], Survey]:
+    """Return the foregrounds as each channel sees them. `given` yields each channel's map, if the user has them."""
+    analysis, labels, levels, warnings = setup.analysis, [], [], []
+
+    def from_files() -> Iterator[Array]:
+        for origin, values in given:
+            seen = observe(values, origin, analysis, None, noisy=False)
+            labels.append(origin.label)
+            levels.append(screening.level(seen.sample.ravel()))
+            if len(seen.holes):
+                warnings.append(f"{origin.label} has {len(seen.holes)} UNSEEN or NaN pixels. They were filled in.")
+            yield seen.alm
+
+    found, low_ell_alm = {}, []
+    for key, alm in zip(setup.channels, model.harmonics(analysis, setup.bands, from_files()), strict=True):
+        found[key] = telescope.see(alm, setup.channels[key])
+        low_ell_alm.append(sht.resize(alm, min(masks.LOW_ELL_LMAX, analysis.lmax)))
+    if setup.check_levels and (faults := find_unlikely_foregrounds(levels, setup.bands, labels)):
+        raise CmilcError("\n".join(faults))
+    return found, Survey(masks.foreground_level(np.array(low_ell_alm), setup.bands), np.zeros((0, 3)), warnings)
+
+
+def to_output_beam(setup: Setup, key: str, components: Components) -> Components:
+    """Bring a simulated channel to the output beam."""
+    ratio = setup.analysis.beam_ratio(setup.channels[key], setup.pixels, setup.analysis.lmax)
+    found = {component: sht.filtered(alm, ratio) for component, alm in components.items()}
+    if not np.all(np.isfinite(found["total"])):
+        raise CmilcError(f"channel {key} overflows. Check the sky's settings and the channel's depth.")
+    return found
+
+
+def needlet_maps(setup: Setup, channels: Mapping[str, Components], component: str, scale: int) -> Array:
+    """Return one scale of a component, as (channel, ring, longitude)."""
+    alm = np.array([channels[key][component] for key in setup.scale_channels[scale]])
+    return setup.analysis.needlets.coefficients(alm, scale)
+
+
+class Simulation:
+    """Makes the needlet maps of any realisation. The foregrounds' are made once, and kept."""
+
+    def __init__(self, setup: Setup, telescope: Telescope, foregrounds: Mapping[str, Array]) -> None:
+        self._setup, self._telescope, self._foregrounds = setup, telescope, foregrounds
+        self._foreground_maps: dict[int, Array] = {}
+
+    def realisation(self, number: int) -> Callable[[str, int], Array]:
+        """Draw a realisation, and return the function from a component and a scale to its needlet maps."""
+        setup, cmb = self._setup, self._telescope.cmb(number)
+        channels = {
+            key: to_output_beam(setup, key, self._telescope.components(channel, number, cmb, self._foregrounds[key]))
+            for key, channel in setup.channels.items()
+        }
+
+        def maps(component: str, scale: int) -> Array:
+            if component != "foregrounds":
+                return needlet_maps(setup, channels, component, scale)
+            if scale not in self._foreground_maps:
+                self._foreground_maps[scale] = needlet_maps(setup, channels, component, scale)
+            return self._foreground_maps[scale]
+
+        return maps
+
+
+def make_footprint(setup: Setup, origin: Origin, values: Array) -> Footprint:
+    """Put a hit map on the dataset's pixels. A pixel that its edge crosses is left out."""
+    pixels = Healpix(setup.pixels.nside)
+    native = masks.from_user(values, origin, setup.analysis.frame, origin.pixels.nside)
+    hits = healpix.resample(native, pixels) * observation.inside_footprint(native, pixels)
+    coarse = healpix.resample(hits, Healpix(min(pixels.nside, masks.PREVIEW_NSIDE)))
+    return Footprint(hits, masks.footprint_weight(coarse, masks.TAPER_DEG))
+
+
+def choose_mask(
+    setup: Setup, survey: Survey, hits: Array | None, given: tuple[Origin, Array] | None, hole_size: float
+) -> tuple[Array, list[str]]:
+    """Return the user's mask or the default, zero outside the footprint and on filled pixels, and any warning."""
+    analysis = setup.analysis
+    warnings: list[str] = []
+    pixels = Healpix(masks.nside_for(setup.pixels.nside, analysis.lmax))
+    if given is None:
+        name, mask = "the default mask", masks.default_mask(survey.level, hits, pixels.nside)
+    else:
+        name, mask = given[0].path, masks.from_user(given[1], given[0], analysis.frame, pixels.nside)
+        warnings += mask_checks.inversion_warnings(name, mask, survey.level, hits)
+    if hits is not None:
+        mask = mask * healpix.resample((hits > 0).astype(np.float32), pixels)
+    if len(survey.holes):
+        taper = max(2 * hole_size, math.radians(2 * analysis.fwhm_arcmin / 60))
+        mask = masks.without_holes(mask, survey.holes, hole_size / 2, taper)
+    if not np.any(mask):
+        raise CmilcError(f"{name} leaves nothing of the observed sky. Check its frame.")
+    return mask, warnings
+
+
+def make_masks(
+    setup: Setup, mask: Array, level: Array, hits: Array | None, binning: Binning
+) -> tuple[Masks, list[str]]:
+    """Return the estimators of the mask and of those made from it, and any warning of leakage."""
+    analysis, further = setup.analysis, setup.further_masks
+    maps = {"full": mask} | {name: make(mask, level) for name, make in further.items()}
+    masters = [
+        master.build_master(master.mask_harmonics(one, analysis.lmax), analysis.output_beam(), binning)
+        for one in maps.values()
+    ]
+    estimators = {}
+    for name, one, response in zip(maps, masters, transfer.transfer_functions(analysis, hits, masters), strict=True):
+        squared = master.mask_harmonics(maps[name] ** 2, analysis.lmax) if further else None
+        estimators[name] = Estimator(one, response, None if squared is None else sht.cross_spectrum(squared, squared))
+    warnings: list[str] = []
+    if hits is not None and analysis.field == "B":
+        warnings += mask_checks.leakage_warnings(transfer.leakage(analysis, hits, masters[0]), binning)
+    return Masks(estimators, master.sky_fraction(mask), masks.preview(mask)), warnings
+
+
+def make_scales(setup: Setup, footprint: Footprint | None, mask_preview: Array | None) -> list[Scale]:
+    """Return the dataset's scales. The mask serves the methods that set `masked_weight`."""
+    weights = (footprint.coverage if footprint else None, mask_preview)
+    samplers = [None if values is None else partial(healpix.on_grid, values) for values in weights]
+    return [
+        Scale(setup.analysis.needlets, index, tuple(setup.channels[key].band for key in keys), *samplers)
+        for index, keys in enumerate(setup.scale_channels)
+    ]
+
+
+def solve(
+    setup: Setup, scale: Scale, methods: Iterable[str], read: Reader, comm: Communicator
+) -> Iterator[tuple[str, Cleaned]]:
+    """Find the weights of some methods in one scale, and apply them to every component."""
+    constraints = {key: setup.methods[key].scales[scale.index] for key in methods}
+    try:
+        yield from clean_scale(scale, constraints, setup.components, read, comm)
+    except CmilcError as error:
+        patch = " Or the footprint is too small for this scale: raise the next peak." if scale.coverage else ""
+        raise CmilcError(f"scale {scale.index}: {error}{patch}") from None
+
+
+def solve_all(
+    setup: Setup, scales: Sequence[Scale], methods: Iterable[str], maps: Callable[[str, int], Array]
+) -> dict[str, list[Cleaned]]:
+    """Solve every scale in this process, and return each method's. `maps` gives a component's maps in a scale."""
+    parts: dict[str, list[Cleaned]] = {key: [] for key in methods}
+    for scale in scales:
+        held = {component: maps(component, scale.index) for component in setup.components}
+        for key, cleaned in solve(setup, scale, parts, partial(_rings_of, held), Communicator()):
+            parts[key].append(cleaned)
+    return parts
+
+
+def _rings_of(maps: Components, component: str, rings: slice) -> Array:
+    return maps[component][:, rings]
+
+
+def failure(parts: Sequence[Cleaned]) -> str:
+    """Return why a method failed in some scale, or "" if it did not."""
+    return next((part.error for part in parts if part.error), "")
+
+
+def recombine(setup: Setup, parts: Sequence[Cleaned]) -> Components:
+    """Add up a method's scales into the cleaned field of each component."""
+    return {name: add_scales([part.alm[name] for part in parts], setup.analysis.lmax) for name in setup.components}
+
+
+def cleaned_maps(setup: Setup, alm: Iterable[Array], hits: Array | None = None) -> Array:
+    """Return a map of each cleaned field, with NaN outside the footprint."""
+    maps = np.concatenate([setup.pixels.synthesise(one[None]) for one in alm])
+    if hits is not None:
+        maps[:, ~observation.inside_footprint(hits, setup.pixels)] = np.nan
+    return maps
+
+
+class Spectrometer:
+    """Measures the spectra of any method and realisation of a dataset. It keeps the masked probes, which they share."""
+
+    def __init__(self, setup: Setup, estimators: Mapping[str, Estimator]) -> None:
+        self._setup, self._estimators, self._splits = setup, estimators, {}
+        if "split_difference" in setup.components:
+            beam, tensor = setup.analysis.output_beam(), np.maximum(theory("BB", setup.analysis.lmax)[1], 1e-20)
+            self._splits = {name: SplitEstimator(one.master, beam, tensor) for name, one in estimators.items()}
+
+    def measure(self, parts: Sequence[Cleaned], *, with_alm: bool) -> Spectra:
+        """Return the bandpowers of every component, from a method's scales."""
+        if error := failure(parts):
+            return Spectra(error=error)
+        setup, alm = self._setup, recombine(self._setup, parts)
+        arrays = {f"bandpowers/{name}": self._estimators["full"].bandpowers(one) for name, one in alm.items()}
+        arrays["mean_weights"] = np.zeros((len(parts), len(setup.channels)))
+        for row, part, keys in zip(arrays["mean_weights"], parts, setup.scale_channels, strict=True):
+            row[[key in keys for key in setup.channels]] = part.mean_weights
+        halves = {"mean": "split_mean" if "split_mean" in alm else "total", "difference": "split_difference"}
+        for mask, splits in self._splits.items():
+            for label, name in halves.items():
+                power = arrays[f"bandpowers/{name}"] if mask == "full" else self._estimators[mask].bandpowers(alm[name])
+                arrays[f"splits/{mask}/{label}"] = power
+            responses = [part.responses for part in parts if part.responses is not None]
+            arrays[f"splits/{mask}/ilc_share"] = splits.ilc_share(responses)
+            arrays[f"splits/{mask}/unevenness"] = splits.unevenness(alm["split_difference"])
+        if with_alm:
+            arrays |= {f"alm/{name}": values for name, values in alm.items()}
+        return Spectra(arrays, tuple(part.reason for part in parts))
+
+
+def masked_theory(setup: Setup, made: Masks, binning: Binning, fit_lmax: int) -> dict[str, MaskedTheory]:
+    """Return the theory as each mask sees it."""
+    return {
+        name: MaskedTheory(setup.analysis, binning, fit_lmax, estimator, made.f_sky)
+        for name, estimator in made.estimators.items()
+    }
+
+
+def make_likelihoods(setup: Setup, theory: Mapping[str, MaskedTheory], settings: FitSettings) -> dict[str, Likelihood]:
+    """Return the likelihoods that the dataset allows, ready to fit any realisation."""
+    return {name: LIKELIHOODS[name](theory, settings) for name in setup.likelihoods}
+
+
+def bandpower_columns(setup: Setup, theory: MaskedTheory, spectra: Spectra) -> dict[str, Array]:
+    """Return a method's bandpowers beside the theory's, by the names of bandpowers.csv."""
+    columns = {"ell": theory.binning.centres, "fitted": theory.fitted.astype(int)}
+    columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
+    columns |= {name: spectra.arrays[f"bandpowers/{name}"] for name in setup.components}
+    if "split_difference" in columns:
+        columns |= {"cross": cross_spectrum(spectra).cross, "split_noise": columns["split_difference"]}
+        columns["ilc_share"] = spectra.arrays["splits/full/ilc_share"][0]
+    return columns

@@ -1,0 +1,104 @@
+"""The pipeline's values as the HDF5 files hold them, under the names that docs/outputs.md lists."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+from cmilc_hpc.ilc.methods import Constraints, Domain
+from cmilc_hpc.ilc.scale import Cleaned
+from cmilc_hpc.io.records import Record, RecordWriter
+from cmilc_hpc.pipeline import Setup, Survey
+from cmilc_hpc.sky.inputs import ChannelSample
+from cmilc_hpc.sky.moments import Pivots, TabulatedSed
+from cmilc_hpc.spectra.bandpowers import Estimator, Masks
+from cmilc_hpc.spectra.master import Master
+from cmilc_hpc.tuning.search import Candidate
+
+
+def write_sample(record: RecordWriter, sample: ChannelSample) -> None:
+    """Store what `screen` needs of a channel."""
+    for component, values in sample.samples.items():
+        record[f"samples/{component}"] = values
+        record[f"holes/{component}"] = sample.holes[component].ravel()
+    record["thumbnail"] = sample.low_ell_alm
+
+
+def read_sample(record: Record) -> ChannelSample:
+    """Return what `write_sample` stored."""
+    holes = {component: values.reshape(-1, 3) for component, values in record.group("holes").items()}
+    return ChannelSample(record.group("samples"), holes, record["thumbnail"])
+
+
+def write_survey(record: RecordWriter, survey: Survey, warnings: Iterable[str]) -> None:
+    """Store what the mask needs of the sky."""
+    record["level"], record["holes"], record.details["warnings"] = survey.level, survey.holes, list(warnings)
+
+
+def read_survey(record: Record) -> Survey:
+    """Return what `write_survey` stored."""
+    return Survey(record["level"], record["holes"], record.details["warnings"])
+
+
+def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str]) -> None:
+    """Store the estimators."""
+    record["preview"] = masks.preview
+    record.details |= {"warnings": list(warnings), "f_sky": masks.f_sky}
+    for name, one in masks.estimators.items():
+        record[f"{name}/alm"], record[f"{name}/decoupling"] = one.master.mask_alm, one.master.decoupling
+        record[f"{name}/windows"], record[f"{name}/transfer"] = one.master.windows, one.transfer
+        if one.squared_spectrum is not None:
+            record[f"{name}/squared_spectrum"] = one.squared_spectrum
+
+
+def read_masks(record: Record, setup: Setup) -> Masks:
+    """Return what `write_masks` stored."""
+    estimators = {}
+    for name in ("full", *setup.further_masks):
+        arrays = record.group(name)
+        master = Master(arrays["alm"], arrays["decoupling"], arrays["windows"])
+        estimators[name] = Estimator(master, arrays["transfer"], arrays.get("squared_spectrum"))
+    return Masks(estimators, record.details["f_sky"], record["preview"])
+
+
+def write_cleaned(record: RecordWriter, method: str, cleaned: Cleaned) -> None:
+    """Store one method's part of a scale."""
+    record.details[method] = {"error": cleaned.error, "reason": cleaned.reason}
+    arrays = {"responses": cleaned.responses, "mean_weights": cleaned.mean_weights}
+    for name, values in (arrays | {f"alm/{name}": alm for name, alm in cleaned.alm.items()}).items():
+        if values is not None:
+            record[f"{method}/{name}"] = values
+
+
+def read_cleaned(record: Record, method: str) -> Cleaned:
+    """Return what `write_cleaned` stored."""
+    if record.details[method]["error"]:
+        return Cleaned(**record.details[method])
+    arrays = record.group(method)
+    alm = {name.removeprefix("alm/"): values for name, values in arrays.items() if name.startswith("alm/")}
+    return Cleaned(alm, arrays.get("responses"), arrays["mean_weights"], **record.details[method])
+
+
+def write_method(record: RecordWriter, method: Candidate) -> None:
+    """Store a tuned method."""
+    record.details["method"] = list(map(asdict, method))
+
+
+def read_method(record: Record) -> Candidate:
+    """Return what `write_method` stored."""
+
+    def moment(value: Any) -> str | TabulatedSed:
+        return (
+            value
+            if isinstance(value, str)
+            else TabulatedSed(value["name"], tuple(value["freq_ghz"]), tuple(value["sed_rj"]))
+        )
+
+    return tuple(
+        Constraints(
+            tuple(map(moment, scale["moments"])),
+            tuple((moment(name), fraction) for name, fraction in scale["partial"]),
+            Pivots(**scale["pivots"]),
+            Domain(**scale["domain"]),
+        )
+        for scale in record.details["method"]
+    )

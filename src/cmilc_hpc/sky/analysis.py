@@ -1,0 +1,59 @@
+"""The settings that take any channel from its map to needlets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sky.channels import Channel, gaussian_beam
+from cmilc_hpc.sphere import observation
+from cmilc_hpc.sphere.needlets import Needlets, beam_ratio
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """How any channel of a dataset is brought to needlets. `iterations` is None to suit each map."""
+
+    field: str
+    needlets: Needlets
+    fwhm_arcmin: float
+    frame: str | None
+    double: bool
+    iterations: int | None
+    pixel_window: bool
+
+    @property
+    def lmax(self) -> int:
+        """Return the band limit."""
+        return self.needlets.lmax
+
+    @property
+    def real(self) -> type:
+        """Return the type of maps."""
+        return np.float64 if self.double else np.float32
+
+    @property
+    def complex(self) -> type:
+        """Return the type of harmonic coefficients."""
+        return np.complex128 if self.double else np.complex64
+
+    def output_beam(self) -> Array:
+        """Return the beam of the cleaned maps."""
+        return gaussian_beam(self.fwhm_arcmin, self.lmax, self.field)
+
+    def beam(self, channel: Channel, pixels: Pixelisation, lmax: int) -> Array:
+        """Return all that smooths a channel's map."""
+        beam = channel.beam(lmax, self.field)
+        return beam * pixels.window(lmax, self.field) if self.pixel_window else beam
+
+    def beam_ratio(self, channel: Channel, pixels: Pixelisation, limit: int) -> Array:
+        """Return the filter to the output beam, for a map that holds nothing above `limit`."""
+        held = min(limit, self.lmax)
+        return beam_ratio(np.pad(self.beam(channel, pixels, held), (0, self.lmax - held)), self.output_beam())
+
+    def harmonics(self, maps: Array, pixels: Pixelisation, inside: Array | None = None) -> Array:
+        """Return T, or E and B, as far as both `lmax` and the pixels go. `maps` is overwritten."""
+        lmax = min(self.lmax, pixels.limit)
+        iterations = observation.iterations_for(lmax, pixels.nside, self.iterations)
+        return observation.harmonics(maps, pixels, self.field, lmax, iterations=iterations, inside=inside)

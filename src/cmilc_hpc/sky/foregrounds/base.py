@@ -1,0 +1,64 @@
+"""What a model of the Galaxy is."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sky.settings import Galaxy
+from cmilc_hpc.sphere import frames, sht
+from cmilc_hpc.sphere.healpix import Healpix
+
+Emission = Callable[[float], Array]
+"""From a frequency in GHz to a Galactic HEALPix map of T, or of Q and U, in uK_RJ."""
+
+
+@dataclass(frozen=True)
+class ForegroundModel:
+    """A model with its settings, at the resolution `nside`. Most models need only `keys` and `emission`.
+
+    `keys` are the keys of the config's `sky` that it reads. One that `downloads` is first built on the machine that
+    starts the run, by the rule `templates`, as compute nodes may be offline.
+    """
+
+    settings: Galaxy
+    nside: int
+    keys: ClassVar[tuple[str, ...]] = ()
+    downloads: ClassVar[bool] = False
+
+    def emission(self, lmax: int, polarised: bool) -> Emission:
+        """Return the sky at any frequency."""
+        raise NotImplementedError
+
+    def harmonics(self, analysis: Analysis, bands: Iterable[Band], given: Iterable[Array]) -> Iterator[Array]:
+        """Yield T, or E and B, in each band, in uK_CMB and with no beam. `given` has those of the user's files."""
+        emission, rotation = self.emission(analysis.lmax, analysis.field != "T"), frames.rotation("G", analysis.frame)
+        for band in bands:
+            nodes = zip(band.freq_ghz, band.rj_weights(), strict=True)
+            maps = sum(weight * emission(freq_ghz) for freq_ghz, weight in nodes)
+            alm = Healpix(self.nside).analyse(np.asarray(maps, analysis.real), analysis.lmax)
+            yield alm if rotation is None else sht.rotate(alm, rotation)
+
+    def check(self) -> None:
+        """Raise CmilcError if the settings do not suit the model."""
+
+    def check_installed(self) -> None:
+        """Raise CmilcError if a package that the model needs is absent."""
+
+    def origin(self) -> str:
+        """Return whatever else the sky depends on, such as the version of a package. It enters the stamps."""
+        return ""
+
+    @property
+    def label(self) -> str:
+        """Return its name in the report."""
+        return self.settings.model
+
+    @property
+    def layers(self) -> int:
+        """Return how many skies of dust are added up, which sets the cost."""
+        return 1

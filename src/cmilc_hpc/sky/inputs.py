@@ -1,0 +1,59 @@
+"""What is known of an input map besides its values, and what the first pass over it leaves."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+SPLITS = ("split_1", "split_2")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """One input. Messages call it by its `path`, and say in `role` which channel and component it is.
+
+    `double` says whether it came in float64. Harmonic coefficients have an `alm_lmax`.
+    """
+
+    path: str
+    pixels: Pixelisation
+    role: str = ""
+    frame: str | None = None
+    double: bool = False
+    alm_lmax: int | None = None
+
+    @property
+    def label(self) -> str:
+        """Return its name in a message."""
+        return f"{self.path} ({self.role})"
+
+    @property
+    def limit(self) -> int:
+        """Return the highest l that it can hold."""
+        return self.pixels.limit if self.alm_lmax is None else self.alm_lmax
+
+    def precision(self, analysis: Analysis) -> type:
+        """Return the type to hold the map in. A monopole would swamp the single precision in which the rest is held."""
+        return np.float64 if self.double and analysis.field == "T" else analysis.real
+
+
+@dataclass(frozen=True)
+class Observed:
+    """An input's harmonics in the dataset's frame, a sample of its pixels, and the directions of those filled in."""
+
+    alm: Array
+    sample: Array
+    holes: Array
+
+
+@dataclass(frozen=True)
+class ChannelSample:
+    """The samples and the holes of a channel's components, and the low-l alm of its total at the output beam."""
+
+    samples: Mapping[str, Array]
+    holes: Mapping[str, Array]
+    low_ell_alm: Array

@@ -1,0 +1,41 @@
+"""A dataset's estimators, and the spectra that they measure of one method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.spectra.master import Master
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """One mask's estimator. `transfer`, (2, bin), is what a footprint's cut leaves of the lensed CMB and of tensors.
+
+    `squared_spectrum` is C_l of the mask's square, which the covariance of the splits' cross-spectrum needs.
+    """
+
+    master: Master
+    transfer: Array
+    squared_spectrum: Array | None = None
+
+    def bandpowers(self, alm: Array) -> Array:
+        """Return a field's bandpowers, corrected for the cut."""
+        return self.master.bandpowers(alm) / self.transfer[0]
+
+
+@dataclass(frozen=True)
+class Masks:
+    """The estimator of the mask `full`, and of those that the likelihoods add. The rest describes `full`."""
+
+    estimators: Mapping[str, Estimator]
+    f_sky: float
+    preview: Array
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """One method's result, by the names in docs/outputs.md. `reasons` has the solver's words on each scale."""
+
+    arrays: dict[str, Array] = field(default_factory=dict)
+    reasons: tuple[str, ...] = ()
+    error: str = ""

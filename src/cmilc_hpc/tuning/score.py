@@ -1,0 +1,67 @@
+"""The score of a candidate method on one sky: its delta_r, guarded against the ways in which a search could cheat."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.ilc.scale import Scale
+from cmilc_hpc.ilc.weights import ConstraintError
+from cmilc_hpc.likelihood.residual import forecast_r
+from cmilc_hpc.likelihood.theory import MaskedTheory
+from cmilc_hpc.pipeline import Setup
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.tuning.forecast import Forecast
+from cmilc_hpc.tuning.search import Candidate
+
+
+class TrainingSky:
+    """Scores candidates on one realisation of one dataset. `maps` gives a component's needlet maps in a scale."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        scales: Sequence[Scale],
+        maps: Callable[[str, int], Array],
+        theory: MaskedTheory,
+        a_lens: float,
+    ) -> None:
+        self.setup, self.theory, self.a_lens = setup, theory, a_lens
+        needlets, binning, estimator = setup.analysis.needlets, theory.binning, theory.estimator.master
+        self.forecast = Forecast(scales, maps, estimator)
+        windows = [
+            np.interp(binning.centres, np.arange(needlets.limit(j) + 1), needlets.window(j)) for j in needlets.scales
+        ]
+        self.shares = np.square(windows)
+        ell, mask_power = np.arange(needlets.lmax + 1), sht.cross_spectrum(estimator.mask_alm, estimator.mask_alm)
+        kept = np.sum((2 * np.arange(len(mask_power)) + 1) * mask_power)
+        to_d_ell = 2 * ell * (ell + 1) / (kept * setup.analysis.output_beam() ** 2)
+        self.plain_average = binning.members() * to_d_ell / binning.delta_ell
+
+    def _ilc_bias(self, method: Candidate) -> Array:
+        """Estimate the share of each bandpower that the weights cancel by fitting the sky that they clean."""
+        needlets, shares = self.setup.analysis.needlets, []
+        for scale, (constraints, channels) in enumerate(zip(method, self.setup.scale_channels, strict=True)):
+            domain, f_sky = constraints.domain, self.theory.f_sky
+            used = f_sky + (1 - f_sky) * math.sqrt(domain.masked_weight)
+            free = (len(channels) - 1 - len(constraints.moments)) / max(len(channels) - 1, 1)
+            shares.append(free * ((len(channels) - 1) / needlets.modes(scale) / used + domain.ilc_bias))
+        return np.minimum(np.array(shares) @ self.shares, 0.5)
+
+    def delta_r(self, method: Candidate, keep: Candidate) -> float:
+        """Return delta_r, with the power that the ILC bias hides put back, so that fitting noise gains nothing."""
+        if any(one.count > len(channels) for one, channels in zip(method, self.setup.scale_channels, strict=True)):
+            return math.inf
+        try:
+            masked = self.forecast.masked_spectra(method, keep)
+        except ConstraintError:
+            return math.inf
+        # A very bright bin can drive its neighbours' estimates to zero or below, which the paper's sigma_r would
+        # reward. So the noise is never taken as less than what the mask really lets into a bin.
+        transfer = self.theory.estimator.transfer[0]
+        foregrounds, noise = np.abs(masked @ self.theory.estimator.master.decoupling.T) / transfer
+        noise = np.maximum(noise, self.plain_average @ masked[1] / transfer)
+        share = self._ilc_bias(method)
+        hidden = 2 * share / (1 - share) * (noise + self.a_lens * self.theory.bandpowers[0] / 2)
+        return forecast_r(self.theory, foregrounds, noise + hidden, self.a_lens).delta_r
