@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.instrument import read_instrument
-from cmilc_hpc.io.text import read_columns, read_text
+from cmilc_hpc.io.text import read_named_columns, read_text
 
 HEADER = "freq_ghz,fwhm_arcmin"
 CLEAN = "freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\n100,9.5,1050\n22.8,52,2.25\n"
@@ -127,7 +127,7 @@ def test_faulty_table(text, message, path):
 )
 def test_columns(text, path):
     path.write_text(text)
-    assert read_columns(path).tolist() == [[10, 0.5], [20.5, 0.001]]
+    assert read_named_columns(path)[1].tolist() == [[10, 0.5], [20.5, 0.001]]
 
 
 @pytest.mark.parametrize("row", ["1 O.5", "1 nan", "1", "1 2 3", "#DIV/0! 2"])
@@ -137,7 +137,7 @@ def test_a_faulty_row_is_never_skipped(row, line, path):
     rows[line - 1] = row
     path.write_text("\n".join(rows))
     with pytest.raises(CmilcError, match=f"line {line}"):
-        read_columns(path)
+        read_named_columns(path)
 
 
 def test_a_code_page_is_accepted_only_in_comments(path):
@@ -166,6 +166,6 @@ def test_any_table_gives_values_or_a_clear_error(start, rest, tmp_path_factory):
     with contextlib.suppress(CmilcError):
         assert all(channel.freq_ghz > 0 for channel in read_instrument(str(path)))
     with contextlib.suppress(CmilcError):
-        assert np.isfinite(read_columns(path)).all()
+        assert np.isfinite(read_named_columns(path)[1]).all()
     with contextlib.suppress(CmilcError):
         assert "\r" not in read_text(path)

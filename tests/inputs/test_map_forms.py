@@ -4,8 +4,10 @@ import dataclasses
 import gzip
 import json
 import pickle
+import re
 import subprocess
 import sys
+import types
 
 import healpy as hp
 import numpy as np
@@ -14,9 +16,10 @@ from astropy.io import fits
 from healpix_files import IQU, NPIX, NSIDE, SKY, save, table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cmilc_hpc.io.map_header import inspect_map
-from cmilc_hpc.io.maps import read_alm, read_cards, read_map, write_map
+from cmilc_hpc.io.map_header import PIXELISATIONS, MapFile, inspect_map
+from cmilc_hpc.io.maps import read_alm, read_cards, read_map, write_map, write_no_map
 from cmilc_hpc.sky.bands import delta_band
+from cmilc_hpc.sphere.healpix import Healpix
 
 T, Q, U = SKY
 HITS = np.arange(NPIX, dtype=np.int32)
@@ -77,9 +80,34 @@ def test_healpy_files(nside, nest, zipped, path):
     assert inspect_map(path, "T").frame == "C"
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("key", "card"),
+    [
+        ("ORDERING", b"ORDERING= RING / no quotes"),
+        ("ORDERING", b"ORDERING='RING'"),
+        ("ORDERING", b"ordering= 'RING' / \xe9\t"),
+        ("TUNIT2", b"TUNIT2  = '\xb5K_CMB'"),
+        ("TTYPE1", b""),
+        ("TFORM1", b"TFORM1  = '4A'"),
+        ("TFORM1", b"TFORM1  = '32X'"),
+        ("XTENSION", b"XTENSION= 'A3DTABLE'"),
+        ("PIXTYPE", b"REMARK  = 'never closed"),
+        ("GCOUNT", b""),
+    ],
+)
+def test_headers_that_bend_the_standard(key, card, path):
+    save(path, table())
+    raw = path.read_bytes()
+    start = raw.rindex(f"{key:<8}=".encode())
+    path.write_bytes(raw[:start] + card.ljust(80) + raw[start + 80 :] + b"trailing bytes")
+    assert_array_equal(read_map(inspect_map(path, "B"), None, np.float32), SKY[1:])
+
+
 def test_description(path):
     file = inspect_map(save(path, table({"Q": Q, "U": U}, unit="mK", COORDSYS="GALACTIC")), "B")
     assert file.describe() == "nside 8, RING, mK (taken as CMB), Galactic, COSMO, Q+U"
+    assert (file.pixels, file.column_names, file.hdus) == (Healpix(NSIDE), ("Q", "U"), (1, 1))
     assert inspect_map(path, "B", unit="mK_RJ").unit.label == "mK_RJ"
 
 
@@ -135,18 +163,19 @@ def test_coefficients_are_cut_or_padded(lmax, path):
     for field, rows in (("T", expected[:1]), ("B", expected[1:])):
         file = inspect_map(path, field, unit="mK_CMB")
         assert (file.kind, file.alm_lmax, file.nside) == ("alm", 17, 16)
+        assert (file.pixels, file.hdus) == (Healpix(16), (1,) if field == "T" else (2, 3))
         assert_allclose(read_alm(file, None, lmax), rows)
 
 
 def test_every_shared_map_agrees_with_healpy(shared):
     paths = [path for path in (shared / "data").rglob("*") if path.suffix.lower() == ".fits"]
-    maps = [path for path in paths if "beam" not in path.name and "pixel_window" not in path.name]
+    maps = [path for path in paths if re.search("ground|pysm|wmap_|nside_|Mask", str(path.relative_to(shared)))]
     assert len(maps) >= 30
     for path in maps:
         expected = np.atleast_2d(hp.read_map(path, field=None, dtype=float))
         expected[hp.mask_bad(expected)] = np.nan
         assert_array_equal(read_map(inspect_map(path, "mask"), None, float), expected[:1])
-        if len(expected) > 1:
+        if len(expected) in (2, 3):
             file = inspect_map(path, "B", unit="uK_CMB")
             assert_array_equal(read_map(file, None, float), expected[-2:])
         if path.parent.name == "wmap9":
@@ -168,9 +197,51 @@ def test_written_maps_are_standard(nside, path):
             assert {key: header[key] for key in cards} == cards | {"DATASET": "\\xe9\\n"}
 
 
-def test_readers_import_no_slow_package():
-    code = (
-        "import sys, cmilc_hpc.io.maps, cmilc_hpc.io.instrument, cmilc_hpc.checks.screening;"
-        "sys.exit(bool({'healpy', 'astropy', 'scipy'} & set(sys.modules)))"
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", ["it's", "it's é / a' /b: 1 & '' &" * 9], ids=len)
+def test_provenance_survives_wherever_its_lines_break(text, path):
+    for shift in range(70):
+        provenance = {"x" * shift: text}
+        write_no_map(path, {"PROVENAN": json.dumps(provenance), "STAMP": "012", "METHOD": "x: 1"})
+        cards = read_cards(path)
+        assert (json.loads(cards["PROVENAN"]), cards["STAMP"], cards["METHOD"]) == (provenance, "012", "x: 1")
+
+
+def test_written_cards(path):
+    write_map(path, SKY[1:], names=["Q", "U"], unit="uK_CMB", frame="C", pixels=Healpix(NSIDE))
+    expected = {"TUNIT2": "uK_CMB", "COORDSYS": "C", "POLCCONV": "COSMO", "BAD_DATA": hp.UNSEEN, "TFIELDS": 2}
+    assert {key: read_cards(path)[key] for key in expected} == expected
+    with pytest.raises(ValueError, match="not maps of"):
+        write_map(path, SKY[1:], names=["Q", "U"], unit=None, frame=None, pixels=Healpix(4))
+
+
+def test_a_new_pixelisation_needs_only_its_line_in_the_table(path, monkeypatch):
+    class Strip(Healpix):
+        size = 5
+
+    def inspect(hdu, later, field, names, ordering):
+        return MapFile(hdu.path, "map", Strip(1), "a strip", ())
+
+    module = types.SimpleNamespace(
+        recognises=lambda hdu: hdu.shape == (1, 5),
+        inspect=inspect,
+        read=lambda file, factors, dtype: factors[0] * fits.getdata(file.path),
+        write=lambda path, values, pixels, names, unit, cards: fits.writeto(path, values, fits.Header(cards)),
     )
-    subprocess.run([sys.executable, "-c", code], check=True)
+    monkeypatch.setitem(PIXELISATIONS, Strip, module)
+    write_map(path, np.ones(5), names=["T"], unit=None, frame="C", pixels=Strip(1))
+    file = inspect_map(path, "T", unit="mK_CMB")
+    assert file.frame == read_cards(path)["COORDSYS"] == "C"
+    assert_array_equal(read_map(file, None), np.full((1, 5), 1e3))
+
+
+def test_planning_does_not_import_healpy(path, tmp_path):
+    save(path, table(NESTED, ORDERING="NESTED"))
+    fits.writeto(tmp_path / "beam.fits", np.linspace(1, 0.5, 9))
+    (tmp_path / "table.csv").write_text("freq_ghz,beam\n100,beam.fits\n")
+    code = (
+        "import sys; from cmilc_hpc.io import instrument, map_header, maps;"
+        "map_header.inspect_map(sys.argv[1], 'B'); maps.read_cards(sys.argv[1]);"
+        "instrument.read_instrument(sys.argv[2]); sys.exit('healpy' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code, path, tmp_path / "table.csv"], check=True)

@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.map_header import inspect_map
-from cmilc_hpc.io.maps import read_alm, read_cards, read_map
+from cmilc_hpc.io.maps import read_alm, read_cards, read_map, write_no_map
+
+pytestmark = pytest.mark.filterwarnings("error::astropy.utils.exceptions.AstropyWarning")
 
 T, Q, U = SKY
 PIXELS = np.arange(NPIX)
@@ -55,7 +57,7 @@ def assert_stops(path, message, field="B", **config):
     with pytest.raises(CmilcError, match=message) as caught:
         file = inspect_map(path, field, **config)
         read_map(file, None, float) if file.kind == "map" else read_alm(file, None, 8)
-    assert str(path) in str(caught.value)
+    assert str(path) in str(caught.value) and len(str(caught.value).splitlines()) == 1
 
 
 @pytest.mark.parametrize(("hdu", "config", "message"), STOPS, ids=[stop[2] for stop in STOPS])
@@ -84,6 +86,12 @@ def test_truncation_shows_in_the_header(length, path):
     for read in (read_cards, lambda path: inspect_map(path, "B")):
         with pytest.raises(CmilcError, match="truncated"):
             read(path)
+
+
+def test_the_file_of_a_failed_method_is_no_map(path):
+    write_no_map(path, {"METHOD": "é", "STAMP": "abc"})
+    assert (read_cards(path)["METHOD"], read_cards(path)["STAMP"]) == ("\\xe9", "abc")
+    assert_stops(path, "holds no map.*failed")
 
 
 def test_damaged_gzip(path):

@@ -1,10 +1,12 @@
 """A small table of numbers, such as a beam or a bandpass, from text or from FITS."""
 
+import math
+
 import numpy as np
 
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
-from cmilc_hpc.io.fits import is_fits, read_hdus, read_values
+from cmilc_hpc.io.hdus import is_fits, read_hdus, read_image, read_values
 from cmilc_hpc.io.text import read_named_columns
 
 _MAX_VALUES = 2 * 10**6
@@ -18,14 +20,12 @@ def read_curves(path: str) -> tuple[tuple[str, ...], Array]:
     if len(hdus) != 1:
         raise CmilcError(f"{path}: {len(hdus)} tables or images were found. Give a file with just this channel's.")
     hdu = hdus[0]
-    columns = hdu.columns() if hdu.is_table else [hdu.image()]
-    sizes = {column.size for column in columns}
+    sizes = {column.size for column in hdu.columns} if hdu.is_table else {math.prod(hdu.shape)}
     if len(sizes) != 1 or max(sizes) > _MAX_VALUES or len(hdu.shape) > 2 or hdu.text("ORDERING"):
         raise CmilcError(f"{path}: this is not a small table of equally long columns. Check the path.")
-    values = np.array(read_values(path, columns))
+    values = np.array(read_values(path, hdu.columns)) if hdu.is_table else np.atleast_2d(read_image(hdu))
     if not np.all(np.isfinite(values)):
         raise CmilcError(f"{path}: some values are NaN or infinite. Remove those rows.")
     if hdu.is_table:
-        return tuple(column.name for column in columns), values.T
-    image = values.reshape(-1, hdu.shape[-1])
-    return (), image.T if len(image) < image.shape[1] else image
+        return tuple(column.name for column in hdu.columns), values.T
+    return (), values.T if len(values) < values.shape[1] else values

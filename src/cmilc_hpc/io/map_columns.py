@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from cmilc_hpc.common.errors import CmilcError, suggest
-from cmilc_hpc.io.fits import Column
+from cmilc_hpc.io.hdus import Column
 
 _FILLER = re.compile(r"STOKES|POLARI[SZ]ATION|POLAR|POL|MAP|[^A-Z0-9]")
 _INTENSITY = ("I", "T", "TEMPERATURE", "TEMP", "INTENSITY", "SIGNAL")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.io.fits import Column, Hdu
+from cmilc_hpc.io.hdus import Column, Hdu
 from cmilc_hpc.io.units import Unit, parse_unit, reconcile
 
 _UNSTATED = ("", "UNKNOWN", "NONE", "N/A", "UNDEFINED")

@@ -5,7 +5,10 @@ import gzip
 import re
 import zlib
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from io import BufferedIOBase
 from pathlib import Path
 
 import numpy as np
@@ -30,17 +33,24 @@ _COMMENT = re.compile(r"#(?!N/A\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|.)*?(?=(?<!\S)#|$)""")
 
 
-def unreadable(path: str | Path, error: Exception) -> CmilcError:
-    """Return the error to raise for a file that could not be opened or decompressed."""
-    if isinstance(error, FileNotFoundError | NotADirectoryError):
+@contextmanager
+def opened(path: str | Path) -> Iterator[BufferedIOBase]:
+    """Yield a file's bytes, unpacked if it is gzipped, and explain any failure to read them."""
+    try:
+        if "\0" in str(path):
+            raise FileNotFoundError
+        with Path(path).open("rb") as stream:
+            yield gzip.GzipFile(fileobj=stream) if stream.peek(2)[:2] == b"\x1f\x8b" else stream
+    except (FileNotFoundError, NotADirectoryError):
         start = "" if Path(path).is_absolute() else f" Relative paths start at {Path.cwd()}."
-        return CmilcError(f"{path}: no such file, so this input is missing. Check the path.{start}")
-    if isinstance(error, IsADirectoryError):
-        return CmilcError(f"{path}: this is a folder. Give the path of a file.")
-    if isinstance(error, EOFError | zlib.error | gzip.BadGzipFile):
-        return CmilcError(f"{path}: the gzip file is truncated or damaged. Copy or download it again.")
-    reason = getattr(error, "strerror", None) or error
-    return CmilcError(f"{path}: cannot be read ({reason}). Check the path and its permissions.")
+        raise CmilcError(f"{path}: no such file, so this input is missing. Check the path.{start}") from None
+    except IsADirectoryError:
+        raise CmilcError(f"{path}: this is a folder. Give the path of a file.") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise CmilcError(f"{path}: the gzip file is truncated or damaged. Copy or download it again.") from None
+    except (OSError, UnicodeEncodeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise CmilcError(f"{path}: cannot be read ({reason}). Check the path and its permissions.") from None
 
 
 def read_text(path: str | Path) -> str:
@@ -59,12 +69,8 @@ def read_text(path: str | Path) -> str:
 
 def read_text_loosely(path: str | Path) -> str:
     """Return a file's text, with UNDECODED for each character of a legacy code page."""
-    try:
-        with Path(path).open("rb") as stream:
-            zipped = stream.peek(2)[:2] == b"\x1f\x8b"
-            raw = (gzip.GzipFile(fileobj=stream) if zipped else stream).read(MAX_TEXT_BYTES + 1)
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise unreadable(path, error) from None
+    with opened(path) as stream:
+        raw = stream.read(MAX_TEXT_BYTES + 1)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise CmilcError(f"{path}: this is a spreadsheet or an archive, not text. Save it as CSV.")
     if len(raw) > MAX_TEXT_BYTES:
@@ -107,11 +113,6 @@ def read_lines(path: str | Path) -> list[Line]:
 def is_comment(line: Line) -> bool:
     text = line.text.lstrip(' \t"')
     return text.startswith(("%", "!", "//")) or bool(_COMMENT.match(text))
-
-
-def read_columns(path: str | Path) -> Array:
-    """Return a table of finite numbers as (row, column), without its comments, titles and header."""
-    return read_named_columns(path)[1]
 
 
 def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:

@@ -1,0 +1,57 @@
+"""What is known of a map before its values are read."""
+
+from dataclasses import dataclass
+
+from cmilc_hpc.io.hdus import Column
+from cmilc_hpc.io.units import Unit
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+MAX_NSIDE = 8192
+# No sky is this bright in any unit, while UNSEEN is, even after a change of sign or from uK to K.
+BRIGHTEST = 1e23
+_FRAME_NAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic", None: "frame unstated"}
+
+
+@dataclass(frozen=True)
+class MapFile:
+    """All that is needed to read one field from a file. `layout` is the user's description of its pixels.
+
+    `columns` are Q and U or one column; for coefficients, the real and imaginary parts of each field.
+    `indices` holds the pixel numbers of each of them (none for a whole sky), or l² + l + m + 1 of each field.
+    """
+
+    path: str
+    kind: str
+    pixels: Pixelisation
+    layout: str
+    columns: tuple[Column, ...]
+    indices: tuple[Column, ...] = ()
+    alm_lmax: int | None = None
+    ordering: str = "RING"
+    frame: str | None = None
+    convention: str = "COSMO"
+    unit: Unit | None = None
+    double: bool = False
+    first_pixel: int = 0
+    bad_value: float | None = None
+
+    @property
+    def nside(self) -> int:
+        return self.pixels.nside
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.columns)
+
+    @property
+    def hdus(self) -> tuple[int, ...]:
+        """Return the extension of each field that is read, as (1, 1) for Q and U in one table."""
+        return tuple(column.hdu for column in self.indices or self.columns)
+
+    def describe(self) -> str:
+        """Return what was understood, on one line and without the path."""
+        parts = [self.layout, *([self.unit.label] if self.unit else []), _FRAME_NAMES[self.frame]]
+        if self.kind == "map":
+            parts += [self.convention] if len(self.columns) == 2 else []
+            parts.append("+".join(self.column_names))
+        return ", ".join(parts)
