@@ -185,7 +185,7 @@ def write(
         path,
         rows,
         dtype=np.float32,
-        fits_IDL=pixels.size % 1024 == 0,
+        fits_IDL=False,  # astropy takes nearly twice as long over rows of 1024 pixels
         column_names=list(names),
         column_units=unit,
         extra_header=[("BAD_DATA", healpy.UNSEEN), *cards.items()],
