@@ -88,6 +88,7 @@ def test_healpy_files(nside, nest, zipped, path):
         ("ORDERING", b"ORDERING='RING'"),
         ("ORDERING", b"ordering= 'RING' / \xe9\t"),
         ("TUNIT2", b"TUNIT2  = '\xb5K_CMB'"),
+        ("TUNIT2", b"TUNIT2  = 'uK_CMB  ' no slash"),
         ("TTYPE1", b""),
         ("TFORM1", b"TFORM1  = '4A'"),
         ("TFORM1", b"TFORM1  = '32X'"),

@@ -1,7 +1,7 @@
 """FITS files, plain or gzipped, through astropy, with every failure turned into one line for the user.
 
 astropy parses the headers and lays out the rows, but the file is streamed and not given to `fits.open`. That
-unpacks all of a gzipped map to show its header (200 ms at nside 512, against 1), and holds the whole table beside
+unpacks all of a gzipped map to show its header (200 ms at nside 512, against 2), and holds the whole table beside
 the result (1.0 GB for Q and U at nside 2048, against 0.4). astropy is imported on use, as it takes 0.3 s.
 """
 
@@ -63,9 +63,10 @@ class Hdu(Mapping[str, Any]):
         with _parsing(self.path):
             try:
                 value = card.rawvalue
-            except fits.VerifyError:  # such as text with no quotes
+            except fits.VerifyError:  # such as text with no quotes, or a comment with no slash
                 card.verify("silentfix+ignore")
                 value = card.rawvalue
+                value = value.split("'")[1].rstrip() if str(value).startswith("'") else value
             if str(value).startswith("=") and card.image[9] != " ":  # no space after the equals sign
                 value = fits.Card.fromstring(f"{key:8}= {value[1:]}").rawvalue
         return value if isinstance(value, str | int | float) else ""
@@ -174,7 +175,9 @@ def _walk(path: str, stream: BufferedIOBase) -> Iterator[Hdu]:
             header = fits.Header.fromfile(stream)
             hdu = Hdu(path, index, {card.rawkeyword.upper(): card for card in header.cards})
             values = math.prod(hdu.shape) + (hdu.count("PCOUNT") if "PCOUNT" in hdu else 0) if hdu.shape else 0
-            end = stream.tell() + values * abs(int(hdu.number("BITPIX", 8))) // 8
+        if (bits := hdu.get("BITPIX")) not in (8, 16, 32, 64, -32, -64):
+            raise _damaged(path, f"BITPIX = {bits!r}")
+        end = stream.tell() + values * abs(int(bits)) // 8
         if end > length:
             raise _truncated(path, f"its header promises {end:,} bytes, and it has {min(length, end):,}")
         yield hdu
