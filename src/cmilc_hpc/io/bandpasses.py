@@ -1,16 +1,14 @@
 """Tabulated bandpasses: frequency in GHz, and transmission."""
 
-import re
-
 import numpy as np
 
 from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.io.curves import read_curves
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.io.curves import TRANSMISSION, frequency_column, read_curves
+from cmilc_hpc.io.words import UNCERTAINTY, has_word, only_column
 from cmilc_hpc.sky.bands import Band, tabulated_band, trapezoid_widths
 
-_FREQUENCY = re.compile(r"freq|ghz|^nu\b", re.IGNORECASE)
-_TRANSMISSION = re.compile(r"trans|weight|resp|pass|tau", re.IGNORECASE)
-_UNCERTAINTY = re.compile(r"err|unc|sigma|std", re.IGNORECASE)
+_NOT_TRANSMISSION = f"{UNCERTAINTY}|flags?|wave ?(number|length)s?|lambda|^[kmgt]?hz$|^freq(uency)? [kmgt]?hz$"
 _MAX_GHZ = 1e6
 
 
@@ -22,14 +20,9 @@ def read_bandpass(path: str, freq_ghz: float) -> Band:
             f"{path}: {len(values)} row(s) of {values.shape[1]} column(s) were found. "
             "Give a bandpass as rows of frequency in GHz and transmission."
         )
-    # Row numbers, followed by rising frequencies, would pass for a band from 0 or 1 GHz.
-    steps = np.diff(values[:, :2], axis=0)
-    start = int(values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all((steps[:, 0] == 1) & (steps[:, 1] > 0)))
-    first = next((i for i, name in enumerate(names) if _FREQUENCY.search(name)), start)
-    others = [i for i in range(start, values.shape[1]) if i != first]
-    named = [i for i in others if names and _TRANSMISSION.search(names[i]) and not _UNCERTAINTY.search(names[i])]
-    values = values[np.argsort(values[:, first], kind="stable")]
-    table_ghz, transmission = values[:, first], values[:, (named or others)[0]]
+    frequency, response = _columns(path, names, values)
+    values = values[np.argsort(values[:, frequency], kind="stable")]
+    table_ghz, transmission = values[:, frequency], values[:, response]
 
     if not 0 <= table_ghz[0] < table_ghz[-1] <= _MAX_GHZ:
         raise _misplaced(path, table_ghz[0], table_ghz[-1], freq_ghz)
@@ -42,6 +35,25 @@ def read_bandpass(path: str, freq_ghz: float) -> Band:
     if not 0.99 * low_ghz <= freq_ghz <= 1.01 * high_ghz:
         raise _misplaced(path, low_ghz, high_ghz, freq_ghz)
     return tabulated_band(table_ghz, transmission, freq_ghz)
+
+
+def _columns(path: str, names: tuple[str, ...], values: Array) -> tuple[int, int]:
+    """Return the places of the frequency and the transmission."""
+    # Row numbers, followed by rising frequencies, would pass for a band from 0 or 1 GHz.
+    steps = np.diff(values[:, :2], axis=0)
+    start = int(values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all((steps[:, 0] == 1) & (steps[:, 1] > 0)))
+    named = frequency_column(path, names)
+    frequency = start if named is None else named
+    others = [place for place in range(start, values.shape[1]) if place != frequency]
+    hints = (TRANSMISSION, "(band)?pass(band)?")
+    # Names that say nothing may be the words of a title.
+    if named is None and not any(has_word(names[place], "|".join(hints)) for place in others if names):
+        return frequency, others[0]
+    if not (likely := [place for place in others if not has_word(names[place], _NOT_TRANSMISSION)]):
+        raise CmilcError(
+            f"{path}: none of the columns ({', '.join(names)}) is a transmission. Name one `transmission`."
+        )
+    return frequency, only_column(path, "the transmission", names, likely, *hints)
 
 
 def _misplaced(path: str, low: float, high: float, freq_ghz: float) -> CmilcError:

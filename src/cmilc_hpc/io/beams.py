@@ -7,10 +7,11 @@ import numpy as np
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.io.curves import read_curves
+from cmilc_hpc.io.words import has_word
 from cmilc_hpc.sky.channels import BeamTable
 
 _MAX_ELL = 10**6
-_FILLER = re.compile(r"BEAM|B_?(ELL|L)(?![A-Z])|MODES?|[^A-Z0-9]")
+_FILLER = "(?:BEAMS?|BELL|BL|MODES?)*"
 _FIELDS = {
     "T": ("T", "I", "TEMP", "TEMPERATURE"),
     "E": ("E", "GRAD", "GRADIENT"),
@@ -18,23 +19,32 @@ _FIELDS = {
     "P": ("P", "POL", "POLARISATION", "POLARIZATION"),
 }
 _MULTIPOLE = ("L", "ELL", "ELLS", "MULTIPOLE")
-_NOT_A_BEAM = re.compile(r"THETA|ANGLE|RADIUS|ARCMIN|DEG|_2_|\^2|\*\*2|^W_?(L|ELL)$", re.IGNORECASE)
+_NOT_A_BEAM = r"theta(deg|rad)?|angles?|radius|arcmin(ute)?s?|deg(ree)?s?|[teb]{2} 2 [teb]{2}|^w ?(l|ell)$|sq(uared?)?"
+_SQUARE = re.compile(r"\^2|\*\*2|²")
 
 
 def read_beam(path: str) -> BeamTable:
     """Return the beam in a file whose columns are [l,] b_l, or [l,] T, E, B, or [l,] T, polarisation."""
     names, values = read_curves(path)
-    if suspect := [name for name in names if _NOT_A_BEAM.search(name)]:
+    if suspect := [name for name in names if has_word(name, _NOT_A_BEAM) or _SQUARE.search(name)]:
         raise CmilcError(
             f"{path}: the column '{suspect[0]}' suggests a profile in angle or a squared window. "
             "Give the beam's transfer function b_l against l."
         )
     if len(values) < 3:
         raise CmilcError(f"{path}: only {len(values)} rows. Give a beam with one row for each l.")
-    labels = [_FILLER.sub("", name.upper()) for name in names] or [""] * values.shape[1]
+    labels = [_label(name) for name in names] or [""] * values.shape[1]
+    for spellings in _FIELDS.values():
+        if len(rivals := [name for name, label in zip(names, labels, strict=False) if label in spellings]) > 1:
+            raise CmilcError(f"{path}: the columns {', '.join(rivals)} name the same beam. Keep one.")
     ell, columns, labels = _split_multipoles(path, values, labels)
     t, e, b = (_every_ell(path, ell, column) for column in _by_field(path, ell, columns, labels))
     return BeamTable(path, t, e, b)
+
+
+def _label(name: str) -> str:
+    """Return a name without the words around its field, as T for bl_T."""
+    return re.sub(f"^{_FILLER}|{_FILLER}$", "", re.sub("[^A-Z0-9]", "", name.upper()))
 
 
 def _split_multipoles(path: str, values: Array, labels: list[str]) -> tuple[Array, Array, list[str]]:

@@ -5,18 +5,26 @@ from collections.abc import Sequence
 
 from cmilc_hpc.common.errors import CmilcError, suggest
 from cmilc_hpc.io.hdus import Column
+from cmilc_hpc.io.words import UNCERTAINTY, has_word
 
-_FILLER = re.compile(r"STOKES|POLARI[SZ]ATION|POLAR|POL|MAP|[^A-Z0-9]")
-_INTENSITY = ("I", "T", "TEMPERATURE", "TEMP", "INTENSITY", "SIGNAL")
+_FILLER = "(?:STOKES|POLARI[SZ]ATION|POLAR|POL|MAP)*"
+_STOKES = re.compile(f"{_FILLER}(I|Q|U|T|TEMPERATURE|TEMP|INTENSITY|SIGNAL){_FILLER}")
 _HITS = re.compile(r"N?_?HITS?(_?(MAP|COUNTS?))?|N_?OBS", re.IGNORECASE)
-_NOT_SKY = re.compile(r"HIT|N_?OBS|COV|VAR|RMS|ERR|MASK|WEIGHT|^[IQU]{2}$", re.IGNORECASE)
+_MASK = "[a-z]*mask(s|map|[tp])?"
+_POLARISED = "pol(ari[sz](ation|ed))? ?intensity"
+_NOT_SKY = (
+    f"n?hits?(map|counts?)?|n ?obs|(inv|[iqustn]*)(cov(ar(iance)?)?|var(iance)?|rms|weights?|{UNCERTAINTY})(map)?"
+    f"|{_MASK}|{_POLARISED}|^[iqu][iqu]$"
+)
 _ANONYMOUS = re.compile(r"(COL(UMN)?|UNKNOWN|FIELD|MAP|SIGNAL|DATA)?[ _]?\d*", re.IGNORECASE)
 
 
 def stokes_of(name: str) -> str | None:
     """Return "I", "Q" or "U" for a name such as Q_STOKES, Stokes Q or Q-pol, and None for any other."""
-    core = _FILLER.sub("", name.upper())
-    return "I" if core in _INTENSITY else core if core in ("Q", "U") else None
+    match = _STOKES.fullmatch(re.sub("[^A-Z0-9]", "", name.upper()))
+    if not match or has_word(name, _POLARISED):
+        return None
+    return match[1] if match[1] in ("Q", "U") else "I"
 
 
 def choose_columns(
@@ -30,7 +38,7 @@ def choose_columns(
         return _named(path, columns, field, names)
     found = {stokes: [c for c in columns if stokes_of(c.name) == stokes] for stokes in "IQU"}
     if field == "mask":
-        masks = [c for c in columns if "MASK" in c.name.upper()]
+        masks = [c for c in columns if has_word(c.name, _MASK)]
         # WMAP's masks are a TEMPERATURE column beside an N_OBS one, so hits win only beside Q and U.
         hits = [c for c in columns if _HITS.fullmatch(c.name) and found["Q"]]
         return ((masks or hits or columns)[0],)
@@ -39,7 +47,7 @@ def choose_columns(
     if all(len(found[stokes]) == 1 for stokes in wanted):
         return tuple(found[stokes][0] for stokes in wanted)
     first = columns[0]
-    if field == "T" and len(columns) == 1 and not stokes_of(first.name) and not _NOT_SKY.search(first.name):
+    if field == "T" and len(columns) == 1 and not stokes_of(first.name) and not has_word(first.name, _NOT_SKY):
         return (first,)
     if polar and len(columns) >= 3 and all(_ANONYMOUS.fullmatch(c.name) for c in columns[1:3]):
         return (first,) if field == "T" else tuple(columns[1:3])
@@ -72,6 +80,8 @@ def _named(path: str, columns: Sequence[Column], field: str, names: Sequence[str
         if not matches:
             hint = suggest(name, [column.name for column in columns])
             raise CmilcError(f"{path}: there is no column '{name}', which `columns` names. {hint}")
+        if len(matches) > 1:
+            raise CmilcError(f"{path}: {len(matches)} columns are called '{name}'. Give each its own name.")
         if field != "mask" and {stokes, stokes_of(name)} == {"Q", "U"}:
             raise CmilcError(f"{path}: `columns` gives '{name}' as {stokes}. List Q first, then U.")
         chosen.append(matches[0])

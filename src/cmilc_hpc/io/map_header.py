@@ -12,6 +12,7 @@ from cmilc_hpc.io.hdus import Column, Hdu, read_hdus, read_values
 from cmilc_hpc.io.map_columns import stokes_of
 from cmilc_hpc.io.map_file import MAX_NSIDE, MapFile
 from cmilc_hpc.io.map_keywords import settle_keyword, settle_unit
+from cmilc_hpc.io.words import UNCERTAINTY, has_word, only_column
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
@@ -19,6 +20,7 @@ from cmilc_hpc.sphere.pixelisation import Pixelisation
 PIXELISATIONS: dict[type[Pixelisation], ModuleType] = {
     Healpix: healpix_maps,
 }
+_ALM_PARTS = {"the index": "^index", "the real part": "^real(part)?", "the imaginary part": "^imag(inary)?(part)?"}
 
 
 def inspect_map(
@@ -79,9 +81,11 @@ def _find(path: str, field: str, names: Sequence[str] | None, ordering: str | No
 
 def _alm_columns(table: Hdu) -> list[Column]:
     """Return the index, real and imaginary columns of a table of coefficients, or none."""
-    columns = table.columns
-    found = [[c for c in columns if c.name.upper().startswith(start)] for start in ("INDEX", "REAL", "IMAG")]
-    return [matches[0] for matches in found] if all(found) else []
+    names = ["" if has_word(column.name, UNCERTAINTY) else column.name for column in table.columns]
+    found = {part: [n for n, name in enumerate(names) if has_word(name, words)] for part, words in _ALM_PARTS.items()}
+    if not all(found.values()):
+        return []
+    return [table.columns[only_column(table.path, part, names, places)] for part, places in found.items()]
 
 
 def _coefficients(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] | None) -> MapFile:
@@ -94,7 +98,7 @@ def _coefficients(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[
         given = [name.upper() for name in names or ()]
         usual = {1: ["T"], 3: ["T", "E", "B"]}.get(len(tables), [])
         fields = given if len(given) == len(tables) and set(given) <= {"T", "E", "B"} else usual
-    if not fields:
+    if not fields or len(set(fields)) < len(fields):
         raise CmilcError(
             f"{path}: it is unclear what its {len(tables)} tables of coefficients are. "
             "Write T, E and B, or list the tables in the dataset's `columns`, as [E, B]."

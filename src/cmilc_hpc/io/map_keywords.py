@@ -6,26 +6,35 @@ from collections.abc import Sequence
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.hdus import Column, Hdu
 from cmilc_hpc.io.units import Unit, parse_unit, reconcile
+from cmilc_hpc.io.words import has_word
 
 _UNSTATED = ("", "UNKNOWN", "NONE", "N/A", "UNDEFINED")
-# For each config key: the header's keywords, and a pattern for the spellings of each value.
+# For each config key: the header's keywords, and the words for each value.
 _KEYWORDS = {
-    "ordering": (("ORDERING",), {"RING": "RING", "NESTED": "NEST(ED)?"}),
+    "ordering": (("ORDERING",), {"RING": "ring", "NESTED": "nest(ed)?"}),
     "frame": (
         ("COORDSYS", "SKYCOORD", "COORD"),
-        {"G": "G|GAL.*", "C": "C|Q|CEL.*|EQ.*|ICRS|FK5|J2000", "E": "E|ECL.*"},
+        {
+            "G": "^g$|gal(ac(t(ic)?)?)?",
+            "C": "^[cq]$|cel(est(ial?)?)?|eq(u(at(or(i(al)?)?)?)?)?|icrs|fk5|^j2000$",
+            "E": "^e$|ecl(ip(t(ic)?)?)?",
+        },
     ),
     "polarisation_convention": (
         ("POLCCONV", "POLCONV", "POL_CONV"),
-        {"COSMO": "COSMO.*|HEALPIX", "IAU": "IAU"},
+        {"COSMO": "cosmo(logy|logical)?|healpix", "IAU": "iau"},
     ),
 }
 # Units that are understood well enough to know that they are not a sky brightness.
-_OTHER_QUANTITY = re.compile(r"(\^|\*\*|k|cmb|rj|\))\s*-?2|jy|count|hit", re.IGNORECASE)
+_SQUARED = re.compile(r"(\^|\*\*|k|cmb|rj|\))\s*-?2|²", re.IGNORECASE)
+_OTHER_QUANTITY = "[a-z]*jy(sr|beam)?|counts?|n?hits?"
 
 
 def _meaning(key: str, text: str) -> str | None:
-    return next((value for value, form in _KEYWORDS[key][1].items() if re.fullmatch(form, text.upper())), None)
+    """Return the value with which `text` starts, unless it names another too, as "GAL to ECL" does."""
+    forms = _KEYWORDS[key][1]
+    named = [value for value, form in forms.items() if has_word(text, form)]
+    return named[0] if len(named) == 1 and has_word(text, f"^(?:{forms[named[0]]})") else None
 
 
 def parse_keyword(key: str, text: str) -> str:
@@ -43,19 +52,17 @@ def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
         wanted = parse_keyword(key, configured) if configured else None
     except CmilcError as error:
         raise CmilcError(f"{table.path}: {error}") from None
-    keyword = next((word for word in keywords if table.text(word).upper() not in _UNSTATED), None)
-    if keyword is None:
-        return wanted
-    found = f"{table.path}: the header says {keyword} = '{table.text(keyword)}'"
-    stated = _meaning(key, table.text(keyword))
-    if not stated and not wanted:
+    texts = {keyword: table.text(keyword) for keyword in keywords if table.text(keyword).upper() not in _UNSTATED}
+    found = f"{table.path}: the header says " + " and ".join(f"{word} = '{text}'" for word, text in texts.items())
+    stated = {value for text in texts.values() if (value := _meaning(key, text))}
+    if texts and len(stated) != 1 and not wanted:
         raise CmilcError(f"{found}, which is not understood. Set the dataset's `{key}` to {choices}.")
-    if stated and wanted and stated != wanted:
+    if stated and wanted and wanted not in stated:
         raise CmilcError(
             f"{found}, which contradicts `{key}: {configured}` in the config. "
             f"Remove `{key}`, or correct whichever is wrong."
         )
-    return stated or wanted
+    return wanted or next(iter(stated), None)
 
 
 def settle_unit(table: Hdu, chosen: Sequence[Column], beside: Sequence[Column], configured: str | None) -> Unit:
@@ -93,7 +100,7 @@ def _stated_unit(path: str, texts: Sequence[str], *, have_fallback: bool) -> Uni
         try:
             unit = parse_unit(text)
         except CmilcError as error:
-            if _OTHER_QUANTITY.search(text):
+            if _SQUARED.search(text) or has_word(text, _OTHER_QUANTITY):
                 raise CmilcError(f"{path}: in the header, {error} Check that this is a sky map.") from None
             if not have_fallback:
                 raise CmilcError(f"{path}: in the header, {error} Give it as the dataset's `unit`.") from None

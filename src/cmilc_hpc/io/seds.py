@@ -1,15 +1,13 @@
 """A user's own spectrum to null, from a table."""
 
-import re
-
 import numpy as np
 
 from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.io.curves import read_curves
+from cmilc_hpc.io.curves import frequency_column, read_curves
+from cmilc_hpc.io.words import has_word
 from cmilc_hpc.sky.moments import TabulatedSed
 
-_FREQUENCY = re.compile(r"\W*(freq|nu(?![a-z])|ν|ghz)", re.IGNORECASE)
-_OTHER_UNIT = re.compile(r"jy|cmb|thermo|[kmt]hz|(?<![a-z])hz", re.IGNORECASE)
+_OTHER_UNIT = "[a-z]*(jy|jansky)(per)?(sr)?|[a-z]*cmb|[a-z]*thermo(dynamic)?|(freq|frequency|nu|f)?[kmt]?hz"
 
 
 def read_sed(name: str, path: str) -> TabulatedSed:
@@ -18,9 +16,9 @@ def read_sed(name: str, path: str) -> TabulatedSed:
     needs = f"{path}: the spectrum '{name}' needs two columns, the frequency in GHz and the Rayleigh-Jeans brightness"
     if table.shape[1] != 2:
         raise CmilcError(f"{needs}, but the table has {table.shape[1]}.")
-    if foreign := next(filter(_OTHER_UNIT.search, names), None):
+    if foreign := next((column for column in names if has_word(column, _OTHER_UNIT)), None):
         raise CmilcError(f"{needs}, but one is headed '{foreign}'. Convert it, and rename it.")
-    if [bool(_FREQUENCY.match(column)) for column in names] == [False, True]:
+    if frequency_column(path, names) == 1:
         table = table[:, ::-1]
     freq_ghz, sed_rj = table[np.argsort(table[:, 0])].T
     if len(freq_ghz) < 2 or freq_ghz[0] <= 0 or np.any(np.diff(freq_ghz) == 0):
