@@ -1,8 +1,11 @@
 """The HDF5 files: named arrays, each with a checksum, under a stamp that says what made them."""
 
 import json
+import os
+import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +22,30 @@ RINGS_PER_CHUNK = 16
 CHUNK_VALUES = 1 << 17
 # A file is written once, under a temporary name, so HDF5's locks add nothing, and some file systems refuse them.
 _OPTIONS: dict[str, Any] = {"locking": False, "rdcc_nbytes": 0}
+# h5py raises the same classes for a failing system as for a damaged file, so HDF5's own words must tell them apart.
+_ERRNO = re.compile(r"errno = (\d+)")
+_DAMAGE = re.compile(
+    r"checksum|filter returned failure|signature|truncated|addr overflow|exceeds EOA|\((bad|wrong|unknown) "
+)
 
 
 class UnusableRecord(CmilcError):
     """A file is missing, damaged, or not the one that the plan calls for. Its job has to run again."""
+
+
+def _system_failure(error: Exception) -> str | None:
+    """Return the system's reason for an error, such as a stale handle, or None if the system did not fail."""
+    stated = _ERRNO.search(str(error))
+    if number := getattr(error, "errno", None) or (stated and int(stated[1])):
+        return os.strerror(number)
+    return "Cannot allocate memory" if "allocation failed" in str(error) else None
+
+
+def _unreadable(path: Path, error: Exception) -> CmilcError:
+    return CmilcError(
+        f"{path} cannot be read ({_system_failure(error) or error}). It shows no sign of damage, and was left alone. "
+        "Check the file system and the permissions, and run the same command again."
+    )
 
 
 class RecordWriter:
@@ -77,24 +100,27 @@ class Record:
     def __init__(self, path: Path, stamp: str | None = None) -> None:
         self.path = path
         self._arrays: dict[str, h5py.Dataset] = {}
-        if not path.is_file():
-            raise UnusableRecord(f"{path} is missing. Run the same command again to make it.")
-        try:
-            self._file = h5py.File(path, "r", **_OPTIONS)
-            attributes = self._file.attrs
-            version = int(attributes["format_version"])
-            if version > FORMAT_VERSION:
-                raise CmilcError(
-                    f"{path} has format version {version}, from a later cmilc-hpc than this one. Upgrade, or "
-                    "choose another outdir."
-                )
-            self.stamp: str = attributes["stamp"].decode()
-            self.details: dict[str, Any] = json.loads(attributes["details"].decode())
-        except (OSError, KeyError, RuntimeError, ValueError, AttributeError) as error:
-            raise UnusableRecord(f"{path} is damaged ({error}). Run the same command again to remake it.") from None
-        if stamp is not None and self.stamp != stamp:
-            self.close()
-            raise UnusableRecord(f"{path} was made with other settings. Run the same command again to remake it.")
+        with ExitStack() as on_failure:
+            try:
+                self._file = on_failure.enter_context(h5py.File(path, "r", **_OPTIONS))
+                attributes = self._file.attrs
+                version = int(attributes["format_version"])
+                if version > FORMAT_VERSION:
+                    raise CmilcError(
+                        f"{path} has format version {version}, from a later cmilc-hpc than this one. Upgrade, or "
+                        "choose another outdir."
+                    )
+                self.stamp: str = attributes["stamp"].decode()
+                self.details: dict[str, Any] = json.loads(attributes["details"].decode())
+            except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+                raise UnusableRecord(f"{path} is missing. Run the same command again to make it.") from None
+            except (OSError, KeyError, RuntimeError, ValueError, AttributeError) as error:
+                if _system_failure(error):
+                    raise _unreadable(path, error) from None
+                raise UnusableRecord(f"{path} is damaged ({error}). Run the same command again to remake it.") from None
+            if stamp is not None and self.stamp != stamp:
+                raise UnusableRecord(f"{path} was made with other settings. Run the same command again to remake it.")
+            on_failure.pop_all()
 
     def __enter__(self) -> "Record":
         return self
@@ -106,6 +132,22 @@ class Record:
         """Close the file."""
         self._file.close()
 
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """Return the settings and inputs that made the file."""
+        with self._guarded():
+            return json.loads(self._file.attrs["provenance"].decode())
+
+    def __contains__(self, name: str) -> bool:
+        """Return whether there is an array or a group of this name."""
+        with self._guarded():
+            return name in self._file
+
+    def _item(self, name: str) -> Any:
+        if name not in self:
+            raise CmilcError(f"{self.path} holds no '{name}'. If it should, delete the file and run the command again.")
+        return self._file[name]
+
     def __getitem__(self, name: str) -> Array:
         """Return a whole array."""
         return self.rows(name, slice(None))
@@ -114,22 +156,24 @@ class Record:
         """Return some rows of an array, reading no others."""
         with self._guarded():
             if name not in self._arrays:
-                self._arrays[name] = self._file[name]
+                self._arrays[name] = self._item(name)
             return self._arrays[name][rows]
 
     def group(self, name: str, skip: tuple[str, ...] = ()) -> dict[str, Array]:
         """Return the arrays under a group by their paths from there, but for those that start with `skip`."""
         names: list[str] = []
         with self._guarded():
-            self._file[name].visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
+            self._item(name).visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
         return {key: self[f"{name}/{key}"] for key in names if not key.startswith(skip)}
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
-        """Set a file aside if its data fail their checksum, so that the next run remakes it."""
+        """Set a file aside if it fails a checksum or its structure is corrupt, so that the next run remakes it."""
         try:
             yield
         except (OSError, KeyError, RuntimeError) as error:
+            if _system_failure(error) or not _DAMAGE.search(str(error)):
+                raise _unreadable(self.path, error) from None
             with suppress(OSError):
                 self.path.replace(self.path.with_suffix(".damaged"))
             raise UnusableRecord(
