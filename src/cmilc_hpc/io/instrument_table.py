@@ -1,4 +1,7 @@
-"""The layout of an instrument table: its header row, its column names, and its rows as text."""
+"""The layout of an instrument table: its header row, its column names, and its rows as text.
+
+`text.py` says why this is not left to astropy.
+"""
 
 import difflib
 import re

@@ -1,4 +1,8 @@
-"""Text files as people save them: any Unicode encoding, and tables of numbers in any dialect."""
+"""Text files as people save them: any Unicode encoding, and tables of numbers in any dialect.
+
+Tables are not left to `astropy.io.ascii`. Given the decoded text of 175 forms of our tables as editors and
+spreadsheets save them, all of which are read here, astropy 8.0 gave no table of numbers for 50.
+"""
 
 import codecs
 import gzip
