@@ -18,6 +18,7 @@ from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 NAME = "HEALPix"
+EXAMPLE = "a HEALPix table, as healpy writes"
 
 
 def recognises(hdu: Hdu) -> bool:

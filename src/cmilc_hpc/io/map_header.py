@@ -16,7 +16,7 @@ from cmilc_hpc.io.words import UNCERTAINTY, has_word, only_column
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
-# The module for the files of each pixelisation. It has a NAME, and `recognises`, `inspect`, `read` and `write`.
+# The module for the files of each pixelisation. It has NAME, EXAMPLE, `recognises`, `inspect`, `read` and `write`.
 PIXELISATIONS: dict[type[Pixelisation], ModuleType] = {
     Healpix: healpix_maps,
 }
@@ -76,7 +76,8 @@ def _find(path: str, field: str, names: Sequence[str] | None, ordering: str | No
         elif hdu.shape and not hdu.is_table:
             found = "an image"
     known = " or ".join(module.NAME for module in PIXELISATIONS.values())
-    raise CmilcError(f"{path}: not a {known} map (it holds {found}). Give a {known} map of the sky.")
+    examples = ", or ".join(module.EXAMPLE for module in PIXELISATIONS.values())
+    raise CmilcError(f"{path}: not a {known} map (it holds {found}). Give {examples}.")
 
 
 def _alm_columns(table: Hdu) -> list[Column]:
