@@ -1,27 +1,32 @@
 # cMILC, from frequency maps to r. The config is described in docs/config.md.
 
-from pathlib import Path
+from snakemake.utils import min_version
 
-from cmilc_hpc.workflow.bridge import Run
-
-cmilc = Run(workflow, configs=Path(workflow.basedir) / "config")
+min_version("9.27")
 
 
-wildcard_constraints:
-    dataset="[^/]+",
-    realisation=r"\d+",
-    channel="[^/]+",
-    scale=r"\d+",
-    method="[^/]+",
-    batch=r"\d+",
-
-
-rule all:
-    input:
-        cmilc.output("summary"),
-        cmilc.output("report"),
-
-
+include: "workflow/rules/common.smk"
 include: "workflow/rules/skies.smk"
 include: "workflow/rules/cleaning.smk"
 include: "workflow/rules/results.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        summary=rules.summary.output.table,
+        report=rules.report.output.page,
+        ensemble_maps=finished_ensemble_maps,
+
+
+# A workflow that uses this one as a module keeps its own handlers, and its own lock.
+onstart:
+    RUN.start()
+
+
+onsuccess:
+    RUN.end(succeeded=True)
+
+
+onerror:
+    RUN.end(succeeded=False)

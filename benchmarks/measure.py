@@ -18,7 +18,7 @@ from cmilc_hpc.config.load import load_config
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.io.maps import read_map
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow import sizes
 
@@ -58,7 +58,7 @@ def file_config(nside: int, folder: Path | None = None) -> dict[str, Any]:
     return {"datasets": {"pico": dataset}}
 
 
-def run(name: str, config: dict[str, Any], *, fresh: bool = True, watch_memory: bool = False) -> tuple[Graph, Cost]:
+def run(name: str, config: dict[str, Any], *, fresh: bool = True, watch_memory: bool = False) -> tuple[Store, Cost]:
     """Run a config from the command to summary.csv, on 2 cores."""
     outdir, path = SCRATCH / name, SCRATCH / f"{name}.yaml"
     if fresh:
@@ -66,12 +66,12 @@ def run(name: str, config: dict[str, Any], *, fresh: bool = True, watch_memory: 
     path.write_text(yaml.safe_dump({**config, "outdir": str(outdir)}))
     words = [sys.executable, "-m", "cmilc_hpc", "run", path, outdir / "summary.csv", "--cores", 2]
     cost = measure(words, watch_memory=watch_memory)
-    return Graph(make_plan(load_config([path]))), cost
+    return Store(make_plan(load_config([path]))), cost
 
 
-def floor(graph: Graph) -> tuple[float, Array]:
+def floor(store: Store) -> tuple[float, Array]:
     """Return the time of the input transforms alone, in single precision, and the last one's B modes."""
-    dataset, seconds = graph.plan.datasets["pico"], 0.0
+    dataset, seconds = store.plan.datasets["pico"], 0.0
     for key, channel in dataset.channels.items():
         for component in COMPONENTS:
             maps = read_map(dataset.maps[key][component].file, channel.band, "f4")
@@ -81,14 +81,14 @@ def floor(graph: Graph) -> tuple[float, Array]:
     return seconds, alm[1]
 
 
-def print_rules(graph: Graph) -> None:
+def print_rules(store: Store) -> None:
     """Print each rule's measured jobs beside the model by which they are sized on a cluster."""
     print("| Rule | Jobs | Core-seconds | Model | Peak MB per rank | Model |\n" + "|---" * 6 + "|")
     by_rule: dict[str, list[tuple[float, ...]]] = {}
-    for job in graph.walk(Job("summary")):
-        if log := read_log(graph.log(job)):
-            seconds = (log.seconds or 0) * log.ranks, sizes.wall_seconds(graph, job, log.ranks) * log.ranks
-            megabytes = log.megabytes, sizes.memory_mb(sizes.size_of(graph, job), log.ranks)
+    for job in store.jobs[:-1]:
+        if log := read_log(store.log(job)):
+            seconds = (log.seconds or 0) * log.ranks, sizes.wall_seconds(store, job, log.ranks) * log.ranks
+            megabytes = log.megabytes, sizes.memory_mb(sizes.size_of(store, job), log.ranks)
             by_rule.setdefault(job.rule, []).append((*seconds, *megabytes))
     for rule, jobs in by_rule.items():
         seconds, modelled, megabytes, allowed = zip(*jobs, strict=True)

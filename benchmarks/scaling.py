@@ -8,25 +8,26 @@ from measure import SCRATCH, file_config, floor, measure, print_rules, run
 
 from cmilc_hpc.io.frozen import freeze
 from cmilc_hpc.io.logs import read_log
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.workflow.resources import find_mpiexec
 
 PEAKS = (0, 25, 50, 100, 200, 300, 450, 700, 1000, 1400)
 
 
-def ranks(graph: Graph) -> None:
+def ranks(store: Store) -> None:
     """Solve the largest scale on 1, 2, 4 and 8 ranks of one thread each."""
-    dataset = graph.plan.datasets["pico"]
+    dataset = store.plan.datasets["pico"]
     job = Job("solve", "pico", 0, str(dataset.analysis.needlets.scales[-1]))
-    freeze(graph.plan, SCRATCH / "ranks.plan")
+    freeze(store.plan, SCRATCH / "ranks.plan")
     print(f"{job}, {len(dataset.scale_channels[-1])} channels, on {os.cpu_count()} cores")
     print("| Ranks | Seconds | Peak MB per rank |\n|---|---|---|")
     for count in (1, 2, 4, 8):
-        graph.output(job).unlink()
+        store.output(job).unlink()
         launcher = ["env", "OMP_NUM_THREADS=1", "OPENBLAS_NUM_THREADS=1", find_mpiexec(), "-n", count]
         step = [sys.executable, "-m", "cmilc_hpc.workflow.steps", SCRATCH / "ranks.plan", count, *job.words()]
         cost = measure([*launcher, *step], watch_memory=False)
-        print(f"| {count} | {cost.seconds:.1f} | {read_log(graph.log(job)).megabytes} |", flush=True)
+        print(f"| {count} | {cost.seconds:.1f} | {read_log(store.log(job)).megabytes} |", flush=True)
 
 
 def main() -> None:
@@ -40,12 +41,12 @@ def main() -> None:
             "fwhm_arcmin": 10 * 2048 / nside,
             "needlets": {"peaks": [p for p in PEAKS if p < 0.75 * lmax]},
         }
-        graph, cost = run(f"scaling_{nside}", file_config(nside) | settings, watch_memory=True)
+        store, cost = run(f"scaling_{nside}", file_config(nside) | settings, watch_memory=True)
         print(
-            f"nside {nside}, lmax {lmax}: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB; floor {floor(graph)[0]:.1f} s"
+            f"nside {nside}, lmax {lmax}: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB; floor {floor(store)[0]:.1f} s"
         )
-        print_rules(graph)
-    ranks(graph)
+        print_rules(store)
+    ranks(store)
 
 
 if __name__ == "__main__":

@@ -24,9 +24,9 @@ def main() -> None:
     os.sync()  # Or writing the new maps would slow the first run.
     without = min(run("splits", config)[1].seconds for _ in range(2))
     maps["splits"] = [maps["total"].replace("total_", f"half{n}_") for n in (1, 2)]
-    graph, cost = min((run("splits", config) for _ in range(2)), key=lambda one: one[1].seconds)
+    store, cost = min((run("splits", config) for _ in range(2)), key=lambda one: one[1].seconds)
     print(f"files of the total alone: {without:.1f} s; with splits {cost.seconds / without:.1f} times that")
-    print_rules(graph)
+    print_rules(store)
 
     datasets = [{"instrument": "pico", "sky": {"splits": splits}, "realisations": 4} for splits in (False, True)]
     without, both = (run("splits", {"datasets": {"pico": dataset}})[1].seconds for dataset in datasets)

@@ -14,7 +14,8 @@ from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.likelihood.residual import forecast_r
 from cmilc_hpc.pipeline import masked_theory
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import read_masks
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sphere import sht
@@ -29,28 +30,28 @@ def agree(what: str, difference: float, limit: float) -> bool:
     return difference < limit
 
 
-def floor_difference(graph: Graph, alm: Array) -> float:
+def floor_difference(store: Store, alm: Array) -> float:
     """Return how far the product's needlets of the last map are from the floor's transform of it."""
-    dataset = graph.plan.datasets["pico"]
+    dataset = store.plan.datasets["pico"]
     analysis, key = dataset.analysis, list(dataset.channels)[-1]
     rebeamed = sht.filtered(alm, analysis.beam_ratio(dataset.channels[key], dataset.pixels, analysis.lmax))
-    with Record(graph.output(Job("transform", "pico", 0, key))) as record:
+    with Record(store.output(Job("transform", "pico", 0, key))) as record:
         stored = record["needlets/noise/3"]
     return float(np.std(stored - analysis.needlets.coefficients(rebeamed, 3)) / np.std(stored))
 
 
-def precision_difference(single: Graph, double: Graph) -> float:
+def precision_difference(single: Store, double: Store) -> float:
     """Return the largest change of r or sigma_r, in units of sigma_r."""
-    pairs = zip(*(read_summary(graph.output(Job("summary"))) for graph in (single, double)), strict=True)
+    pairs = zip(*(read_summary(store.output(Job("summary"))) for store in (single, double)), strict=True)
     return max(abs(one[name] - other[name]) / other["sigma_r"] for one, other in pairs for name in ("r", "sigma_r"))
 
 
-def broom_difference(graph: Graph, folder: Path) -> float:
+def broom_difference(store: Store, folder: Path) -> float:
     """Return the largest difference in r, in units of sigma_r, when BROOM's maps go through our likelihood."""
-    dataset = graph.plan.datasets["pico"]
-    with Record(graph.output(Job("mask", "pico"))) as record:
+    dataset = store.plan.datasets["pico"]
+    with Record(store.output(Job("mask", "pico"))) as record:
         theory = masked_theory(dataset, read_masks(record, dataset), dataset.binning, dataset.fit_lmax)["full"]
-    rows, differences = read_summary(graph.output(Job("summary"))), []
+    rows, differences = read_summary(store.output(Job("summary"))), []
     for path in folder.glob("*.fits"):
         residuals = read_map(inspect_map(path, "B", unit="uK_CMB"), None)  # Its second and third columns.
         powers = [
@@ -70,16 +71,16 @@ def main() -> int:
     chosen = parser.parse_args()
     config = file_config(512, chosen.maps)
 
-    graph, watched = run("sweep", config, watch_memory=True)  # This also brings the maps into the page cache.
+    store, watched = run("sweep", config, watch_memory=True)  # This also brings the maps into the page cache.
     times = [run("sweep", config)[1].seconds for _ in range(3)]
     seconds = statistics.median(times)
     print(f"cmilc-hpc, 13 methods: {seconds:.1f} s ({min(times):.1f} to {max(times):.1f}), {watched.megabytes:.0f} MB")
-    print_rules(graph)
-    floor_seconds, alm = floor(graph)
+    print_rules(store)
+    floor_seconds, alm = floor(store)
     print(f"floor: {floor_seconds:.1f} s; cmilc-hpc takes {seconds / floor_seconds:.1f} times as long")
-    sound = agree("needlets against the floor's transform, relative", floor_difference(graph, alm), 1e-5)
+    sound = agree("needlets against the floor's transform, relative", floor_difference(store, alm), 1e-5)
     double = run("double", config | {"precision": "double"})[0]
-    sound &= agree("single against double precision, in sigma_r", precision_difference(graph, double), 0.01)
+    sound &= agree("single against double precision, in sigma_r", precision_difference(store, double), 0.01)
 
     dataset = {"instrument": "pico", "sky": {"nside": 512}, "realisations": 2}
     ensemble = {"datasets": {"pico": dataset}, "parallel": {"ensemble_from": 1}}
@@ -94,7 +95,7 @@ def main() -> int:
         maps = Path(config["datasets"]["pico"]["instrument"]).parent
         peer = measure([chosen.broom, Path(__file__).resolve().with_name("run_broom.py"), maps, SCRATCH / "broom"])
         print(f"BROOM, 12 methods: {peer.seconds:.0f} s, {peer.megabytes:.0f} MB; ratio {peer.seconds / seconds:.0f}")
-        sound &= agree("r against BROOM's, in sigma_r", broom_difference(graph, SCRATCH / "broom"), 0.25)
+        sound &= agree("r against BROOM's, in sigma_r", broom_difference(store, SCRATCH / "broom"), 0.25)
     return 0 if sound else 1
 
 

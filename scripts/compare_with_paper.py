@@ -11,7 +11,8 @@ import numpy as np
 from cmilc_hpc.config.load import load_config
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.records import Record
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sphere.healpix import Healpix
 
@@ -51,11 +52,11 @@ QUOTED = [
 
 
 @cache
-def residual_moments(graph: Graph, folder: str, method: str, realisation: int) -> dict[str, float]:
+def residual_moments(store: Store, folder: str, method: str, realisation: int) -> dict[str, float]:
     """Return the one-point statistics of the residual foregrounds, where the mask is above a half."""
-    with Record(graph.output(Job("mask", folder))) as record:
+    with Record(store.output(Job("mask", folder))) as record:
         kept = record["preview"] > 0.5
-    with Record(graph.output(Job("recombine", folder, realisation, method))) as record:
+    with Record(store.output(Job("recombine", folder, realisation, method))) as record:
         alm = record.group(f"{method}/alm")
     fields = alm["foregrounds"], alm["total"] - alm["foregrounds"] - alm["noise"]
     residual, cmb = (Healpix.of(kept).synthesise(one[None])[0, kept].astype(float) for one in fields)
@@ -69,8 +70,8 @@ def residual_moments(graph: Graph, folder: str, method: str, realisation: int) -
 
 def main(config: str) -> None:
     """Print a Markdown table of means and standard deviations over the realisations."""
-    graph = Graph(make_plan(load_config([config])))
-    rows = read_summary(graph.output(Job("summary")))
+    store = Store(make_plan(load_config([config])))
+    rows = read_summary(store.output(Job("summary")))
     print("| Dataset | Method | a_lens | Quantity | Unit | Paper | `ilc_bias` 0.001 | `ilc_bias` 0.01 |")
     print("|---" * 8 + "|")
     for dataset, method, a_lens, quantity, power, quoted in QUOTED:
@@ -84,8 +85,8 @@ def main(config: str) -> None:
         ]
         for name in (method, f"{method}_local"):
             if a_lens is None:
-                realisations = range(graph.plan.datasets[dataset].realisations)
-                values = [residual_moments(graph, dataset, name, n)[quantity] for n in realisations]
+                realisations = range(store.plan.datasets[dataset].realisations)
+                values = [residual_moments(store, dataset, name, n)[quantity] for n in realisations]
             else:
                 case = (dataset, name, a_lens)
                 values = [row[quantity] for row in rows if (row["dataset"], row["method"], row["a_lens"]) == case]

@@ -13,7 +13,8 @@ from cmilc_hpc.config.load import load_config
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.tables import read_table
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.summary import read_summary
 
 COLUMNS = ("ell", "fitted", "cross_sigma", "foregrounds", "total", "split_noise", "lensed_theory", "tensor_theory")
@@ -51,10 +52,10 @@ def matched_bias(bandpowers: dict[str, Array]) -> float:
     return float(mean["foregrounds"] @ weight / (mean["tensor_theory"] @ weight))
 
 
-def calibration(graph: Graph, dataset: Dataset, method: str) -> Calibration:
+def calibration(store: Store, dataset: Dataset, method: str) -> Calibration:
     """Compare a method's fits with the truth."""
     assert dataset.sky is not None
-    table = graph.output(Job("likelihood", dataset.folder))
+    table = store.output(Job("likelihood", dataset.folder))
     rows = [row for row in read_summary(table) if row["method"] == method and row["a_lens"] == 1]
     data = [row for row in rows if row["likelihood"] == "data"]
     r, sigma_r, upper_95 = (np.array([row[name] for row in data]) for name in ("r", "sigma_r", "upper_95"))
@@ -76,13 +77,13 @@ def calibration(graph: Graph, dataset: Dataset, method: str) -> Calibration:
 
 def main(config: str) -> None:
     """Print a Markdown table."""
-    graph = Graph(make_plan(load_config([config])))
+    store = Store(make_plan(load_config([config])))
     ours = "sigma_r | Offset | Matched offset | Pulls | Coverage"
     print(f"| Dataset | Method | {ours} | Plain offset | sigma_r / plain scatter | Warned |")
     print("|---" * 10 + "|")
-    for dataset in graph.plan.datasets.values():
+    for dataset in store.plan.datasets.values():
         for method in dataset.methods.values():
-            found = calibration(graph, dataset, method.name)
+            found = calibration(store, dataset, method.name)
             print(
                 f"| {dataset.name} | {method.name} | {found.sigma_r:.2e} | {found.offset:+.2f} "
                 f"| {found.matched_offset:+.2f} | {found.pull_scatter:.2f} | {found.coverage:.1%} "

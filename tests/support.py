@@ -3,22 +3,34 @@
 import copy
 import os
 import re
+import shlex
 import subprocess
 import sys
 from collections import Counter
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import yaml
+from snakemake.api import SnakemakeApi
+from snakemake.logging import logger
+from snakemake.settings.enums import RerunTrigger
+from snakemake.settings.types import (
+    ConfigSettings,
+    DAGSettings,
+    ExecutionSettings,
+    ResourceSettings,
+    SchedulingSettings,
+)
+from snakemake_interface_logger_plugins.common import LogEvent
 
 from cmilc_hpc.common.communicator import Communicator
 from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.logs import JobLog
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.store import OUTPUTS, Store
 from cmilc_hpc.results.summary import read_summary
-from cmilc_hpc.workflow.audit import pending
-from cmilc_hpc.workflow.steps.context import Step
+from cmilc_hpc.workflow.steps.context import Step, parse_arguments
 from cmilc_hpc.workflow.steps.execute import run_step
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -40,19 +52,50 @@ def require(present, reason):
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
 
 
-def graph_of(config, outdir):
-    """Return the jobs of a config, given as a dict."""
-    return Graph(make_plan(validate({**copy.deepcopy(config), "outdir": str(outdir)}, "config")))
+def store_of(config, outdir):
+    """Return the results folder of a config, given as a dict."""
+    return Store(make_plan(validate({**copy.deepcopy(config), "outdir": str(outdir)}, "config")))
+
+
+def planned_jobs(config, outdir, target="summary", *, everything=False):
+    """Return what a dry run of the real rules, in this process, says of each job that has to run, in order."""
+    jobs = []
+
+    def note(record):
+        if getattr(record, "event", None) == LogEvent.JOB_INFO:
+            jobs.append(record)
+        return False
+
+    settings = ConfigSettings(config={**copy.deepcopy(config), "outdir": str(outdir)})
+    dag = DAGSettings(targets={target}, forceall=everything, rerun_triggers={RerunTrigger.MTIME})
+    with (
+        mock.patch("sys.argv", ["snakemake", "-n"]),
+        mock.patch.dict(os.environ),
+        SnakemakeApi() as api,
+        mock.patch.object(logger, "filters", [note]),
+    ):
+        workflow = api.workflow(ResourceSettings(cores=1), settings, snakefile=ROOT / "Snakefile")
+        workflow.dag(dag).execute_workflow(
+            pseudo_executor="dryrun",
+            execution_settings=ExecutionSettings(lock=False, ignore_incomplete=True),
+            scheduling_settings=SchedulingSettings(scheduler="greedy"),
+        )
+    return sorted(jobs, key=lambda job: [*OUTPUTS, "all"].index(job.rule_name))
+
+
+def step_words(job):
+    """Return a job's command from its rule's name on."""
+    words = shlex.split(job.shellcmd)
+    return words[words.index("cmilc_hpc.workflow.steps") + 3 :]
 
 
 def run_steps(config, outdir, last="summary"):
-    """Run the pending jobs in this process, which is far quicker than through Snakemake. Return the graph."""
-    graph = graph_of(config, outdir)
-    to_do = pending(graph, Job(last))
-    for job in graph.walk(Job(last)):
-        if job in to_do:
-            run_step(Step(graph, job, JobLog(graph.log(job)), Communicator()))
-    return graph
+    """Run the jobs that Snakemake plans in this process, where tests can patch them and catch their errors."""
+    store = store_of(config, outdir)
+    for planned in planned_jobs(config, outdir, last):
+        job, arguments = parse_arguments(step_words(planned))
+        run_step(Step(store, job, arguments, JobLog(store.log(job)), Communicator()))
+    return store
 
 
 def summary_of(config, outdir):

@@ -5,7 +5,7 @@ import pytest
 import sacc
 from hypothesis import given
 from hypothesis import strategies as st
-from support import file_dataset, graph_of, run_steps, small_config, summary_of
+from support import file_dataset, run_steps, small_config, store_of, summary_of
 from validate_likelihood import calibration
 
 from cmilc_hpc.io.records import Record
@@ -26,8 +26,8 @@ def test_the_estimate_is_unbiased_and_its_errors_hold(tmp_path, r):
     """PICO at nside 32 has few modes for its 21 channels, so the ILC bias is large."""
     count = 120
     dataset = {"instrument": "pico", "sky": {"nside": 32, "splits": True, "r": r, "seed": 7}, "realisations": count}
-    graph = run_steps({"datasets": {"pico": dataset}, "methods": ["NILC"], "a_lens": [1]}, tmp_path)
-    found = calibration(graph, graph.plan.datasets["pico"], "NILC")
+    store = run_steps({"datasets": {"pico": dataset}, "methods": ["NILC"], "a_lens": [1]}, tmp_path)
+    found = calibration(store, store.plan.datasets["pico"], "NILC")
     assert abs(found.offset) < 3 / np.sqrt(count)
     assert found.offset - found.plain_offset > 0.3
     assert 0.8 < found.pull_scatter < 1.2
@@ -57,8 +57,8 @@ def test_neither_the_data_fit_nor_auto_reads_the_foregrounds(observed, tmp_path)
     del known["mask"]
     results = []
     for name, dataset in (("blind", config["datasets"]["sky"]), ("known", known)):
-        graph = run_steps({"datasets": {"sky": dataset}, "methods": ["auto"]}, tmp_path / name)
-        spectra = read_realisation(graph, graph.plan.datasets["sky"], 0, with_alm=True)["auto"]
+        store = run_steps({"datasets": {"sky": dataset}, "methods": ["auto"]}, tmp_path / name)
+        spectra = read_realisation(store, store.plan.datasets["sky"], 0, with_alm=True)["auto"]
         fits = [row["r"] for row in read_summary(tmp_path / name / "summary.csv") if row["likelihood"] == "data"]
         results.append((spectra.arrays["alm/total"], fits))
         assert all("dust, sync" in reason for reason in spectra.reasons)
@@ -88,9 +88,9 @@ def test_the_posterior_is_normalised_and_holds_the_limit(observed):
 
 @pytest.fixture(scope="module")
 def model(observed):
-    graph = observed[2]
-    with Record(graph.plan.outdir / "sky/mask.h5") as record:
-        dataset = graph.plan.datasets["sky"]
+    store = observed[2]
+    with Record(store.plan.outdir / "sky/mask.h5") as record:
+        dataset = store.plan.datasets["sky"]
         masks = read_masks(record, dataset)
     return BandpowerModel.of(masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax)["full"])
 
@@ -120,4 +120,4 @@ def test_residual_foregrounds_raise_a_warning(tmp_path):
     config = small_config(tmp_path, sky=sky)
     rows = [row for row in summary_of(config, tmp_path / "out") if row["likelihood"] == "data"]
     assert all(row["status"] == "biased" and "r changes with the mask" in row["note"] for row in rows)
-    assert graph_of(config, tmp_path).plan.datasets["small"].likelihoods == ("residual", "data")
+    assert store_of(config, tmp_path).plan.datasets["small"].likelihoods == ("residual", "data")

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import yaml
-from support import ROOT, graph_of, run_steps, small_config
+from support import ROOT, run_steps, small_config, store_of
 
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.instrument import read_instrument
@@ -78,7 +78,7 @@ def test_a_simulated_survey_gives_the_cmb_plus_its_residuals(shared, tmp_path):
     config = shipped("ground.yaml", shared)
     survey = config["datasets"]["so"]
     survey["sky"]["nside"], survey["realisations"] = 64, 12
-    graph = run_steps(config | {"datasets": {"so": survey}, "methods": ["NILC"], "spectra": {"lmin": 30}}, tmp_path)
+    store = run_steps(config | {"datasets": {"so": survey}, "methods": ["NILC"], "spectra": {"lmin": 30}}, tmp_path)
     found = bandpowers(tmp_path / "so")
     excess = found["total"] / (found["lensed_theory"] + found["foregrounds"] + found["noise"]) - 1
     assert abs(excess.mean()) < 0.06
@@ -86,7 +86,7 @@ def test_a_simulated_survey_gives_the_cmb_plus_its_residuals(shared, tmp_path):
     assert not read_manifest(tmp_path / "summary.csv")["warnings"]
 
     hits = hp.ud_grade(hp.read_map(survey["footprint"]), 64).astype(float)
-    planned = graph.plan.datasets["so"]
+    planned = store.plan.datasets["so"]
     telescope = Telescope(planned.sky, planned.analysis, planned.pixels, hits)
     noise = telescope.components(planned.channels["93"], 0, telescope.cmb(0), 0)["noise"]
     # B is not local, so only its small scales follow the hits from place to place.
@@ -104,12 +104,12 @@ def test_scales_that_the_patch_cannot_see_get_a_warning(shared, tmp_path):
 
 def test_methods_that_six_channels_cannot_carry(tmp_path):
     config = {"datasets": {"so": {"instrument": "so_sat", "sky": {"nside": 32}}}}
-    plan = graph_of(config, tmp_path).plan
+    plan = store_of(config, tmp_path).plan
     assert "cMILC08" in plan.datasets["so"].methods
     assert "cMILC09" not in plan.datasets["so"].methods
     assert "cMILC09" in " ".join(plan.notes)
     with pytest.raises(CmilcError, match="cMILC09"):
-        graph_of(config | {"methods": ["cMILC09"]}, tmp_path)
+        store_of(config | {"methods": ["cMILC09"]}, tmp_path)
 
 
 def test_wmap_gives_a_clean_map_and_the_first_peak(shared, tmp_path):

@@ -11,7 +11,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import yaml
-from support import ROOT, SMALL_INSTRUMENT, graph_of, run_steps, small_config
+from support import ROOT, SMALL_INSTRUMENT, run_steps, small_config, store_of
 
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.io.tables import read_table
@@ -20,10 +20,10 @@ from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.sampling import OnePoint, sample_maps
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import read_realisation, write_spectra
+from cmilc_hpc.results.state import is_current
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.sphere import sht
-from cmilc_hpc.workflow.audit import is_current
 
 ODD_METHOD = "_<b>$x^$ & 尘"
 ODD_DATASET = "=<script>a/b"
@@ -65,9 +65,9 @@ def figures(folder):
     return {path.stem for path in folder.glob("*.pdf")}
 
 
-def findings_of(graph, rows=None):
-    rows = read_summary(graph.output(Job("summary"))) if rows is None else rows
-    return Findings(graph, next(iter(graph.plan.datasets.values())), rows)
+def findings_of(store, rows=None):
+    rows = read_summary(store.output(Job("summary"))) if rows is None else rows
+    return Findings(store, next(iter(store.plan.datasets.values())), rows)
 
 
 @pytest.fixture(scope="module")
@@ -77,15 +77,15 @@ def full(tmp_path_factory):
     config = small_config(folder, sky={"splits": True}, realisations=4, a_lens=[1.0, 0.0])
     config["methods"].append({"name": ODD_METHOD, "base": "cMILC03", "pivots": {"beta_dust": 1.7}})
     config["datasets"] = {ODD_DATASET: config["datasets"]["small"]}
-    graph = run_steps(config, folder / "out")
-    log = JobLog(graph.log(Job("summary")))
-    log.start(graph.stamp(Job("summary")), "run")
+    store = run_steps(config, folder / "out")
+    log = JobLog(store.log(Job("summary")))
+    log.start(store.stamp(Job("summary")), "run")
     log.finish(1.5, 120, 2)
     return run_steps(config, folder / "out", "report")
 
 
-def folder_of(graph):
-    return graph.plan.outdir / "figures" / next(iter(graph.plan.datasets))
+def folder_of(store):
+    return store.plan.outdir / "figures" / next(iter(store.plan.datasets))
 
 
 def test_every_figure_is_inline_and_saved_with_a_table(full):
@@ -192,18 +192,18 @@ def test_an_unconstrained_or_failed_method_leaves_the_axis_alone(full):
 
 
 def test_the_choices_of_an_automatic_method_are_shown(tmp_path):
-    graph = run_steps(small_config(tmp_path, methods=["NILC"]), tmp_path / "out")
+    store = run_steps(small_config(tmp_path, methods=["NILC"]), tmp_path / "out")
     job, reasons = Job("recombine", "small", 0, "NILC"), ("dust: one mode above the noise", "nothing: noise rules")
-    spectra = read_realisation(graph, graph.dataset(job), 0, with_alm=True)["NILC"]
-    write_spectra(graph, graph.output(job), {job: replace(spectra, reasons=reasons)})
-    (table,) = wording.notices(findings_of(graph))
+    spectra = read_realisation(store, store.dataset(job), 0, with_alm=True)["NILC"]
+    write_spectra(store, store.output(job), {job: replace(spectra, reasons=reasons)})
+    (table,) = wording.notices(findings_of(store))
     assert table.rows == [["0", "0", reasons[0]], ["1", "30", reasons[1]]]
 
 
 def test_a_dataset_whose_methods_all_failed_still_has_a_page(tmp_path):
     config = small_config(tmp_path, methods=["NILC"], sky={"splits": True})
-    graph, job = run_steps(config, tmp_path / "out"), Job("recombine", "small", 0, "NILC")
-    write_spectra(graph, graph.output(job), {job: Spectra(error="too singular")})
+    store, job = run_steps(config, tmp_path / "out"), Job("recombine", "small", 0, "NILC")
+    write_spectra(store, store.output(job), {job: Spectra(error="too singular")})
     for table in ("summary.csv", "small/summary.csv"):
         (tmp_path / "out" / table).unlink()
     run_steps(config, tmp_path / "out", "report")
@@ -213,8 +213,8 @@ def test_a_dataset_whose_methods_all_failed_still_has_a_page(tmp_path):
 
 def test_an_ensemble_without_maps_gets_the_other_figures(tmp_path):
     config = small_config(tmp_path, realisations=4, methods=["NILC"], a_lens=[1.0], outputs={"ensemble_maps": 0})
-    graph = run_steps(config, tmp_path / "out", "report")
-    assert figures(folder_of(graph)) == OF_SPECTRA | OF_FORECASTS | {"scatter"}
+    store = run_steps(config, tmp_path / "out", "report")
+    assert figures(folder_of(store)) == OF_SPECTRA | OF_FORECASTS | {"scatter"}
     assert "No maps were kept" in Page(tmp_path / "out").text
 
 
@@ -228,11 +228,11 @@ def test_temperature_maps_alone_on_a_northern_patch(tmp_path):
     hp.write_map(tmp_path / "hits.fits", 1.0 * north, dtype=float)
     dataset = {"instrument": str(tmp_path / "instrument.csv"), "footprint": str(tmp_path / "hits.fits")}
     config = {"datasets": {"patch": dataset | {"maps": {"total": str(tmp_path / "{freq}.fits")}}}, "field": "T"}
-    graph = run_steps(config | {"methods": ["NILC"], "needlets": {"peaks": [0, 30]}}, tmp_path / "out", "report")
-    assert figures(folder_of(graph)) == OF_SPECTRA | {"field", "sky_total"}
+    store = run_steps(config | {"methods": ["NILC"], "needlets": {"peaks": [0, 30]}}, tmp_path / "out", "report")
+    assert figures(folder_of(store)) == OF_SPECTRA | {"field", "sky_total"}
     for words in ("The field is T, not B", "misses BICEP2's field", "taken as Galactic"):
         assert words in Page(tmp_path / "out").text
-    samples = sample_maps(findings_of(graph))
+    samples = sample_maps(findings_of(store))
     assert np.isfinite(samples.fields["total"]["NILC"]).mean() > 0.95
     assert np.isfinite(samples.skies["NILC"]).mean() == pytest.approx(north.mean(), abs=0.01)
 
@@ -260,7 +260,7 @@ def test_the_whole_sky_has_north_up_and_east_left():
 def shipped(name):
     config = yaml.safe_load((ROOT / "config" / name).read_text())
     config["datasets"]["pico"]["sky"] = {"nside": 64}
-    return graph_of(config, Path("unused")).plan.datasets["pico"].methods
+    return store_of(config, Path("unused")).plan.datasets["pico"].methods
 
 
 def test_the_shipped_scan_has_a_panel_for_each_pivot():

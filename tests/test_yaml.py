@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from ruamel.yaml import YAML
 
 from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.config.load import dump_yaml, parse_yaml, read_config, validate
+from cmilc_hpc.config.load import read_config, validate
+from cmilc_hpc.io.yaml_text import dump_yaml, parse_yaml
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -16,12 +16,6 @@ if TYPE_CHECKING:
     from cmilc_hpc.config.plan import Plan
 
 
-def workflow_root() -> Path:
-    """Return the folder with the Snakefile, the profiles and the configs: in the package, or in a checkout."""
-    package = Path(__file__).resolve().parent
-    return package / "bundle" if (package / "bundle").is_dir() else package.parents[1]
-
-
 def all_cores() -> int:
     """Return the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -36,6 +30,8 @@ def _plan(config: str) -> tuple["Plan", list[str]]:
 
 def snakemake_arguments(options: list[str]) -> list[str]:
     """Return Snakemake's arguments: the user's, with a shipped profile found by name, and all cores by default."""
+    from cmilc_hpc.workflow.settings import workflow_root
+
     words = list(options)
     for index, word in enumerate(words[:-1]):
         shipped = workflow_root() / "profiles" / words[index + 1]
@@ -51,11 +47,22 @@ def snakemake_arguments(options: list[str]) -> list[str]:
 
 
 def _run(config: str, options: list[str]) -> int:
-    # The config goes by the environment, as Snakemake's own reader refuses files that ours accepts.
-    os.environ["CMILC_CONFIG"] = os.path.abspath(config) if {"-d", "--directory"} & set(options) else config  # noqa: PTH100
     from snakemake.cli import main as snakemake
 
-    return snakemake(snakemake_arguments(options))
+    from cmilc_hpc.workflow.run import RUNS
+    from cmilc_hpc.workflow.settings import CONFIG_VARIABLE
+
+    os.environ[CONFIG_VARIABLE] = str(Path(config).absolute()) if {"-d", "--directory"} & set(options) else config
+    sys.argv = ["snakemake", *snakemake_arguments(options)]
+    try:
+        snakemake()
+    except SystemExit as end:
+        if end.code:
+            raise
+    for run in RUNS:  # Snakemake calls no handler when nothing was left to do.
+        if run.options.runs_jobs and not run.ended:
+            run.end(succeeded=True)
+    return 0
 
 
 def _tune(config: str, out: str, options: list[str]) -> int:
@@ -70,12 +77,12 @@ def _tune(config: str, out: str, options: list[str]) -> int:
 
 def _check(config: str) -> int:
     from cmilc_hpc.config.problems import Problems
-    from cmilc_hpc.results.jobs import Graph
+    from cmilc_hpc.results.store import Store
     from cmilc_hpc.workflow.describe import understood
 
     plan, faults = _plan(config)
     if plan.datasets:
-        print("\n".join(understood(Graph(plan), all_cores())))
+        print("\n".join(understood(Store(plan), all_cores())))
     for note in plan.notes:
         print(f"warning: {note}")
     problems = Problems(faults)
@@ -89,13 +96,13 @@ def _check(config: str) -> int:
 
 
 def _status(config: str) -> int:
-    from cmilc_hpc.results.jobs import Graph
+    from cmilc_hpc.results.store import Store
     from cmilc_hpc.workflow.describe import progress
 
     plan, faults = _plan(config)
     if faults:
         raise CmilcError("\n".join(faults))
-    print("\n".join(progress(Graph(plan))))
+    print("\n".join(progress(Store(plan))))
     return 0
 
 

@@ -5,7 +5,7 @@ import shutil
 import healpy as hp
 import numpy as np
 import pytest
-from support import file_dataset, graph_of, run_steps
+from support import file_dataset, run_steps, store_of
 
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.tables import read_manifest
@@ -70,8 +70,8 @@ def test_reading_other_tables_of_coefficients_makes_the_results_stale(tmp_path):
         "maps": {"total": str(tmp_path / "{freq}.fits")},
         "unit": "uK_CMB",
     }
-    graphs = [
-        graph_of({"datasets": {"a": dataset | {"columns": list(order)}}, **SETTINGS}, tmp_path)
+    stores = [
+        store_of({"datasets": {"a": dataset | {"columns": list(order)}}, **SETTINGS}, tmp_path)
         for order in ("EB", "BE")
     ]
-    assert graphs[0].stamp(Job("summary")) != graphs[1].stamp(Job("summary"))
+    assert stores[0].stamp(Job("summary")) != stores[1].stamp(Job("summary"))

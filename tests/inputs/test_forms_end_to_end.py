@@ -19,7 +19,7 @@ from inputs.sky_files import (
     write,
     write_dataset,
 )
-from support import command, graph_of, largest_shift, run_steps, summary_of, write_config
+from support import command, largest_shift, run_steps, store_of, summary_of, write_config
 
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.summary import read_summary
@@ -131,13 +131,13 @@ def test_the_table_and_the_config_share_out_the_units(shift, tmp_path):
     rows = "".join(f"{freq},{fwhm},{units.get(freq, '')}\n" for freq, fwhm in zip(FREQS, FWHMS, strict=True))
     (tmp_path / "instrument.csv").write_text(f"freq_ghz,fwhm_arcmin,unit\n{rows}")
     assert shift(dataset) < 0.01
-    assert "in place of `unit: mK_RJ` for 340." in graph_of(config_of(dataset), tmp_path).plan.notes[-1]
+    assert "in place of `unit: mK_RJ` for 340." in store_of(config_of(dataset), tmp_path).plan.notes[-1]
 
 
 def test_a_frame_from_the_config_turns_a_mask_that_states_another(shift, tmp_path):
     dataset = write_dataset(tmp_path, lambda path, alm, freq: rotated(path, alm, "C", coord=None), frame="C")
     assert shift(dataset) < 0.01
-    assert "mask.fits is rotated to frame C" in graph_of(config_of(dataset), tmp_path).plan.notes[0]
+    assert "mask.fits is rotated to frame C" in store_of(config_of(dataset), tmp_path).plan.notes[0]
 
 
 @pytest.mark.parametrize(("nside", "frame"), [(128, "G"), (48, "E"), (16, "G")])
@@ -190,7 +190,7 @@ def test_lmax_shrinks_to_the_shortest_file_of_coefficients(tmp_path):
         coefficients(path, [hp.resize_alm(field, LMAX, LMAX, 50, 50) for field in alm] if freq == 30 else alm, freq)
 
     dataset = write_dataset(tmp_path, short, components={"total": sky()["total"]})
-    plan = graph_of({"datasets": {"mine": dataset}}, tmp_path).plan
+    plan = store_of({"datasets": {"mine": dataset}}, tmp_path).plan
     assert plan.datasets["mine"].analysis.lmax == 50
     assert any("lmax is cut to 50" in note for note in plan.notes)
 

@@ -16,7 +16,8 @@ from astropy.io import fits
 from healpix_files import IQU, NPIX, NSIDE, SKY, save, table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cmilc_hpc.io.map_header import PIXELISATIONS, MapFile, inspect_map
+from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.map_header import PIXELISATIONS, inspect_map
 from cmilc_hpc.io.maps import read_alm, read_cards, read_map, write_map, write_no_map
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sphere.healpix import Healpix

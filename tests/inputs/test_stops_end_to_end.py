@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from inputs.sky_files import FREQS, config_of, galactic_mask, latitude, pixels_of, sky, write, write_dataset
-from support import command, graph_of, run_steps, summary_of, write_config
+from support import command, run_steps, store_of, summary_of, write_config
 
 from cmilc_hpc.checks.masks import inversion_warnings
 from cmilc_hpc.common.errors import CmilcError
@@ -38,8 +38,8 @@ def read(name):
 
 def screen(config, outdir="out"):
     """Run a config, and return the warnings."""
-    graph = run_steps(config, outdir)
-    with Record(graph.output(Job("mask", "mine"))) as record:
+    store = run_steps(config, outdir)
+    with Record(store.output(Job("mask", "mine"))) as record:
         return record.details["warnings"]
 
 
@@ -127,7 +127,7 @@ def test_a_frame_that_cannot_be_guessed(dataset):
 
 def test_guesses_are_noted(dataset):
     write("total_030.fits", read("total_030.fits"), coord=None, column_units="mK", extra_header=[("POLCCONV", "IAU")])
-    frame, unit, convention = graph_of(config_of(dataset), "out").plan.notes
+    frame, unit, convention = store_of(config_of(dataset), "out").plan.notes
     assert "total_030.fits has no COORDSYS, so frame G is assumed" in frame
     assert "total_030.fits is in plain mK, which is taken as thermodynamic" in unit
     assert "and 16 more are read as COSMO" in convention
@@ -228,9 +228,9 @@ def test_channels_at_one_frequency_may_share_their_foregrounds(dataset, tmp_path
 
 
 def test_an_inverted_mask_is_noted(dataset):
-    graph = run_steps(config_of(dataset), "out")
-    with Record(graph.output(Job("screen", "mine"))) as record:
-        level, planned = record["level"], graph.plan.datasets["mine"]
+    store = run_steps(config_of(dataset), "out")
+    with Record(store.output(Job("screen", "mine"))) as record:
+        level, planned = record["level"], store.plan.datasets["mine"]
     assert "mask.fits keeps the sky where the foregrounds are bright" in next(
         inversion_warnings(planned.mask.file.path, 1 - galactic_mask(), level, None)
     )

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import command, largest_shift, run_steps, small_config, summary_of, write_config
+from support import command, largest_shift, planned_jobs, run_steps, small_config, step_words, summary_of, write_config
 
 from cmilc_hpc.common.communicator import Communicator
 from cmilc_hpc.io.frozen import freeze
@@ -33,10 +33,13 @@ def test_each_ring_belongs_to_one_rank(count, size):
 
 
 def solve_command(tmp_path, ranks):
-    graph = run_steps(small_config(tmp_path), tmp_path / "results")
-    freeze(graph.plan, tmp_path / "plan")
+    config = small_config(tmp_path)
+    store = run_steps(config, tmp_path / "results")
+    freeze((store.plan,), tmp_path / "plan")
     (tmp_path / "results/small/0000/scales/1.h5").unlink()
-    return [sys.executable, "-m", "cmilc_hpc.workflow.steps", "plan", ranks, "solve", "small", "0", "1"]
+    jobs = planned_jobs(config, tmp_path / "results", everything=True)
+    (job,) = (job for job in jobs if job.wildcards.get("scale") == "1")
+    return [sys.executable, "-m", "cmilc_hpc.workflow.steps", "plan", ranks, *step_words(job)]
 
 
 def test_a_wrong_world_size_stops_the_job(tmp_path):

@@ -12,24 +12,28 @@ from support import (
     ENVIRONMENT,
     command,
     file_dataset,
-    graph_of,
     largest_shift,
     rules_run,
     run_steps,
     small_config,
+    store_of,
     summary_of,
     write_config,
 )
 
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.records import FORMAT_VERSION
+from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.summary import read_summary
-from cmilc_hpc.workflow.audit import pending
 from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.steps import ensemble
 
 TABLES = {"likelihood": 1, "summary": 1}
+
+
+def pending(store, last):
+    return [job for job in state.pending(store) if store.jobs.index(job) <= store.jobs.index(last)]
 
 
 def run(folder, config, *options, status=0):
@@ -145,15 +149,15 @@ def test_damaged_files_are_never_read_as_data(tmp_path):
     [("small/0000/maps/NILC.fits", "recombine"), ("small/bandpowers.csv", "likelihood"), ("summary.csv", "summary")],
 )
 def test_a_truncated_result_is_remade(tmp_path, victim, rule):
-    graph = run_steps(small_config(tmp_path), tmp_path / "results")
-    assert not pending(graph, Job("summary"))
+    store = run_steps(small_config(tmp_path), tmp_path / "results")
+    assert not pending(store, Job("summary"))
     os.truncate(tmp_path / "results" / victim, (tmp_path / "results" / victim).stat().st_size // 2)
-    assert [job.rule for job in pending(graph, Job("summary"))] == [rule]
+    assert [job.rule for job in pending(store, Job("summary"))] == [rule]
 
 
 def test_files_say_what_made_them_and_a_later_format_is_not_overwritten(tmp_path):
     config = small_config(tmp_path)
-    graph = run_steps(config, tmp_path / "results")
+    store = run_steps(config, tmp_path / "results")
     paths = list((tmp_path / "results").rglob("*.h5"))
     assert len(paths) == 18
     for path in paths:
@@ -163,7 +167,7 @@ def test_files_say_what_made_them_and_a_later_format_is_not_overwritten(tmp_path
     with h5py.File(paths[0], "r+") as file:
         file.attrs["format_version"] = FORMAT_VERSION + 1
     with pytest.raises(CmilcError, match="from a later cmilc-hpc"):
-        pending(graph, Job("summary"))
+        pending(store, Job("summary"))
 
 
 def test_a_failed_method_and_a_broken_dataset_spare_the_rest(make_maps, tmp_path):
@@ -206,7 +210,7 @@ def test_a_second_run_is_refused_beside_a_live_one(tmp_path):
     config = small_config(tmp_path)
     with locked(tmp_path / "results"):
         assert f"another run (process {os.getpid()}" in run(tmp_path, config, status=2)
-    assert pending(graph_of(config, tmp_path / "results"), Job("summary"))
+    assert pending(store_of(config, tmp_path / "results"), Job("summary"))
 
 
 def test_a_full_disk_is_named_and_the_same_command_then_finishes(tmp_path, namespaces):
@@ -231,7 +235,7 @@ def test_a_dataset_whose_tables_cannot_be_written_hides_no_other(tmp_path):
     config["datasets"]["bad"] = config["datasets"]["small"]
     run_steps(config, tmp_path / "results")
     (tmp_path / "results/bad/bandpowers.csv").unlink()
-    (tmp_path / "results/bad/bandpowers.csv").mkdir()
+    (tmp_path / "results/bad/bandpowers.csv/in the way").mkdir(parents=True)
     config["a_lens"] = [0.5]
     assert "failed: likelihood (bad)" in run(tmp_path, config, status=1)
     rows = read_summary(tmp_path / "results/summary.csv")

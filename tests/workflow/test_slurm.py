@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 import pytest
-from support import ROOT, command, graph_of, largest_shift, summary_of, write_config
+from support import ROOT, command, largest_shift, planned_jobs, store_of, summary_of, write_config
 
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.jobs import Job
@@ -88,14 +88,14 @@ def test_the_profile_plans_the_papers_sweep_by_default(tmp_path):
 
 def test_a_thousand_realisations_are_tens_of_jobs(tmp_path):
     config = {"datasets": {"pico": {"instrument": "pico", "sky": {}, "realisations": 1000}}}
-    jobs = Counter(job.rule for job in graph_of(config, tmp_path).walk(Job("summary")))
+    jobs = Counter(job.rule_name for job in planned_jobs(config, tmp_path))
     assert jobs == {"foregrounds": 1, "mask": 1, "ensemble": 20, "likelihood": 1, "summary": 1}
 
 
 def test_resources_follow_the_size_of_the_job_and_grow_on_a_retry(tmp_path):
     def last_scale(nside, lmax, attempt=1):
         config = {"datasets": {"pico": {"instrument": "pico", "sky": {"nside": nside}}}, "lmax": lmax, "fwhm_arcmin": 5}
-        return resources_of(graph_of(config, tmp_path), Job("solve", "pico", 0, "6"), PERLMUTTER, attempt, {})
+        return resources_of(store_of(config, tmp_path), Job("solve", "pico", 0, "6"), PERLMUTTER, attempt, {})
 
     small, retried, large = last_scale(512, 600), last_scale(512, 600, attempt=2), last_scale(4096, 6000)
     assert (small["nodes"], small["qos"], small["mpi"]) == (1, "shared", "srun")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from support import command, file_dataset, graph_of, run_steps, small_config, summary_of, write_config
+from support import command, file_dataset, run_steps, small_config, store_of, summary_of, write_config
 
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.io.records import Record
@@ -86,6 +86,6 @@ def test_the_search_finds_a_known_minimum():
 
 
 def test_a_third_of_the_skies_are_held_out(tmp_path):
-    assert graph_of(small_config(tmp_path, realisations=6), tmp_path).training_skies() == [
+    assert store_of(small_config(tmp_path, realisations=6), tmp_path).plan.training_skies() == [
         ("small", n) for n in range(4)
     ]

@@ -1,108 +1,186 @@
+# From frequency maps to the cleaned map of each method.
+
+
 rule transform:
-    """Take one channel to needlet coefficients at the common beam."""
+    """Take one channel from Q and U to B, to the common beam, and into needlet scales."""
     input:
-        cmilc.inputs("transform"),
+        maps=users(lambda w: dataset(w).maps[w.channel].values() if is_from_files(w) else []),
+        simulated=files(rules.simulate.output.alm, when=is_simulated),
+        footprint=files(rules.footprint.output.footprint, when=lambda w: is_from_files(w) and has_footprint(w)),
+        stale=if_stale("transform"),
     output:
-        cmilc.output("transform"),
+        needlets=until_used(f"{OUTDIR}/{{dataset}}/{{realisation}}/needlets/{{channel}}.h5"),
     log:
-        cmilc.log("transform"),
+        f"{OUTDIR}/logs/transform/{{dataset}}/{{realisation}}/{{channel}}.log",
     group:
-        cmilc.group("transform")
-    threads: cmilc.threads("transform")
+        "prepare_{dataset}_{realisation}"
+    threads: threads_of("transform")
     resources:
-        **cmilc.resources("transform"),
+        **resources_of("transform"),
     params:
-        command=cmilc.command("transform"),
+        scales=scales_of_channel,
+        stamp=stamp_of("transform"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} transform --dataset {wildcards.dataset} --realisation {wildcards.realisation} --channel {wildcards.channel}"
+        " --simulated {input.simulated:q} --footprint {input.footprint:q} --scales {params.scales}"
+        " --out {output.needlets:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule screen:
-    """Check the input maps against each other."""
+    """Check the input maps against each other, and stop on a fault before any weights are found."""
     input:
-        cmilc.inputs("screen"),
+        needlets=files(rules.transform.output.needlets, realisation="0000", channel=channels),
+        stale=if_stale("screen"),
     output:
-        cmilc.output("screen"),
+        survey=f"{OUTDIR}/{{dataset}}/screen.h5",
     log:
-        cmilc.log("screen"),
+        f"{OUTDIR}/logs/screen/{{dataset}}.log",
     group:
-        cmilc.group("screen")
-    threads: cmilc.threads("screen")
+        "prepare_{dataset}_0000"
+    threads: threads_of("screen")
     resources:
-        **cmilc.resources("screen"),
+        **resources_of("screen"),
     params:
-        command=cmilc.command("screen"),
+        stamp=stamp_of("screen"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} screen --dataset {wildcards.dataset}"
+        " --needlets {input.needlets:q} --out {output.survey:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule mask:
-    """Make the spectra's mask and its MASTER matrices."""
+    """Make the spectra's mask and its MASTER matrices, once for all methods and realisations."""
     input:
-        cmilc.inputs("mask"),
+        mask=users(lambda w: [dataset(w).mask]),
+        survey=branch(is_simulated, files(rules.foregrounds.output.foregrounds), files(rules.screen.output.survey)),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        stale=if_stale("mask"),
     output:
-        cmilc.output("mask"),
+        mask=f"{OUTDIR}/{{dataset}}/mask.h5",
     log:
-        cmilc.log("mask"),
-    priority: cmilc.priority("mask")
-    threads: cmilc.threads("mask")
+        f"{OUTDIR}/logs/mask/{{dataset}}.log",
+    priority: longest_first("mask")
+    threads: threads_of("mask")
     resources:
-        **cmilc.resources("mask"),
+        **resources_of("mask"),
     params:
-        command=cmilc.command("mask"),
+        stamp=stamp_of("mask"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} mask --dataset {wildcards.dataset}"
+        " --survey {input.survey:q} --footprint {input.footprint:q} --out {output.mask:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule solve:
-    """Find and apply every method's weights in one scale, over MPI ranks."""
+    """Find and apply every method's weights in one needlet scale, over MPI ranks."""
     input:
-        cmilc.inputs("solve"),
+        needlets=files(rules.transform.output.needlets, channel=channels_of_scale),
+        screened=files(rules.screen.output.survey, when=is_from_files),
+        mask=files(rules.mask.output.mask, when=lambda w: dataset(w).needs_mask),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        stale=if_stale("solve"),
     output:
-        cmilc.output("solve"),
+        scale=until_used(f"{OUTDIR}/{{dataset}}/{{realisation}}/scales/{{scale}}.h5"),
     log:
-        cmilc.log("solve"),
-    priority: cmilc.priority("solve")
-    threads: cmilc.threads("solve")
+        f"{OUTDIR}/logs/solve/{{dataset}}/{{realisation}}/{{scale}}.log",
+    priority: longest_first("solve")
+    threads: threads_of("solve")
     resources:
-        **cmilc.resources("solve"),
+        **resources_of("solve"),
     params:
-        command=cmilc.command("solve"),
+        methods=methods,
+        stamp=stamp_of("solve"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} solve --dataset {wildcards.dataset} --realisation {wildcards.realisation} --scale {wildcards.scale}"
+        " --needlets {input.needlets:q} --mask {input.mask:q} --footprint {input.footprint:q}"
+        " --methods {params.methods} --out {output.scale:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule recombine:
-    """Add up one method's scales into a map and its bandpowers."""
+    """Add up one method's scales into its map, and measure its bandpowers."""
     input:
-        cmilc.inputs("recombine"),
+        scales=unless_finished(files(rules.solve.output.scale, scale=scales)),
+        mask=files(rules.mask.output.mask),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        stale=if_stale("recombine"),
     output:
-        cmilc.output("recombine"),
+        spectra=f"{OUTDIR}/{{dataset}}/{{realisation}}/spectra/{{method}}.h5",
+        map=f"{OUTDIR}/{{dataset}}/{{realisation}}/maps/{{method}}.fits",
     log:
-        cmilc.log("recombine"),
+        f"{OUTDIR}/logs/recombine/{{dataset}}/{{realisation}}/{{method}}.log",
     group:
-        cmilc.group("recombine")
-    threads: cmilc.threads("recombine")
+        "finish_{dataset}_{realisation}"
+    threads: threads_of("recombine")
     resources:
-        **cmilc.resources("recombine"),
+        **resources_of("recombine"),
     params:
-        command=cmilc.command("recombine"),
+        stamp=stamp_of("recombine"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} recombine --dataset {wildcards.dataset} --realisation {wildcards.realisation} --method {wildcards.method}"
+        " --scales {input.scales:q} --mask {input.mask:q} --footprint {input.footprint:q}"
+        " --out {output.spectra:q} --map {output.map:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule ensemble:
-    """Run a batch of realisations in memory, one per MPI rank at a time."""
+    """Simulate, transform, solve and recombine a batch of realisations in memory, one per MPI rank at a time.
+
+    Each finished realisation is a checkpoint, which must outlive a failed batch, and so is not declared here.
+    """
     input:
-        cmilc.inputs("ensemble"),
+        foregrounds=files(rules.foregrounds.output.foregrounds),
+        mask=files(rules.mask.output.mask),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        stale=if_stale("ensemble"),
     output:
-        cmilc.output("ensemble"),
+        batch=f"{OUTDIR}/{{dataset}}/ensemble/batch_{{batch}}.h5",
     log:
-        cmilc.log("ensemble"),
-    threads: cmilc.threads("ensemble")
+        f"{OUTDIR}/logs/ensemble/{{dataset}}/{{batch}}.log",
+    threads: threads_of("ensemble")
     resources:
-        **cmilc.resources("ensemble"),
+        **resources_of("ensemble"),
     params:
-        command=cmilc.command("ensemble"),
+        realisations=realisations_of_batch,
+        methods=methods,
+        stamp=stamp_of("ensemble"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} ensemble --dataset {wildcards.dataset} --batch {wildcards.batch}"
+        " --foregrounds {input.foregrounds:q} --mask {input.mask:q} --footprint {input.footprint:q}"
+        " --realisations {params.realisations} --methods {params.methods} --out {output.batch:q}"
+        " --stamp {params.stamp} --log {log:q}"
+
+
+rule ensemble_map:
+    """Stand for a map that `ensemble` wrote beside a checkpoint. If it is forced, write the map again from that."""
+    input:
+        batch=files(rules.ensemble.output.batch, batch=lambda w: int(w.realisation) // PLAN.parallelism.batch),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+    output:
+        map=f"{OUTDIR}/{{dataset}}/{{realisation}}/maps/{{method}}.fits",
+    log:
+        f"{OUTDIR}/logs/ensemble_map/{{dataset}}/{{realisation}}/{{method}}.log",
+    wildcard_constraints:
+        dataset="|".join(map(re.escape, ENSEMBLES)) or "(?!)",
+    group:
+        "finish_{dataset}_{realisation}"
+    threads: threads_of("ensemble_map")
+    resources:
+        **resources_of("ensemble_map"),
+    params:
+        stamp=stamp_of("ensemble_map"),
+        launch=launch,
+    shell:
+        "{params.launch} ensemble_map --dataset {wildcards.dataset} --realisation {wildcards.realisation} --method {wildcards.method}"
+        " --footprint {input.footprint:q} --out {output.map:q}"
+        " --stamp {params.stamp} --log {log:q}"
+
+
+ruleorder: ensemble_map > recombine

@@ -1,68 +1,93 @@
+# From bandpowers to r, the report, and the search for a better method.
+
+
 rule likelihood:
-    """Fit r for each method and delensing level of a dataset."""
+    """Fit r for each method, delensing level and realisation of a dataset, by each likelihood that it allows."""
     input:
-        cmilc.inputs("likelihood"),
+        spectra=files(rules.recombine.output.spectra, when=is_single, realisation=realisations, method=methods),
+        batches=files(rules.ensemble.output.batch, batch=batches),
+        mask=files(rules.mask.output.mask),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        stale=if_stale("likelihood"),
     output:
-        cmilc.output("likelihood"),
+        table=f"{OUTDIR}/{{dataset}}/summary.csv",
+        manifest=update(f"{OUTDIR}/{{dataset}}/summary.json"),
+        details=files_of_likelihoods(),
     log:
-        cmilc.log("likelihood"),
-    threads: cmilc.threads("likelihood")
+        f"{OUTDIR}/logs/likelihood/{{dataset}}.log",
+    threads: threads_of("likelihood")
     resources:
-        **cmilc.resources("likelihood"),
+        **resources_of("likelihood"),
     params:
-        command=cmilc.command("likelihood"),
+        stamp=stamp_of("likelihood"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} likelihood --dataset {wildcards.dataset}" " --stamp {params.stamp} --log {log:q}"
 
 
 rule summary:
     """Join the datasets' tables."""
     input:
-        cmilc.inputs("summary"),
+        tables=files(rules.likelihood.output.table, dataset=list(PLAN.datasets)),
+        stale=if_stale("summary"),
     output:
-        cmilc.output("summary"),
+        table=report(f"{OUTDIR}/summary.csv", category="Results"),
+        manifest=f"{OUTDIR}/summary.json",
     log:
-        cmilc.log("summary"),
+        f"{OUTDIR}/logs/summary/summary.log",
     localrule: True
-    threads: cmilc.threads("summary")
+    threads: threads_of("summary")
     resources:
-        **cmilc.resources("summary"),
+        **resources_of("summary"),
     params:
-        command=cmilc.command("summary"),
+        stamp=stamp_of("summary"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} summary" " --tables {input.tables:q}" " --stamp {params.stamp} --log {log:q}"
 
 
 rule report:
-    """Draw the figures and write the report."""
+    """Draw the figures and write the page that shows them."""
     input:
-        cmilc.inputs("report"),
+        summary=rules.summary.output.table,
+        stale=if_stale("report"),
     output:
-        cmilc.output("report"),
+        page=report(f"{OUTDIR}/report.html", category="Results"),
+        manifest=update(f"{OUTDIR}/report.json"),
+        figures=folder("figures", "report.html"),
     log:
-        cmilc.log("report"),
+        f"{OUTDIR}/logs/report/report.log",
     localrule: True
-    threads: cmilc.threads("report")
+    threads: threads_of("report")
     resources:
-        **cmilc.resources("report"),
+        **resources_of("report"),
     params:
-        command=cmilc.command("report"),
+        stamp=stamp_of("report"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} report" " --summary {input.summary:q}" " --stamp {params.stamp} --log {log:q}"
 
 
 rule tune:
-    """Search for the method of lowest delta_r. `cmilc tune` runs this."""
+    """Search for the method of lowest delta_r, with the training skies divided among MPI ranks. `cmilc tune` runs this."""
     input:
-        cmilc.inputs("tune"),
+        foregrounds=files(rules.foregrounds.output.foregrounds, dataset=[one.folder for one in TRAINING if one.sky]),
+        needlets=training_needlets,
+        mask=files(rules.mask.output.mask, dataset=[one.folder for one in TRAINING]),
+        footprint=files(rules.footprint.output.footprint, dataset=[one.folder for one in TRAINING if one.footprint]),
+        stale=if_stale("tune"),
     output:
-        cmilc.output("tune"),
+        method=f"{OUTDIR}/tuned.h5",
     log:
-        cmilc.log("tune"),
-    threads: cmilc.threads("tune")
+        f"{OUTDIR}/logs/tune/tune.log",
+    threads: threads_of("tune")
     resources:
-        **cmilc.resources("tune"),
+        **resources_of("tune"),
     params:
-        command=cmilc.command("tune"),
+        stamp=stamp_of("tune"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} tune"
+        " --foregrounds {input.foregrounds:q} --needlets {input.needlets:q} --mask {input.mask:q}"
+        " --footprint {input.footprint:q} --out {output.method:q}"
+        " --stamp {params.stamp} --log {log:q}"

@@ -1,69 +1,90 @@
+# What is on the sky, and where it is observed.
+
+
 rule templates:
-    """Download PySM's templates, on the machine that started the run."""
+    """Download PySM's templates on the machine that started the run, as compute nodes may be offline."""
     input:
-        cmilc.inputs("templates"),
+        stale=if_stale("templates"),
     output:
-        cmilc.output("templates"),
+        done=f"{OUTDIR}/{{dataset}}/templates.h5",
     log:
-        cmilc.log("templates"),
+        f"{OUTDIR}/logs/templates/{{dataset}}.log",
     localrule: True
-    threads: cmilc.threads("templates")
+    threads: threads_of("templates")
     resources:
-        **cmilc.resources("templates"),
+        **resources_of("templates"),
     params:
-        command=cmilc.command("templates"),
+        stamp=stamp_of("templates"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} templates --dataset {wildcards.dataset}"
+        " --out {output.done:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule footprint:
     """Put a survey's hit map on the dataset's pixels."""
     input:
-        cmilc.inputs("footprint"),
+        hits=users(lambda w: [dataset(w).footprint]),
+        stale=if_stale("footprint"),
     output:
-        cmilc.output("footprint"),
+        footprint=f"{OUTDIR}/{{dataset}}/footprint.h5",
     log:
-        cmilc.log("footprint"),
-    threads: cmilc.threads("footprint")
+        f"{OUTDIR}/logs/footprint/{{dataset}}.log",
+    threads: threads_of("footprint")
     resources:
-        **cmilc.resources("footprint"),
+        **resources_of("footprint"),
     params:
-        command=cmilc.command("footprint"),
+        stamp=stamp_of("footprint"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} footprint --dataset {wildcards.dataset}"
+        " --out {output.footprint:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule foregrounds:
-    """Compute what each channel sees of the Galaxy, once per dataset."""
+    """Compute what each channel sees of the Galaxy, once for all realisations."""
     input:
-        cmilc.inputs("foregrounds"),
+        templates=files(rules.templates.output.done, when=lambda w: dataset(w).galaxy.downloads),
+        maps=users(lambda w: [maps.get("foregrounds") for maps in dataset(w).maps.values()]),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        stale=if_stale("foregrounds"),
     output:
-        cmilc.output("foregrounds"),
+        foregrounds=f"{OUTDIR}/{{dataset}}/foregrounds.h5",
     log:
-        cmilc.log("foregrounds"),
-    threads: cmilc.threads("foregrounds")
+        f"{OUTDIR}/logs/foregrounds/{{dataset}}.log",
+    threads: threads_of("foregrounds")
     resources:
-        **cmilc.resources("foregrounds"),
+        **resources_of("foregrounds"),
     params:
-        command=cmilc.command("foregrounds"),
+        stamp=stamp_of("foregrounds"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} foregrounds --dataset {wildcards.dataset}"
+        " --footprint {input.footprint:q} --out {output.foregrounds:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule simulate:
-    """Draw one channel of one realisation."""
+    """Draw the CMB and the noise of one realisation, and add them to one channel's foregrounds."""
     input:
-        cmilc.inputs("simulate"),
+        foregrounds=files(rules.foregrounds.output.foregrounds),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        stale=if_stale("simulate"),
     output:
-        cmilc.output("simulate"),
+        alm=until_used(f"{OUTDIR}/{{dataset}}/{{realisation}}/simulated/{{channel}}.h5"),
     log:
-        cmilc.log("simulate"),
+        f"{OUTDIR}/logs/simulate/{{dataset}}/{{realisation}}/{{channel}}.log",
     group:
-        cmilc.group("simulate")
-    threads: cmilc.threads("simulate")
+        "prepare_{dataset}_{realisation}"
+    threads: threads_of("simulate")
     resources:
-        **cmilc.resources("simulate"),
+        **resources_of("simulate"),
     params:
-        command=cmilc.command("simulate"),
+        stamp=stamp_of("simulate"),
+        launch=launch,
     shell:
-        "{params.command}"
+        "{params.launch} simulate --dataset {wildcards.dataset} --realisation {wildcards.realisation} --channel {wildcards.channel}"
+        " --foregrounds {input.foregrounds:q} --footprint {input.footprint:q} --out {output.alm:q}"
+        " --stamp {params.stamp} --log {log:q}"

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from cmilc_hpc.config.problems import Problems
-from cmilc_hpc.io.map_header import MapFile
+from cmilc_hpc.io.map_file import MapFile
 
 
 def _some(files: Sequence[MapFile], singular: str, plural: str) -> str:

@@ -6,13 +6,13 @@ from functools import cache
 from importlib.resources import files
 
 from cmilc_hpc.common.errors import CmilcError, suggest
-from cmilc_hpc.config.load import parse_yaml
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
 from cmilc_hpc.config.sources import expand_home
 from cmilc_hpc.ilc.methods import CONSTRAINED, Constraints, Domain, Method
 from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.io.seds import read_sed
+from cmilc_hpc.io.yaml_text import parse_yaml
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed
 from cmilc_hpc.sphere.needlets import Needlets

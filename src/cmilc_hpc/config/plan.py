@@ -1,16 +1,18 @@
 """A run, fully resolved: what the config and the input files' headers came to. Every job reads the same one."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from cmilc_hpc.io.map_header import MapFile
+from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.pipeline import Setup
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.settings import Sky
 from cmilc_hpc.spectra.master import Binning
-from cmilc_hpc.sphere.healpix import Healpix
+
+MOST_TRAINING_SKIES = 8
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Source:
     def origin(self, role: str = "") -> Origin:
         """Return what the pipeline needs to know of the file."""
         file = self.file
-        return Origin(file.path, Healpix(file.nside), role, file.frame, file.double, file.alm_lmax)
+        return Origin(file.path, file.pixels, role, file.frame, file.double, file.alm_lmax)
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,15 @@ class Dataset(Setup):
     def nside(self) -> int:
         """Return the resolution of the cleaned maps."""
         return self.pixels.nside
+
+    @property
+    def needs_mask(self) -> bool:
+        """Say whether the weights of any method depend on the mask."""
+        return any(method.needs_mask for method in self.methods.values())
+
+    def named(self, lines: Iterable[str]) -> list[str]:
+        """Return warnings or faults under the dataset's name."""
+        return [f"dataset {self.name}: {line}" for line in lines]
 
     def origins(self, key: str) -> dict[str, Origin]:
         """Return what the pipeline needs to know of a channel's files."""
@@ -86,3 +97,35 @@ class Plan:
     outputs: Outputs
     parallelism: Parallelism
     notes: tuple[str, ...]
+
+    def is_ensemble(self, dataset: Dataset) -> bool:
+        """Say whether a dataset runs through the `ensemble` rule."""
+        return dataset.sky is not None and dataset.realisations >= self.parallelism.ensemble_from
+
+    def keeps_maps(self, dataset: Dataset, realisation: int) -> bool:
+        """Say whether a realisation's cleaned maps are written."""
+        return not self.is_ensemble(dataset) or realisation < self.outputs.ensemble_maps
+
+    def map_components(self, dataset: Dataset) -> tuple[str, ...]:
+        """Return the components in the columns of each cleaned map."""
+        return dataset.components if self.outputs.residual_maps else ("total",)
+
+    def batches(self, dataset: Dataset) -> list[range]:
+        """Return the realisations of each `ensemble` job."""
+        realisations, size = range(dataset.realisations), self.parallelism.batch
+        return (
+            [realisations[start : start + size] for start in realisations[::size]] if self.is_ensemble(dataset) else []
+        )
+
+    def training_skies(self) -> list[tuple[str, int]]:
+        """Return the datasets and realisations that `tune` searches on. The rest are held out to judge it.
+
+        It takes the first two thirds of a dataset's realisations, or of the datasets of files of one instrument.
+        """
+        peers: dict[object, list[tuple[str, int]]] = {}
+        for folder, dataset in self.datasets.items():
+            kind = folder if dataset.sky else tuple(dataset.channels.values())
+            peers.setdefault(kind, []).extend((folder, n) for n in range(dataset.realisations))
+        return [
+            sky for skies in peers.values() for sky in skies[: min(max(2 * len(skies) // 3, 1), MOST_TRAINING_SKIES)]
+        ]

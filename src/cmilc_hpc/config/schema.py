@@ -1,6 +1,7 @@
 """The one definition of the config: validation, defaults and the reference page all come from it."""
 
 import re
+from collections import Counter
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
@@ -54,7 +55,7 @@ class Section(BaseModel):
         if not isinstance(given, dict):
             return given
         keys = [str(key).strip().lower() for key in given]
-        if repeated := [key for index, key in enumerate(keys) if key in keys[:index]]:
+        if repeated := [key for key, count in Counter(keys).items() if count > 1]:
             raise ValueError(f"the key '{repeated[0]}' is given twice. Remove one.")
         # An unknown key is passed on, with a hint for its value, so that pydantic reports it among the other faults.
         return {

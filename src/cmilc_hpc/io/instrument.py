@@ -56,10 +56,15 @@ def read_instrument(name_or_path: str | Path) -> tuple[Channel, ...]:
     return tuple(channels)
 
 
-def _locate_table(name: str) -> str:
+def built_in_table(name: str) -> str | None:
+    """Return the table of a built-in instrument, however its name is spelt, or None for any other name."""
     key = name.strip().lower().replace("-", "_")
-    if key in BUILT_IN:
-        return str(_DATA / f"{key}.csv")
+    return str(_DATA / f"{key}.csv") if key in BUILT_IN else None
+
+
+def _locate_table(name: str) -> str:
+    if table := built_in_table(name):
+        return table
     if not os.path.lexists(name) and not set(name) & set("./"):
         raise CmilcError(f"{name}: no such file or built-in instrument. {suggest(name, BUILT_IN)}")
     return name

@@ -55,12 +55,19 @@ def write_manifest(output: Path, stamp: str, provenance: Row, others: Sequence[P
     write_text(output.with_suffix(".json"), json.dumps(manifest, indent=1) + "\n")
 
 
+def listed_files(output: Path) -> list[Path]:
+    """Return the files that the manifest of `output` lists, whether or not they have changed."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        paths = [output.parent / name for name in json.loads(output.with_suffix(".json").read_text())["files"]]
+        return [path for path in paths if path.resolve().is_relative_to(output.parent.resolve())]
+    return []
+
+
 def remove_outputs(output: Path) -> None:
     """Delete the files that the manifest of `output` lists, and none that the user put beside them."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        for name in json.loads(output.with_suffix(".json").read_text())["files"]:
-            if (output.parent / name).resolve().is_relative_to(output.parent.resolve()):
-                (output.parent / name).unlink(missing_ok=True)
+    for path in listed_files(output):
+        with suppress(OSError):
+            path.unlink()
 
 
 def read_manifest(output: Path) -> dict[str, Any]:

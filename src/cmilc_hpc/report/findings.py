@@ -17,8 +17,9 @@ from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row, read_table
 from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.summary import grouped
 from cmilc_hpc.spectra.bandpowers import Spectra
 
@@ -126,11 +127,11 @@ def _bandpower_blocks(path: Path) -> Iterator[tuple[str, list[str], Array]]:
 class Findings:
     """Reads each part of a dataset's results when it is first asked for. Methods go by their safe keys."""
 
-    def __init__(self, graph: Graph, dataset: Dataset, summary: Sequence[Row]) -> None:
-        self.graph, self.dataset = graph, dataset
+    def __init__(self, store: Store, dataset: Dataset, summary: Sequence[Row]) -> None:
+        self.store, self.dataset = store, dataset
         self.names = {key: method.name for key, method in dataset.methods.items()}
         self.rows = [row for row in summary if row["dataset"] == dataset.name]
-        self._folder = graph.plan.outdir / dataset.folder
+        self._folder = store.plan.outdir / dataset.folder
 
     def _by_method(self, rows: Sequence[Row]) -> dict[str, list[Row]]:
         groups = grouped(rows, "method")
@@ -221,14 +222,14 @@ class Findings:
     @cached_property
     def first(self) -> Mapping[str, Spectra]:
         """Return the first realisation's results of the methods that did not fail, without their alm."""
-        results = read_realisation(self.graph, self.dataset, 0)
+        results = read_realisation(self.store, self.dataset, 0)
         return {key: spectra for key, spectra in results.items() if not spectra.error}
 
     def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """Yield the first realisation's alm by component, a method at a time so that memory stays low."""
-        if not self.graph.keeps_maps(self.dataset, 0):
+        if not self.store.plan.keeps_maps(self.dataset, 0):
             return
-        paths = finished_methods(self.graph, self.dataset, 0)
+        paths = finished_methods(self.store, self.dataset, 0)
         for key in self.first:
             with Record(paths[key]) as record:
                 alm = record.group(f"{key}/alm")
@@ -237,5 +238,5 @@ class Findings:
     def stored(self, rule: str, name: str) -> Array:
         """Return an array of the dataset's `mask` or `footprint` job."""
         job = Job(rule, self.dataset.folder)
-        with Record(self.graph.output(job), self.graph.stamp(job)) as record:
+        with self.store.open(job) as record:
             return record[name]

@@ -16,7 +16,7 @@ from cmilc_hpc.report import font, plot_data, plot_maps, plot_method, plot_one_p
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.sampling import sample_maps
 from cmilc_hpc.report.style import Plot, matplotlib_settings
-from cmilc_hpc.results.jobs import Graph
+from cmilc_hpc.results.store import Store
 
 FOLDER = "figures"
 RASTER_DPI = 180
@@ -91,25 +91,25 @@ def dataset_plots(findings: Findings) -> Iterator[Plot]:
     yield from plot_method.weights(findings)
 
 
-def build(graph: Graph, summary: Sequence[Row], warnings: Sequence[str]) -> tuple[str, list[Path]]:
+def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tuple[str, list[Path]]:
     """Write the figures, and return the page and the figures' files."""
-    datasets = list(graph.plan.datasets.values())
-    everything = [Findings(graph, dataset, summary) for dataset in datasets]
-    gallery = Gallery(graph.plan.outdir)
+    datasets = list(store.plan.datasets.values())
+    everything = [Findings(store, dataset, summary) for dataset in datasets]
+    gallery = Gallery(store.plan.outdir)
     with matplotlib_settings():
         sections = [
             {
                 "name": findings.dataset.name,
                 "folder": findings.dataset.folder,
                 "description": wording.describe(findings),
-                "without_maps": not graph.keeps_maps(findings.dataset, 0),
+                "without_maps": not store.plan.keeps_maps(findings.dataset, 0),
                 "notices": list(wording.notices(findings)),
                 "details": wording.details(findings),
                 "figures": gallery.save(dataset_plots(findings), findings.dataset.folder),
             }
             for findings in everything
         ]
-        common = gallery.save([*plot_method.seds(datasets), *plot_method.windows(datasets), *plot_method.costs(graph)])
+        common = gallery.save([*plot_method.seds(datasets), *plot_method.windows(datasets), *plot_method.costs(store)])
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -119,7 +119,7 @@ def build(graph: Graph, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         answers=list(wording.answers(everything)),
         averaged=any(findings.dataset.realisations > 1 and findings.comparisons for findings in everything),
         warnings=list(dict.fromkeys(warnings)),
-        notes=[note for note in graph.plan.notes if note not in warnings],
+        notes=[note for note in store.plan.notes if note not in warnings],
         sections=sections,
         common=common,
     )

@@ -12,7 +12,7 @@ from cmilc_hpc.report import style
 from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.mosaic import Mosaic, shades
 from cmilc_hpc.report.style import BLUE, WIDTH, Plot
-from cmilc_hpc.results.jobs import OUTPUTS, Graph, Job
+from cmilc_hpc.results.store import OUTPUTS, Store
 from cmilc_hpc.sky.bands import cmb_rj
 from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed, moment_rj
 from cmilc_hpc.sphere.needlets import Needlets
@@ -138,11 +138,11 @@ def weights(findings: Findings) -> Iterator[Plot]:
     yield Plot("weights", "Mean weights", caption, mosaic.finish(), rows)
 
 
-def cost_rows(graph: Graph) -> list[Row]:
+def cost_rows(store: Store) -> list[Row]:
     """Return the time and memory of each rule, from the logs that its finished jobs left."""
     outcomes: dict[str, list[Outcome]] = {rule: [] for rule in OUTPUTS}
-    for job in graph.walk(Job("summary")):
-        if (outcome := read_log(graph.log(job))) and outcome.seconds is not None:
+    for job in store.jobs[:-1]:
+        if (outcome := read_log(store.log(job))) and outcome.seconds is not None:
             outcomes[job.rule].append(outcome)
     return [
         {
@@ -159,9 +159,9 @@ def cost_rows(graph: Graph) -> list[Row]:
     ]
 
 
-def costs(graph: Graph) -> Iterator[Plot]:
+def costs(store: Store) -> Iterator[Plot]:
     """Draw the time and memory of each rule."""
-    if not (rows := cost_rows(graph)):
+    if not (rows := cost_rows(store)):
         return
     figure, axes = style.row_panels(2, [f"{row['rule']} × {row['jobs']}" for row in rows])
     quantities = (

@@ -78,7 +78,7 @@ def _observed(hits: Array | None, points: Array) -> Array | np.float32:
 def sample_maps(findings: Findings) -> Samples | None:
     """Return what the figures need of the maps, or None if the run kept none."""
     dataset, analysis = findings.dataset, findings.dataset.analysis
-    if not findings.first or not findings.graph.keeps_maps(dataset, 0):
+    if not findings.first or not findings.store.plan.keeps_maps(dataset, 0):
         return None
     frame, mask = analysis.frame or "G", findings.stored("mask", "preview")
     hits = findings.stored("footprint", "hits") if dataset.footprint else None

@@ -1,17 +1,25 @@
 """A dataset's tables: its rows of the summary, its bandpowers, and the files of its likelihoods."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from cmilc_hpc import pipeline
-from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.checks.masks import patch_warnings
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.config.plan import Dataset, Plan
+from cmilc_hpc.io.records import Record, UnusableRecord
 from cmilc_hpc.io.sacc_file import write_sacc
-from cmilc_hpc.io.tables import Row, write_table
+from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import Fit, Result
-from cmilc_hpc.results.jobs import Graph, Job
-from cmilc_hpc.results.summary import COLUMNS, UNFINISHED, status
+from cmilc_hpc.results import released
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.spectra import read_realisation
+from cmilc_hpc.results.store import Store
+from cmilc_hpc.results.stored import read_masks
+from cmilc_hpc.results.summary import COLUMNS, INCOMPLETE, UNFINISHED, read_summary, status
 from cmilc_hpc.spectra.bandpowers import Masks, Spectra
 
 BANDPOWER_COLUMNS = (
@@ -23,11 +31,11 @@ BANDPOWER_COLUMNS = (
 class Tables:
     """Gathers a dataset's rows, realisation by realisation. Without `masks`, nothing can be fitted."""
 
-    def __init__(self, graph: Graph, dataset: Dataset, masks: Masks | None) -> None:
-        self._graph, self._dataset, self._folder = graph, dataset, graph.plan.outdir / dataset.folder
+    def __init__(self, store: Store, dataset: Dataset, masks: Masks | None) -> None:
+        self._store, self._dataset, self._folder = store, dataset, store.plan.outdir / dataset.folder
         self._theory = pipeline.masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax) if masks else {}
         self._likelihoods = pipeline.make_likelihoods(dataset, self._theory, dataset.fit_settings)
-        self._summary: list[Row] = []
+        self.summary: list[Row] = []
         self._rows: dict[str, list[Row]] = {"bandpowers.csv": []}
         self._written: list[Path] = []
 
@@ -46,7 +54,7 @@ class Tables:
             for a_lens in dataset.fit_settings.a_lens:
                 for name in dataset.likelihoods or ("",):
                     found = self._fit_columns(name, *mine[name].fits[a_lens]) if name in mine else {"status": "ok"}
-                    self._summary.append(found | row | {"a_lens": a_lens, "likelihood": name})
+                    self.summary.append(found | row | {"a_lens": a_lens, "likelihood": name})
 
     def _fit_columns(self, likelihood: str, fit: Fit | None, note: str) -> dict[str, Any]:
         if fit is None:
@@ -57,9 +65,9 @@ class Tables:
 
     def _add_details(self, job: Job, row: dict[str, Any], spectra: Spectra, results: Iterable[Result]) -> None:
         """Add a method's rows to the tables other than the summary, and its map to `row`."""
-        graph, theory = self._graph, self._theory["full"]
-        if with_maps := graph.keeps_maps(self._dataset, row["realisation"]):
-            row["map"] = graph.map_path(job).relative_to(graph.plan.outdir).as_posix()
+        store, theory = self._store, self._theory["full"]
+        if with_maps := store.plan.keeps_maps(self._dataset, row["realisation"]):
+            row["map"] = store.map_path(job).relative_to(store.plan.outdir).as_posix()
         columns = pipeline.bandpower_columns(self._dataset, theory, spectra)
         for result in results:
             columns |= result.columns
@@ -73,19 +81,85 @@ class Tables:
                     d_ell=columns["cross"][theory.fitted],
                     windows=theory.estimator.master.windows[theory.fitted],
                     covariance=result.covariance,
-                    provenance=graph.provenance(job),
+                    provenance=store.provenance(job),
                 )
         lists = {name: values.tolist() for name, values in columns.items()}
         for index in range(len(lists["ell"])):
             cells = {name: values[index] for name, values in lists.items() if index < len(values)}
             self._rows["bandpowers.csv"].append(row | cells)
 
-    def write(self, summary: Path, others: Iterable[Path]) -> list[Path]:
-        """Write the summary and the tables `others`, and return all the files but the summary."""
-        known = {name: columns for one in LIKELIHOODS.values() for name, columns in one.files.items()}
-        for path in others:
-            columns = (known | {"bandpowers.csv": BANDPOWER_COLUMNS})[path.name]
-            write_table(path, ("realisation", "method", *columns), self._rows.get(path.name, []))
-            self._written.append(path)
-        write_table(summary, COLUMNS, self._summary)
+    def write(self, output: Path) -> list[Path]:
+        """Write every table, with the summary as `output`, and return the other files."""
+        for name, columns in dataset_files(self._store.plan).items():
+            if columns:
+                self._written.append(self._folder / name)
+                write_table(self._written[-1], ("realisation", "method", *columns), self._rows.get(name, []))
+            else:
+                (self._folder / name).mkdir(exist_ok=True)
+        write_table(output, COLUMNS, self.summary)
         return self._written
+
+
+def dataset_files(plan: Plan) -> dict[str, tuple[str, ...]]:
+    """Return the tables beside each dataset's summary, with their columns, and the folders, with none.
+
+    A rule has the same outputs for all datasets, so a likelihood that any dataset has leaves its files in all.
+    """
+    used = dict.fromkeys(name for dataset in plan.datasets.values() for name in dataset.likelihoods)
+    return {"bandpowers.csv": BANDPOWER_COLUMNS} | {
+        file: one for name in used for file, one in LIKELIHOODS[name].files.items()
+    }
+
+
+def _warnings(store: Store, dataset: Dataset, mask: Record) -> list[str]:
+    warnings = released.mask_warnings(mask.details["warnings"])
+    if dataset.footprint:
+        with store.open(Job("footprint", dataset.folder)) as footprint:
+            counts = [len(keys) for keys in dataset.scale_channels]
+            found = patch_warnings(footprint["hits"], dataset.analysis.needlets, counts, dataset.binning.lmin)
+        warnings += dataset.named(found)
+    return warnings
+
+
+def write_tables(store: Store, job: Job, *, complete: bool = True) -> None:
+    """Write the tables of a `likelihood` job. Unless they must be `complete`, what has not run is marked as failed."""
+    dataset, output = store.dataset(job), store.output(job)
+    remove_outputs(output)
+    with store.open(Job("mask", job.dataset)) as record:
+        tables, warnings = Tables(store, dataset, read_masks(record, dataset)), _warnings(store, dataset, record)
+    for realisation in range(dataset.realisations):
+        results = {}
+        with suppress(UnusableRecord):
+            results = read_realisation(store, dataset, realisation)
+        if complete and len(results) < len(dataset.methods):
+            raise CmilcError(
+                f"some results of realisation {realisation} are missing or damaged. Run the same command again to "
+                "remake them."
+            )
+        tables.add(realisation, results)
+    stamp = store.stamp(job) if complete else INCOMPLETE
+    write_manifest(output, stamp, store.provenance(job), tables.write(output), warnings=warnings)
+
+
+def write_unfinished(store: Store, job: Job) -> None:
+    """Write a dataset's summary with every row failed, for when nothing of it can be fitted."""
+    tables = Tables(store, store.dataset(job), None)
+    for realisation in range(store.dataset(job).realisations):
+        tables.add(realisation, {})
+    write_table(store.output(job), COLUMNS, tables.summary)
+    write_manifest(store.output(job), INCOMPLETE, store.provenance(job), warnings=[])
+
+
+def join_tables(store: Store, paths: Sequence[Path], *, complete: bool = True) -> None:
+    """Write the run's summary from those of its datasets, which need not be `complete`."""
+    rows, warnings, job = [], [], Job("summary")
+    for folder, path in zip(store.plan.datasets, paths, strict=True):
+        manifest = read_manifest(path)
+        if manifest.get("stamp") not in (store.stamp(Job("likelihood", folder)), "" if complete else INCOMPLETE):
+            raise CmilcError(f"{path} has changed. Run the same command again to remake it.")
+        rows += read_summary(path)
+        warnings += manifest["warnings"]
+    write_table(store.output(job), COLUMNS, rows)
+    write_manifest(
+        store.output(job), store.stamp(job) if complete else INCOMPLETE, store.provenance(job), warnings=warnings
+    )

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.tables import Row
-from cmilc_hpc.results.jobs import OUTPUTS, Graph, Job
+from cmilc_hpc.results import state
+from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods
-from cmilc_hpc.workflow import audit, ending, sizes
+from cmilc_hpc.results.store import OUTPUTS, Store
+from cmilc_hpc.workflow import ending, sizes
 from cmilc_hpc.workflow.lock import live_run
 
 
@@ -35,9 +37,9 @@ def _amount(megabytes: float) -> str:
     return f"{megabytes:.0f} MB" if megabytes < 1000 else f"{megabytes / 1000:.1f} GB"
 
 
-def understood(graph: Graph, cores: int) -> Iterator[str]:
+def understood(store: Store, cores: int) -> Iterator[str]:
     """Yield what the plan makes of each dataset, and what the run should cost on `cores` cores."""
-    for dataset in graph.plan.datasets.values():
+    for dataset in store.plan.datasets.values():
         analysis = dataset.analysis
         origin = (
             f"{dataset.galaxy.settings.model} sky, {dataset.realisations} realisation(s)"
@@ -56,39 +58,39 @@ def understood(graph: Graph, cores: int) -> Iterator[str]:
         )
         yield f"  methods: {', '.join(method.name for method in dataset.methods.values())}"
         yield f"  likelihoods: {', '.join(dataset.likelihoods) or 'none'}"
-    jobs = list(graph.walk(Job("report")))
-    ranks = {job: sizes.layout_of(graph, job, cores=cores).ranks for job in jobs}
+    jobs = store.jobs
+    ranks = {job: sizes.layout_of(store, job, cores=cores).ranks for job in jobs}
     per_core = sorted(
-        mb for job in jobs for mb in ranks[job] * [sizes.memory_mb(sizes.size_of(graph, job), ranks[job])]
+        mb for job in jobs for mb in ranks[job] * [sizes.memory_mb(sizes.size_of(store, job), ranks[job])]
     )
-    disk_mb = sum(sizes.disk_mb(graph, job) for job in jobs)
-    core_minutes = sum(ranks[job] * sizes.wall_seconds(graph, job, ranks[job]) for job in jobs) / 60
+    disk_mb = sum(sizes.disk_mb(store, job) for job in jobs)
+    core_minutes = sum(ranks[job] * sizes.wall_seconds(store, job, ranks[job]) for job in jobs) / 60
     yield (
         f"expected: {len(jobs)} jobs, {core_minutes:.1f} core-minutes, at most {_amount(sum(per_core[-cores:]))} of "
-        f"memory on {cores} cores, and {_amount(disk_mb)} of disk in {graph.plan.outdir}"
+        f"memory on {cores} cores, and {_amount(disk_mb)} of disk in {store.plan.outdir}"
     )
 
 
-def progress(graph: Graph) -> Iterator[str]:
+def progress(store: Store) -> Iterator[str]:
     """Yield how many jobs of each rule are done, failed and still to do, then each failure."""
-    jobs, pending = list(graph.walk(Job("report"))), audit.pending(graph, Job("report"))
-    running = live_run(graph.plan.outdir)
+    jobs, pending = store.jobs, set(state.pending(store))
+    running = live_run(store.plan.outdir)
     failed = [
         failure
-        for failure in audit.failures(graph, [job for job in jobs if job in pending])
-        if not running or failure.causes != (audit.KILLED,)
+        for failure in state.failures(store, [job for job in jobs if job in pending])
+        if not running or failure.causes != (state.KILLED,)
     ]
     broken = {failure.job for failure in failed}
     counts = Counter((job.rule, "failed" if job in broken else "to do" if job in pending else "done") for job in jobs)
-    states = ("done", "failed", "to do")
-    yield f"{graph.plan.outdir}: " + (f"a run is in progress ({running})" if running else "no run is in progress")
-    yield f"  {'rule':12}" + "".join(f"{state:>8}" for state in states)
+    columns = ("done", "failed", "to do")
+    yield f"{store.plan.outdir}: " + (f"a run is in progress ({running})" if running else "no run is in progress")
+    yield f"  {'rule':12}" + "".join(f"{column:>8}" for column in columns)
     for rule in (rule for rule in OUTPUTS if any(job.rule == rule for job in jobs)):
-        yield f"  {rule:12}" + "".join(f"{counts[rule, state]:8}" for state in states)
-    for dataset in filter(graph.is_ensemble, graph.plan.datasets.values()):
+        yield f"  {rule:12}" + "".join(f"{counts[rule, column]:8}" for column in columns)
+    for dataset in filter(store.plan.is_ensemble, store.plan.datasets.values()):
         done = sum(
-            len(finished_methods(graph, dataset, n)) == len(dataset.methods) for n in range(dataset.realisations)
+            len(finished_methods(store, dataset, n)) == len(dataset.methods) for n in range(dataset.realisations)
         )
         yield f"{dataset.name}: {done} of {dataset.realisations} realisations done"
-    rows: list[Row] = [] if Job("summary") in pending else ending.results(graph)[0]
-    yield from ending.failure_report(graph, failed, rows)
+    rows: list[Row] = [] if Job("summary") in pending else ending.results(store)[0]
+    yield from ending.failure_report(store, failed, rows)

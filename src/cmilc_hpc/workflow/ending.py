@@ -1,44 +1,68 @@
 """The end of a run: save what can be saved, show the results, and list what failed."""
 
+import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.io.logs import JobLog
+from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.tables import Row, read_manifest
-from cmilc_hpc.results.jobs import Graph, Job
-from cmilc_hpc.results.summary import UNFINISHED, grouped, read_summary
-from cmilc_hpc.workflow.audit import Failure, is_current
-from cmilc_hpc.workflow.steps import likelihood, summary
-from cmilc_hpc.workflow.steps.context import Step
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.state import Failure, failures, is_current
+from cmilc_hpc.results.store import Store
+from cmilc_hpc.results.summary import UNFINISHED, grouped, read_summary, short_table
+from cmilc_hpc.results.tables import join_tables, write_tables, write_unfinished
+
+LOST = "a job never started, or its output was lost. See Snakemake's lines above, and any Slurm log that they name"
 
 
-def salvage(graph: Graph) -> None:
+def _salvage(store: Store) -> None:
     """Write the tables from whatever has been computed, and remove a report of earlier results."""
-
-    def step(job: Job) -> Step:
-        return Step(graph, job, JobLog(graph.log(job)), Communicator())
-
-    if not is_current(graph, Job("report")):
-        graph.output(Job("report")).unlink(missing_ok=True)
-    if is_current(graph, Job("summary")):
+    if not is_current(store, Job("report")):
+        store.output(Job("report")).unlink(missing_ok=True)
+    if is_current(store, Job("summary")):
         return
-    graph.output(Job("summary")).unlink(missing_ok=True)
-    for job in graph.needs(Job("summary")):
-        if not is_current(graph, job):
+    store.output(Job("summary")).unlink(missing_ok=True)
+    jobs = [Job("likelihood", folder) for folder in store.plan.datasets]
+    for job in jobs:
+        if not is_current(store, job):
             try:
-                likelihood.run(step(job), salvage=True)
+                write_tables(store, job, complete=False)
             except Exception:  # The job's own log has the cause. It must not hide the other datasets.
-                likelihood.write_unfinished(step(job))
-    summary.run(step(Job("summary")), salvage=True)
+                write_unfinished(store, job)
+    join_tables(store, list(map(store.output, jobs)), complete=False)
 
 
-def results(graph: Graph) -> tuple[list[Row], list[str]]:
+def conclude(store: Store, run: str, *, succeeded: bool) -> bool:
+    """Print the table, the warnings, and the failures of the run named `run`. Say whether there were none."""
+    summary, report = store.output(Job("summary")), store.output(Job("report"))
+    failed = [] if succeeded else list(failures(store, [*store.jobs, Job("tune")], run))
+    if not succeeded:
+        with suppress(CmilcError):  # On a full disk there is no room for a table, but the causes still matter.
+            _salvage(store)
+    current = [store.output(job) for job in (Job("summary"), Job("report")) if is_current(store, job)]
+    shown = summary in current or (summary.exists() and not succeeded)
+    rows, warnings = results(store) if shown else ([], [])
+    if any(row["status"] != "failed" for row in rows):
+        print(f"{short_table(rows)}\n\nResults: {summary}{f' and {report}' if report in current else ''}", flush=True)
+    for path in (summary, report):
+        if succeeded and path.exists() and path not in current:
+            warnings.append(f"{path} is out of date: it was made with other settings or inputs. A full run remakes it.")
+    problems = failure_report(store, failed, rows)
+    if not succeeded:
+        problems += [] if failed else [f"failed: {LOST}"]
+        problems.append("The run is not complete. The same command will do just what is missing.")
+    for line in (*(f"warning: {warning}" for warning in warnings), *problems):
+        print(line, file=sys.stderr, flush=True)
+    return not problems
+
+
+def results(store: Store) -> tuple[list[Row], list[str]]:
     """Return the summary's rows and warnings."""
-    output = graph.output(Job("summary"))
+    output = store.output(Job("summary"))
     return list(read_summary(output)), read_manifest(output).get("warnings", [])
 
 
-def failure_report(graph: Graph, jobs: Iterable[Failure], rows: Sequence[Row]) -> list[str]:
+def failure_report(store: Store, jobs: Iterable[Failure], rows: Sequence[Row]) -> list[str]:
     """Return the lines that list each failed job and method, with its cause and its log."""
     lines, said = [], set()
     for failure in jobs:
@@ -46,16 +70,16 @@ def failure_report(graph: Graph, jobs: Iterable[Failure], rows: Sequence[Row]) -
         lines += (
             [f"  cause: {cause}" for cause in failure.causes] if failure.causes not in said else ["  cause: as above"]
         )
-        lines.append(f"  log: {graph.log(failure.job)}")
+        lines.append(f"  log: {store.log(failure.job)}")
         said.add(failure.causes)
-    folders = {dataset.name: folder for folder, dataset in graph.plan.datasets.items()}
+    folders = {dataset.name: folder for folder, dataset in store.plan.datasets.items()}
     failed = [row for row in rows if row["status"] == "failed" and row["note"] != UNFINISHED]
     for (name, method), mine in grouped(failed, "dataset", "method").items():
         count = len(grouped(mine, "realisation"))
         lines.append(f"failed: method {method} of {name}" + (f", in {count} realisations" if count > 1 else ""))
-        rule = "ensemble" if graph.is_ensemble(graph.plan.datasets[folders[name]]) else "solve"
+        rule = "ensemble" if store.plan.is_ensemble(store.plan.datasets[folders[name]]) else "solve"
         lines += [
             f"  cause: {mine[0]['note']}",
-            f"  logs: {graph.plan.outdir / 'logs' / rule / folders[name]}",
+            f"  logs: {store.plan.outdir / 'logs' / rule / folders[name]}",
         ]
     return lines

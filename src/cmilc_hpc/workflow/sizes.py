@@ -8,7 +8,8 @@ import os
 from dataclasses import dataclass
 
 from cmilc_hpc.config.plan import Dataset
-from cmilc_hpc.results.jobs import NEEDLET_RULES, Graph, Job
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import NEEDLET_RULES, Store
 from cmilc_hpc.sphere.observation import RECYCLING_PASSES, iterations_for
 
 START_SECONDS = 0.3
@@ -44,16 +45,16 @@ def _analysis_seconds(dataset: Dataset) -> float:
     return (1 + 2 * (passes + (RECYCLING_PASSES if dataset.footprint else 0))) * _healpix_seconds(dataset)
 
 
-def size_of(graph: Graph, job: Job) -> Size:
+def size_of(store: Store, job: Job) -> Size:
     """Return the size of a job. That of an `ensemble` job is per realisation."""
     if job.rule == "tune":
         # The search costs about as much as this many realisations of each training sky, with 13 methods.
-        skies = [size_of(graph, Job("ensemble", folder)) for folder, _ in graph.training_skies()]
+        skies = [size_of(store, Job("ensemble", folder)) for folder, _ in store.plan.training_skies()]
         return Size(100 * sum(sky.seconds for sky in skies), sum(sky.own_mb for sky in skies))
     if not job.dataset:
-        count = sum(len(dataset.methods) for dataset in graph.plan.datasets.values())
+        count = sum(len(dataset.methods) for dataset in store.plan.datasets.values())
         return Size(5 + count, own_mb=1000, disk_mb=count) if job.rule == "report" else Size(1, own_mb=200)
-    dataset = graph.dataset(job)
+    dataset = store.dataset(job)
     analysis, needlets = dataset.analysis, dataset.analysis.needlets
     channels, methods, components = len(dataset.channels), len(dataset.methods), len(dataset.components)
     word_mb = (8 if analysis.double else 4) / 1e6
@@ -104,7 +105,7 @@ def size_of(graph: Graph, job: Job) -> Size:
             return Size(12 * _healpix_seconds(dataset) + transfer, 0, 100 + 14 * map_mb + 10 * alm_mb, 6 * alm_mb)
         case "solve":
             return solve(int(job.key))
-        case "recombine":
+        case "recombine" | "ensemble_map":
             return Size(
                 spectra_seconds + _healpix_seconds(dataset),
                 0,
@@ -144,18 +145,18 @@ def usable_memory_mb() -> int:
     return int(0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**20)
 
 
-def layout_of(graph: Graph, job: Job, *, cores: int | None, ranks: int | None = None) -> Layout:
+def layout_of(store: Store, job: Job, *, cores: int | None, ranks: int | None = None) -> Layout:
     """Return a job's layout on a machine of `cores` cores or, with None, on a cluster. `ranks` overrides."""
-    size, chosen = size_of(graph, job), graph.plan.parallelism
+    size, chosen = size_of(store, job), store.plan.parallelism
     if job.rule == "tune":
-        return Layout(ranks or min(len(graph.training_skies()), cores or NODE_CORES // 2))
+        return Layout(ranks or min(len(store.plan.training_skies()), cores or NODE_CORES // 2))
     if job.rule not in ("solve", "ensemble"):
         # Rules that fan out fill the cores with jobs; the others stand alone, and use threads.
         alone = job.rule in ("foregrounds", "footprint") or (job.rule == "mask" and size.seconds > 5)
         return Layout(threads=min(cores or 8, 8) if alone else 1)
     if job.rule == "ensemble":
         fitting = max(1, int(usable_memory_mb() / memory_mb(size, 1))) if cores else NODE_CORES
-        ranks = ranks or min(len(graph.batch(job)), cores or NODE_CORES // 2, fitting)
+        ranks = ranks or min(len(store.batch(job)), cores or NODE_CORES // 2, fitting)
     else:
         wanted = math.ceil(max(size.seconds / SECONDS_PER_RANK, size.divided_mb / MB_PER_RANK))
         ranks = ranks or chosen.solve_ranks or (min(wanted, cores) if cores else max(wanted, 2))
@@ -170,19 +171,19 @@ def memory_mb(size: Size, ranks: int) -> float:
     return START_MB + size.own_mb + size.divided_mb / ranks
 
 
-def wall_seconds(graph: Graph, job: Job, ranks: int) -> float:
+def wall_seconds(store: Store, job: Job, ranks: int) -> float:
     """Return the expected time of a job, with no credit for threads."""
-    share = math.ceil(len(graph.batch(job)) / ranks) if job.rule == "ensemble" else 1 / ranks
-    return START_SECONDS + size_of(graph, job).seconds * share
+    share = math.ceil(len(store.batch(job)) / ranks) if job.rule == "ensemble" else 1 / ranks
+    return START_SECONDS + size_of(store, job).seconds * share
 
 
-def disk_mb(graph: Graph, job: Job) -> float:
+def disk_mb(store: Store, job: Job) -> float:
     """Return what a job leaves on the disk."""
-    if job.rule in NEEDLET_RULES and not graph.plan.outputs.keep_needlets:
+    if job.rule in NEEDLET_RULES and not store.plan.outputs.keep_needlets:
         return 0
     if job.rule != "ensemble":
-        return size_of(graph, job).disk_mb
-    dataset = graph.dataset(job)
-    with_maps = sum(graph.keeps_maps(dataset, realisation) for realisation in graph.batch(job))
-    maps = len(dataset.methods) * size_of(graph, Job("recombine", job.dataset)).disk_mb
-    return len(graph.batch(job)) * size_of(graph, job).disk_mb + with_maps * maps
+        return size_of(store, job).disk_mb
+    dataset = store.dataset(job)
+    with_maps = sum(store.plan.keeps_maps(dataset, realisation) for realisation in store.batch(job))
+    maps = len(dataset.methods) * size_of(store, Job("recombine", job.dataset)).disk_mb
+    return len(store.batch(job)) * size_of(store, job).disk_mb + with_maps * maps

@@ -8,21 +8,21 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-import yaml
-
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.config.load import load_config, validate
 from cmilc_hpc.config.plan import Plan
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.io.atomic import write_text
-from cmilc_hpc.io.instrument import BUILT_IN
+from cmilc_hpc.io.instrument import built_in_table
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.io.yaml_text import dump_yaml
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.state import is_current
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import read_method
 from cmilc_hpc.results.summary import grouped, read_summary
-from cmilc_hpc.workflow.audit import is_current
 
 NAME = "tuned"
 
@@ -44,7 +44,7 @@ def _with_absolute_paths(raw: dict[str, Any]) -> dict[str, Any]:
             (dataset, "footprint"),
             (dataset.get("sky", {}), "foregrounds"),
         ]
-        places += [] if dataset["instrument"].lower() in BUILT_IN else [(dataset, "instrument")]
+        places += [] if built_in_table(dataset["instrument"]) else [(dataset, "instrument")]
     for section, key in places:
         if key in section:
             section[key] = _absolute(section[key])
@@ -77,9 +77,9 @@ def _method_entry(scales: Sequence[Constraints], peaks: Sequence[int]) -> dict[s
     return {"name": NAME} | entry(scales[-1]) | {"scales": lower[::-1]}
 
 
-def _save(path: Path, raw: dict[str, Any]) -> Graph:
-    write_text(path, yaml.safe_dump(raw, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120))
-    return Graph(make_plan(validate(raw, str(path))))
+def _save(path: Path, raw: dict[str, Any]) -> Store:
+    write_text(path, dump_yaml(raw))
+    return Store(make_plan(validate(raw, str(path))))
 
 
 def _comparison(rows: Sequence[Row]) -> Iterator[str]:
@@ -108,16 +108,16 @@ def _comparison(rows: Sequence[Row]) -> Iterator[str]:
     )
 
 
-def verdict(graph: Graph) -> Iterator[str]:
+def gains(store: Store) -> Iterator[str]:
     """Yield each dataset's gain, on the realisations that were held out of the search where there are any."""
-    training, a_lens = graph.training_skies(), graph.plan.a_lens[0]
-    if sum(dataset.realisations for dataset in graph.plan.datasets.values()) == 1:
+    training, a_lens = store.plan.training_skies(), store.plan.a_lens[0]
+    if sum(dataset.realisations for dataset in store.plan.datasets.values()) == 1:
         yield "There is only one sky, so nothing was held out, and the gain below is too hopeful. Add realisations."
-    for folder, dataset in graph.plan.datasets.items():
+    for folder, dataset in store.plan.datasets.items():
         held_out = [str(n) for n in range(dataset.realisations) if (folder, n) not in training]
         rows = [
             row
-            for row in read_summary(graph.output(Job("likelihood", folder)))
+            for row in read_summary(store.output(Job("likelihood", folder)))
             if row["a_lens"] == a_lens and row["r"] is not None and (not held_out or row["realisation"] in held_out)
         ]
         where = f"{len(held_out)} held-out realisation(s)" if held_out else "the sky of the search (none held out)"
@@ -142,10 +142,10 @@ def tune(config_path: str, out: Path, run: Callable[[Path, str], int]) -> int:
     work["outputs"] = {"ensemble_maps": 0}
     work["parallel"] = work.get("parallel", {}) | {"ensemble_from": 1}
     folder = plan.outdir / "tune"
-    graph = _save(folder / "search.yaml", work)
-    if (status := run(folder / "search.yaml", "tune")) or not is_current(graph, Job("tune")):
+    store = _save(folder / "search.yaml", work)
+    if (status := run(folder / "search.yaml", "tune")) or not is_current(store, Job("tune")):
         return status  # A dry run ends here too.
-    with Record(graph.output(Job("tune"))) as record:
+    with Record(store.output(Job("tune"))) as record:
         method = _method_entry(read_method(record), next(iter(plan.datasets.values())).analysis.needlets.peaks)
     _save(out, raw | {"methods": [method]})
     common = [one.name for one in next(iter(plan.datasets.values())).methods.values()]
@@ -153,9 +153,9 @@ def tune(config_path: str, out: Path, run: Callable[[Path, str], int]) -> int:
         name for name in common if all(name in (m.name for m in d.methods.values()) for d in plan.datasets.values())
     ]
     others = [entry for entry in raw.get("methods", [{"name": name} for name in common]) if entry["name"] != NAME]
-    graph = _save(folder / "check.yaml", work | {"methods": [*others, method]})
+    store = _save(folder / "check.yaml", work | {"methods": [*others, method]})
     status = run(folder / "check.yaml", "summary")
-    if is_current(graph, Job("summary")):
-        print("", *verdict(graph), sep="\n")
+    if is_current(store, Job("summary")):
+        print("", *gains(store), sep="\n")
     print(f"Wrote {out}. Its method is named `{NAME}`.")
     return status

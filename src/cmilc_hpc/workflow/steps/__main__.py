@@ -1,14 +1,14 @@
-"""The command of a job: python -m cmilc_hpc.workflow.steps PLAN RANKS RULE DATASET REALISATION KEY."""
+"""The command of a job: python -m cmilc_hpc.workflow.steps PLAN RANKS RULE --NAME VALUES ..."""
 
 import sys
 import time
 from pathlib import Path
 
 from cmilc_hpc.io.frozen import thaw
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.workflow.steps.execute import execute
 
 if __name__ == "__main__":
     plan = Path(sys.argv[1])
     started = time.time() - time.process_time()  # The imports count as part of the job.
-    sys.exit(execute(Graph(thaw(plan)), plan.stem, Job.from_words(sys.argv[3:]), int(sys.argv[2]), started))
+    sys.exit(execute(Store(thaw(plan)[0]), plan.stem, sys.argv[3:], int(sys.argv[2]), started))

@@ -1,9 +1,10 @@
-"""What a step is given: its job, the graph, its log and its comm."""
+"""What a step is given: its job, the files and parameters that its rule named, its log and its communicator."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 from cmilc_hpc.common.communicator import Communicator
 from cmilc_hpc.common.types import Array
@@ -12,38 +13,65 @@ from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.io.records import Record, RecordWriter, writing
 from cmilc_hpc.pipeline import Simulation
 from cmilc_hpc.results import stored
-from cmilc_hpc.results.jobs import Graph, Job
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.sky.telescope import Telescope
 from cmilc_hpc.spectra.bandpowers import Masks
 from cmilc_hpc.spectra.masks import Footprint
+
+
+def parse_arguments(words: Sequence[str]) -> tuple[Job, dict[str, list[str]]]:
+    """Read a job's command: RULE, then any number of --NAME, each with any number of values."""
+    arguments: dict[str, list[str]] = {}
+    for word in words[1:]:
+        if word.startswith("--"):
+            values = arguments[word[2:]] = []
+        else:
+            values.append(word)
+    return Job.of(words[0], {name: values[0] for name, values in arguments.items() if values}), arguments
 
 
 @dataclass(frozen=True)
 class Step:
     """A job that is being run."""
 
-    graph: Graph
+    store: Store
     job: Job
+    arguments: Mapping[str, Sequence[str]]
     log: JobLog
     comm: Communicator
 
     @property
     def dataset(self) -> Dataset:
         """Return the job's dataset."""
-        return self.graph.dataset(self.job)
+        return self.store.dataset(self.job)
 
-    def read(self, rule: str, realisation: int | None = None, key: str = "") -> Record:
-        """Open the output of another job of this dataset, which must be current."""
-        job = Job(rule, self.job.dataset, realisation, key)
-        return Record(self.graph.output(job), self.graph.stamp(job))
+    def path(self, name: str) -> Path:
+        """Return the one file of an argument."""
+        (path,) = self.arguments[name]
+        return Path(path)
+
+    def each(self, name: str) -> Iterator[Record]:
+        """Open, in turn, those files of an argument that belong to this dataset. They must be current."""
+        for path in map(Path, self.arguments[name]):
+            if (job := self.store.job_of(path)).dataset == self.job.dataset:
+                yield self.store.open(job, path)
+
+    def read(self, name: str) -> Record:
+        """Open the one file of an argument."""
+        return next(self.each(name))
+
+    def write(self) -> AbstractContextManager[RecordWriter]:
+        """Write the job's own output."""
+        return writing(self.path("out"), self.store.stamp(self.job), self.store.provenance(self.job))
 
     @cached_property
     def footprint(self) -> Footprint | None:
         """Return the dataset's footprint, or None if it sees the whole sky."""
-        if self.dataset.footprint is None:
-            return None
-        with self.read("footprint") as record:
-            return Footprint(record["hits"], record["coverage"])
+        for record in self.each("footprint"):
+            with record:
+                return Footprint(record["hits"], record["coverage"])
+        return None
 
     @property
     def hits(self) -> Array | None:
@@ -66,11 +94,3 @@ class Step:
         """Return the maker of a simulated dataset's realisations."""
         with self.read("foregrounds") as record:
             return Simulation(self.dataset, self.telescope, record.group("alm"))
-
-    def named(self, warnings: Iterable[str]) -> list[str]:
-        """Return warnings as they are stored, under the dataset's name."""
-        return [f"dataset {self.dataset.name}: {warning}" for warning in warnings]
-
-    def write(self) -> AbstractContextManager[RecordWriter]:
-        """Write the job's own output."""
-        return writing(self.graph.output(self.job), self.graph.stamp(self.job), self.graph.provenance(self.job))

@@ -8,10 +8,10 @@ from cmilc_hpc import pipeline
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.pipeline import Spectrometer
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.maps import save_map
 from cmilc_hpc.results.spectra import finished_methods, read_realisation, write_spectra
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.execute import explain
-from cmilc_hpc.workflow.steps.recombine import save_map
 
 
 class Pipeline:
@@ -24,30 +24,30 @@ class Pipeline:
 
     def complete(self, realisation: int) -> None:
         """Run and store the methods that a realisation still lacks."""
-        graph, dataset = self.step.graph, self.step.dataset
-        done = finished_methods(graph, dataset, realisation)
-        methods = [key for key in dataset.methods if key not in done]
+        store, dataset = self.step.store, self.step.dataset
+        done = finished_methods(store, dataset, realisation)
+        methods = [key for key in self.step.arguments["methods"] if key not in done]
         solved = pipeline.solve_all(dataset, self.scales, methods, self.simulation.realisation(realisation))
         job = partial(Job, "recombine", dataset.folder, realisation)
-        if graph.keeps_maps(dataset, realisation):
+        if store.plan.keeps_maps(dataset, realisation):
             for key, parts in solved.items():
                 spectra = self.spectrometer.measure(parts, with_alm=True)
-                save_map(self.step, job(key), spectra)
-                write_spectra(graph, graph.output(job(key)), {job(key): spectra})
+                save_map(store, job(key), store.map_path(job(key)), spectra, self.step.hits)
+                write_spectra(store, store.output(job(key)), {job(key): spectra})
             return
-        results = read_realisation(graph, dataset, realisation)
+        results = read_realisation(store, dataset, realisation)
         results |= {key: self.spectrometer.measure(parts, with_alm=False) for key, parts in solved.items()}
         write_spectra(
-            graph, graph.ensemble_path(dataset.folder, realisation), {job(key): one for key, one in results.items()}
+            store, store.ensemble_path(dataset.folder, realisation), {job(key): one for key, one in results.items()}
         )
 
 
 def run(step: Step) -> None:
     """Finish the batch's realisations. One that fails does not stop the others."""
-    graph, dataset, comm = step.graph, step.dataset, step.comm
-    batch = graph.batch(step.job)
+    store, dataset, comm = step.store, step.dataset, step.comm
+    batch = list(map(int, step.arguments["realisations"]))
     unfinished = [
-        n for n in batch if comm.rank == 0 and len(finished_methods(graph, dataset, n)) < len(dataset.methods)
+        n for n in batch if comm.rank == 0 and len(finished_methods(store, dataset, n)) < len(dataset.methods)
     ]
     mine = comm.collect(unfinished)[0][comm.rank :: comm.size]
     faults = []

@@ -5,15 +5,16 @@ import resource
 import sys
 import time
 import traceback
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from cmilc_hpc.common.communicator import Communicator
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.logs import JobLog
-from cmilc_hpc.results.jobs import Graph, Job
-from cmilc_hpc.workflow.steps.context import Step
-from cmilc_hpc.workflow.steps.mpi import MpiCommunicator
+from cmilc_hpc.results.store import Store
+from cmilc_hpc.workflow.mpi import MpiCommunicator
+from cmilc_hpc.workflow.steps.context import Step, parse_arguments
 
 
 def explain(error: Exception, log: JobLog) -> str:
@@ -31,8 +32,8 @@ def run_step(step: Step) -> None:
     try:
         importlib.import_module(f"cmilc_hpc.workflow.steps.{step.job.rule}").run(step)
     except CmilcError as error:
-        place = f"dataset {step.dataset.name}: " if step.job.dataset else ""
-        raise CmilcError("\n".join(place + line for line in str(error).splitlines())) from None
+        lines = str(error).splitlines()
+        raise CmilcError("\n".join(step.dataset.named(lines) if step.job.dataset else lines)) from None
 
 
 def _peak_megabytes() -> float:
@@ -41,18 +42,19 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def execute(graph: Graph, run: str, job: Job, ranks: int, started: float) -> int:
-    """Run a job on this rank, and return the exit status. `run` names the run in the log."""
-    log, comm = JobLog(graph.log(job)), Communicator()
+def execute(store: Store, run: str, words: Sequence[str], ranks: int, started: float) -> int:
+    """Run the job of a command's `words` on this rank, and return the exit status. `run` names the run in the log."""
+    job, arguments = parse_arguments(words)
+    log, comm = JobLog(Path(arguments["log"][0])), Communicator()
     if ranks == 1:
-        log.start(graph.stamp(job), run)
+        log.start(arguments["stamp"][0], run)
     try:
         if ranks > 1:
             try:
                 comm = MpiCommunicator()
             finally:
                 if comm.rank == 0:
-                    log.start(graph.stamp(job), run)
+                    log.start(arguments["stamp"][0], run)
             if comm.size != ranks:
                 raise CmilcError(
                     f"{job} was planned for {ranks} MPI ranks, but its MPI world size is {comm.size}. The launcher "
@@ -60,7 +62,7 @@ def execute(graph: Graph, run: str, job: Job, ranks: int, started: float) -> int
                     "launcher in the resource `mpi`."
                 )
             comm.collect(None)  # No rank may write to the log before it is begun.
-        run_step(Step(graph, job, log, comm))
+        run_step(Step(store, job, arguments, log, comm))
         peak = max(comm.collect(_peak_megabytes()))
     except Exception as error:
         log.write("error", explain(error, log), echo=True)

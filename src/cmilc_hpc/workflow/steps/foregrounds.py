@@ -15,4 +15,4 @@ def run(step: Step) -> None:
     with step.write() as record:
         for key, alm in foregrounds.items():
             record[f"alm/{key}"] = alm
-        stored.write_survey(record, survey, step.named(survey.warnings))
+        stored.write_survey(record, survey, dataset.named(survey.warnings))

@@ -8,7 +8,7 @@ from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.io.fingerprints import fingerprint
-from cmilc_hpc.io.map_header import MapFile
+from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.maps import read_alm, read_map
 from cmilc_hpc.sky.inputs import Origin
 

@@ -1,4 +1,4 @@
-"""The `report` rule: the figures with their tables, and the page that shows them."""
+"""The rule `report`: the figures with their tables, and the page that shows them."""
 
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.io.atomic import write_text
@@ -11,12 +11,11 @@ from cmilc_hpc.workflow.steps.context import Step
 
 def run(step: Step) -> None:
     """Replace the figures and the page."""
-    graph, output = step.graph, step.graph.output(step.job)
-    summary = graph.output(Job("summary"))
+    store, output, summary = step.store, step.store.output(step.job), step.path("summary")
     manifest = read_manifest(summary)
-    if manifest.get("stamp") != graph.stamp(Job("summary")):
+    if manifest.get("stamp") != store.stamp(Job("summary")):
         raise CmilcError(f"{summary} has changed. Run the same command again to remake it.")
     remove_outputs(output)
-    text, figures = page.build(graph, read_summary(summary), manifest["warnings"])
+    text, figures = page.build(store, read_summary(summary), manifest["warnings"])
     write_text(output, text)
-    write_manifest(output, graph.stamp(step.job), graph.provenance(step.job), others=figures)
+    write_manifest(output, store.stamp(step.job), store.provenance(step.job), others=figures)

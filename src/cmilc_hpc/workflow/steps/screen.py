@@ -8,10 +8,10 @@ from cmilc_hpc.workflow.steps.context import Step
 def run(step: Step) -> None:
     """Stop on a fault. Otherwise store what the mask needs: the foregrounds' level and the filled pixels."""
     dataset, samples = step.dataset, []
-    for key in dataset.channels:
-        with step.read("transform", 0, key) as needlets:
+    for needlets in step.each("needlets"):
+        with needlets:
             samples.append(stored.read_sample(needlets))
     survey = pipeline.screen(dataset, list(map(dataset.origins, dataset.channels)), samples)
-    step.log.write("warning", "\n".join(step.named(survey.warnings)))
+    step.log.write("warning", "\n".join(dataset.named(survey.warnings)))
     with step.write() as record:
-        stored.write_survey(record, survey, step.named(survey.warnings))
+        stored.write_survey(record, survey, dataset.named(survey.warnings))

@@ -17,9 +17,8 @@ def run(step: Step) -> None:
             components, sample = pipeline.prepare_channel(dataset, key, dataset.origins(key), read, step.hits)
             stored.write_sample(record, sample)
         else:
-            with step.read("simulate", step.job.realisation, key) as simulated:
+            with step.read("simulated") as simulated:
                 components = pipeline.to_output_beam(dataset, key, simulated.group("alm"))
         for component, alm in components.items():
-            for scale, keys in enumerate(dataset.scale_channels):
-                if key in keys:
-                    record[f"needlets/{component}/{scale}"] = dataset.analysis.needlets.coefficients(alm, scale)
+            for scale in map(int, step.arguments["scales"]):
+                record[f"needlets/{component}/{scale}"] = dataset.analysis.needlets.coefficients(alm, scale)

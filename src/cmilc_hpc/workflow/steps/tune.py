@@ -21,9 +21,9 @@ def _training_sky(step: Step, realisation: int) -> TrainingSky:
 
     def from_files(component: str, scale: int) -> Array:
         maps = []
-        for key in dataset.scale_channels[scale]:
-            with step.read("transform", 0, key) as record:
-                maps.append(record[f"needlets/{component}/{scale}"])
+        for key, record in zip(dataset.channels, step.each("needlets"), strict=True):
+            with record:
+                maps += [record[f"needlets/{component}/{scale}"]] if key in dataset.scale_channels[scale] else []
         return np.array(maps)
 
     maps = step.simulation().realisation(realisation) if dataset.sky else from_files
@@ -34,17 +34,17 @@ def _training_sky(step: Step, realisation: int) -> TrainingSky:
 
 def run(step: Step) -> None:
     """Search from the best of the config's methods. A checkpoint after each scale lets a rerun resume."""
-    graph, comm = step.graph, step.comm
-    everyone = graph.training_skies()
+    store, comm = step.store, step.comm
+    everyone = store.plan.training_skies()
     skies = [_training_sky(replace(step, job=Job("tune", folder)), n) for folder, n in everyone[comm.rank :: comm.size]]
 
     def objective(method: Candidate, keep: Candidate) -> float:
         scores = comm.collect([sky.delta_r(method, keep) for sky in skies])
         return math.fsum(score for found in scores for score in found) / len(everyone)
 
-    dataset = graph.plan.datasets[everyone[0][0]]
+    dataset = store.plan.datasets[everyone[0][0]]
     fixed = [method.scales for method in dataset.methods.values() if method.fixed]
-    checkpoint, stamp = graph.output(step.job).with_name("checkpoint.h5"), graph.stamp(step.job)
+    checkpoint, stamp = store.output(step.job).with_name("checkpoint.h5"), store.stamp(step.job)
     try:
         with Record(checkpoint, stamp) as saved:
             state = saved.details["stages"], stored.read_method(saved)
@@ -56,9 +56,10 @@ def run(step: Step) -> None:
         score = objective(method, method)
         if comm.rank == 0:
             step.log.write("done", f"pass {turn + 1} of {search.PASSES}, scale {scale}: score {score:.4g}", echo=True)
-            with writing(checkpoint, stamp, graph.provenance(step.job)) as record:
+            with writing(checkpoint, stamp, store.provenance(step.job)) as record:
                 record.details["stages"] = index + 1
                 stored.write_method(record, method)
     if comm.rank == 0:
         with step.write() as record:
             stored.write_method(record, method)
+        checkpoint.unlink(missing_ok=True)

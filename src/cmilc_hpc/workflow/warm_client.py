@@ -3,6 +3,7 @@
 It runs as a script with no site packages, to start in milliseconds: warm_client.py SOCKET ARGUMENTS...
 """
 
+import os
 import socket
 import sys
 
@@ -14,7 +15,9 @@ def main(address: str, arguments: list[str]) -> int:
     with socket.socket(socket.AF_UNIX) as connection:
         try:
             connection.connect(address)
-            socket.send_fds(connection, ["\0".join(arguments).encode()], [1, 2])
+            message = os.fsencode("\0".join(arguments))
+            socket.send_fds(connection, [len(message).to_bytes(8)], [1, 2])
+            connection.sendall(message)
             status = connection.recv(1)
         except OSError:
             status = b""

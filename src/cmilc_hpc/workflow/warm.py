@@ -1,7 +1,7 @@
-"""A process that has imported the steps once, and forks for each job: python -m cmilc_hpc.workflow.steps.warm FD PLAN.
+"""A process that has imported the steps once, and forks for each job: python -m cmilc_hpc.workflow.warm FD PLAN.
 
-Importing numpy, ducc0 and h5py takes about as long as a small job. Each job is still a process of its own, and
-it ends if its client is killed. This process ends when its stdin closes, as it does however the run ends.
+Importing numpy, h5py, astropy and healpy takes several times as long as a small job. Each job is still a process
+of its own, and it ends if its client is killed. This process ends when its stdin closes, however the run ends.
 """
 
 import gc
@@ -17,7 +17,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from cmilc_hpc.io.frozen import thaw
-from cmilc_hpc.results.jobs import OUTPUTS, Graph, Job
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import OUTPUTS, Store
 from cmilc_hpc.workflow.steps.execute import execute
 
 _COLD_RULES = ("report", "templates")
@@ -29,13 +30,14 @@ def _end_with_client(connection: socket.socket) -> None:
     os._exit(1)
 
 
-def _run_job(connection: socket.socket, graph: Graph, run: str) -> None:
+def _run_job(connection: socket.socket, store: Store, run: str) -> None:
     started = time.time()
-    message, streams, _, _ = socket.recv_fds(connection, 4096, 2)
+    length, streams, _, _ = socket.recv_fds(connection, 8, 2)
+    message = connection.recv(int.from_bytes(length), socket.MSG_WAITALL)
     for number, stream in enumerate(streams, 1):
         os.dup2(stream, number)
     threading.Thread(target=_end_with_client, args=[connection], daemon=True).start()
-    status = execute(graph, run, Job.from_words(message.decode().split("\0")), 1, started)
+    status = execute(store, run, os.fsdecode(message).split("\0"), 1, started)
     sys.stdout.flush()
     sys.stderr.flush()
     connection.sendall(bytes([status]))
@@ -47,16 +49,19 @@ def serve(listener: socket.socket, plan_path: Path) -> None:
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     for rule in OUTPUTS.keys() - _COLD_RULES:
         importlib.import_module(f"cmilc_hpc.workflow.steps.{rule}")
-    graph = Graph(thaw(plan_path))
-    graph.stamp(Job("summary"))  # Hashes every recipe, so that no job has to.
-    gc.freeze()
+    importlib.import_module("healpy")  # The steps import it, and astropy with it, only when they need it.
+    store = None
     while sys.stdin not in select.select([sys.stdin, listener], [], [])[0]:
         connection, _ = listener.accept()
+        if store is None:  # The run was still being planned when this process started.
+            store = Store(thaw(plan_path)[0])
+            store.stamp(Job("summary"))  # Hashes every setting, so that no job has to.
+            gc.freeze()
         if os.fork() == 0:
             try:
                 listener.close()
                 signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-                _run_job(connection, graph, plan_path.stem)
+                _run_job(connection, store, plan_path.stem)
             finally:
                 os._exit(0)
         connection.close()

@@ -1,0 +1,202 @@
+"""What each result depends on, as JSON. Its stamp is the hash of that, and its provenance is that itself.
+
+The keys are spelt out here, and are never taken from the names in the code, so renaming a field leaves stored
+results current. A new setting must be left out at its default, for the same reason.
+"""
+
+import os
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+from cmilc_hpc.config.plan import Dataset, Plan, Source
+from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.results.stamps import Sections, table
+from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.cmb import theory_digest
+from cmilc_hpc.sky.moments import TabulatedSed
+
+
+def _source(source: Source | None) -> dict[str, Any] | None:
+    if source is None:
+        return None
+    file = source.file
+    found: dict[str, Any] = {
+        "path": os.path.normpath(file.path),
+        "fingerprint": source.fingerprint,
+        "frame": file.frame,
+    }
+    found |= {"unit": file.unit and f"{file.unit.prefix} {file.unit.kind}".strip()}
+    if file.kind == "alm":
+        return found | {"extensions": list(file.hdus)}
+    return found | {"ordering": file.ordering, "convention": file.convention, "columns": "+".join(file.column_names)}
+
+
+def _files(dataset: Dataset, key: str) -> dict[str, Any]:
+    return {component: _source(source) for component, source in dataset.maps[key].items()}
+
+
+def _optics(channel: Channel) -> dict[str, Any]:
+    band, beam = channel.band, channel.beam_table
+    return {
+        "band": {"freq_ghz": table(band.freq_ghz), "weight": table(band.weight), "nominal_ghz": band.nominal_ghz},
+        "beam": {"t": table(beam.t), "e": table(beam.e), "b": table(beam.b)} if beam else channel.fwhm_arcmin,
+    }
+
+
+def _observing(analysis: Analysis) -> dict[str, Any]:
+    found = {"field": analysis.field, "lmax": analysis.lmax, "frame": analysis.frame, "double": analysis.double}
+    return found | {"iterations": analysis.iterations, "pixel_window": analysis.pixel_window}
+
+
+def _galaxy(dataset: Dataset) -> dict[str, Any]:
+    assert dataset.galaxy is not None
+    settings, keys = dataset.galaxy.settings, sorted({*dataset.galaxy.keys} - {"foregrounds"})
+    galaxy = {"model": settings.model, "origin": settings.origin} | {key: getattr(settings, key) for key in keys}
+    return {"galaxy": galaxy, **dataset.pixels.parameters()}
+
+
+def _constraints(scale: Constraints) -> dict[str, Any]:
+    def moment(one: str | TabulatedSed) -> Any:
+        if isinstance(one, str):
+            return one
+        return {"name": one.name, "freq_ghz": table(one.freq_ghz), "sed_rj": table(one.sed_rj)}
+
+    pivots, domain = scale.pivots, scale.domain
+    return {
+        "solver": scale.solver,
+        "moments": list(map(moment, scale.moments)),
+        "partial": [[moment(one), fraction] for one, fraction in scale.partial],
+        "pivots": {"beta_sync": pivots.beta_sync, "beta_dust": pivots.beta_dust, "temp_dust_k": pivots.temp_dust_k},
+        "domain": {"ilc_bias": domain.ilc_bias, "masked_weight": domain.masked_weight},
+    }
+
+
+class DatasetParameters:
+    """The parameters of one dataset's results. Each method is named after the rule that makes them."""
+
+    def __init__(self, plan: Plan, dataset: Dataset) -> None:
+        self._plan, self._dataset = plan, dataset
+        self.of = cache(lambda rule, key="": getattr(self, rule)(*[key] if key else []))
+
+    def _own(self, *label: str, **settings: Any) -> Sections:
+        return Sections.of({"/".join([self._dataset.folder, *label]): settings})
+
+    def _all(self, rule: str, keys: Iterable[str]) -> Sections:
+        return Sections.union(self.of(rule, key) for key in keys)
+
+    def _sky(self) -> Sections:
+        return self.of("foregrounds" if self._dataset.sky else "screen")
+
+    def templates(self) -> Sections:
+        galaxy = self._dataset.galaxy
+        return self._own("templates", **_galaxy(self._dataset)) if galaxy and galaxy.downloads else Sections()
+
+    def footprint(self) -> Sections:
+        dataset = self._dataset
+        settings = {"file": _source(dataset.footprint), "frame": dataset.analysis.frame, **dataset.pixels.parameters()}
+        return self._own("footprint", **settings) if dataset.footprint else Sections()
+
+    def foregrounds(self) -> Sections:
+        dataset = self._dataset
+        own = self._own(
+            "foregrounds",
+            **_galaxy(dataset) | _observing(dataset.analysis),
+            channels={key: _optics(channel) for key, channel in dataset.channels.items()},
+            files={key: _files(dataset, key) for key in dataset.channels},
+            check_levels=dataset.check_levels,
+        )
+        return self.of("templates") | self.of("footprint") | own
+
+    def simulate(self, key: str) -> Sections:
+        sky, channel = self._dataset.sky, self._dataset.channels[key]
+        assert sky is not None
+        noise = {"name": channel.name, "depth_p_uk_arcmin": channel.depth_p_uk_arcmin}
+        return self._sky() | self._own(
+            *("simulate", key),
+            sky={"r": sky.r, "seed": sky.seed, "lensing": sky.lensing, "splits": sky.splits},
+            channel=noise | {"knee_ell": channel.knee_ell, "knee_slope": channel.knee_slope},
+            theory=theory_digest(),
+        )
+
+    def transform(self, key: str) -> Sections:
+        dataset, analysis = self._dataset, self._dataset.analysis
+        return (self.of("simulate", key) if dataset.sky else self.of("footprint")) | self._own(
+            *("transform", key),
+            **_optics(dataset.channels[key]),
+            analysis=_observing(analysis) | {"peaks": analysis.needlets.peaks, "fwhm_arcmin": analysis.fwhm_arcmin},
+            files=None if dataset.sky else _files(dataset, key),
+        )
+
+    def screen(self) -> Sections:
+        dataset = self._dataset
+        return self._all("transform", dataset.channels) | self._own("screen", check_levels=dataset.check_levels)
+
+    def mask(self) -> Sections:
+        dataset, binning = self._dataset, self._dataset.binning
+        return self._sky() | self._own(
+            "mask",
+            file=_source(dataset.mask),
+            binning={"lmin": binning.lmin, "lmax": binning.lmax, "delta_ell": binning.delta_ell},
+            fwhm_arcmin=dataset.analysis.fwhm_arcmin,
+            further_masks=list(dataset.further_masks),
+            theory=theory_digest(),
+        )
+
+    def solve(self, scale: str) -> Sections:
+        dataset = self._dataset
+        methods = {key: _constraints(method.scales[int(scale)]) for key, method in dataset.methods.items()}
+        inputs = self._all("transform", dataset.scale_channels[int(scale)]) | self._sky()
+        return (inputs | self.of("mask") if dataset.needs_mask else inputs) | self._own("solve", scale, methods=methods)
+
+    def recombine(self, key: str) -> Sections:
+        """A method's result does not depend on the others that were solved with it."""
+        method = self._dataset.methods[key]
+        own = self._own(
+            "recombine", key, method={"name": method.name, "scales": list(map(_constraints, method.scales))}
+        )
+        return self._all("transform", self._dataset.channels) | self.of("mask") | own
+
+    def _realisations(self, numbers: range) -> dict[str, Any]:
+        with_maps = sum(self._plan.keeps_maps(self._dataset, number) for number in numbers)
+        return {"realisations": [numbers[0], numbers[-1]], "with_maps": with_maps}
+
+    def ensemble(self, batch: str) -> Sections:
+        own = self._own("ensemble", batch, **self._realisations(self._plan.batches(self._dataset)[int(batch)]))
+        return self._all("recombine", self._dataset.methods) | own
+
+    ensemble_map = recombine
+
+    def likelihood(self) -> Sections:
+        dataset, settings = self._dataset, self._dataset.fit_settings
+        return self._all("recombine", dataset.methods) | self._own(
+            "likelihood",
+            **self._realisations(range(dataset.realisations)),
+            name=dataset.name,
+            methods=list(dataset.methods),
+            likelihoods=dataset.likelihoods,
+            a_lens=settings.a_lens,
+            fit_lmax=dataset.fit_lmax,
+            lensing=settings.lensing,
+            marginalise_lensing=settings.marginalise_lensing,
+        )
+
+    def tune(self) -> Sections:
+        dataset = self._dataset
+        own = self._own(
+            "tune",
+            realisations=[number for folder, number in self._plan.training_skies() if folder == dataset.folder],
+            methods=list(dataset.methods),
+            a_lens=dataset.fit_settings.a_lens[0],
+            fit_lmax=dataset.fit_lmax,
+        )
+        return self._all("recombine", dataset.methods) | own
+
+
+def run_parameters(plan: Plan, datasets: Iterable[DatasetParameters], rule: str) -> Sections:
+    """Return the parameters of `summary`, `report` or `tune`, which take in every dataset."""
+    own = {"datasets": list(plan.datasets)} | ({"notes": list(plan.notes)} if rule == "report" else {})
+    return Sections.union(one.of("tune" if rule == "tune" else "likelihood") for one in datasets) | Sections.of(
+        {rule: own}
+    )

@@ -1,0 +1,45 @@
+"""The paths that the rules give to Snakemake, which reads them as patterns, and does not quote them for a cluster."""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from cmilc_hpc.io.tables import listed_files
+
+PRIVATE = Path(".snakemake/cmilc")
+_PLAIN = re.compile(r"[\w./][\w./+=,@-]*")
+
+
+def private_name(path: Path) -> Path:
+    """Return a name in Snakemake's own folder that belongs to a path."""
+    PRIVATE.mkdir(parents=True, exist_ok=True)
+    return PRIVATE / hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:12]
+
+
+def plain(path: Path) -> str:
+    """Return a path, or a link to it if it has characters that a pattern or a shell would read."""
+    if _PLAIN.fullmatch(str(path)):
+        return str(path)
+    with suppress(FileExistsError):
+        private_name(path).symlink_to(path.absolute())
+    return str(private_name(path))
+
+
+def spelling(outdir: Path, words: Iterable[str], *, local: bool) -> str:
+    """Return the outdir as a target among the command's `words` spells it, since Snakemake compares them as text."""
+    for word in words:
+        if word.endswith((".csv", ".html", ".h5", ".fits")) and Path(word).resolve().is_relative_to(outdir.resolve()):
+            parents = Path(word if Path(word).is_absolute() else os.path.relpath(word)).parents
+            root = next((str(one) for one in parents if one.resolve() == outdir.resolve()), "")
+            if _PLAIN.fullmatch(root) or (root and local and not set(root) & set("{}")):
+                return root
+    return plain(outdir)
+
+
+def only_ours(folder: Path, output: Path) -> bool:
+    """Say whether a folder holds nothing but what the manifest of `output` lists. Only then may Snakemake empty it."""
+    found = {path for path in folder.rglob("[!.]*") if path.is_file()}
+    return found <= set(listed_files(output))

@@ -1,0 +1,144 @@
+"""One run of the workflow: its plan, and the answers that the rules need of it."""
+
+import atexit
+import itertools
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+from snakemake.exceptions import WorkflowError
+
+from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.config.resolve import make_plan
+from cmilc_hpc.io.atomic import SUFFIX, write_text
+from cmilc_hpc.io.frozen import freeze, thaw
+from cmilc_hpc.results import state
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import Store
+from cmilc_hpc.workflow import commands, ending, paths, resources
+from cmilc_hpc.workflow.lock import locked
+from cmilc_hpc.workflow.options import Options
+from cmilc_hpc.workflow.resources import Site
+from cmilc_hpc.workflow.settings import choose_config
+
+# Every run that this process has planned. A parent workflow may use several, as modules.
+RUNS: list["Run"] = []
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Show a user's fault as a message, which Snakemake would wrap in a traceback or hide under --quiet."""
+    try:
+        yield
+    except CmilcError as error:
+        sys.stdout.flush()
+        print("\n".join(f"error: {line}" for line in str(error).splitlines()), file=sys.stderr, flush=True)
+        raise SystemExit(2) from None
+
+
+def _or_one(cores: Callable[[], int]) -> int:
+    try:
+        return cores()
+    except WorkflowError:  # A cluster's profile need not limit the cores, and --lint and the like have none.
+        return 1
+
+
+class Run:
+    """The plan is frozen for the jobs to read, so that editing the config does not disturb a run in the queue."""
+
+    def __init__(self, config: Mapping[str, Any], cores: Callable[[], int]) -> None:
+        self.options, self.ended = Options(sys.argv[1:]), False
+        self._warm: str | None = None
+        self._held = ExitStack()
+        variable = f"CMILC_PLAN_{len(RUNS)}"
+        with plain_errors():
+            if self.options.within_job and variable in os.environ:
+                self._frozen = Path(os.environ[variable])
+                self.plan, self._site, self.outdir = thaw(self._frozen)
+            else:
+                self._frozen = paths.PRIVATE.absolute() / f"{os.urandom(6).hex()}.plan"
+                os.environ[variable] = str(self._frozen)
+                self._prepare(config, _or_one(cores))
+        self.store = Store(self.plan)
+        self.resources = cache(self._resources)
+        self._changed = cache(self._mark_change)
+        self._stale = cache(plain_errors()(partial(state.must_run, self.store)))
+        RUNS.append(self)
+
+    def _prepare(self, config: Mapping[str, Any], cores: int) -> None:
+        self._site = site = Site.of(self.options, cores)
+        if site.kind != "queue" and self.options.runs_jobs:
+            self._warm = commands.start_warm_process(self._frozen)  # It imports while we plan.
+        if site.nersc:
+            os.environ["SINFO_PARTITION"] = "none"  # Perlmutter is driven by QOS, and refuses a partition.
+        default = "quick.yaml" if site.kind == "local" else "paper.yaml"
+        self.plan = make_plan(choose_config(config, self.options, default))
+        self.outdir = paths.spelling(self.plan.outdir, self.options.words, local=site.kind != "queue")
+        for note in self.plan.notes:
+            print(f"warning: {note}", file=sys.stderr)
+        freeze((self.plan, site, self.outdir), self._frozen)
+        atexit.register(self._frozen.unlink, missing_ok=True)
+
+    def _mark_change(self) -> Path:
+        marker = paths.private_name(self.plan.outdir).with_suffix(".settings")
+        write_text(marker, self._frozen.stem)
+        return marker
+
+    def marker(self, job: Job) -> tuple[str, bool]:
+        """Return a file that this run wrote afresh, and whether the job is stale and so must be older than it."""
+        marker, output, stale = self._changed(), self.store.output(job), self._stale(job)
+        if stale and output.exists() and output.stat().st_mtime >= marker.stat().st_mtime:
+            os.utime(output, (time.time(), marker.stat().st_mtime - 1))  # It was written by a clock that is ahead.
+        return str(marker), stale
+
+    def may_rest(self, job: Job) -> bool:
+        """Say whether a `recombine` job may ignore the times of its scales, and their being solved again.
+
+        Snakemake does not look at what lies behind a job that is to run, but only follows its outputs. So if anything
+        of this sky is to run, some method must carry that on to the tables.
+        """
+        if self.options.within_job or self.options.forces or self._stale(job):
+            return False
+        sky = (
+            one for one in self.store.jobs if one.dataset == job.dataset and one.realisation in (None, job.realisation)
+        )
+        stale = {one.rule for one in sky if self._stale(one)} - {"likelihood"}
+        return "recombine" in stale or not stale
+
+    def _resources(self, job: Job, attempt: int) -> dict[str, Any]:
+        given = {name: self._site.chosen.get(f"{job.rule}:{name}", "") for name in ("tasks", "nodes")}
+        overrides = {name: int(value) for name, value in given.items() if value.isdecimal()}
+        return resources.resources_of(self.store, job, self._site, attempt, overrides)
+
+    def resource_names(self, rule: str) -> list[str]:
+        """Return the resources that a rule's jobs ask for."""
+        mpi = ["tasks", "nodes", "mpi", "rank_threads", *(["qos"] if self._site.nersc else [])]
+        return ["mem_mb", "runtime", "cpus_per_task", *(mpi if rule in resources.MPI_RULES else [])]
+
+    def launch(self, resources: Mapping[str, Any], threads: int) -> str:
+        """Return the start of a job's shell command."""
+        return commands.launch(self._frozen, self._site, resources, threads, self._warm)
+
+    def start(self) -> None:
+        """Lock the outdir until this process ends, and clear away what a killed run left half-written."""
+        outdir = self.plan.outdir
+        with plain_errors():
+            self._held.enter_context(locked(outdir))
+        atexit.register(self._held.close)
+        # Other folders under the outdir may belong to other runs.
+        folders = ((outdir / name).rglob(f".*{SUFFIX}") for name in (*self.plan.datasets, "figures"))
+        for leftover in itertools.chain(*folders, outdir.glob(f".*{SUFFIX}")):
+            leftover.unlink(missing_ok=True)
+
+    def end(self, *, succeeded: bool) -> None:
+        """Show the results and whatever failed. A failed method fails the run, although its jobs did not."""
+        self.ended = True
+        with plain_errors():
+            sound = ending.conclude(self.store, self._frozen.stem, succeeded=succeeded)
+        if not sound:
+            raise SystemExit(1)

@@ -1,0 +1,198 @@
+# The plan of the run, and the functions from a job's wildcards to its inputs, parameters and resources.
+
+import re
+import time
+from pathlib import Path
+
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.spectra import finished_methods
+from cmilc_hpc.results.tables import dataset_files
+from cmilc_hpc.workflow import paths, sizes
+from cmilc_hpc.workflow.run import Run
+
+RUN = Run(config, lambda: workflow.cores)
+PLAN, OUTDIR = RUN.plan, RUN.outdir
+ENSEMBLES = [name for name, dataset in PLAN.datasets.items() if PLAN.is_ensemble(dataset)]
+TRAINING = [PLAN.datasets[name] for name in dict(PLAN.training_skies())]
+
+
+wildcard_constraints:
+    dataset="|".join(map(re.escape, PLAN.datasets)),
+    realisation=r"\d+",
+    channel="[^/]+",
+    scale=r"\d+",
+    method="[^/]+",
+    batch=r"\d+",
+
+
+# What a job's dataset is like.
+
+
+def dataset(w):
+    return PLAN.datasets[w.dataset]
+
+
+def is_simulated(w):
+    return dataset(w).sky is not None
+
+
+def is_from_files(w):
+    return dataset(w).sky is None
+
+
+def is_single(w):
+    return w.dataset not in ENSEMBLES
+
+
+def has_footprint(w):
+    return dataset(w).footprint is not None
+
+
+def channels(w):
+    return list(dataset(w).channels)
+
+
+def channels_of_scale(w):
+    return dataset(w).scale_channels[int(w.scale)]
+
+
+def scales(w):
+    return dataset(w).analysis.needlets.scales
+
+
+def scales_of_channel(w):
+    return [scale for scale, keys in enumerate(dataset(w).scale_channels) if w.channel in keys]
+
+
+def methods(w):
+    return list(dataset(w).methods)
+
+
+def realisations(w):
+    return [f"{number:04d}" for number in range(dataset(w).realisations)]
+
+
+def batches(w):
+    return range(len(PLAN.batches(dataset(w))))
+
+
+def realisations_of_batch(w):
+    return list(PLAN.batches(dataset(w))[int(w.batch)])
+
+
+# Inputs.
+
+
+def files(pattern, when=lambda w: True, **over):
+    """Name the outputs of another rule, `when` the job needs them. `over` gives the wildcards that the job lacks."""
+
+    def of_job(w):
+        values = {name: value(w) if callable(value) else value for name, value in over.items()} if when(w) else None
+        return [] if values is None else expand(str(pattern), **dict(w.items()), **values)
+
+    return of_job
+
+
+def unless_finished(inputs):
+    """Keep a finished method from being recombined again, when the scales are solved again for other methods."""
+    return lambda w: ancient(inputs(w)) if RUN.may_rest(Job.of("recombine", w)) else inputs(w)
+
+
+def if_stale(rule):
+    """Name a file that each run writes afresh. Its time counts only if the job's output has the wrong stamp."""
+
+    def marker(w):
+        if RUN.options.within_job:
+            return []
+        path, stale = RUN.marker(Job.of(rule, w))
+        return path if stale else ancient(path)
+
+    return marker
+
+
+def users(sources):
+    """Name the user's own files. The stamp holds their size and time, so an older file counts as a change too."""
+
+    def of_job(w):
+        found = [Path(source.file.path) for source in sources(w) if source]
+        # Snakemake fails a job whose output is older than an input, as it is if the input's clock was ahead.
+        return [ancient(paths.plain(path)) for path in found if path.exists() and path.stat().st_mtime < time.time()]
+
+    return of_job
+
+
+def training_needlets(w):
+    pattern, datasets = str(rules.transform.output.needlets), [one for one in TRAINING if not one.sky]
+    return [
+        path
+        for one in datasets
+        for path in expand(pattern, dataset=one.folder, realisation="0000", channel=one.channels)
+    ]
+
+
+def finished_ensemble_maps(w):
+    """Name the maps that the ensembles have written so far, so that `--delete-all-output` and `--summary` see them."""
+    jobs = [
+        Job("recombine", name, number, method)
+        for name in ENSEMBLES
+        for number in range(min(PLAN.datasets[name].realisations, PLAN.outputs.ensemble_maps))
+        for method in finished_methods(RUN.store, PLAN.datasets[name], number)
+    ]
+    return [job.fill(rules.ensemble_map.output.map) for job in jobs if RUN.store.map_path(job).exists()]
+
+
+# Outputs.
+
+
+def until_used(path):
+    """Mark a needlet file, which `outputs.keep_needlets: false` deletes once its readers have run."""
+    return path if PLAN.outputs.keep_needlets else temp(path)
+
+
+def folder(pattern, table):
+    """Declare a folder, unless the user keeps files of their own in it: Snakemake would delete them."""
+    places = {(pattern.format(dataset=name), table.format(dataset=name)) for name in PLAN.datasets}
+    ours = all(paths.only_ours(PLAN.outdir / name, PLAN.outdir / beside) for name, beside in places)
+    return [directory(f"{OUTDIR}/{pattern}")] if ours else []
+
+
+def files_of_likelihoods():
+    """Declare bandpowers.csv, and the tables and folders of the likelihoods that the run uses."""
+    return [
+        path
+        for name, columns in dataset_files(PLAN).items()
+        for path in (
+            [f"{OUTDIR}/{{dataset}}/{name}"] if columns else folder(f"{{dataset}}/{name}", "{dataset}/summary.csv")
+        )
+    ]
+
+
+# Parameters and resources.
+
+
+def stamp_of(rule):
+    """Give the hash of every setting and input file that the job's result depends on."""
+    return lambda w: RUN.store.stamp(Job.of(rule, w))
+
+
+def launch(w, resources, threads):
+    """Give the start of the job's command: Python with the frozen plan, under MPI if the job has several ranks."""
+    return RUN.launch(resources, threads)
+
+
+def resource_of(rule, name):
+    return lambda w, attempt: RUN.resources(Job.of(rule, w), attempt)[name]
+
+
+def threads_of(rule):
+    return resource_of(rule, "threads")
+
+
+def resources_of(rule):
+    """Give the job's memory, time and ranks, from the model of its size. They grow with each attempt."""
+    return {name: resource_of(rule, name) for name in RUN.resource_names(rule)}
+
+
+def longest_first(rule):
+    """Give a priority, so that no core waits at the end for one long job."""
+    return lambda w: int(1000 * sizes.size_of(RUN.store, Job.of(rule, w)).seconds)
