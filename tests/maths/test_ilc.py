@@ -10,8 +10,9 @@ from cmilc_hpc.common.communicator import Communicator
 from cmilc_hpc.common.errors import CmilcError
 from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
 from cmilc_hpc.ilc.methods import Constraints, Domain
+from cmilc_hpc.ilc.probes import probe_alm
 from cmilc_hpc.ilc.scale import Scale
-from cmilc_hpc.ilc.weights import ConstraintError, constrained_weights, factorise
+from cmilc_hpc.ilc.weights import ConstraintError, channel_weights, constrained_weights, factorise
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
 from cmilc_hpc.sphere import sht
@@ -44,15 +45,26 @@ def test_weights_equal_a_dense_solve_and_meet_their_constraints(seed, nulled, sp
     mixing = np.column_stack([np.ones(channels), rng.normal(size=(channels, count - 1))])
     whitener = np.eye(channels) + np.tril(rng.normal(0, 0.3, (channels, channels)), -1)
     factor = factorise(whitener @ covariance @ whitener.T)
-    found = constrained_weights(factor, whitener, mixing, fractions=fractions)[..., 0]
+    found = channel_weights(factor, whitener, mixing, fractions=fractions)[..., 0]
     assert_allclose(found, [dense_weights(one, mixing, fractions) for one in covariance], rtol=1e-6, atol=1e-8)
     assert_allclose(found @ mixing[:, : 1 + nulled], [np.eye(1 + nulled)[0]] * 3, atol=1e-10)
+
+
+def test_the_textbook_weights_equal_the_papers_closed_forms():
+    """Eq. 12 for the CMB alone, and Eq. 19 for one nulled spectrum."""
+    rng = np.random.default_rng(3)
+    data, (a, b) = rng.normal(size=(5, 20)), rng.normal(size=(2, 5))
+    factor, inverse = factorise(data @ data.T)[None], np.linalg.inv(data @ data.T)
+    aa, ab, bb = a @ inverse @ a, a @ inverse @ b, b @ inverse @ b
+    assert_allclose(constrained_weights(factor, a[:, None], np.eye(1)).ravel(), a @ inverse / aa)
+    found = constrained_weights(factor, np.column_stack([a, b]), np.eye(2, 1)).ravel()
+    assert_allclose(found, (bb * a - ab * b) @ inverse / (aa * bb - ab**2))
 
 
 def test_spectra_that_cannot_be_told_apart_fail():
     mixing = np.array([[1.0, 1, 2], [1, 2, 4], [1, 5, 10], [1, 7, 14]])
     with pytest.raises(ConstraintError, match="cannot tell"):
-        constrained_weights(np.eye(4)[None], np.eye(4), mixing)
+        channel_weights(np.eye(4)[None], np.eye(4), mixing)
 
 
 def clean(scale, methods, alm):
@@ -115,6 +127,30 @@ def test_a_sky_of_cmb_and_nulled_moments_gives_back_the_cmb():
     alm = {"total": sky + 0.01 * white(rng, 12, 40), "sky": sky}
     parts = [clean(Scale(needlets, index, bands), {"all": Constraints(moments)}, alm) for index in needlets.scales]
     assert_allclose(add_scales([part["all"].alm["sky"] for part in parts], 40), amplitudes[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("masked_weight", [1, 0.2])
+def test_the_probes_responses_equal_finite_differences(masked_weight):
+    """δw · d is the change in the cleaned data when the weights are fitted to the data plus a little of the probe."""
+    rng, needlets, step = np.random.default_rng(4), Needlets((0, 12, 24), 24), 1e-4
+    bands = tuple(map(delta_band, (40, 90, 150, 220, 280, 340)))
+    seds = mixing_matrix(bands, ["sync", "dust", "dust_beta"], Pivots(-2.8, 1.6, 18))
+    data = seds / np.abs(seds).max(axis=0) * [1, 20, 50, 5] @ white(rng, 4, 24) + 0.3 * white(rng, 6, 24)
+    domain = Domain(0.03, masked_weight)
+    methods = {
+        "free": Constraints(domain=domain),
+        "nulled": Constraints(("sync", "dust"), domain=domain),
+        "partial": Constraints(("dust",), (("sync", 0.6), ("dust_beta", 0.3)), domain=domain),
+    }
+    scale = Scale(needlets, 1, bands, mask=lambda grid: np.cos(grid.theta)[:, None] ** 2 * np.ones(grid.nphi))
+    found = clean(scale, methods, {"total": data, "split_difference": data})
+    for probe in (0, len(found["free"].responses) - 1):
+        up, down = (
+            clean(scale, methods, {"total": data + size * probe_alm(probe, 24), "data": data}) for size in (step, -step)
+        )
+        for name in methods:
+            expected = (up[name].alm["data"] - down[name].alm["data"]) / (2 * step)
+            assert np.linalg.norm(found[name].responses[probe] - expected) < 1e-5 * np.linalg.norm(expected)
 
 
 def test_a_repeated_channel_is_singular():

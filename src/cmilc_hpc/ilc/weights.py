@@ -1,4 +1,4 @@
-"""The constrained minimum-variance weights."""
+"""The constrained minimum-variance weights of Remazeilles, Rotti & Chluba (2021), whose equations are cited."""
 
 from collections.abc import Sequence
 
@@ -34,58 +34,61 @@ def cholesky_solve(factor: Array, right: Array) -> Array:
     return x
 
 
-def constrained_weights(
-    factor: Array,
-    whitener: Array,
-    mixing: Array,
-    *,
-    fractions: Sequence[float] = (),
-    pulls: Array | None = None,
+def constrained_weights(factor: Array, mixing: Array, response: Array) -> Array:
+    """Return the weights of least variance that meet Aᵀ w = e, for each column e of `response`.
+
+    w = C⁻¹ A (Aᵀ C⁻¹ A)⁻¹ e, with C = factor · factorᵀ (Eqs. 18 and 31, and Eq. 12 if A is the CMB alone).
+
+    Shapes: factor (pixel, channel, channel), mixing (channel, constraint), response (constraint, column)
+    → (pixel, channel, column).
+    """
+    c_inv_a = cholesky_solve(factor, mixing[None])
+    return c_inv_a @ np.linalg.solve(mixing.T @ c_inv_a, response[None])
+
+
+def _unit_responses(factor: Array, mixing: Array) -> Array:
+    """Return W, whose column k passes spectrum k alone. With A = QR, Aᵀ W = 1 is the far milder Qᵀ W = R⁻ᵀ."""
+    q, r = np.linalg.qr(mixing)
+    if np.any(np.abs(np.diag(r)) < 1e-12 * np.linalg.norm(mixing, axis=0)):
+        raise ConstraintError("these channels cannot tell the constrained spectra apart; null fewer moments")
+    return constrained_weights(factor, q, np.linalg.inv(r.T))
+
+
+def channel_weights(
+    factor: Array, whitener: Array, mixing: Array, *, fractions: Sequence[float] = (), c_inv_probes: Array | None = None
 ) -> Array:
-    """Return the minimum-variance weights that keep column 0 of `mixing` and null the others.
+    """Return the weights that keep column 0 of `mixing` and null the others, and their derivative by each probe.
 
-    w = C⁻¹ A (Aᵀ C⁻¹ A)⁻¹ e, where the covariance of the whitened channels, whitener · d, is factor · factorᵀ.
+    They are solved for the whitened channels, whitener · d, whose covariance is C = factor · factorᵀ. The last
+    len(fractions) columns lose only that fraction of the response that the weights would have without them.
 
-    The last len(fractions) columns are nulled only in part: each loses that fraction of the response that the
-    weights would have without them. `pulls` is C⁻¹ c for the whitened correlations c of some probes with the
-    data. Each adds a column: the change of the weights when that probe is added to the CMB.
+    A probe u in the CMB adds a cᵀ + c aᵀ to C, with c = ⟨u d⟩. Then δw = −(1 − W Aᵀ) C⁻¹ c: it is −C⁻¹ c, less
+    the weights with the same responses. `c_inv_probes` is C⁻¹ c, as (pixel, channel, probe).
 
     Shapes: factor (pixel, channel, channel), mixing (channel, constraint) → (pixel, channel, 1 + probe).
     """
     if not np.all(np.isfinite(mixing)) or not np.all(np.any(mixing, axis=0)):
         raise ConstraintError("a moment's spectrum is zero or infinite in these channels; check the pivots")
     mixing = mixing / np.abs(mixing).max(axis=0)
-    white = whitener @ mixing
-    basis, triangle = np.linalg.qr(white)
-    if np.any(np.abs(np.diag(triangle)) < 1e-12 * np.linalg.norm(white, axis=0)):
-        raise ConstraintError("these channels cannot tell the constrained spectra apart; null fewer moments")
-    directions = cholesky_solve(factor, basis[None])
-    gram = basis.T @ directions
-
-    def least_change(shift: Array) -> Array:
-        """Return the weights of least variance whose responses to the first columns are `shift`."""
-        n = shift.shape[-2]
-        orthonormal = np.linalg.solve(triangle[:n, :n].T, np.eye(n)) @ shift
-        return directions[..., :n] @ np.linalg.solve(gram[:, :n, :n], orthonormal)
-
-    nulled = mixing.shape[1] - len(fractions)
+    white, nulled = whitener @ mixing, mixing.shape[1] - len(fractions)
+    unit_responses = _unit_responses(factor, white[:, :nulled])
     weights = np.zeros((*factor.shape[:2], 1))
-    if pulls is not None:
-        weights = np.concatenate([weights, -pulls], axis=-1)
+    if c_inv_probes is not None:
+        weights = np.concatenate([weights, -c_inv_probes], axis=-1)
     target = np.zeros((nulled, weights.shape[-1]))
     target[0, 0] = 1
-    for _ in range(2):  # The second pass removes the rounding error of the first.
-        weights += least_change(target - white[:, :nulled].T @ weights)
+    for _ in range(2):  # Iterative refinement: the second pass removes the rounding error of the first.
+        weights += unit_responses @ (target - white[:, :nulled].T @ weights)
     if fractions:
         removed = np.concatenate([np.zeros(nulled), fractions])
-        weights -= least_change(removed[:, None] * (white.T @ weights))
+        weights -= _unit_responses(factor, white) @ (removed[:, None] * (white.T @ weights))
     weights = whitener.T @ weights
     _check(weights[..., 0], mixing[:, :nulled])
     return weights
 
 
 def _check(weights: Array, mixing: Array) -> None:
-    """Check |wᵀA − e|: for the CMB against 1, and for a moment against the terms that have to cancel."""
+    """Check wᵀA = eᵀ (Eq. 16): for the CMB against 1, and for a moment against the terms that have to cancel."""
     error = weights @ mixing
     error[:, 0] -= 1
     error[:, 1:] /= np.maximum(np.abs(weights) @ np.abs(mixing[:, 1:]), 1e-6)

@@ -1,10 +1,10 @@
-"""NILC and cMILC: the weights of least variance that keep the CMB and null the method's moments."""
+"""NILC and cMILC: the weights of least variance that keep the CMB and null the method's moments (Eq. 30)."""
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.ilc.solvers.base import Solver
-from cmilc_hpc.ilc.weights import constrained_weights
+from cmilc_hpc.ilc.weights import channel_weights
 from cmilc_hpc.sky.moments import mixing_matrix
 
 
@@ -13,7 +13,7 @@ def solve(local: LocalCovariance, constraints: Constraints) -> tuple[Array, str]
     mixing = mixing_matrix(local.bands, constraints.all_moments, constraints.pivots)
     fractions = [fraction for _, fraction in constraints.partial]
     return local.weights(
-        lambda factor, probes: constrained_weights(factor, local.whitener, mixing, fractions=fractions, pulls=probes)
+        lambda factor, probes: channel_weights(factor, local.whitener, mixing, fractions=fractions, c_inv_probes=probes)
     ), ""
 
 
