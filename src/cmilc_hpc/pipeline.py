@@ -356,8 +356,8 @@ class Spectrometer:
                 power = arrays[f"bandpowers/{name}"] if mask == "full" else self._estimators[mask].bandpowers(alm[name])
                 arrays[f"splits/{mask}/{label}"] = power
             responses = [part.responses for part in parts if part.responses is not None]
-            arrays[f"splits/{mask}/ilc_share"] = splits.ilc_share(responses)
-            arrays[f"splits/{mask}/unevenness"] = splits.unevenness(alm["split_difference"])
+            arrays[f"splits/{mask}/ilc_share"] = splits.ilc_bias(responses)
+            arrays[f"splits/{mask}/unevenness"] = splits.noise_inhomogeneity(alm["split_difference"])
         if with_alm:
             arrays |= {f"alm/{name}": values for name, values in alm.items()}
         return Spectra(arrays, tuple(part.reason for part in parts))

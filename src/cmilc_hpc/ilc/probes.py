@@ -1,6 +1,6 @@
 """Random probes that measure the ILC bias.
 
-Weights fitted to the data cancel a share η of any signal that has the CMB's spectrum. To measure it, a white
+Weights fitted to the data cancel a fraction η of any signal that has the CMB's spectrum. To measure it, a white
 Gaussian probe u is added to the CMB, to first order: the weights change by δw, and the cleaned map by
 u + δw · d. Then η = −⟨u, δw · d⟩ / ⟨u, u⟩, in each bandpower and under the real mask.
 """
@@ -19,8 +19,8 @@ PROBE_STREAM = 0x50524F42
 
 def probe_count(needlets: Needlets, scale: int, channels: int, ilc_bias: float) -> int:
     """Return how many probes a scale needs: K of them add about 2η / K to a bandpower's variance."""
-    expected_share = max(ilc_bias, (channels - 1) / needlets.modes(scale))
-    return min(math.ceil(250 * expected_share), MOST_PROBES)
+    expected_bias = max(ilc_bias, (channels - 1) / needlets.modes(scale))
+    return min(math.ceil(250 * expected_bias), MOST_PROBES)
 
 
 def probe_alm(index: int, lmax: int) -> Array:

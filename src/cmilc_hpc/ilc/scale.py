@@ -38,7 +38,7 @@ class Scale:
 
 @dataclass(frozen=True)
 class Cleaned:
-    """One method's share of one scale. The coefficients are windowed twice, so the scales just add up.
+    """One method's result in one scale. The coefficients are windowed twice, so the scales just add up.
 
     `alm` holds each component. `responses`, (probe, coefficient), is δw · d. `reason` is what the solver
     has to say of its choices. A method that failed has only `error`.

@@ -50,14 +50,14 @@ class BandpowerModel:
             kernel=sht.coupling_kernel(theory.estimator.squared_spectrum, lmax),
         )
 
-    def covariance(self, r: float, lensing: float, noise: Array, unevenness: Array) -> Array:
+    def covariance(self, r: float, lensing: float, noise: Array, inhomogeneity: Array) -> Array:
         """Return the Gaussian covariance of the cross bandpowers, in the narrow-kernel approximation."""
         signal = lensing * self.masked_spectra[0] + r * self.masked_spectra[1]
         level = np.interp(np.arange(len(signal)), self.centres, noise / self.white)
         s, n = self.decoupling * signal, self.decoupling * level * self.masked_spectra[2]
         coupled_s, coupled_n = s @ self.kernel, n @ self.kernel
         mixed = coupled_s @ n.T
-        return 2 * (coupled_s @ s.T + unevenness[0] * (mixed + mixed.T) + 2 * unevenness[1] * coupled_n @ n.T)
+        return 2 * (coupled_s @ s.T + inhomogeneity[0] * (mixed + mixed.T) + 2 * inhomogeneity[1] * coupled_n @ n.T)
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def fit_data(spectrum: CrossSpectrum, model: BandpowerModel, *, lensing: float, 
         noise = measured_noise + np.clip(share * (spectrum.cross - signal), -measured_noise / 2, measured_noise)
         # With this offset, (signal + offset)² follows the cross-spectrum's variance as the signal changes.
         offset = noise + noise**2 / (signal + noise) + 1e-3 * signal
-        covariance = model.covariance(fiducial[0], fiducial[1], noise, spectrum.unevenness)
+        covariance = model.covariance(fiducial[0], fiducial[1], noise, spectrum.inhomogeneity)
         whitener = np.linalg.solve(np.linalg.cholesky(covariance), np.eye(len(covariance)))
         slopes = templates[free] @ whitener.T
         errors = np.linalg.inv(slopes @ slopes.T)

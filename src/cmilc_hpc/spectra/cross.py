@@ -7,7 +7,7 @@ import numpy as np
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.spectra.bandpowers import Spectra
 
-LARGEST_ILC_SHARE = 0.5
+LARGEST_ILC_BIAS = 0.5
 
 
 @dataclass(frozen=True)
@@ -15,35 +15,35 @@ class CrossSpectrum:
     """Cross-split bandpowers, and the bandpowers of the noise in the splits' mean.
 
     `tensor_response` is the share of the tensors' power that is left in `cross`.
-    `unevenness` is (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩ for the mask m and the noise's relative variance v: 1 for even noise.
+    `inhomogeneity` is (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩ for the mask m and the noise's relative variance v: 1 if v is uniform.
     """
 
     cross: Array
     tensor_response: Array
     noise: Array
-    unevenness: Array
+    inhomogeneity: Array
 
 
-def debiased_cross(mean: Array, difference: Array, ilc_share: Array) -> Array:
+def debiased_cross(mean: Array, difference: Array, ilc_bias: Array) -> Array:
     """Return the splits' cross bandpowers without the ILC bias.
 
     The cross-spectrum is that of the splits' mean less that of half their difference. The weights were fitted to
     the mean, and so shrink its power by 1 − η. They raise the power of the difference, which they never saw, as
     they would raise the mean's by 1 + η if they were independent of it.
     """
-    share = np.clip(ilc_share, -LARGEST_ILC_SHARE, LARGEST_ILC_SHARE)
-    return mean * (1 + share) / (1 - share) - difference
+    eta = np.clip(ilc_bias, -LARGEST_ILC_BIAS, LARGEST_ILC_BIAS)
+    return mean * (1 + eta) / (1 - eta) - difference
 
 
-def tensor_response(white_share: Array, tensor_share: Array) -> Array:
+def tensor_response(white_bias: Array, tensor_bias: Array) -> Array:
     """Return the share of the tensors' power in `debiased_cross`, which restores that of a white signal."""
-    return np.clip(1 - 2 * (tensor_share - white_share) / np.maximum(1 - 2 * white_share, 0.5), 0.5, 1.5)
+    return np.clip(1 - 2 * (tensor_bias - white_bias) / np.maximum(1 - 2 * white_bias, 0.5), 0.5, 1.5)
 
 
 def cross_spectrum(spectra: Spectra, mask: str = "full", bins: Array | slice = slice(None)) -> CrossSpectrum:
     """Return the splits' cross bandpowers in some bins, corrected for the ILC bias of a white signal."""
-    mean, difference, shares = (
+    mean, difference, biases = (
         spectra.arrays[f"splits/{mask}/{name}"][..., bins] for name in ("mean", "difference", "ilc_share")
     )
-    cross = debiased_cross(mean, difference, shares[0])
-    return CrossSpectrum(cross, tensor_response(*shares), difference, spectra.arrays[f"splits/{mask}/unevenness"])
+    cross = debiased_cross(mean, difference, biases[0])
+    return CrossSpectrum(cross, tensor_response(*biases), difference, spectra.arrays[f"splits/{mask}/unevenness"])

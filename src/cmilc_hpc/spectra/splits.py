@@ -1,4 +1,4 @@
-"""Bandpowers of the cleaned splits under one mask, with the share of the signal that the ILC cancelled."""
+"""Bandpowers of the cleaned splits under one mask, with the ILC bias and the noise inhomogeneity."""
 
 from collections.abc import Sequence
 
@@ -25,7 +25,7 @@ class SplitEstimator:
         self._probe_power = self._shapes / beam**2 @ master.windows.T
         self._probes: dict[tuple[int, int], Array] = {}
 
-    def ilc_share(self, responses: Sequence[Array]) -> Array:
+    def ilc_bias(self, responses: Sequence[Array]) -> Array:
         """Return η, (2, bin), from each scale's responses to its probes, (probe, coefficient).
 
         Row 0 is for a white signal, as lensing and noise nearly are. Row 1 is for tensors, which lose more in the
@@ -44,7 +44,7 @@ class SplitEstimator:
             cancelled -= [self.master.decoupled(probe, response) for probe in self._probes[index, limit]]
         return cancelled / self._probe_power
 
-    def unevenness(self, difference: Array) -> Array:
+    def noise_inhomogeneity(self, difference: Array) -> Array:
         """Return how the noise's variance v varies under the mask m: (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩.
 
         For a Gaussian map of the noise, n² has the mean v and n⁴ the mean 3v².

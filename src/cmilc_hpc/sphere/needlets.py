@@ -55,7 +55,7 @@ class Needlets:
         return math.sqrt(2 * max(channels - 1, 1) / (ilc_bias * self.modes(scale)))
 
     def reaches(self, scale: int, beam_ratio: Array) -> bool:
-        """Say whether a channel can serve a scale, given its `beam_ratio`."""
+        """Say whether a channel with this `beam_ratio` is one of the channels of a scale."""
         window = self.window(scale)
         needed = (window > 0) & (np.arange(len(window)) >= 2)
         return bool(np.all(beam_ratio[: len(window)][needed] != 0))

@@ -33,21 +33,21 @@ class TrainingSky:
         windows = [
             np.interp(binning.centres, np.arange(needlets.limit(j) + 1), needlets.window(j)) for j in needlets.scales
         ]
-        self.shares = np.square(windows)
+        self.squared_windows = np.square(windows)
         ell, mask_power = np.arange(needlets.lmax + 1), sht.cross_spectrum(estimator.mask_alm, estimator.mask_alm)
         kept = np.sum((2 * np.arange(len(mask_power)) + 1) * mask_power)
         to_d_ell = 2 * ell * (ell + 1) / (kept * setup.analysis.output_beam() ** 2)
         self.plain_average = binning.members() * to_d_ell / binning.delta_ell
 
     def _ilc_bias(self, method: Candidate) -> Array:
-        """Estimate the share of each bandpower that the weights cancel by fitting the sky that they clean."""
-        needlets, shares = self.setup.analysis.needlets, []
+        """Estimate η in each bin: the fraction of the signal that the weights cancel by fitting the sky."""
+        needlets, biases = self.setup.analysis.needlets, []
         for scale, (constraints, channels) in enumerate(zip(method, self.setup.scale_channels, strict=True)):
             domain, f_sky = constraints.domain, self.theory.f_sky
             used = f_sky + (1 - f_sky) * math.sqrt(domain.masked_weight)
             free = (len(channels) - 1 - len(constraints.moments)) / max(len(channels) - 1, 1)
-            shares.append(free * ((len(channels) - 1) / needlets.modes(scale) / used + domain.ilc_bias))
-        return np.minimum(np.array(shares) @ self.shares, 0.5)
+            biases.append(free * ((len(channels) - 1) / needlets.modes(scale) / used + domain.ilc_bias))
+        return np.minimum(np.array(biases) @ self.squared_windows, 0.5)
 
     def delta_r(self, method: Candidate, keep: Candidate) -> float:
         """Return delta_r, with the power that the ILC bias hides put back, so that fitting noise gains nothing."""
@@ -62,6 +62,6 @@ class TrainingSky:
         transfer = self.theory.estimator.transfer[0]
         foregrounds, noise = np.abs(masked @ self.theory.estimator.master.decoupling.T) / transfer
         noise = np.maximum(noise, self.plain_average @ masked[1] / transfer)
-        share = self._ilc_bias(method)
-        hidden = 2 * share / (1 - share) * (noise + self.a_lens * self.theory.bandpowers[0] / 2)
+        eta = self._ilc_bias(method)
+        hidden = 2 * eta / (1 - eta) * (noise + self.a_lens * self.theory.bandpowers[0] / 2)
         return forecast_r(self.theory, foregrounds, noise + hidden, self.a_lens).delta_r
