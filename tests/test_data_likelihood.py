@@ -10,7 +10,8 @@ from validate_likelihood import calibration
 
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import read_table
-from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, fit_data
+from cmilc_hpc.likelihood import data, hamimeche_lewis
+from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ConvergenceError, fit_data
 from cmilc_hpc.pipeline import masked_theory
 from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.results.stored import read_masks
@@ -68,9 +69,9 @@ def test_neither_the_data_fit_nor_auto_reads_the_foregrounds(observed, tmp_path)
 
 def test_sacc_reads_a_file_that_gives_the_same_r(observed):
     folder = observed[2].plan.outdir / "sky"
-    data = sacc.Sacc.load_fits(str(folder / "sacc/0000/NILC.fits"))
-    _, c_ell, covariance, indices = data.get_ell_cl("cl_bb", "cmb", "cmb", return_cov=True, return_ind=True)
-    lensing, tensor = np.array(theory("BB", 128)) @ data.get_bandpower_windows(indices).weight
+    saved = sacc.Sacc.load_fits(str(folder / "sacc/0000/NILC.fits"))
+    _, c_ell, covariance, indices = saved.get_ell_cl("cl_bb", "cmb", "cmb", return_cov=True, return_ind=True)
+    lensing, tensor = np.array(theory("BB", 128)) @ saved.get_bandpower_windows(indices).weight
     weight = np.linalg.solve(covariance, tensor)
     fit = read_table(folder / "diagnostics.csv", NUMBERS)[0]
     assert weight @ (c_ell - lensing) / (weight @ tensor) == pytest.approx(fit["r"], abs=0.15 * fit["sigma_r"])
@@ -104,6 +105,42 @@ def test_exact_bandpowers_return_their_parameters(model, r, lensing, noise, marg
     assert fit.lensing == pytest.approx(lensing, abs=0.02)
     assert fit.chi2 < 1e-3
     assert fit.upper_95 > fit.r + fit.sigma_r
+
+
+@pytest.mark.parametrize("marginalise", [False, True])
+def test_noisy_fits_converge_to_the_peak_of_their_posterior(model, marginalise):
+    """Few modes and little noise bring the model near its floor, where the likelihood is least like a parabola."""
+    rng, modes = np.random.default_rng(0), 4 * model.centres
+    for r, level in zip([0, 0.003, 0.1] * 20, 10 ** rng.uniform(-2, 1, 60), strict=True):
+        noise = level * model.white * model.lensing[-1] / model.white[-1]
+        mean, difference = [model.lensing + r * model.tensor + noise, noise] * rng.chisquare([modes] * 2) / modes
+        spectrum = CrossSpectrum(mean - difference, np.ones(len(modes)), difference, np.ones(2))
+        fit = fit_data(spectrum, model, lensing=1.0, marginalise=marginalise)
+        peak = fit.r_grid[np.argmax(fit.posterior)]
+        assert peak == pytest.approx(max(fit.r, 0), abs=(0.7 if marginalise else 0.03) * fit.sigma_r)
+
+
+def test_a_bandpower_that_is_not_a_number_gives_no_fit(model):
+    spectrum = CrossSpectrum(model.lensing * np.nan, np.ones(len(model.lensing)), model.lensing, np.ones(2))
+    with pytest.raises((ConvergenceError, np.linalg.LinAlgError)):
+        fit_data(spectrum, model, lensing=1.0, marginalise=False)
+
+
+def test_a_fit_that_does_not_converge_fails_its_row_alone(tmp_path, monkeypatch):
+    limits = [1]
+
+    def first_cut_short(*arguments, **keywords):
+        with monkeypatch.context() as patch:
+            if limits:
+                patch.setattr(hamimeche_lewis, "MOST_REFITS", limits.pop())
+            return fit_data(*arguments, **keywords)
+
+    monkeypatch.setattr(data, "fit_data", first_cut_short)
+    rows = summary_of(small_config(tmp_path, sky={"splits": True, "r": 0.1}, a_lens=[1]), tmp_path / "out")
+    (failed,) = [row for row in rows if row["status"] == "failed"]
+    assert (failed["method"], failed["likelihood"], failed["r"]) == ("NILC", "data", None)
+    assert "did not converge; raise spectra.lmin" in failed["note"]
+    assert sum(row["r"] is not None for row in rows) == 3
 
 
 def test_marginalising_finds_the_lensing_and_costs_precision(tmp_path):

@@ -7,12 +7,15 @@ import numpy as np
 
 from cmilc_hpc.likelihood import diagnostics
 from cmilc_hpc.likelihood.base import Likelihood, Result
-from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, DataFit, fit_data
+from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ConvergenceError, DataFit, fit_data
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.cross import cross_spectrum
 from cmilc_hpc.spectra.masks import cleaner_half
 
 SINGULAR_COVARIANCE = "the bandpowers' covariance is singular; raise spectra.delta_ell or spectra.lmin"
+NO_CONVERGENCE = (
+    "the fit did not converge; raise spectra.lmin or spectra.delta_ell, or turn off data_likelihood.marginalise_lensing"
+)
 
 
 class DataLikelihood(Likelihood):
@@ -45,8 +48,9 @@ class DataLikelihood(Likelihood):
         for name, one in spectra.items():
             try:
                 fits[name], halves[name] = self._under("full", one), self._under("cleaner", one)
-            except np.linalg.LinAlgError:
-                results[name] = Result(dict.fromkeys(self.settings.a_lens, (None, SINGULAR_COVARIANCE)))
+            except (np.linalg.LinAlgError, ConvergenceError) as error:
+                note = NO_CONVERGENCE if isinstance(error, ConvergenceError) else SINGULAR_COVARIANCE
+                results[name] = Result(dict.fromkeys(self.settings.a_lens, (None, note)))
         return results | {name: self._checked(spectra[name], fits[name], halves[name], fits) for name in fits}
 
     def _checked(self, spectra: Spectra, fit: DataFit, half: DataFit, others: Mapping[str, DataFit]) -> Result:
