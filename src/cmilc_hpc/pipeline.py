@@ -338,7 +338,7 @@ class Spectrometer:
     def __init__(self, setup: Setup, estimators: Mapping[str, Estimator]) -> None:
         self._setup, self._estimators, self._splits = setup, estimators, {}
         if "split_difference" in setup.components:
-            beam, tensor = setup.analysis.output_beam(), np.maximum(theory("BB", setup.analysis.lmax)[1], 1e-20)
+            beam, tensor = setup.analysis.output_beam(), theory("BB", setup.analysis.lmax)[1]
             self._splits = {name: SplitEstimator(one.master, beam, tensor) for name, one in estimators.items()}
 
     def measure(self, parts: Sequence[Cleaned], *, with_alm: bool) -> Spectra:

@@ -13,14 +13,15 @@ from cmilc_hpc.common.types import Array
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.needlets import Needlets
 
-MOST_PROBES = 24
-PROBE_STREAM = 0x50524F42
+# K probes add about 2η / K to a bandpower's variance, so K = 250 η holds that to 0.8%. The cap only limits the cost.
+PROBES_PER_BIAS, MOST_PROBES = 250, 24
+PROBE_STREAM = 0x50524F42  # An arbitrary seed: "PROB" in ASCII.
 
 
 def probe_count(needlets: Needlets, scale: int, channels: int, ilc_bias: float) -> int:
-    """Return how many probes a scale needs: K of them add about 2η / K to a bandpower's variance."""
+    """Return how many probes a scale needs. Even weights fitted to the whole sky have η = (channels − 1) / modes."""
     expected_bias = max(ilc_bias, (channels - 1) / needlets.modes(scale))
-    return min(math.ceil(250 * expected_bias), MOST_PROBES)
+    return min(math.ceil(PROBES_PER_BIAS * expected_bias), MOST_PROBES)
 
 
 def probe_alm(index: int, lmax: int) -> Array:

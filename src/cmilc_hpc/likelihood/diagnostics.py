@@ -5,8 +5,11 @@ import math
 from cmilc_hpc.likelihood.base import Fit
 from cmilc_hpc.likelihood.hamimeche_lewis import DataFit
 
+# Conventions: by chance, a clean sky fails the first 0.5% of the time, and a Gaussian shift the second 0.3%.
 SMALLEST_PTE = 0.005
 LARGEST_SHIFT = 3.0
+# Empirical, not derived. With it, the validation in docs/data_likelihood.md warns of at most 2% of its skies.
+LEAST_SHIFT_VARIANCE = 0.15
 
 
 def probability_to_exceed(fit: DataFit) -> float:
@@ -20,10 +23,10 @@ def shift(first: Fit, second: Fit) -> float:
     """Return first.r − second.r, in units of the scatter that noise alone would give it.
 
     If one fit is the best use of data that the other uses less well, that variance is the difference of theirs.
-    Neither is quite the best, so it is held above a fraction of the larger one.
+    Neither is quite the best, and two fits of equal variance still differ, so a fraction of the larger one is added.
     """
     variances = first.sigma_r**2, second.sigma_r**2
-    return (first.r - second.r) / math.sqrt(abs(variances[0] - variances[1]) + 0.15 * max(variances))
+    return (first.r - second.r) / math.sqrt(abs(variances[0] - variances[1]) + LEAST_SHIFT_VARIANCE * max(variances))
 
 
 def warnings(pte: float, mask_shift: float, method_shift: float) -> list[str]:

@@ -7,14 +7,15 @@ import numpy as np
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.spectra.bandpowers import Spectra
 
-LARGEST_ILC_BIAS = 0.5
+# Guards, not derived. The corrections are of first order in η, and have poles at η = 1 and 1/2.
+LARGEST_ILC_BIAS, LEAST_KEPT, TENSOR_RESPONSES = 0.5, 0.5, (0.5, 1.5)
 
 
 @dataclass(frozen=True)
 class CrossSpectrum:
     """Cross-split bandpowers, and the bandpowers of the noise in the splits' mean.
 
-    `tensor_response` is the share of the tensors' power that is left in `cross`.
+    `tensor_response` is the fraction of the tensors' power that is left in `cross`.
     `inhomogeneity` is (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩ for the mask m and the noise's relative variance v: 1 if v is uniform.
     """
 
@@ -36,8 +37,11 @@ def debiased_cross(mean: Array, difference: Array, ilc_bias: Array) -> Array:
 
 
 def tensor_response(white_bias: Array, tensor_bias: Array) -> Array:
-    """Return the share of the tensors' power in `debiased_cross`, which restores that of a white signal."""
-    return np.clip(1 - 2 * (tensor_bias - white_bias) / np.maximum(1 - 2 * white_bias, 0.5), 0.5, 1.5)
+    """Return the fraction of the tensors' power in `debiased_cross`, which restores that of a white signal.
+
+    A faint signal keeps (1 − η)² ≈ 1 − 2η of its power, so this is (1 − 2 η_tensor) / (1 − 2 η_white).
+    """
+    return np.clip(1 - 2 * (tensor_bias - white_bias) / np.maximum(1 - 2 * white_bias, LEAST_KEPT), *TENSOR_RESPONSES)
 
 
 def cross_spectrum(spectra: Spectra, mask: str = "full", bins: Array | slice = slice(None)) -> CrossSpectrum:

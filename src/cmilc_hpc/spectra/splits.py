@@ -11,8 +11,11 @@ from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
 
-# A mask spreads a field's power this far past its band limit, as far as it matters to a small correction.
+# A mask spreads a field's power this far past its band limit, as far as it matters to a small correction. Empirical.
 MASK_REACH = 24
+TINY = 1e-150  # A guard against 0 / 0 for splits that do not differ.
+LEAST_TENSOR = 1e-20  # The same guard, where the tensors' C_l is zero.
+GAUSSIAN_KURTOSIS = 3
 
 
 class SplitEstimator:
@@ -21,7 +24,7 @@ class SplitEstimator:
     def __init__(self, master: Master, beam: Array, tensor: Array) -> None:
         """`tensor` is the C_l of primordial B modes, without the beam."""
         self.master = master
-        self._shapes = np.array([np.arange(len(beam)) >= 2, tensor * beam**2])
+        self._shapes = np.array([np.arange(len(beam)) >= 2, np.maximum(tensor, LEAST_TENSOR) * beam**2])
         self._probe_power = self._shapes / beam**2 @ master.windows.T
         self._probes: dict[tuple[int, int], Array] = {}
 
@@ -56,5 +59,5 @@ class SplitEstimator:
         def mean(values: Array, weight: Array) -> float:
             return float((values * weight).sum(axis=1) @ grid.area / (weight.sum(axis=1) @ grid.area))
 
-        power /= max(mean(power, mask), 1e-150)
-        return np.array([mean(power, mask**2), mean(power**2, mask**2) / 3])
+        power /= max(mean(power, mask), TINY)
+        return np.array([mean(power, mask**2), mean(power**2, mask**2) / GAUSSIAN_KURTOSIS])
