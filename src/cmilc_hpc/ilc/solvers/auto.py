@@ -37,7 +37,11 @@ _MOVES = (
 
 
 def _cheapest_pivots(variance: Callable[[Array], float], start: Array) -> Array:
-    """Return the pivots of least variance, by a pattern search whose steps shrink."""
+    """Return pivots of nearly the least variance, by a pattern search whose steps shrink.
+
+    It stops up to 1.6% short of the minimum, and `auto` is defined by where. Each of five minimisers of scipy's moved
+    r by up to 0.02 or 0.03 sigma_r (L-BFGS-B, SLSQP, Nelder-Mead, Powell and COBYQA, on 17 skies).
+    """
     best = start
     for turn, moves in itertools.product(range(7), _MOVES):
         steps = np.array(moves) * 0.6**turn * (GREATEST_PIVOTS - LEAST_PIVOTS) / 4
