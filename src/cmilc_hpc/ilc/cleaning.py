@@ -1,4 +1,4 @@
-"""The ILC of one needlet scale: from the channels' coefficients to each method's cleaned harmonics."""
+"""The ILC of one needlet scale: from the channels' coefficients to each method's cleaned harmonics (Sect. 3.3)."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -19,7 +19,7 @@ from cmilc_hpc.sphere.resampling import Resampler
 def apply_weights(
     resampler: Resampler, weights: Sequence[Array], read: Callable[[slice], Array], shape: tuple[int, ...]
 ) -> tuple[Array, list[Array]]:
-    """Return w · d for each method and component, and δw · d of component 0 for each method and probe.
+    """Return w · d (Eq. 4) for each method and component, and δw · d of component 0 for each method and probe.
 
     `read` gives some rings as (component, channel, ring, longitude), and `shape` is that of all of them.
     """

@@ -1,4 +1,4 @@
-"""The local covariance of a needlet scale, from the rings that one rank holds."""
+"""The local covariance of a needlet scale (Eq. 9, under a Gaussian), from the rings that one rank holds."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The constrained minimum-variance weights of Remazeilles, Rotti & Chluba (2021), whose equations are cited."""
+"""The constrained minimum-variance weights, with the equation numbers of Remazeilles, Rotti & Chluba (2021)."""
 
 from collections.abc import Sequence
 

@@ -23,7 +23,7 @@ class Fit:
 
     @property
     def delta_r(self) -> float:
-        """Return sqrt(r² + sigma_r²)."""
+        """Return sqrt(r² + sigma_r²), the paper's Eq. 50."""
         return math.hypot(self.r, self.sigma_r)
 
 

@@ -1,4 +1,4 @@
-"""The paper's likelihood: the bias on r that the residual foregrounds cause."""
+"""The likelihood of Remazeilles, Rotti & Chluba (2021): the bias on r that the residual foregrounds cause."""
 
 import math
 from collections.abc import Mapping
@@ -26,7 +26,8 @@ def gaussian_upper_95(r: float, sigma_r: float) -> float:
 def fit_residual(*, foregrounds: Array, noise: Array, lensing: Array, tensor: Array, modes: Array) -> Fit:
     """Fit r · tensor to the foregrounds' bandpowers.
 
-    M = 2 (lensing + foregrounds + noise)² / modes, 1 / σ² = Σ tensor² / M, r = σ² Σ foregrounds · tensor / M.
+    With M = 2 (lensing + foregrounds + noise)² / modes (Eqs. 46 and 49), the likelihood of Eq. 48 is a Gaussian
+    with 1 / σ² = Σ tensor² / M and r = σ² Σ foregrounds · tensor / M.
     `lensing` is what delensing leaves, and `modes` is (2l + 1) · f_sky · Δl.
     """
     weight = modes / (2 * (lensing + foregrounds + noise) ** 2)

@@ -1,4 +1,7 @@
-"""The spectra that a method can null: moments of dust and synchrotron, thermal SZ and free-free."""
+"""The spectra that a method can null: moments of dust and synchrotron, thermal SZ and free-free.
+
+Equations are numbered as in Remazeilles, Rotti & Chluba (2021).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -44,18 +47,18 @@ class TabulatedSed:
 
 
 def sync_rj(freq_ghz: Array | float, beta: Array | float) -> Array:
-    """Return the power law (ν / 23 GHz)^β."""
+    """Return the power law (ν / 23 GHz)^β (Eq. 24)."""
     return np.exp(beta * np.log(freq_ghz / SYNC_REFERENCE_GHZ))
 
 
 def dust_rj(freq_ghz: Array | float, beta: Array | float, temp_k: Array | float) -> Array:
-    """Return the modified black body (ν / 353 GHz)^(β + 1) / (exp(hν / kT) − 1)."""
+    """Return the modified black body (ν / 353 GHz)^(β + 1) / (exp(hν / kT) − 1) (Eq. 25)."""
     power_law = np.exp((beta + 1) * np.log(freq_ghz / DUST_REFERENCE_GHZ))
     return power_law / np.expm1(KELVIN_PER_GHZ * freq_ghz / temp_k)
 
 
 def moment_rj(moment: str, pivots: Pivots, freq_ghz: Array) -> Array:
-    """Return a moment's spectrum in Rayleigh-Jeans units. Each suffix of its name is one derivative."""
+    """Return a moment's spectrum in Rayleigh-Jeans units. Each suffix of its name is one derivative (Eqs. 27, 29)."""
     if moment in SYNC_MOMENTS:
         log = np.log(freq_ghz / SYNC_REFERENCE_GHZ)
         return log ** SYNC_MOMENTS.index(moment) * sync_rj(freq_ghz, pivots.beta_sync)
@@ -71,12 +74,12 @@ def moment_rj(moment: str, pivots: Pivots, freq_ghz: Array) -> Array:
     by_beta = np.log(freq_ghz / DUST_REFERENCE_GHZ)
     by_temp = -x / temp / np.expm1(-x)
     factor = {
-        "dust": 1.0,
-        "dust_beta": by_beta,
-        "dust_temp": by_temp,
-        "dust_beta2": by_beta**2,
-        "dust_temp2": by_temp * (x / np.tanh(x / 2) - 2) / temp,
-        "dust_beta_temp": by_beta * by_temp,
+        "dust": 1.0,  # 29a
+        "dust_beta": by_beta,  # 29b
+        "dust_temp": by_temp,  # 29c
+        "dust_beta2": by_beta**2,  # 29d
+        "dust_temp2": by_temp * (x / np.tanh(x / 2) - 2) / temp,  # 29e
+        "dust_beta_temp": by_beta * by_temp,  # 29f
     }[moment]
     return factor * dust_rj(freq_ghz, pivots.beta_dust, temp)
 
@@ -90,7 +93,7 @@ def _quadrature(bands: tuple[Band, ...]) -> tuple[Array, Array, Array]:
 
 
 def mixing_matrix(bands: Sequence[Band], moments: Sequence[str | TabulatedSed], pivots: Pivots) -> Array:
-    """Return A, (channel, 1 + moment), in CMB units. Column 0 is the CMB's."""
+    """Return A (Eq. 32), as (channel, 1 + moment), in CMB units. Column 0 is the CMB's."""
     freq_ghz, weights, starts = _quadrature(tuple(bands))
     with np.errstate(all="ignore"):  # The solver reports a spectrum that overflows.
         seds = [moment_rj(one, pivots, freq_ghz) if isinstance(one, str) else one(freq_ghz) for one in moments]

@@ -1,4 +1,4 @@
-"""The needlet frame: cosine windows, and the grid that carries each scale."""
+"""The needlet frame: cosine windows (the paper's Sect. 3.3), and the grid that carries each scale."""
 
 import math
 from dataclasses import dataclass

@@ -80,14 +80,14 @@ def choose_constraints(
     to_unit_sky = np.linalg.solve(np.linalg.cholesky(sky), whitener)
 
     def variance(pivots: Array, nulled: Sequence[str] = moments) -> float:
-        """Return eᵀ (Aᵀ C⁻¹ A)⁻¹ e: one over the power of the part of the CMB's spectrum that no moment shares."""
+        """Return eᵀ (Aᵀ C⁻¹ A)⁻¹ e (Eq. 35): one over the power of the CMB's spectrum outside the moments' span."""
         columns = to_unit_sky @ mixing_matrix(bands, nulled, Pivots(*pivots))
         return float(np.diag(np.linalg.qr(columns[:, ::-1], mode="r"))[-1] ** -2)
 
     # At the cheapest pivots the constraints ask only for what NILC does anyway, and so add no knowledge.
     prior = np.array(astuple(start.pivots))
     pivots = np.round((prior + _cheapest_pivots(variance, prior)) / 2, 3)
-    # Removing a fraction t of the response costs t² of the variance that removing all of it would.
+    # Removing a fraction t of the response costs t² of the variance that removing all of it would (Eq. 39).
     cost = variance(pivots) / variance(pivots, ()) - 1
     fraction = round(math.sqrt(VARIANCE_BUDGET / max(cost, VARIANCE_BUDGET)), 3)
     chosen = Pivots(*pivots.tolist())
