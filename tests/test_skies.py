@@ -1,7 +1,10 @@
 """The simulated skies."""
 
+import re
+import sys
 import urllib.error
 
+import healpy as hp
 import numpy as np
 import pytest
 from support import file_dataset, require, summary_of
@@ -64,17 +67,24 @@ def test_only_layered_dust_turns_its_angle_with_frequency():
 
 
 @pytest.fixture
-def pysm3(shared, monkeypatch):
-    monkeypatch.setenv("PYSM_LOCAL_DATA", str(shared / "data/pysm_d1s1"))
+def pysm3(monkeypatch):
+    """PySM with no way to download. It and healpy fetch every file through astropy."""
+
+    def offline(url, *_, **__):
+        raise urllib.error.URLError(f"no route to {url}")
+
+    monkeypatch.setattr("astropy.utils.data.download_file", offline)
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     try:
         import pysm3
     except ImportError:
         require(False, "needs the pysm extra")
+    monkeypatch.setattr(pysm3.utils.data, "PREDEFINED_DATA_FOLDERS", [])
     return pysm3
 
 
-def test_pysm_gives_the_bias_of_the_outside_simulation(pysm3, make_maps, tmp_path):
+def test_pysm_gives_the_bias_of_the_outside_simulation(pysm3, shared, make_maps, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(shared / "data/pysm_d1s1"))
     files = {str(seed): file_dataset(make_maps("litebird", "--nside", "64", "--seed", str(seed))) for seed in (1, 2, 3)}
     ours = {"instrument": "litebird", "sky": {"model": "pysm", "nside": 64}, "realisations": 8}
     rows = summary_of({"datasets": {"ours": ours, **files}, "methods": ["NILC"], "a_lens": [1]}, tmp_path)
@@ -82,19 +92,58 @@ def test_pysm_gives_the_bias_of_the_outside_simulation(pysm3, make_maps, tmp_pat
     assert means[0] == pytest.approx(means[1], rel=0.25)
 
 
-def pysm_emission(*presets):
-    return Pysm(Galaxy("pysm", presets=presets), 16).emission(32, polarised=True)
+def pysm_emission(*presets, polarised=True):
+    return Pysm(Galaxy("pysm", presets=presets), 16).emission(32, polarised=polarised)
 
 
-def test_pysm_faults_are_explained(pysm3, monkeypatch):
+@pytest.fixture
+def stand_ins(pysm3, tmp_path, monkeypatch):
+    """Write a small file, of about the right level, for each template that PySM 2's presets read."""
+    rng, folder = np.random.default_rng(0), tmp_path / "pysm_2"
+    folder.mkdir()
+    levels = {"synch_beta": -3, "latvar": -3, "beta": 1.5, "temp": 20, "nu_peak": 20}
+    for name in sorted(set(re.findall(r"pysm_2/([\w.]+\.fits)", str(pysm3.sky.PRESET_MODELS)))):
+        level = next((level for word, level in levels.items() if word in name), 10)
+        hp.write_map(folder / name, level * rng.uniform(0.95, 1.05, 48), column_units="uK_RJ" if level == 10 else "")
+    commander = np.outer([1, 1, 1, 20, 20, 1, 1.5, 1.5, 0.05], np.ones(48))
+    hp.write_map(folder / "COM_CompMap_dust-commander_0256_R2.00.fits", commander)
+    freq_ghz, wavelength_um = np.geomspace(0.05, 3000, 50), np.geomspace(100, 1e5, 20)
+    np.savetxt(folder / "emissivity.txt", np.column_stack([freq_ghz, freq_ghz**2 / (1 + (freq_ghz / 30) ** 6)]))
+    for name in ("sil_fe00_2.0", "sil_fe05_2.0", "car_1.0"):
+        np.savetxt(folder / f"{name}.dat", np.column_stack([wavelength_um, *[wavelength_um**-4.5] * 164]))
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
+    return folder
+
+
+def test_every_pysm_preset_gives_a_sky_or_says_why_not(pysm3, stand_ins):
+    skies, refusals = set(), {}
+    for preset in pysm3.sky.PRESET_MODELS:
+        try:
+            emission = pysm_emission(preset, polarised=False)
+            maps = np.array([emission(freq_ghz) for freq_ghz in (21.0, 140.0, 799.0)])
+        except CmilcError as error:
+            assert re.search(f"templates of {preset} .*PYSM_LOCAL_DATA|'{preset}' (is a CMB|has only)", str(error))
+            refusals[preset] = str(error)
+        else:
+            assert maps.shape == (3, 1, 12 * 16**2) and np.all(np.isfinite(maps)) and np.any(maps)
+            skies.add(preset)
+    assert skies >= {*(f"d{n}" for n in range(9)), "s0", "s1", "s2", "s3", "f1", "a1", "a2"}
+    assert all("is a CMB" in refusals[preset] for preset in ("c1", "c2", "c3", "dip1") if preset in refusals)
+
+
+def test_presets_of_several_parts_add_up(pysm3, stand_ins):
+    parts = [pysm_emission(preset)(30.0) for preset in ("a1", "a2", "d4", "f1")]
+    assert [bool(np.any(part)) for part in parts] == [False, True, True, False]
+    np.testing.assert_allclose(pysm_emission("a1", "a2", "d4", "f1")(30.0), sum(parts), rtol=1e-6)
+
+
+def test_pysm_faults_are_explained(pysm3, stand_ins, monkeypatch):
     with pytest.raises(CmilcError, match="no preset 'dd1'"):
         pysm_emission("dd1")
-    with pytest.raises(CmilcError, match="'c1' is a CMB"):
-        pysm_emission("c1")
-
-    def offline(*_, **__):
-        raise urllib.error.URLError("no route to host")
-
-    monkeypatch.setattr(pysm3, "Sky", offline)
-    with pytest.raises(CmilcError, match="online.*PYSM_LOCAL_DATA"):
+    hp.write_map(stand_ins / "synch_beta.fits", np.full(12 * 16**2, np.nan), overwrite=True)
+    with pytest.raises(CmilcError, match="could not make a sky of s1.*NaN"):
+        pysm_emission("s1")(30.0)
+    monkeypatch.setitem(sys.modules, "pixell", None)
+    monkeypatch.setattr(pysm3, "Sky", lambda **_: __import__("pixell"))
+    with pytest.raises(CmilcError, match="lacks a package.*pixell"):
         pysm_emission("d1")

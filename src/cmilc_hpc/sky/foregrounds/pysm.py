@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import distributions
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +16,26 @@ from cmilc_hpc.sky.foregrounds.base import Emission, ForegroundModel
 
 # Compiling PySM's kernels takes some 15 s, far longer than numpy needs for a small map.
 LARGEST_UNCOMPILED_NSIDE = 128
+
+
+@contextmanager
+def _explained(presets: Sequence[str]) -> Iterator[None]:
+    """Turn whatever PySM raises into an error that names the presets and a cure."""
+    names = ", ".join(presets)
+    try:
+        yield
+    except OSError as error:
+        raise CmilcError(
+            f"PySM could not get the templates of {names} ({error}). Run once on a machine that is online, such as a "
+            "login node, or set PYSM_LOCAL_DATA to a folder that holds them."
+        ) from None
+    except ImportError as error:
+        raise CmilcError(f"sky.presets: PySM lacks a package for {names} ({error}). Install it with pip.") from None
+    except Exception as error:
+        raise CmilcError(
+            f"sky.presets: PySM could not make a sky of {names} ({error!r}). Check their templates, and that they "
+            "reach sky.nside and every channel's frequency."
+        ) from error
 
 
 class Pysm(ForegroundModel):
@@ -53,18 +75,21 @@ class Pysm(ForegroundModel):
         for preset in presets:
             if preset not in known:
                 raise CmilcError(f"sky.presets: PySM has no preset '{preset}'. {suggest(preset, known)}")
-            if known[preset]["class"] in ("CMBMap", "CMBLensed", "WebSkyCMB"):
-                raise CmilcError(f"sky.presets: '{preset}' is a CMB, and the workflow adds its own. Remove it.")
-        try:
+            # A preset is one component, or a table of them.
+            for part in [known[preset]] if "class" in known[preset] else known[preset].values():
+                if "CMB" in part["class"]:
+                    raise CmilcError(f"sky.presets: '{preset}' is a CMB, and the workflow adds its own. Remove it.")
+                if part["class"] == "COLines":
+                    raise CmilcError(
+                        f"sky.presets: '{preset}' has only spectral lines, which the few frequencies that sample a "
+                        "band would miss. Remove it, or integrate the sky yourself and use the model 'maps'."
+                    )
+        with _explained(presets):
             sky = pysm3.Sky(nside=self.nside, preset_strings=list(presets))
-        except OSError as error:
-            raise CmilcError(
-                f"PySM could not get the templates of {', '.join(presets)} ({error}). Run once on a machine that is "
-                "online, such as a login node, or set PYSM_LOCAL_DATA to a folder that holds them."
-            ) from None
 
         def emission(freq_ghz: float) -> Array:
-            iqu = sky.get_emission(freq_ghz * pysm3.units.GHz).to_value(pysm3.units.uK_RJ)
-            return np.array(iqu[1:] if polarised else iqu[:1], dtype=float)
+            with _explained(presets):  # Some presets read their templates only now.
+                iqu = sky.get_emission(freq_ghz * pysm3.units.GHz).to_value(pysm3.units.uK_RJ).reshape(3, -1)
+                return np.asarray_chkfinite(iqu[1:] if polarised else iqu[:1], dtype=float)
 
         return emission
