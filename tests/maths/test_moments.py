@@ -4,10 +4,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.constants import h, k
+from scipy.constants import Rydberg, c, h, k
 
 from cmilc_hpc.sky.bands import delta_band
-from cmilc_hpc.sky.moments import Pivots, TabulatedSed, mixing_matrix
+from cmilc_hpc.sky.moments import Pivots, TabulatedSed, mixing_matrix, moment_rj
 
 FREQS = np.array([21.0, 40, 100, 217, 402, 799])
 BANDS = [delta_band(freq) for freq in FREQS]
@@ -67,3 +67,24 @@ def test_thermal_sz_has_its_known_limit_and_null():
 def test_a_table_of_a_power_law_equals_the_power_law():
     table = TabulatedSed("own", (2.3, 230.0, 2300.0), (1e3, 1e-3, 1e-6))
     assert_allclose(*mixing_matrix(BANDS, [table, "sync"], Pivots()).T[1:])
+
+
+def free_free_rj(freq_ghz):
+    return moment_rj("free_free", Pivots(), np.asarray(freq_ghz))
+
+
+def test_free_free_follows_the_published_gaunt_factors():
+    """Twelve values from the thermally averaged table of van Hoof et al. (2014, MNRAS 444, 420), rounded.
+
+    They are at log(hν / kT) = −4.4 to −2.4, which is 6 to 580 GHz at 7000 K, and log(Ry / kT) = 1.2 and 1.4.
+    """
+    table = [[4.8083, 4.6852], [4.3143, 4.1931], [3.8295, 3.7114], [3.3596, 3.2462], [2.9121, 2.8056], [2.4970, 2.4001]]
+    freq_ghz = 10 ** np.linspace(-4.4, -2.4, 6) * k * 7000 / h / 1e9
+    gaunt = [np.interp(np.log10(Rydberg * h * c / (k * 7000)), [1.2, 1.4], row) for row in table]
+    assert_allclose(free_free_rj(freq_ghz) * freq_ghz**2, gaunt, rtol=5e-3)
+
+
+def test_free_free_has_the_index_of_pysms_model():
+    """PySM's documentation gives its model `f1` the constant index −2.14."""
+    low, high = free_free_rj([30.0, 70.0])
+    assert_allclose(np.log(high / low) / np.log(70 / 30), -2.14, atol=0.01)
