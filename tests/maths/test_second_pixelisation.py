@@ -1,0 +1,141 @@
+"""A pixelisation that the package has never seen goes through the pipeline, and gives HEALPix's result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from cmilc_hpc import pipeline
+from cmilc_hpc.ilc.methods import Constraints, Domain, Method
+from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.bands import delta_band
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sky.moments import Pivots, mixing_matrix
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.needlets import Needlets
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+LMAX = 24
+CHANNELS = {str(freq): Channel("", freq, delta_band(freq), 200 - freq / 4) for freq in (30, 60, 100, 150, 220, 340)}
+
+
+@dataclass(frozen=True)
+class Car(Pixelisation):
+    """`rows` rings of 2 · rows pixels, equally spaced in both angles, with none on a pole."""
+
+    rows: int
+
+    @property
+    def nside(self):
+        return self.rows // 3
+
+    @property
+    def size(self):
+        return 2 * self.rows**2
+
+    @property
+    def limit(self):
+        return self.rows - 1
+
+    def parameters(self):
+        return {"car_rows": self.rows}
+
+    def rings(self):
+        """The weights are those of Fejér's first rule."""
+        row, k, step = np.arange(self.rows), np.arange(1, self.rows // 2 + 1), np.pi / self.rows
+        theta, nphi = (row + 0.5) * step, np.full(self.rows, 2 * self.rows, np.uint64)
+        weights = 2 / self.rows * (1 - 2 * np.cos(2 * np.outer(theta, k)) @ (1 / (4 * k**2 - 1))) * step
+        return {"theta": theta, "nphi": nphi, "phi0": 0 * theta, "ringstart": row.astype(np.uint64) * nphi}, weights
+
+    def directions(self, pixels):
+        row, column = np.divmod(pixels, 2 * self.rows)
+        theta, phi = (row + 0.5) * np.pi / self.rows, column * np.pi / self.rows
+        return np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=-1)
+
+    def pixels_at(self, directions):
+        x, y, z = np.moveaxis(directions, -1, 0)
+        row = np.minimum(np.arctan2(np.hypot(x, y), z) * self.rows / np.pi, self.rows - 1).astype(int)
+        return row * 2 * self.rows + np.rint(np.arctan2(y, x) * self.rows / np.pi).astype(int) % (2 * self.rows)
+
+    def neighbours(self, pixels):
+        row, column = np.divmod(pixels[..., None], 2 * self.rows)
+        row, column = row + [-1, -1, -1, 0, 0, 1, 1, 1], column + [-1, 0, 1, -1, 1, -1, 0, 1]
+        return np.where((row >= 0) & (row < self.rows), row * 2 * self.rows + column % (2 * self.rows), -1)
+
+    def window(self, lmax, field):
+        return np.ones(lmax + 1)
+
+    def remove_dipole(self, temperature, inside):
+        basis = np.column_stack([np.ones(self.size), self.directions(np.arange(self.size))])
+        root = np.sqrt(np.repeat(self.rings()[1], 2 * self.rows) * (1 if inside is None else inside))
+        temperature -= basis @ np.linalg.lstsq(basis * root[:, None], temperature[0] * root, rcond=None)[0]
+
+
+CAR, HEALPIX = Car(96), Healpix(32)
+
+
+def cleaned(pixels_of, field, hole=None, hits=None):
+    """Clean one sky, whose channels are on `pixels_of`, and return the map on the first's, and the survey."""
+    rng, count = np.random.default_rng(0), 1 if field == "T" else 2
+    white = np.array([[sht.white_alm(rng, LMAX) for _ in range(count)] for _ in range(3 + len(CHANNELS))])
+    seds = mixing_matrix([channel.band for channel in CHANNELS.values()], ["sync", "dust"], Pivots(-2.9, 1.6, 19))
+    sky = np.tensordot(seds / seds[2] * [1, 0.3, 0.3], white[:3], 1) + 0.2 * white[3:]
+    analysis = Analysis(field, Needlets((0, 12), LMAX), 200, None, True, 3, False)
+    method = Method("cMILC03", (Constraints(("sync", "dust"), domain=Domain(0.02)),) * 2)
+    setup = pipeline.Setup(analysis, pixels_of[0], CHANNELS, (tuple(CHANNELS),) * 2, {"m": method}, ("total",), True)
+    origins, samples, channels = [], [], {}
+    for (key, channel), alm, pixels in zip(CHANNELS.items(), sky, pixels_of, strict=True):
+        values = pixels.synthesise(sht.filtered(alm, channel.beam(LMAX, field) * (np.arange(LMAX + 1) >= 2)))
+        values += 1000 * (field == "T")
+        if hole is not None and key == "100":
+            values[:, hole] = np.nan
+        origins.append({"total": Origin(key, pixels, double=True)})
+        channels[key], sample = pipeline.prepare_channel(setup, key, origins[-1], {"total": values}.get, hits)
+        samples.append(sample)
+    survey = pipeline.screen(setup, origins, samples)
+    scales = pipeline.make_scales(setup, None, None)
+    parts = pipeline.solve_all(setup, scales, ["m"], lambda *which: pipeline.needlet_maps(setup, channels, *which))
+    alm = pipeline.recombine(setup, parts["m"])["total"]
+    return pipeline.cleaned_maps(setup, [alm], hits), alm, survey, setup
+
+
+def error(found, expected):
+    return np.abs(found - expected).max() / expected.std()
+
+
+@pytest.fixture(scope="module", params=["B", "T"])
+def reference(request):
+    """The field, and HEALPix's result at the centres of the CAR pixels."""
+    return request.param, CAR.synthesise(cleaned([HEALPIX] * 6, request.param)[1][None])
+
+
+@pytest.mark.parametrize("pixels_of", [[CAR] * 6, [CAR, HEALPIX] * 3], ids=["alone", "mixed"])
+def test_car_maps_give_the_healpix_result(reference, pixels_of):
+    field, expected = reference
+    maps, _, survey, _ = cleaned(pixels_of, field)
+    assert error(maps, expected) < 1e-6
+    assert not survey.warnings
+
+
+@pytest.mark.parametrize("row", [0, 3, 40])
+def test_a_hole_is_filled_and_masked(reference, row):
+    """The hole lies across the seam at longitude 0, on the ring by the pole, near it, or far from it."""
+    field, expected = reference
+    hole = (np.array([[row], [row + 1]]) * 2 * CAR.rows + [0, 2 * CAR.rows - 1]).ravel()
+    maps, _, survey, setup = cleaned([CAR] * 6, field, hole)
+    assert error(maps, expected) < 0.01
+    assert sorted(CAR.pixels_at(survey.holes)) == sorted(hole)
+    assert "has 4 UNSEEN" in survey.warnings[0]
+    mask, _ = pipeline.choose_mask(setup, survey, None, (Origin("mask", CAR), np.ones(CAR.size)), CAR.resolution)
+    assert not np.any(mask[Healpix.of(mask).pixels_at(survey.holes)])
+    assert mask.mean() > 0.98
+
+
+def test_a_footprint_cuts_the_car_map():
+    hits = 1.0 * (HEALPIX.directions(np.arange(HEALPIX.size))[:, 2] > -0.5)
+    maps, height = cleaned([CAR] * 6, "B", hits=hits)[0][0], CAR.directions(np.arange(CAR.size))[:, 2]
+    expected = CAR.synthesise(cleaned([HEALPIX] * 6, "B", hits=hits)[1][None])[0]
+    assert np.all(np.isnan(maps[height < -0.55])) and np.all(np.isfinite(maps[height > -0.45]))
+    assert error(maps[height > 0], expected[height > 0]) < 0.1
