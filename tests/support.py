@@ -95,6 +95,8 @@ def run_steps(config, outdir, last="summary"):
     for planned in planned_jobs(config, outdir, last):
         job, arguments = parse_arguments(step_words(planned))
         run_step(Step(store, job, arguments, JobLog(store.log(job)), Communicator()))
+        for path in planned.output:  # As Snakemake does after each job.
+            os.utime(re.sub(r" \([a-z, ]+\)$", "", path))
     return store
 
 

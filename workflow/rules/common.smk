@@ -4,11 +4,12 @@ import re
 import time
 from pathlib import Path
 
+from cmilc_hpc import CmilcError
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods
 from cmilc_hpc.results.tables import dataset_files
 from cmilc_hpc.workflow import paths, sizes
-from cmilc_hpc.workflow.run import Run
+from cmilc_hpc.workflow.run import Run, plain_errors
 
 RUN = Run(config, lambda: workflow.cores)
 PLAN, OUTDIR = RUN.plan, RUN.outdir
@@ -142,6 +143,13 @@ def finished_ensemble_maps(w):
 
 
 # Outputs.
+
+
+def refuse_prefix(summary):
+    """Stop if a parent workflow has moved the outputs, as the stamps are looked for in the outdir."""
+    with plain_errors():
+        if summary != f"{OUTDIR}/summary.csv":
+            raise CmilcError("the module's outputs cannot take a `prefix`. Set `outdir` in its config instead.")
 
 
 def until_used(path):

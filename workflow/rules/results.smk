@@ -46,6 +46,9 @@ rule summary:
         "{params.launch} summary" " --tables {input.tables:q}" " --stamp {params.stamp} --log {log:q}"
 
 
+refuse_prefix(rules.summary.output.table)
+
+
 rule report:
     """Draw the figures and write the page that shows them."""
     input:

@@ -1,0 +1,73 @@
+"""A results folder of version 0.1.0 is taken up as it is."""
+
+import tarfile
+
+import pytest
+import yaml
+from support import ROOT, command, largest_shift, planned_jobs, rules_run, run_steps, store_of, summary_of
+
+from cmilc_hpc.io.tables import read_manifest
+from cmilc_hpc.results import stamps
+from cmilc_hpc.results.summary import read_summary
+
+COMPUTED = ("*.h5", "maps/*.fits")
+
+
+@pytest.fixture
+def config(tmp_path, monkeypatch):
+    with tarfile.open(ROOT / "tests/released/0.1.0.tar.xz") as tar:
+        tar.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return yaml.safe_load((tmp_path / "config.yaml").read_text())
+
+
+def with_r(path):
+    return [row for row in read_summary(path) if row["r"] is not None]
+
+
+def test_only_the_tables_are_made_again(config, tmp_path):
+    results = tmp_path / "results"
+    before = {path: path.read_bytes() for pattern in COMPUTED for path in results.rglob(pattern)}
+    rows, warnings = with_r(results / "summary.csv"), read_manifest(results / "summary.csv")["warnings"]
+    result = command("cmilc", "run", "config.yaml", "results/summary.csv", cwd=tmp_path)
+    assert result.returncode == 0, result.stdout
+    assert rules_run(result.stdout) == {"likelihood": 6, "summary": 1}
+    assert all(path.read_bytes() == content for path, content in before.items())
+    assert largest_shift(with_r(results / "summary.csv"), rows) < 0.01
+    assert sorted(read_manifest(results / "summary.csv")["warnings"]) == sorted(warnings)
+
+
+def test_computing_it_afresh_gives_the_same_r(config, tmp_path):
+    fresh = [row for row in summary_of(config, "fresh") if row["r"] is not None]
+    assert largest_shift(fresh, with_r(tmp_path / "results/summary.csv")) < 0.01
+
+
+def test_a_new_method_is_solved_from_its_needlets_and_checkpoints(config):
+    config["methods"].append("cMILC01")
+    assert {job.rule_name for job in planned_jobs(config, "results")} == {
+        *("solve", "recombine", "ensemble", "likelihood", "summary")
+    }
+    run_steps(config, "results")
+    assert not planned_jobs(config, "results")
+    fresh = [row for row in summary_of(config, "fresh") if row["r"] is not None]
+    assert largest_shift(with_r(store_of(config, "results").plan.outdir / "summary.csv"), fresh) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("dataset", "change", "rule"),
+    [
+        ("alm", {"columns": ["E", "B"]}, "transform"),
+        ("alm", {"unit": "uK_CMB"}, "transform"),
+        ("files", {"polarisation_convention": "COSMO"}, "transform"),
+        ("sky", {"sky": {"nside": 8, "splits": True}}, "simulate"),
+        ("many", {"sky": {"nside": 8, "model": "line_of_sight", "layers": 3}}, "ensemble"),
+    ],
+)
+def test_what_was_made_with_other_settings_is_stale(config, dataset, change, rule):
+    config["datasets"][dataset] |= change
+    assert {job.wildcards["dataset"] for job in planned_jobs(config, "results") if job.rule_name == rule} == {dataset}
+
+
+def test_a_new_revision_of_the_results_outdates_it(config, monkeypatch):
+    monkeypatch.setattr(stamps, "RESULTS_REVISION", stamps.RESULTS_REVISION + 1)
+    assert "transform" in {job.rule_name for job in planned_jobs(config, "results")}
