@@ -16,7 +16,7 @@ from support import ROOT, SMALL_INSTRUMENT, run_steps, small_config, store_of
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.report import plot_r, plot_spectra, projection, style, wording
-from cmilc_hpc.report.findings import Findings
+from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import OnePoint, sample_maps
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import read_realisation, write_spectra
@@ -65,9 +65,9 @@ def figures(folder):
     return {path.stem for path in folder.glob("*.pdf")}
 
 
-def findings_of(store, rows=None):
+def results_of(store, rows=None):
     rows = read_summary(store.output(Job("summary"))) if rows is None else rows
-    return Findings(store, next(iter(store.plan.datasets.values())), rows)
+    return DatasetResults(store, next(iter(store.plan.datasets.values())), rows)
 
 
 @pytest.fixture(scope="module")
@@ -160,9 +160,9 @@ def test_the_figures_tables_agree_with_the_run(full):
 
 
 def test_the_variance_is_that_of_the_map_under_the_mask(full):
-    findings = findings_of(full)
-    alm = read_realisation(full, findings.dataset, 0, with_alm=True)["NILC"].arrays["alm/foregrounds"]
-    mask = findings.stored("mask", "preview")
+    results = results_of(full)
+    alm = read_realisation(full, results.dataset, 0, with_alm=True)["NILC"].arrays["alm/foregrounds"]
+    mask = results.stored("mask", "preview")
     values = hp.alm2map(alm.astype(complex), hp.get_nside(mask))
     offsets = values - np.average(values, weights=mask)
     variance, third = (np.average(offsets**power, weights=mask) for power in (2, 3))
@@ -181,14 +181,14 @@ def test_an_unconstrained_or_failed_method_leaves_the_axis_alone(full):
     wild = {"r": 40.0, "sigma_r": 5000.0, "delta_r": 5000.0, "upper_95": 1e4, "status": "unconstrained"}
     failed = dict.fromkeys(wild) | {"status": "failed", "note": "too singular"}
     changes = {"NILC": {}, "cMILC03": wild, ODD_METHOD: failed}
-    findings = findings_of(full, [row | changes[row["method"]] for row in rows])
+    results = results_of(full, [row | changes[row["method"]] for row in rows])
     with style.matplotlib_settings():
-        (plot,) = plot_r.bias_and_limits(findings)
+        (plot,) = plot_r.bias_and_limits(results)
     largest = max(row["upper_95"] for row in rows if row["method"] == "NILC")
     assert all(largest / 2 < ax.get_xlim()[1] < 3 * largest for ax in plot.figure.axes)
     assert {"unconstrained", "failed"} <= {text.get_text() for text in plot.figure.axes[0].texts}
-    assert findings.tame == ["NILC"]
-    assert next(wording.notices(findings)).rows == [[ODD_METHOD, "too singular"]]
+    assert results.usable == ["NILC"]
+    assert next(wording.notices(results)).rows == [[ODD_METHOD, "too singular"]]
 
 
 def test_the_choices_of_an_automatic_method_are_shown(tmp_path):
@@ -196,7 +196,7 @@ def test_the_choices_of_an_automatic_method_are_shown(tmp_path):
     job, reasons = Job("recombine", "small", 0, "NILC"), ("dust: one mode above the noise", "nothing: noise rules")
     spectra = read_realisation(store, store.dataset(job), 0, with_alm=True)["NILC"]
     write_spectra(store, store.output(job), {job: replace(spectra, reasons=reasons)})
-    (table,) = wording.notices(findings_of(store))
+    (table,) = wording.notices(results_of(store))
     assert table.rows == [["0", "0", reasons[0]], ["1", "30", reasons[1]]]
 
 
@@ -232,7 +232,7 @@ def test_temperature_maps_alone_on_a_northern_patch(tmp_path):
     assert figures(folder_of(store)) == OF_SPECTRA | {"field", "sky_total"}
     for words in ("The field is T, not B", "misses BICEP2's field", "taken as Galactic"):
         assert words in Page(tmp_path / "out").text
-    samples = sample_maps(findings_of(store))
+    samples = sample_maps(results_of(store))
     assert np.isfinite(samples.fields["total"]["NILC"]).mean() > 0.95
     assert np.isfinite(samples.skies["NILC"]).mean() == pytest.approx(north.mean(), abs=0.01)
 

@@ -13,7 +13,7 @@ from cmilc_hpc import __version__
 from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.tables import Row, write_table
 from cmilc_hpc.report import font, plot_data, plot_maps, plot_method, plot_one_point, plot_r, plot_spectra, wording
-from cmilc_hpc.report.findings import Findings
+from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import sample_maps
 from cmilc_hpc.report.style import Plot, matplotlib_settings
 from cmilc_hpc.results.store import Store
@@ -65,7 +65,7 @@ class Gallery:
         return shown
 
 
-def dataset_plots(findings: Findings) -> Iterator[Plot]:
+def dataset_plots(results: DatasetResults) -> Iterator[Plot]:
     """Yield every figure that a dataset can have, in the order of the page."""
     for draw in (
         plot_r.bias_and_limits,
@@ -79,35 +79,35 @@ def dataset_plots(findings: Findings) -> Iterator[Plot]:
         plot_spectra.residuals,
         plot_spectra.cleaned,
     ):
-        yield from draw(findings)
-    if samples := sample_maps(findings):
+        yield from draw(results)
+    if samples := sample_maps(results):
         for draw_maps in (
             plot_maps.field,
             plot_maps.whole_sky,
             plot_one_point.histograms,
             plot_one_point.variance_and_skewness,
         ):
-            yield from draw_maps(findings, samples)
-    yield from plot_method.weights(findings)
+            yield from draw_maps(results, samples)
+    yield from plot_method.weights(results)
 
 
 def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tuple[str, list[Path]]:
     """Write the figures, and return the page and the figures' files."""
     datasets = list(store.plan.datasets.values())
-    everything = [Findings(store, dataset, summary) for dataset in datasets]
+    everything = [DatasetResults(store, dataset, summary) for dataset in datasets]
     gallery = Gallery(store.plan.outdir)
     with matplotlib_settings():
         sections = [
             {
-                "name": findings.dataset.name,
-                "folder": findings.dataset.folder,
-                "description": wording.describe(findings),
-                "without_maps": not store.plan.keeps_maps(findings.dataset, 0),
-                "notices": list(wording.notices(findings)),
-                "details": wording.details(findings),
-                "figures": gallery.save(dataset_plots(findings), findings.dataset.folder),
+                "name": results.dataset.name,
+                "folder": results.dataset.folder,
+                "description": wording.describe(results),
+                "without_maps": not store.plan.keeps_maps(results.dataset, 0),
+                "notices": list(wording.notices(results)),
+                "details": wording.details(results),
+                "figures": gallery.save(dataset_plots(results), results.dataset.folder),
             }
-            for findings in everything
+            for results in everything
         ]
         common = gallery.save([*plot_method.seds(datasets), *plot_method.windows(datasets), *plot_method.costs(store)])
     environment = jinja2.Environment(
@@ -117,7 +117,7 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     page = template.render(
         version=__version__,
         answers=list(wording.answers(everything)),
-        averaged=any(findings.dataset.realisations > 1 and findings.comparisons for findings in everything),
+        averaged=any(results.dataset.realisations > 1 and results.comparisons for results in everything),
         warnings=list(dict.fromkeys(warnings)),
         notes=[note for note in store.plan.notes if note not in warnings],
         sections=sections,

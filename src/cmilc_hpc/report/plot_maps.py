@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
-from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.mosaic import PAPER, Mosaic, shades
 from cmilc_hpc.report.projection import BICEP2_RA_DEC, FIELD_DEG, SkyView
+from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import Samples, sky_component
 from cmilc_hpc.report.style import WIDTH, Plot
 
@@ -24,9 +24,9 @@ TITLES = {
 FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 
 
-def _colour_limit(findings: Findings, pictures: Mapping[str, Array]) -> float:
+def _colour_limit(results: DatasetResults, pictures: Mapping[str, Array]) -> float:
     """Return a colour scale's end, which suits the typical method and ignores those that noise swamps."""
-    keys = [key for key in pictures if key in findings.tame] or list(pictures)
+    keys = [key for key in pictures if key in results.usable] or list(pictures)
     seen = [np.abs(pictures[key][np.isfinite(pictures[key])][::7]) for key in keys]
     tops = [top for values in seen if len(values) and (top := 1.7 * np.percentile(values, 92)) > 0]
     return float(f"{np.percentile(tops, 60):.2g}") if tops else 1.0
@@ -36,11 +36,11 @@ def _ticks(limit: float) -> list[str]:
     return [f"−{limit:g}", "0", f"{limit:g}"]
 
 
-def _statistics(findings: Findings, component: str, pictures: Mapping[str, Array], limit: float) -> list[Row]:
+def _statistics(results: DatasetResults, component: str, pictures: Mapping[str, Array], limit: float) -> list[Row]:
     rows: list[Row] = []
     for key, picture in pictures.items():
         seen = picture[np.isfinite(picture)].astype(float)
-        row: dict[str, object] = {"method": findings.names[key], "component": component, "colour_limit_uk": limit}
+        row: dict[str, object] = {"method": results.names[key], "component": component, "colour_limit_uk": limit}
         if len(seen):
             row |= {"mean_uk": seen.mean(), "rms_uk": np.sqrt(np.mean(seen**2))}
             row |= {"min_uk": seen.min(), "max_uk": seen.max()}
@@ -48,39 +48,39 @@ def _statistics(findings: Findings, component: str, pictures: Mapping[str, Array
     return rows
 
 
-def first_note(findings: Findings) -> str:
+def first_note(results: DatasetResults) -> str:
     """Return a caption's sentence on which realisation is shown, if there are several."""
-    return " First realisation." if findings.dataset.realisations > 1 else ""
+    return " First realisation." if results.dataset.realisations > 1 else ""
 
 
-def _notes(findings: Findings) -> str:
-    note = " Grey is outside the footprint." if findings.dataset.footprint else ""
-    return note + first_note(findings)
+def _notes(results: DatasetResults) -> str:
+    note = " Grey is outside the footprint." if results.dataset.footprint else ""
+    return note + first_note(results)
 
 
-def field(findings: Findings, samples: Samples) -> Iterator[Plot]:
+def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     """Draw each method's components in one field."""
     columns, total = dict(samples.fields), samples.fields["total"]
     if samples.cmb is not None:
         columns["cmb"] = {key: total[key] - columns["foregrounds"][key] - columns["noise"][key] for key in total}
     elif len(total) > 1:
         columns["change_from_first"] = {key: total[key] - next(iter(total.values())) for key in total}
-    labels = style.labels_of(findings.names)
+    labels = style.labels_of(results.names)
     left = style.text_width(labels[key] for key in total) + 0.2
     right = 0.1 if len(columns) > 1 else WIDTH - left - 4.5
     mosaic = Mosaic((len(total), len(columns)), next(iter(total.values())).shape, left=left, right=right)
     rows: list[Row] = []
     for column, (component, pictures) in enumerate(columns.items()):
-        limit = _colour_limit(findings, pictures)
+        limit = _colour_limit(results, pictures)
         for row, picture in enumerate(pictures.values()):
             mosaic.place(row, column, shades(picture / limit))
         mosaic.heading(0, column, TITLES.get(component) or f"minus {labels[next(iter(total))]}")
         middle = mosaic.corner(0, column)[0] + mosaic.tile_width / 2
         mosaic.colour_bar(middle, 0.65 * mosaic.tile_width, _ticks(limit), "μK")
-        rows += _statistics(findings, component, pictures, limit)
+        rows += _statistics(results, component, pictures, limit)
     for row, key in enumerate(total):
         mosaic.text(left - 0.07, mosaic.corner(row, 0)[1] + mosaic.tile_height / 2, labels[key], ha="right")
-    analysis, (ra, dec) = findings.dataset.analysis, samples.centre
+    analysis, (ra, dec) = results.dataset.analysis, samples.centre
     bicep2 = samples.centre == BICEP2_RA_DEC
     caption = "" if bicep2 else "The footprint misses BICEP2's field, so this is the best observed one. "
     caption += (
@@ -91,11 +91,11 @@ def field(findings: Findings, samples: Samples) -> Iterator[Plot]:
     caption += " The CMB alone is the cleaned map less both residuals." * ("cmb" in columns)
     caption += " The maps state no frame, and are taken as Galactic." * (analysis.frame is None)
     title = "The BICEP2 field" if bicep2 else "A field of the footprint"
-    yield Plot("field", title, caption + _notes(findings), mosaic.finish(), rows, raster=True)
+    yield Plot("field", title, caption + _notes(results), mosaic.finish(), rows, raster=True)
 
 
-def _globes(findings: Findings, view: SkyView, skies: Mapping[str, Array], across: int, limit: float) -> Figure:
-    labels, margin = style.labels_of(findings.names), 0.1 if len(findings.first) == 1 or across > 1 else 1.0
+def _globes(results: DatasetResults, view: SkyView, skies: Mapping[str, Array], across: int, limit: float) -> Figure:
+    labels, margin = style.labels_of(results.names), 0.1 if len(results.first) == 1 or across > 1 else 1.0
     grid = (-(-len(skies) // across), across)
     mosaic = Mosaic(grid, view.inside.shape, gaps=(0.24, 0.08), left=margin, right=margin)
     for index, (key, values) in enumerate(skies.items()):
@@ -107,19 +107,19 @@ def _globes(findings: Findings, view: SkyView, skies: Mapping[str, Array], acros
     return mosaic.finish()
 
 
-def whole_sky(findings: Findings, samples: Samples) -> Iterator[Plot]:
+def whole_sky(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     """Draw every method's residual foregrounds and the best one's map, or else every method's map."""
-    analysis = findings.dataset.analysis
+    analysis = results.dataset.analysis
     frame = f"{FRAMES[analysis.frame]} coordinates" if analysis.frame else "the maps' own coordinates"
-    figures = [(sky_component(findings), samples.sky_view, samples.skies, samples.sky_columns)]
+    figures = [(sky_component(results), samples.sky_view, samples.skies, samples.sky_columns)]
     if samples.best_sky is not None:
         figures.append(("total", samples.best_sky[0], {samples.best: samples.best_sky[1]}, 1))
     for component, view, skies, across in figures:
-        limit = _colour_limit(findings, skies)
+        limit = _colour_limit(results, skies)
         caption = (
             f"The {TITLES[component]} in {analysis.field}, unmasked, at a resolution of {view.fwhm_arcmin:g}′, in "
-            f"Mollweide's projection of {frame}.{_notes(findings)}"
+            f"Mollweide's projection of {frame}.{_notes(results)}"
         )
         name, title = f"sky_{component}", f"{TITLES[component].capitalize()} over the sky"
-        rows = _statistics(findings, component, skies, limit)
-        yield Plot(name, title, caption, _globes(findings, view, skies, across, limit), rows, raster=True)
+        rows = _statistics(results, component, skies, limit)
+        yield Plot(name, title, caption, _globes(results, view, skies, across, limit), rows, raster=True)

@@ -9,8 +9,8 @@ from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.logs import Outcome, read_log
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
-from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.mosaic import Mosaic, shades
+from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import BLUE, WIDTH, Plot
 from cmilc_hpc.results.store import OUTPUTS, Store
 from cmilc_hpc.sky.bands import cmb_rj
@@ -80,15 +80,15 @@ def windows(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     yield Plot("needlets", "Needlet windows", caption, figure, rows)
 
 
-def weights(findings: Findings) -> Iterator[Plot]:
+def weights(results: DatasetResults) -> Iterator[Plot]:
     """Draw each method's mean weights as a table of colours."""
-    if not findings.first:
+    if not results.first:
         return
-    dataset, labels = findings.dataset, style.labels_of(findings.names)
+    dataset, labels = results.dataset, style.labels_of(results.names)
     peaks, channels = dataset.analysis.needlets.peaks, list(dataset.channels.values())
-    served = np.array([[key in keys for key in dataset.channels] for keys in dataset.scale_channels])
-    found = {key: np.where(served, one.arrays["mean_weights"], np.nan) for key, one in findings.first.items()}
-    largest = max(np.nanmax(np.abs(found[key])) for key in [key for key in found if key in findings.tame] or found)
+    in_scale = np.array([[key in keys for key in dataset.channels] for keys in dataset.scale_channels])
+    found = {key: np.where(in_scale, one.arrays["mean_weights"], np.nan) for key, one in results.first.items()}
+    largest = max(np.nanmax(np.abs(found[key])) for key in [key for key in found if key in results.usable] or found)
     top = 10.0 ** np.ceil(np.log10(largest) - 0.3)
     across = min(len(found), 3)
     cell = (max(round(0.105 * 16 * len(channels) * across / (WIDTH - 1)), 1), 16)
@@ -129,10 +129,10 @@ def weights(findings: Findings) -> Iterator[Plot]:
         "sums to 1. A dash marks a negative weight, and grey a channel whose beam is too wide for the scale."
     )
     rows = [
-        {"method": findings.names[key], "scale": scale, "peak": peaks[scale], "channel": channels[index].name}
+        {"method": results.names[key], "scale": scale, "peak": peaks[scale], "channel": channels[index].name}
         | {"freq_ghz": channels[index].freq_ghz, "mean_weight": float(values[scale, index])}
         for key, values in found.items()
-        for scale, index in np.argwhere(served).tolist()
+        for scale, index in np.argwhere(in_scale).tolist()
     ]
     caption += " First realisation." * (dataset.realisations > 1)
     yield Plot("weights", "Mean weights", caption, mosaic.finish(), rows)

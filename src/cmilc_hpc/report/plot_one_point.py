@@ -7,29 +7,29 @@ from matplotlib.lines import Line2D
 
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
-from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.plot_maps import TITLES, first_note
+from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import HISTOGRAM_BINS, Samples
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
 
 
-def histograms(findings: Findings, samples: Samples) -> Iterator[Plot]:
+def histograms(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     """Draw the distribution of each residual's values."""
     if not samples.one_point:
         return
-    labels = style.labels_of(findings.names)
+    labels = style.labels_of(results.names)
     legend = [*(labels[key] for key in samples.skies), *(["CMB"] if samples.cmb else [])]
     figure, axes = style.panels(len(samples.one_point), 2.3, legend=legend)
     rows: list[Row] = []
     for ax, (component, found) in zip(axes, samples.one_point.items(), strict=True):
-        tame = [one for key, one in found.items() if key in findings.tame] or list(found.values())
-        reach = 5 * float(np.percentile([one.variance for one in tame], 70)) ** 0.5 or 1.0
-        top = 2 * max(one.density.max() for one in [*tame, samples.cmb] if one)
+        usable = [one for key, one in found.items() if key in results.usable] or list(found.values())
+        reach = 5 * float(np.percentile([one.variance for one in usable], 70)) ** 0.5 or 1.0
+        top = 2 * max(one.density.max() for one in [*usable, samples.cmb] if one)
         style.log_axis(ax, "y", min(top / 1e4, 0.01 / reach), top)
         ax.set(title=TITLES[component], xlabel="μK", ylabel="probability density [1/μK]", xlim=(-reach, reach))
         ax.locator_params(axis="x", nbins=5)
         curves = [
-            (findings.names[key], component, one, style.curve_style(list(labels).index(key), HISTOGRAM_BINS))
+            (results.names[key], component, one, style.curve_style(list(labels).index(key), HISTOGRAM_BINS))
             for key, one in found.items()
         ]
         if samples.cmb:
@@ -42,13 +42,13 @@ def histograms(findings: Findings, samples: Samples) -> Iterator[Plot]:
                 rows += [{"method": method, "component": name, "value_uk": x, "density": y} for x, y in bins]
     style.add_legend(figure, handles, legend)
     caption = "The distribution of the residuals' values at the output beam, each point weighted by the mask."
-    yield Plot("histograms", "Histograms of the residuals", caption + first_note(findings), figure, rows)
+    yield Plot("histograms", "Histograms of the residuals", caption + first_note(results), figure, rows)
 
 
-def _one_point_rows(findings: Findings, samples: Samples) -> Sequence[Row]:
+def _one_point_rows(results: DatasetResults, samples: Samples) -> Sequence[Row]:
     cmb = samples.cmb
     entries = [
-        (findings.names[key], name, one) for name, found in samples.one_point.items() for key, one in found.items()
+        (results.names[key], name, one) for name, found in samples.one_point.items() for key, one in found.items()
     ]
     rows = []
     for method, component, one in [*entries, *([("", "cmb", cmb)] if cmb else [])]:
@@ -60,7 +60,7 @@ def _one_point_rows(findings: Findings, samples: Samples) -> Sequence[Row]:
     return rows
 
 
-def variance_and_skewness(findings: Findings, samples: Samples) -> Iterator[Plot]:
+def variance_and_skewness(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     """Draw the residuals' variance and skewness against the CMB's."""
     if not samples.one_point:
         return
@@ -70,12 +70,12 @@ def variance_and_skewness(findings: Findings, samples: Samples) -> Iterator[Plot
     }
     key = {TITLES[name]: Line2D([], [], **looks[name]) for name in samples.one_point}
     cmb = samples.cmb if samples.cmb and samples.cmb.variance else None
-    labels, unit = style.labels_of(findings.names), cmb.variance if cmb else 1.0
+    labels, unit = style.labels_of(results.names), cmb.variance if cmb else 1.0
     if cmb:
         key["CMB"] = Line2D([], [], color=GREY, ls="--")
     figure, (left, right) = style.row_panels(2, list(labels.values()), legend=list(key))
-    tame = [one for found in samples.one_point.values() for name, one in found.items() if name in findings.tame]
-    low, high = style.log_range([*(one.variance / unit for one in tame), *([1.0] if cmb else [])], margin=2.5)
+    usable = [one for found in samples.one_point.values() for name, one in found.items() if name in results.usable]
+    low, high = style.log_range([*(one.variance / unit for one in usable), *([1.0] if cmb else [])], margin=2.5)
     low = min(
         low, style.log_range(one.variance / unit for found in samples.one_point.values() for one in found.values())[0]
     )
@@ -98,5 +98,5 @@ def variance_and_skewness(findings: Findings, samples: Samples) -> Iterator[Plot
         "Moments of those distributions. Skewness is the third central moment over the cube of the map's own "
         "standard deviation. A triangle marks a variance beyond the axis."
     )
-    rows = _one_point_rows(findings, samples)
-    yield Plot("variance_skewness", "Variance and skewness", caption + first_note(findings), figure, rows)
+    rows = _one_point_rows(results, samples)
+    yield Plot("variance_skewness", "Variance and skewness", caption + first_note(results), figure, rows)

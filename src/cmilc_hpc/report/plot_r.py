@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
-from cmilc_hpc.report.findings import Comparison, Findings, Verdict
+from cmilc_hpc.report.results import Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import GREEN, GREY, RED, Plot
 
 # The paper's reference values: Starobinsky inflation, and PICO's goal.
@@ -17,38 +17,38 @@ GUIDES = {"r = 3×10⁻³": (3e-3, "--"), "r = 5×10⁻⁴": (5e-4, "-.")}
 MOST_DOTS = 100
 
 
-def verdict_rows(comparisons: Sequence[Comparison]) -> list[Row]:
+def method_rows(comparisons: Sequence[Comparison]) -> list[Row]:
     """Return a table of every method in some comparisons."""
     rows: list[Row] = []
     for comparison in comparisons:
         best = comparison.best
-        rows += [verdict.as_row() | {"best": int(verdict is best)} for verdict in comparison.verdicts]
+        rows += [method.as_row() | {"best": int(method is best)} for method in comparison.methods]
     return rows
 
 
-def mean_note(findings: Findings) -> str:
+def mean_note(results: DatasetResults) -> str:
     """Return a caption's sentence on averaging, if there is any."""
-    count = findings.dataset.realisations
+    count = results.dataset.realisations
     return f" Means over {count} realisations." if count > 1 else ""
 
 
-def _extent(verdict: Verdict) -> list[float]:
-    r, sigma_r = verdict.mean("r"), verdict.mean("sigma_r")
-    return [r - sigma_r, r + 2 * sigma_r] if verdict.status == "biased" else [verdict.mean("upper_95")]
+def _extent(method: MethodResult) -> list[float]:
+    r, sigma_r = method.mean("r"), method.mean("sigma_r")
+    return [r - sigma_r, r + 2 * sigma_r] if method.status == "biased" else [method.mean("upper_95")]
 
 
 def _draw_limits(ax: Axes, comparison: Comparison, low: float) -> None:
     biased, limits = [], []
-    for row, verdict in enumerate(comparison.verdicts):
-        if not verdict.constrained:
-            style.remark(ax, row, verdict.status)
-        elif verdict.status == "ok":
-            limits.append((row, verdict.mean("upper_95")))
-        elif verdict.mean("r") <= 0:
+    for row, method in enumerate(comparison.methods):
+        if not method.constrained:
+            style.remark(ax, row, method.status)
+        elif method.status == "ok":
+            limits.append((row, method.mean("upper_95")))
+        elif method.mean("r") <= 0:
             style.remark(ax, row, "biased below 0")
         else:
-            biased.append((row, verdict.mean("r"), verdict.mean("sigma_r")))
-        if verdict is comparison.best:
+            biased.append((row, method.mean("r"), method.mean("sigma_r")))
+        if method is comparison.best:
             ax.plot(0.045, row, "*", color="black", ms=7, mew=0, transform=ax.get_yaxis_transform())
     if biased:
         rows, r, sigma_r = np.array(biased).T
@@ -62,11 +62,11 @@ def _draw_limits(ax: Axes, comparison: Comparison, low: float) -> None:
         ax.plot(upper / 2.2, rows, "<", color=GREEN, ms=5, mew=0)
 
 
-def bias_and_limits(findings: Findings) -> Iterator[Plot]:
+def bias_and_limits(results: DatasetResults) -> Iterator[Plot]:
     """Draw r for each method and delensing level, as the paper does."""
-    if not findings.forecasts:
+    if not results.forecasts:
         return
-    low, high = style.log_range(np.array(_extent(v)) for one in findings.forecasts for v in one.constrained)
+    low, high = style.log_range(np.array(_extent(v)) for one in results.forecasts for v in one.constrained)
     low /= 2.5
     key = {
         "biased: r ± 1σ, 2σ": Line2D([], [], color=RED, marker="o", mfc="white", lw=2),
@@ -75,9 +75,9 @@ def bias_and_limits(findings: Findings) -> Iterator[Plot]:
     }
     guides = {label: guide for label, guide in GUIDES.items() if low < guide[0] < high}
     key |= {label: Line2D([], [], color=GREY, ls=dashes, lw=0.7) for label, (_, dashes) in guides.items()}
-    labels = list(style.labels_of(findings.names).values())
-    figure, axes = style.row_panels(len(findings.forecasts), labels, legend=list(key))
-    for ax, comparison in zip(axes, findings.forecasts, strict=True):
+    labels = list(style.labels_of(results.names).values())
+    figure, axes = style.row_panels(len(results.forecasts), labels, legend=list(key))
+    for ax, comparison in zip(axes, results.forecasts, strict=True):
         style.log_axis(ax, "x", low, high, ticks=3 if len(axes) > 1 else 7)
         ax.set(title=comparison.title, xlabel="r")
         for r, dashes in guides.values():
@@ -89,23 +89,23 @@ def bias_and_limits(findings: Findings) -> Iterator[Plot]:
         "lensing power. A bias of 2σ or more is a circle with 1σ (thick) and 2σ (thin) bars. Otherwise an arrow "
         "starts at the 95% upper limit."
     )
-    yield Plot("r", "Bias and limits on r", caption + mean_note(findings), figure, verdict_rows(findings.forecasts))
+    yield Plot("r", "Bias and limits on r", caption + mean_note(results), figure, method_rows(results.forecasts))
 
 
-def trade_off(findings: Findings) -> Iterator[Plot]:
+def trade_off(results: DatasetResults) -> Iterator[Plot]:
     """Draw each method's bias against its uncertainty."""
-    shown = [verdict for one in findings.forecasts for verdict in one.constrained]
+    shown = [method for one in results.forecasts for method in one.constrained]
     if not shown:
         return
-    labels = style.labels_of(findings.names)
-    keys = [key for key in labels if any(verdict.key == key for verdict in shown)]
+    labels = style.labels_of(results.names)
+    keys = [key for key in labels if any(method.key == key for method in shown)]
     looks = {key: style.line_style(index, linestyle="", ms=6) for index, key in enumerate(labels)}
     legend = [*(labels[key] for key in keys), "r = 2σ", "lowest δr"]
-    figure, axes = style.panels(len(findings.forecasts), 2.0, gap=0.15, legend=legend)
-    x_range = style.log_range(verdict.mean("sigma_r") for verdict in shown)
-    y_range = style.log_range((abs(verdict.mean("r")) for verdict in shown), decades=4)
+    figure, axes = style.panels(len(results.forecasts), 2.0, gap=0.15, legend=legend)
+    x_range = style.log_range(method.mean("sigma_r") for method in shown)
+    y_range = style.log_range((abs(method.mean("r")) for method in shown), decades=4)
     angle = np.linspace(0, np.pi / 2, 200)[1:-1]
-    for ax, comparison in zip(axes, findings.forecasts, strict=True):
+    for ax, comparison in zip(axes, results.forecasts, strict=True):
         style.log_axis(ax, "x", *x_range, ticks=3)
         style.log_axis(ax, "y", *y_range)
         ax.set(title=comparison.title, xlabel="uncertainty σ(r)")
@@ -116,16 +116,16 @@ def trade_off(findings: Findings) -> Iterator[Plot]:
         ax.plot(x_range, 2 * np.array(x_range), color=GREY, ls="--", lw=0.7)
         if best := comparison.best:
             ax.plot(*(best.mean("delta_r") * np.array([np.cos(angle), np.sin(angle)])), color=GREY, ls=":", lw=0.9)
-        for verdict in comparison.constrained:
-            ax.plot(verdict.mean("sigma_r"), max(abs(verdict.mean("r")), 1.1 * y_range[0]), **looks[verdict.key])
+        for method in comparison.constrained:
+            ax.plot(method.mean("sigma_r"), max(abs(method.mean("r")), 1.1 * y_range[0]), **looks[method.key])
     guides = [Line2D([], [], color=GREY, ls=dashes, lw=0.8) for dashes in ("--", ":")]
     style.add_legend(figure, [*(Line2D([], [], **looks[key]) for key in keys), *guides], legend)
     caption = (
         "Each constraint trades foreground bias for noise. Methods above the dashed line are biased. The dotted "
         "curve joins the points that share the best method's δr. Unconstrained methods are left out."
     )
-    rows = verdict_rows(findings.forecasts)
-    yield Plot("trade_off", "Bias against noise", caption + mean_note(findings), figure, rows)
+    rows = method_rows(results.forecasts)
+    yield Plot("trade_off", "Bias against noise", caption + mean_note(results), figure, rows)
 
 
 def draw_dots(ax: Axes, samples: dict[int, Array], limits: tuple[float, float]) -> None:
@@ -138,35 +138,35 @@ def draw_dots(ax: Axes, samples: dict[int, Array], limits: tuple[float, float]) 
     ax.plot(np.concatenate(x), np.concatenate(y), ".", color=style.BLUE, ms=size, mew=0, alpha=0.7, clip_on=False)
 
 
-def scatter(findings: Findings) -> Iterator[Plot]:
+def scatter(results: DatasetResults) -> Iterator[Plot]:
     """Draw r over the realisations, in units of its uncertainty so that all methods share an axis."""
-    if findings.dataset.realisations < 2 or not findings.comparisons:
+    if results.dataset.realisations < 2 or not results.comparisons:
         return
-    figure, axes = style.row_panels(len(findings.comparisons), list(style.labels_of(findings.names).values()))
-    for ax, comparison in zip(axes, findings.comparisons, strict=True):
+    figure, axes = style.row_panels(len(results.comparisons), list(style.labels_of(results.names).values()))
+    for ax, comparison in zip(axes, results.comparisons, strict=True):
         measured = comparison.a_lens is None
-        truth = (findings.true_r or 0.0) if measured else 0.0
-        pulls = {}
-        for row, verdict in enumerate(comparison.verdicts):
-            if verdict.constrained:
-                pulls[row] = (verdict.values("r") - truth) / verdict.mean("sigma_r")
+        truth = (results.true_r or 0.0) if measured else 0.0
+        normalised = {}
+        for row, method in enumerate(comparison.methods):
+            if method.constrained:
+                normalised[row] = (method.values("r") - truth) / method.mean("sigma_r")
             else:
-                style.remark(ax, row, verdict.status)
-        everything = np.concatenate([[-0.2, 2.2], *pulls.values()])
+                style.remark(ax, row, method.status)
+        everything = np.concatenate([[-0.2, 2.2], *normalised.values()])
         limits = everything.min() - 0.05 * np.ptp(everything), everything.max() + 0.05 * np.ptp(everything)
         ax.set(title=comparison.title, xlabel="(r − true r) / σ(r)" if measured else "bias r / σ(r)", xlim=limits)
         ax.locator_params(axis="x", nbins=5)
         ax.axvspan(-2, 2, color="#f0f0f0", zorder=-1, lw=0)
         ax.axvline(0, color=GREY, lw=0.6)
-        draw_dots(ax, pulls, limits)
-        means = np.array([values.mean() for values in pulls.values()])
-        spreads = np.array([values.std(ddof=int(len(values) > 1)) for values in pulls.values()])
-        ax.hlines(list(pulls), means - spreads, means + spreads, color="black", lw=1.2, zorder=3)
-        ax.plot(means, list(pulls), "D", color="black", mfc="white", ms=3.5, zorder=4)
-    count = findings.dataset.realisations
+        draw_dots(ax, normalised, limits)
+        means = np.array([values.mean() for values in normalised.values()])
+        spreads = np.array([values.std(ddof=int(len(values) > 1)) for values in normalised.values()])
+        ax.hlines(list(normalised), means - spreads, means + spreads, color="black", lw=1.2, zorder=3)
+        ax.plot(means, list(normalised), "D", color="black", mfc="white", ms=3.5, zorder=4)
+    count = results.dataset.realisations
     caption = (
         f"The mean and standard deviation of r over {count} realisations of the CMB and noise, in units of the "
         f"method's mean σ(r). Dots are {'the' if count <= MOST_DOTS else f'the first {MOST_DOTS}'} realisations. "
         "The shaded band is within 2σ."
     )
-    yield Plot("scatter", "Scatter over realisations", caption, figure, verdict_rows(findings.comparisons))
+    yield Plot("scatter", "Scatter over realisations", caption, figure, method_rows(results.comparisons))

@@ -11,8 +11,8 @@ from cmilc_hpc.common.types import Array
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
-from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.plot_r import mean_note
+from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import GREY, Plot
 
 TENSOR_R = 1e-3
@@ -20,27 +20,27 @@ TITLES = {"foregrounds": "residual foregrounds", "noise": "residual noise"}
 PIVOTS = {"beta_sync": "synchrotron index", "beta_dust": "dust index", "temp_dust_k": "dust temperature [K]"}
 
 
-def bandpower_rows(findings: Findings, columns: Sequence[str]) -> list[Row]:
+def bandpower_rows(results: DatasetResults, columns: Sequence[str]) -> list[Row]:
     """Return some columns of every method's mean bandpowers, with the theory."""
     names = ("ell", *columns, "lensed_theory", "tensor_theory")
     return [
-        {"method": findings.names[key]}
+        {"method": results.names[key]}
         | {name: None if np.isnan(value) else float(value) for name, value in zip(names, values, strict=True)}
-        for key, table in findings.bandpowers.items()
+        for key, table in results.bandpowers.items()
         for values in zip(*(table[name] for name in names), strict=True)
     ]
 
 
-def _theory(findings: Findings) -> dict[str, Array]:
-    return next(iter(findings.bandpowers.values()))
+def _theory(results: DatasetResults) -> dict[str, Array]:
+    return next(iter(results.bandpowers.values()))
 
 
-def expected_cmb(findings: Findings) -> tuple[str, Array]:
+def expected_cmb(results: DatasetResults) -> tuple[str, Array]:
     """Return a label and the bandpowers of the simulated CMB, or else of the lensed theory with r = 0."""
-    theory, sky = _theory(findings), findings.dataset.sky
+    theory, sky = _theory(results), results.dataset.sky
     if sky is None:
         return "lensed CMB", theory["lensed_theory"]
-    lensing = sky.lensing if findings.dataset.analysis.field == "B" else 1.0
+    lensing = sky.lensing if results.dataset.analysis.field == "B" else 1.0
     return "input CMB theory", lensing * theory["lensed_theory"] + sky.r * theory["tensor_theory"]
 
 
@@ -53,9 +53,9 @@ def ell_axis(ax: Axes, ell: Array, *, log: bool = True) -> None:
     ax.set_xlabel("multipole ℓ")
 
 
-def _guides(findings: Findings) -> dict[str, tuple[Array, dict]]:
-    theory, wide = _theory(findings), {"lw": 2.2, "zorder": 1.9}
-    if findings.dataset.analysis.field != "B":
+def _guides(results: DatasetResults) -> dict[str, tuple[Array, dict]]:
+    theory, wide = _theory(results), {"lw": 2.2, "zorder": 1.9}
+    if results.dataset.analysis.field != "B":
         return {"lensed CMB": (theory["lensed_theory"], {"color": "black", **wide})}
     return {
         "lensing": (theory["lensed_theory"], {"color": "black", **wide}),
@@ -63,69 +63,69 @@ def _guides(findings: Findings) -> dict[str, tuple[Array, dict]]:
     }
 
 
-def _draw_methods(ax: Axes, findings: Findings, curves: dict[str, Array]) -> list[Line2D]:
-    ell, order = _theory(findings)["ell"], list(findings.names)
+def _draw_methods(ax: Axes, results: DatasetResults, curves: dict[str, Array]) -> list[Line2D]:
+    ell, order = _theory(results)["ell"], list(results.names)
     return [ax.plot(ell, curve, **style.curve_style(order.index(key), len(ell)))[0] for key, curve in curves.items()]
 
 
-def _off_scale_note(findings: Findings) -> str:
-    wild = [findings.names[key] for key in findings.bandpowers if key not in findings.tame]
+def _off_scale_note(results: DatasetResults) -> str:
+    wild = [results.names[key] for key in results.bandpowers if key not in results.usable]
     return f" The axes make no room for {style.listed(wild)}, which noise swamps." if wild else ""
 
 
-def residuals(findings: Findings) -> Iterator[Plot]:
+def residuals(results: DatasetResults) -> Iterator[Plot]:
     """Draw the spectra of the cleaned foregrounds and noise, beside lensing and tensors."""
-    components = [name for name in TITLES if name in findings.dataset.components]
-    if not components or not findings.bandpowers:
+    components = [name for name in TITLES if name in results.dataset.components]
+    if not components or not results.bandpowers:
         return
-    labels, guides, ell = style.labels_of(findings.names), _guides(findings), _theory(findings)["ell"]
-    legend = [*(labels[key] for key in findings.bandpowers), *guides]
+    labels, guides, ell = style.labels_of(results.names), _guides(results), _theory(results)["ell"]
+    legend = [*(labels[key] for key in results.bandpowers), *guides]
     figure, axes = style.panels(len(components), 2.9, legend=legend)
     for ax, component in zip(axes, components, strict=True):
-        curves = {key: style.positive(table[component]) for key, table in findings.bandpowers.items()}
+        curves = {key: style.positive(table[component]) for key, table in results.bandpowers.items()}
         # The tensors die away at high l, and need not be followed down.
         ranged = [
-            *(curves[key] for key in findings.tame),
+            *(curves[key] for key in results.usable),
             *(np.array([curve[0], curve.max()]) for curve, _ in guides.values()),
         ]
         style.log_axis(ax, "y", *style.log_range(ranged))
         ell_axis(ax, ell)
         ax.set_title(TITLES[component])
         style.label_power(ax)
-        handles = _draw_methods(ax, findings, curves)
+        handles = _draw_methods(ax, results, curves)
         handles += [ax.plot(ell, style.positive(curve), **look)[0] for curve, look in guides.values()]
     style.add_legend(figure, handles, legend)
     caption = (
         f"Bandpowers of the {style.listed(components)} after each method's weights, under the "
         "mask and without the beam. A gap is a bandpower below zero."
     )
-    caption += _off_scale_note(findings) + mean_note(findings)
-    yield Plot("residual_spectra", "Spectra of the residuals", caption, figure, bandpower_rows(findings, components))
+    caption += _off_scale_note(results) + mean_note(results)
+    yield Plot("residual_spectra", "Spectra of the residuals", caption, figure, bandpower_rows(results, components))
 
 
-def cleaned(findings: Findings) -> Iterator[Plot]:
+def cleaned(results: DatasetResults) -> Iterator[Plot]:
     """Draw the spectrum of each cleaned map beside the theory."""
-    if not findings.bandpowers:
+    if not results.bandpowers:
         return
-    labels, ell, field = style.labels_of(findings.names), _theory(findings)["ell"], findings.dataset.analysis.field
-    theory_label, theory = expected_cmb(findings)
-    legend = [*(labels[key] for key in findings.bandpowers), theory_label]
+    labels, ell, field = style.labels_of(results.names), _theory(results)["ell"], results.dataset.analysis.field
+    theory_label, theory = expected_cmb(results)
+    legend = [*(labels[key] for key in results.bandpowers), theory_label]
     figure, (ax,) = style.panels(1, 2.5, legend=legend)
-    curves = {key: table["total"] for key, table in findings.bandpowers.items()}
+    curves = {key: table["total"] for key, table in results.bandpowers.items()}
     if field == "T":
         # Beyond the beam the noise of even the best method runs away.
-        top = max(theory.max(), *(np.percentile(curves[key], 75) for key in findings.tame))
+        top = max(theory.max(), *(np.percentile(curves[key], 75) for key in results.usable))
         ax.set_ylim(0, 1.3 * top)
     else:
         curves = {key: style.positive(curve) for key, curve in curves.items()}
-        style.log_axis(ax, "y", *style.log_range([theory, *(curves[key] for key in findings.tame)]))
+        style.log_axis(ax, "y", *style.log_range([theory, *(curves[key] for key in results.usable)]))
     ell_axis(ax, ell, log=field != "T")
     style.label_power(ax, 2 * field)
-    handles = _draw_methods(ax, findings, curves) + ax.plot(ell, theory, color="black", lw=2.2, zorder=1.9)
+    handles = _draw_methods(ax, results, curves) + ax.plot(ell, theory, color="black", lw=2.2, zorder=1.9)
     style.add_legend(figure, handles, legend)
     caption = "Bandpowers of the cleaned map, under the mask and without the beam. Its noise has not been subtracted."
-    caption += _off_scale_note(findings) + mean_note(findings)
-    yield Plot("cleaned_spectrum", "Spectrum of the cleaned map", caption, figure, bandpower_rows(findings, ["total"]))
+    caption += _off_scale_note(results) + mean_note(results)
+    yield Plot("cleaned_spectrum", "Spectrum of the cleaned map", caption, figure, bandpower_rows(results, ["total"]))
 
 
 @dataclass(frozen=True)
@@ -157,15 +157,15 @@ def _pivot_label(values: Sequence[float]) -> str:
     return ", then ".join(f"{value:g}" for value in dict.fromkeys(values)).replace("-", "−")
 
 
-def pivot_scan(findings: Findings) -> Iterator[Plot]:
+def pivot_scan(results: DatasetResults) -> Iterator[Plot]:
     """Draw the residual foregrounds for each value of a pivot, against NILC's."""
-    methods = {key: findings.dataset.methods[key] for key in findings.bandpowers}
-    if "foregrounds" not in findings.dataset.components or not (scans := find_scans(methods)):
+    methods = {key: results.dataset.methods[key] for key in results.bandpowers}
+    if "foregrounds" not in results.dataset.components or not (scans := find_scans(methods)):
         return
     blind = [key for key, one in methods.items() if one.fixed and not any(s.all_moments for s in one.scales)][:1]
-    labels, ell = style.labels_of(findings.names), _theory(findings)["ell"]
-    curves = {key: style.positive(table["foregrounds"]) for key, table in findings.bandpowers.items()}
-    low, high = style.log_range(curves[key] for key in findings.tame)
+    labels, ell = style.labels_of(results.names), _theory(results)["ell"]
+    curves = {key: style.positive(table["foregrounds"]) for key, table in results.bandpowers.items()}
+    low, high = style.log_range(curves[key] for key in results.usable)
     figure, axes = style.panels(len(scans), 2.6, gap=0.55)
     rows: list[Row] = []
     for panel, (ax, scan) in enumerate(zip(axes, scans, strict=True)):
@@ -185,12 +185,12 @@ def pivot_scan(findings: Findings) -> Iterator[Plot]:
         ax.legend(loc="lower center", ncols=2, fontsize=6.5, columnspacing=0.8, handletextpad=0.4)
         for key in (*blind, *scan.values):
             value = _pivot_label(scan.values.get(key, ())).replace("−", "-")
-            about = {"panel": panel + 1, "pivot": scan.pivot, "method": findings.names[key]}
+            about = {"panel": panel + 1, "pivot": scan.pivot, "method": results.names[key]}
             about["value"] = scan.values[key][0] if len(set(scan.values.get(key, ()))) == 1 else value
-            powers = zip(ell.tolist(), findings.bandpowers[key]["foregrounds"].tolist(), strict=True)
+            powers = zip(ell.tolist(), results.bandpowers[key]["foregrounds"].tolist(), strict=True)
             rows += [about | {"ell": centre, "foregrounds": power} for centre, power in powers]
     style.label_power(axes[0], "residual foregrounds")
     caption = (
         "Each panel holds methods that null the same moments and differ in one pivot, whose values label the curves."
     )
-    yield Plot("pivot_scan", "Dependence on the pivots", caption + mean_note(findings), figure, rows)
+    yield Plot("pivot_scan", "Dependence on the pivots", caption + mean_note(results), figure, rows)

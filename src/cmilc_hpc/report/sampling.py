@@ -6,8 +6,8 @@ import numpy as np
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.report import projection
-from cmilc_hpc.report.findings import Findings
 from cmilc_hpc.report.projection import FieldView, SkyView
+from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.sphere import healpix
 from cmilc_hpc.sphere.healpix import Healpix
 
@@ -65,9 +65,9 @@ class Samples:
     cmb: OnePoint | None = None
 
 
-def sky_component(findings: Findings) -> str:
+def sky_component(results: DatasetResults) -> str:
     """Return what the full-sky figure of all methods shows."""
-    return "foregrounds" if "foregrounds" in findings.dataset.components else "total"
+    return "foregrounds" if "foregrounds" in results.dataset.components else "total"
 
 
 def _observed(hits: Array | None, points: Array) -> Array | np.float32:
@@ -75,18 +75,18 @@ def _observed(hits: Array | None, points: Array) -> Array | np.float32:
     return np.float32(1) if hits is None else np.where(projection.lookup(hits, points) > 0, 1, np.nan).astype("f4")
 
 
-def sample_maps(findings: Findings) -> Samples | None:
+def sample_maps(results: DatasetResults) -> Samples | None:
     """Return what the figures need of the maps, or None if the run kept none."""
-    dataset, analysis = findings.dataset, findings.dataset.analysis
-    if not findings.first or not findings.store.plan.keeps_maps(dataset, 0):
+    dataset, analysis = results.dataset, results.dataset.analysis
+    if not results.first or not results.store.plan.keeps_maps(dataset, 0):
         return None
-    frame, mask = analysis.frame or "G", findings.stored("mask", "preview")
-    hits = findings.stored("footprint", "hits") if dataset.footprint else None
+    frame, mask = analysis.frame or "G", results.stored("mask", "preview")
+    hits = results.stored("footprint", "hits") if dataset.footprint else None
     residuals = [name for name in RESIDUALS if name in dataset.components]
     shown = [*residuals, "total"]
     if "noise" not in residuals and "split_difference" in dataset.components:
         shown.insert(-1, "split_difference")
-    count = len(findings.first)
+    count = len(results.first)
     columns = 1 if count == 1 else 2 if count <= 4 else 3 if count <= 12 else 4
     centre = projection.choose_field(hits, mask, frame)
     points = projection.gnomonic(*centre, frame, PICTURE_WIDTH // (len(shown) + 1))
@@ -96,7 +96,7 @@ def sample_maps(findings: Findings) -> Samples | None:
         field_lmax=field_view.lmax,
         sky_view=SkyView.of(PICTURE_WIDTH // columns, analysis.lmax, analysis.fwhm_arcmin),
         sky_columns=columns,
-        best=next(key for key in (findings.best or "", *findings.first) if key in findings.first),
+        best=next(key for key in (results.best or "", *results.first) if key in results.first),
     )
     in_sky = _observed(hits, samples.sky_view.points)
     # A map's values at the centres of coarse pixels are a fair sample of its distribution.
@@ -108,11 +108,11 @@ def sample_maps(findings: Findings) -> Samples | None:
     def one_point(alm: Array) -> OnePoint:
         return OnePoint.of(Healpix(nside).synthesise(alm[None])[0, kept], mask[kept])
 
-    for key, stored in findings.each_alm():
+    for key, stored in results.each_alm():
         alm = {name: stored[name].astype(np.complex64) for name in shown}
         for name in shown:
             samples.fields.setdefault(name, {})[key] = field_view(alm[name]) * in_field
-        samples.skies[key] = samples.sky_view(alm[sky_component(findings)]) * in_sky
+        samples.skies[key] = samples.sky_view(alm[sky_component(results)]) * in_sky
         for name in residuals:
             samples.one_point.setdefault(name, {})[key] = one_point(alm[name])
         if key == samples.best and len(residuals) == len(RESIDUALS):

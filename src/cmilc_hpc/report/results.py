@@ -28,7 +28,7 @@ NOISY_POWER_RATIO = 100
 
 
 @dataclass(frozen=True)
-class Verdict:
+class MethodResult:
     """One method's rows of the summary for one likelihood and a_lens, a row per realisation."""
 
     key: str
@@ -87,7 +87,7 @@ class Comparison:
     """All methods under one likelihood. `a_lens` is None for `data`, whose maps are not delensed."""
 
     a_lens: float | None
-    verdicts: Sequence[Verdict]
+    methods: Sequence[MethodResult]
 
     @property
     def title(self) -> str:
@@ -95,12 +95,12 @@ class Comparison:
         return "from the data" if self.a_lens is None else f"a_lens = {self.a_lens:g}"
 
     @property
-    def constrained(self) -> list[Verdict]:
+    def constrained(self) -> list[MethodResult]:
         """Return the methods that measure r."""
-        return [verdict for verdict in self.verdicts if verdict.constrained]
+        return [method for method in self.methods if method.constrained]
 
     @property
-    def best(self) -> Verdict | None:
+    def best(self) -> MethodResult | None:
         """Return the method of lowest delta_r or, from the data, the tightest of those that pass their checks.
 
         There delta_r holds the signal, so choosing by it would favour an estimate that scattered low.
@@ -124,7 +124,7 @@ def _bandpower_blocks(path: Path) -> Iterator[tuple[str, list[str], Array]]:
             yield method, columns, np.array([[float(cell or "nan") for cell in line[2:]] for line in lines])
 
 
-class Findings:
+class DatasetResults:
     """Reads each part of a dataset's results when it is first asked for. Methods go by their safe keys."""
 
     def __init__(self, store: Store, dataset: Dataset, summary: Sequence[Row]) -> None:
@@ -140,8 +140,8 @@ class Findings:
     def _comparisons(self, likelihood: str) -> Iterator[Comparison]:
         mine = [row for row in self.rows if row["likelihood"] == likelihood]
         for (a_lens,), rows in grouped(mine, "a_lens").items():
-            verdicts = [Verdict(key, block) for key, block in self._by_method(rows).items()]
-            yield Comparison(a_lens if likelihood == "residual" else None, verdicts)
+            methods = [MethodResult(key, block) for key, block in self._by_method(rows).items()]
+            yield Comparison(a_lens if likelihood == "residual" else None, methods)
 
     @cached_property
     def forecasts(self) -> list[Comparison]:
@@ -185,9 +185,9 @@ class Findings:
         }
 
     @cached_property
-    def tame(self) -> list[str]:
+    def usable(self) -> list[str]:
         """Return the methods that may set an axis or a colour scale: all but those that noise swamps."""
-        if measured := {verdict.key for one in self.comparisons for verdict in one.constrained}:
+        if measured := {method.key for one in self.comparisons for method in one.constrained}:
             return [key for key in self.names if key in measured]
         power = {key: abs(float(np.median(columns["total"]))) for key, columns in self.bandpowers.items()}
         return [key for key in power if power[key] <= NOISY_POWER_RATIO * min(power.values())]
@@ -196,7 +196,7 @@ class Findings:
     def best(self) -> str | None:
         """Return the method to show where there is room for only one."""
         winners = [one.best.key for one in self.comparisons if one.best]
-        return next(iter([*winners, *self.tame]), None)
+        return next(iter([*winners, *self.usable]), None)
 
     @property
     def true_r(self) -> float | None:
@@ -222,8 +222,8 @@ class Findings:
     @cached_property
     def first(self) -> Mapping[str, Spectra]:
         """Return the first realisation's results of the methods that did not fail, without their alm."""
-        results = read_realisation(self.store, self.dataset, 0)
-        return {key: spectra for key, spectra in results.items() if not spectra.error}
+        found = read_realisation(self.store, self.dataset, 0)
+        return {key: spectra for key, spectra in found.items() if not spectra.error}
 
     def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """Yield the first realisation's alm by component, a method at a time so that memory stays low."""
