@@ -8,6 +8,7 @@ from statistics import fmean, stdev
 from xml.etree import ElementTree
 
 import healpy as hp
+import matplotlib.style
 import numpy as np
 import pytest
 import yaml
@@ -15,7 +16,7 @@ from support import ROOT, SMALL_INSTRUMENT, run_steps, small_config, store_of
 
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.io.tables import read_table
-from cmilc_hpc.report import plot_r, plot_spectra, projection, style, wording
+from cmilc_hpc.report import plot_r, plot_spectra, style, views, wording
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import OnePoint, sample_maps
 from cmilc_hpc.results.jobs import Job
@@ -182,7 +183,7 @@ def test_an_unconstrained_or_failed_method_leaves_the_axis_alone(full):
     failed = dict.fromkeys(wild) | {"status": "failed", "note": "too singular"}
     changes = {"NILC": {}, "cMILC03": wild, ODD_METHOD: failed}
     results = results_of(full, [row | changes[row["method"]] for row in rows])
-    with style.matplotlib_settings():
+    with matplotlib.style.context(style.RC):
         (plot,) = plot_r.bias_and_limits(results)
     largest = max(row["upper_95"] for row in rows if row["method"] == "NILC")
     assert all(largest / 2 < ax.get_xlim()[1] < 3 * largest for ax in plot.figure.axes)
@@ -234,27 +235,37 @@ def test_temperature_maps_alone_on_a_northern_patch(tmp_path):
         assert words in Page(tmp_path / "out").text
     samples = sample_maps(results_of(store))
     assert np.isfinite(samples.fields["total"]["NILC"]).mean() > 0.95
-    assert np.isfinite(samples.skies["NILC"]).mean() == pytest.approx(north.mean(), abs=0.01)
+    ellipse = np.pi / 4
+    assert np.isfinite(samples.skies["total"]["NILC"]).mean() == pytest.approx(ellipse * north.mean(), abs=0.01)
 
 
 @pytest.mark.parametrize("frame", "GCE")
 def test_the_field_is_where_healpy_puts_it(frame):
-    points = projection.gnomonic(*projection.BICEP2_RA_DEC, frame, 101)
+    view = views.View.of_field(views.BICEP2_RA_DEC, frame, 101, 40, 0.0)
+    points = view.directions
     ra, dec = hp.vec2ang(points.reshape(-1, 3) @ hp.Rotator(coord=[frame, "C"]).mat.T, lonlat=True)
     ra, dec = ((ra + 180) % 360 - 180).reshape(points.shape[:2]), dec.reshape(points.shape[:2])
-    assert (ra[:, 50].mean(), dec[0, 50], dec[-1, 50]) == pytest.approx((0, -47.5, -67.5), abs=0.01)
+    assert (ra[:, 50].mean(), dec[:, 50].mean()) == pytest.approx((0, -57.5), abs=0.01)
+    assert (dec[0, 50], dec[-1, 50]) == pytest.approx((-67.5, -47.5), abs=0.4), "to within a pixel"
     assert ra[0, 0] > 0, "east is to the left"
     alm = sht.white_alm(np.random.default_rng(3), 40)
     expected = hp.get_interp_val(hp.alm2map(alm, 256), *hp.vec2ang(points.reshape(-1, 3)))
-    assert projection.FieldView.of(points, 40)(alm).ravel() == pytest.approx(expected, abs=0.03 * expected.std())
+    assert view.picture(alm).ravel() == pytest.approx(expected, abs=0.03 * expected.std())
 
 
 def test_the_whole_sky_has_north_up_and_east_left():
-    view = projection.SkyView.of(200, 8, 0.0)
-    for axis, bright in ((2, np.s_[:50]), (1, np.s_[:, :100])):
-        picture = np.zeros(view.inside.shape)
-        picture[view.inside] = view(hp.map2alm(hp.pix2vec(16, np.arange(3072))[axis], 8))
-        assert picture[bright].min() > -0.03 and picture[bright].max() > 0.95
+    view = views.View.of_sky(200, 8, 0.0)
+    for axis, bright in ((2, np.s_[50:]), (1, np.s_[:, :100])):
+        picture = view.picture(hp.map2alm(hp.pix2vec(16, np.arange(3072))[axis], 8))
+        assert np.nanmin(picture[bright]) > -0.03 and np.nanmax(picture[bright]) > 0.95
+
+
+@pytest.mark.parametrize("frame", "GCE")
+def test_the_field_finds_a_tiny_patch(frame):
+    centre = hp.Rotator(coord=["C", frame]).mat @ hp.ang2vec(151, 27, lonlat=True)
+    hits = 1.0 * (centre @ hp.pix2vec(64, np.arange(12 * 64**2)) > np.cos(np.radians(1.5)))
+    directions = views.field_directions(views.choose_field(hits, hits, frame), frame, 100)
+    assert (directions @ centre).max() > np.cos(np.radians(0.5))
 
 
 def shipped(name):

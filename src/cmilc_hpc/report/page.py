@@ -8,14 +8,15 @@ from importlib.resources import files
 from pathlib import Path
 
 import jinja2
+import matplotlib.style
 
 from cmilc_hpc import __version__
 from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.tables import Row, write_table
-from cmilc_hpc.report import font, plot_data, plot_maps, plot_method, plot_one_point, plot_r, plot_spectra, wording
+from cmilc_hpc.report import plot_data, plot_maps, plot_method, plot_one_point, plot_r, plot_spectra, wording
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import sample_maps
-from cmilc_hpc.report.style import Plot, matplotlib_settings
+from cmilc_hpc.report.style import RC, Plot
 from cmilc_hpc.results.store import Store
 
 FOLDER = "figures"
@@ -40,7 +41,7 @@ def _picture(plot: Plot) -> str:
         kind, content = "jpeg", buffer.getvalue()
     else:
         plot.figure.savefig(buffer, format="svg", metadata={"Date": None})
-        kind, content = "svg+xml", font.for_browsers(buffer.getvalue())
+        kind, content = "svg+xml", buffer.getvalue()
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
@@ -96,7 +97,8 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     datasets = list(store.plan.datasets.values())
     everything = [DatasetResults(store, dataset, summary) for dataset in datasets]
     gallery = Gallery(store.plan.outdir)
-    with matplotlib_settings():
+    # A user's matplotlibrc, with TeX say, must not reach the figures.
+    with matplotlib.style.context(RC, after_reset=True):
         sections = [
             {
                 "name": results.dataset.name,

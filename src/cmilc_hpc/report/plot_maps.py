@@ -9,10 +9,10 @@ from cmilc_hpc.common.types import Array
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.mosaic import PAPER, Mosaic, shades
-from cmilc_hpc.report.projection import BICEP2_RA_DEC, FIELD_DEG, SkyView
 from cmilc_hpc.report.results import DatasetResults
-from cmilc_hpc.report.sampling import Samples, sky_component
+from cmilc_hpc.report.sampling import Samples, sky_columns
 from cmilc_hpc.report.style import WIDTH, Plot
+from cmilc_hpc.report.views import BICEP2_RA_DEC, FIELD_DEG, View
 
 TITLES = {
     "foregrounds": "residual foregrounds",
@@ -73,7 +73,7 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     for column, (component, pictures) in enumerate(columns.items()):
         limit = _colour_limit(results, pictures)
         for row, picture in enumerate(pictures.values()):
-            mosaic.place(row, column, shades(picture / limit))
+            mosaic.place(row, column, shades(picture[::-1] / limit))
         mosaic.heading(0, column, TITLES.get(component) or f"minus {labels[next(iter(total))]}")
         middle = mosaic.corner(0, column)[0] + mosaic.tile_width / 2
         mosaic.colour_bar(middle, 0.65 * mosaic.tile_width, _ticks(limit), "μK")
@@ -86,7 +86,8 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     caption += (
         f"{analysis.field} in {FIELD_DEG[0]:g}° × {FIELD_DEG[1]:g}° about RA {ra:.0f}°, "
         f"Dec {style.power_of_ten(dec)}°, with north up and a beam of {analysis.fwhm_arcmin:g}′, to "
-        f"ℓ = {samples.field_lmax}. Each column has one colour scale, which the noisiest methods may saturate."
+        f"ℓ = {len(samples.field_view.window) - 1}. Each column has one colour scale, "
+        "which the noisiest methods may saturate."
     )
     caption += " The CMB alone is the cleaned map less both residuals." * ("cmb" in columns)
     caption += " The maps state no frame, and are taken as Galactic." * (analysis.frame is None)
@@ -94,13 +95,12 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     yield Plot("field", title, caption + _notes(results), mosaic.finish(), rows, raster=True)
 
 
-def _globes(results: DatasetResults, view: SkyView, skies: Mapping[str, Array], across: int, limit: float) -> Figure:
+def _globes(results: DatasetResults, view: View, skies: Mapping[str, Array], across: int, limit: float) -> Figure:
     labels, margin = style.labels_of(results.names), 0.1 if len(results.first) == 1 or across > 1 else 1.0
     grid = (-(-len(skies) // across), across)
-    mosaic = Mosaic(grid, view.inside.shape, gaps=(0.24, 0.08), left=margin, right=margin)
+    mosaic = Mosaic(grid, view.directions.shape[:2], gaps=(0.24, 0.08), left=margin, right=margin)
     for index, (key, values) in enumerate(skies.items()):
-        tile = np.full(view.inside.shape, PAPER, np.uint8)
-        tile[view.inside] = shades(values / limit)
+        tile = np.where(np.isnan(view.directions[..., 0]), PAPER, shades(values / limit))[::-1]
         mosaic.place(*divmod(index, across), tile)
         mosaic.heading(*divmod(index, across), labels[key])
     mosaic.colour_bar(WIDTH / 2, 2.5, _ticks(limit), "μK")
@@ -111,10 +111,8 @@ def whole_sky(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     """Draw every method's residual foregrounds and the best one's map, or else every method's map."""
     analysis = results.dataset.analysis
     frame = f"{FRAMES[analysis.frame]} coordinates" if analysis.frame else "the maps' own coordinates"
-    figures = [(sky_component(results), samples.sky_view, samples.skies, samples.sky_columns)]
-    if samples.best_sky is not None:
-        figures.append(("total", samples.best_sky[0], {samples.best: samples.best_sky[1]}, 1))
-    for component, view, skies, across in figures:
+    for component, skies in sorted(samples.skies.items()):
+        view, across = samples.sky_views[component], sky_columns(len(skies))
         limit = _colour_limit(results, skies)
         caption = (
             f"The {TITLES[component]} in {analysis.field}, unmasked, at a resolution of {view.fwhm_arcmin:g}′, in "

@@ -18,7 +18,7 @@ def histograms(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     if not samples.one_point:
         return
     labels = style.labels_of(results.names)
-    legend = [*(labels[key] for key in samples.skies), *(["CMB"] if samples.cmb else [])]
+    legend = [*(labels[key] for key in results.first), *(["CMB"] if samples.cmb else [])]
     figure, axes = style.panels(len(samples.one_point), 2.3, legend=legend)
     rows: list[Row] = []
     for ax, (component, found) in zip(axes, samples.one_point.items(), strict=True):

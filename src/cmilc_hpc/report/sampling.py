@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cmilc_hpc.common.types import Array
-from cmilc_hpc.report import projection
-from cmilc_hpc.report.projection import FieldView, SkyView
 from cmilc_hpc.report.results import DatasetResults
+from cmilc_hpc.report.views import View, choose_field
 from cmilc_hpc.sphere import healpix
 from cmilc_hpc.sphere.healpix import Healpix
 
@@ -54,25 +53,17 @@ class Samples:
     """
 
     centre: tuple[float, float]
-    field_lmax: int
-    sky_view: SkyView
-    sky_columns: int
-    best: str
+    field_view: View
+    sky_views: dict[str, View]
     fields: dict[str, dict[str, Array]] = field(default_factory=dict)
-    skies: dict[str, Array] = field(default_factory=dict)
-    best_sky: tuple[SkyView, Array] | None = None
+    skies: dict[str, dict[str, Array]] = field(default_factory=dict)
     one_point: dict[str, dict[str, OnePoint]] = field(default_factory=dict)
     cmb: OnePoint | None = None
 
 
-def sky_component(results: DatasetResults) -> str:
-    """Return what the full-sky figure of all methods shows."""
-    return "foregrounds" if "foregrounds" in results.dataset.components else "total"
-
-
-def _observed(hits: Array | None, points: Array) -> Array | np.float32:
-    """Return 1 inside the footprint and NaN outside it."""
-    return np.float32(1) if hits is None else np.where(projection.lookup(hits, points) > 0, 1, np.nan).astype("f4")
+def sky_columns(count: int) -> int:
+    """Return how many of `count` full skies go side by side."""
+    return 1 if count == 1 else 2 if count <= 4 else 3 if count <= 12 else 4
 
 
 def sample_maps(results: DatasetResults) -> Samples | None:
@@ -86,19 +77,13 @@ def sample_maps(results: DatasetResults) -> Samples | None:
     shown = [*residuals, "total"]
     if "noise" not in residuals and "split_difference" in dataset.components:
         shown.insert(-1, "split_difference")
-    count = len(results.first)
-    columns = 1 if count == 1 else 2 if count <= 4 else 3 if count <= 12 else 4
-    centre = projection.choose_field(hits, mask, frame)
-    points = projection.gnomonic(*centre, frame, PICTURE_WIDTH // (len(shown) + 1))
-    field_view, in_field = FieldView.of(points, analysis.lmax), _observed(hits, points)
-    samples = Samples(
-        centre=centre,
-        field_lmax=field_view.lmax,
-        sky_view=SkyView.of(PICTURE_WIDTH // columns, analysis.lmax, analysis.fwhm_arcmin),
-        sky_columns=columns,
-        best=next(key for key in (results.best or "", *results.first) if key in results.first),
-    )
-    in_sky = _observed(hits, samples.sky_view.points)
+    best = next(key for key in (results.best, *results.first) if key in results.first)
+    # Over the whole sky, all methods show their foregrounds if they have any, and then the best one its map.
+    of_all = "foregrounds" if "foregrounds" in residuals else "total"
+    widths = {"total": 2 * PICTURE_WIDTH // 3, of_all: PICTURE_WIDTH // sky_columns(len(results.first))}
+    centre, resolution = choose_field(hits, mask, frame), (analysis.lmax, analysis.fwhm_arcmin)
+    field_view = View.of_field(centre, frame, PICTURE_WIDTH // (len(shown) + 1), *resolution)
+    samples = Samples(centre, field_view, {name: View.of_sky(width, *resolution) for name, width in widths.items()})
     # A map's values at the centres of coarse pixels are a fair sample of its distribution.
     nside = healpix.nside_of(mask)
     if hits is not None:
@@ -111,13 +96,11 @@ def sample_maps(results: DatasetResults) -> Samples | None:
     for key, stored in results.each_alm():
         alm = {name: stored[name].astype(np.complex64) for name in shown}
         for name in shown:
-            samples.fields.setdefault(name, {})[key] = field_view(alm[name]) * in_field
-        samples.skies[key] = samples.sky_view(alm[sky_component(results)]) * in_sky
+            samples.fields.setdefault(name, {})[key] = field_view.picture(alm[name], hits)
+            if name == of_all or (name, key) == ("total", best):
+                samples.skies.setdefault(name, {})[key] = samples.sky_views[name].picture(alm[name], hits)
         for name in residuals:
             samples.one_point.setdefault(name, {})[key] = one_point(alm[name])
-        if key == samples.best and len(residuals) == len(RESIDUALS):
+        if key == best and len(residuals) == len(RESIDUALS):
             samples.cmb = one_point(alm["total"] - alm["foregrounds"] - alm["noise"])
-        if key == samples.best and "foregrounds" in residuals:
-            view = SkyView.of(2 * PICTURE_WIDTH // 3, analysis.lmax, analysis.fwhm_arcmin)
-            samples.best_sky = view, view(alm["total"]) * _observed(hits, view.points)
     return samples

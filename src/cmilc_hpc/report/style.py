@@ -4,13 +4,12 @@ Margins are set by hand, and there are no minor ticks, because a layout pass wou
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import matplotlib.style
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,14 +17,14 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.io.tables import Row
-from cmilc_hpc.report.font import glyphs, small_font
 
 WIDTH = 7.2  # Inches: two columns of a journal's page.
+FONT = "DejaVu Sans"
 LONGEST_LABEL = 26
 RED, GREEN, BLUE, GREY = "#c0392b", "#00795c", "#0061a8", "#666666"
 RC: dict[Any, Any] = {
     "font.size": 8,
-    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "font.sans-serif": [FONT, "Verdana", "Arial"],  # The others are for browsers that lack it.
     "mathtext.default": "regular",
     "axes.titlesize": 8.5,
     "axes.titley": 1.0,
@@ -63,17 +62,10 @@ class Plot:
     raster: bool = False
 
 
-@contextmanager
-def matplotlib_settings() -> Iterator[None]:
-    """Draw with the report's settings alone: a user's matplotlibrc, with TeX say, must not reach the figures."""
-    with small_font() as families, matplotlib.style.context(["default", RC, {"font.family": families}]):
-        yield
-
-
 def labels_of(names: Mapping[str, str]) -> dict[str, str]:
     """Return short, distinct labels for names by their keys. A name that the font lacks goes by its key."""
-    half = LONGEST_LABEL // 2
-    texts = [name if glyphs().issuperset(map(ord, name)) else key for key, name in names.items()]
+    half, glyphs = LONGEST_LABEL // 2, font_manager.get_font(font_manager.findfont(FONT)).get_charmap()
+    texts = [name if all(ord(letter) in glyphs for letter in name) else key for key, name in names.items()]
     texts = [text if len(text) <= LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}" for text in texts]
     return {
         key: text if texts.count(text) == 1 else f"{text} ({index + 1})"

@@ -1,0 +1,78 @@
+"""Which part of the sky a picture shows, and how finely. The projections are healpy's, so row 0 is at the bottom."""
+
+import math
+from dataclasses import dataclass
+
+import ducc0
+import healpy
+import numpy as np
+from healpy.projector import GnomonicProj, MollweideProj
+
+from cmilc_hpc.common.types import Array
+from cmilc_hpc.sky.channels import gaussian_beam
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
+
+BICEP2_RA_DEC = (0.0, -57.5)
+FIELD_DEG = (50.0, 20.0)
+ENOUGH_COVERED = 0.6
+
+
+def _lookup(values: Array, directions: Array) -> Array:
+    return values[Healpix.of(values).pixels_at(directions)]
+
+
+def field_directions(ra_dec: tuple[float, float], frame: str, width: int) -> Array:
+    """Return the directions in `frame`, (row, column, 3), of a field with celestial north up."""
+    half_x, half_y = np.tan(np.radians(FIELD_DEG) / 2)
+    height, pixel_arcmin = round(width * half_y / half_x), 60 * math.degrees(2 * half_x / width)
+    projector = GnomonicProj(rot=ra_dec, xsize=width, ysize=height, reso=pixel_arcmin)
+    return np.stack(healpy.Rotator(coord=["C", frame])(*projector.xy2vec(projector.ij2xy())), axis=-1)
+
+
+def choose_field(hits: Array | None, mask: Array, frame: str) -> tuple[float, float]:
+    """Return the RA and Dec of BICEP2's field or, if the footprint misses it, of the best observed one."""
+    if hits is None or np.mean(_lookup(hits, field_directions(BICEP2_RA_DEC, frame, 40)) > 0) >= ENOUGH_COVERED:
+        return BICEP2_RA_DEC
+    to_frame = healpy.Rotator(coord=["C", frame]).mat
+    coarse = Healpix(8).directions(np.arange(Healpix(8).size))
+    # The mask's own peak is a candidate too, for a patch so small that it falls between the others.
+    peak = Healpix.of(mask).directions(np.array([mask.argmax()])) @ to_frame
+    ra, dec = np.round(healpy.vec2ang(np.vstack([coarse[_lookup(hits, coarse @ to_frame.T) > 0], peak]), lonlat=True))
+
+    def score(centre: tuple[float, float]) -> float:
+        directions = field_directions(centre, frame, 25)
+        return float(np.mean(_lookup(hits, directions) * (0.01 + _lookup(mask, directions))))
+
+    return max(zip(ra.tolist(), dec.tolist(), strict=True), key=score)
+
+
+@dataclass(frozen=True)
+class View:
+    """The direction of each pixel of a picture, (row, column, 3), and the window in l of what the pixels can show."""
+
+    directions: Array
+    window: Array
+    fwhm_arcmin: float
+
+    @classmethod
+    def of_field(cls, ra_dec: tuple[float, float], frame: str, width: int, lmax: int, beam_arcmin: float) -> "View":
+        """Return a gnomonic view, without the multipoles that are finer than its pixels."""
+        lmax = min(lmax, round(180 * width / FIELD_DEG[0]))
+        return cls(field_directions(ra_dec, frame, width), np.ones(lmax + 1), beam_arcmin)
+
+    @classmethod
+    def of_sky(cls, width: int, lmax: int, beam_arcmin: float) -> "View":
+        """Return Mollweide's view, smoothed to 1.5 pixels in steps of 30′. Off the ellipse, directions are NaN."""
+        projector, fwhm_arcmin = MollweideProj(xsize=width), max(beam_arcmin, 30 * round(1.5 * 720 / width))
+        window = gaussian_beam(math.sqrt(fwhm_arcmin**2 - beam_arcmin**2), min(lmax, round(0.7 * width)), "T")
+        return cls(np.stack(projector.xy2vec(np.array(projector.ij2xy()), direct=True), axis=-1), window, fwhm_arcmin)
+
+    def picture(self, alm: Array, hits: Array | None = None) -> Array:
+        """Return a field at the pixels' centres, with NaN off the sky and where there are no `hits`."""
+        on_sky = np.isfinite(self.directions[..., 0])
+        directions, picture = self.directions[on_sky], np.full(on_sky.shape, np.nan, np.float32)
+        alm, angles = sht.filtered(alm, self.window)[None], np.column_stack(healpy.vec2ang(directions))
+        (values,) = ducc0.sht.synthesis_general(alm=alm, spin=0, lmax=sht.lmax_of(alm), loc=angles, epsilon=1e-4)
+        picture[on_sky] = values if hits is None else np.where(_lookup(hits, directions) > 0, values, np.nan)
+        return picture
