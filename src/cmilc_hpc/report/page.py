@@ -20,7 +20,6 @@ from cmilc_hpc.report.style import RC, Plot
 from cmilc_hpc.results.store import Store
 
 FOLDER = "figures"
-RASTER_DPI = 180
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ def _picture(plot: Plot) -> str:
     """Return a data URI. Maps are JPEG, as noise would make a lossless page five times the size."""
     buffer = io.BytesIO()
     if plot.raster:
-        plot.figure.savefig(buffer, format="jpeg", dpi=RASTER_DPI, pil_kwargs={"quality": 85, "subsampling": 0})
+        plot.figure.savefig(buffer, format="jpeg", pil_kwargs={"quality": 85, "subsampling": 0})
         kind, content = "jpeg", buffer.getvalue()
     else:
         plot.figure.savefig(buffer, format="svg", metadata={"Date": None})
@@ -58,6 +57,10 @@ class Gallery:
         for plot in plots:
             stem = Path(FOLDER, folder, plot.name).as_posix()
             pdf, table = self.outdir / f"{stem}.pdf", self.outdir / f"{stem}.csv"
+            # Lay the figure out once, and not again for each format.
+            if engine := plot.figure.get_layout_engine():
+                engine.execute(plot.figure)
+            plot.figure.set_layout_engine(None)
             with atomic(pdf) as partial:
                 plot.figure.savefig(partial, format="pdf", metadata={"Title": plot.title, "CreationDate": None})
             write_table(table, list({column: None for row in plot.rows for column in row}), plot.rows)

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from statistics import fmean
 
 import numpy as np
-from matplotlib.lines import Line2D
 
 from cmilc_hpc.likelihood.diagnostics import LARGEST_SHIFT, SMALLEST_PTE
 from cmilc_hpc.report import style
-from cmilc_hpc.report.plot_r import draw_dots, mean_note, method_rows
+from cmilc_hpc.report.plot_r import draw_dots, draw_estimate, mean_note, method_rows
 from cmilc_hpc.report.plot_spectra import bandpower_rows, ell_axis, expected_cmb
 from cmilc_hpc.report.results import Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
+from cmilc_hpc.report.wording import scientific
 
 WIDEST_SIGMA_RATIO = 8
 MOST_SPECTRA = 4
@@ -23,49 +23,31 @@ def _competitive(measurement: Comparison) -> list[MethodResult]:
     return [one for one in measurement.constrained if one.mean("sigma_r") <= WIDEST_SIGMA_RATIO * tightest]
 
 
-def _r_range(results: DatasetResults, shown: list[MethodResult], sigmas: float) -> tuple[float, float]:
-    ends = [method.mean("r") + side * sigmas * method.mean("sigma_r") for method in shown for side in (-1, 1)]
-    ends += [0.0, results.true_r or 0.0] if shown else [-0.1, 0.1]
-    margin = 0.04 * (max(ends) - min(ends))
-    return min(ends) - margin, max(ends) + margin
-
-
 def estimates(results: DatasetResults) -> Iterator[Plot]:
     """Draw each method's r, beside that of the cleaner half of the mask."""
     if not (measurement := results.measurement):
         return
     shown = _competitive(measurement)
-    low, high = _r_range(results, shown, 2.3)
-    unit, unit_label = style.unit_of((high - low) / 3)
-    key = {
-        "r ± 1σ, 2σ": Line2D([], [], color=BLUE, marker="o", mfc="white", lw=2),
-        "biased, or with a warning": Line2D([], [], color=RED, marker="s", lw=2),
-        "cleaner half of the mask": Line2D([], [], color="black", marker="x", ls=""),
-    }
-    if results.true_r is not None:
-        key["true r"] = Line2D([], [], color=GREY, ls="--")
-    figure, (ax,) = style.row_panels(1, list(style.labels_of(results.names).values()), legend=list(key))
-    ax.set(xlim=(low / unit, high / unit), xlabel=f"r / {unit_label}")
+    figure, (ax,) = style.row_panels(1, results.labels.values())
+    ax.set_xlabel("r")
     ax.axvline(0, color=GREY, lw=0.6)
     if results.true_r is not None:
-        ax.axvline(results.true_r / unit, color=GREY, ls="--")
+        ax.axvline(results.true_r, color=GREY, ls="--", label="true r")
     rows = method_rows([measurement])
     halves = {name: fmean(row["r_cleaner_half"] for row in checks) for name, checks in results.checks.items()}
     for row, method in enumerate(measurement.methods):
         rows[row] = {**rows[row], "r_cleaner_half": halves.get(method.key), "warned": method.warned}
         if not method.constrained:
             style.remark(ax, row, method.status)
-            continue
-        r, sigma_r = method.mean("r") / unit, method.mean("sigma_r") / unit
-        if method not in shown:
-            style.remark(ax, row, f"off the scale: {r:z.0f} ± {sigma_r:.0f}".replace("-", "−"))
-            continue
-        suspect = method.status == "biased" or method.warned > len(method.rows) / 2
-        colour, half_widths = RED if suspect else BLUE, sigma_r * np.array([1, 2])
-        ax.hlines([row, row], r - half_widths, r + half_widths, color=colour, lw=[2.8, 0.9])
-        ax.plot(r, row, "s" if suspect else "o", color=colour, mfc=colour if suspect else "white", ms=5)
-        ax.plot(halves[method.key] / unit, row + 0.3, "x", color="black", mew=0.8)
-    style.add_legend(figure, list(key.values()), list(key))
+        elif method not in shown:
+            style.remark(ax, row, f"off the scale: {scientific(method.mean('r'), method.mean('sigma_r'))}")
+        elif method.suspect:
+            draw_estimate(ax, row, method, color=RED, marker="s", label="biased, or with a warning")
+        else:
+            draw_estimate(ax, row, method, color=BLUE, marker="o", mfc="white", label="r ± 1σ, 2σ")
+        if method in shown and method.key in halves:
+            ax.plot(halves[method.key], row + 0.3, "kx", mew=0.8, label="cleaner half of the mask")
+    style.add_legend(figure)
     caption = (
         "r from the cross-spectrum of the two splits, with no knowledge of the foregrounds. The maps are not "
         "delensed, so the result is the same for every a_lens. The errors are those of one realisation."
@@ -81,19 +63,15 @@ def posteriors(results: DatasetResults) -> Iterator[Plot]:
     shown = [one.key for one in _competitive(results.measurement) if one.key in curves] if results.measurement else []
     if not shown:
         return
-    labels = style.labels_of(results.names)
     high = max(curves[key][0][curves[key][1] > 0.02 * curves[key][1].max()].max() for key in shown)
-    unit, unit_label = style.unit_of(high / 3)
-    figure, (ax,) = style.panels(1, 2.3, legend=[labels[key] for key in shown])
-    handles = []
+    figure, (ax,) = style.panels(1, 2.9)
     for key in shown:
         r, density = curves[key]
-        look = style.curve_style(list(labels).index(key), len(r) // 3)
-        handles += ax.plot(r / unit, density / density.max(), **look)
+        ax.plot(r, density / density.max(), **results.look(key, len(r) // 3))
     if results.true_r is not None:
-        ax.axvline(results.true_r / unit, color=GREY, ls="--")
-    ax.set(xlim=(0, high / unit), ylim=(0, 1.05), xlabel=f"r / {unit_label}", ylabel="posterior / its peak")
-    style.add_legend(figure, handles, [labels[key] for key in shown])
+        ax.axvline(results.true_r, color=GREY, ls="--")
+    ax.set(xlim=(0, high), ylim=(0, 1.05), xlabel="r", ylabel="posterior / its peak")
+    style.add_legend(figure)
     caption = "The posterior of r, with a flat prior on r ≥ 0"
     caption += ", in the first realisation." if results.dataset.realisations > 1 else "."
     if left_out := [results.names[key] for key in curves if key not in shown]:
@@ -106,30 +84,28 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
     """Draw the splits' cross bandpowers of the best few methods, and their distance from the expected CMB."""
     if "split_difference" not in results.dataset.components or not results.usable:
         return
-    labels, keys = style.labels_of(results.names), results.usable
+    keys = results.usable
     if results.measurement and (best := results.measurement.best):
         ranked = sorted(_competitive(results.measurement), key=lambda one: one.mean("sigma_r"))
         # The tightest methods null the fewest moments and look alike, so the choice spans the range.
         picks = np.linspace(0, len(ranked) - 1, MOST_SPECTRA - 1).round().astype(int)
-        keys = [key for key in labels if key in {best.key, *(ranked[index].key for index in picks)}]
+        keys = [key for key in results.names if key in {best.key, *(ranked[index].key for index in picks)}]
     keys = keys[:MOST_SPECTRA]
     first = results.bandpowers[keys[0]]
     ell, fitted = first["ell"], first["fitted"] > 0
     theory_label, theory = expected_cmb(results)
     with_errors = bool(np.isfinite(first["cross_sigma"]).any())
-    legend = [*(labels[key] for key in keys), theory_label]
-    figure, axes = style.panels(1 + with_errors, 2.3, legend=legend)
-    handles = []
+    figure, axes = style.panels(1 + with_errors, 3.0)
     for place, key in enumerate(keys):
         columns = results.bandpowers[key]
         x = ell[fitted] + (place - (len(keys) - 1) / 2) * results.dataset.binning.delta_ell / (len(keys) + 2)
         cross, sigma = columns["cross"][fitted], columns["cross_sigma"][fitted]
-        look = style.line_style(list(labels).index(key), linestyle="", ms=3.5)
-        handles += axes[0].plot(x, cross, **look)
+        look = results.look(key, linestyle="", ms=3.5)
+        axes[0].plot(x, cross, **look)
         if with_errors:
             axes[0].vlines(x, cross - sigma, cross + sigma, color=look["color"], lw=0.7)
             axes[1].plot(x, (cross - theory[fitted]) / sigma, **look)
-    handles += axes[0].plot(ell[fitted], theory[fitted], color="black", zorder=1)
+    axes[0].plot(ell[fitted], theory[fitted], color="black", zorder=1, label=theory_label)
     axes[0].set_title("cross bandpowers")
     style.label_power(axes[0])
     if with_errors:
@@ -138,7 +114,7 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
         axes[1].axhline(0, color="black", lw=0.8, zorder=1)
     for ax in axes:
         ell_axis(ax, ell[fitted], log=False)
-    style.add_legend(figure, handles, legend)
+    style.add_legend(figure)
     caption = "The cross-spectrum of the two cleaned splits, corrected for the ILC bias. It holds no noise bias."
     caption += " The bars are the 1σ errors of one realisation." * with_errors
     caption += " The table has every method." * (len(keys) < len(results.bandpowers))
@@ -150,7 +126,7 @@ def checks(results: DatasetResults) -> Iterator[Plot]:
     """Draw the goodness of fit, and how far r moves with the mask and the method."""
     if not results.checks:
         return
-    figure, axes = style.row_panels(3, list(style.labels_of(results.names).values()))
+    figure, axes = style.row_panels(3, results.labels.values())
     reach = 2 * LARGEST_SHIFT
     layout = (
         ("pte", "goodness of fit", "probability of a worse χ²", (SMALLEST_PTE / 20, 1.3), [SMALLEST_PTE]),

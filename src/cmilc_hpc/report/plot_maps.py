@@ -1,18 +1,21 @@
 """Figures of the first realisation's maps: one field and the whole sky."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.patches import Ellipse
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
-from cmilc_hpc.report.mosaic import PAPER, Mosaic, shades
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import Samples, sky_columns
 from cmilc_hpc.report.style import WIDTH, Plot
-from cmilc_hpc.report.views import BICEP2_RA_DEC, FIELD_DEG, View
+from cmilc_hpc.report.views import BICEP2_RA_DEC, FIELD_DEG
 
 TITLES = {
     "foregrounds": "residual foregrounds",
@@ -32,8 +35,14 @@ def _colour_limit(results: DatasetResults, pictures: Mapping[str, Array]) -> flo
     return float(f"{np.percentile(tops, 60):.2g}") if tops else 1.0
 
 
-def _ticks(limit: float) -> list[str]:
-    return [f"−{limit:g}", "0", f"{limit:g}"]
+def _show(ax: Axes, picture: Array, limit: float, extent: tuple[float, float, float, float]) -> AxesImage:
+    look: dict[str, Any] = {"vmin": -limit, "vmax": limit, "origin": "lower", "interpolation": "none"}
+    return ax.imshow(picture, style.DIVERGING, extent=extent, **look)
+
+
+def _colour_bar(figure: Figure, image: AxesImage, axes: Sequence[Axes], **size: Any) -> None:
+    low, high = image.get_clim()
+    figure.colorbar(image, ax=axes, location="bottom", pad=0.01, ticks=[low, 0, high], label="μK", **size)
 
 
 def _statistics(results: DatasetResults, component: str, pictures: Mapping[str, Array], limit: float) -> list[Row]:
@@ -65,21 +74,18 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
         columns["cmb"] = {key: total[key] - columns["foregrounds"][key] - columns["noise"][key] for key in total}
     elif len(total) > 1:
         columns["change_from_first"] = {key: total[key] - next(iter(total.values())) for key in total}
-    labels = style.labels_of(results.names)
-    left = style.text_width(labels[key] for key in total) + 0.2
-    right = 0.1 if len(columns) > 1 else WIDTH - left - 4.5
-    mosaic = Mosaic((len(total), len(columns)), next(iter(total.values())).shape, left=left, right=right)
+    labels = [results.labels[key] for key in total]
+    width, shape = min((WIDTH - style.text_width(labels) - 0.4) / len(columns), 4.5), FIELD_DEG[0] / FIELD_DEG[1]
+    figure, axes = style.row_panels(len(columns), labels, pitch=width / shape, across=len(columns))
     rows: list[Row] = []
-    for column, (component, pictures) in enumerate(columns.items()):
+    for ax, (component, pictures) in zip(axes, columns.items(), strict=True):
         limit = _colour_limit(results, pictures)
         for row, picture in enumerate(pictures.values()):
-            mosaic.place(row, column, shades(picture[::-1] / limit))
-        mosaic.heading(0, column, TITLES.get(component) or f"minus {labels[next(iter(total))]}")
-        middle = mosaic.corner(0, column)[0] + mosaic.tile_width / 2
-        mosaic.colour_bar(middle, 0.65 * mosaic.tile_width, _ticks(limit), "μK")
+            image = _show(ax, picture, limit, (0, 0.94 * shape, row + 0.47, row - 0.47))
+        ax.set(title=TITLES.get(component) or f"minus {labels[0]}", xticks=[], frame_on=False)
+        ax.grid(False)
+        _colour_bar(figure, image, [ax], shrink=0.65, aspect=8 * width)
         rows += _statistics(results, component, pictures, limit)
-    for row, key in enumerate(total):
-        mosaic.text(left - 0.07, mosaic.corner(row, 0)[1] + mosaic.tile_height / 2, labels[key], ha="right")
     analysis, (ra, dec) = results.dataset.analysis, samples.centre
     bicep2 = samples.centre == BICEP2_RA_DEC
     caption = "" if bicep2 else "The footprint misses BICEP2's field, so this is the best observed one. "
@@ -92,19 +98,19 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     caption += " The CMB alone is the cleaned map less both residuals." * ("cmb" in columns)
     caption += " The maps state no frame, and are taken as Galactic." * (analysis.frame is None)
     title = "The BICEP2 field" if bicep2 else "A field of the footprint"
-    yield Plot("field", title, caption + _notes(results), mosaic.finish(), rows, raster=True)
+    yield Plot("field", title, caption + _notes(results), figure, rows, raster=True)
 
 
-def _globes(results: DatasetResults, view: View, skies: Mapping[str, Array], across: int, limit: float) -> Figure:
-    labels, margin = style.labels_of(results.names), 0.1 if len(results.first) == 1 or across > 1 else 1.0
-    grid = (-(-len(skies) // across), across)
-    mosaic = Mosaic(grid, view.directions.shape[:2], gaps=(0.24, 0.08), left=margin, right=margin)
-    for index, (key, values) in enumerate(skies.items()):
-        tile = np.where(np.isnan(view.directions[..., 0]), PAPER, shades(values / limit))[::-1]
-        mosaic.place(*divmod(index, across), tile)
-        mosaic.heading(*divmod(index, across), labels[key])
-    mosaic.colour_bar(WIDTH / 2, 2.5, _ticks(limit), "μK")
-    return mosaic.finish()
+def _globes(results: DatasetResults, skies: Mapping[str, Array], limit: float) -> Figure:
+    across = sky_columns(len(skies))
+    figure, axes = style.panels(len(skies), min(WIDTH / across / 2, 2.7) + 0.2, across=across, below=0.5)
+    for ax, (key, picture) in zip(axes, skies.items(), strict=True):
+        image = _show(ax, picture, limit, (-2, 2, -1, 1))
+        image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
+        ax.set_title(results.labels[key], size=7.5)
+        ax.set_axis_off()
+    _colour_bar(figure, image, axes, shrink=0.35, aspect=30)
+    return figure
 
 
 def whole_sky(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
@@ -112,7 +118,7 @@ def whole_sky(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     analysis = results.dataset.analysis
     frame = f"{FRAMES[analysis.frame]} coordinates" if analysis.frame else "the maps' own coordinates"
     for component, skies in sorted(samples.skies.items()):
-        view, across = samples.sky_views[component], sky_columns(len(skies))
+        view = samples.sky_views[component]
         limit = _colour_limit(results, skies)
         caption = (
             f"The {TITLES[component]} in {analysis.field}, unmasked, at a resolution of {view.fwhm_arcmin:g}′, in "
@@ -120,4 +126,4 @@ def whole_sky(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
         )
         name, title = f"sky_{component}", f"{TITLES[component].capitalize()} over the sky"
         rows = _statistics(results, component, skies, limit)
-        yield Plot(name, title, caption, _globes(results, view, skies, across, limit), rows, raster=True)
+        yield Plot(name, title, caption, _globes(results, skies, limit), rows, raster=True)

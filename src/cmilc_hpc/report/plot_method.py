@@ -1,17 +1,18 @@
 """Figures of how the maps were cleaned: the moments' spectra, the needlet windows, the weights and the cost."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from matplotlib.colors import SymLogNorm
 
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.logs import Outcome, read_log
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
-from cmilc_hpc.report.mosaic import Mosaic, shades
 from cmilc_hpc.report.results import DatasetResults
-from cmilc_hpc.report.style import BLUE, WIDTH, Plot
+from cmilc_hpc.report.style import BLUE, Plot
 from cmilc_hpc.results.store import OUTPUTS, Store
 from cmilc_hpc.sky.bands import cmb_rj
 from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed, moment_rj
@@ -20,6 +21,7 @@ from cmilc_hpc.sphere.needlets import Needlets
 # Shown when no method nulls anything: the paper's figure.
 FIRST_ORDER = ("sync", "sync_beta", "dust", "dust_beta", "dust_temp")
 WEIGHT_DECADES = 3
+MOST_CHANNEL_LABELS = 66  # Across the whole figure.
 
 
 def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
@@ -33,17 +35,16 @@ def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     spectra = {name: moment_rj(name, pivots, freq) for name in MOMENTS if name in used}
     spectra |= {sed.name: sed(freq) for sed in used if isinstance(sed, TabulatedSed)}
     spectra = {name: values / (np.abs(values).max() or 1.0) for name, values in spectra.items()}
-    legend = [*style.labels_of({f"sed {index}": name for index, name in enumerate(spectra)}).values(), "CMB"]
-    figure, (ax,) = style.panels(1, 2.4, legend=legend)
+    labels = style.labels_of({f"sed {index}": name for index, name in enumerate(spectra)}).values()
+    figure, (ax,) = style.panels(1, 3.0)
     style.log_axis(ax, "x", freq[0], freq[-1], ticks=7)
     ax.axhline(0, color=style.GREY, lw=0.5)
-    handles = [
-        ax.plot(freq, one, **style.curve_style(index, len(freq)))[0] for index, one in enumerate(spectra.values())
-    ]
-    handles += ax.plot(freq, cmb_rj(freq), color="black", ls=":", lw=2)
+    for index, (label, values) in enumerate(zip(labels, spectra.values(), strict=True)):
+        ax.plot(freq, values, label=label, **style.curve_style(index, len(freq)))
+    ax.plot(freq, cmb_rj(freq), color="black", ls=":", lw=2, label="CMB")
     ax.vlines(channels, 0, 0.035, transform=ax.get_xaxis_transform(), color="black", lw=0.7)
     ax.set(xlabel="frequency [GHz]", ylabel="Rayleigh-Jeans brightness / its peak")
-    style.add_legend(figure, handles, legend)
+    style.add_legend(figure)
     caption = (
         f"The spectra that the methods can null, at the commonest pivots: beta_sync = {pivots.beta_sync:g}, "
         f"beta_dust = {pivots.beta_dust:g} and temp_dust_k = {pivots.temp_dust_k:g}. Each suffix of a name is one "
@@ -62,13 +63,13 @@ def windows(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     users: dict[Needlets, list[Dataset]] = {}
     for dataset in datasets:
         users.setdefault(dataset.analysis.needlets, []).append(dataset)
-    figure, axes = style.panels(len(users), 1.5, across=1)
+    figure, axes = style.panels(len(users), 2.1, across=1)
     rows: list[Row] = []
     for ax, (needlets, sharing) in zip(axes, users.items(), strict=True):
         for scale in needlets.scales:
             window = needlets.window(scale)
             ell = np.arange(needlets.peaks[scale - 1] if scale else 0, len(window))
-            ax.plot(ell, window[ell], **style.line_style(scale, marker=""))
+            ax.plot(ell, window[ell], **style.curve_style(scale, marker=""))
             ax.text(needlets.peaks[scale], 1.03, str(scale), ha="center", va="bottom", size=7)
             about = {"datasets": ", ".join(one.name for one in sharing), "scale": scale}
             rows += [about | {"ell": index, "window": float(window[index])} for index in ell.tolist()]
@@ -84,46 +85,33 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
     """Draw each method's mean weights as a table of colours."""
     if not results.first:
         return
-    dataset, labels = results.dataset, style.labels_of(results.names)
+    dataset = results.dataset
     peaks, channels = dataset.analysis.needlets.peaks, list(dataset.channels.values())
     in_scale = np.array([[key in keys for key in dataset.channels] for keys in dataset.scale_channels])
     found = {key: np.where(in_scale, one.arrays["mean_weights"], np.nan) for key, one in results.first.items()}
     largest = max(np.nanmax(np.abs(found[key])) for key in [key for key in found if key in results.usable] or found)
     top = 10.0 ** np.ceil(np.log10(largest) - 0.3)
-    across = min(len(found), 3)
-    cell = (max(round(0.105 * 16 * len(channels) * across / (WIDTH - 1)), 1), 16)
-    grid = (-(-len(found) // across), across)
-    tile = (cell[0] * len(peaks), cell[1] * len(channels))
-    mosaic = Mosaic(grid, tile, left=0.6, gaps=(0.24, 0.15), below=0.45)
-    xs = (np.arange(len(channels)) + 0.5) * mosaic.tile_width / len(channels)
-    ys = (np.arange(len(peaks)) + 0.5) * mosaic.tile_height / len(peaks)
-    every = int(np.ceil(0.095 * len(channels) / mosaic.tile_width))
-    negative = []
-    for index, (key, values) in enumerate(found.items()):
-        row, column = divmod(index, across)
-        x, y = mosaic.corner(row, column)
-        decades = np.log10(np.maximum(np.abs(values) / top, 10.0**-WEIGHT_DECADES)) + WEIGHT_DECADES
-        mosaic.place(
-            row, column, shades(np.sign(values) * decades / WEIGHT_DECADES).repeat(cell[0], 0).repeat(cell[1], 1)
-        )
-        mosaic.heading(row, column, labels[key])
-        negative += [(x + xs[b], y + ys[a], decades[a, b] > 2) for a, b in np.argwhere((values < 0) & (decades > 0))]
-        if column == 0:
-            for place, peak in zip(ys, peaks, strict=True):
-                mosaic.text(x - 0.04, y + place, str(peak), ha="right", size=6)
+    smallest = top / 10**WEIGHT_DECADES
+    norm = SymLogNorm(smallest, linscale=0.01, vmin=-top, vmax=top)
+    across = 2 if len(found) == 4 else min(len(found), 3)
+    figure, axes = style.panels(len(found), 0.105 * len(peaks) + 0.3, across=across, below=1.0)
+    named = range(0, len(channels), math.ceil(len(channels) * across / MOST_CHANNEL_LABELS))
+    for index, (ax, (key, values)) in enumerate(zip(axes, found.items(), strict=True)):
+        image = ax.imshow(values, cmap=style.DIVERGING, norm=norm, aspect="auto", interpolation="nearest")
+        ax.set(title=results.labels[key], xticks=[], yticks=[])
+        ax.tick_params(left=False, bottom=False, pad=0, labelsize=6)
+        scale, channel = np.nonzero(values < -smallest)
+        ax.scatter(channel, scale, 9, np.where(values[scale, channel] < -top / 10, "w", "k"), marker="_", lw=0.6)
+        if index % across == 0:
+            ax.set_yticks(range(len(peaks)), map(str, peaks))
+            ax.set_ylabel("peak ℓ")
         if index + across >= len(found):
-            for place, channel in list(zip(xs, channels, strict=True))[::every]:
-                where = (x + place, y + mosaic.tile_height + 0.03)
-                mosaic.text(*where, f"{channel.freq_ghz:.4g}", va="top", rotation=90, size=6)
-    for dark, colour in ((False, "black"), (True, "white")):
-        dashes = np.array([point[:2] for point in negative if point[2] == dark]).reshape(-1, 2)
-        mosaic.ax.plot(*dashes.T, "_", color=colour, ms=3, mew=0.6)
-    bottom = mosaic.corner(grid[0] - 1, 0)[1] + mosaic.tile_height
-    mosaic.text(0.15, (0.25 + bottom) / 2, "peak ℓ", rotation=90)
-    mosaic.text(0.6 + mosaic.tile_width / 2, bottom + 0.36, "channel [GHz]")
-    sizes = [top / 10**decade for decade in range(WEIGHT_DECADES)]
-    ticks = [style.power_of_ten(value) for value in (*(-size for size in sizes), 0, *sizes[::-1])]
-    mosaic.colour_bar(WIDTH / 2, 3.5, ticks, "mean weight")
+            ax.set_xticks(named, [f"{channels[place].freq_ghz:.4g}" for place in named], rotation=90)
+            ax.set_xlabel("channel [GHz]")
+    sizes = top / 10.0 ** np.arange(WEIGHT_DECADES)
+    bar = figure.colorbar(image, ax=axes, location="bottom", shrink=0.5, aspect=40, pad=0.02, label="mean weight")
+    bar.set_ticks([*-sizes, 0, *sizes], labels=[style.power_of_ten(value) for value in (*-sizes, 0, *sizes)])
+    bar.minorticks_off()
     caption = (
         "The weight of each channel in each scale, averaged over the sky, on a logarithmic colour scale. Each row "
         "sums to 1. A dash marks a negative weight, and grey a channel whose beam is too wide for the scale."
@@ -135,7 +123,7 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
         for scale, index in np.argwhere(in_scale).tolist()
     ]
     caption += " First realisation." * (dataset.realisations > 1)
-    yield Plot("weights", "Mean weights", caption, mosaic.finish(), rows)
+    yield Plot("weights", "Mean weights", caption, figure, rows)
 
 
 def cost_rows(store: Store) -> list[Row]:

@@ -1,26 +1,31 @@
 """Figures of the residuals' one-point statistics in the first realisation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from matplotlib.lines import Line2D
 
-from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.plot_maps import TITLES, first_note
 from cmilc_hpc.report.results import DatasetResults
-from cmilc_hpc.report.sampling import HISTOGRAM_BINS, Samples
+from cmilc_hpc.report.sampling import HISTOGRAM_BINS, OnePoint, Samples
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
+
+
+def _distributions(results: DatasetResults, samples: Samples) -> Iterator[tuple[dict[str, Any], OnePoint]]:
+    """Yield each distribution, after the cells that name it in a table."""
+    for component, found in samples.one_point.items():
+        for key, one in found.items():
+            yield {"method": results.names[key], "component": component}, one
+    if samples.cmb:
+        yield {"method": "", "component": "cmb"}, samples.cmb
 
 
 def histograms(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     """Draw the distribution of each residual's values."""
     if not samples.one_point:
         return
-    labels = style.labels_of(results.names)
-    legend = [*(labels[key] for key in results.first), *(["CMB"] if samples.cmb else [])]
-    figure, axes = style.panels(len(samples.one_point), 2.3, legend=legend)
-    rows: list[Row] = []
+    figure, axes = style.panels(len(samples.one_point), 3.0)
     for ax, (component, found) in zip(axes, samples.one_point.items(), strict=True):
         usable = [one for key, one in found.items() if key in results.usable] or list(found.values())
         reach = 5 * float(np.percentile([one.variance for one in usable], 70)) ** 0.5 or 1.0
@@ -28,36 +33,18 @@ def histograms(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
         style.log_axis(ax, "y", min(top / 1e4, 0.01 / reach), top)
         ax.set(title=TITLES[component], xlabel="μK", ylabel="probability density [1/μK]", xlim=(-reach, reach))
         ax.locator_params(axis="x", nbins=5)
-        curves = [
-            (results.names[key], component, one, style.curve_style(list(labels).index(key), HISTOGRAM_BINS))
-            for key, one in found.items()
-        ]
-        if samples.cmb:
-            curves.append(("", "cmb", samples.cmb, {"color": "black", "lw": 2.2, "zorder": 1.9}))
-        handles = []
-        for method, name, one, look in curves:
-            handles += ax.plot(one.centres, style.positive(one.density), **look)
-            if name == component or ax is axes[0]:
-                bins = zip(one.centres.tolist(), one.density.tolist(), strict=True)
-                rows += [{"method": method, "component": name, "value_uk": x, "density": y} for x, y in bins]
-    style.add_legend(figure, handles, legend)
+        for key, one in found.items():
+            ax.plot(one.centres, style.positive(one.density), **results.look(key, HISTOGRAM_BINS))
+        if cmb := samples.cmb:
+            ax.plot(cmb.centres, style.positive(cmb.density), color="black", lw=2.2, zorder=1.9, label="CMB")
+    style.add_legend(figure)
+    rows = [
+        about | {"value_uk": value, "density": density}
+        for about, one in _distributions(results, samples)
+        for value, density in zip(one.centres.tolist(), one.density.tolist(), strict=True)
+    ]
     caption = "The distribution of the residuals' values at the output beam, each point weighted by the mask."
     yield Plot("histograms", "Histograms of the residuals", caption + first_note(results), figure, rows)
-
-
-def _one_point_rows(results: DatasetResults, samples: Samples) -> Sequence[Row]:
-    cmb = samples.cmb
-    entries = [
-        (results.names[key], name, one) for name, found in samples.one_point.items() for key, one in found.items()
-    ]
-    rows = []
-    for method, component, one in [*entries, *([("", "cmb", cmb)] if cmb else [])]:
-        row = {"method": method, "component": component, "variance_uk2": one.variance, "skewness": one.skewness}
-        if cmb and cmb.variance:
-            row["variance_over_cmb"] = one.variance / cmb.variance
-            row["third_moment_over_cmb_sigma3"] = one.third / cmb.variance**1.5
-        rows.append(row)
-    return rows
 
 
 def variance_and_skewness(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
@@ -68,12 +55,9 @@ def variance_and_skewness(results: DatasetResults, samples: Samples) -> Iterator
         "foregrounds": {"color": RED, "marker": "o", "ls": ""},
         "noise": {"color": BLUE, "marker": "s", "mfc": "none", "ls": ""},
     }
-    key = {TITLES[name]: Line2D([], [], **looks[name]) for name in samples.one_point}
     cmb = samples.cmb if samples.cmb and samples.cmb.variance else None
-    labels, unit = style.labels_of(results.names), cmb.variance if cmb else 1.0
-    if cmb:
-        key["CMB"] = Line2D([], [], color=GREY, ls="--")
-    figure, (left, right) = style.row_panels(2, list(labels.values()), legend=list(key))
+    unit = cmb.variance if cmb else 1.0
+    figure, (left, right) = style.row_panels(2, results.labels.values())
     usable = [one for found in samples.one_point.values() for name, one in found.items() if name in results.usable]
     low, high = style.log_range([*(one.variance / unit for one in usable), *([1.0] if cmb else [])], margin=2.5)
     low = min(
@@ -84,19 +68,26 @@ def variance_and_skewness(results: DatasetResults, samples: Samples) -> Iterator
     right.set_xlabel("skewness")
     right.locator_params(axis="x", nbins=6)
     if cmb:
-        left.axvline(1, color=GREY, ls="--")
+        left.axvline(1, color=GREY, ls="--", label="CMB")
         right.axvline(cmb.skewness, color=GREY, ls="--")
     for component, found in samples.one_point.items():
-        places = np.array([list(labels).index(name) for name in found])
+        places = np.array([list(results.names).index(name) for name in found])
         variances = np.array([one.variance / unit for one in found.values()])
-        left.plot(variances, places, **looks[component])
+        left.plot(variances, places, label=TITLES[component], **looks[component])
         beyond = places[variances > high]
         left.plot([high / 1.25] * len(beyond), beyond, ">", color=looks[component]["color"])
         right.plot([one.skewness for one in found.values()], places, **looks[component])
-    style.add_legend(figure, list(key.values()), list(key))
+    style.add_legend(figure)
     caption = (
         "Moments of those distributions. Skewness is the third central moment over the cube of the map's own "
         "standard deviation. A triangle marks a variance beyond the axis."
     )
-    rows = _one_point_rows(results, samples)
+    rows = []
+    for about, one in _distributions(results, samples):
+        rows.append(about | {"variance_uk2": one.variance, "skewness": one.skewness})
+        if cmb:
+            rows[-1] |= {
+                "variance_over_cmb": one.variance / unit,
+                "third_moment_over_cmb_sigma3": one.third / unit**1.5,
+            }
     yield Plot("variance_skewness", "Variance and skewness", caption + first_note(results), figure, rows)

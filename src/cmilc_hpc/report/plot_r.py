@@ -1,10 +1,10 @@
 """Figures of r: the paper's bias and limits, bias against noise, and the scatter over realisations."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.io.tables import Row
@@ -37,29 +37,27 @@ def _extent(method: MethodResult) -> list[float]:
     return [r - sigma_r, r + 2 * sigma_r] if method.status == "biased" else [method.mean("upper_95")]
 
 
-def _draw_limits(ax: Axes, comparison: Comparison, low: float) -> None:
-    biased, limits = [], []
+def draw_estimate(ax: Axes, row: int, method: MethodResult, **look: Any) -> None:
+    """Draw r in a row, with a thick bar of 1σ and a thin one of 2σ."""
+    r, sigma_r = method.mean("r"), method.mean("sigma_r")
+    ax.hlines(row, r - sigma_r, r + sigma_r, color=look["color"], lw=2.8)
+    ax.plot([r - 2 * sigma_r, r, r + 2 * sigma_r], [row] * 3, markevery=[1], lw=0.9, ms=5, **look)
+
+
+def _draw_limits(ax: Axes, comparison: Comparison) -> None:
     for row, method in enumerate(comparison.methods):
         if not method.constrained:
             style.remark(ax, row, method.status)
         elif method.status == "ok":
-            limits.append((row, method.mean("upper_95")))
+            upper = method.mean("upper_95")
+            ax.plot([upper / 2.2, upper], [row, row], "<-", markevery=[0], color=GREEN, label="unbiased: 95% limit")
+            ax.plot(upper, row, "|", color=GREEN, ms=8, mew=1.6)
         elif method.mean("r") <= 0:
             style.remark(ax, row, "biased below 0")
         else:
-            biased.append((row, method.mean("r"), method.mean("sigma_r")))
+            draw_estimate(ax, row, method, color=RED, marker="o", mfc="white", label="biased: r ± 1σ, 2σ")
         if method is comparison.best:
-            ax.plot(0.045, row, "*", color="black", ms=7, mew=0, transform=ax.get_yaxis_transform())
-    if biased:
-        rows, r, sigma_r = np.array(biased).T
-        for sigmas, width in ((2, 0.9), (1, 2.8)):
-            ax.hlines(rows, np.maximum(r - sigmas * sigma_r, low), r + sigmas * sigma_r, color=RED, lw=width)
-        ax.plot(r, rows, "o", color=RED, mfc="white", ms=4.5)
-    if limits:
-        rows, upper = np.array(limits).T
-        ax.hlines(rows, upper / 2.2, upper, color=GREEN, lw=1.3)
-        ax.plot(upper, rows, "|", color=GREEN, ms=8, mew=1.6)
-        ax.plot(upper / 2.2, rows, "<", color=GREEN, ms=5, mew=0)
+            ax.plot(0.045, row, "k*", ms=7, mew=0, transform=ax.get_yaxis_transform(), label="lowest δr")
 
 
 def bias_and_limits(results: DatasetResults) -> Iterator[Plot]:
@@ -68,22 +66,15 @@ def bias_and_limits(results: DatasetResults) -> Iterator[Plot]:
         return
     low, high = style.log_range(np.array(_extent(v)) for one in results.forecasts for v in one.constrained)
     low /= 2.5
-    key = {
-        "biased: r ± 1σ, 2σ": Line2D([], [], color=RED, marker="o", mfc="white", lw=2),
-        "unbiased: 95% limit": Line2D([], [], color=GREEN, marker="<"),
-        "lowest δr": Line2D([], [], color="black", marker="*", ms=7, mew=0, ls=""),
-    }
-    guides = {label: guide for label, guide in GUIDES.items() if low < guide[0] < high}
-    key |= {label: Line2D([], [], color=GREY, ls=dashes, lw=0.7) for label, (_, dashes) in guides.items()}
-    labels = list(style.labels_of(results.names).values())
-    figure, axes = style.row_panels(len(results.forecasts), labels, legend=list(key))
+    figure, axes = style.row_panels(len(results.forecasts), results.labels.values())
     for ax, comparison in zip(axes, results.forecasts, strict=True):
-        style.log_axis(ax, "x", low, high, ticks=3 if len(axes) > 1 else 7)
+        style.log_axis(ax, "x", low, high, ticks=4 if len(axes) > 1 else 7)
         ax.set(title=comparison.title, xlabel="r")
-        for r, dashes in guides.values():
-            ax.axvline(r, color=GREY, ls=dashes, lw=0.7, zorder=1)
-        _draw_limits(ax, comparison, low)
-    style.add_legend(figure, list(key.values()), list(key))
+        _draw_limits(ax, comparison)
+        for label, (r, dashes) in GUIDES.items():
+            if low < r < high:
+                ax.axvline(r, color=GREY, ls=dashes, lw=0.7, zorder=1, label=label)
+    style.add_legend(figure)
     caption = (
         "The r that each method's residual foregrounds would fake, when delensing leaves the fraction a_lens of the "
         "lensing power. A bias of 2σ or more is a circle with 1σ (thick) and 2σ (thin) bars. Otherwise an arrow "
@@ -97,29 +88,23 @@ def trade_off(results: DatasetResults) -> Iterator[Plot]:
     shown = [method for one in results.forecasts for method in one.constrained]
     if not shown:
         return
-    labels = style.labels_of(results.names)
-    keys = [key for key in labels if any(method.key == key for method in shown)]
-    looks = {key: style.line_style(index, linestyle="", ms=6) for index, key in enumerate(labels)}
-    legend = [*(labels[key] for key in keys), "r = 2σ", "lowest δr"]
-    figure, axes = style.panels(len(results.forecasts), 2.0, gap=0.15, legend=legend)
+    figure, axes = style.panels(len(results.forecasts), 2.7, sharey=True)
     x_range = style.log_range(method.mean("sigma_r") for method in shown)
     y_range = style.log_range((abs(method.mean("r")) for method in shown), decades=4)
     angle = np.linspace(0, np.pi / 2, 200)[1:-1]
+    circle = np.array([np.cos(angle), np.sin(angle)])
     for ax, comparison in zip(axes, results.forecasts, strict=True):
         style.log_axis(ax, "x", *x_range, ticks=3)
         style.log_axis(ax, "y", *y_range)
         ax.set(title=comparison.title, xlabel="uncertainty σ(r)")
-        if ax.get_position().x0 == axes[0].get_position().x0:
-            ax.set_ylabel("bias |r|")
-        else:
-            ax.tick_params(labelleft=False)
-        ax.plot(x_range, 2 * np.array(x_range), color=GREY, ls="--", lw=0.7)
-        if best := comparison.best:
-            ax.plot(*(best.mean("delta_r") * np.array([np.cos(angle), np.sin(angle)])), color=GREY, ls=":", lw=0.9)
         for method in comparison.constrained:
-            ax.plot(method.mean("sigma_r"), max(abs(method.mean("r")), 1.1 * y_range[0]), **looks[method.key])
-    guides = [Line2D([], [], color=GREY, ls=dashes, lw=0.8) for dashes in ("--", ":")]
-    style.add_legend(figure, [*(Line2D([], [], **looks[key]) for key in keys), *guides], legend)
+            bias = max(abs(method.mean("r")), 1.1 * y_range[0])
+            ax.plot(method.mean("sigma_r"), bias, **results.look(method.key, linestyle="", ms=6, zorder=3))
+        ax.plot(x_range, 2 * np.array(x_range), color=GREY, ls="--", lw=0.7, label="r = 2σ")
+        if best := comparison.best:
+            ax.plot(*(best.mean("delta_r") * circle), color=GREY, ls=":", lw=0.9, label="lowest δr")
+    figure.supylabel("bias |r|")
+    style.add_legend(figure)
     caption = (
         "Each constraint trades foreground bias for noise. Methods above the dashed line are biased. The dotted "
         "curve joins the points that share the best method's δr. Unconstrained methods are left out."
@@ -142,7 +127,7 @@ def scatter(results: DatasetResults) -> Iterator[Plot]:
     """Draw r over the realisations, in units of its uncertainty so that all methods share an axis."""
     if results.dataset.realisations < 2 or not results.comparisons:
         return
-    figure, axes = style.row_panels(len(results.comparisons), list(style.labels_of(results.names).values()))
+    figure, axes = style.row_panels(len(results.comparisons), results.labels.values())
     for ax, comparison in zip(axes, results.comparisons, strict=True):
         measured = comparison.a_lens is None
         truth = (results.true_r or 0.0) if measured else 0.0

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.ilc.methods import Method
@@ -44,10 +43,10 @@ def expected_cmb(results: DatasetResults) -> tuple[str, Array]:
     return "input CMB theory", lensing * theory["lensed_theory"] + sky.r * theory["tensor_theory"]
 
 
-def ell_axis(ax: Axes, ell: Array, *, log: bool = True) -> None:
+def ell_axis(ax: Axes, ell: Array, *, log: bool = True, ticks: int = 6) -> None:
     """Make the x axis one of multipoles."""
     if log:
-        style.log_axis(ax, "x", ell[0] / 1.15, ell[-1] * 1.15)
+        style.log_axis(ax, "x", ell[0] / 1.15, ell[-1] * 1.15, ticks=ticks)
     else:
         ax.set_xlim(0, ell[-1] + ell[0])
     ax.set_xlabel("multipole ℓ")
@@ -63,11 +62,6 @@ def _guides(results: DatasetResults) -> dict[str, tuple[Array, dict]]:
     }
 
 
-def _draw_methods(ax: Axes, results: DatasetResults, curves: dict[str, Array]) -> list[Line2D]:
-    ell, order = _theory(results)["ell"], list(results.names)
-    return [ax.plot(ell, curve, **style.curve_style(order.index(key), len(ell)))[0] for key, curve in curves.items()]
-
-
 def _off_scale_note(results: DatasetResults) -> str:
     wild = [results.names[key] for key in results.bandpowers if key not in results.usable]
     return f" The axes make no room for {style.listed(wild)}, which noise swamps." if wild else ""
@@ -78,9 +72,8 @@ def residuals(results: DatasetResults) -> Iterator[Plot]:
     components = [name for name in TITLES if name in results.dataset.components]
     if not components or not results.bandpowers:
         return
-    labels, guides, ell = style.labels_of(results.names), _guides(results), _theory(results)["ell"]
-    legend = [*(labels[key] for key in results.bandpowers), *guides]
-    figure, axes = style.panels(len(components), 2.9, legend=legend)
+    guides, ell = _guides(results), _theory(results)["ell"]
+    figure, axes = style.panels(len(components), 3.6)
     for ax, component in zip(axes, components, strict=True):
         curves = {key: style.positive(table[component]) for key, table in results.bandpowers.items()}
         # The tensors die away at high l, and need not be followed down.
@@ -92,9 +85,11 @@ def residuals(results: DatasetResults) -> Iterator[Plot]:
         ell_axis(ax, ell)
         ax.set_title(TITLES[component])
         style.label_power(ax)
-        handles = _draw_methods(ax, results, curves)
-        handles += [ax.plot(ell, style.positive(curve), **look)[0] for curve, look in guides.values()]
-    style.add_legend(figure, handles, legend)
+        for key, curve in curves.items():
+            ax.plot(ell, curve, **results.look(key, len(ell)))
+        for label, (curve, look) in guides.items():
+            ax.plot(ell, style.positive(curve), label=label, **look)
+    style.add_legend(figure)
     caption = (
         f"Bandpowers of the {style.listed(components)} after each method's weights, under the "
         "mask and without the beam. A gap is a bandpower below zero."
@@ -107,10 +102,9 @@ def cleaned(results: DatasetResults) -> Iterator[Plot]:
     """Draw the spectrum of each cleaned map beside the theory."""
     if not results.bandpowers:
         return
-    labels, ell, field = style.labels_of(results.names), _theory(results)["ell"], results.dataset.analysis.field
+    ell, field = _theory(results)["ell"], results.dataset.analysis.field
     theory_label, theory = expected_cmb(results)
-    legend = [*(labels[key] for key in results.bandpowers), theory_label]
-    figure, (ax,) = style.panels(1, 2.5, legend=legend)
+    figure, (ax,) = style.panels(1, 3.1)
     curves = {key: table["total"] for key, table in results.bandpowers.items()}
     if field == "T":
         # Beyond the beam the noise of even the best method runs away.
@@ -121,8 +115,10 @@ def cleaned(results: DatasetResults) -> Iterator[Plot]:
         style.log_axis(ax, "y", *style.log_range([theory, *(curves[key] for key in results.usable)]))
     ell_axis(ax, ell, log=field != "T")
     style.label_power(ax, 2 * field)
-    handles = _draw_methods(ax, results, curves) + ax.plot(ell, theory, color="black", lw=2.2, zorder=1.9)
-    style.add_legend(figure, handles, legend)
+    for key, curve in curves.items():
+        ax.plot(ell, curve, **results.look(key, len(ell)))
+    ax.plot(ell, theory, color="black", lw=2.2, zorder=1.9, label=theory_label)
+    style.add_legend(figure)
     caption = "Bandpowers of the cleaned map, under the mask and without the beam. Its noise has not been subtracted."
     caption += _off_scale_note(results) + mean_note(results)
     yield Plot("cleaned_spectrum", "Spectrum of the cleaned map", caption, figure, bandpower_rows(results, ["total"]))
@@ -163,26 +159,21 @@ def pivot_scan(results: DatasetResults) -> Iterator[Plot]:
     if "foregrounds" not in results.dataset.components or not (scans := find_scans(methods)):
         return
     blind = [key for key, one in methods.items() if one.fixed and not any(s.all_moments for s in one.scales)][:1]
-    labels, ell = style.labels_of(results.names), _theory(results)["ell"]
+    labels, ell = results.labels, _theory(results)["ell"]
     curves = {key: style.positive(table["foregrounds"]) for key, table in results.bandpowers.items()}
     low, high = style.log_range(curves[key] for key in results.usable)
-    figure, axes = style.panels(len(scans), 2.6, gap=0.55)
+    figure, axes = style.panels(len(scans), 3.6, sharey=True)
     rows: list[Row] = []
     for panel, (ax, scan) in enumerate(zip(axes, scans, strict=True)):
-        # The legend lies below the curves.
-        style.log_axis(ax, "y", low / (high / low) ** (0.08 * (len(scan.values) // 2 + 2)), high)
-        ell_axis(ax, ell)
-        style.log_axis(ax, "x", *ax.get_xlim(), ticks=4)
-        ax.set_title(PIVOTS[scan.pivot])
-        if sum(other.pivot == scan.pivot for other in scans) > 1:
-            ax.text(
-                0.04, 0.97, labels[min(scan.values, key=list(labels).index)], transform=ax.transAxes, va="top", size=7
-            )
+        style.log_axis(ax, "y", low, high)
+        ell_axis(ax, ell, ticks=4)
+        ambiguous = sum(other.pivot == scan.pivot for other in scans) > 1
+        ax.set_title(PIVOTS[scan.pivot] + f"\n{labels[min(scan.values, key=list(labels).index)]}" * ambiguous)
         for key in blind:
             ax.plot(ell, curves[key], color=GREY, lw=2.2, label="NILC")
         for index, (key, values) in enumerate(scan.values.items()):
             ax.plot(ell, curves[key], label=_pivot_label(values), **style.curve_style(index, len(ell)))
-        ax.legend(loc="lower center", ncols=2, fontsize=6.5, columnspacing=0.8, handletextpad=0.4)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, fontsize=6.5)
         for key in (*blind, *scan.values):
             value = _pivot_label(scan.values.get(key, ())).replace("−", "-")
             about = {"panel": panel + 1, "pivot": scan.pivot, "method": results.names[key]}

@@ -17,6 +17,7 @@ from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row, read_table
 from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R
+from cmilc_hpc.report import style
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation
 from cmilc_hpc.results.store import Store
@@ -55,6 +56,11 @@ class MethodResult:
     def warned(self) -> int:
         """Return how many realisations have a fit with a warning."""
         return sum(bool(row["note"]) and row["status"] != "failed" for row in self.rows)
+
+    @property
+    def suspect(self) -> bool:
+        """Say whether most realisations are biased, or most have a warning."""
+        return self.status == "biased" or self.warned > len(self.rows) / 2
 
     @cached_property
     def status(self) -> str:
@@ -107,11 +113,7 @@ class Comparison:
         """
         if self.a_lens is not None:
             return min(self.constrained, key=lambda one: one.mean("delta_r"), default=None)
-        return min(
-            self.constrained,
-            key=lambda one: (one.status == "biased" or one.warned > len(one.rows) / 2, one.mean("sigma_r")),
-            default=None,
-        )
+        return min(self.constrained, key=lambda one: (one.suspect, one.mean("sigma_r")), default=None)
 
 
 def _bandpower_blocks(path: Path) -> Iterator[tuple[str, list[str], Array]]:
@@ -130,8 +132,13 @@ class DatasetResults:
     def __init__(self, store: Store, dataset: Dataset, summary: Sequence[Row]) -> None:
         self.store, self.dataset = store, dataset
         self.names = {key: method.name for key, method in dataset.methods.items()}
+        self.labels = style.labels_of(self.names)
         self.rows = [row for row in summary if row["dataset"] == dataset.name]
         self._folder = store.plan.outdir / dataset.folder
+
+    def look(self, key: str, points: int = 1, **changes: Any) -> dict[str, Any]:
+        """Return the label and the look of a method's curve, which are the same in every figure."""
+        return style.curve_style(list(self.names).index(key), points, label=self.labels[key], **changes)
 
     def _by_method(self, rows: Sequence[Row]) -> dict[str, list[Row]]:
         groups = grouped(rows, "method")

@@ -1,19 +1,17 @@
-"""What all figures share: their look, their layout in inches, and labels that stay text.
-
-Margins are set by hand, and there are no minor ticks, because a layout pass would double the report's time.
-"""
+"""What all figures share: their look, their panels and legends, and labels that stay text."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from matplotlib import font_manager
-from matplotlib.artist import Artist
+from matplotlib import colormaps, font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import TextToPath
+from matplotlib.ticker import LogLocator, NullLocator
 
 from cmilc_hpc.common.types import Array
 from cmilc_hpc.io.tables import Row
@@ -22,7 +20,12 @@ WIDTH = 7.2  # Inches: two columns of a journal's page.
 FONT = "DejaVu Sans"
 LONGEST_LABEL = 26
 RED, GREEN, BLUE, GREY = "#c0392b", "#00795c", "#0061a8", "#666666"
+# With no more than 256 colours, a PDF stores one byte per pixel.
+DIVERGING = colormaps["RdBu_r"].resampled(255).with_extremes(bad="#aaaaaa")
 RC: dict[Any, Any] = {
+    "figure.constrained_layout.h_pad": 0.05,
+    "figure.constrained_layout.w_pad": 0.07,
+    "figure.labelsize": 8,
     "font.size": 8,
     "font.sans-serif": [FONT, "Verdana", "Arial"],  # The others are for browsers that lack it.
     "mathtext.default": "regular",
@@ -33,14 +36,19 @@ RC: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "grid.color": "#e6e6e6",
     "grid.linewidth": 0.5,
+    "image.composite_image": False,
     "legend.fontsize": 7.5,
     "legend.frameon": False,
+    "legend.handlelength": 2.6,
+    "legend.columnspacing": 1.4,
     "lines.linewidth": 1.1,
     "lines.markersize": 4,
     "xtick.labelsize": 7.5,
     "ytick.labelsize": 7.5,
     "text.parse_math": False,  # A dollar in a user's name is a dollar.
+    "text.hinting": "none",  # The layout then measures text as the PDF sets it.
     "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
+    "savefig.dpi": 180,
     "svg.fonttype": "none",
     "svg.hashsalt": "cmilc",
 }
@@ -67,6 +75,8 @@ def labels_of(names: Mapping[str, str]) -> dict[str, str]:
     half, glyphs = LONGEST_LABEL // 2, font_manager.get_font(font_manager.findfont(FONT)).get_charmap()
     texts = [name if all(ord(letter) in glyphs for letter in name) else key for key, name in names.items()]
     texts = [text if len(text) <= LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}" for text in texts]
+    # A legend leaves out a label that starts with an underscore.
+    texts = [f" {text}" if text.startswith("_") else text for text in texts]
     return {
         key: text if texts.count(text) == 1 else f"{text} ({index + 1})"
         for index, (key, text) in enumerate(zip(names, texts, strict=True))
@@ -75,93 +85,51 @@ def labels_of(names: Mapping[str, str]) -> dict[str, str]:
 
 def text_width(texts: Iterable[str]) -> float:
     """Return the inches that the longest of some labels needs."""
-    widths = (
-        sum(0.105 if letter in "MWmw@%…" else 0.074 if letter.isupper() else 0.066 for letter in text) for text in texts
-    )
-    return max(widths, default=0.0)
+    measure = TextToPath().get_text_width_height_descent
+    return max(measure(text, FontProperties(size=RC["legend.fontsize"]), ismath=False)[0] for text in texts) / 72
 
 
-def line_style(index: int, **changes: Any) -> dict[str, Any]:
-    """Return the look of the index-th curve. Marker and dashes tell 44 curves apart without colour."""
+def curve_style(index: int, points: int = 1, **changes: Any) -> dict[str, Any]:
+    """Return the look of the index-th curve. Dashes and a few staggered markers tell 44 apart without colour."""
+    every = max(points // 5, 1)
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": _DASHES[index % len(_DASHES)],
         "markeredgewidth": 0,
+        "markevery": (index % every, every),
         **changes,
     }
 
 
-def curve_style(index: int, points: int) -> dict[str, Any]:
-    """Return `line_style` with a few markers, staggered from curve to curve."""
-    every = max(points // 5, 1)
-    return line_style(index, markevery=(index % every, every))
-
-
-def _legend_shape(labels: Sequence[str]) -> tuple[int, int]:
-    columns = max(1, min(len(labels), int((WIDTH - 0.1) / (text_width(labels) + 0.52))))
-    return -(-len(labels) // columns), columns
-
-
 def panels(
-    count: int,
-    height: float,
-    *,
-    left: float = 0.8,
-    gap: float = 0.8,
-    across: int = 3,
-    legend: Sequence[str] = (),
+    count: int, height: float, *, across: int = 3, sharey: bool = False, below: float = 0.0
 ) -> tuple[Figure, list[Axes]]:
-    """Return a figure of `count` panels, each `height` inches tall, with room beneath for the `legend`'s labels."""
-    rows = -(-count // across)
-    columns, above, below = -(-count // rows), 0.28, 0.45
-    total = rows * (above + height + below) + (0.17 * _legend_shape(legend)[0] + 0.12 if legend else 0)
-    width = (WIDTH - left - 0.2 - gap * (columns - 1)) / columns
-    figure, axes = Figure((WIDTH, total)), []
-    for index in range(count):
-        row, column = divmod(index, columns)
-        x, y = left + column * (width + gap), total - (row + 1) * (above + height) - row * below
-        axes.append(figure.add_axes((x / WIDTH, y / total, width / WIDTH, height / total)))
-    return figure, axes
+    """Return a figure of `count` panels, each `height` inches tall with its labels, and more inches `below`."""
+    rows = math.ceil(count / across)
+    figure = Figure((WIDTH, rows * height + below), layout="constrained")
+    axes = list(figure.subplots(rows, math.ceil(count / rows), sharey=sharey, squeeze=False).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
 
 
 def row_panels(
-    count: int, labels: Sequence[str], *, legend: Sequence[str] = (), across: int = 3
+    count: int, labels: Collection[str], *, pitch: float = 0.19, across: int = 3
 ) -> tuple[Figure, list[Axes]]:
-    """Return panels that have a row for each label, the first at the top."""
-    left = text_width(labels) + 0.2
-    figure, axes = panels(count, 0.19 * len(labels) + 0.2, left=left, gap=0.25, across=across, legend=legend)
+    """Return panels that have a row of `pitch` inches for each label, the first at the top."""
+    figure, axes = panels(count, pitch * len(labels) + 0.9, across=across, sharey=True)
+    axes[0].set_yticks(range(len(labels)), labels)
     for ax in axes:
         ax.set_ylim(len(labels) - 0.4, -0.6)
-        ax.set_yticks([])
-        ax.hlines(range(len(labels)), 0, 1, transform=ax.get_yaxis_transform(), color="#ececec", lw=0.6, zorder=0)
-        if math.isclose(ax.get_position().x0, left / WIDTH):
-            for row, label in enumerate(labels):
-                ax.text(
-                    -0.07 / WIDTH / ax.get_position().width,
-                    row,
-                    label,
-                    ha="right",
-                    va="center",
-                    size=7.5,
-                    transform=ax.get_yaxis_transform(),
-                )
+        ax.tick_params(left=False)
+        ax.grid(axis="y")
     return figure, axes
 
 
 def remark(ax: Axes, row: float, text: str) -> None:
     """Write in a row of `row_panels` why it holds no point."""
-    ax.text(
-        0.97,
-        row,
-        text,
-        transform=ax.get_yaxis_transform(),
-        ha="right",
-        va="center",
-        size=6.5,
-        color=GREY,
-        style="italic",
-    )
+    ax.text(0.97, row, text, transform=ax.get_yaxis_transform(), ha="right", va="center", size=6.5, color=GREY)
 
 
 def label_power(ax: Axes, prefix: str = "") -> None:
@@ -169,19 +137,13 @@ def label_power(ax: Axes, prefix: str = "") -> None:
     ax.set_ylabel(rf"{prefix} $D_\ell$ [μK²]".strip(), parse_math=True)
 
 
-def add_legend(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
-    """Put a legend in the room that `panels` left for it."""
-    legend = figure.legend(
-        handles,
-        ["label"] * len(handles),  # Matplotlib would drop a name that starts with an underscore.
-        loc="lower center",
-        ncols=_legend_shape(labels)[1],
-        handlelength=2.6,
-        columnspacing=1.4,
-        borderaxespad=0.2,
-    )
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)
+def add_legend(figure: Figure) -> None:
+    """Make the figure taller by a legend, which names each label of its panels once."""
+    entries = {name: one for ax in figure.axes for one, name in zip(*ax.get_legend_handles_labels(), strict=True)}
+    if entries:
+        columns = int(WIDTH / (text_width(entries) + 0.52))  # The rest of an entry is its handle and the gaps.
+        legend = figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+        figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
 
 
 def raised(exponent: int) -> str:
@@ -200,18 +162,11 @@ def power_of_ten(value: float) -> str:
 
 def log_axis(ax: Axes, which: Literal["x", "y"], low: float, high: float, *, ticks: int = 6) -> None:
     """Make an axis logarithmic from `low` to `high`, with about `ticks` ticks at most."""
-    decades = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    found = np.array([])
-    for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
-        found = np.outer(decades, steps).ravel()
-        found = found[(found >= low) & (found <= high)]
-        if len(found) <= ticks:
-            break
-    ax.set(**{f"{which}scale": "log"})
-    ax.set(**{f"{which}lim": (low, high)})
+    ax.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis = ax.xaxis if which == "x" else ax.yaxis
-    axis.set_major_locator(FixedLocator(found[:: max(-(-len(found) // (ticks + 2)), 1)].tolist()))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: power_of_ten(value)))
+    fitting = (subs for subs in ((1, 2, 3, 5, 7), (1, 2, 5), (1, 3)) if len(subs) * math.log10(high / low) <= ticks)
+    axis.set_major_locator(LogLocator(subs=next(fitting, (1,)), numticks=ticks + 2))
+    axis.set_major_formatter(lambda value, _: power_of_ten(value))
     axis.set_minor_locator(NullLocator())
     axis.grid(True)
 
@@ -228,12 +183,6 @@ def log_range(values: Iterable[Array | float], *, margin: float = 1.6, decades: 
 def positive(values: Array) -> Array:
     """Return `values` with gaps where a logarithmic axis cannot show them."""
     return np.where(values > 0, values, np.nan)
-
-
-def unit_of(size: float) -> tuple[float, str]:
-    """Return the power of ten in which to plot numbers of about `size`, and its label."""
-    exponent = math.floor(math.log10(size))
-    return 10.0**exponent, raised(exponent)
 
 
 def listed(names: Sequence[str]) -> str:
