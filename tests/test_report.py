@@ -15,8 +15,10 @@ import yaml
 from support import ROOT, SMALL_INSTRUMENT, run_steps, small_config, store_of
 
 from cmilc_hpc.io.logs import JobLog
-from cmilc_hpc.io.tables import read_table
-from cmilc_hpc.report import plot_r, plot_spectra, style, views, wording
+from cmilc_hpc.io.tables import read_table, write_table
+from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.likelihood.base import Fit, Likelihood, Result
+from cmilc_hpc.report import page, plot_r, plot_spectra, style, views, wording
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import OnePoint, sample_maps
 from cmilc_hpc.results.jobs import Job
@@ -184,12 +186,52 @@ def test_an_unconstrained_or_failed_method_leaves_the_axis_alone(full):
     changes = {"NILC": {}, "cMILC03": wild, ODD_METHOD: failed}
     results = results_of(full, [row | changes[row["method"]] for row in rows])
     with matplotlib.style.context(style.RC):
-        (plot,) = plot_r.bias_and_limits(results)
+        (plot,) = plot_r.bias_and_limits(results, results.under("residual"))
     largest = max(row["upper_95"] for row in rows if row["method"] == "NILC")
     assert all(largest / 2 < ax.get_xlim()[1] < 3 * largest for ax in plot.figure.axes)
     assert {"unconstrained", "failed"} <= {text.get_text() for text in plot.figure.axes[0].texts}
     assert results.usable == ["NILC"]
     assert next(wording.notices(results)).rows == [[ODD_METHOD, "too singular"]]
+
+
+class ToyForecast(Likelihood):
+    title, needs, forecast = "toy bias", ("noise",), True
+
+    def fit(self, spectra):
+        fits = dict.fromkeys(self.settings.a_lens, (Fit(1.25e-3, 2e-3, 5e-3), ""))
+        curve = [{"r": r, "posterior": np.exp(-r / 2e-3)} for r in np.linspace(0, 0.01, 30).tolist()]
+        return dict.fromkeys(spectra, Result(fits, curves=dict.fromkeys(self.files, curve)))
+
+
+class ToyEstimate(ToyForecast):
+    title, forecast, files = "toy estimate", False, {"toy_posteriors.csv": ("r", "posterior")}
+
+
+@pytest.mark.parametrize(
+    ("toy", "own_figures", "levels"),
+    [(ToyForecast, {"r_toy", "trade_off_toy"}, 2), (ToyEstimate, {"r_toy", "posteriors_toy"}, 1)],
+)
+def test_a_further_likelihood_needs_only_its_line_in_the_table(tmp_path, monkeypatch, toy, own_figures, levels):
+    monkeypatch.setitem(LIKELIHOODS, "toy", toy)
+    config = small_config(tmp_path, sky={"splits": True}, realisations=2, methods=["NILC"], a_lens=[1.0, 0.5])
+    store = run_steps(config, tmp_path / "out", "report")
+    assert figures(folder_of(store)) == OF_SPECTRA | OF_FORECASTS | OF_MAPS | OF_SPLITS | {"scatter"} | own_figures
+    shown = Page(tmp_path / "out")
+    assert ["(1.25 ± 2.00)×10⁻³" in row for row in shown.tables[2][1:]] == [True] * levels
+    assert shown.text.count(f"Every method's {toy.title}") == levels
+    for name, wanted in {"r": {"residual"}, "r_data": {"data"}, "r_toy": {"toy"}, "scatter": set(LIKELIHOODS)}.items():
+        assert {row["likelihood"] for row in read_table(folder_of(store) / f"{name}.csv")} == wanted
+
+
+@pytest.mark.parametrize("splits", [False, True])
+def test_a_likelihoods_tables_may_have_no_rows(tmp_path, splits):
+    store = run_steps(small_config(tmp_path, sky={"splits": splits}, methods=["NILC"]), tmp_path / "out")
+    for name in ("diagnostics.csv", "posteriors.csv"):
+        write_table(tmp_path / "out/small" / name, ("realisation", "method", *LIKELIHOODS["data"].files[name]), [])
+    results = results_of(store)
+    names = {plot.name for plot in page.dataset_plots(results)}
+    assert names & OF_SPLITS == ({"r_data", "cross_spectra"} if splits else set())
+    assert not list(wording.notices(results))
 
 
 def test_the_choices_of_an_automatic_method_are_shown(tmp_path):

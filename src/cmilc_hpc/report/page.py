@@ -13,6 +13,7 @@ import matplotlib.style
 from cmilc_hpc import __version__
 from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.tables import Row, write_table
+from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.report import plot_data, plot_maps, plot_method, plot_one_point, plot_r, plot_spectra, wording
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import sample_maps
@@ -71,27 +72,24 @@ class Gallery:
 
 def dataset_plots(results: DatasetResults) -> Iterator[Plot]:
     """Yield every figure that a dataset can have, in the order of the page."""
-    for draw in (
-        plot_r.bias_and_limits,
-        plot_r.trade_off,
-        plot_data.estimates,
-        plot_data.posteriors,
-        plot_data.cross_spectra,
-        plot_data.checks,
-        plot_r.scatter,
-        plot_spectra.pivot_scan,
-        plot_spectra.residuals,
-        plot_spectra.cleaned,
-    ):
-        yield from draw(results)
+    for levels in filter(None, map(results.under, LIKELIHOODS)):
+        if levels[0].likelihood.forecast:
+            yield from plot_r.bias_and_limits(results, levels)
+            yield from plot_r.trade_off(results, levels)
+        else:
+            yield from plot_data.estimates(results, levels[0])
+            yield from plot_data.posteriors(results, levels[0])
+            yield from plot_data.checks(results, levels[0])
+    yield from plot_data.cross_spectra(results)
+    yield from plot_r.scatter(results)
+    yield from plot_spectra.pivot_scan(results)
+    yield from plot_spectra.residuals(results)
+    yield from plot_spectra.cleaned(results)
     if samples := sample_maps(results):
-        for draw_maps in (
-            plot_maps.field,
-            plot_maps.whole_sky,
-            plot_one_point.histograms,
-            plot_one_point.variance_and_skewness,
-        ):
-            yield from draw_maps(results, samples)
+        yield from plot_maps.field(results, samples)
+        yield from plot_maps.whole_sky(results, samples)
+        yield from plot_one_point.histograms(results, samples)
+        yield from plot_one_point.variance_and_skewness(results, samples)
     yield from plot_method.weights(results)
 
 

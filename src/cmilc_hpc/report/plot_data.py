@@ -1,4 +1,4 @@
-"""Figures of the `data` likelihood: r and its posterior, the cross bandpowers, and the checks of the fit."""
+"""Figures of an estimate of r: its value and posterior, the checks of the fit, and the splits' cross bandpowers."""
 
 from collections.abc import Iterator
 from statistics import fmean
@@ -9,7 +9,7 @@ from cmilc_hpc.likelihood.diagnostics import LARGEST_SHIFT, SMALLEST_PTE
 from cmilc_hpc.report import style
 from cmilc_hpc.report.plot_r import draw_dots, draw_estimate, mean_note, method_rows
 from cmilc_hpc.report.plot_spectra import bandpower_rows, ell_axis, expected_cmb
-from cmilc_hpc.report.results import Comparison, DatasetResults, MethodResult
+from cmilc_hpc.report.results import CHECK_NUMBERS, Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
 from cmilc_hpc.report.wording import scientific
 
@@ -17,25 +17,23 @@ WIDEST_SIGMA_RATIO = 8
 MOST_SPECTRA = 4
 
 
-def _competitive(measurement: Comparison) -> list[MethodResult]:
+def _competitive(comparison: Comparison) -> list[MethodResult]:
     """Return the methods whose errors can share a linear axis with the tightest one's."""
-    tightest = min((method.mean("sigma_r") for method in measurement.constrained), default=0.0)
-    return [one for one in measurement.constrained if one.mean("sigma_r") <= WIDEST_SIGMA_RATIO * tightest]
+    tightest = min((method.mean("sigma_r") for method in comparison.constrained), default=0.0)
+    return [one for one in comparison.constrained if one.mean("sigma_r") <= WIDEST_SIGMA_RATIO * tightest]
 
 
-def estimates(results: DatasetResults) -> Iterator[Plot]:
-    """Draw each method's r, beside that of the cleaner half of the mask."""
-    if not (measurement := results.measurement):
-        return
-    shown = _competitive(measurement)
+def estimates(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
+    """Draw each method's r, beside that of the cleaner half of the mask if the likelihood fits that too."""
+    shown, checked = _competitive(comparison), results.own_table(comparison, CHECK_NUMBERS)
     figure, (ax,) = style.row_panels(1, results.labels.values())
     ax.set_xlabel("r")
     ax.axvline(0, color=GREY, lw=0.6)
     if results.true_r is not None:
         ax.axvline(results.true_r, color=GREY, ls="--", label="true r")
-    rows = method_rows([measurement])
-    halves = {name: fmean(row["r_cleaner_half"] for row in checks) for name, checks in results.checks.items()}
-    for row, method in enumerate(measurement.methods):
+    rows = method_rows([comparison])
+    halves = {key: fmean(row["r_cleaner_half"] for row in block) for key, block in checked.items()}
+    for row, method in enumerate(comparison.methods):
         rows[row] = {**rows[row], "r_cleaner_half": halves.get(method.key), "warned": method.warned}
         if not method.constrained:
             style.remark(ax, row, method.status)
@@ -49,18 +47,18 @@ def estimates(results: DatasetResults) -> Iterator[Plot]:
             ax.plot(halves[method.key], row + 0.3, "kx", mew=0.8, label="cleaner half of the mask")
     style.add_legend(figure)
     caption = (
-        "r from the cross-spectrum of the two splits, with no knowledge of the foregrounds. The maps are not "
-        "delensed, so the result is the same for every a_lens. The errors are those of one realisation."
+        f"Each method's r under the likelihood “{comparison.name}”. The maps are not delensed, so the result is the "
+        "same for every a_lens. The errors are those of one realisation."
     )
-    yield Plot("r_data", "r from the data", caption + mean_note(results), figure, rows)
+    yield Plot(f"r_{comparison.name}", comparison.title, caption + mean_note(results), figure, rows)
 
 
-def posteriors(results: DatasetResults) -> Iterator[Plot]:
+def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
     """Draw the first realisation's posterior of r."""
-    curves = {
-        key: np.array([[row["r"], row["posterior"]] for row in rows]).T for key, rows in results.posteriors.items()
-    }
-    shown = [one.key for one in _competitive(results.measurement) if one.key in curves] if results.measurement else []
+    table = results.own_table(comparison, ("r", "posterior"))
+    firsts = {key: [row for row in rows if row["realisation"] == "0"] for key, rows in table.items()}
+    curves = {key: np.array([[row["r"], row["posterior"]] for row in rows]).T for key, rows in firsts.items() if rows}
+    shown = [one.key for one in _competitive(comparison) if one.key in curves]
     if not shown:
         return
     high = max(curves[key][0][curves[key][1] > 0.02 * curves[key][1].max()].max() for key in shown)
@@ -76,8 +74,8 @@ def posteriors(results: DatasetResults) -> Iterator[Plot]:
     caption += ", in the first realisation." if results.dataset.realisations > 1 else "."
     if left_out := [results.names[key] for key in curves if key not in shown]:
         caption += f" Too wide to draw, but in the table: {style.listed(left_out)}."
-    rows = [row for block in results.posteriors.values() for row in block]
-    yield Plot("posteriors", "Posterior of r", caption, figure, rows)
+    rows = [row for block in firsts.values() for row in block]
+    yield Plot(*comparison.naming("posteriors", "Posterior of r"), caption, figure, rows)
 
 
 def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
@@ -85,8 +83,9 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
     if "split_difference" not in results.dataset.components or not results.usable:
         return
     keys = results.usable
-    if results.measurement and (best := results.measurement.best):
-        ranked = sorted(_competitive(results.measurement), key=lambda one: one.mean("sigma_r"))
+    estimate = next((one for one in results.comparisons if not one.likelihood.forecast), None)
+    if estimate and (best := estimate.best):
+        ranked = sorted(_competitive(estimate), key=lambda one: one.mean("sigma_r"))
         # The tightest methods null the fewest moments and look alike, so the choice spans the range.
         picks = np.linspace(0, len(ranked) - 1, MOST_SPECTRA - 1).round().astype(int)
         keys = [key for key in results.names if key in {best.key, *(ranked[index].key for index in picks)}]
@@ -122,9 +121,9 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
     yield Plot("cross_spectra", "Cross bandpowers", caption + mean_note(results), figure, rows)
 
 
-def checks(results: DatasetResults) -> Iterator[Plot]:
+def checks(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
     """Draw the goodness of fit, and how far r moves with the mask and the method."""
-    if not results.checks:
+    if not (checked := results.own_table(comparison, CHECK_NUMBERS)):
         return
     figure, axes = style.row_panels(3, results.labels.values())
     reach = 2 * LARGEST_SHIFT
@@ -141,8 +140,8 @@ def checks(results: DatasetResults) -> Iterator[Plot]:
             ax.axvline(threshold, color=RED, ls="--", lw=0.8)
         samples = {}
         for row, key in enumerate(results.names):
-            if key in results.checks:
-                samples[row] = np.array([check[column] for check in results.checks[key]])
+            if key in checked:
+                samples[row] = np.array([check[column] for check in checked[key]])
             else:
                 style.remark(ax, row, "failed")
         draw_dots(ax, samples, limits)
@@ -151,5 +150,5 @@ def checks(results: DatasetResults) -> Iterator[Plot]:
         "dashed line raises a warning, and one beyond the axis sits on its edge. Passing does not prove a map "
         "clean: a residual that is shaped like tensors and is even over the sky escapes the first two."
     )
-    rows = [row for block in results.checks.values() for row in block]
-    yield Plot("checks", "Goodness of fit and stability", caption, figure, rows)
+    rows = [row for block in checked.values() for row in block]
+    yield Plot(*comparison.naming("checks", "Goodness of fit and stability"), caption, figure, rows)

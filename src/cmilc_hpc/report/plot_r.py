@@ -60,16 +60,14 @@ def _draw_limits(ax: Axes, comparison: Comparison) -> None:
             ax.plot(0.045, row, "k*", ms=7, mew=0, transform=ax.get_yaxis_transform(), label="lowest δr")
 
 
-def bias_and_limits(results: DatasetResults) -> Iterator[Plot]:
+def bias_and_limits(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator[Plot]:
     """Draw r for each method and delensing level, as the paper does."""
-    if not results.forecasts:
-        return
-    low, high = style.log_range(np.array(_extent(v)) for one in results.forecasts for v in one.constrained)
+    low, high = style.log_range(np.array(_extent(v)) for one in levels for v in one.constrained)
     low /= 2.5
-    figure, axes = style.row_panels(len(results.forecasts), results.labels.values())
-    for ax, comparison in zip(axes, results.forecasts, strict=True):
+    figure, axes = style.row_panels(len(levels), results.labels.values())
+    for ax, comparison in zip(axes, levels, strict=True):
         style.log_axis(ax, "x", low, high, ticks=4 if len(axes) > 1 else 7)
-        ax.set(title=comparison.title, xlabel="r")
+        ax.set(title=f"a_lens = {comparison.a_lens:g}", xlabel="r")
         _draw_limits(ax, comparison)
         for label, (r, dashes) in GUIDES.items():
             if low < r < high:
@@ -80,23 +78,25 @@ def bias_and_limits(results: DatasetResults) -> Iterator[Plot]:
         "lensing power. A bias of 2σ or more is a circle with 1σ (thick) and 2σ (thin) bars. Otherwise an arrow "
         "starts at the 95% upper limit."
     )
-    yield Plot("r", "Bias and limits on r", caption + mean_note(results), figure, method_rows(results.forecasts))
+    yield Plot(
+        *levels[0].naming("r", "Bias and limits on r"), caption + mean_note(results), figure, method_rows(levels)
+    )
 
 
-def trade_off(results: DatasetResults) -> Iterator[Plot]:
+def trade_off(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator[Plot]:
     """Draw each method's bias against its uncertainty."""
-    shown = [method for one in results.forecasts for method in one.constrained]
+    shown = [method for one in levels for method in one.constrained]
     if not shown:
         return
-    figure, axes = style.panels(len(results.forecasts), 2.7, sharey=True)
+    figure, axes = style.panels(len(levels), 2.7, sharey=True)
     x_range = style.log_range(method.mean("sigma_r") for method in shown)
     y_range = style.log_range((abs(method.mean("r")) for method in shown), decades=4)
     angle = np.linspace(0, np.pi / 2, 200)[1:-1]
     circle = np.array([np.cos(angle), np.sin(angle)])
-    for ax, comparison in zip(axes, results.forecasts, strict=True):
+    for ax, comparison in zip(axes, levels, strict=True):
         style.log_axis(ax, "x", *x_range, ticks=3)
         style.log_axis(ax, "y", *y_range)
-        ax.set(title=comparison.title, xlabel="uncertainty σ(r)")
+        ax.set(title=f"a_lens = {comparison.a_lens:g}", xlabel="uncertainty σ(r)")
         for method in comparison.constrained:
             bias = max(abs(method.mean("r")), 1.1 * y_range[0])
             ax.plot(method.mean("sigma_r"), bias, **results.look(method.key, linestyle="", ms=6, zorder=3))
@@ -109,8 +109,8 @@ def trade_off(results: DatasetResults) -> Iterator[Plot]:
         "Each constraint trades foreground bias for noise. Methods above the dashed line are biased. The dotted "
         "curve joins the points that share the best method's δr. Unconstrained methods are left out."
     )
-    rows = method_rows(results.forecasts)
-    yield Plot("trade_off", "Bias against noise", caption + mean_note(results), figure, rows)
+    rows = method_rows(levels)
+    yield Plot(*levels[0].naming("trade_off", "Bias against noise"), caption + mean_note(results), figure, rows)
 
 
 def draw_dots(ax: Axes, samples: dict[int, Array], limits: tuple[float, float]) -> None:
@@ -129,7 +129,7 @@ def scatter(results: DatasetResults) -> Iterator[Plot]:
         return
     figure, axes = style.row_panels(len(results.comparisons), results.labels.values())
     for ax, comparison in zip(axes, results.comparisons, strict=True):
-        measured = comparison.a_lens is None
+        measured = not comparison.likelihood.forecast
         truth = (results.true_r or 0.0) if measured else 0.0
         normalised = {}
         for row, method in enumerate(comparison.methods):
@@ -139,7 +139,8 @@ def scatter(results: DatasetResults) -> Iterator[Plot]:
                 style.remark(ax, row, method.status)
         everything = np.concatenate([[-0.2, 2.2], *normalised.values()])
         limits = everything.min() - 0.05 * np.ptp(everything), everything.max() + 0.05 * np.ptp(everything)
-        ax.set(title=comparison.title, xlabel="(r − true r) / σ(r)" if measured else "bias r / σ(r)", xlim=limits)
+        ax.set_title(comparison.title.replace(", ", "\n"))
+        ax.set(xlabel="(r − true r) / σ(r)" if measured else "bias r / σ(r)", xlim=limits)
         ax.locator_params(axis="x", nbins=5)
         ax.axvspan(-2, 2, color="#f0f0f0", zorder=-1, lw=0)
         ax.axvline(0, color=GREY, lw=0.6)

@@ -16,7 +16,8 @@ from cmilc_hpc.common.types import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row, read_table
-from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R
+from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R, Likelihood
 from cmilc_hpc.report import style
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation
@@ -80,7 +81,7 @@ class MethodResult:
     def as_row(self) -> dict[str, Any]:
         """Return the means, the scatter of r and the counts, for a table."""
         row = {name: self.rows[0][name] for name in ("method", "likelihood")}
-        row["a_lens"] = self.rows[0]["a_lens"] if row["likelihood"] == "residual" else None
+        row["a_lens"] = self.rows[0]["a_lens"] if LIKELIHOODS[row["likelihood"]].forecast else None
         for name in ("r", "sigma_r", "delta_r", "upper_95"):
             row[name] = None if self.status == "failed" else self.mean(name)
         r = self.values("r")
@@ -90,15 +91,26 @@ class MethodResult:
 
 @dataclass(frozen=True)
 class Comparison:
-    """All methods under one likelihood. `a_lens` is None for `data`, whose maps are not delensed."""
+    """All methods under one likelihood of `LIKELIHOODS`. Only a forecast has an `a_lens`: maps are not delensed."""
 
+    name: str
     a_lens: float | None
     methods: Sequence[MethodResult]
 
     @property
+    def likelihood(self) -> type[Likelihood]:
+        """Return the likelihood's class."""
+        return LIKELIHOODS[self.name]
+
+    @property
     def title(self) -> str:
         """Return a heading."""
-        return "from the data" if self.a_lens is None else f"a_lens = {self.a_lens:g}"
+        return self.likelihood.title + (f", a_lens = {self.a_lens:g}" if self.likelihood.forecast else "")
+
+    def naming(self, stem: str, title: str) -> tuple[str, str]:
+        """Return a figure's name and title. Only the table's first forecast and first estimate get no suffix."""
+        first = next(name for name, one in LIKELIHOODS.items() if one.forecast == self.likelihood.forecast)
+        return (stem, title) if self.name == first else (f"{stem}_{self.name}", f"{title} ({self.name})")
 
     @property
     def constrained(self) -> list[MethodResult]:
@@ -107,11 +119,11 @@ class Comparison:
 
     @property
     def best(self) -> MethodResult | None:
-        """Return the method of lowest delta_r or, from the data, the tightest of those that pass their checks.
+        """Return the method of lowest delta_r or, for an estimate, the tightest of those that pass their checks.
 
         There delta_r holds the signal, so choosing by it would favour an estimate that scattered low.
         """
-        if self.a_lens is not None:
+        if self.likelihood.forecast:
             return min(self.constrained, key=lambda one: one.mean("delta_r"), default=None)
         return min(self.constrained, key=lambda one: (one.suspect, one.mean("sigma_r")), default=None)
 
@@ -144,26 +156,18 @@ class DatasetResults:
         groups = grouped(rows, "method")
         return {key: groups[name,] for key, name in self.names.items() if (name,) in groups}
 
-    def _comparisons(self, likelihood: str) -> Iterator[Comparison]:
-        mine = [row for row in self.rows if row["likelihood"] == likelihood]
-        for (a_lens,), rows in grouped(mine, "a_lens").items():
+    def under(self, name: str) -> list[Comparison]:
+        """Return a forecast at each a_lens, or an estimate once, as its rows are the same at every a_lens."""
+        forecast, found = LIKELIHOODS[name].forecast, []
+        for (a_lens,), rows in grouped((row for row in self.rows if row["likelihood"] == name), "a_lens").items():
             methods = [MethodResult(key, block) for key, block in self._by_method(rows).items()]
-            yield Comparison(a_lens if likelihood == "residual" else None, methods)
+            found.append(Comparison(name, a_lens if forecast else None, methods))
+        return found if forecast else found[:1]
 
     @cached_property
-    def forecasts(self) -> list[Comparison]:
-        """Return the `residual` likelihood at each a_lens."""
-        return list(self._comparisons("residual"))
-
-    @cached_property
-    def measurement(self) -> Comparison | None:
-        """Return the `data` likelihood, whose rows are the same at every a_lens."""
-        return next(self._comparisons("data"), None)
-
-    @property
     def comparisons(self) -> list[Comparison]:
-        """Return the forecasts, then the measurement."""
-        return [*self.forecasts, *([self.measurement] if self.measurement else [])]
+        """Return those of every likelihood, in the table's order."""
+        return [one for name in LIKELIHOODS for one in self.under(name)]
 
     @cached_property
     def failures(self) -> dict[str, str]:
@@ -210,21 +214,12 @@ class DatasetResults:
         """Return the r of a simulated sky."""
         return self.dataset.sky.r if self.dataset.sky else None
 
-    def _table(self, name: str, numbers: Sequence[str]) -> dict[str, list[Row]]:
-        path = self._folder / name
-        return self._by_method(read_table(path, numbers)) if path.is_file() else {}
-
-    @cached_property
-    def checks(self) -> dict[str, list[Row]]:
-        """Return the rows of diagnostics.csv, by method."""
-        return self._table("diagnostics.csv", CHECK_NUMBERS)
-
-    @cached_property
-    def posteriors(self) -> dict[str, list[Row]]:
-        """Return the first realisation's rows of posteriors.csv, by method."""
-        curves = self._table("posteriors.csv", ("r", "posterior"))
-        firsts = {key: [row for row in rows if row["realisation"] == "0"] for key, rows in curves.items()}
-        return {key: rows for key, rows in firsts.items() if rows}
+    def own_table(self, comparison: Comparison, numbers: Sequence[str]) -> dict[str, list[Row]]:
+        """Return by method the rows, if any, of the likelihood's table that has the columns `numbers`."""
+        for name, columns in comparison.likelihood.files.items():
+            if set(numbers) <= set(columns) and (self._folder / name).is_file():
+                return self._by_method(read_table(self._folder / name, numbers))
+        return {}
 
     @cached_property
     def first(self) -> Mapping[str, Spectra]:

@@ -9,7 +9,9 @@ from statistics import fmean
 
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.ilc.solvers import SOLVERS
-from cmilc_hpc.report.results import Comparison, DatasetResults, MethodResult
+from cmilc_hpc.io.tables import Row
+from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.report.results import CHECK_NUMBERS, Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import listed, raised
 
 
@@ -55,7 +57,7 @@ def _others(comparison: Comparison) -> str:
 
 
 def _answer_row(results: DatasetResults, comparison: Comparison) -> list[str]:
-    best, measured = comparison.best, comparison.a_lens is None
+    best, measured = comparison.best, not comparison.likelihood.forecast
     cells = ["none constrains r", "", ""]
     if best is not None:
         flag = ", biased" if best.status == "biased" else ", with a warning" * (best.warned > len(best.rows) / 2)
@@ -69,18 +71,16 @@ def _answer_row(results: DatasetResults, comparison: Comparison) -> list[str]:
 
 def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
     """Yield the tables that open the page: the best method of each dataset and delensing level."""
-    if rows := [_answer_row(results, one) for results in everything for one in results.forecasts]:
-        header = ["Dataset", "a_lens", "Best method", "Bias r ± σ", "δr", "Biased by 2σ or more", "Also"]
-        yield Table(
-            "Forecast from the known foregrounds. The best method has the lowest δr = √(r² + σ²).", header, rows
-        )
-    if rows := [_answer_row(results, results.measurement) for results in everything if results.measurement]:
-        header = ["Dataset", "Best method", "r ± σ", "95% limit", "Biased by 2σ or more", "Also"]
-        title = (
-            "Measured from the splits, whatever a_lens, as the maps are not delensed. The best method has the "
-            "smallest σ of those that are not biased and raise no warning."
-        )
-        yield Table(title, header, rows)
+    for name, likelihood in LIKELIHOODS.items():
+        if likelihood.forecast:
+            columns = ["a_lens", "Best method", "Bias r ± σ", "δr"]
+            rule = "The best method has the lowest δr = √(r² + σ²)."
+        else:
+            columns = ["Best method", "r ± σ", "95% limit"]
+            rule = "The maps are not delensed. The best method has the smallest σ of those with no bias or warning."
+        if rows := [_answer_row(results, one) for results in everything for one in results.under(name)]:
+            header = ["Dataset", *columns, "Biased by 2σ or more", "Also"]
+            yield Table(f"The likelihood “{name}”: {likelihood.title}. {rule}", header, rows)
     if rows := [_map_row(results) for results in everything if not results.comparisons]:
         yield Table("Cleaned maps, with no fit of r.", ["Dataset", "Cleaned by", "Failed", "Why there is no r"], rows)
 
@@ -126,12 +126,12 @@ def _numbers(results: DatasetResults, comparison: Comparison) -> Table:
         numbers = ["" if found[name] is None else scientific(found[name]) for name in columns]
         rows.append([method.name, *numbers, _status(method) + " (best)" * (method is comparison.best)])
     marked = [index for index, method in enumerate(comparison.methods) if method is comparison.best]
-    return Table(f"r of every method, {comparison.title}", ["Method", *columns.values(), "Status"], rows, marked)
+    return Table(f"Every method's {comparison.title}", ["Method", *columns.values(), "Status"], rows, marked)
 
 
-def _checks(results: DatasetResults) -> Table:
+def _checks(results: DatasetResults, comparison: Comparison, checked: dict[str, list[Row]]) -> Table:
     rows = []
-    for key, checks in results.checks.items():
+    for key, checks in checked.items():
         chi2, pte, mask, method = (
             fmean(row[name] for row in checks) for name in ("chi2", "pte", "mask_shift", "method_shift")
         )
@@ -140,7 +140,7 @@ def _checks(results: DatasetResults) -> Table:
         numbers = [f"{chi2:.1f} / {checks[0]['dof']:g}", f"{pte:.3f}", f"{mask:z.1f}σ", f"{method:z.1f}σ"]
         rows.append([results.names[key], *numbers, "; ".join(warnings) or "none"])
     header = ["Method", "χ² / dof", "Probability", "Shift with the mask", "Shift with the method", "Warnings"]
-    return Table("Checks of the fit to the data" + ", as means" * (results.dataset.realisations > 1), header, rows)
+    return Table(f"Checks of {comparison.title}" + ", as means" * (results.dataset.realisations > 1), header, rows)
 
 
 def _nulled(scale: Constraints) -> str:
@@ -170,12 +170,13 @@ def details(results: DatasetResults) -> list[Table]:
 
 
 def notices(results: DatasetResults) -> Iterator[Table]:
-    """Yield the tables that are always open: failures, the checks of the data, and automatic choices."""
+    """Yield the tables that are always open: failures, the checks of the fits, and automatic choices."""
     if results.failures:
         rows = [[results.names[key], reason] for key, reason in results.failures.items()]
         yield Table("Methods that failed", ["Method", "Why"], rows)
-    if results.checks:
-        yield _checks(results)
+    for comparison in results.comparisons:
+        if not comparison.likelihood.forecast and (checked := results.own_table(comparison, CHECK_NUMBERS)):
+            yield _checks(results, comparison, checked)
     peaks = results.dataset.analysis.needlets.peaks
     for key, spectra in results.first.items():
         if rows := [[str(scale), str(peaks[scale]), reason] for scale, reason in enumerate(spectra.reasons) if reason]:
