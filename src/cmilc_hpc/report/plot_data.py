@@ -45,7 +45,6 @@ def estimates(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]
             draw_estimate(ax, row, method, color=BLUE, marker="o", mfc="white", label="r ± 1σ, 2σ")
         if method in shown and method.key in halves:
             ax.plot(halves[method.key], row + 0.3, "kx", mew=0.8, label="cleaner half of the mask")
-    style.add_legend(figure)
     caption = (
         f"Each method's r under the likelihood “{comparison.name}”. The maps are not delensed, so the result is the "
         "same for every a_lens. The errors are those of one realisation."
@@ -69,7 +68,6 @@ def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot
     if results.true_r is not None:
         ax.axvline(results.true_r, color=GREY, ls="--")
     ax.set(xlim=(0, high), ylim=(0, 1.05), xlabel="r", ylabel="posterior / its peak")
-    style.add_legend(figure)
     caption = "The posterior of r, with a flat prior on r ≥ 0"
     caption += ", in the first realisation." if results.dataset.realisations > 1 else "."
     if left_out := [results.names[key] for key in curves if key not in shown]:
@@ -113,7 +111,6 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
         axes[1].axhline(0, color="black", lw=0.8, zorder=1)
     for ax in axes:
         ell_axis(ax, ell[fitted], log=False)
-    style.add_legend(figure)
     caption = "The cross-spectrum of the two cleaned splits, corrected for the ILC bias. It holds no noise bias."
     caption += " The bars are the 1σ errors of one realisation." * with_errors
     caption += " The table has every method." * (len(keys) < len(results.bandpowers))

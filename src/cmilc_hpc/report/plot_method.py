@@ -44,7 +44,6 @@ def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     ax.plot(freq, cmb_rj(freq), color="black", ls=":", lw=2, label="CMB")
     ax.vlines(channels, 0, 0.035, transform=ax.get_xaxis_transform(), color="black", lw=0.7)
     ax.set(xlabel="frequency [GHz]", ylabel="Rayleigh-Jeans brightness / its peak")
-    style.add_legend(figure)
     caption = (
         f"The spectra that the methods can null, at the commonest pivots: beta_sync = {pivots.beta_sync:g}, "
         f"beta_dust = {pivots.beta_dust:g} and temp_dust_k = {pivots.temp_dust_k:g}. Each suffix of a name is one "

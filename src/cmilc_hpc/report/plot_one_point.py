@@ -37,7 +37,6 @@ def histograms(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
             ax.plot(one.centres, style.positive(one.density), **results.look(key, HISTOGRAM_BINS))
         if cmb := samples.cmb:
             ax.plot(cmb.centres, style.positive(cmb.density), color="black", lw=2.2, zorder=1.9, label="CMB")
-    style.add_legend(figure)
     rows = [
         about | {"value_uk": value, "density": density}
         for about, one in _distributions(results, samples)
@@ -77,7 +76,6 @@ def variance_and_skewness(results: DatasetResults, samples: Samples) -> Iterator
         beyond = places[variances > high]
         left.plot([high / 1.25] * len(beyond), beyond, ">", color=looks[component]["color"])
         right.plot([one.skewness for one in found.values()], places, **looks[component])
-    style.add_legend(figure)
     caption = (
         "Moments of those distributions. Skewness is the third central moment over the cube of the map's own "
         "standard deviation. A triangle marks a variance beyond the axis."

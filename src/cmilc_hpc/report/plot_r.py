@@ -72,7 +72,6 @@ def bias_and_limits(results: DatasetResults, levels: Sequence[Comparison]) -> It
         for label, (r, dashes) in GUIDES.items():
             if low < r < high:
                 ax.axvline(r, color=GREY, ls=dashes, lw=0.7, zorder=1, label=label)
-    style.add_legend(figure)
     caption = (
         "The r that each method's residual foregrounds would fake, when delensing leaves the fraction a_lens of the "
         "lensing power. A bias of 2σ or more is a circle with 1σ (thick) and 2σ (thin) bars. Otherwise an arrow "
@@ -104,7 +103,6 @@ def trade_off(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator
         if best := comparison.best:
             ax.plot(*(best.mean("delta_r") * circle), color=GREY, ls=":", lw=0.9, label="lowest δr")
     figure.supylabel("bias |r|")
-    style.add_legend(figure)
     caption = (
         "Each constraint trades foreground bias for noise. Methods above the dashed line are biased. The dotted "
         "curve joins the points that share the best method's δr. Unconstrained methods are left out."

@@ -89,7 +89,6 @@ def residuals(results: DatasetResults) -> Iterator[Plot]:
             ax.plot(ell, curve, **results.look(key, len(ell)))
         for label, (curve, look) in guides.items():
             ax.plot(ell, style.positive(curve), label=label, **look)
-    style.add_legend(figure)
     caption = (
         f"Bandpowers of the {style.listed(components)} after each method's weights, under the "
         "mask and without the beam. A gap is a bandpower below zero."
@@ -118,7 +117,6 @@ def cleaned(results: DatasetResults) -> Iterator[Plot]:
     for key, curve in curves.items():
         ax.plot(ell, curve, **results.look(key, len(ell)))
     ax.plot(ell, theory, color="black", lw=2.2, zorder=1.9, label=theory_label)
-    style.add_legend(figure)
     caption = "Bandpowers of the cleaned map, under the mask and without the beam. Its noise has not been subtracted."
     caption += _off_scale_note(results) + mean_note(results)
     yield Plot("cleaned_spectrum", "Spectrum of the cleaned map", caption, figure, bandpower_rows(results, ["total"]))

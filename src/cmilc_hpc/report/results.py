@@ -146,6 +146,7 @@ class DatasetResults:
         self.names = {key: method.name for key, method in dataset.methods.items()}
         self.labels = style.labels_of(self.names)
         self.rows = [row for row in summary if row["dataset"] == dataset.name]
+        self.keeps_maps = store.plan.keeps_maps(dataset, 0)
         self._folder = store.plan.outdir / dataset.folder
 
     def look(self, key: str, points: int = 1, **changes: Any) -> dict[str, Any]:
@@ -229,8 +230,6 @@ class DatasetResults:
 
     def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """Yield the first realisation's alm by component, a method at a time so that memory stays low."""
-        if not self.store.plan.keeps_maps(self.dataset, 0):
-            return
         paths = finished_methods(self.store, self.dataset, 0)
         for key in self.first:
             with Record(paths[key]) as record:

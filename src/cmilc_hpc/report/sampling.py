@@ -69,7 +69,7 @@ def sky_columns(count: int) -> int:
 def sample_maps(results: DatasetResults) -> Samples | None:
     """Return what the figures need of the maps, or None if the run kept none."""
     dataset, analysis = results.dataset, results.dataset.analysis
-    if not results.first or not results.store.plan.keeps_maps(dataset, 0):
+    if not results.first or not results.keeps_maps:
         return None
     frame, mask = analysis.frame or "G", results.stored("mask", "preview")
     hits = results.stored("footprint", "hits") if dataset.footprint else None

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import colormaps, font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.textpath import TextToPath
 from matplotlib.ticker import LogLocator, NullLocator
 
@@ -85,8 +85,8 @@ def labels_of(names: Mapping[str, str]) -> dict[str, str]:
 
 def text_width(texts: Iterable[str]) -> float:
     """Return the inches that the longest of some labels needs."""
-    measure = TextToPath().get_text_width_height_descent
-    return max(measure(text, FontProperties(size=RC["legend.fontsize"]), ismath=False)[0] for text in texts) / 72
+    measure, font = TextToPath().get_text_width_height_descent, font_manager.FontProperties(size=RC["legend.fontsize"])
+    return max(measure(text, font, ismath=False)[0] for text in texts) / 72
 
 
 def curve_style(index: int, points: int = 1, **changes: Any) -> dict[str, Any]:
@@ -137,17 +137,21 @@ def label_power(ax: Axes, prefix: str = "") -> None:
     ax.set_ylabel(rf"{prefix} $D_\ell$ [μK²]".strip(), parse_math=True)
 
 
-def add_legend(figure: Figure) -> None:
-    """Make the figure taller by a legend, which names each label of its panels once."""
-    entries = {name: one for ax in figure.axes for one, name in zip(*ax.get_legend_handles_labels(), strict=True)}
-    if entries:
-        columns = int(WIDTH / (text_width(entries) + 0.52))  # The rest of an entry is its handle and the gaps.
-        legend = figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+def lay_out(figure: Figure) -> None:
+    """Name the labelled curves beneath the figure, unless their panel does, and fix the layout for every format."""
+    lines = [line for ax in figure.axes if not ax.get_legend() for line in ax.lines]
+    # A curve that recurs from panel to panel is named once. The colour keeps a method called CMB apart from the CMB.
+    named = {(str(line.get_label()), line.get_color()): line for line in lines}
+    if entries := [line for (label, _), line in named.items() if not label.startswith("_")]:
+        width = text_width(str(line.get_label()) for line in entries) + 0.52  # With the handle and the gaps.
+        legend = figure.legend(handles=entries, loc="outside lower center", ncols=int(WIDTH / width))
         figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
+    ConstrainedLayoutEngine().execute(figure)
+    figure.set_layout_engine(None)
 
 
 def raised(exponent: int) -> str:
-    """Return 10 to a power as plain text, which is far quicker to set than maths."""
+    """Return 10 to a power as plain text, for the page and the figures alike."""
     return f"10{str(exponent).translate(_SUPERSCRIPTS)}"
 
 
