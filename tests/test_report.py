@@ -318,7 +318,7 @@ def shipped(name):
 
 def test_the_shipped_scan_has_a_panel_for_each_pivot():
     scans = plot_spectra.find_scans(shipped("pivot_scan.yaml"))
-    assert [(scan.pivot, len(scan.values)) for scan in scans] == [(pivot, 5) for pivot in plot_spectra.PIVOTS]
+    assert [(pivot, len(values)) for pivot, values in scans] == [(pivot, 5) for pivot in plot_spectra.PIVOTS]
 
 
 def test_the_16_k_study_changes_the_first_scale_alone():

@@ -7,7 +7,7 @@ import numpy as np
 
 from cmilc_hpc.likelihood.diagnostics import LARGEST_SHIFT, SMALLEST_PTE
 from cmilc_hpc.report import style
-from cmilc_hpc.report.plot_r import draw_dots, draw_estimate, mean_note, method_rows
+from cmilc_hpc.report.plot_r import draw_dots, draw_estimate
 from cmilc_hpc.report.plot_spectra import bandpower_rows, ell_axis, expected_cmb
 from cmilc_hpc.report.results import CHECK_NUMBERS, Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
@@ -31,10 +31,10 @@ def estimates(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]
     ax.axvline(0, color=GREY, lw=0.6)
     if results.true_r is not None:
         ax.axvline(results.true_r, color=GREY, ls="--", label="true r")
-    rows = method_rows([comparison])
+    rows = comparison.table()
     halves = {key: fmean(row["r_cleaner_half"] for row in block) for key, block in checked.items()}
     for row, method in enumerate(comparison.methods):
-        rows[row] = {**rows[row], "r_cleaner_half": halves.get(method.key), "warned": method.warned}
+        rows[row] |= {"r_cleaner_half": halves.get(method.key), "warned": method.warned}
         if not method.constrained:
             style.remark(ax, row, method.status)
         elif method not in shown:
@@ -49,7 +49,7 @@ def estimates(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]
         f"Each method's r under the likelihood “{comparison.name}”. The maps are not delensed, so the result is the "
         "same for every a_lens. The errors are those of one realisation."
     )
-    yield Plot(f"r_{comparison.name}", comparison.title, caption + mean_note(results), figure, rows)
+    yield Plot(f"r_{comparison.name}", comparison.title, caption + results.mean_note, figure, rows)
 
 
 def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
@@ -115,7 +115,7 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
     caption += " The bars are the 1σ errors of one realisation." * with_errors
     caption += " The table has every method." * (len(keys) < len(results.bandpowers))
     rows = bandpower_rows(results, ("cross", "cross_sigma", "split_noise", "ilc_share"))
-    yield Plot("cross_spectra", "Cross bandpowers", caption + mean_note(results), figure, rows)
+    yield Plot("cross_spectra", "Cross bandpowers", caption + results.mean_note, figure, rows)
 
 
 def checks(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:

@@ -1,11 +1,11 @@
 """Figures of the first realisation's maps: one field and the whole sky."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.colors import Normalize
 from matplotlib.image import AxesImage
 from matplotlib.patches import Ellipse
 
@@ -24,6 +24,7 @@ TITLES = {
     "total": "cleaned map",
     "cmb": "CMB alone",
 }
+BAR: dict[str, Any] = {"location": "bottom", "pad": 0.01, "label": "μK"}
 FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 
 
@@ -36,13 +37,7 @@ def _colour_limit(results: DatasetResults, pictures: Mapping[str, Array]) -> flo
 
 
 def _show(ax: Axes, picture: Array, limit: float, extent: tuple[float, float, float, float]) -> AxesImage:
-    look: dict[str, Any] = {"vmin": -limit, "vmax": limit, "origin": "lower", "interpolation": "none"}
-    return ax.imshow(picture, style.DIVERGING, extent=extent, **look)
-
-
-def _colour_bar(figure: Figure, image: AxesImage, axes: Sequence[Axes], **size: Any) -> None:
-    low, high = image.get_clim()
-    figure.colorbar(image, ax=axes, location="bottom", pad=0.01, ticks=[low, 0, high], label="μK", **size)
+    return ax.imshow(picture[::-1], style.DIVERGING, Normalize(-limit, limit), extent=extent, interpolation="none")
 
 
 def _statistics(results: DatasetResults, component: str, pictures: Mapping[str, Array], limit: float) -> list[Row]:
@@ -57,14 +52,8 @@ def _statistics(results: DatasetResults, component: str, pictures: Mapping[str, 
     return rows
 
 
-def first_note(results: DatasetResults) -> str:
-    """Return a caption's sentence on which realisation is shown, if there are several."""
-    return " First realisation." if results.dataset.realisations > 1 else ""
-
-
 def _notes(results: DatasetResults) -> str:
-    note = " Grey is outside the footprint." if results.dataset.footprint else ""
-    return note + first_note(results)
+    return " Grey is outside the footprint." * bool(results.dataset.footprint) + results.first_note
 
 
 def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
@@ -84,7 +73,7 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
             image = _show(ax, picture, limit, (0, 0.94 * shape, row + 0.47, row - 0.47))
         ax.set(title=TITLES.get(component) or f"minus {labels[0]}", xticks=[], frame_on=False)
         ax.grid(False)
-        _colour_bar(figure, image, [ax], shrink=0.65, aspect=8 * width)
+        figure.colorbar(image, ticks=[-limit, 0, limit], shrink=0.65, aspect=8 * width, **BAR)
         rows += _statistics(results, component, pictures, limit)
     analysis, (ra, dec) = results.dataset.analysis, samples.centre
     bicep2 = samples.centre == BICEP2_RA_DEC
@@ -101,29 +90,23 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     yield Plot("field", title, caption + _notes(results), figure, rows, raster=True)
 
 
-def _globes(results: DatasetResults, skies: Mapping[str, Array], limit: float) -> Figure:
-    across = sky_columns(len(skies))
-    figure, axes = style.panels(len(skies), min(WIDTH / across / 2, 2.7) + 0.2, across=across, below=0.5)
-    for ax, (key, picture) in zip(axes, skies.items(), strict=True):
-        image = _show(ax, picture, limit, (-2, 2, -1, 1))
-        image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
-        ax.set_title(results.labels[key], size=7.5)
-        ax.set_axis_off()
-    _colour_bar(figure, image, axes, shrink=0.35, aspect=30)
-    return figure
-
-
 def whole_sky(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     """Draw every method's residual foregrounds and the best one's map, or else every method's map."""
     analysis = results.dataset.analysis
     frame = f"{FRAMES[analysis.frame]} coordinates" if analysis.frame else "the maps' own coordinates"
     for component, skies in sorted(samples.skies.items()):
-        view = samples.sky_views[component]
-        limit = _colour_limit(results, skies)
+        view, across, limit = samples.sky_views[component], sky_columns(len(skies)), _colour_limit(results, skies)
+        figure, axes = style.panels(len(skies), min(WIDTH / across / 2, 2.7) + 0.2, across=across, below=0.5)
+        for ax, (key, picture) in zip(axes, skies.items(), strict=True):
+            image = _show(ax, picture, limit, (-2, 2, -1, 1))
+            image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
+            ax.set_title(results.labels[key], size=7.5)
+            ax.set_axis_off()
+        figure.colorbar(image, ax=axes, ticks=[-limit, 0, limit], shrink=0.35, aspect=30, **BAR)
         caption = (
             f"The {TITLES[component]} in {analysis.field}, unmasked, at a resolution of {view.fwhm_arcmin:g}′, in "
             f"Mollweide's projection of {frame}.{_notes(results)}"
         )
         name, title = f"sky_{component}", f"{TITLES[component].capitalize()} over the sky"
         rows = _statistics(results, component, skies, limit)
-        yield Plot(name, title, caption, _globes(results, skies, limit), rows, raster=True)
+        yield Plot(name, title, caption, figure, rows, raster=True)

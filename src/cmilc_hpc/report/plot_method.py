@@ -121,8 +121,7 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
         for key, values in found.items()
         for scale, index in np.argwhere(in_scale).tolist()
     ]
-    caption += " First realisation." * (dataset.realisations > 1)
-    yield Plot("weights", "Mean weights", caption, figure, rows)
+    yield Plot("weights", "Mean weights", caption + results.first_note, figure, rows)
 
 
 def cost_rows(store: Store) -> list[Row]:

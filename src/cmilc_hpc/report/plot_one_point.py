@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cmilc_hpc.report import style
-from cmilc_hpc.report.plot_maps import TITLES, first_note
+from cmilc_hpc.report.plot_maps import TITLES
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import HISTOGRAM_BINS, OnePoint, Samples
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
@@ -43,7 +43,7 @@ def histograms(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
         for value, density in zip(one.centres.tolist(), one.density.tolist(), strict=True)
     ]
     caption = "The distribution of the residuals' values at the output beam, each point weighted by the mask."
-    yield Plot("histograms", "Histograms of the residuals", caption + first_note(results), figure, rows)
+    yield Plot("histograms", "Histograms of the residuals", caption + results.first_note, figure, rows)
 
 
 def variance_and_skewness(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
@@ -59,10 +59,8 @@ def variance_and_skewness(results: DatasetResults, samples: Samples) -> Iterator
     figure, (left, right) = style.row_panels(2, results.labels.values())
     usable = [one for found in samples.one_point.values() for name, one in found.items() if name in results.usable]
     low, high = style.log_range([*(one.variance / unit for one in usable), *([1.0] if cmb else [])], margin=2.5)
-    low = min(
-        low, style.log_range(one.variance / unit for found in samples.one_point.values() for one in found.values())[0]
-    )
-    style.log_axis(left, "x", low, high)
+    lowest, _ = style.log_range(one.variance / unit for found in samples.one_point.values() for one in found.values())
+    style.log_axis(left, "x", min(low, lowest), high)
     left.set_xlabel("variance / the CMB's" if cmb else "variance [μK²]")
     right.set_xlabel("skewness")
     right.locator_params(axis="x", nbins=6)
@@ -88,4 +86,4 @@ def variance_and_skewness(results: DatasetResults, samples: Samples) -> Iterator
                 "variance_over_cmb": one.variance / unit,
                 "third_moment_over_cmb_sigma3": one.third / unit**1.5,
             }
-    yield Plot("variance_skewness", "Variance and skewness", caption + first_note(results), figure, rows)
+    yield Plot("variance_skewness", "Variance and skewness", caption + results.first_note, figure, rows)

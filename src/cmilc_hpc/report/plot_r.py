@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cmilc_hpc.common.types import Array
-from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.results import Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import GREEN, GREY, RED, Plot
@@ -15,21 +14,6 @@ from cmilc_hpc.report.style import GREEN, GREY, RED, Plot
 # The paper's reference values: Starobinsky inflation, and PICO's goal.
 GUIDES = {"r = 3×10⁻³": (3e-3, "--"), "r = 5×10⁻⁴": (5e-4, "-.")}
 MOST_DOTS = 100
-
-
-def method_rows(comparisons: Sequence[Comparison]) -> list[Row]:
-    """Return a table of every method in some comparisons."""
-    rows: list[Row] = []
-    for comparison in comparisons:
-        best = comparison.best
-        rows += [method.as_row() | {"best": int(method is best)} for method in comparison.methods]
-    return rows
-
-
-def mean_note(results: DatasetResults) -> str:
-    """Return a caption's sentence on averaging, if there is any."""
-    count = results.dataset.realisations
-    return f" Means over {count} realisations." if count > 1 else ""
 
 
 def _extent(method: MethodResult) -> list[float]:
@@ -62,7 +46,7 @@ def _draw_limits(ax: Axes, comparison: Comparison) -> None:
 
 def bias_and_limits(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator[Plot]:
     """Draw r for each method and delensing level, as the paper does."""
-    low, high = style.log_range(np.array(_extent(v)) for one in levels for v in one.constrained)
+    low, high = style.log_range(end for one in levels for method in one.constrained for end in _extent(method))
     low /= 2.5
     figure, axes = style.row_panels(len(levels), results.labels.values())
     for ax, comparison in zip(axes, levels, strict=True):
@@ -77,9 +61,8 @@ def bias_and_limits(results: DatasetResults, levels: Sequence[Comparison]) -> It
         "lensing power. A bias of 2σ or more is a circle with 1σ (thick) and 2σ (thin) bars. Otherwise an arrow "
         "starts at the 95% upper limit."
     )
-    yield Plot(
-        *levels[0].naming("r", "Bias and limits on r"), caption + mean_note(results), figure, method_rows(levels)
-    )
+    rows = [row for one in levels for row in one.table()]
+    yield Plot(*levels[0].naming("r", "Bias and limits on r"), caption + results.mean_note, figure, rows)
 
 
 def trade_off(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator[Plot]:
@@ -107,8 +90,8 @@ def trade_off(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator
         "Each constraint trades foreground bias for noise. Methods above the dashed line are biased. The dotted "
         "curve joins the points that share the best method's δr. Unconstrained methods are left out."
     )
-    rows = method_rows(levels)
-    yield Plot(*levels[0].naming("trade_off", "Bias against noise"), caption + mean_note(results), figure, rows)
+    rows = [row for one in levels for row in one.table()]
+    yield Plot(*levels[0].naming("trade_off", "Bias against noise"), caption + results.mean_note, figure, rows)
 
 
 def draw_dots(ax: Axes, samples: dict[int, Array], limits: tuple[float, float]) -> None:
@@ -143,14 +126,19 @@ def scatter(results: DatasetResults) -> Iterator[Plot]:
         ax.axvspan(-2, 2, color="#f0f0f0", zorder=-1, lw=0)
         ax.axvline(0, color=GREY, lw=0.6)
         draw_dots(ax, normalised, limits)
-        means = np.array([values.mean() for values in normalised.values()])
-        spreads = np.array([values.std(ddof=int(len(values) > 1)) for values in normalised.values()])
-        ax.hlines(list(normalised), means - spreads, means + spreads, color="black", lw=1.2, zorder=3)
-        ax.plot(means, list(normalised), "D", color="black", mfc="white", ms=3.5, zorder=4)
+        spreads = [values.std(ddof=int(len(values) > 1)) for values in normalised.values()]
+        means = [values.mean() for values in normalised.values()]
+        ax.errorbar(means, list(normalised), xerr=spreads, fmt="kD", mfc="white", ms=3.5, zorder=3)
     count = results.dataset.realisations
     caption = (
         f"The mean and standard deviation of r over {count} realisations of the CMB and noise, in units of the "
         f"method's mean σ(r). Dots are {'the' if count <= MOST_DOTS else f'the first {MOST_DOTS}'} realisations. "
         "The shaded band is within 2σ."
     )
-    yield Plot("scatter", "Scatter over realisations", caption, figure, method_rows(results.comparisons))
+    yield Plot(
+        "scatter",
+        "Scatter over realisations",
+        caption,
+        figure,
+        [row for one in results.comparisons for row in one.table()],
+    )

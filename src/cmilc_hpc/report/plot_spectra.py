@@ -1,7 +1,7 @@
 """Figures of bandpowers: the residuals, the cleaned map, and the scan of the pivots."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +10,6 @@ from cmilc_hpc.common.types import Array
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
-from cmilc_hpc.report.plot_r import mean_note
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import GREY, Plot
 
@@ -30,13 +29,9 @@ def bandpower_rows(results: DatasetResults, columns: Sequence[str]) -> list[Row]
     ]
 
 
-def _theory(results: DatasetResults) -> dict[str, Array]:
-    return next(iter(results.bandpowers.values()))
-
-
 def expected_cmb(results: DatasetResults) -> tuple[str, Array]:
     """Return a label and the bandpowers of the simulated CMB, or else of the lensed theory with r = 0."""
-    theory, sky = _theory(results), results.dataset.sky
+    theory, sky = results.theory, results.dataset.sky
     if sky is None:
         return "lensed CMB", theory["lensed_theory"]
     lensing = sky.lensing if results.dataset.analysis.field == "B" else 1.0
@@ -53,7 +48,7 @@ def ell_axis(ax: Axes, ell: Array, *, log: bool = True, ticks: int = 6) -> None:
 
 
 def _guides(results: DatasetResults) -> dict[str, tuple[Array, dict]]:
-    theory, wide = _theory(results), {"lw": 2.2, "zorder": 1.9}
+    theory, wide = results.theory, {"lw": 2.2, "zorder": 1.9}
     if results.dataset.analysis.field != "B":
         return {"lensed CMB": (theory["lensed_theory"], {"color": "black", **wide})}
     return {
@@ -72,7 +67,7 @@ def residuals(results: DatasetResults) -> Iterator[Plot]:
     components = [name for name in TITLES if name in results.dataset.components]
     if not components or not results.bandpowers:
         return
-    guides, ell = _guides(results), _theory(results)["ell"]
+    guides, ell = _guides(results), results.theory["ell"]
     figure, axes = style.panels(len(components), 3.6)
     for ax, component in zip(axes, components, strict=True):
         curves = {key: style.positive(table[component]) for key, table in results.bandpowers.items()}
@@ -93,7 +88,7 @@ def residuals(results: DatasetResults) -> Iterator[Plot]:
         f"Bandpowers of the {style.listed(components)} after each method's weights, under the "
         "mask and without the beam. A gap is a bandpower below zero."
     )
-    caption += _off_scale_note(results) + mean_note(results)
+    caption += _off_scale_note(results) + results.mean_note
     yield Plot("residual_spectra", "Spectra of the residuals", caption, figure, bandpower_rows(results, components))
 
 
@@ -101,7 +96,7 @@ def cleaned(results: DatasetResults) -> Iterator[Plot]:
     """Draw the spectrum of each cleaned map beside the theory."""
     if not results.bandpowers:
         return
-    ell, field = _theory(results)["ell"], results.dataset.analysis.field
+    ell, field = results.theory["ell"], results.dataset.analysis.field
     theory_label, theory = expected_cmb(results)
     figure, (ax,) = style.panels(1, 3.1)
     curves = {key: table["total"] for key, table in results.bandpowers.items()}
@@ -118,20 +113,12 @@ def cleaned(results: DatasetResults) -> Iterator[Plot]:
         ax.plot(ell, curve, **results.look(key, len(ell)))
     ax.plot(ell, theory, color="black", lw=2.2, zorder=1.9, label=theory_label)
     caption = "Bandpowers of the cleaned map, under the mask and without the beam. Its noise has not been subtracted."
-    caption += _off_scale_note(results) + mean_note(results)
+    caption += _off_scale_note(results) + results.mean_note
     yield Plot("cleaned_spectrum", "Spectrum of the cleaned map", caption, figure, bandpower_rows(results, ["total"]))
 
 
-@dataclass(frozen=True)
-class Scan:
-    """Methods that differ in one pivot alone, each with that pivot's value in every scale."""
-
-    pivot: str
-    values: dict[str, tuple[float, ...]]
-
-
-def find_scans(methods: dict[str, Method]) -> list[Scan]:
-    """Return each set of methods that null the same moments and differ in just one pivot."""
+def find_scans(methods: dict[str, Method]) -> list[tuple[str, dict[str, tuple[float, ...]]]]:
+    """Return each pivot with a set of methods that differ in it alone, and their values of it in every scale."""
     scans = []
     for pivot in PIVOTS:
         families: dict[tuple, dict[str, tuple[float, ...]]] = {}
@@ -140,7 +127,7 @@ def find_scans(methods: dict[str, Method]) -> list[Scan]:
                 rest = tuple(replace(scale, pivots=replace(scale.pivots, **{pivot: 0.0})) for scale in method.scales)
                 families.setdefault(rest, {})[key] = tuple(getattr(scale.pivots, pivot) for scale in method.scales)
         scans += [
-            Scan(pivot, dict(sorted(family.items(), key=lambda item: item[1])))
+            (pivot, dict(sorted(family.items(), key=lambda item: item[1])))
             for family in families.values()
             if len(set(family.values())) > 1
         ]
@@ -157,29 +144,29 @@ def pivot_scan(results: DatasetResults) -> Iterator[Plot]:
     if "foregrounds" not in results.dataset.components or not (scans := find_scans(methods)):
         return
     blind = [key for key, one in methods.items() if one.fixed and not any(s.all_moments for s in one.scales)][:1]
-    labels, ell = results.labels, _theory(results)["ell"]
+    labels, ell = results.labels, results.theory["ell"]
     curves = {key: style.positive(table["foregrounds"]) for key, table in results.bandpowers.items()}
     low, high = style.log_range(curves[key] for key in results.usable)
     figure, axes = style.panels(len(scans), 3.6, sharey=True)
     rows: list[Row] = []
-    for panel, (ax, scan) in enumerate(zip(axes, scans, strict=True)):
+    for panel, (ax, (pivot, scan)) in enumerate(zip(axes, scans, strict=True)):
         style.log_axis(ax, "y", low, high)
         ell_axis(ax, ell, ticks=4)
-        ambiguous = sum(other.pivot == scan.pivot for other in scans) > 1
-        ax.set_title(PIVOTS[scan.pivot] + f"\n{labels[min(scan.values, key=list(labels).index)]}" * ambiguous)
+        ambiguous = sum(other == pivot for other, _ in scans) > 1
+        ax.set_title(PIVOTS[pivot] + f"\n{labels[min(scan, key=list(labels).index)]}" * ambiguous)
         for key in blind:
             ax.plot(ell, curves[key], color=GREY, lw=2.2, label="NILC")
-        for index, (key, values) in enumerate(scan.values.items()):
+        for index, (key, values) in enumerate(scan.items()):
             ax.plot(ell, curves[key], label=_pivot_label(values), **style.curve_style(index, len(ell)))
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, fontsize=6.5)
-        for key in (*blind, *scan.values):
-            value = _pivot_label(scan.values.get(key, ())).replace("−", "-")
-            about = {"panel": panel + 1, "pivot": scan.pivot, "method": results.names[key]}
-            about["value"] = scan.values[key][0] if len(set(scan.values.get(key, ()))) == 1 else value
+        for key in (*blind, *scan):
+            value = _pivot_label(scan.get(key, ())).replace("−", "-")
+            about = {"panel": panel + 1, "pivot": pivot, "method": results.names[key]}
+            about["value"] = scan[key][0] if len(set(scan.get(key, ()))) == 1 else value
             powers = zip(ell.tolist(), results.bandpowers[key]["foregrounds"].tolist(), strict=True)
             rows += [about | {"ell": centre, "foregrounds": power} for centre, power in powers]
     style.label_power(axes[0], "residual foregrounds")
     caption = (
         "Each panel holds methods that null the same moments and differ in one pivot, whose values label the curves."
     )
-    yield Plot("pivot_scan", "Dependence on the pivots", caption + mean_note(results), figure, rows)
+    yield Plot("pivot_scan", "Dependence on the pivots", caption + results.mean_note, figure, rows)

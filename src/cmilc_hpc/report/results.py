@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
-from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -107,6 +106,11 @@ class Comparison:
         """Return a heading."""
         return self.likelihood.title + (f", a_lens = {self.a_lens:g}" if self.likelihood.forecast else "")
 
+    def table(self) -> list[dict[str, Any]]:
+        """Return a row for each method."""
+        best = self.best
+        return [method.as_row() | {"best": int(method is best)} for method in self.methods]
+
     def naming(self, stem: str, title: str) -> tuple[str, str]:
         """Return a figure's name and title. Only the table's first forecast and first estimate get no suffix."""
         first = next(name for name, one in LIKELIHOODS.items() if one.forecast == self.likelihood.forecast)
@@ -128,16 +132,6 @@ class Comparison:
         return min(self.constrained, key=lambda one: (one.suspect, one.mean("sigma_r")), default=None)
 
 
-def _bandpower_blocks(path: Path) -> Iterator[tuple[str, list[str], Array]]:
-    """Yield a method's cell, the columns and its (bin, column) numbers, for one realisation after another."""
-    # A large ensemble has a million rows, too many to hold as dicts.
-    with path.open(encoding="utf-8", newline="") as stream:
-        reader = csv.reader(stream)
-        columns = next(reader)[2:]
-        for (_, method), lines in groupby(reader, key=lambda line: line[:2]):
-            yield method, columns, np.array([[float(cell or "nan") for cell in line[2:]] for line in lines])
-
-
 class DatasetResults:
     """Reads each part of a dataset's results when it is first asked for. Methods go by their safe keys."""
 
@@ -147,6 +141,10 @@ class DatasetResults:
         self.labels = style.labels_of(self.names)
         self.rows = [row for row in summary if row["dataset"] == dataset.name]
         self.keeps_maps = store.plan.keeps_maps(dataset, 0)
+        # The sentences that end a caption, on the realisations that its figure shows.
+        self.mean_note = f" Means over {dataset.realisations} realisations." * (dataset.realisations > 1)
+        self.first_note = " First realisation." * (dataset.realisations > 1)
+        self.true_r = dataset.sky.r if dataset.sky else None
         self._folder = store.plan.outdir / dataset.folder
 
     def look(self, key: str, points: int = 1, **changes: Any) -> dict[str, Any]:
@@ -184,10 +182,14 @@ class DatasetResults:
             return {}
         sums: dict[str, Any] = {}
         counts: Counter[str] = Counter()
-        columns: list[str] = []
-        for cell, columns, block in _bandpower_blocks(path):  # noqa: B007
-            sums[cell] = sums.get(cell, 0) + block
-            counts[cell] += 1
+        # A large ensemble has a million rows, too many to hold as dicts.
+        with path.open(encoding="utf-8", newline="") as stream:
+            reader = csv.reader(stream)
+            columns = next(reader)[2:]
+            for (_, cell), lines in groupby(reader, key=lambda line: line[:2]):
+                block = np.array([[float(text or "nan") for text in line[2:]] for line in lines])
+                sums[cell] = sums.get(cell, 0) + block
+                counts[cell] += 1
         # `write_table` puts an apostrophe before a name that looks like a formula.
         cells = {key: name if name in sums else f"'{name}" for key, name in self.names.items()}
         return {
@@ -195,6 +197,11 @@ class DatasetResults:
             for key, cell in cells.items()
             if cell in sums
         }
+
+    @property
+    def theory(self) -> dict[str, Array]:
+        """Return one method's bandpowers, for the columns that all share: the multipoles and the theory."""
+        return next(iter(self.bandpowers.values()))
 
     @cached_property
     def usable(self) -> list[str]:
@@ -209,11 +216,6 @@ class DatasetResults:
         """Return the method to show where there is room for only one."""
         winners = [one.best.key for one in self.comparisons if one.best]
         return next(iter([*winners, *self.usable]), None)
-
-    @property
-    def true_r(self) -> float | None:
-        """Return the r of a simulated sky."""
-        return self.dataset.sky.r if self.dataset.sky else None
 
     def own_table(self, comparison: Comparison, numbers: Sequence[str]) -> dict[str, list[Row]]:
         """Return by method the rows, if any, of the likelihood's table that has the columns `numbers`."""
