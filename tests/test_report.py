@@ -3,6 +3,7 @@
 import base64
 from dataclasses import replace
 from html.parser import HTMLParser
+from itertools import combinations
 from pathlib import Path
 from statistics import fmean, stdev
 from xml.etree import ElementTree
@@ -98,6 +99,7 @@ def test_every_figure_is_inline_and_saved_with_a_table(full):
     saved = list(outdir.glob("figures/**/*.pdf"))
     for path in saved:
         assert path.read_bytes().startswith(b"%PDF") and b"/Type3" not in path.read_bytes()
+        assert b"/FontFile2" in path.read_bytes(), "a TrueType font is embedded"
         assert read_table(path.with_suffix(".csv"))
     assert sum(tag == "img" for tag, _ in Page(outdir).tags) == len(saved)
     assert is_current(full, Job("report"))
@@ -120,6 +122,28 @@ def test_names_stay_text(full):
     for source in (attributes["src"] for tag, attributes in page.tags if tag == "img"):
         if source.startswith("data:image/svg"):
             ElementTree.fromstring(base64.b64decode(source.split(",")[1]))
+
+
+def test_no_label_is_clipped_and_no_panels_overlap(full):
+    with matplotlib.style.context(style.RC):
+        for plot in page.dataset_plots(results_of(full)):
+            figure = plot.figure
+            style.lay_out(figure)
+            boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
+            assert figure.get_figwidth() == 7.2
+            assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners()), plot.name
+            assert not any(first.overlaps(second) for first, second in combinations(boxes, 2)), plot.name
+
+
+def test_a_legend_names_each_curve_once_whatever_its_name():
+    with matplotlib.style.context(style.RC):
+        figure, axes = style.panels(2, 2.0)
+        for ax in axes:
+            for index, label in enumerate(style.labels_of({"a": "_$x^$", "b": "CMB"}).values()):
+                ax.plot([0, 1], label=label, **style.curve_style(index))
+            ax.plot([1, 0], color="black", label="CMB")
+        style.lay_out(figure)
+    assert [text.get_text().strip() for text in figure.legends[0].get_texts()] == ["_$x^$", "CMB", "CMB"]
 
 
 def test_labels_are_short_distinct_and_printable():

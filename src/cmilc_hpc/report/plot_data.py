@@ -132,6 +132,8 @@ def checks(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
     for ax, (column, title, label, limits, thresholds) in zip(axes, layout, strict=True):
         if column == "pte":
             style.log_axis(ax, "x", *limits, ticks=4)
+        else:
+            ax.locator_params(axis="x", nbins=4, integer=True)
         ax.set(title=title, xlabel=label, xlim=limits)
         for threshold in thresholds:
             ax.axvline(threshold, color=RED, ls="--", lw=0.8)

@@ -37,7 +37,8 @@ def _colour_limit(results: DatasetResults, pictures: Mapping[str, Array]) -> flo
 
 
 def _show(ax: Axes, picture: Array, limit: float, extent: tuple[float, float, float, float]) -> AxesImage:
-    return ax.imshow(picture[::-1], style.DIVERGING, Normalize(-limit, limit), extent=extent, interpolation="none")
+    """Draw a picture between the `extent`'s left, right, bottom and top."""
+    return ax.imshow(picture, style.DIVERGING, Normalize(-limit, limit), extent=extent, origin="lower")
 
 
 def _statistics(results: DatasetResults, component: str, pictures: Mapping[str, Array], limit: float) -> list[Row]:
@@ -71,7 +72,8 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
         limit = _colour_limit(results, pictures)
         for row, picture in enumerate(pictures.values()):
             image = _show(ax, picture, limit, (0, 0.94 * shape, row + 0.47, row - 0.47))
-        ax.set(title=TITLES.get(component) or f"minus {labels[0]}", xticks=[], frame_on=False)
+        ax.set_title(TITLES.get(component) or f"minus {labels[0]}", size=7.5)
+        ax.set(xticks=[], frame_on=False)
         ax.grid(False)
         figure.colorbar(image, ticks=[-limit, 0, limit], shrink=0.65, aspect=8 * width, **BAR)
         rows += _statistics(results, component, pictures, limit)

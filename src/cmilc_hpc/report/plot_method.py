@@ -93,7 +93,7 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
     smallest = top / 10**WEIGHT_DECADES
     norm = SymLogNorm(smallest, linscale=0.01, vmin=-top, vmax=top)
     across = 2 if len(found) == 4 else min(len(found), 3)
-    figure, axes = style.panels(len(found), 0.105 * len(peaks) + 0.3, across=across, below=1.0)
+    figure, axes = style.panels(len(found), 0.105 * len(peaks) + 0.3, across=across, below=1.1)
     named = range(0, len(channels), math.ceil(len(channels) * across / MOST_CHANNEL_LABELS))
     for index, (ax, (key, values)) in enumerate(zip(axes, found.items(), strict=True)):
         image = ax.imshow(values, cmap=style.DIVERGING, norm=norm, aspect="auto", interpolation="nearest")
@@ -108,7 +108,8 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
             ax.set_xticks(named, [f"{channels[place].freq_ghz:.4g}" for place in named], rotation=90)
             ax.set_xlabel("channel [GHz]")
     sizes = top / 10.0 ** np.arange(WEIGHT_DECADES)
-    bar = figure.colorbar(image, ax=axes, location="bottom", shrink=0.5, aspect=40, pad=0.02, label="mean weight")
+    pad = 0.15 / figure.get_figheight()
+    bar = figure.colorbar(image, ax=axes, location="bottom", shrink=0.5, aspect=40, pad=pad, label="mean weight")
     bar.set_ticks([*-sizes, 0, *sizes], labels=[style.power_of_ten(value) for value in (*-sizes, 0, *sizes)])
     bar.minorticks_off()
     caption = (

@@ -79,13 +79,14 @@ def trade_off(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator
         style.log_axis(ax, "x", *x_range, ticks=3)
         style.log_axis(ax, "y", *y_range)
         ax.set(title=f"a_lens = {comparison.a_lens:g}", xlabel="uncertainty σ(r)")
+        if (place := ax.get_subplotspec()) and place.is_first_col():
+            ax.set_ylabel("bias |r|")
         for method in comparison.constrained:
             bias = max(abs(method.mean("r")), 1.1 * y_range[0])
             ax.plot(method.mean("sigma_r"), bias, **results.look(method.key, linestyle="", ms=6, zorder=3))
         ax.plot(x_range, 2 * np.array(x_range), color=GREY, ls="--", lw=0.7, label="r = 2σ")
         if best := comparison.best:
             ax.plot(*(best.mean("delta_r") * circle), color=GREY, ls=":", lw=0.9, label="lowest δr")
-    figure.supylabel("bias |r|")
     caption = (
         "Each constraint trades foreground bias for noise. Methods above the dashed line are biased. The dotted "
         "curve joins the points that share the best method's δr. Unconstrained methods are left out."

@@ -37,6 +37,7 @@ RC: dict[Any, Any] = {
     "grid.color": "#e6e6e6",
     "grid.linewidth": 0.5,
     "image.composite_image": False,
+    "image.interpolation": "none",  # With the above, a PDF holds each picture's own pixels.
     "legend.fontsize": 7.5,
     "legend.frameon": False,
     "legend.handlelength": 2.6,
