@@ -6,17 +6,18 @@ min_version("9.27")
 
 
 include: "workflow/rules/common.smk"
-include: "workflow/rules/skies.smk"
-include: "workflow/rules/cleaning.smk"
-include: "workflow/rules/results.smk"
 
 
 rule all:
-    default_target: True
     input:
-        summary=rules.summary.output.table,
-        report=rules.report.output.page,
+        summary=f"{OUTDIR}/summary.csv",
+        report=f"{OUTDIR}/report.html",
         ensemble_maps=finished_ensemble_maps,
+
+
+include: "workflow/rules/skies.smk"
+include: "workflow/rules/cleaning.smk"
+include: "workflow/rules/results.smk"
 
 
 # A workflow that uses this one as a module keeps its own handlers, and its own lock.

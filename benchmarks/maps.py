@@ -7,9 +7,9 @@ import numpy as np
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.io.maps import write_map
 from cmilc_hpc.io.tables import write_table
-from cmilc_hpc.sky.cmb import cmb_alm
+from cmilc_hpc.sky.foregrounds.base import Galaxy
 from cmilc_hpc.sky.foregrounds.synthetic import Synthetic
-from cmilc_hpc.sky.settings import Galaxy, Sky
+from cmilc_hpc.sky.simulation import Sky, cmb_alm
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere import healpix, sht
 from cmilc_hpc.sphere.healpix import Healpix

@@ -13,7 +13,7 @@ import psutil
 import yaml
 from maps import COMPONENTS, make_maps
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.config.load import load_config
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.logs import read_log

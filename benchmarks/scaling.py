@@ -2,11 +2,11 @@
 
 import argparse
 import os
+import pickle
 import sys
 
 from measure import SCRATCH, file_config, floor, measure, print_rules, run
 
-from cmilc_hpc.io.frozen import freeze
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
@@ -19,13 +19,17 @@ def ranks(store: Store) -> None:
     """Solve the largest scale on 1, 2, 4 and 8 ranks of one thread each."""
     dataset = store.plan.datasets["pico"]
     job = Job("solve", "pico", 0, str(dataset.analysis.needlets.scales[-1]))
-    freeze(store.plan, SCRATCH / "ranks.plan")
+    (SCRATCH / "ranks.plan").write_bytes(pickle.dumps([store.plan]))
+    needlets = [store.output(Job("transform", "pico", 0, key)) for key in dataset.scale_channels[-1]]
+    words = ["solve", "--dataset", "pico", "--realisation", 0, "--scale", job.key, "--needlets", *needlets]
+    words += ["--mask", "--footprint", "--methods", *dataset.methods, "--out", store.output(job)]
+    words += ["--stamp", store.stamp(job), "--log", store.log(job)]
     print(f"{job}, {len(dataset.scale_channels[-1])} channels, on {os.cpu_count()} cores")
     print("| Ranks | Seconds | Peak MB per rank |\n|---|---|---|")
     for count in (1, 2, 4, 8):
         store.output(job).unlink()
         launcher = ["env", "OMP_NUM_THREADS=1", "OPENBLAS_NUM_THREADS=1", find_mpiexec(), "-n", count]
-        step = [sys.executable, "-m", "cmilc_hpc.workflow.steps", SCRATCH / "ranks.plan", count, *job.words()]
+        step = [sys.executable, "-m", "cmilc_hpc.workflow.steps", SCRATCH / "ranks.plan", count, *words]
         cost = measure([*launcher, *step], watch_memory=False)
         print(f"| {count} | {cost.seconds:.1f} | {read_log(store.log(job)).megabytes} |", flush=True)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from measure import SCRATCH, file_config, floor, measure, print_rules, run
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.io.map_header import inspect_map
 from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.io.records import Record

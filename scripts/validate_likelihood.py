@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.config.load import load_config
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.resolve import make_plan

@@ -24,7 +24,7 @@ from snakemake.settings.types import (
 )
 from snakemake_interface_logger_plugins.common import LogEvent
 
-from cmilc_hpc.common.communicator import Communicator
+from cmilc_hpc.common import Communicator
 from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.logs import JobLog

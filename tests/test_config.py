@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ROOT, SMALL_INSTRUMENT
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config import schema
 from cmilc_hpc.config.load import load_config, validate
 from cmilc_hpc.config.names import file_names

@@ -17,7 +17,7 @@ from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.results.stored import read_masks
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sky.cmb import theory
-from cmilc_hpc.spectra.cross import CrossSpectrum
+from cmilc_hpc.spectra.splits import CrossSpectrum
 
 NUMBERS = ("r", "sigma_r", "pte", "lensing", "posterior", "ell", "cross", "cross_sigma")
 

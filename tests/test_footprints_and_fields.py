@@ -6,14 +6,14 @@ import pytest
 import yaml
 from support import ROOT, run_steps, small_config, store_of
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.io.tables import read_manifest, read_table
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sky.bands import cmb_rj
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.moments import Pivots, moment_rj
-from cmilc_hpc.sky.telescope import Telescope
+from cmilc_hpc.sky.simulation import Telescope
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.records import Record, UnusableRecord, writing
 
 VALUES = np.arange(12.0).reshape(3, 4)

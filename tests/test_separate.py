@@ -102,3 +102,10 @@ def test_the_documented_example():
 def test_importing_the_package_loads_nothing_heavy(tmp_path):
     script = "import sys, cmilc_hpc; print({'numpy', 'pydantic', 'ducc0'} & set(sys.modules))"
     assert command(sys.executable, "-c", script, cwd=tmp_path).stdout.strip() == "set()"
+
+
+def test_components_that_do_not_add_up_get_the_workflows_warning(arrays):
+    with pytest.warns(UserWarning, match=r"`foregrounds\[\d\]`.* is not the foregrounds in the total"):
+        separate(
+            arrays["total"], INSTRUMENT, foregrounds=0.8 * arrays["foregrounds"], noise=arrays["noise"], methods="NILC"
+        )

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 from support import file_dataset, require, summary_of
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.instrument import read_instrument
-from cmilc_hpc.sky.cmb import cmb_alm, theory
+from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
+from cmilc_hpc.sky.foregrounds.base import Galaxy
 from cmilc_hpc.sky.foregrounds.pysm import Pysm
 from cmilc_hpc.sky.foregrounds.synthetic import Synthetic
-from cmilc_hpc.sky.noise import noise_spectrum
-from cmilc_hpc.sky.settings import Galaxy, Sky
+from cmilc_hpc.sky.simulation import Sky, cmb_alm, noise_spectrum
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
 

@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cmilc_hpc.common.errors import CmilcError
-    from cmilc_hpc.notebook.separation import Separation, separate
+    from cmilc_hpc.common import CmilcError
+    from cmilc_hpc.notebook import Separation, separate
 
 __version__ = "0.1.0"
 __all__ = ["CmilcError", "Separation", "__version__", "separate"]
-_HOMES = {"CmilcError": "common.errors", "Separation": "notebook.separation", "separate": "notebook.separation"}
+_HOMES = {"CmilcError": "common", "Separation": "notebook", "separate": "notebook"}
 
 
 def __getattr__(name: str) -> Any:

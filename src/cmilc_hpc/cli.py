@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cmilc_hpc import __version__
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 
 if TYPE_CHECKING:
     from cmilc_hpc.config.plan import Plan

@@ -16,28 +16,24 @@ from cmilc_hpc.checks import masks as mask_checks
 from cmilc_hpc.checks import screening
 from cmilc_hpc.checks.maps import Samples, find_faults, find_unlikely_foregrounds, find_warnings
 from cmilc_hpc.checks.missing import fill_missing, missing_pixels
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
 from cmilc_hpc.likelihood import LIKELIHOODS
-from cmilc_hpc.likelihood.base import FitSettings, Likelihood
-from cmilc_hpc.likelihood.theory import MaskedTheory
+from cmilc_hpc.likelihood.base import FitSettings, Likelihood, MaskedTheory
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import SPLITS, ChannelSample, Observed, Origin
-from cmilc_hpc.sky.telescope import Telescope
+from cmilc_hpc.sky.simulation import Telescope
 from cmilc_hpc.spectra import masks, master, transfer
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks, Spectra
-from cmilc_hpc.spectra.cross import cross_spectrum
 from cmilc_hpc.spectra.masks import Footprint
 from cmilc_hpc.spectra.master import Binning
-from cmilc_hpc.spectra.splits import SplitEstimator
+from cmilc_hpc.spectra.splits import SplitEstimator, cross_bandpowers
 from cmilc_hpc.sphere import frames, healpix, observation, sht
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
@@ -382,6 +378,6 @@ def bandpower_columns(setup: Setup, theory: MaskedTheory, spectra: Spectra) -> d
     columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
     columns |= {name: spectra.arrays[f"bandpowers/{name}"] for name in setup.components}
     if "split_difference" in columns:
-        columns |= {"cross": cross_spectrum(spectra).cross, "split_noise": columns["split_difference"]}
+        columns |= {"cross": cross_bandpowers(spectra).cross, "split_noise": columns["split_difference"]}
         columns["ilc_share"] = spectra.arrays["splits/full/ilc_share"][0]
     return columns

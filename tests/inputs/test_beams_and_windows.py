@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.beams import read_beam
 from cmilc_hpc.io.curves import read_curves
 from cmilc_hpc.sky.bands import delta_band

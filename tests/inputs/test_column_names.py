@@ -5,7 +5,7 @@ import pytest
 from healpix_files import SKY, save, set_card, table
 from numpy.testing import assert_allclose
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.bandpasses import read_bandpass
 from cmilc_hpc.io.beams import read_beam
 from cmilc_hpc.io.map_header import inspect_map

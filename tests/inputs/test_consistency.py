@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import file_dataset, run_steps, store_of
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.tables import read_manifest
 from cmilc_hpc.results.jobs import Job
 

@@ -11,7 +11,7 @@ from healpix_files import IQU, NPIX, SKY, save, set_card, table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.map_header import inspect_map
 from cmilc_hpc.io.maps import read_alm, read_cards, read_map, write_no_map
 

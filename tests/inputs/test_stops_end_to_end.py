@@ -10,7 +10,7 @@ from inputs.sky_files import FREQS, config_of, galactic_mask, latitude, pixels_o
 from support import command, run_steps, store_of, summary_of, write_config
 
 from cmilc_hpc.checks.masks import inversion_warnings
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.jobs import Job
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cmilc_hpc.spectra.bandpowers import Spectra
-from cmilc_hpc.spectra.cross import cross_spectrum, debiased_cross, tensor_response
+from cmilc_hpc.spectra.splits import cross_bandpowers, debiased_cross, tensor_response
 
 TRIALS, CHANNELS, MODES = 3000, 9, 200
 ETA = (CHANNELS - 1) / MODES
@@ -39,6 +39,6 @@ def test_a_faint_signal_keeps_the_fraction_that_the_tensor_response_says():
 def test_a_wild_ilc_bias_leaves_the_bandpowers_finite():
     biases = np.array([[-3.0, 0.0, 0.5, 1.0], [0.9, 0.0, 0.1, -1.0]])
     stored = {"mean": np.full(4, 3.0), "difference": np.ones(4), "ilc_share": biases, "unevenness": np.ones(2)}
-    found = cross_spectrum(Spectra({f"splits/full/{name}": values for name, values in stored.items()}))
+    found = cross_bandpowers(Spectra({f"splits/full/{name}": values for name, values in stored.items()}))
     assert found.cross.tolist() == [0, 2, 8, 8]
     assert np.all(np.abs(found.tensor_response - 1) <= 0.5)

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError, Communicator
 from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
 from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.probes import probe_alm

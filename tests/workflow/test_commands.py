@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import ROOT, command, rules_run, run_steps, small_config, write_config
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.results.summary import COLUMNS, read_summary
 
 

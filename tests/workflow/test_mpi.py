@@ -1,13 +1,13 @@
 """`solve` under a real mpiexec."""
 
+import pickle
 import sys
 
 import numpy as np
 import pytest
 from support import command, largest_shift, planned_jobs, run_steps, small_config, step_words, summary_of, write_config
 
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.io.frozen import freeze
+from cmilc_hpc.common import Communicator
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.summary import read_summary
 
@@ -35,7 +35,7 @@ def test_each_ring_belongs_to_one_rank(count, size):
 def solve_command(tmp_path, ranks):
     config = small_config(tmp_path)
     store = run_steps(config, tmp_path / "results")
-    freeze((store.plan,), tmp_path / "plan")
+    (tmp_path / "plan").write_bytes(pickle.dumps([store.plan]))
     (tmp_path / "results/small/0000/scales/1.h5").unlink()
     jobs = planned_jobs(config, tmp_path / "results", everything=True)
     (job,) = (job for job in jobs if job.wildcards.get("scale") == "1")

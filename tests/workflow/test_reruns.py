@@ -21,7 +21,7 @@ from support import (
     write_config,
 )
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.records import FORMAT_VERSION
 from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job

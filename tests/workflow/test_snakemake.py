@@ -1,6 +1,5 @@
 """The workflow is an ordinary one: it can be a module, and Snakemake's own flags do what they say."""
 
-import json
 import re
 import shutil
 
@@ -73,7 +72,7 @@ def test_a_modules_prefix_is_refused_with_the_cure(config, tmp_path):
 def test_a_configfile_line_is_followed(config, tmp_path):
     write_config(tmp_path, config)
     (tmp_path / "Snakefile").write_text(f'configfile: "config.yaml"\ninclude: "{ROOT}/Snakefile"\n')
-    assert rules_run(snakemake(tmp_path, "-n"))["transform"] == 6
+    assert rules_run(snakemake(tmp_path, "all", "-n"))["transform"] == 6
 
 
 def test_a_configfile_means_what_it_does_to_cmilc_run(config, tmp_path):
@@ -155,8 +154,5 @@ def test_a_stale_job_behind_a_damaged_file_or_a_dropped_method_still_runs(config
 
 def test_the_only_lint_is_that_rules_have_no_environment_of_their_own():
     """They all run the Python that runs Snakemake, as docs/architecture.md explains."""
-    output = command("snakemake", "--lint", "json", cwd=ROOT).stdout
-    found = json.loads(output[output.index("{") :])
-    assert not found["snakefiles"]
-    titles = {lint["title"] for rule in found["rules"] for lint in rule["lints"]}
+    titles = set(re.findall(r"(?m)^ +\* (.*):$", command("snakemake", "--lint", cwd=ROOT).stdout))
     assert titles == {"Specify a conda environment or container for each rule."}

@@ -13,7 +13,7 @@ from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.stored import read_method
-from cmilc_hpc.tuning import search
+from cmilc_hpc.tuning import score, search
 from cmilc_hpc.workflow.tune_command import tune
 
 
@@ -89,3 +89,24 @@ def test_a_third_of_the_skies_are_held_out(tmp_path):
     assert store_of(small_config(tmp_path, realisations=6), tmp_path).plan.training_skies() == [
         ("small", n) for n in range(4)
     ]
+
+
+@pytest.mark.parametrize("name", ["SO-SAT", " LiteBIRD"])
+def test_a_built_in_instrument_may_be_spelt_as_in_any_run(name, tmp_path):
+    config = {"datasets": {"a": {"instrument": name, "sky": {"nside": 16}}}, "outdir": str(tmp_path / "out")}
+    assert tune(str(write_config(tmp_path, config)), tmp_path / "tuned.yaml", lambda *_: 7) == 7
+    assert yaml.safe_load((tmp_path / "out/tune/search.yaml").read_text())["datasets"]["a"]["instrument"] == name
+
+
+@pytest.mark.parametrize(("precision", "dtype"), [("single", np.float32), ("double", np.float64)])
+def test_the_search_keeps_the_precision(precision, dtype, tmp_path, monkeypatch):
+    seen, apply_weights = set(), score.apply_weights
+
+    def watched(resampler, weights, read, shape):
+        seen.add(read(slice(0, 1)).dtype)
+        return apply_weights(resampler, weights, read, shape)
+
+    monkeypatch.setattr(score, "apply_weights", watched)
+    monkeypatch.setattr(search, "PASSES", 0)
+    run_steps(small_config(tmp_path, sky={"nside": 16}, precision=precision), tmp_path / "out", last="tune")
+    assert seen == {np.dtype(dtype)}

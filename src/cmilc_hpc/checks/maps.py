@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmilc_hpc.checks import screening
-from cmilc_hpc.checks.consistency import leftover_share
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.checks.screening import leftover_share
+from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.inputs import SPLITS, ChannelSample, Origin

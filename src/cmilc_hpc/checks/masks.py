@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.spectra import master
 from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere import healpix, observation

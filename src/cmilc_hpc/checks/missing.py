@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sphere.holes import fill_holes, refine_holes
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 

@@ -3,11 +3,12 @@
 Samples are in uK_CMB, at the same directions in every map. NaN marks a missing value.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sky.bands import KELVIN_PER_GHZ, Band
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
@@ -166,3 +167,15 @@ def _best_repair(log_level: Array, spectra: Array, edge: int) -> Array:
         + 0.01 * np.mean(np.abs(mended - typical), axis=-1)
     )
     return shifts[np.unravel_index(np.argmin(cost), cost.shape)]
+
+
+def leftover_share(leftover: Array, template: Array) -> float:
+    """Return the multiple of `template` that `leftover` holds, or 0 if the two are not clearly correlated."""
+    known = np.isfinite(leftover) & np.isfinite(template)
+    if known.sum() < 64:
+        return 0.0
+    leftover, template = (values[known] - values[known].mean() for values in (leftover, template))
+    overlap, power = float(leftover @ template), float(template @ template)
+    if abs(overlap) <= max(0.5, 6 / math.sqrt(len(template))) * math.sqrt(power * (leftover @ leftover)):
+        return 0.0
+    return overlap / power

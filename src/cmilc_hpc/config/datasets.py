@@ -1,6 +1,6 @@
 """From one dataset of the config, and its files' headers, to its part of the plan."""
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.conventions import assumptions, common_frame
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.multipoles import Size, choose_binning
@@ -14,7 +14,7 @@ from cmilc_hpc.config.sources import expand_home, find_maps, find_mask
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.sky.settings import Sky
+from cmilc_hpc.sky.simulation import Sky
 from cmilc_hpc.sphere.healpix import Healpix
 
 

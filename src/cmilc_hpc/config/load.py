@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.io.text import read_text
 from cmilc_hpc.io.yaml_text import check_size, dump_yaml, parse_yaml

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 
-from cmilc_hpc.common.errors import CmilcError, suggest
+from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
 from cmilc_hpc.config.sources import expand_home

@@ -3,8 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.sky.analysis import Analysis

@@ -9,7 +9,7 @@ from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.pipeline import Setup
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import Origin
-from cmilc_hpc.sky.settings import Sky
+from cmilc_hpc.sky.simulation import Sky
 from cmilc_hpc.spectra.master import Binning
 
 MOST_TRAINING_SKIES = 8

@@ -6,11 +6,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
-from cmilc_hpc.common.errors import CmilcError, suggest
+from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.io.map_keywords import parse_keyword
 from cmilc_hpc.io.units import parse_unit
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
-from cmilc_hpc.sky.settings import Galaxy, Sky
+from cmilc_hpc.sky.foregrounds.base import Galaxy
+from cmilc_hpc.sky.simulation import Sky
 
 
 def _number(value: Any) -> Any:

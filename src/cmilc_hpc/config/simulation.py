@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.schema import SkyConfig
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
-from cmilc_hpc.sky.foregrounds.base import ForegroundModel
-from cmilc_hpc.sky.settings import Galaxy
+from cmilc_hpc.sky.foregrounds.base import ForegroundModel, Galaxy
 
 
 def check_depths(channels: Sequence[Channel]) -> None:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.plan import Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import DatasetConfig

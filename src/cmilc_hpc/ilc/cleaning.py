@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, Communicator
 from cmilc_hpc.ilc import covariance
 from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints

@@ -4,9 +4,7 @@ import math
 
 import numpy as np
 
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import Grid
 from cmilc_hpc.sphere.resampling import Resampler

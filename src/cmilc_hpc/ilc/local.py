@@ -4,9 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.ilc import covariance
 from cmilc_hpc.ilc.methods import Domain
 from cmilc_hpc.ilc.probes import probe_alm, probe_count

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.needlets import Needlets
 

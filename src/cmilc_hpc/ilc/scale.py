@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.methods import Domain
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sphere.gauss_legendre import Grid

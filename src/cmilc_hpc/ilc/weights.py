@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.ilc.covariance import SINGULAR
 
 TOLERANCE = 1e-7

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.curves import TRANSMISSION, frequency_column, read_curves
 from cmilc_hpc.io.words import UNCERTAINTY, has_word, only_column
 from cmilc_hpc.sky.bands import Band, tabulated_band, trapezoid_widths

@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.curves import read_curves
 from cmilc_hpc.io.words import has_word
 from cmilc_hpc.sky.channels import BeamTable

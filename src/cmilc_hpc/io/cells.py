@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 
 # In order of preference. A space stands for any run of white space.
 SEPARATORS = (",", ";", "\t", "|", " ")

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.hdus import is_fits, read_hdus, read_image, read_values
 from cmilc_hpc.io.text import read_named_columns
 from cmilc_hpc.io.words import UNCERTAINTY, has_word, only_column

@@ -19,8 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.text import opened
 
 _CHUNK_BYTES = 2**19  # stays in the processor's cache from the read to the conversion

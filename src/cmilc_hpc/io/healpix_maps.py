@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.hdus import Column, Hdu, read_chunks, read_values
 from cmilc_hpc.io.map_columns import choose_columns
 from cmilc_hpc.io.map_file import BRIGHTEST, MAX_NSIDE, MapFile

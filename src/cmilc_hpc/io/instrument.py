@@ -4,7 +4,7 @@ import filecmp
 import os
 from pathlib import Path
 
-from cmilc_hpc.common.errors import CmilcError, suggest
+from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.io.bandpasses import read_bandpass
 from cmilc_hpc.io.beams import read_beam
 from cmilc_hpc.io.cells import decimal_marks, is_number, parse_number

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.cells import SEPARATORS, is_number, split_cells
 from cmilc_hpc.io.text import UNDECODED, Line, is_comment, read_lines
 

@@ -4,9 +4,12 @@ import os
 import re
 import sys
 import time
+import traceback
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from cmilc_hpc.common import CmilcError
 
 _FINISHED = re.compile(r"finished: ([\d.]+) s, (\d+) MB per rank, (\d+) rank")
 
@@ -42,6 +45,15 @@ class JobLog:
             print(text, end="", file=sys.stderr, flush=True)
         with suppress(OSError), self.path.open("a", encoding="utf-8", errors="replace") as stream:
             stream.write(text)
+
+    def explain(self, error: Exception) -> str:
+        """Return what to tell the user about an error. A fault of the program leaves its traceback here."""
+        if isinstance(error, CmilcError):
+            return str(error)
+        if isinstance(error, MemoryError):
+            return "out of memory. Run fewer jobs at once, or give this one more memory."
+        self.write("trace", traceback.format_exc())
+        return f"unexpected {type(error).__name__}: {error}. Please report this, with {self.path}."
 
     def finish(self, seconds: float, megabytes: float, ranks: int) -> None:
         """Record that the job succeeded, and what it took."""

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from cmilc_hpc.common.errors import CmilcError, suggest
+from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.io.hdus import Column
 from cmilc_hpc.io.words import UNCERTAINTY, has_word
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io import healpix_maps
 from cmilc_hpc.io.hdus import Column, Hdu, read_hdus, read_values
 from cmilc_hpc.io.map_columns import stokes_of

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.hdus import Column, Hdu
 from cmilc_hpc.io.units import Unit, parse_unit, reconcile
 from cmilc_hpc.io.words import has_word

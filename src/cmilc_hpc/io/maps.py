@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.hdus import read_hdus, read_values
 from cmilc_hpc.io.map_file import BRIGHTEST, MapFile
 from cmilc_hpc.io.map_header import PIXELISATIONS

@@ -13,8 +13,7 @@ import h5py
 import numpy as np
 
 from cmilc_hpc import __version__
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.atomic import atomic
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.io.atomic import atomic
 
 

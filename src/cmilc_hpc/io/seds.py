@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.curves import frequency_column, read_curves
 from cmilc_hpc.io.words import has_word
 from cmilc_hpc.sky.moments import TabulatedSed

@@ -17,8 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.cells import SEPARATORS, decimal_marks, is_number, parse_number, split_cells
 
 MAX_TEXT_BYTES = 64 * 2**20

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 
 UNCERTAINTY = "err(ors?|s)?|unc(ert(aint(y|ies))?)?|sigmas?|std(d?ev|err)?"
 

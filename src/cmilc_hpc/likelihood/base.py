@@ -1,14 +1,47 @@
-"""What a likelihood is, and what it returns."""
+"""What a likelihood is given, what it is, and what it returns."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
-from cmilc_hpc.common.types import Array
-from cmilc_hpc.likelihood.theory import MaskedTheory
-from cmilc_hpc.spectra.bandpowers import Spectra
+import numpy as np
+
+from cmilc_hpc.common import Array
+from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.cmb import theory
+from cmilc_hpc.spectra.bandpowers import Estimator, Spectra
+from cmilc_hpc.spectra.master import Binning
+
+
+@dataclass(frozen=True)
+class MaskedTheory:
+    """The lensed CMB and tensors of r = 1 through one estimator. The bins up to the centre `fit_lmax` are fitted."""
+
+    analysis: Analysis
+    binning: Binning
+    fit_lmax: int
+    estimator: Estimator
+    f_sky: float
+
+    @cached_property
+    def fitted(self) -> Array:
+        """Return which bins enter the likelihoods."""
+        return self.binning.centres <= self.fit_lmax
+
+    @cached_property
+    def spectra(self) -> Array:
+        """Return C_l of the lensed CMB and of the tensors."""
+        return np.array(theory(2 * self.analysis.field, self.analysis.lmax))
+
+    @cached_property
+    def bandpowers(self) -> Array:
+        """Return the bandpowers of `spectra`. Measured ones have been divided by the lensed CMB's transfer."""
+        transfer = self.estimator.transfer
+        return self.spectra @ self.estimator.master.windows.T * transfer / transfer[0]
+
 
 UNCONSTRAINED_SIGMA_R = 0.1
 

@@ -9,8 +9,8 @@ from cmilc_hpc.likelihood import diagnostics
 from cmilc_hpc.likelihood.base import Likelihood, Result
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ConvergenceError, DataFit, fit_data
 from cmilc_hpc.spectra.bandpowers import Spectra
-from cmilc_hpc.spectra.cross import cross_spectrum
 from cmilc_hpc.spectra.masks import cleaner_half
+from cmilc_hpc.spectra.splits import cross_bandpowers
 
 SINGULAR_COVARIANCE = "the bandpowers' covariance is singular; raise spectra.delta_ell or spectra.lmin"
 NO_CONVERGENCE = (
@@ -38,7 +38,7 @@ class DataLikelihood(Likelihood):
         return {mask: BandpowerModel.of(self.theory[mask]) for mask in ("full", "cleaner")}
 
     def _under(self, mask: str, spectra: Spectra) -> DataFit:
-        spectrum, settings = cross_spectrum(spectra, mask, self.theory[mask].fitted), self.settings
+        spectrum, settings = cross_bandpowers(spectra, mask, self.theory[mask].fitted), self.settings
         return fit_data(
             spectrum, self._models[mask], lensing=settings.lensing, marginalise=settings.marginalise_lensing
         )
@@ -65,7 +65,7 @@ class DataLikelihood(Likelihood):
         row = {name: getattr(fit, name) for name in ("r", "sigma_r", "lensing", "chi2", "dof")} | tests
         row |= {"r_cleaner_half": half.r, "sigma_r_cleaner_half": half.sigma_r, "other_method": other}
         # The published bandpowers get back the tensor power that the cut and the ILC lose at this r.
-        theory, spectrum = self.theory["full"], cross_spectrum(spectra)
+        theory, spectrum = self.theory["full"], cross_bandpowers(spectra)
         lost = theory.estimator.master.windows @ theory.spectra[1] - theory.bandpowers[1] * spectrum.tensor_response
         curve = zip(fit.r_grid.tolist(), fit.posterior.tolist(), strict=True)
         return Result(

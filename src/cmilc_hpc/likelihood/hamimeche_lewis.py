@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
-from cmilc_hpc.likelihood.base import Fit
-from cmilc_hpc.likelihood.theory import MaskedTheory
-from cmilc_hpc.spectra.cross import CrossSpectrum
+from cmilc_hpc.common import Array
+from cmilc_hpc.likelihood.base import Fit, MaskedTheory
+from cmilc_hpc.spectra.splits import CrossSpectrum
 from cmilc_hpc.sphere import sht
 
 # Noise can take x to 0 or below, where g(x) has no value. The x at which g turns into a line is a guard, not derived.

@@ -6,9 +6,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
-from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R, Fit, Likelihood, Result
-from cmilc_hpc.likelihood.theory import MaskedTheory
+from cmilc_hpc.common import Array
+from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R, Fit, Likelihood, MaskedTheory, Result
 from cmilc_hpc.spectra.bandpowers import Spectra
 
 NEGATIVE_NOISE = "a noise bandpower is negative, so sigma_r may be too small; use wider bins or a smoother mask"

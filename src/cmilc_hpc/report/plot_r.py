@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.report import style
 from cmilc_hpc.report.results import Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import GREEN, GREY, RED, Plot

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.axes import Axes
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row, read_table

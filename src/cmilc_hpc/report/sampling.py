@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.views import View, choose_field
 from cmilc_hpc.sphere import healpix

@@ -8,7 +8,7 @@ import healpy
 import numpy as np
 from healpy.projector import GnomonicProj, MollweideProj
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sky.channels import gaussian_beam
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix

@@ -7,7 +7,7 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.plan import Dataset, Plan
 from cmilc_hpc.io.records import Record, UnusableRecord
 from cmilc_hpc.results import released

@@ -7,7 +7,7 @@ from typing import Any
 
 from cmilc_hpc import pipeline
 from cmilc_hpc.checks.masks import patch_warnings
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.plan import Dataset, Plan
 from cmilc_hpc.io.records import Record, UnusableRecord
 from cmilc_hpc.io.sacc_file import write_sacc

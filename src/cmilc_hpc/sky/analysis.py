@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sky.channels import Channel, gaussian_beam
 from cmilc_hpc.sphere import observation
 from cmilc_hpc.sphere.needlets import Needlets, beam_ratio

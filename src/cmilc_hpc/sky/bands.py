@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 
 T_CMB_K = 2.7255
 KELVIN_PER_GHZ = 6.62607015e-34 * 1e9 / 1.380649e-23  # h / k

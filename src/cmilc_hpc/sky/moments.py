@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sky.bands import KELVIN_PER_GHZ, T_CMB_K, Band, cmb_rj
 
 SYNC_REFERENCE_GHZ = 23.0

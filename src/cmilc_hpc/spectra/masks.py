@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix

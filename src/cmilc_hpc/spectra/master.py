@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
 from cmilc_hpc.sphere.healpix import Healpix

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.cmb import theory
-from cmilc_hpc.sky.draws import gaussian_alm
+from cmilc_hpc.sky.simulation import gaussian_alm
 from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.sphere import observation
 from cmilc_hpc.sphere.healpix import Healpix

@@ -1,6 +1,6 @@
 """Rotations between the Galactic (G), equatorial (C) and ecliptic (E) frames, at J2000."""
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 
 
 def rotation(source: str | None, target: str | None) -> Array | None:

@@ -7,7 +7,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.sht import ALL_THREADS, alm_size, lmax_of
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import Grid
 from cmilc_hpc.sphere.pixel_window import pixel_window

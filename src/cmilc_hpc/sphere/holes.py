@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 HOLES_PER_PASS = 512

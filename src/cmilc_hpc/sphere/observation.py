@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sphere import healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 

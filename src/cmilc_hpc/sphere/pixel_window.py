@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 
 _TERMS = 28
 _PIXELS_PER_FACE = 610  # a Fibonacci number, for the lattice that picks them

@@ -6,7 +6,7 @@ from typing import Any
 
 import ducc0
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.sht import ALL_THREADS, lmax_of
 
 

@@ -8,7 +8,7 @@ at once. In between, the maps are held as `modes`: (coarse ring, map, Fourier te
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.gauss_legendre import Grid, gauss_legendre
 
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 import ducc0
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 
 ALL_THREADS = 0
 

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.tables import Row, read_manifest
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.state import Failure, failures, is_current

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError, Communicator
 
 NO_MPI = "Install an MPI (on a laptop: pip install mpich), or run on one rank."
 

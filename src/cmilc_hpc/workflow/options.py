@@ -14,7 +14,7 @@ from typing import Any
 
 from platformdirs import site_config_path, user_config_path
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.text import read_text
 from cmilc_hpc.io.yaml_text import parse_yaml
 

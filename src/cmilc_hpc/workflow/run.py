@@ -3,6 +3,7 @@
 import atexit
 import itertools
 import os
+import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -13,10 +14,9 @@ from typing import Any
 
 from snakemake.exceptions import WorkflowError
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.io.atomic import SUFFIX, write_text
-from cmilc_hpc.io.frozen import freeze, thaw
+from cmilc_hpc.io.atomic import SUFFIX, atomic, write_text
 from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
@@ -59,7 +59,7 @@ class Run:
         with plain_errors():
             if self.options.within_job and variable in os.environ:
                 self._frozen = Path(os.environ[variable])
-                self.plan, self._site, self.outdir = thaw(self._frozen)
+                self.plan, self._site, self.outdir = pickle.loads(self._frozen.read_bytes())
             else:
                 self._frozen = paths.PRIVATE.absolute() / f"{os.urandom(6).hex()}.plan"
                 os.environ[variable] = str(self._frozen)
@@ -81,7 +81,8 @@ class Run:
         self.outdir = paths.spelling(self.plan.outdir, self.options.words, local=site.kind != "queue")
         for note in self.plan.notes:
             print(f"warning: {note}", file=sys.stderr)
-        freeze((self.plan, site, self.outdir), self._frozen)
+        with atomic(self._frozen) as temporary:
+            temporary.write_bytes(pickle.dumps((self.plan, site, self.outdir)))
         atexit.register(self._frozen.unlink, missing_ok=True)
 
     def _mark_change(self) -> Path:

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.load import load_config, validate
 from cmilc_hpc.config.plan import Plan
 from cmilc_hpc.config.resolve import make_plan

@@ -16,12 +16,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from cmilc_hpc.io.frozen import thaw
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.store import OUTPUTS, Store
-from cmilc_hpc.workflow.steps.execute import execute
-
-_COLD_RULES = ("report", "templates")
+from cmilc_hpc.results.store import Store
+from cmilc_hpc.workflow.steps.execute import execute, thaw
 
 
 def _end_with_client(connection: socket.socket) -> None:
@@ -47,14 +44,12 @@ def serve(listener: socket.socket, plan_path: Path) -> None:
     """Fork a job for each connection."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
-    for rule in OUTPUTS.keys() - _COLD_RULES:
-        importlib.import_module(f"cmilc_hpc.workflow.steps.{rule}")
     importlib.import_module("healpy")  # The steps import it, and astropy with it, only when they need it.
     store = None
     while sys.stdin not in select.select([sys.stdin, listener], [], [])[0]:
         connection, _ = listener.accept()
         if store is None:  # The run was still being planned when this process started.
-            store = Store(thaw(plan_path)[0])
+            store = thaw(plan_path)
             store.stamp(Job("summary"))  # Hashes every setting, so that no job has to.
             gc.freeze()
         if os.fork() == 0:

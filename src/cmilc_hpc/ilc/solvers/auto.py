@@ -11,7 +11,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.ilc.solvers import constrained

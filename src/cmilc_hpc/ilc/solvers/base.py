@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints
 

@@ -1,6 +1,6 @@
 """NILC and cMILC: the weights of least variance that keep the CMB and null the method's moments (Eq. 30)."""
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.ilc.solvers.base import Solver

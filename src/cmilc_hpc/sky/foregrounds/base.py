@@ -6,15 +6,28 @@ from typing import ClassVar
 
 import numpy as np
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
-from cmilc_hpc.sky.settings import Galaxy
 from cmilc_hpc.sphere import frames, sht
 from cmilc_hpc.sphere.healpix import Healpix
 
 Emission = Callable[[float], Array]
 """From a frequency in GHz to a Galactic HEALPix map of T, or of Q and U, in uK_RJ."""
+
+
+@dataclass(frozen=True)
+class Galaxy:
+    """The foregrounds, by the keys of the config. Each spectral parameter is a mean and its scatter over the sky."""
+
+    model: str = "synthetic"
+    galaxy_seed: int = 0
+    beta_dust: tuple[float, float] = (1.54, 0.04)
+    temp_dust_k: tuple[float, float] = (21.0, 2.0)
+    beta_sync: tuple[float, float] = (-3.0, 0.06)
+    layers: int = 6
+    presets: tuple[str, ...] = ("d1", "s1")
+    origin: str = ""
 
 
 @dataclass(frozen=True)

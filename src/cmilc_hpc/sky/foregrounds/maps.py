@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel

@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError, suggest
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError, suggest
 from cmilc_hpc.sky.foregrounds.base import Emission, ForegroundModel
 
 # Compiling PySM's kernels takes some 15 s, far longer than numpy needs for a small map.

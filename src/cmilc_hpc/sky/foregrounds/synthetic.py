@@ -6,13 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from cmilc_hpc.common.errors import CmilcError
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.bands import cmb_rj
-from cmilc_hpc.sky.draws import gaussian_alm
-from cmilc_hpc.sky.foregrounds.base import Emission, ForegroundModel
+from cmilc_hpc.sky.foregrounds.base import Emission, ForegroundModel, Galaxy
 from cmilc_hpc.sky.moments import DUST_REFERENCE_GHZ, dust_rj, sync_rj
-from cmilc_hpc.sky.settings import Galaxy
+from cmilc_hpc.sky.simulation import gaussian_alm
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
 

@@ -1,1 +1,1 @@
-"""One module for each rule. A step reads its inputs, calls the pipeline, and writes its outputs."""
+"""The steps. Each is named after its rule, and reads its inputs, calls the pipeline, and writes its outputs."""

@@ -4,11 +4,9 @@ import sys
 import time
 from pathlib import Path
 
-from cmilc_hpc.io.frozen import thaw
-from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow.steps.execute import execute
+from cmilc_hpc.workflow.steps.execute import execute, thaw
 
 if __name__ == "__main__":
     plan = Path(sys.argv[1])
     started = time.time() - time.process_time()  # The imports count as part of the job.
-    sys.exit(execute(Store(thaw(plan)[0]), plan.stem, sys.argv[3:], int(sys.argv[2]), started))
+    sys.exit(execute(thaw(plan), plan.stem, sys.argv[3:], int(sys.argv[2]), started))

@@ -1,21 +1,26 @@
 """What a step is given: its job, the files and parameters that its rule named, its log and its communicator."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.common.types import Array
-from cmilc_hpc.config.plan import Dataset
+import numpy as np
+
+from cmilc_hpc.common import Array, CmilcError, Communicator
+from cmilc_hpc.config.plan import Dataset, Source
+from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.logs import JobLog
+from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.maps import read_alm, read_map
 from cmilc_hpc.io.records import Record, RecordWriter, writing
 from cmilc_hpc.pipeline import Simulation
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.sky.telescope import Telescope
+from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sky.simulation import Telescope
 from cmilc_hpc.spectra.bandpowers import Masks
 from cmilc_hpc.spectra.masks import Footprint
 
@@ -94,3 +99,23 @@ class Step:
         """Return the maker of a simulated dataset's realisations."""
         with self.read("foregrounds") as record:
             return Simulation(self.dataset, self.telescope, record.group("alm"))
+
+
+def _unchanged(source: Source) -> MapFile:
+    with suppress(OSError):
+        if fingerprint(source.file.path) == source.fingerprint:
+            return source.file
+    raise CmilcError(f"{source.file.path} has changed since the run began. Run the same command again.")
+
+
+def read_input(dataset: Dataset, key: str, component: str) -> Array:
+    """Return one component of a channel in uK_CMB: its map, or its harmonic coefficients."""
+    source, band = dataset.maps[key][component], dataset.channels[key].band
+    if source.file.kind == "alm":
+        return read_alm(_unchanged(source), band, dataset.analysis.lmax)
+    return read_map(_unchanged(source), band, source.origin().precision(dataset.analysis))
+
+
+def read_weight(source: Source) -> tuple[Origin, Array]:
+    """Return a mask or a hit map."""
+    return source.origin(), read_map(_unchanged(source), None, np.float32)[0]

@@ -1,17 +1,18 @@
-"""The rule `ensemble`: a batch of realisations, each run from start to end by one rank, in memory."""
+"""The steps of an ensemble: a batch of realisations, each run from start to end by one rank, in memory."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from cmilc_hpc import pipeline
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError
+from cmilc_hpc.io.records import Record
 from cmilc_hpc.pipeline import Spectrometer
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.maps import save_map
-from cmilc_hpc.results.spectra import finished_methods, read_realisation, write_spectra
+from cmilc_hpc.results.spectra import finished_methods, read_realisation, save_map, write_spectra
+from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.workflow.steps.context import Step
-from cmilc_hpc.workflow.steps.execute import explain
 
 
 class Pipeline:
@@ -42,7 +43,7 @@ class Pipeline:
         )
 
 
-def run(step: Step) -> None:
+def ensemble(step: Step) -> None:
     """Finish the batch's realisations. One that fails does not stop the others."""
     store, dataset, comm = step.store, step.dataset, step.comm
     batch = list(map(int, step.arguments["realisations"]))
@@ -58,10 +59,19 @@ def run(step: Step) -> None:
                 worker.complete(realisation)
                 step.log.write("done", f"{dataset.name}, realisation {realisation}", echo=True)
             except Exception as error:
-                faults.append(f"realisation {realisation}: {explain(error, step.log)}")
+                faults.append(f"realisation {realisation}: {step.log.explain(error)}")
     faults = [fault for found in comm.collect(faults) for fault in found]
     if comm.rank == 0:
         if faults:
             raise CmilcError("\n".join(faults))
         with step.write() as record:
             record["realisations"] = np.array(batch)
+
+
+def ensemble_map(step: Step) -> None:
+    """Write the map, under the stamp of its coefficients."""
+    job = replace(step.job, rule="recombine")
+    with Record(step.store.output(job)) as record:
+        details = record.details[job.key]
+        spectra = Spectra({} if details["error"] else record.group(job.key), error=details["error"])
+    save_map(step.store, job, step.path("out"), spectra, step.hits, details["stamp"])

@@ -1,36 +1,27 @@
 """Running one job: its log, its comm, and what the user sees if it fails."""
 
-import importlib
+import pickle
 import resource
 import sys
 import time
-import traceback
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from cmilc_hpc.common.communicator import Communicator
-from cmilc_hpc.common.errors import CmilcError
+from cmilc_hpc.common import CmilcError, Communicator
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.workflow.mpi import MpiCommunicator
+from cmilc_hpc.workflow.steps import cleaning, ensemble, results, skies
 from cmilc_hpc.workflow.steps.context import Step, parse_arguments
 
-
-def explain(error: Exception, log: JobLog) -> str:
-    """Return what to tell the user about an error. A fault of the program leaves its traceback in the log."""
-    if isinstance(error, CmilcError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "out of memory. Run fewer jobs at once, or give this one more memory."
-    log.write("trace", traceback.format_exc())
-    return f"unexpected {type(error).__name__}: {error}. Please report this, with {log.path}."
+MODULES = (skies, cleaning, ensemble, results)
 
 
 def run_step(step: Step) -> None:
-    """Run the module that is named after the job's rule. No other rule's imports are paid for."""
+    """Run the step that is named after the job's rule."""
     try:
-        importlib.import_module(f"cmilc_hpc.workflow.steps.{step.job.rule}").run(step)
+        next(getattr(one, step.job.rule) for one in MODULES if hasattr(one, step.job.rule))(step)
     except CmilcError as error:
         lines = str(error).splitlines()
         raise CmilcError("\n".join(step.dataset.named(lines) if step.job.dataset else lines)) from None
@@ -40,6 +31,11 @@ def _peak_megabytes() -> float:
     with suppress(OSError, IndexError):  # On Linux, getrusage would count the peak of the parent too.
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def thaw(path: Path) -> Store:
+    """Return the results folder of the plan that a run froze."""
+    return Store(pickle.loads(path.read_bytes())[0])
 
 
 def execute(store: Store, run: str, words: Sequence[str], ranks: int, started: float) -> int:
@@ -65,7 +61,7 @@ def execute(store: Store, run: str, words: Sequence[str], ranks: int, started: f
         run_step(Step(store, job, arguments, log, comm))
         peak = max(comm.collect(_peak_megabytes()))
     except Exception as error:
-        log.write("error", explain(error, log), echo=True)
+        log.write("error", log.explain(error), echo=True)
         if isinstance(comm, MpiCommunicator) and comm.size > 1:
             comm.abort()
         return 1

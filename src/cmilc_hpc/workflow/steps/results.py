@@ -1,19 +1,48 @@
-"""The rule `tune`: search for the method of lowest mean delta_r, with the training skies divided among the ranks."""
+"""The steps of the rules in results.smk."""
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from cmilc_hpc import pipeline
-from cmilc_hpc.common.types import Array
+from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.io.atomic import write_text
 from cmilc_hpc.io.records import Record, UnusableRecord, writing
+from cmilc_hpc.io.tables import read_manifest, remove_outputs, write_manifest
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.results.tables import join_tables, write_tables
 from cmilc_hpc.tuning import search
 from cmilc_hpc.tuning.score import TrainingSky
 from cmilc_hpc.tuning.search import Candidate
 from cmilc_hpc.workflow.steps.context import Step
+
+
+def likelihood(step: Step) -> None:
+    """Fit every realisation. Its spectra are looked up by their stamps, as an ensemble's are in its checkpoints."""
+    write_tables(step.store, step.job)
+
+
+def summary(step: Step) -> None:
+    """Join the tables."""
+    join_tables(step.store, list(map(Path, step.arguments["tables"])))
+
+
+def report(step: Step) -> None:
+    """Replace the figures and the page."""
+    from cmilc_hpc.report import page  # No other step pays for importing matplotlib.
+
+    store, output, summary = step.store, step.store.output(step.job), step.path("summary")
+    manifest = read_manifest(summary)
+    if manifest.get("stamp") != store.stamp(Job("summary")):
+        raise CmilcError(f"{summary} has changed. Run the same command again to remake it.")
+    remove_outputs(output)
+    text, figures = page.build(store, read_summary(summary), manifest["warnings"])
+    write_text(output, text)
+    write_manifest(output, store.stamp(step.job), store.provenance(step.job), others=figures)
 
 
 def _training_sky(step: Step, realisation: int) -> TrainingSky:
@@ -32,7 +61,7 @@ def _training_sky(step: Step, realisation: int) -> TrainingSky:
     return TrainingSky(dataset, scales, maps, theory, dataset.fit_settings.a_lens[0])
 
 
-def run(step: Step) -> None:
+def tune(step: Step) -> None:
     """Search from the best of the config's methods. A checkpoint after each scale lets a rerun resume."""
     store, comm = step.store, step.comm
     everyone = store.plan.training_skies()

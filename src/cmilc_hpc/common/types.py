@@ -1,7 +1,0 @@
-"""Names for array types."""
-
-from typing import Any
-
-import numpy as np
-
-Array = np.ndarray[Any, Any]

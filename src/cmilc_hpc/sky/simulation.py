@@ -1,0 +1,102 @@
+"""A simulated sky: its settings, its Gaussian CMB and noise, and what an instrument measures of it.
+
+Each draw depends on its seed and labels alone, never on the rank or the order of the jobs.
+"""
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.common import Array
+from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.cmb import theory
+from cmilc_hpc.sphere import observation, sht
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+
+@dataclass(frozen=True)
+class Sky:
+    """The CMB and noise of a simulated dataset. `lensing` scales the lensing B modes."""
+
+    r: float = 0.0
+    seed: int = 1
+    lensing: float = 1.0
+    splits: bool = False
+
+
+def gaussian_alm(spectrum: Array, *labels: int | str) -> Array:
+    """Draw the field of the spectrum C_l that belongs to `labels`, such as (seed, realisation, component)."""
+    digest = hashlib.sha256(repr(labels).encode()).digest()
+    rng = np.random.default_rng(int.from_bytes(digest, "little"))
+    return sht.filtered(sht.white_alm(rng, len(spectrum) - 1), np.sqrt(spectrum))
+
+
+def cmb_alm(sky: Sky, realisation: int, field: str, lmax: int) -> Array:
+    """Draw one field of a realisation, with no beam. T and E of the same realisation are correlated."""
+
+    def spectrum(pair: str) -> Array:
+        lensed, tensor = theory(pair, lmax)
+        return (sky.lensing if pair == "BB" else 1) * lensed + sky.r * tensor
+
+    if field != "T":
+        return gaussian_alm(spectrum(2 * field), sky.seed, realisation, "cmb", field)
+    ee, te = spectrum("EE"), spectrum("TE")
+    slope = np.divide(te, ee, out=np.zeros(lmax + 1), where=ee > 0)
+    own = gaussian_alm(spectrum("TT") - slope * te, sky.seed, realisation, "cmb", "T")
+    return own + sht.filtered(cmb_alm(sky, realisation, "E", lmax), slope)
+
+
+def noise_spectrum(channel: Channel, field: str, lmax: int) -> Array:
+    """Return N_l = depth² · (1 + (l / knee)^slope) in uK_CMB². Temperature is √2 deeper than polarisation."""
+    assert channel.depth_p_uk_arcmin is not None
+    white = math.radians(channel.depth_p_uk_arcmin / 60) ** 2 / (2 if field == "T" else 1)
+    ell = np.arange(lmax + 1)
+    red = (np.maximum(ell, 1) / channel.knee_ell) ** channel.knee_slope if channel.knee_ell else 0
+    return white * (1 + red) * (ell >= 2)
+
+
+def noise_amplitude(hits: Array) -> Array:
+    """Return each pixel's noise relative to the channel's depth, which holds at the hit-weighted mean of the hits."""
+    typical = np.sum(hits.astype(float) ** 2) / np.sum(hits, dtype=float)
+    return np.sqrt(np.divide(typical, hits, out=np.zeros(len(hits)), where=hits > 0))
+
+
+class Telescope:
+    """Observes one sky. Only a survey of part of it, with the HEALPix map `hits`, has to pass through pixels."""
+
+    def __init__(self, sky: Sky, analysis: Analysis, pixels: Pixelisation, hits: Array | None) -> None:
+        self.sky, self.analysis, self.pixels, self.hits = sky, analysis, pixels, hits
+        self.fields = analysis.field if hits is None else observation.rows_of(analysis.field)
+
+    def _analysed(self, alm: Array, amplitude: Array | float = 1.0) -> Array:
+        analysis = self.analysis
+        if self.hits is not None:
+            maps = self.pixels.synthesise(alm.astype(analysis.complex))
+            maps *= amplitude
+            alm = analysis.harmonics(maps, self.pixels, self.hits > 0)
+        return observation.pick(alm, analysis.field).astype(analysis.complex)
+
+    def see(self, alm: Array, channel: Channel) -> Array:
+        """Return the field of a sky as a channel measures it, through its beam and the footprint."""
+        return self._analysed(sht.filtered(alm, self.analysis.beam(channel, self.pixels, self.analysis.lmax)))
+
+    def cmb(self, realisation: int) -> Array:
+        """Return the CMB of a realisation."""
+        return np.array([cmb_alm(self.sky, realisation, field, self.analysis.lmax) for field in self.fields])
+
+    def components(self, channel: Channel, realisation: int, cmb: Array, foregrounds: Array) -> dict[str, Array]:
+        """Return a channel's components, given its `foregrounds` as it sees them."""
+
+        def noise(component: str) -> Array:
+            labels, lmax = (self.sky.seed, realisation, component, channel.name), self.analysis.lmax
+            alm = [gaussian_alm(noise_spectrum(channel, field, lmax), *labels, field) for field in self.fields]
+            return self._analysed(np.array(alm), 1.0 if self.hits is None else noise_amplitude(self.hits))
+
+        found = {"foregrounds": foregrounds, "noise": noise("noise")}
+        found["total"] = self.see(cmb, channel) + found["noise"] + foregrounds
+        if self.sky.splits:
+            found["split_difference"] = noise("split_difference")
+        return found

@@ -1,0 +1,90 @@
+"""The steps of the rules in cleaning.smk, but for the ensembles'."""
+
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+
+from cmilc_hpc import pipeline
+from cmilc_hpc.common import Array
+from cmilc_hpc.pipeline import Spectrometer
+from cmilc_hpc.results import stored
+from cmilc_hpc.results.spectra import save_map, write_spectra
+from cmilc_hpc.workflow.steps.context import Step, read_input, read_weight
+
+
+def transform(step: Step) -> None:
+    """Write every component's needlet maps, in the scales that the channel is in."""
+    dataset, key = step.dataset, step.job.key
+    with step.write() as record:
+        if dataset.sky is None:
+            read = partial(read_input, dataset, key)
+            components, sample = pipeline.prepare_channel(dataset, key, dataset.origins(key), read, step.hits)
+            stored.write_sample(record, sample)
+        else:
+            with step.read("simulated") as simulated:
+                components = pipeline.to_output_beam(dataset, key, simulated.group("alm"))
+        for component, alm in components.items():
+            for scale in map(int, step.arguments["scales"]):
+                record[f"needlets/{component}/{scale}"] = dataset.analysis.needlets.coefficients(alm, scale)
+
+
+def screen(step: Step) -> None:
+    """Stop on a fault. Otherwise store what the mask needs: the foregrounds' level and the filled pixels."""
+    dataset, samples = step.dataset, []
+    for needlets in step.each("needlets"):
+        with needlets:
+            samples.append(stored.read_sample(needlets))
+    survey = pipeline.screen(dataset, list(map(dataset.origins, dataset.channels)), samples)
+    step.log.write("warning", "\n".join(dataset.named(survey.warnings)))
+    with step.write() as record:
+        stored.write_survey(record, survey, dataset.named(survey.warnings))
+
+
+def mask(step: Step) -> None:
+    """Make the mask and its estimators, and pass on the warnings so far."""
+    dataset = step.dataset
+    with step.read("survey") as sky:
+        survey = stored.read_survey(sky)
+    given = read_weight(dataset.mask) if dataset.mask else None
+    sizes = [one.pixels.resolution for key in dataset.channels for one in dataset.origins(key).values()]
+    mask, warnings = pipeline.choose_mask(dataset, survey, step.hits, given, max(sizes, default=0))
+    masks, leakage = pipeline.make_masks(dataset, mask, survey.level, step.hits, dataset.binning)
+    with step.write() as record:
+        stored.write_masks(record, masks, [*survey.warnings, *dataset.named(warnings + leakage)])
+
+
+def solve(step: Step) -> None:
+    """Clean the scale with every method. Rank 0 writes each result as it is summed, and keeps none."""
+    dataset, index = step.dataset, int(step.job.key)
+    scale = pipeline.make_scales(dataset, step.footprint, step.masks.preview if dataset.needs_mask else None)[index]
+    grid = scale.needlets.grid(index)
+    # Ranks beyond one per pair of rings would have nothing to do.
+    comm = step.comm.first((len(grid.theta) + 1) // 2)
+    if comm is None:
+        return
+    with ExitStack() as stack:
+        channels = [stack.enter_context(needlets) for needlets in step.each("needlets")]
+        record = stack.enter_context(step.write()) if comm.rank == 0 else None
+
+        def read(component: str, rings: slice) -> Array:
+            maps = np.empty((len(channels), rings.stop - rings.start, grid.nphi), dataset.analysis.real)
+            for row, channel in zip(maps, channels, strict=True):
+                row[:] = channel.rows(f"needlets/{component}/{index}", rings)
+            return maps
+
+        for key, cleaned in pipeline.solve(dataset, scale, step.arguments["methods"], read, comm):
+            if record is not None:
+                step.log.write("failed", cleaned.error and f"{dataset.methods[key].name}: {cleaned.error}")
+                stored.write_cleaned(record, key, cleaned)
+
+
+def recombine(step: Step) -> None:
+    """Write the method's map, then its spectra."""
+    parts = []
+    for record in step.each("scales"):
+        with record:
+            parts.append(stored.read_cleaned(record, step.job.key))
+    spectra = Spectrometer(step.dataset, step.masks.estimators).measure(parts, with_alm=True)
+    save_map(step.store, step.job, step.path("map"), spectra, step.hits)
+    write_spectra(step.store, step.path("out"), {step.job: spectra})
