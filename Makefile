@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV := .venv
+FLOORS := .venv-floors
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-.PHONY: run test lint
+.PHONY: run test test-floors lint
 
 run: $(VENV)/installed
 	$(VENV)/bin/cmilc run config/quick.yaml --quiet rules host
 
 test: $(VENV)/installed-dev
 	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal
+
+# Each library's least version, on the tests that reach every one of them.
+test-floors: $(FLOORS)/installed
+	$(FLOORS)/bin/python -m pytest --numprocesses 2 --dist worksteal tests/maths tests/inputs/test_map_forms.py \
+		tests/test_config.py tests/test_records.py tests/workflow/test_released.py tests/workflow/test_commands.py \
+		tests/workflow/test_mpi.py::test_any_number_of_ranks_gives_the_same_r
 
 lint: $(VENV)/installed-dev
 	$(VENV)/bin/ruff check .
@@ -27,3 +34,10 @@ $(VENV)/installed: pyproject.toml | $(VENV)/bin/pip
 $(VENV)/installed-dev: pyproject.toml | $(VENV)/bin/pip
 	$(VENV)/bin/python -m pip install --editable ".[mpich,pysm,dev]"
 	touch $@ $(VENV)/installed
+
+$(FLOORS)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python scripts/least_versions.py > $(FLOORS)/constraints.txt
+	$(FLOORS)/bin/python -m pip install --constraint $(FLOORS)/constraints.txt --editable ".[mpich]" \
+		hatchling hypothesis pytest pytest-xdist
+	touch $@

@@ -1,0 +1,9 @@
+"""Print pip constraints that pin each library to the least version that pyproject.toml allows."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+for requirement in (*project["dependencies"], *project["optional-dependencies"]["mpich"]):
+    print(re.sub(r">=([^,]+).*", r"==\1", requirement))
