@@ -6,6 +6,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.curves import read_curves
+from cmilc_hpc.io.text import located
 from cmilc_hpc.io.words import has_word
 from cmilc_hpc.sky.channels import BeamTable
 
@@ -25,19 +26,20 @@ _SQUARE = re.compile(r"\^2|\*\*2|²")
 def read_beam(path: str) -> BeamTable:
     """Return the beam in a file whose columns are [l,] b_l, or [l,] T, E, B, or [l,] T, polarisation."""
     names, values = read_curves(path)
-    if suspect := [name for name in names if has_word(name, _NOT_A_BEAM) or _SQUARE.search(name)]:
-        raise CmilcError(
-            f"{path}: the column '{suspect[0]}' suggests a profile in angle or a squared window. "
-            "Give the beam's transfer function b_l against l."
-        )
-    if len(values) < 3:
-        raise CmilcError(f"{path}: only {len(values)} rows. Give a beam with one row for each l.")
-    labels = [_label(name) for name in names] or [""] * values.shape[1]
-    for spellings in _FIELDS.values():
-        if len(rivals := [name for name, label in zip(names, labels, strict=False) if label in spellings]) > 1:
-            raise CmilcError(f"{path}: the columns {', '.join(rivals)} name the same beam. Keep one.")
-    ell, columns, labels = _split_multipoles(path, values, labels)
-    t, e, b = (_every_ell(path, ell, column) for column in _by_field(path, ell, columns, labels))
+    with located(path):
+        if suspect := [name for name in names if has_word(name, _NOT_A_BEAM) or _SQUARE.search(name)]:
+            raise CmilcError(
+                f"the column '{suspect[0]}' suggests a profile in angle or a squared window. "
+                "Give the beam's transfer function b_l against l."
+            )
+        if len(values) < 3:
+            raise CmilcError(f"only {len(values)} rows. Give a beam with one row for each l.")
+        labels = [_label(name) for name in names] or [""] * values.shape[1]
+        for spellings in _FIELDS.values():
+            if len(rivals := [name for name, label in zip(names, labels, strict=False) if label in spellings]) > 1:
+                raise CmilcError(f"the columns {', '.join(rivals)} name the same beam. Keep one.")
+        ell, columns, labels = _split_multipoles(values, labels)
+        t, e, b = (_every_ell(ell, column) for column in _by_field(ell, columns, labels))
     return BeamTable(path, t, e, b)
 
 
@@ -46,7 +48,7 @@ def _label(name: str) -> str:
     return re.sub(f"^{_FILLER}|{_FILLER}$", "", re.sub("[^A-Z0-9]", "", name.upper()))
 
 
-def _split_multipoles(path: str, values: Array, labels: list[str]) -> tuple[Array, Array, list[str]]:
+def _split_multipoles(values: Array, labels: list[str]) -> tuple[Array, Array, list[str]]:
     """Return l in rising order, the other columns (column, row), and their labels."""
     place = next((i for i, label in enumerate(labels) if label in _MULTIPOLE and values[:, i].max() >= 2), 0)
     if values.shape[1] == 1 or (labels[place] not in _MULTIPOLE and values[:, 0].max() < 2):
@@ -55,13 +57,13 @@ def _split_multipoles(path: str, values: Array, labels: list[str]) -> tuple[Arra
     ell = values[:, place]
     if np.any(ell != np.round(ell)) or np.any(np.diff(ell) == 0) or not 0 <= ell[0] <= 2 or ell[-1] > _MAX_ELL:
         raise CmilcError(
-            f"{path}: the multipoles run from {ell[0]:g} to {ell[-1]:g}. Give columns l and b_l, with l in "
+            f"the multipoles run from {ell[0]:g} to {ell[-1]:g}. Give columns l and b_l, with l in "
             "whole numbers, each once, from 0, 1 or 2."
         )
     return ell, np.delete(values, place, axis=1).T, labels[:place] + labels[place + 1 :]
 
 
-def _by_field(path: str, ell: Array, columns: Array, labels: list[str]) -> tuple[Array, Array, Array]:
+def _by_field(ell: Array, columns: Array, labels: list[str]) -> tuple[Array, Array, Array]:
     named = {
         field: column
         for column, label in zip(columns, labels, strict=True)
@@ -74,7 +76,7 @@ def _by_field(path: str, ell: Array, columns: Array, labels: list[str]) -> tuple
         alike = np.flatnonzero(np.abs(low - low[0]) <= 0.2 * abs(low[0]))
         if len(alike) > 4 or (len(alike) > 1 and any(labels)):
             raise CmilcError(
-                f"{path}: {len(alike)} columns look like beams, and it is unclear which is whose. "
+                f"{len(alike)} columns look like beams, and it is unclear which is whose. "
                 "Give one file per channel, and name its columns T, E and B."
             )
         named = dict(zip("TEB", columns[alike], strict=False))
@@ -82,12 +84,11 @@ def _by_field(path: str, ell: Array, columns: Array, labels: list[str]) -> tuple
     return named.get("T", polarised), named.get("E", polarised), named.get("B", polarised)
 
 
-def _every_ell(path: str, ell: Array, beam: Array) -> tuple[float, ...]:
+def _every_ell(ell: Array, beam: Array) -> tuple[float, ...]:
     """Return b_l at every l from 0, after checking that it is normalised."""
     if not 0.8 <= beam.max() <= 1.2:
         raise CmilcError(
-            f"{path}: the beam peaks at {beam.max():.4g}, not near 1. Give b_l normalised to 1 at low l, "
-            "in the column after l."
+            f"the beam peaks at {beam.max():.4g}, not near 1. Give b_l normalised to 1 at low l, in the column after l."
         )
     # Polarised beams are often written as zero below l = 2, where they are undefined.
     defined = (ell >= 2) | (beam != 0)

@@ -1,237 +1,120 @@
-"""FITS files, plain or gzipped, through astropy, with every failure turned into one line for the user.
-
-astropy parses the headers and lays out the rows, but the file is streamed and not given to `fits.open`. That
-unpacks all of a gzipped map to show its header (200 ms at nside 512, against 2), and holds the whole table beside
-the result (1.0 GB for Q and U at nside 2048, against 0.4). astropy is imported on use, as it takes 0.3 s.
-"""
+"""FITS files, plain or gzipped, through astropy. It is imported on use, as it takes 0.3 s."""
 
 import gzip
-import itertools
+import io
 import math
-import os
+import re
 import warnings
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
-from io import BufferedIOBase
+from itertools import islice
 from typing import Any
-
-import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.text import opened
 
-_CHUNK_BYTES = 2**19  # stays in the processor's cache from the read to the conversion
+SIGNATURE = b"SIMPLE  ="
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column of `size` numbers, `repeat` to a row: the one with TTYPE`number` in the extension `hdu`."""
+    """A column of `size` numbers, `repeat` to a row, at `place` in the extension `hdu`. `code` is TFORM's letter."""
 
     hdu: int
-    number: int
+    place: int
     name: str
     unit: str
     code: str
     repeat: int
     size: int
-    scale: float
-    zero: float
-    null: int | None
 
 
 @dataclass(frozen=True)
-class Hdu(Mapping[str, Any]):
-    """The values of a header by keyword. Each is parsed on demand, as 40 kB of provenance take 12 ms."""
+class Hdu:
+    """astropy's HDU `raw`, its `header` with the primary's cards beneath, and its `columns` that hold numbers."""
 
     path: str
-    index: int
-    cards: dict[str, Any]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.cards)
-
-    def __len__(self) -> int:
-        return len(self.cards)
-
-    def __getitem__(self, key: str) -> Any:
-        from astropy.io import fits
-
-        card = self.cards[key]
-        with _parsing(self.path):
-            try:
-                value = card.rawvalue
-            except fits.VerifyError:  # such as text with no quotes, or a comment with no slash
-                card.verify("silentfix+ignore")
-                value = card.rawvalue
-                value = value.split("'")[1].rstrip() if str(value).startswith("'") else value
-            if str(value).startswith("=") and card.image[9] != " ":  # no space after the equals sign
-                value = fits.Card.fromstring(f"{key:8}= {value[1:]}").rawvalue
-        return value if isinstance(value, str | int | float) else ""
+    raw: Any
+    header: Mapping[str, Any]
+    shape: tuple[int, ...]
+    columns: list[Column]
 
     def text(self, key: str) -> str:
-        return str(self.get(key, "")).strip()
+        return _text(self.header.get(key))
 
-    def number(self, key: str, default: float) -> float:
-        value = self.get(key, default)
-        if isinstance(value, str) or not math.isfinite(value):
-            raise _damaged(self.path, f"{key} = {value!r}")
-        return value
-
-    def count(self, key: str) -> int:
-        value = self.get(key)
-        if type(value) is not int or not 0 <= value < 2**48:
-            raise _damaged(self.path, f"no {key}" if value is None else f"{key} = {value!r}")
-        return value
-
-    @cached_property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.count(f"NAXIS{n}") for n in range(self.count("NAXIS"), 0, -1))
-
-    @property
-    def is_table(self) -> bool:
-        return self.text("XTENSION") in ("BINTABLE", "A3DTABLE", "TABLE") and len(self.shape) == 2
-
-    @cached_property
-    def row(self) -> np.dtype:
-        """Return a table's row, with fields named by number, since a file may repeat or omit its own names."""
-        from astropy.io import fits
-
-        if self.get("ZTABLE") or self.get("ZIMAGE"):
-            raise CmilcError(f"{self.path}: the data are tile-compressed. Unpack the file with funpack.")
-        is_ascii, columns = self.text("XTENSION") == "TABLE", []
-        with _parsing(self.path):
-            for n in range(1, self.count("TFIELDS") + 1):
-                start = self.count(f"TBCOL{n}") if is_ascii else None
-                columns.append(fits.Column(str(n), self.text(f"TFORM{n}").upper(), start=start, ascii=is_ascii))
-            row = fits.ColDefs(columns, ascii=is_ascii).dtype.newbyteorder(">")
-        if row.itemsize > self.shape[1] or (row.itemsize < self.shape[1] and not is_ascii):
-            raise _damaged(self.path, f"the columns take {row.itemsize} bytes, but NAXIS1 = {self.shape[1]}")
-        return row
-
-    @cached_property
-    def columns(self) -> list[Column]:
-        """Return a table's columns of numbers, and none for an image."""
-        columns = []
-        for n in range(1, self.count("TFIELDS") + 1) if self.is_table else ():
-            code, repeat = self.text(f"TFORM{n}").upper().lstrip("0123456789")[:1], math.prod(self.row[n - 1].shape)
-            if code in "LBIJKFED" and self.row[n - 1].itemsize:
-                # astropy shows a byte that is not ASCII as ?, and before a K it is Latin-1's µ.
-                name, unit = self.text(f"TTYPE{n}") or f"COLUMN_{n}", self.text(f"TUNIT{n}").replace("?K", "uK")
-                scale, zero = self.number(f"TSCAL{n}", 1.0), self.number(f"TZERO{n}", 0.0)
-                null = self.get(f"TNULL{n}") if isinstance(self.get(f"TNULL{n}"), int) else None
-                columns.append(
-                    Column(self.index, n, name, unit, code, repeat, repeat * self.shape[0], scale, zero, null)
-                )
-        return columns
+    def values(self, column: Column) -> Array:
+        """Return a column whole, scaled by TSCAL and TZERO, in float64."""
+        return self.raw.data.field(column.place).astype(float).ravel()
 
 
-def _damaged(path: str, found: object) -> CmilcError:
-    found = " ".join(str(found).split())
-    return CmilcError(f"{path}: the FITS header is damaged or truncated ({found:.120}). Write or download it again.")
-
-
-def _truncated(path: str, found: str) -> CmilcError:
-    return CmilcError(f"{path}: the file is truncated ({found}). Copy or download it again.")
+def _text(value: Any) -> str:
+    # astropy keeps the quotes, and all that follows them, if a comment has no slash.
+    return "" if value is None else re.sub("^'(.*?)'.*", r"\1", str(value)).strip()
 
 
 @contextmanager
-def _parsing(path: str) -> Iterator[None]:
-    """Silence astropy's remarks on a file's style, and name the file in its errors, which have no common class."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except Exception as error:
-        if isinstance(error, CmilcError) or getattr(error, "errno", None):
-            raise
-        raise _damaged(path, error) from None
-
-
-def is_fits(path: str) -> bool:
-    with opened(path) as stream:
-        return stream.read(9) == b"SIMPLE  ="
-
-
-def read_hdus(path: str) -> Iterator[Hdu]:
-    """Yield the headers in turn. Nothing past the last one asked for is read or decompressed."""
-    with opened(path) as stream:
-        yield from _walk(path, stream)
-
-
-def _walk(path: str, stream: BufferedIOBase) -> Iterator[Hdu]:
-    """Yield each header, with the stream at the start of its data."""
+def open_fits(path: str) -> Iterator[Iterator[Hdu]]:
+    """Yield the HDUs, each read when it is reached. Any failure in the block becomes one line that names the file."""
     from astropy.io import fits
 
-    length = 2**60 if isinstance(stream, gzip.GzipFile) else os.fstat(stream.fileno()).st_size
-    start, first = 0, stream.read(24)
-    if not first.startswith(b"SIMPLE  ="):
-        found = f"it starts with {first!r}" if first else "it is empty"
-        raise CmilcError(f"{path}: not a FITS file ({found}). Give a FITS file, plain or gzipped.")
-    for index in itertools.count():
-        stream.seek(start)
-        with _parsing(path):
-            header = fits.Header.fromfile(stream)
-            hdu = Hdu(path, index, {card.rawkeyword.upper(): card for card in header.cards})
-            values = math.prod(hdu.shape) + (hdu.count("PCOUNT") if "PCOUNT" in hdu else 0) if hdu.shape else 0
-        if (bits := hdu.get("BITPIX")) not in (8, 16, 32, 64, -32, -64):
-            raise _damaged(path, f"BITPIX = {bits!r}")
-        end = stream.tell() + values * abs(int(bits)) // 8
-        if end > length:
-            raise _truncated(path, f"its header promises {end:,} bytes, and it has {min(length, end):,}")
-        yield hdu
-        start = stream.seek(end + -end % 2880)
-        if not (first := stream.read(8)) or not b"XTENSION".startswith(first):
-            return
+    with opened(path) as stream, warnings.catch_warnings(action="ignore"):
+        if not (start := stream.read(24)).startswith(SIGNATURE):
+            found = f"it starts with {start!r}" if start else "it is empty"
+            raise CmilcError(f"not a FITS file ({found}). Give a FITS file, plain or gzipped.")
+        stream.seek(0)
+        # Left to itself, astropy would unpack the file again at each step back, and never reach gzip's checksum.
+        file = io.BytesIO(stream.read()) if isinstance(stream, gzip.GzipFile) else stream
+        length = file.seek(0, io.SEEK_END)
+        file.seek(0)
+        try:
+            with fits.open(file, uint=False, disable_image_compression=True) as hdus:
+                yield (_checked(path, hdus, index, length) for index, _ in enumerate(hdus))
+        except Exception as error:  # astropy's errors have no common class.
+            if isinstance(error, CmilcError | MemoryError) or getattr(error, "errno", None):
+                raise
+            found = " ".join(str(error).split())
+            raise CmilcError(f"the file is damaged or truncated ({found:.120}). Write or download it again.") from None
 
 
-def read_chunks(path: str, columns: Sequence[Column]) -> Iterator[tuple[int, int, Array]]:
-    """Yield (place in `columns`, index of the first value, stored values), a cacheful at a time.
-
-    The values are unscaled, in the file's byte order, and valid only until the next are yielded.
-    """
-    with opened(path) as stream:
-        hdus = _walk(path, stream)
-        for index in sorted({column.hdu for column in columns}):
-            if (table := next((hdu for hdu in hdus if hdu.index == index), None)) is None:
-                raise _truncated(path, f"it has no extension {index}")
-            rows, row_bytes = table.shape
-            step = max(1, _CHUNK_BYTES // row_bytes)
-            buffer = np.empty(step * row_bytes, np.uint8)
-            for first in range(0, rows, step):
-                count = min(step, rows - first)
-                if stream.readinto(buffer[: count * row_bytes].data) != count * row_bytes:
-                    raise _truncated(path, "it ends inside its data")
-                records = np.ndarray(count, table.row, buffer, strides=row_bytes)
-                for place, column in enumerate(columns):
-                    if column.hdu == index:
-                        yield place, first * column.repeat, _decoded(path, records[str(column.number)], column)
-        # gzip compares its checksum only at the end of the stream.
-        while isinstance(stream, gzip.GzipFile) and stream.read(_CHUNK_BYTES):
-            pass
+def _checked(path: str, hdus: Any, index: int, length: int) -> Hdu:
+    hdu = hdus[index]
+    for card in hdu.header.cards:
+        if card.keyword != "PROVENAN":  # Our own 40 kB would take 12 ms.
+            card.verify("silentfix+ignore")
+    # astropy only warns of a short file, and warns alike if no more than the last padding is missing.
+    start = hdu.fileinfo()["datLoc"]
+    if not start <= start + hdu.size <= length:
+        raise ValueError(f"its header promises {start + hdu.size:,} bytes, and it has {length:,}")
+    shape = tuple(hdu.header[f"NAXIS{n}"] for n in range(hdu.header["NAXIS"], 0, -1))
+    columns = _columns(hdu, index) if "TFIELDS" in hdu.header else []
+    return Hdu(path, hdu, ChainMap(hdu.header, hdus[0].header), shape, columns)
 
 
-def _decoded(path: str, stored: Array, column: Column) -> Array:
-    if stored.dtype.kind != "S":
-        return stored == ord("T") if column.code == "L" else stored
-    try:
-        return np.char.replace(np.char.upper(stored.astype(str)), "D", "E").astype(float)
-    except ValueError:
-        raise CmilcError(f"{path}: column {column.name} holds more than numbers. Write it again.") from None
+def _columns(table: Any, index: int) -> list[Column]:
+    header = table.header
+    if header.get("ZTABLE") or header.get("ZIMAGE"):
+        raise CmilcError("the data are tile-compressed. Unpack the file with funpack.")
+    if header["TFIELDS"] > 999:
+        raise ValueError(f"TFIELDS = {header['TFIELDS']}")
+    names = [_text(header.get(f"TTYPE{n + 1}")) or f"COLUMN_{n + 1}" for n in range(header["TFIELDS"])]
+    # FITS lets columns share a name, or have none. astropy does not.
+    header.update({f"TTYPE{n + 1}": name if names.count(name) == 1 else f"{name} {n}" for n, name in enumerate(names)})
+    row = table.columns.dtype
+    if row.itemsize > header["NAXIS1"] or (row.itemsize < header["NAXIS1"] and header["XTENSION"] != "TABLE"):
+        raise ValueError(f"the columns take {row.itemsize} bytes, but NAXIS1 = {header['NAXIS1']}")
+    columns = []
+    for place, (name, column) in enumerate(zip(names, table.columns, strict=True)):
+        code, repeat = column.format.format, math.prod(row[place].shape)
+        if code in "LBIJKFED" and repeat:
+            # astropy shows a byte that is not ASCII as ?, and before a K it is Latin-1's µ.
+            unit = _text(column.unit).replace("?K", "uK")
+            columns.append(Column(index, place, name, unit, code, repeat, repeat * header["NAXIS2"]))
+    return columns
 
 
-def read_values(path: str, columns: Sequence[Column]) -> list[Array]:
-    """Return each column whole, scaled, in float64."""
-    parts: list[list[Array]] = [[np.empty(0)] for _ in columns]
-    with np.errstate(invalid="ignore", over="ignore"):
-        for place, _, stored in read_chunks(path, columns):
-            parts[place].append(stored.astype(float).ravel() * columns[place].scale + columns[place].zero)
-    return [np.concatenate(part) for part in parts]
-
-
-def read_image(hdu: Hdu) -> Array:
-    """Return an image whole, scaled, in float64."""
-    from astropy.io import fits
-
-    with opened(hdu.path) as stream, _parsing(hdu.path):
-        return np.array(fits.getdata(stream, hdu.index, memmap=False), float)
+def tables_of(hdus: Iterator[Hdu], columns: Sequence[Column]) -> list[Hdu]:
+    """Return the table of each column, reading no further than the last of them."""
+    tables = list(islice(hdus, 1 + max(column.hdu for column in columns)))
+    return [tables[column.hdu] for column in columns]

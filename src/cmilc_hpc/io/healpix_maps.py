@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.io.hdus import Column, Hdu, read_chunks, read_values
+from cmilc_hpc.io.hdus import Column, Hdu, open_fits, tables_of
 from cmilc_hpc.io.map_columns import choose_columns
 from cmilc_hpc.io.map_file import BRIGHTEST, MAX_NSIDE, MapFile
 from cmilc_hpc.io.map_keywords import settle_keyword
@@ -31,17 +30,16 @@ def recognises(hdu: Hdu) -> bool:
 
 def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] | None, ordering: str | None) -> MapFile:
     """Return which columns hold a field, and which pixels they cover."""
-    path, index = table.path, _index_column(table)
+    index = _index_column(table)
     values = [column for column in table.columns if column != index]
     if not values:
-        raise CmilcError(f"{path}: the table has pixel numbers but no values. Write the map again.")
+        raise CmilcError("the table has pixel numbers but no values. Write the map again.")
     nside = _nside(table, None if index else values[0].size)
 
-    polar = table.get("POLAR") is True
     if index and field in ("E", "B") and not names and (pairs := _cut_sky_polarisation(table, later)):
         indices, chosen = zip(*pairs, strict=True)
     else:
-        chosen = choose_columns(path, values, field, names, polar=polar)
+        chosen = choose_columns(values, field, names, polar=table.header.get("POLAR") is True)
         indices = (index,) * len(chosen) if index else ()
 
     first_pixel = 0
@@ -50,20 +48,17 @@ def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] |
             first_pixel = _first_pixel(table, column, nside)
         elif not indices[place].size == column.size <= 12 * nside**2:
             raise CmilcError(
-                f"{path}: {column.name} has {column.size:,} values for {indices[place].size:,} pixel numbers "
+                f"{column.name} has {column.size:,} values for {indices[place].size:,} pixel numbers "
                 f"at NSIDE = {nside}. Write the map again."
             )
 
     ordering = settle_keyword(table, "ordering", ordering)
     if ordering is None:
-        raise CmilcError(f"{path}: the header has no ORDERING. Set the dataset's `ordering` to RING or NESTED.")
+        raise CmilcError("the header has no ORDERING. Set the dataset's `ordering` to RING or NESTED.")
     if ordering == "NESTED" and nside & (nside - 1):
-        raise CmilcError(f"{path}: NESTED needs a power of two, but nside is {nside}. Correct the ordering.")
-    bad_value = table.get("BAD_DATA")
-    bad_value = None if bad_value is None or isinstance(bad_value, str) else float(bad_value)
+        raise CmilcError(f"NESTED needs a power of two, but nside is {nside}. Correct the ordering.")
     layout = f"nside {nside}, {ordering}" + (" (partial)" if indices or chosen[0].size < 12 * nside**2 else "")
-    file = MapFile(path, "map", Healpix(nside), layout, chosen, indices)
-    return replace(file, ordering=ordering, first_pixel=first_pixel, bad_value=bad_value)
+    return MapFile(table.path, "map", Healpix(nside), layout, chosen, indices, ordering, first_pixel)
 
 
 def _whole_sky_nside(size: int) -> int | None:
@@ -77,7 +72,7 @@ def _index_column(table: Hdu) -> Column | None:
     if named or table.text("INDXSCHM").upper() != "EXPLICIT":
         return named[0] if named else None
     if columns[0].code in "FED":
-        raise CmilcError(f"{table.path}: INDXSCHM is EXPLICIT, but there is no PIXEL column. Correct the file.")
+        raise CmilcError("INDXSCHM is EXPLICIT, but there is no PIXEL column. Correct the file.")
     return columns[0]
 
 
@@ -87,9 +82,9 @@ def _nside(table: Hdu, size: int | None) -> int:
     nside = int(stated) if stated.isdecimal() else None if stated or not size else _whole_sky_nside(size)
     if not nside:
         found = f"NSIDE = {stated}" if stated else "no NSIDE, and the pixels do not show it"
-        raise CmilcError(f"{table.path}: not a HEALPix map ({found}). Put the right NSIDE in the header.")
+        raise CmilcError(f"not a HEALPix map ({found}). Put the right NSIDE in the header.")
     if nside > MAX_NSIDE:
-        raise CmilcError(f"{table.path}: nside {nside} is past the limit of {MAX_NSIDE}. Degrade the map.")
+        raise CmilcError(f"nside {nside} is past the limit of {MAX_NSIDE}. Degrade the map.")
     return nside
 
 
@@ -100,11 +95,11 @@ def _first_pixel(table: Hdu, column: Column, nside: int) -> int:
     if column.size == npix or (0 < column.size - npix < column.repeat and not _whole_sky_nside(column.size)):
         return 0
     if table.text("OBJECT").upper() == "PARTIAL":
-        first, last = int(table.number("FIRSTPIX", -1)), int(table.number("LASTPIX", -1))
+        first, last = int(table.header.get("FIRSTPIX", -1)), int(table.header.get("LASTPIX", -1))
         if 0 <= first <= last < npix and last - first + 1 == column.size:
             return first
     raise CmilcError(
-        f"{table.path}: not a HEALPix map of NSIDE = {nside}: it has {column.size:,} pixels, not {npix:,}. "
+        f"not a HEALPix map of NSIDE = {nside}: it has {column.size:,} pixels, not {npix:,}. "
         "Correct the header, or write the map again."
     )
 
@@ -113,7 +108,7 @@ def _cut_sky_polarisation(table: Hdu, later: Iterator[Hdu]) -> list[tuple[Column
     """Return (index, values) of Q and U in HEALPix's cut-sky layout: a table for each of I, Q and U."""
     if [column.name.upper() for column in table.columns][:4] != ["PIXEL", "SIGNAL", "N_OBS", "SERROR"]:
         return []
-    tables = [hdu for hdu in later if hdu.is_table]
+    tables = [hdu for hdu in later if hdu.columns]
     alike = all(hdu.text(key) in ("", table.text(key)) for hdu in tables for key in ("NSIDE", "ORDERING"))
     pairs = [hdu.columns[:2] for hdu in tables]
     if not alike or [[column.name.upper() for column in pair] for pair in pairs] != [["PIXEL", "SIGNAL"]] * 2:
@@ -125,20 +120,26 @@ def read(file: MapFile, factors: Sequence[float], dtype: Any) -> Array:
     """Return each column times its factor, in RING order, with NaN for every missing pixel."""
     npix = file.pixels.size
     values = np.empty((len(file.columns), npix), dtype)
-    if file.indices or min(column.size for column in file.columns) < npix:
-        values.fill(np.nan)
-    pixels = [_pixel_numbers(file, index) for index in read_values(file.path, file.indices)] if file.indices else []
-
-    with np.errstate(invalid="ignore", over="ignore"):
-        for place, first, stored in read_chunks(file.path, file.columns):
-            chunk = _physical(stored, file.columns[place], file.bad_value, values.dtype)
-            if factors[place] != 1:
-                chunk *= factors[place]
-            if pixels:
-                values[place, pixels[place][first : first + chunk.size]] = chunk
+    with open_fits(file.path) as hdus:
+        tables = tables_of(hdus, file.columns)
+        for place, table in enumerate(tables):
+            row, column = values[place], file.columns[place]
+            stored = _without_marks(table, column)
+            if column.size == npix and not file.indices:
+                row.reshape(stored.shape)[:] = stored
             else:
-                target = values[place, file.first_pixel + first :][: chunk.size]
-                target[:] = chunk[: target.size]
+                pixels = np.arange(min(column.size, npix)) + file.first_pixel
+                if file.indices:
+                    pixels = _pixel_numbers(table.values(file.indices[place]), file.nside)
+                row[:] = np.nan
+                row[pixels] = stored.ravel()[:npix]
+            # Two reductions are cheaper than a comparison, and most maps have nothing to mark.
+            if not (row.min() > -BRIGHTEST and row.max() < BRIGHTEST):
+                row[~(np.abs(row) < BRIGHTEST)] = np.nan
+            row *= factors[place]
+        # On closing, astropy would copy every column that still has its array: 10 ms at nside 512.
+        for form in (form for table in tables for form in table.raw.columns):
+            del form.array
     if file.ordering == "NESTED":
         import healpy
 
@@ -147,29 +148,24 @@ def read(file: MapFile, factors: Sequence[float], dtype: Any) -> Array:
     return values
 
 
-def _physical(stored: Array, column: Column, bad_value: float | None, dtype: Any) -> Array:
-    """Return a flat copy of stored values, in the column's unit, with NaN for each mark of a missing one."""
-    chunk = stored.astype(np.result_type(stored.dtype, dtype), order="C").ravel()
-    # Two reductions are cheaper than a comparison, and most chunks have nothing to mark.
-    if not (chunk.min() > -BRIGHTEST and chunk.max() < BRIGHTEST):
-        chunk[~(np.abs(chunk) < BRIGHTEST)] = np.nan
-    if column.null is not None and stored.dtype.kind in "iu":
-        chunk[chunk == column.null] = np.nan
-    if bad_value is not None and abs(bad_value) < BRIGHTEST:
-        chunk[stored.ravel() == bad_value] = np.nan
-    if (column.scale, column.zero) != (1, 0):
-        chunk = chunk.astype(float) * column.scale + column.zero
-    return chunk
+def _without_marks(table: Hdu, column: Column) -> Array:
+    """Return a column with NaN for TNULL and BAD_DATA, which are values as stored, before TSCAL and TZERO."""
+    values, form = table.raw.data.field(column.place), table.raw.columns[column.place]
+    for mark in (form.null, table.header.get("BAD_DATA")):
+        # UNSEEN is left to the test of size.
+        if isinstance(mark, int | float) and abs(mark) < BRIGHTEST:
+            values = np.where(values == mark * (form.bscale or 1) + (form.bzero or 0), np.nan, values)
+    return values
 
 
-def _pixel_numbers(file: MapFile, index: Array) -> Array:
-    if not np.all((index >= 0) & (index < 12 * file.nside**2)):
+def _pixel_numbers(index: Array, nside: int) -> Array:
+    if not np.all((index >= 0) & (index < 12 * nside**2)):
         raise CmilcError(
-            f"{file.path}: the pixel numbers run from {index.min():.0f} to {index.max():.0f}, outside "
-            f"a sky of NSIDE = {file.nside}. Correct NSIDE, or number the pixels from 0."
+            f"the pixel numbers run from {index.min():.0f} to {index.max():.0f}, outside "
+            f"a sky of NSIDE = {nside}. Correct NSIDE, or number the pixels from 0."
         )
     if np.any(np.diff(np.sort(index, kind="stable")) == 0):
-        raise CmilcError(f"{file.path}: a pixel number is listed twice. Write each pixel once.")
+        raise CmilcError("a pixel number is listed twice. Write each pixel once.")
     return index.astype(np.int64)
 
 

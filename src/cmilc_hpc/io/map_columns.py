@@ -28,14 +28,14 @@ def stokes_of(name: str) -> str | None:
 
 
 def choose_columns(
-    path: str, columns: Sequence[Column], field: str, names: Sequence[str] | None, *, polar: bool
+    columns: Sequence[Column], field: str, names: Sequence[str] | None, *, polar: bool
 ) -> tuple[Column, ...]:
     """Return Q and U for the fields E and B, or else one column. `names` are the config's `columns`.
 
     `polar` is the header's POLAR keyword, which says that the first three columns are I, Q and U.
     """
     if names:
-        return _named(path, columns, field, names)
+        return _named(columns, field, names)
     found = {stokes: [c for c in columns if stokes_of(c.name) == stokes] for stokes in "IQU"}
     if field == "mask":
         masks = [c for c in columns if has_word(c.name, _MASK)]
@@ -54,35 +54,35 @@ def choose_columns(
 
     listed = ", ".join(column.name for column in columns)
     if any(len(found[stokes]) > 1 for stokes in wanted):
-        raise CmilcError(f"{path}: several of the columns {listed} could be meant. Choose with `columns`.")
+        raise CmilcError(f"several of the columns {listed} could be meant. Choose with `columns`.")
     if field == "T":
         raise CmilcError(
-            f"{path}: no temperature was found among the columns ({listed}). "
+            f"no temperature was found among the columns ({listed}). "
             "Give a map that has it, or name its column in the dataset's `columns`."
         )
     cure = "set `field: T`" if len(columns) == 1 else "name them in the dataset's `columns`, as [Q, U]"
     raise CmilcError(
-        f"{path}: no polarisation was found among the columns ({listed}), and {field} modes need Q and U. "
+        f"no polarisation was found among the columns ({listed}), and {field} modes need Q and U. "
         f"Give a map that has both, or {cure}."
     )
 
 
-def _named(path: str, columns: Sequence[Column], field: str, names: Sequence[str]) -> tuple[Column, ...]:
+def _named(columns: Sequence[Column], field: str, names: Sequence[str]) -> tuple[Column, ...]:
     wanted = "QU" if field in ("E", "B") else "I"
     if len(names) == 3:
         names = names[1:] if wanted == "QU" else names[:1]
     if len({name.strip().upper() for name in names}) != len(wanted) or len(names) != len(wanted):
         need = "two columns, Q then U" if wanted == "QU" else "one column"
-        raise CmilcError(f"{path}: `columns` is {list(names)}. It must name {need}, or I, Q and U.")
+        raise CmilcError(f"`columns` is {list(names)}. It must name {need}, or I, Q and U.")
     chosen = []
     for name, stokes in zip(names, wanted, strict=True):
         matches = [column for column in columns if column.name.upper() == name.strip().upper()]
         if not matches:
             hint = suggest(name, [column.name for column in columns])
-            raise CmilcError(f"{path}: there is no column '{name}', which `columns` names. {hint}")
+            raise CmilcError(f"there is no column '{name}', which `columns` names. {hint}")
         if len(matches) > 1:
-            raise CmilcError(f"{path}: {len(matches)} columns are called '{name}'. Give each its own name.")
+            raise CmilcError(f"{len(matches)} columns are called '{name}'. Give each its own name.")
         if field != "mask" and {stokes, stokes_of(name)} == {"Q", "U"}:
-            raise CmilcError(f"{path}: `columns` gives '{name}' as {stokes}. List Q first, then U.")
+            raise CmilcError(f"`columns` gives '{name}' as {stokes}. List Q first, then U.")
         chosen.append(matches[0])
     return tuple(chosen)

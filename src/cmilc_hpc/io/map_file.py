@@ -26,14 +26,13 @@ class MapFile:
     layout: str
     columns: tuple[Column, ...]
     indices: tuple[Column, ...] = ()
-    alm_lmax: int | None = None
     ordering: str = "RING"
+    first_pixel: int = 0
+    alm_lmax: int | None = None
     frame: str | None = None
     convention: str = "COSMO"
     unit: Unit | None = None
     double: bool = False
-    first_pixel: int = 0
-    bad_value: float | None = None
 
     @property
     def nside(self) -> int:

@@ -8,7 +8,7 @@ from types import ModuleType
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io import healpix_maps
-from cmilc_hpc.io.hdus import Column, Hdu, read_hdus, read_values
+from cmilc_hpc.io.hdus import Column, Hdu, open_fits
 from cmilc_hpc.io.map_columns import stokes_of
 from cmilc_hpc.io.map_file import MAX_NSIDE, MapFile
 from cmilc_hpc.io.map_keywords import settle_keyword, settle_unit
@@ -38,34 +38,30 @@ def inspect_map(
     The keywords are what the config says. They fill what the header lacks, and may not contradict it.
     Only headers are read, and the index column of coefficients whose header gives no lmax.
     """
-    path = str(path)
-    table, file = _find(path, field, columns, ordering)
-    beside = [column for column in table.columns if stokes_of(column.name)]
-    polarised = field in ("E", "B")
-    convention = settle_keyword(table, "polarisation_convention", convention) if polarised else None
-    if file.kind == "alm" and convention == "IAU":
-        raise CmilcError(
-            f"{path}: the IAU convention is set for E and B coefficients, which have no U to flip. "
-            "Give Q and U maps; or, if these are the sky's true E and B, mark them COSMO."
+    with open_fits(str(path)) as hdus:
+        table, file = _find(hdus, field, columns, ordering)
+        beside = [column for column in table.columns if stokes_of(column.name)]
+        convention = settle_keyword(table, "polarisation_convention", convention) if field in ("E", "B") else None
+        if file.kind == "alm" and convention == "IAU":
+            raise CmilcError(
+                "the IAU convention is set for E and B coefficients, which have no U to flip. "
+                "Give Q and U maps; or, if these are the sky's true E and B, mark them COSMO."
+            )
+        return replace(
+            file,
+            frame=settle_keyword(table, "frame", frame),
+            convention=convention or "COSMO",
+            unit=None if field == "mask" else settle_unit(table, file.columns, beside, unit),
+            double=all(column.code == "D" for column in file.columns),
         )
-    return replace(
-        file,
-        frame=settle_keyword(table, "frame", frame),
-        convention=convention or "COSMO",
-        unit=None if field == "mask" else settle_unit(table, file.columns, beside, unit),
-        double=all(column.code == "D" for column in file.columns),
-    )
 
 
-def _find(path: str, field: str, names: Sequence[str] | None, ordering: str | None) -> tuple[Hdu, MapFile]:
-    """Return the first header of a map or of coefficients, with the primary's cards beneath its own, and its layout."""
-    hdus, found = read_hdus(path), "no table; it may be truncated"
+def _find(hdus: Iterator[Hdu], field: str, names: Sequence[str] | None, ordering: str | None) -> tuple[Hdu, MapFile]:
+    """Return the first HDU of a map or of coefficients, and its layout."""
+    found = "no table; it may be truncated or damaged"
     for hdu in hdus:
-        if hdu.index == 0:
-            primary = hdu
-        hdu = replace(hdu, cards=primary.cards | hdu.cards)
-        if hdu.get("NOMAP") is True:
-            raise CmilcError(f"{path}: this holds no map, as the method that was to make it failed. Give another.")
+        if hdu.header.get("NOMAP") is True:
+            raise CmilcError("this holds no map, as the method that was to make it failed. Give another.")
         if _alm_columns(hdu):
             return hdu, _coefficients(hdu, hdus, field, names)
         for module in PIXELISATIONS.values():
@@ -73,11 +69,11 @@ def _find(path: str, field: str, names: Sequence[str] | None, ordering: str | No
                 return hdu, module.inspect(hdu, hdus, field, names, ordering)
         if hdu.columns:
             found = f"a table of {hdu.columns[0].size:,} values, with PIXTYPE = '{hdu.text('PIXTYPE')}'"
-        elif hdu.shape and not hdu.is_table:
+        elif hdu.shape and hdu.raw.is_image:
             found = "an image"
     known = " or ".join(module.NAME for module in PIXELISATIONS.values())
     examples = ", or ".join(module.EXAMPLE for module in PIXELISATIONS.values())
-    raise CmilcError(f"{path}: not a {known} map (it holds {found}). Give {examples}.")
+    raise CmilcError(f"not a {known} map (it holds {found}). Give {examples}.")
 
 
 def _alm_columns(table: Hdu) -> list[Column]:
@@ -86,13 +82,12 @@ def _alm_columns(table: Hdu) -> list[Column]:
     found = {part: [n for n, name in enumerate(names) if has_word(name, words)] for part, words in _ALM_PARTS.items()}
     if not all(found.values()):
         return []
-    return [table.columns[only_column(table.path, part, names, places)] for part, places in found.items()]
+    return [table.columns[only_column(part, names, places)] for part, places in found.items()]
 
 
 def _coefficients(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] | None) -> MapFile:
-    path = table.path
     if field == "mask":
-        raise CmilcError(f"{path}: this holds harmonic coefficients. Give a mask or a footprint as a map.")
+        raise CmilcError("this holds harmonic coefficients. Give a mask or a footprint as a map.")
     tables = [table, *(hdu for hdu in later if _alm_columns(hdu))]
     fields = [hdu.text("EXTNAME").upper().replace("ALM", "").strip("_- ") for hdu in tables]
     if not set(fields) <= {"T", "E", "B"}:
@@ -101,36 +96,36 @@ def _coefficients(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[
         fields = given if len(given) == len(tables) and set(given) <= {"T", "E", "B"} else usual
     if not fields or len(set(fields)) < len(fields):
         raise CmilcError(
-            f"{path}: it is unclear what its {len(tables)} tables of coefficients are. "
+            f"it is unclear what its {len(tables)} tables of coefficients are. "
             "Write T, E and B, or list the tables in the dataset's `columns`, as [E, B]."
         )
     wanted = ["T"] if field == "T" else ["E", "B"]
     if not set(wanted) <= set(fields):
         raise CmilcError(
-            f"{path}: no {'temperature' if field == 'T' else 'polarisation'} was found, only coefficients of "
+            f"no {'temperature' if field == 'T' else 'polarisation'} was found, only coefficients of "
             f"{', '.join(fields)}. Give a file with a table for each of T, E and B."
         )
     tables = [tables[fields.index(name)] for name in wanted]
     triples = [_alm_columns(hdu) for hdu in tables]
     if any(len({column.size for column in triple}) > 1 or not triple[0].size for triple in triples):
-        raise CmilcError(f"{path}: the columns of coefficients are empty or differ in length. Write them again.")
+        raise CmilcError("the columns of coefficients are empty or differ in length. Write them again.")
     lmax = min(_alm_lmax(hdu, triple[0]) for hdu, triple in zip(tables, triples, strict=True))
     nside = 1 << max(0, (lmax - 1).bit_length() - 1) if lmax else 1
     values = tuple(column for triple in triples for column in triple[1:])
     indices = tuple(triple[0] for triple in triples)
-    return MapFile(path, "alm", Healpix(nside), f"alm to l = {lmax}", values, indices, alm_lmax=lmax)
+    return MapFile(table.path, "alm", Healpix(nside), f"alm to l = {lmax}", values, indices, alm_lmax=lmax)
 
 
 def _alm_lmax(table: Hdu, index: Column) -> int:
     limit = 2 * MAX_NSIDE
-    lmax = table.get("MAX-LPOL")
+    lmax = table.header.get("MAX-LPOL")
     if index.size > (limit + 1) * (limit + 2) // 2:
         lmax = limit + 1
     elif type(lmax) is not int or lmax < 0:
-        largest = read_values(table.path, [index])[0].max()
+        largest = table.values(index).max()
         if not 1 <= largest < math.inf:
-            raise CmilcError(f"{table.path}: the index column is not l² + l + m + 1. Write it as healpy does.")
+            raise CmilcError("the index column is not l² + l + m + 1. Write it as healpy does.")
         lmax = math.isqrt(int(largest) - 1)
     if lmax > limit:
-        raise CmilcError(f"{table.path}: the coefficients go past the limit of l = {limit}. Cut them there.")
+        raise CmilcError(f"the coefficients go past the limit of l = {limit}. Cut them there.")
     return lmax

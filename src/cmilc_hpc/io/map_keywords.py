@@ -48,12 +48,9 @@ def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
     """Return the value of the config's `key` on which header and config agree, or None if unstated."""
     keywords, spellings = _KEYWORDS[key]
     choices = " or ".join(spellings)
-    try:
-        wanted = parse_keyword(key, configured) if configured else None
-    except CmilcError as error:
-        raise CmilcError(f"{table.path}: {error}") from None
+    wanted = parse_keyword(key, configured) if configured else None
     texts = {keyword: table.text(keyword) for keyword in keywords if table.text(keyword).upper() not in _UNSTATED}
-    found = f"{table.path}: the header says " + " and ".join(f"{word} = '{text}'" for word, text in texts.items())
+    found = "the header says " + " and ".join(f"{word} = '{text}'" for word, text in texts.items())
     stated = {value for text in texts.values() if (value := _meaning(key, text))}
     if texts and len(stated) != 1 and not wanted:
         raise CmilcError(f"{found}, which is not understood. Set the dataset's `{key}` to {choices}.")
@@ -67,45 +64,40 @@ def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
 
 def settle_unit(table: Hdu, chosen: Sequence[Column], beside: Sequence[Column], configured: str | None) -> Unit:
     """Return the unit of the `chosen` columns. Some writers label only the first of those `beside` them."""
-    path = table.path
-    try:
-        unit = parse_unit(configured)
-    except CmilcError as error:
-        raise CmilcError(f"{path}: in the config's `unit`, {error}") from None
-
+    unit = parse_unit(configured)
     whole_file = [table.text(keyword) for keyword in ("BUNIT", "TUNIT", "UNITS", "UNIT")]
     stated = None
     for texts in ([column.unit for column in chosen], whole_file, [column.unit for column in beside]):
-        if stated := _stated_unit(path, texts, have_fallback=unit is not None):
+        if stated := _stated_unit(texts, have_fallback=unit is not None):
             break
     if stated is None:
         if unit is None:
             raise CmilcError(
-                f"{path}: the header gives no unit. Set the dataset's `unit`, such as `unit: uK_CMB`, "
+                "the header gives no unit. Set the dataset's `unit`, such as `unit: uK_CMB`, "
                 "or add a unit column to the instrument table."
             )
         return unit
     agreed = reconcile(stated, unit) if unit else stated
     if agreed is None:
         raise CmilcError(
-            f"{path}: the header's unit is {stated.label}, which contradicts `unit: {configured}` in the "
+            f"the header's unit is {stated.label}, which contradicts `unit: {configured}` in the "
             "config. Remove `unit`, or correct whichever is wrong."
         )
     return agreed
 
 
-def _stated_unit(path: str, texts: Sequence[str], *, have_fallback: bool) -> Unit | None:
+def _stated_unit(texts: Sequence[str], *, have_fallback: bool) -> Unit | None:
     stated = None
     for text in texts:
         try:
             unit = parse_unit(text)
         except CmilcError as error:
             if _SQUARED.search(text) or has_word(text, _OTHER_QUANTITY):
-                raise CmilcError(f"{path}: in the header, {error} Check that this is a sky map.") from None
+                raise CmilcError(f"in the header, {error} Check that this is a sky map.") from None
             if not have_fallback:
-                raise CmilcError(f"{path}: in the header, {error} Give it as the dataset's `unit`.") from None
+                raise CmilcError(f"in the header, {error} Give it as the dataset's `unit`.") from None
             continue
         if unit and not (stated := reconcile(stated, unit) if stated else unit):
             listed = ", ".join(filter(None, texts))
-            raise CmilcError(f"{path}: the columns differ in unit ({listed}). Write them in one unit.")
+            raise CmilcError(f"the columns differ in unit ({listed}). Write them in one unit.")
     return stated

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.io.hdus import read_hdus, read_values
+from cmilc_hpc.io.hdus import open_fits, tables_of
 from cmilc_hpc.io.map_file import BRIGHTEST, MapFile
 from cmilc_hpc.io.map_header import PIXELISATIONS
+from cmilc_hpc.io.text import located
 from cmilc_hpc.io.units import to_uk_cmb
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sphere.healpix import Healpix
@@ -32,10 +33,8 @@ def read_map(file: MapFile, band: Band | None, dtype: Any = np.float64) -> Array
 
 
 def _factor(file: MapFile, band: Band | None) -> float:
-    try:
+    with located(file.path):
         return to_uk_cmb(file.unit, band) if file.unit else 1.0
-    except CmilcError as error:
-        raise CmilcError(f"{file.path}: {error}") from None
 
 
 def read_alm(file: MapFile, band: Band | None, lmax: int) -> Array:
@@ -43,23 +42,21 @@ def read_alm(file: MapFile, band: Band | None, lmax: int) -> Array:
     if file.kind != "alm":
         raise CmilcError(f"{file.path}: this is a map, where harmonic coefficients are needed.")
     alm = np.zeros((len(file.indices), (lmax + 1) * (lmax + 2) // 2), complex)
-    columns = read_values(file.path, file.indices + file.columns)
-    indices, parts = columns[: len(alm)], columns[len(alm) :]
-    for row, index, real, imaginary in zip(alm, indices, parts[::2], parts[1::2], strict=True):
-        ell = np.floor(np.sqrt(np.maximum(index - 1, 0)))
-        m = index - 1 - ell * (ell + 1)
-        if not np.all(m >= 0):
-            raise CmilcError(
-                f"{file.path}: the index column is not l² + l + m + 1 with m ≥ 0. Write it as healpy does."
-            )
-        kept = ell <= lmax
-        values = real[kept] + 1j * imaginary[kept]
-        if not np.all(np.abs(values) < BRIGHTEST):
-            raise CmilcError(
-                f"{file.path}: some coefficients are NaN or huge, as from a map with missing pixels. "
-                "Give the map itself, or fill its holes before the transform."
-            )
-        row[(m * (2 * lmax + 1 - m) / 2 + ell)[kept].astype(np.int64)] = values
+    with open_fits(file.path) as hdus:
+        for place, table in enumerate(tables_of(hdus, file.indices)):
+            index, real, imaginary = map(table.values, (file.indices[place], *file.columns[2 * place : 2 * place + 2]))
+            ell = np.floor(np.sqrt(np.maximum(index - 1, 0)))
+            m = index - 1 - ell * (ell + 1)
+            if not np.all(m >= 0):
+                raise CmilcError("the index column is not l² + l + m + 1 with m ≥ 0. Write it as healpy does.")
+            kept = ell <= lmax
+            values = real[kept] + 1j * imaginary[kept]
+            if not np.all(np.abs(values) < BRIGHTEST):
+                raise CmilcError(
+                    "some coefficients are NaN or huge, as from a map with missing pixels. "
+                    "Give the map itself, or fill its holes before the transform."
+                )
+            alm[place, (m * (2 * lmax + 1 - m) / 2 + ell)[kept].astype(np.int64)] = values
     alm *= _factor(file, band)
     return alm
 
@@ -104,7 +101,8 @@ def _legal(cards: Cards) -> Cards:
 
 def read_cards(path: str | Path) -> Cards:
     """Return the header of a file's first table or image, or the one that `write_no_map` wrote."""
-    for hdu in read_hdus(str(path)):
-        if hdu.shape or hdu.get("NOMAP") is True:
-            return hdu
-    raise CmilcError(f"{path}: the file has no table, and may be truncated. Write it again.")
+    with open_fits(str(path)) as hdus:
+        for hdu in hdus:
+            if hdu.shape or hdu.header.get("NOMAP") is True:
+                return hdu.header
+        raise CmilcError("the file has no table, and may be truncated. Write it again.")

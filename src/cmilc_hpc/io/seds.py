@@ -4,6 +4,7 @@ import numpy as np
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.curves import frequency_column, read_curves
+from cmilc_hpc.io.text import located
 from cmilc_hpc.io.words import has_word
 from cmilc_hpc.sky.moments import TabulatedSed
 
@@ -18,8 +19,8 @@ def read_sed(name: str, path: str) -> TabulatedSed:
         raise CmilcError(f"{needs}, but the table has {table.shape[1]}.")
     if foreign := next((column for column in names if has_word(column, _OTHER_UNIT)), None):
         raise CmilcError(f"{needs}, but one is headed '{foreign}'. Convert it, and rename it.")
-    if frequency_column(path, names) == 1:
-        table = table[:, ::-1]
+    with located(path):
+        table = table[:, ::-1] if frequency_column(names) == 1 else table
     freq_ghz, sed_rj = table[np.argsort(table[:, 0])].T
     if len(freq_ghz) < 2 or freq_ghz[0] <= 0 or np.any(np.diff(freq_ghz) == 0):
         raise CmilcError(f"{needs}, at two or more frequencies above 0, each listed once.")

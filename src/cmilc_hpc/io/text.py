@@ -37,12 +37,21 @@ _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|.)*?(?=(?<!\S)#|$)""")
 
 
 @contextmanager
+def located(place: str | Path) -> Iterator[None]:
+    """Put `place`, such as a file's path, before any error of the block."""
+    try:
+        yield
+    except CmilcError as error:
+        raise CmilcError(f"{place}: {error}") from None
+
+
+@contextmanager
 def opened(path: str | Path) -> Iterator[BufferedIOBase]:
-    """Yield a file's bytes, unpacked if it is gzipped, and explain any failure to read them."""
+    """Yield a file's bytes, unpacked if it is gzipped. Any error of the block, or of the reading, names the file."""
     try:
         if "\0" in str(path):
             raise FileNotFoundError
-        with Path(path).open("rb") as stream:
+        with located(path), Path(path).open("rb") as stream:
             yield gzip.GzipFile(fileobj=stream) if stream.peek(2)[:2] == b"\x1f\x8b" else stream
     except (FileNotFoundError, NotADirectoryError):
         start = "" if Path(path).is_absolute() else f" Relative paths start at {Path.cwd()}."
@@ -139,15 +148,13 @@ def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:
     marks = decimal_marks(cell for _, cells in table for cell in cells)
     values = []
     for line, cells in table:
-        try:
+        with located(f"{path}, line {line.number}"):
             values.append([parse_number(cell, marks) for cell in cells])
-        except CmilcError as error:
-            raise CmilcError(f"{path}, line {line.number}: {error}") from None
-        if len(cells) != width:
-            raise CmilcError(
-                f"{path}, line {line.number}: other rows have {width} values, but this has {len(cells)}. "
-                "Complete the row, or start it with # if it is a comment."
-            )
+            if len(cells) != width:
+                raise CmilcError(
+                    f"other rows have {width} values, but this has {len(cells)}. "
+                    "Complete the row, or start it with # if it is a comment."
+                )
     above = [line for line in lines if line.number < table[0][0].number]
     columns = np.array(values)
     # pandas writes its row numbers first, under no name.

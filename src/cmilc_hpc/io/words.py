@@ -14,11 +14,11 @@ def has_word(text: str, pattern: str) -> bool:
     return bool(re.search(rf"(?<![a-z])(?:{pattern})(?![a-z])", spaced))
 
 
-def only_column(path: str, role: str, names: Sequence[str], places: Sequence[int], *hints: str) -> int:
+def only_column(role: str, names: Sequence[str], places: Sequence[int], *hints: str) -> int:
     """Return the one of `places` whose name is left when each hint in turn has picked out those that it matches."""
     for hint in hints:
         places = [place for place in places if has_word(names[place], hint)] or places
     if len(places) > 1:
         listed = ", ".join(f"'{names[place]}'" for place in places)
-        raise CmilcError(f"{path}: {role} could be any of the columns {listed}. Remove or rename the others.")
+        raise CmilcError(f"{role} could be any of the columns {listed}. Remove or rename the others.")
     return places[0]
