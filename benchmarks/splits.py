@@ -5,8 +5,7 @@ import os
 import numpy as np
 from measure import SCRATCH, file_config, print_rules, run
 
-from cmilc_hpc.io.map_header import inspect_map
-from cmilc_hpc.io.maps import read_map, write_map
+from cmilc_hpc.io.maps import inspect_map, read_map, write_map
 
 
 def main() -> None:

@@ -17,8 +17,7 @@ from healpix_files import IQU, NPIX, NSIDE, SKY, save, table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cmilc_hpc.io.map_file import MapFile
-from cmilc_hpc.io.map_header import PIXELISATIONS, inspect_map
-from cmilc_hpc.io.maps import read_alm, read_cards, read_map, write_map, write_no_map
+from cmilc_hpc.io.maps import PIXELISATIONS, inspect_map, read_alm, read_cards, read_map, write_map, write_no_map
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sphere.healpix import Healpix
 
@@ -242,8 +241,8 @@ def test_planning_does_not_import_healpy(path, tmp_path):
     fits.writeto(tmp_path / "beam.fits", np.linspace(1, 0.5, 9))
     (tmp_path / "table.csv").write_text("freq_ghz,beam\n100,beam.fits\n")
     code = (
-        "import sys; from cmilc_hpc.io import instrument, map_header, maps;"
-        "map_header.inspect_map(sys.argv[1], 'B'); maps.read_cards(sys.argv[1]);"
+        "import sys; from cmilc_hpc.io import instrument, maps;"
+        "maps.inspect_map(sys.argv[1], 'B'); maps.read_cards(sys.argv[1]);"
         "instrument.read_instrument(sys.argv[2]); sys.exit('healpy' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, path, tmp_path / "table.csv"], check=True)

@@ -10,7 +10,7 @@ from cmilc_hpc.config.plan import Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import DatasetConfig
 from cmilc_hpc.io.fingerprints import fingerprint
-from cmilc_hpc.io.map_header import inspect_map
+from cmilc_hpc.io.maps import inspect_map
 from cmilc_hpc.io.units import parse_unit, reconcile
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import SPLITS

@@ -1,23 +1,84 @@
-"""The values of FITS files: maps and coefficients in, maps out."""
+"""FITS files of maps and of coefficients: what one holds, its values, and writing maps."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.io.hdus import open_fits, tables_of
-from cmilc_hpc.io.map_file import BRIGHTEST, MapFile
-from cmilc_hpc.io.map_header import PIXELISATIONS
+from cmilc_hpc.io import coefficients, healpix_maps
+from cmilc_hpc.io.hdus import Hdu, open_fits
+from cmilc_hpc.io.map_columns import stokes_of
+from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.map_keywords import settle_keyword, settle_unit
 from cmilc_hpc.io.text import located
 from cmilc_hpc.io.units import to_uk_cmb
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
+# The module for the files of each pixelisation. It has NAME, EXAMPLE, `recognises`, `inspect`, `read` and `write`.
+PIXELISATIONS: dict[type[Pixelisation], ModuleType] = {
+    Healpix: healpix_maps,
+}
 Cards = Mapping[str, str | int | float]
+
+
+def inspect_map(
+    path: str | Path,
+    field: str,
+    *,
+    unit: str | None = None,
+    ordering: str | None = None,
+    frame: str | None = None,
+    convention: str | None = None,
+    columns: Sequence[str] | None = None,
+) -> MapFile:
+    """Return how to read the field "T", "E", "B" or "mask" from a file.
+
+    The keywords are what the config says. They fill what the header lacks, and may not contradict it.
+    Only headers are read, and the index column of coefficients whose header gives no lmax.
+    """
+    with open_fits(str(path)) as hdus:
+        table, file = _find(hdus, field, columns, ordering)
+        beside = [column for column in table.columns if stokes_of(column.name)]
+        convention = settle_keyword(table, "polarisation_convention", convention) if field in ("E", "B") else None
+        if file.kind == "alm" and convention == "IAU":
+            raise CmilcError(
+                "the IAU convention is set for E and B coefficients, which have no U to flip. "
+                "Give Q and U maps; or, if these are the sky's true E and B, mark them COSMO."
+            )
+        return replace(
+            file,
+            frame=settle_keyword(table, "frame", frame),
+            convention=convention or "COSMO",
+            unit=None if field == "mask" else settle_unit(table, file.columns, beside, unit),
+            double=all(column.code == "D" for column in file.columns),
+        )
+
+
+def _find(hdus: Iterator[Hdu], field: str, names: Sequence[str] | None, ordering: str | None) -> tuple[Hdu, MapFile]:
+    """Return the first HDU of a map or of coefficients, and its layout."""
+    found = "no table; it may be truncated or damaged"
+    for hdu in hdus:
+        if hdu.header.get("NOMAP") is True:
+            raise CmilcError("this holds no map, as the method that was to make it failed. Give another.")
+        if coefficients.parts(hdu):
+            return hdu, coefficients.inspect(hdu, hdus, field, names)
+        for module in PIXELISATIONS.values():
+            if module.recognises(hdu):
+                return hdu, module.inspect(hdu, hdus, field, names, ordering)
+        if hdu.columns:
+            found = f"a table of {hdu.columns[0].size:,} values, with PIXTYPE = '{hdu.text('PIXTYPE')}'"
+        elif hdu.shape and hdu.raw.is_image:
+            found = "an image"
+    known = " or ".join(module.NAME for module in PIXELISATIONS.values())
+    examples = ", or ".join(module.EXAMPLE for module in PIXELISATIONS.values())
+    raise CmilcError(f"not a {known} map (it holds {found}). Give {examples}.")
 
 
 def read_map(file: MapFile, band: Band | None, dtype: Any = np.float64) -> Array:
@@ -25,8 +86,6 @@ def read_map(file: MapFile, band: Band | None, dtype: Any = np.float64) -> Array
 
     A mask is returned unscaled.
     """
-    if file.kind != "map":
-        raise CmilcError(f"{file.path}: this holds harmonic coefficients, where a map is needed. Give a map.")
     factor = _factor(file, band)
     factors = (factor, -factor if file.convention == "IAU" else factor)
     return PIXELISATIONS[type(file.pixels)].read(file, factors, dtype)
@@ -39,26 +98,7 @@ def _factor(file: MapFile, band: Band | None) -> float:
 
 def read_alm(file: MapFile, band: Band | None, lmax: int) -> Array:
     """Return (2, nalm) E and B, or (1, nalm) T, in uK_CMB and healpy's order, cut or padded to `lmax`."""
-    if file.kind != "alm":
-        raise CmilcError(f"{file.path}: this is a map, where harmonic coefficients are needed.")
-    alm = np.zeros((len(file.indices), (lmax + 1) * (lmax + 2) // 2), complex)
-    with open_fits(file.path) as hdus:
-        for place, table in enumerate(tables_of(hdus, file.indices)):
-            index, real, imaginary = map(table.values, (file.indices[place], *file.columns[2 * place : 2 * place + 2]))
-            ell = np.floor(np.sqrt(np.maximum(index - 1, 0)))
-            m = index - 1 - ell * (ell + 1)
-            if not np.all(m >= 0):
-                raise CmilcError("the index column is not l² + l + m + 1 with m ≥ 0. Write it as healpy does.")
-            kept = ell <= lmax
-            values = real[kept] + 1j * imaginary[kept]
-            if not np.all(np.abs(values) < BRIGHTEST):
-                raise CmilcError(
-                    "some coefficients are NaN or huge, as from a map with missing pixels. "
-                    "Give the map itself, or fill its holes before the transform."
-                )
-            alm[place, (m * (2 * lmax + 1 - m) / 2 + ell)[kept].astype(np.int64)] = values
-    alm *= _factor(file, band)
-    return alm
+    return coefficients.read(file, lmax) * _factor(file, band)
 
 
 def write_map(
