@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cmilc_hpc.common import CmilcError
-from cmilc_hpc.io.bandpasses import read_bandpass
+from cmilc_hpc.io.frequency_tables import read_bandpass
 from cmilc_hpc.io.units import parse_unit, to_uk_cmb
 from cmilc_hpc.sky.bands import KELVIN_PER_GHZ, Band, delta_band, tabulated_band, top_hat_band
 

@@ -11,7 +11,7 @@ from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, Sca
 from cmilc_hpc.config.sources import expand_home
 from cmilc_hpc.ilc.methods import CONSTRAINED, Constraints, Domain, Method
 from cmilc_hpc.ilc.solvers import SOLVERS
-from cmilc_hpc.io.seds import read_sed
+from cmilc_hpc.io.frequency_tables import read_sed
 from cmilc_hpc.io.yaml_text import parse_yaml
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed

@@ -5,21 +5,8 @@ import numpy as np
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.hdus import SIGNATURE, open_fits
 from cmilc_hpc.io.text import opened, read_named_columns
-from cmilc_hpc.io.words import UNCERTAINTY, has_word, only_column
 
-TRANSMISSION = "trans(m|miss(ion|ivity)|mittance)?|weights?|resp(onse|onsivity)?|throughput|efficiency|tau"
-# "I_nu" is a brightness, "ratio_to_30GHz" a ratio, and "frequency_response" a transmission.
-_FREQUENCY = "freq(s|uency|uencies)?(ghz)?|^(nu|ν)s?(?! ?[ifb] ?(nu|ν))"
-_GHZ = r"(?<!\d)(?<!\d )(freq|frequency|nu|f)?ghz"
-_NOT_FREQUENCY = f"{TRANSMISSION}|{UNCERTAINTY}|sed|spectrum|brightness|scaling"
 _MAX_VALUES = 2 * 10**6
-
-
-def frequency_column(names: tuple[str, ...]) -> int | None:
-    """Return the column whose name says that it is the frequency, if any does."""
-    named = [place for place, name in enumerate(names) if has_word(name, f"{_FREQUENCY}|{_GHZ}")]
-    named = [place for place in named if not has_word(names[place], _NOT_FREQUENCY)]
-    return only_column("the frequency", names, named, _FREQUENCY, _GHZ) if named else None
 
 
 def read_curves(path: str) -> tuple[tuple[str, ...], Array]:

@@ -5,9 +5,9 @@ import os
 from pathlib import Path
 
 from cmilc_hpc.common import CmilcError, suggest
-from cmilc_hpc.io.bandpasses import read_bandpass
 from cmilc_hpc.io.beams import read_beam
 from cmilc_hpc.io.cells import decimal_marks, is_number, parse_number
+from cmilc_hpc.io.frequency_tables import read_bandpass
 from cmilc_hpc.io.instrument_table import read_rows
 from cmilc_hpc.io.text import SAVE_AS_UTF8, UNDECODED
 from cmilc_hpc.io.units import parse_unit
