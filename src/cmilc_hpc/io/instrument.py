@@ -2,6 +2,7 @@
 
 import filecmp
 import os
+import re
 from pathlib import Path
 
 from cmilc_hpc.common import CmilcError, suggest
@@ -31,26 +32,28 @@ _RANGES = {
 
 def read_instrument(name_or_path: str | Path) -> tuple[Channel, ...]:
     """Return the channels in the table's order. An error lists every faulty row, one per line."""
-    path = _locate_table(str(name_or_path))
+    path = built_in_table(str(name_or_path)) or str(name_or_path)
+    if not os.path.lexists(path) and not set(path) & set("./"):
+        raise CmilcError(f"{path}: no such file or built-in instrument. {suggest(path, BUILT_IN)}")
     rows = read_rows(path)
     if len(rows) > MAX_CHANNELS:
         raise CmilcError(f"{path}: {len(rows)} channels is past the limit of {MAX_CHANNELS}. Combine or drop some.")
-    marks = decimal_marks(cell for row in rows for column, cell in row.cells.items() if column in _RANGES)
+    marks = decimal_marks(cell for cells in rows.values() for column, cell in cells.items() if column in _RANGES)
     channels, problems = [], []
     lines: dict[str, int] = {}
-    for row in rows:
+    for line, cells in rows.items():
         try:
-            channel = _channel(row.cells, marks, Path(path).parent)
-            if lines.setdefault(channel.name, row.line) != row.line:
-                what = f"the name '{channel.name}'" if "name" in row.cells else f"{channel.name} GHz"
+            channel = _channel(cells, marks, Path(path).parent)
+            if lines.setdefault(channel.name, line) != line:
+                what = f"the name '{channel.name}'" if "name" in cells else f"{channel.name} GHz"
                 raise CmilcError(
                     f"{what} is also on line {lines[channel.name]}. "
                     "Give each channel its own entry in a `name` column, or remove the repeated row."
                 )
             channels.append(channel)
         except CmilcError as error:
-            label = row.cells.get("name") or row.cells.get("freq_ghz")
-            problems.append(f"{path}, line {row.line}{f' (channel {label})' if label else ''}: {error}")
+            label = cells.get("name") or cells.get("freq_ghz")
+            problems.append(f"{path}, line {line}{f' (channel {label})' if label else ''}: {error}")
     if problems:
         raise CmilcError("\n".join(problems))
     return tuple(channels)
@@ -60,14 +63,6 @@ def built_in_table(name: str) -> str | None:
     """Return the table of a built-in instrument, however its name is spelt, or None for any other name."""
     key = name.strip().lower().replace("-", "_")
     return str(_DATA / f"{key}.csv") if key in BUILT_IN else None
-
-
-def _locate_table(name: str) -> str:
-    if table := built_in_table(name):
-        return table
-    if not os.path.lexists(name) and not set(name) & set("./"):
-        raise CmilcError(f"{name}: no such file or built-in instrument. {suggest(name, BUILT_IN)}")
-    return name
 
 
 def _channel(cells: dict[str, str], marks: set[str], folder: Path) -> Channel:
@@ -105,12 +100,9 @@ def _number(column: str, cell: str, marks: set[str]) -> float:
     percent = column == "bandwidth" and cell.endswith("%")
     text = cell[:-1].strip() if percent else cell
     # A cell may repeat its column's unit, or group its thousands with a space.
-    text = (
-        text.lower().removesuffix(column.rpartition("_")[2]).strip() if column.endswith(("_ghz", "m_arcmin")) else text
-    )
-    head, _, tail = text.partition(" ")
-    if head.isdecimal() and len(head) <= 3 and tail[:3].isdecimal() and not tail[3:4].isdecimal() and tail[2:]:
-        text = head + tail
+    if column.endswith(("_ghz", "m_arcmin")):
+        text = text.lower().removesuffix(column.rpartition("_")[2]).strip()
+    text = re.sub(r"^(\d{1,3}) (\d{3})(?!\d)", r"\1\2", text)
     try:
         value = parse_number(text or cell, marks) / (100 if percent else 1)
     except CmilcError as error:

@@ -6,14 +6,13 @@
 import difflib
 import re
 import unicodedata
-from dataclasses import dataclass
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.cells import SEPARATORS, is_number, split_cells
-from cmilc_hpc.io.text import UNDECODED, Line, is_comment, read_lines
+from cmilc_hpc.io.text import UNDECODED, Line, is_comment, located, read_lines
 
 # Each column's other spellings. None drops a unit, since degrees read as arcminutes would go unnoticed.
-COLUMNS = {
+_COLUMNS = {
     "freq_ghz": ("frequency_ghz", "nu_ghz"),
     "fwhm_arcmin": ("beam_fwhm_arcmin", "beam_arcmin"),
     "beam": ("beam_file",),
@@ -30,32 +29,24 @@ _MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null")
 _TEMPERATURE_DEPTH = re.compile(r"depth[ti]")
 
 
-@dataclass(frozen=True)
-class Row:
-    """The cells of one channel that are filled, by column."""
-
-    line: int
-    cells: dict[str, str]
-
-
 def _squeezed(name: str) -> str:
     plain = unicodedata.normalize("NFKC", name).lower().replace("μ", "u").replace(UNDECODED + "k", "uk")
     return re.sub(r"[^a-z0-9]", "", plain)
 
 
-_KNOWN = {_squeezed(name): column for column, others in COLUMNS.items() for name in (column, *others)}
+_KNOWN = {_squeezed(name): column for column, others in _COLUMNS.items() for name in (column, *others)}
 
 
-def read_rows(path: str) -> list[Row]:
-    """Return the table's rows, without titles, comments, blank rows, notes and unknown columns."""
+def read_rows(path: str) -> dict[int, dict[str, str]]:
+    """Return each channel's filled cells, by line and column. Titles, comments, notes and unknown columns are left."""
     lines = read_lines(path)
-    header, separator, names = _find_header(path, lines)
-    columns = _columns(path, names)
-    body = [line for line in lines if line.number > header.number and not is_comment(line)]
-    split = [(line, split_cells(re.sub(r'\s+#\s[^"]*$', "", line.text), separator)) for line in body]
-    rows = []
-    for line, cells in split:
-        if cells == names or _is_note(cells, columns):
+    with located(path):
+        header, separator, names = _find_header(lines)
+        columns = _columns(names)
+    rows = {}
+    for line in lines:
+        cells = split_cells(re.sub(r'\s+#\s[^"]*$', "", line.text), separator)
+        if line.number <= header.number or is_comment(line) or cells == names or _is_note(cells, columns):
             continue
         if any(cells[len(names) :]) or (separator == " " and len(cells) < len(names)):
             raise CmilcError(
@@ -63,7 +54,7 @@ def read_rows(path: str) -> list[Row]:
                 "column one cell (- if empty), and put quotes around any that holds the separator."
             )
         filled = zip(columns, cells, strict=False)
-        rows.append(Row(line.number, {c: cell for c, cell in filled if c and cell.lower() not in _MISSING}))
+        rows[line.number] = {column: cell for column, cell in filled if column and cell.lower() not in _MISSING}
     if not rows:
         raise CmilcError(f"{path}: there are no channels below the header. Add one row for each.")
     return rows
@@ -79,47 +70,45 @@ def _is_note(cells: list[str], columns: list[str | None]) -> bool:
     return not any(re.search(r"\d", cell) for cell in known.values()) and "beam" not in known
 
 
-def _find_header(path: str, lines: list[Line]) -> tuple[Line, str, list[str]]:
+def _find_header(lines: list[Line]) -> tuple[Line, str, list[str]]:
     """Return the line, and the separator, that give the most known column names."""
-    best, best_score = None, (0, False)
+    best, best_score = None, (False, 0, False)
     for line in lines[:200]:
         for separator in SEPARATORS:
             text = line.text.lstrip("#%!") if is_comment(line) else line.text
             names = split_cells(re.sub(r" +(?=[(\[])", "", text) if separator == " " else text, separator)
             known = {_KNOWN.get(_squeezed(name)) for name in names} - {None}
-            score = (len(known) + ("freq_ghz" in known), not is_comment(line))
+            count = len(known) + ("freq_ghz" in known)
             # A comment that describes the columns may name more of them than the header does.
-            if known and (score[0] > 2 and score[1], score) > (
-                best_score[0] > 2 and best_score[1],
-                best_score,
-            ):
+            score = (count > 2 and not is_comment(line), count, not is_comment(line))
+            if known and score > best_score:
                 best, best_score = (line, separator, names), score
     if best is None:
         found = f"it starts with '{lines[0].text[:60]}'" if lines else "it is empty"
         raise CmilcError(
-            f"{path}: no header row was found ({found}). "
+            f"no header row was found ({found}). "
             "Name the columns in the first row, as in: freq_ghz,fwhm_arcmin,depth_p_uk_arcmin"
         )
     return best
 
 
-def _columns(path: str, names: list[str]) -> list[str | None]:
+def _columns(names: list[str]) -> list[str | None]:
     """Return the known column that each name stands for, or None for one that is ignored."""
     columns = [_KNOWN.get(_squeezed(name)) for name in names]
     absent = {spelling: column for spelling, column in _KNOWN.items() if column not in columns}
     for name, column in zip(names, columns, strict=True):
         if column and columns.count(column) > 1:
-            raise CmilcError(f"{path}: the column {column} is given twice. Keep one.")
+            raise CmilcError(f"the column {column} is given twice. Keep one.")
         if not column and (meant := _misspelling(name, absent, columns)):
             raise CmilcError(
-                f"{path}: the column '{name}' is not known. Did you mean '{meant}'? Rename it (with its "
+                f"the column '{name}' is not known. Did you mean '{meant}'? Rename it (with its "
                 "values in that unit), or start its name with 'note' to have it ignored."
             )
     listed = ", ".join(filter(None, names))
     if "freq_ghz" not in columns:
-        raise CmilcError(f"{path}: there is no freq_ghz among the columns ({listed}). Add it.")
+        raise CmilcError(f"there is no freq_ghz among the columns ({listed}). Add it.")
     if "fwhm_arcmin" not in columns and "beam" not in columns:
-        raise CmilcError(f"{path}: there is no fwhm_arcmin or beam among the columns ({listed}). Add one.")
+        raise CmilcError(f"there is no fwhm_arcmin or beam among the columns ({listed}). Add one.")
     return columns
 
 

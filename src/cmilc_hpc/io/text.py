@@ -11,9 +11,9 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from io import BufferedIOBase
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -106,8 +106,7 @@ def _encoding(raw: bytes) -> str:
     return unmarked.get(zeros, "utf-8")
 
 
-@dataclass(frozen=True)
-class Line:
+class Line(NamedTuple):
     """A line of a table, numbered from 1."""
 
     number: int
