@@ -8,10 +8,8 @@ from pydantic import ValidationError
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.schema import Config
-from cmilc_hpc.io.text import read_text
-from cmilc_hpc.io.yaml_text import check_size, dump_yaml, parse_yaml
-
-__all__ = ["dump_yaml", "load_config", "parse_yaml", "read_config", "validate"]
+from cmilc_hpc.io.text import located, read_text
+from cmilc_hpc.io.yaml_text import check_size, parse_yaml
 
 
 def _merged(base: Any, changes: Any) -> Any:
@@ -52,7 +50,8 @@ def validate(raw: Any, origin: str) -> Config:
     """Return the config, or raise one error that lists every fault."""
     if not raw or not isinstance(raw, dict):
         raise _no_sections(origin)
-    check_size(raw, origin)
+    with located(origin):
+        check_size(raw)
     try:
         return Config.model_validate(raw)
     except ValidationError as error:

@@ -1,46 +1,36 @@
-"""YAML 1.2, through ruamel.yaml: 1e-3 is a number, and `no` is text.
-
-Values are taken from ruamel's parsed nodes and not from its `load`, which expands merge keys before their size can
-be checked, and would turn a name such as 2024_01, 007 or 1.10 into another.
-"""
+"""YAML 1.2, through ruamel.yaml: 1e-3 is a number, and `no` is text."""
 
 import io
-import json
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import chain
 from typing import Any
 
 from ruamel.yaml import YAML
 from ruamel.yaml.composer import MaxDepthExceededError
+from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
-from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
+from ruamel.yaml.representer import SafeRepresenter
 
 from cmilc_hpc.common import CmilcError
 
 MAX_VALUES = 100_000
 MAX_CHARACTERS = 5_000_000
 MAX_DEPTH = 40
+_TOO_LARGE = (
+    f"too large for a config. With its aliases written out, it may have {MAX_VALUES:,} values, {MAX_CHARACTERS:,} "
+    f"characters and {MAX_DEPTH} levels. Look for aliases (*name) of aliases, or of themselves."
+)
 _TAG = "tag:yaml.org,2002:"
-# Any other spelling stays text. The schema still reads 010 as ten, and yes as true, where it expects those.
-_SCALARS: dict[str, tuple[str, Any]] = {
-    "null": (".*", lambda text: None),
-    "bool": ("(?i)true|false", lambda text: text.lower() == "true"),
-    "int": ("[-+]?(0|[1-9][0-9]*)", int),
-    "float": (r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", float),
-}
+# Any other spelling stays text, or a name such as 007, 2024_01 or a date would be changed. The schema still reads
+# 010 as ten, and yes as true, where it expects those.
+_SPELLINGS = {"bool": "(?i)true|false", "int": "[-+]?(0|[1-9][0-9]*)", "float": "[-+.0-9eE]+"}
 _NEEDS_NO_QUOTES = re.compile(r"(?!(y|n|yes|no|on|off|true|false|null)$)([^\W\d]|/)[\w./+-]*", re.IGNORECASE)
 
 
-def _too_large(origin: str) -> CmilcError:
-    return CmilcError(
-        f"{origin}: too large for a config. With its aliases written out, it may have {MAX_VALUES:,} values, "
-        f"{MAX_CHARACTERS:,} characters and {MAX_DEPTH} levels. Look for aliases (*name) of aliases, or of themselves."
-    )
-
-
-def check_size(value: Any, origin: str) -> None:
+def check_size(value: Any) -> None:
     """Refuse a value, or a tree of nodes, that is too large once its aliases are expanded. This takes bounded time."""
     pending, values, characters = [(value, 0)], 1, 0
     while pending:
@@ -54,87 +44,89 @@ def check_size(value: Any, origin: str) -> None:
             values += len(parts)
             pending += [(part, depth + 1) for part in parts]
         if values > MAX_VALUES or characters > MAX_CHARACTERS or depth > MAX_DEPTH:
-            raise _too_large(origin)
+            raise CmilcError(_TOO_LARGE)
+
+
+class _Constructor(SafeConstructor):
+    def construct_document(self, node: Any) -> Any:
+        check_size(node)  # before the merge keys are written out
+        return super().construct_document(node)
+
+    def flatten_mapping(self, node: Any) -> None:
+        """Take keys as they were typed, and refuse a repeated one, which ruamel lets pass beside a merge key."""
+        seen = set()
+        for place, (key, value) in enumerate([] if node.merge else node.value):
+            if not isinstance(key, ScalarNode):
+                raise MarkedYAMLError(problem="a list or a section is used as a key", problem_mark=key.start_mark)
+            if key.value in seen:
+                raise MarkedYAMLError(problem=f"the key {key.value!r} is given twice", problem_mark=key.start_mark)
+            seen.add(key.value)
+            if key.tag != f"{_TAG}merge":
+                node.value[place] = ScalarNode(f"{_TAG}str", key.value), value
+            elif isinstance(value, ScalarNode):
+                raise MarkedYAMLError(problem="<< needs a section to merge", problem_mark=key.start_mark)
+        super().flatten_mapping(node)
+
+    def construct_as_typed(self, node: Any) -> Any:
+        text, spelling = self.construct_scalar(node), _SPELLINGS.get(node.tag.removeprefix(_TAG))
+        if spelling and re.fullmatch(spelling, text):
+            return SafeConstructor.yaml_constructors[node.tag](self, node)
+        return text
+
+
+for _kind in (*_SPELLINGS, "timestamp", "value", "merge"):
+    _Constructor.add_constructor(_TAG + _kind, _Constructor.construct_as_typed)
 
 
 def parse_yaml(text: str, origin: str) -> Any:
     """Return the value of YAML text. `origin` names it in errors."""
-    check_size(text, origin)
     text = re.sub("[\u200b\ufeff]", "", text).replace("\u00a0", " ")
     # Tabs at the end of a line or after a key mean nothing, but the parser refuses them.
     text = "\n".join(line.rstrip(" \t\r") for line in re.sub(r":\t+", ": ", text).split("\n"))
     yaml = YAML(typ="safe", pure=True)
-    yaml.max_depth = MAX_DEPTH
+    yaml.Constructor, yaml.max_depth = _Constructor, MAX_DEPTH
     try:
         with warnings.catch_warnings(action="ignore"):
-            root = yaml.compose(text)
-        check_size(root, origin)
-        return None if root is None else _value(root)
-    except MaxDepthExceededError:
-        raise _too_large(origin) from None
+            check_size(text)
+            return yaml.load(text)
+    except (MaxDepthExceededError, CmilcError):
+        raise CmilcError(f"{origin}: {_TOO_LARGE}") from None
     except MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise CmilcError(
             f"{origin}{line}: not valid YAML: {error.problem}. Indent with spaces, not tabs, and put single "
             "quotes around paths that hold { } [ ] : # or a backslash."
         ) from None
-    except (YAMLError, ValueError, LookupError, AssertionError) as error:
+    except (YAMLError, ValueError, TypeError, LookupError, AssertionError) as error:
         found = str(error).partition("\n")[0]
         raise CmilcError(f"{origin}: not valid YAML: {found}. Save the config as plain text.") from None
 
 
-def _value(node: Node) -> Any:
-    if not str(node.tag).startswith(_TAG):
-        raise MarkedYAMLError(problem=f"the tag '{node.tag}' is unknown", problem_mark=node.start_mark)
-    if isinstance(node, SequenceNode):
-        return [_value(item) for item in node.value]
-    if isinstance(node, MappingNode):
-        return _mapping(node.value)
-    pattern, convert = _SCALARS.get(str(node.tag).removeprefix(_TAG), ("", str))
-    return convert(node.value) if re.fullmatch(pattern, node.value) else node.value
+class _Representer(SafeRepresenter):
+    """Writes what YAML 1.1 and 1.2 read alike: 1.0e-05 and not 1e-05, and quotes around text such as `no` or 1:30."""
 
+    def represent_data(self, data: Any) -> Any:
+        if isinstance(data, str) and not _NEEDS_NO_QUOTES.fullmatch(data):
+            return self.represent_scalar(f"{_TAG}str", data, style="'" if data.isprintable() else '"')
+        if isinstance(data, float):
+            node = super().represent_data(float(data))
+            node.value = re.sub(r"^(-?\d)e", r"\1.0e", node.value)
+            return node
+        if isinstance(data, list | tuple):
+            short = not any(isinstance(item, dict | list | tuple) for item in data) and len(str(data)) <= 100
+            return self.represent_sequence(f"{_TAG}seq", data, flow_style=short)
+        return super().represent_data(data)
 
-def _mapping(pairs: Iterable[tuple[Node, Node]]) -> dict[str, Any]:
-    """Return a mapping whose keys are text, as they were typed. Its own keys outrank those merged in with <<."""
-    own: dict[str, Any] = {}
-    merged: dict[str, Any] = {}
-    for key, value in pairs:
-        if not isinstance(key, ScalarNode):
-            raise MarkedYAMLError(problem="a list or a section is used as a key", problem_mark=key.start_mark)
-        if key.tag == f"{_TAG}merge":
-            for source in reversed(value.value) if isinstance(value, SequenceNode) else [value]:
-                if not isinstance(source, MappingNode):
-                    raise MarkedYAMLError(problem="<< needs a section to merge", problem_mark=key.start_mark)
-                merged |= _mapping(source.value)
-        elif key.value in own:
-            raise MarkedYAMLError(problem=f"the key {key.value!r} is given twice", problem_mark=key.start_mark)
-        else:
-            own[key.value] = _value(value)
-    return merged | own
-
-
-def _node(value: Any) -> Node:
-    """Return what YAML 1.1 and 1.2 read alike: 1.0e-05 and not 1e-05, and quotes around text such as `no` or 1:30."""
-    if isinstance(value, Mapping):
-        return MappingNode(f"{_TAG}map", [(_node(key), _node(item)) for key, item in value.items()], flow_style=False)
-    if isinstance(value, list | tuple):
-        items = [_node(item) for item in value]
-        short = all(isinstance(item, ScalarNode) for item in items) and len(str(value)) <= 100
-        return SequenceNode(f"{_TAG}seq", items, flow_style=short)
-    if isinstance(value, str):
-        style = None if _NEEDS_NO_QUOTES.fullmatch(value) else "'" if value.isprintable() else '"'
-        return ScalarNode(f"{_TAG}str", value, style=style)
-    if isinstance(value, float):
-        text = re.sub(r"^(-?\d)e", r"\1.0e", repr(float(value)))
-        return ScalarNode(f"{_TAG}float", re.sub("inf|nan", r".\g<0>", text))
-    return ScalarNode(_TAG + ("null" if value is None else type(value).__name__), json.dumps(value))
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
 
 
 def dump_yaml(value: Any) -> str:
     """Return plain data as YAML, with the keys in their order, and short lists on one line."""
     yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.width = MAX_CHARACTERS
+    yaml.Representer, yaml.width, yaml.default_flow_style = _Representer, MAX_CHARACTERS, False
+    yaml.sort_base_mapping_type_on_output = False
     yaml.indent(mapping=2, sequence=4, offset=2)
-    yaml.serialize(_node(value), stream)
+    yaml.dump(value, stream)
     # `parse_yaml` drops these two unless they are escaped. They occur only inside double quotes.
     return stream.getvalue().replace("\u00a0", r"\u00a0").replace("\u200b", r"\u200b")
