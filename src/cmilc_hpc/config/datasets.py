@@ -1,28 +1,24 @@
 """From one dataset of the config, and its files' headers, to its part of the plan."""
 
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
 from cmilc_hpc.common import CmilcError
-from cmilc_hpc.config.conventions import assumptions, common_frame
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.multipoles import Size, choose_binning
-from cmilc_hpc.config.names import file_names
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.problems import Problems
-from cmilc_hpc.config.schema import Config, DatasetConfig
-from cmilc_hpc.config.setup import choose_setup
-from cmilc_hpc.config.simulation import check_depths, choose_galaxy
-from cmilc_hpc.config.sources import expand_home, find_maps, find_mask
+from cmilc_hpc.config.schema import Config, DatasetConfig, SkyConfig
+from cmilc_hpc.config.setup import choose_setup, file_names
+from cmilc_hpc.config.sources import assumptions, common_frame, expand_home, find_maps, find_mask
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
+from cmilc_hpc.sky.foregrounds.base import ForegroundModel, Galaxy
 from cmilc_hpc.sky.simulation import Sky
 from cmilc_hpc.sphere.healpix import Healpix
-
-
-def _check_kind(given: DatasetConfig) -> None:
-    if (given.maps is None) == (given.sky is None):
-        raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
-    if given.sky is None and given.realisations > 1:
-        raise CmilcError("`realisations` needs a simulated `sky`. For several sets of files, list several datasets.")
 
 
 def read_channels(instrument: str) -> dict[str, Channel]:
@@ -40,6 +36,33 @@ def _components(given: DatasetConfig) -> tuple[str, ...]:
     return (*whole, *(["split_mean", "split_difference"] if given.maps.splits else []))
 
 
+def _check_depths(channels: Collection[Channel]) -> None:
+    """Stop unless the channels' noise can be simulated."""
+    if missing := [channel.name for channel in channels if channel.depth_p_uk_arcmin is None]:
+        raise CmilcError(f"a simulation needs depth_p_uk_arcmin. Add it for channels {', '.join(missing)}.")
+    if not any(channel.depth_p_uk_arcmin for channel in channels):
+        raise CmilcError(
+            "every depth_p_uk_arcmin is 0, and the covariance of a noise-free sky is singular. Give the channels "
+            "some noise, however little."
+        )
+
+
+def _choose_galaxy(sky: SkyConfig) -> ForegroundModel:
+    """Return the foregrounds to simulate."""
+    model = FOREGROUND_MODELS[sky.model]
+    others = {key for other in FOREGROUND_MODELS.values() for key in other.keys} - set(model.keys)
+    if foreign := sky.model_fields_set & others:
+        keys = ", ".join(f"sky.{key}" for key in sorted(foreign))
+        raise CmilcError(f"the model '{sky.model}' has no use for {keys}. Remove that, or change the model.")
+    if "foregrounds" in model.keys and sky.foregrounds is None:
+        raise CmilcError(f"the sky model '{sky.model}' needs sky.foregrounds. Add a pattern or a list of files.")
+    given = sky.model_dump(include=set(model.keys) - {"foregrounds"})
+    settings: dict[str, Any] = {key: tuple(one) if isinstance(one, list) else one for key, one in given.items()}
+    galaxy = Galaxy(sky.model, **settings)
+    model(galaxy, sky.nside).check()
+    return model(replace(galaxy, origin=model(galaxy, sky.nside).origin()), sky.nside)
+
+
 def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, problems: Problems) -> Dataset | None:
     """Return the dataset, or None if it has faults. Those that leave nothing more to check are raised."""
     given = config.datasets[name]
@@ -48,7 +71,10 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
         mask = find_mask(given.mask, given)
     with problems.collecting("footprint: "):
         footprint = find_mask(given.footprint, given)
-    _check_kind(given)
+    if (given.maps is None) == (given.sky is None):
+        raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
+    if given.sky is None and given.realisations > 1:
+        raise CmilcError("`realisations` needs a simulated `sky`. For several sets of files, list several datasets.")
     table = read_channels(given.instrument)
     maps = find_maps(given, table, config.field, problems)
     files = [source.file for inputs in maps.values() for source in inputs.values()]
@@ -63,9 +89,9 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
         sizes = {key: {Size(pixels, pixels.limit)} for key in table}
         sky = Sky(given.sky.r, given.sky.seed, given.sky.lensing, given.sky.splits)
         with problems.collecting():
-            galaxy = choose_galaxy(given.sky)
+            galaxy = _choose_galaxy(given.sky)
         with problems.collecting():
-            check_depths(list(table.values()))
+            _check_depths(table.values())
     setup = choose_setup(
         config, given, wanted, problems, channels=table, sizes=sizes, components=_components(given), frame=frame
     )

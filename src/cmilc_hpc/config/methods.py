@@ -12,6 +12,7 @@ from cmilc_hpc.config.sources import expand_home
 from cmilc_hpc.ilc.methods import CONSTRAINED, Constraints, Domain, Method
 from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.io.frequency_tables import read_sed
+from cmilc_hpc.io.text import located
 from cmilc_hpc.io.yaml_text import parse_yaml
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed
@@ -50,7 +51,7 @@ def _applies(change: ScaleConfig, peak: int) -> bool:
     return peak in change.peaks if change.peaks is not None else peak < (change.peak_below or 0)
 
 
-def resolve_method(
+def _resolve_method(
     config: MethodConfig, default: Constraints, peaks: Sequence[int], seds: Mapping[str, TabulatedSed]
 ) -> Method:
     """Return a method with the constraints of each scale. `default` holds the config's pivots and domain."""
@@ -68,7 +69,7 @@ def resolve_method(
         default = replace(default, solver=known[base.lower()])
     elif base is not None:
         layers.insert(0, built_in()[known[base.lower()]])
-    try:
+    with located(f"methods: '{config.name}'"):
         if stray := sorted({peak for change in config.scales for peak in change.peaks or ()} - set(peaks)):
             raise CmilcError(f"no scale peaks at {stray}. Use those of needlets.peaks: {list(peaks)}.")
         scales = []
@@ -80,12 +81,10 @@ def resolve_method(
             if len(set(constraints.all_moments)) < len(constraints.all_moments):
                 raise CmilcError("a moment is listed twice, in `moments` or `partial`. Keep one.")
             scales.append(constraints)
-    except CmilcError as error:
-        raise CmilcError(f"methods: '{config.name}': {error}") from None
     return Method(known[config.name.lower()] if named_only else config.name, tuple(scales))
 
 
-def misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]) -> str:
+def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]) -> str:
     """Say why the channels of some scale cannot carry a method, or return "" if all can."""
     for scale, (constraints, served) in enumerate(zip(method.scales, bands, strict=True)):
         name, distinct = f"scale {scale} (peak at l = {peaks[scale]})", len(set(served))
@@ -136,7 +135,7 @@ class MethodList:
         entries: dict[str, MethodConfig] = {}
         for entry in config.methods or [MethodConfig(name=name) for name in built_in()]:
             with problems.collecting():
-                name = resolve_method(entry, default, config.needlets.peaks, seds).name
+                name = _resolve_method(entry, default, config.needlets.peaks, seds).name
                 if name in entries:
                     raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
                 entries[name] = entry
@@ -147,8 +146,8 @@ class MethodList:
         methods, skipped = [], {}
         for entry in self.entries:
             with problems.collecting():
-                method = resolve_method(entry, self.default, needlets.peaks, self.seds)
-                if not (reason := misfit(method, bands, needlets.peaks)):
+                method = _resolve_method(entry, self.default, needlets.peaks, self.seds)
+                if not (reason := _misfit(method, bands, needlets.peaks)):
                     methods.append(method)
                 elif self.named:
                     raise CmilcError(f"{reason}. Remove it from `methods`, or change what it nulls.")

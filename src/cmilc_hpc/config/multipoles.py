@@ -22,16 +22,11 @@ class Size(NamedTuple):
     pixels: Pixelisation
     limit: int
 
-    @property
-    def nside(self) -> int:
-        """Return its resolution."""
-        return self.pixels.nside
-
 
 def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> int:
     if not sizes:  # No file could be read. The other settings are still worth checking.
         return config.lmax
-    accurate = [min(2 * size.nside, size.limit) for size in sizes]
+    accurate = [min(2 * size.pixels.nside, size.limit) for size in sizes]
     if "lmax" not in config.model_fields_set:
         if min(accurate) < 4:
             raise CmilcError(f"an input resolves no more than l = {min(accurate)}. Give maps of nside 2 or more.")
@@ -44,12 +39,12 @@ def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> i
     finest = max(sizes, key=lambda size: size.limit)
     if config.lmax > finest.limit:
         held = (
-            f"maps of nside {finest.nside} hold nothing above 3 · nside − 1 = {finest.limit}"
+            f"maps of nside {finest.pixels.nside} hold nothing above 3 · nside − 1 = {finest.limit}"
             if finest.limit == finest.pixels.limit
             else f"the harmonic coefficients end at l = {finest.limit}"
         )
         raise CmilcError(f"lmax is {config.lmax}, but {held}. Set lmax to {max(accurate)} or less.")
-    if config.lmax > (twice := 2 * min(size.nside for size in sizes)):
+    if config.lmax > (twice := 2 * min(size.pixels.nside for size in sizes)):
         notes.append(f"lmax = {config.lmax} is above 2 · nside = {twice}, where transforms lose accuracy.")
     return config.lmax
 

@@ -22,11 +22,6 @@ class Problems:
         except CmilcError as error:
             self.faults += [f"{place}{line}" for line in str(error).splitlines()]
 
-    def add(self, place: str, other: "Problems") -> None:
-        """Take over the problems of one part of the config."""
-        self.faults += [place + fault for fault in other.faults]
-        self.notes += [place + note for note in other.notes]
-
     def stop_on_faults(self) -> None:
         """Raise one error that lists every fault, if there is any."""
         if self.faults:

@@ -1,28 +1,24 @@
 """From a config and the inputs' headers to a plan."""
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 from cmilc_hpc.config.datasets import plan_dataset
 from cmilc_hpc.config.methods import MethodList
-from cmilc_hpc.config.names import file_names
 from cmilc_hpc.config.plan import Outputs, Parallelism, Plan
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
+from cmilc_hpc.config.setup import file_names
 from cmilc_hpc.config.sources import expand_home
-
-
-def _outdir_faults(outdir: Path) -> Iterator[str]:
-    # Unlike Path.is_file, this does not raise for a name that is too long.
-    if blocked := next(filter(os.path.isfile, (outdir, *outdir.parents)), None):
-        yield f"outdir: {blocked} is a file. Name a folder."
 
 
 def examine(config: Config) -> tuple[Plan, list[str]]:
     """Return the plan of the datasets that are sound, and every fault that was found."""
     outdir = Path(os.path.normpath(expand_home(config.outdir)))
-    problems = Problems(faults=list(_outdir_faults(outdir)))
+    problems = Problems()
+    # Unlike Path.is_file, this does not raise for a name that is too long.
+    if blocked := next(filter(os.path.isfile, (outdir, *outdir.parents)), None):
+        problems.faults.append(f"outdir: {blocked} is a file. Name a folder.")
     if len(set(config.a_lens)) < len(config.a_lens):
         problems.faults.append(f"a_lens: {config.a_lens} repeats a value. List each once, with decimal points.")
     methods = MethodList.read(config, problems)
@@ -32,7 +28,8 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
         with own.collecting():
             if dataset := plan_dataset(name, folder, config, methods, own):
                 datasets[folder] = dataset
-        problems.add(f"dataset {name}: ", own)
+        problems.faults += [f"dataset {name}: {fault}" for fault in own.faults]
+        problems.notes += [f"dataset {name}: {note}" for note in own.notes]
     plan = Plan(
         outdir=outdir,
         datasets=datasets,
