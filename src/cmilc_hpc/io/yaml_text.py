@@ -125,7 +125,7 @@ def dump_yaml(value: Any) -> str:
     """Return plain data as YAML, with the keys in their order, and short lists on one line."""
     yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
     yaml.Representer, yaml.width, yaml.default_flow_style = _Representer, MAX_CHARACTERS, False
-    yaml.sort_base_mapping_type_on_output = False
+    yaml.representer.sort_base_mapping_type_on_output = False
     yaml.indent(mapping=2, sequence=4, offset=2)
     yaml.dump(value, stream)
     # `parse_yaml` drops these two unless they are escaped. They occur only inside double quotes.
