@@ -13,7 +13,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from healpix_files import IQU, NPIX, NSIDE, SKY, save, table
+from healpix_files import IQU, NPIX, NSIDE, SKY, save, set_card, table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cmilc_hpc.io.map_file import MapFile
@@ -102,6 +102,19 @@ def test_headers_that_bend_the_standard(key, card, path):
     raw = path.read_bytes()
     start = raw.rindex(f"{key:<8}=".encode())
     path.write_bytes(raw[:start] + card.ljust(80) + raw[start + 80 :] + b"trailing bytes")
+    assert_array_equal(read_map(inspect_map(path, "B"), None, np.float32), SKY[1:])
+
+
+def test_repeated_names_and_no_last_padding(path):
+    save(path, table({"A": T, "B": T, "Q": Q, "U": U}))
+    set_card(path, "TTYPE2", "'A'")
+    path.write_bytes(path.read_bytes()[: 2 * 2880 + 16 * NPIX])
+    assert_array_equal(read_map(inspect_map(path, "B"), None, np.float32), SKY[1:])
+
+
+def test_a_map_in_an_ascii_table(path):
+    columns = [fits.Column(name, "E16.8", "uK_CMB", array=values) for name, values in IQU.items()]
+    save(path, fits.TableHDU.from_columns(columns, fits.Header({"ORDERING": "RING"})))
     assert_array_equal(read_map(inspect_map(path, "B"), None, np.float32), SKY[1:])
 
 
