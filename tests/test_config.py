@@ -4,6 +4,7 @@ import copy
 import re
 import runpy
 from contextlib import suppress
+from dataclasses import replace
 from importlib.resources import files
 
 import pytest
@@ -72,6 +73,27 @@ def test_a_config_as_people_type_it():
     assert plan_of(typed) == plan_of(SKY + "a_lens: [0.4]\nneedlets: {ilc_bias: 0.01}\nmethods: [NILC]")
 
 
+SCALES = "methods:\n- name: x\n  base: NILC\n  scales:\n  - moments: dust\n    peaks: "
+
+
+@pytest.mark.parametrize(
+    ("key", "typed", "number", "listed"),
+    [("a_lens: ", "0,1", "0.1", "[0, 1]"), ("a_lens: ", "1,0", "1", "[1, 0]"), (SCALES, "25,0", "25", "[25, 0]")],
+)
+def test_a_comma_with_two_readings_is_a_decimal_mark_with_a_warning(key, typed, number, listed):
+    plan = plan_of(SKY + key + typed)
+    (note,) = plan.notes
+    assert f": {typed}` is read as the one number {number}" in note and f"Write {number} or {listed}." in note
+    assert replace(plan, notes=()) == plan_of(SKY + key + number)
+    assert not plan_of(SKY + key + listed).notes
+
+
+@pytest.mark.parametrize(("typed", "number"), [("0,4", 0.4), ("0,25", 0.25), ("0,0", 0)])
+def test_a_comma_with_one_reading_needs_no_warning(typed, number):
+    plan = plan_of(f"{SKY}a_lens: {typed}")
+    assert (plan.a_lens, plan.notes) == ((number,), ())
+
+
 def test_later_files_and_overrides_change_earlier_ones(tmp_path):
     (tmp_path / "a").write_text(SKY + "lmax: 90\npivots: {beta_dust: 1.6, beta_sync: -2.9}")
     (tmp_path / "b").write_text("pivots: {beta_dust: 1.7}")
@@ -95,6 +117,14 @@ FAULTS = [
     (SKY + "spectra: {lmax: 200}", "above lmax = 128"),
     (SKY + "spectra: {delta_ell: 200}", "too few whole bins"),
     (SKY + "a_lens: [1,0, 0,0]", "repeats a value"),
+    (SKY + "a_lens: [0,4]", "found [0, 4]. Each should be less than or equal to 1. A comma ends a value"),
+    (SKY + "a_lens: 1, 0.4", "Write a list as [1, 0.4]"),
+    (SKY + "needlets:\n  peaks: 0,25", "needlets.peaks: found '0,25'. Write a list as [0, 25]"),
+    (SKY + "needlets: {peaks: '0,25,50'}", "Write a list as [0, 25, 50]"),
+    (SKY + SCALES + "50,100", "Write a list as [50, 100]"),
+    (SKY + "pivots: {beta_dust: 1,6}", "pivots: unknown key '6'. A comma ends a value"),
+    (SKY.replace("64", "64, beta_dust: '1.5,0.1'"), "sky.beta_dust: found '1.5,0.1'. Write a list as [1.5, 0.1]"),
+    (SKY.replace("64", "64, beta_sync: [-3,1, 0,2]"), "not 4. A comma ends a value"),
     (SKY + "outdir: six.csv/out", "six.csv is a file"),
     (SKY + 'outdir: "C:\\temp"', "single quotes"),
     (SKY + "methods: [cMILC13]", "unknown method 'cMILC13'"),

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.schema import Config
+from cmilc_hpc.io.cells import is_number
 from cmilc_hpc.io.text import located, read_text
 from cmilc_hpc.io.yaml_text import check_size, parse_yaml
 
@@ -24,6 +25,9 @@ def _describe(fault: Mapping[str, Any]) -> str:
     match fault["type"]:
         case "value_error":
             message = str(fault["ctx"]["error"])
+        case "extra_forbidden" if is_number(str(place[-1])):
+            cure = "A comma ends a value, so write a list in brackets, and decimals with a point."
+            place, message = place[:-1], f"unknown key '{place[-1]}'. {cure}"
         case "extra_forbidden":
             place, message = place[:-1], f"unknown key '{place[-1]}'. {fault['input']}"
         case "missing" if isinstance(place[-1], int):
@@ -53,7 +57,7 @@ def validate(raw: Any, origin: str) -> Config:
     with located(origin):
         check_size(raw)
     try:
-        return Config.model_validate(raw)
+        return Config.model_validate(raw, context=[])
     except ValidationError as error:
         raise CmilcError("\n".join(f"{origin}: {_describe(fault)}" for fault in error.errors())) from None
 

@@ -15,7 +15,7 @@ from cmilc_hpc.config.sources import expand_home
 def examine(config: Config) -> tuple[Plan, list[str]]:
     """Return the plan of the datasets that are sound, and every fault that was found."""
     outdir = Path(os.path.normpath(expand_home(config.outdir)))
-    problems = Problems()
+    problems = Problems(notes=list(config.notes))
     # Unlike Path.is_file, this does not raise for a name that is too long.
     if blocked := next(filter(os.path.isfile, (outdir, *outdir.parents)), None):
         problems.faults.append(f"outdir: {blocked} is a file. Name a folder.")

@@ -2,9 +2,21 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.io.map_keywords import parse_keyword
@@ -31,9 +43,34 @@ def _text(value: Any) -> Any:
     return str(value) if type(value) in (int, float) else value
 
 
+def _numbers(value: Any, read: Callable[[Any], Any], info: ValidationInfo) -> Any:
+    """Read a list of numbers, in which a comma may have been meant to mark decimals or to separate values."""
+    parts = [part.strip() for part in value.split(",")] if isinstance(value, str) and "," in value else []
+    listed = f"[{', '.join(parts)}]"
+    try:
+        numbers = read(value)
+    except ValidationError as error:
+        if parts:
+            raise ValueError(f"found '{value}'. Write a list as {listed}, and decimals with a point.") from None
+        if info.field_name != "peaks" and re.search(r"(?<![\d.])\d+, \d+[,\]]", str(value)):
+            reason = error.errors()[0]["msg"].replace("Input", "Each").replace(" after validation", "")
+            raise ValueError(
+                f"found {value}. {reason}. A comma ends a value, so write decimals with a point."
+            ) from None
+        raise
+    with suppress(ValidationError):
+        if parts and len(set(read(parts))) == len(parts) and info.context is not None:
+            info.context.append(
+                f"`{info.field_name}: {value}` is read as the one number {numbers[0]:g}, but may mean the list "
+                f"{listed}. Write {numbers[0]:g} or {listed}."
+            )
+    return numbers
+
+
 _UPPER = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
 _LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 _LISTED = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+_NUMBERS = WrapValidator(_numbers)
 
 Real = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(_number)]
@@ -42,7 +79,7 @@ Files = Annotated[list[Text], Field(min_length=1), _LISTED]
 Fraction = Annotated[Real, Field(ge=0, le=1)]
 Multipole = Annotated[Whole, Field(ge=0, le=6143)]
 IlcBias = Annotated[Real, Field(gt=0, le=0.2)]
-Spread = tuple[Real, Annotated[Real, Field(ge=0)]]
+Spread = Annotated[tuple[Real, Annotated[Real, Field(ge=0)]], _NUMBERS]
 
 
 class Section(BaseModel):
@@ -180,7 +217,7 @@ class ConstraintsConfig(Section):
 class ScaleConfig(ConstraintsConfig):
     """Changes to a method in some of the scales. It takes a method's keys from `moments` to `masked_weight`."""
 
-    peaks: Annotated[list[Multipole], _LISTED] | None = None
+    peaks: Annotated[list[Multipole], _LISTED, _NUMBERS] | None = None
     """Applies to the scales that peak at these multipoles."""
     peak_below: Multipole | None = None
     """Applies to the scales that peak below this multipole."""
@@ -205,7 +242,7 @@ class MethodConfig(ConstraintsConfig):
 class NeedletsConfig(Section):
     """The needlet frame."""
 
-    peaks: Annotated[list[Multipole], Field(min_length=1, max_length=40)] = [0, 25, 50, 100, 200, 300, 450]
+    peaks: Annotated[list[Multipole], Field(min_length=1, max_length=40), _NUMBERS] = [0, 25, 50, 100, 200, 300, 450]
     """Where the windows peak. By default, those of these that are below `lmax`."""
     ilc_bias: IlcBias = 0.001
     """Sets the size of the covariance's domains: the larger it is, the more local the weights."""
@@ -264,7 +301,7 @@ class Config(Section):
     """Where everything is written."""
     methods: Annotated[list[MethodConfig], Field(min_length=1), _LISTED] | None = None
     """Built-in names, `auto`, or definitions. By default `NILC` and `cMILC01` to `cMILC12`, as far as they fit."""
-    a_lens: Annotated[list[Fraction], Field(min_length=1), _LISTED] = [1.0, 0.4, 0.0]
+    a_lens: Annotated[list[Fraction], Field(min_length=1), _LISTED, _NUMBERS] = [1.0, 0.4, 0.0]
     """The fractions of the lensing power that delensing leaves, for the `residual` likelihood."""
     field: Annotated[Literal["B", "E", "T"], _UPPER] = "B"
     """What to clean: `B`, `E` or `T`. Only `B` gives r."""
@@ -290,3 +327,13 @@ class Config(Section):
     """Optional files."""
     parallel: ParallelConfig = Field(default_factory=ParallelConfig)
     """How the work is divided."""
+
+    _notes: list[str] = []
+
+    def model_post_init(self, context: list[str] | None) -> None:
+        self._notes = context or []
+
+    @property
+    def notes(self) -> list[str]:
+        """Return the warnings of the validators, which gather them in the context of the validation."""
+        return self._notes
