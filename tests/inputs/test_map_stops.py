@@ -87,6 +87,16 @@ def test_truncation_shows_in_the_header(length, path):
             read(path)
 
 
+@pytest.mark.parametrize(
+    "cards", [{"NAXIS1": 10**18, "NAXIS2": "'4A'"}, {"NAXIS2": -300}, {"TFIELDS": 10**12}, {"TFORM1": "'I'"}]
+)
+def test_impossible_sizes(cards, path):
+    save(path, table())
+    for key, value in cards.items():
+        set_card(path, key, value)
+    assert_stops(path, "damaged")
+
+
 def test_the_file_of_a_failed_method_is_no_map(path):
     write_no_map(path, {"METHOD": "é", "STAMP": "abc"})
     assert (read_cards(path)["METHOD"], read_cards(path)["STAMP"]) == ("\\xe9", "abc")

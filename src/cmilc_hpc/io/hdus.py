@@ -72,9 +72,11 @@ def open_fits(path: str) -> Iterator[Iterator[Hdu]]:
             with fits.open(file, uint=False, disable_image_compression=True) as hdus:
                 yield (_checked(path, hdus, index, length) for index, _ in enumerate(hdus))
         except Exception as error:  # astropy's errors have no common class.
-            if isinstance(error, CmilcError | MemoryError) or getattr(error, "errno", None):
-                raise
+            # numpy's lack of memory is real, and has a message. Text in the place of a size gives one that has none.
             found = " ".join(str(error).split())
+            if (isinstance(error, CmilcError | MemoryError) and found) or getattr(error, "errno", None):
+                raise
+            found = found or "an impossible size"
             raise CmilcError(f"the file is damaged or truncated ({found:.120}). Write or download it again.") from None
 
 
