@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -67,6 +68,12 @@ def _numbers(value: Any, read: Callable[[Any], Any], info: ValidationInfo) -> An
     return numbers
 
 
+def _known_model(name: str) -> str:
+    if name not in FOREGROUND_MODELS:
+        raise ValueError(f"unknown model '{name}'. {suggest(name, FOREGROUND_MODELS)}")
+    return name
+
+
 _UPPER = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
 _LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 _LISTED = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
@@ -119,7 +126,7 @@ class MapsConfig(Section):
 class SkyConfig(Section):
     """A simulated sky."""
 
-    model: Annotated[Literal[*FOREGROUND_MODELS], _LOWER] = Galaxy.model  # type: ignore[valid-type]
+    model: Annotated[Text, _LOWER, AfterValidator(_known_model)] = Galaxy.model
     """The foregrounds: `synthetic`, `line_of_sight`, `pysm` or `maps`."""
     nside: Annotated[Whole, Field(ge=4, le=8192)] = 512
     """The resolution of the foregrounds and of the cleaned maps."""
