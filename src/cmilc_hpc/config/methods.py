@@ -86,14 +86,14 @@ def _resolve_method(
 
 def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]) -> str:
     """Say why the channels of some scale cannot carry a method, or return "" if all can."""
-    for scale, (constraints, served) in enumerate(zip(method.scales, bands, strict=True)):
-        name, distinct = f"scale {scale} (peak at l = {peaks[scale]})", len(set(served))
+    for scale, (constraints, scale_bands) in enumerate(zip(method.scales, bands, strict=True)):
+        name, distinct = f"scale {scale} (peak at l = {peaks[scale]})", len(set(scale_bands))
         if constraints.count > distinct:
             return (
                 f"{method.name} has {constraints.count} constraints, but {name} has only {distinct} "
                 f"channel{'s' * (distinct > 1)} of distinct frequency"
             )
-        needed = [freq for band in served for freq in band.freq_ghz]
+        needed = [freq for band in scale_bands for freq in band.freq_ghz]
         for sed in constraints.all_moments:
             if isinstance(sed, TabulatedSed) and not sed.freq_ghz[0] <= min(needed) <= max(needed) <= sed.freq_ghz[-1]:
                 return (

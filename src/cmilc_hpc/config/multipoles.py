@@ -84,11 +84,11 @@ def choose_scale_channels(
     for key, channel in channels.items():
         with problems.collecting(f"channel {channel.name}: "):
             beam_ratios[key] = [analysis.beam_ratio(channel, *size) for size in sizes[key]]
-    served = tuple(
-        tuple(key for key in channels if all(needlets.reaches(scale, one) for one in beam_ratios[key]))
+    scale_channels = tuple(
+        tuple(key for key in channels if all(needlets.is_resolved(scale, one) for one in beam_ratios[key]))
         for scale in needlets.scales
     )
-    for scale, keys in enumerate(served):
+    for scale, keys in enumerate(scale_channels):
         name = f"scale {scale} (peak at l = {needlets.peaks[scale]})"
         if not keys:
             raise CmilcError(f"no channel reaches {name}: the beams are too wide. Lower lmax, or raise fwhm_arcmin.")
@@ -98,12 +98,12 @@ def choose_scale_channels(
                 "Spread needlets.peaks further apart."
             )
     for key, channel in channels.items():
-        if absent := [str(peak) for peak, keys in zip(needlets.peaks, served, strict=True) if key not in keys]:
+        if absent := [str(peak) for peak, keys in zip(needlets.peaks, scale_channels, strict=True) if key not in keys]:
             problems.notes.append(
                 f"channel {channel.name} is left out of the scales at l = {', '.join(absent)}, which its beam "
                 "or its pixels do not resolve."
             )
-    return served
+    return scale_channels
 
 
 def choose_binning(config: Config, lmax: int) -> tuple[Binning, int]:

@@ -94,7 +94,7 @@ def writing(path: Path, stamp: str, provenance: Mapping[str, Any]) -> Iterator[R
 
 
 class Record:
-    """An open record. With a `stamp`, it must have been made by exactly that recipe."""
+    """An open record. With a `stamp`, it must have been made with exactly those settings."""
 
     def __init__(self, path: Path, stamp: str | None = None) -> None:
         self.path = path

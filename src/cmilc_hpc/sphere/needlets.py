@@ -54,7 +54,7 @@ class Needlets:
         """Return the width, in radians, of the Gaussian over which the covariance is averaged."""
         return math.sqrt(2 * max(channels - 1, 1) / (ilc_bias * self.modes(scale)))
 
-    def reaches(self, scale: int, beam_ratio: Array) -> bool:
+    def is_resolved(self, scale: int, beam_ratio: Array) -> bool:
         """Say whether a channel with this `beam_ratio` is one of the channels of a scale."""
         window = self.window(scale)
         needed = (window > 0) & (np.arange(len(window)) >= 2)
