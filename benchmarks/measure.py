@@ -58,13 +58,15 @@ def file_config(nside: int, folder: Path | None = None) -> dict[str, Any]:
     return {"datasets": {"pico": dataset}}
 
 
-def run(name: str, config: dict[str, Any], *, fresh: bool = True, watch_memory: bool = False) -> tuple[Store, Cost]:
-    """Run a config from the command to summary.csv, on 2 cores."""
+def run(
+    name: str, config: dict[str, Any], *, fresh: bool = True, watch_memory: bool = False, python: str = sys.executable
+) -> tuple[Store, Cost]:
+    """Run a config from the command to summary.csv, on 2 cores, with the cmilc-hpc of `python`."""
     outdir, path = SCRATCH / name, SCRATCH / f"{name}.yaml"
     if fresh:
         shutil.rmtree(outdir, ignore_errors=True)
     path.write_text(yaml.safe_dump({**config, "outdir": str(outdir)}))
-    words = [sys.executable, "-m", "cmilc_hpc", "run", path, outdir / "summary.csv", "--cores", 2]
+    words = [python, "-m", "cmilc_hpc", "run", path, outdir / "summary.csv", "--cores", 2]
     cost = measure(words, watch_memory=watch_memory)
     return Store(make_plan(load_config([path]))), cost
 

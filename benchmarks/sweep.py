@@ -39,9 +39,9 @@ def floor_difference(store: Store, alm: Array) -> float:
     return float(np.std(stored - analysis.needlets.coefficients(rebeamed, 3)) / np.std(stored))
 
 
-def precision_difference(single: Store, double: Store) -> float:
+def largest_shift(first: Store, second: Store) -> float:
     """Return the largest change of r or sigma_r, in units of sigma_r."""
-    pairs = zip(*(read_summary(store.output(Job("summary"))) for store in (single, double)), strict=True)
+    pairs = zip(*(read_summary(store.output(Job("summary"))) for store in (first, second)), strict=True)
     return max(abs(one[name] - other[name]) / other["sigma_r"] for one, other in pairs for name in ("r", "sigma_r"))
 
 
@@ -79,7 +79,7 @@ def main() -> int:
     print(f"floor: {floor_seconds:.1f} s; cmilc-hpc takes {seconds / floor_seconds:.1f} times as long")
     sound = agree("needlets against the floor's transform, relative", floor_difference(store, alm), 1e-5)
     double = run("double", config | {"precision": "double"})[0]
-    sound &= agree("single against double precision, in sigma_r", precision_difference(store, double), 0.01)
+    sound &= agree("single against double precision, in sigma_r", largest_shift(store, double), 0.01)
 
     dataset = {"instrument": "pico", "sky": {"nside": 512}, "realisations": 2}
     ensemble = {"datasets": {"pico": dataset}, "parallel": {"ensemble_from": 1}}
