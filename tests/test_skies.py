@@ -7,7 +7,7 @@ import urllib.error
 import healpy as hp
 import numpy as np
 import pytest
-from support import file_dataset, require, summary_of
+from support import file_dataset, require, small_config, store_of, summary_of
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.instrument import read_instrument
@@ -122,7 +122,7 @@ def test_every_pysm_preset_gives_a_sky_or_says_why_not(pysm3, stand_ins):
             emission = pysm_emission(preset, polarised=False)
             maps = np.array([emission(freq_ghz) for freq_ghz in (21.0, 140.0, 799.0)])
         except CmilcError as error:
-            assert re.search(f"templates of {preset} .*PYSM_LOCAL_DATA|'{preset}' (is a CMB|has only)", str(error))
+            assert re.search(f"templates of {preset} .*PYSM_LOCAL_DATA|'{preset}' is a CMB", str(error))
             refusals[preset] = str(error)
         else:
             assert maps.shape == (3, 1, 12 * 16**2) and np.all(np.isfinite(maps)) and np.any(maps)
@@ -147,3 +147,9 @@ def test_pysm_faults_are_explained(pysm3, stand_ins, monkeypatch):
     monkeypatch.setattr(pysm3, "Sky", lambda **_: __import__("pixell"))
     with pytest.raises(CmilcError, match="lacks a package.*pixell"):
         pysm_emission("d1")
+
+
+def test_co_lines_get_a_warning(tmp_path):
+    config = small_config(tmp_path, sky={"model": "pysm", "presets": ["d1", "co1"]})
+    (note,) = store_of(config, tmp_path).plan.notes
+    assert "'co1' has only spectral lines" in note

@@ -59,7 +59,6 @@ def _choose_galaxy(sky: SkyConfig) -> ForegroundModel:
     given = sky.model_dump(include=set(model.keys) - {"foregrounds"})
     settings: dict[str, Any] = {key: tuple(one) if isinstance(one, list) else one for key, one in given.items()}
     galaxy = Galaxy(sky.model, **settings)
-    model(galaxy, sky.nside).check()
     return model(replace(galaxy, origin=model(galaxy, sky.nside).origin()), sky.nside)
 
 
@@ -90,6 +89,7 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
         sky = Sky(given.sky.r, given.sky.seed, given.sky.lensing, given.sky.splits)
         with problems.collecting():
             galaxy = _choose_galaxy(given.sky)
+            problems.notes += galaxy.check()
         with problems.collecting():
             _check_depths(table.values())
     setup = choose_setup(

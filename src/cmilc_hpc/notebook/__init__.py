@@ -92,7 +92,7 @@ def separate(
     }
     if len({values.shape for values in inputs.values()}) > 1:
         raise CmilcError("`foregrounds` and `noise` must have the nside of `maps`.")
-    pixels, problems = Healpix.of(inputs["total"]), Problems()
+    pixels, problems = Healpix.of(inputs["total"]), Problems(notes=list(config.notes))
     setup = choose_setup(
         config,
         config.datasets["maps"],

@@ -13,7 +13,7 @@ from cmilc_hpc.results.store import NEEDLET_RULES, Store
 from cmilc_hpc.sphere.observation import RECYCLING_PASSES, iterations_for
 
 START_SECONDS = 0.3
-START_MB = 70
+START_MB = 100
 NODE_CORES = 128
 NODE_MB = 480_000
 SECONDS_PER_RANK = 10
@@ -53,7 +53,7 @@ def size_of(store: Store, job: Job) -> Size:
         return Size(100 * sum(sky.seconds for sky in skies), sum(sky.own_mb for sky in skies))
     if not job.dataset:
         count = sum(len(dataset.methods) for dataset in store.plan.datasets.values())
-        return Size(5 + count, own_mb=1000, disk_mb=count) if job.rule == "report" else Size(1, own_mb=200)
+        return Size(5 + 2 * count, own_mb=1000, disk_mb=count) if job.rule == "report" else Size(1, own_mb=200)
     dataset = store.dataset(job)
     analysis, needlets = dataset.analysis, dataset.analysis.needlets
     channels, methods, components = len(dataset.channels), len(dataset.methods), len(dataset.components)
@@ -98,7 +98,7 @@ def size_of(store: Store, job: Job) -> Size:
             return Size(drawing, 0, 16 * alm_mb + (8 * map_mb if dataset.footprint else 0), components * alm_mb)
         case "transform":
             reading = 0 if dataset.sky else _analysis_seconds(dataset)
-            held = 12 * alm_mb + (0 if dataset.sky else 5 * map_mb)
+            held = 12 * alm_mb + (0 if dataset.sky else 8 * map_mb)
             return Size(components * (reading + 1.5 * sum(scale_seconds)), 0, held, components * sum(scale_mb))
         case "mask" | "footprint":
             transfer = 64 * (_analysis_seconds(dataset) + spectra_seconds) if dataset.footprint else 0
@@ -109,7 +109,7 @@ def size_of(store: Store, job: Job) -> Size:
             return Size(
                 spectra_seconds + _healpix_seconds(dataset),
                 0,
-                3 * map_mb + 50 * alm_mb,
+                100 + 6 * map_mb + 50 * alm_mb,
                 map_mb + components * alm_mb,
             )
         case "ensemble":
@@ -121,7 +121,7 @@ def size_of(store: Store, job: Job) -> Size:
             return Size(
                 seconds + sum(one.seconds for one in solves),
                 0,
-                held + max(one.divided_mb for one in solves) + 3 * map_mb + 50 * alm_mb,
+                held + max(one.divided_mb for one in solves) + 100 + 6 * map_mb + 50 * alm_mb,
                 0.01 * methods,
             )
         case "likelihood":

@@ -56,8 +56,9 @@ class ForegroundModel:
             alm = Healpix(self.nside).analyse(np.asarray(maps, analysis.real), analysis.lmax)
             yield alm if rotation is None else sht.rotate(alm, rotation)
 
-    def check(self) -> None:
-        """Raise CmilcError if the settings do not suit the model."""
+    def check(self) -> list[str]:
+        """Raise CmilcError if the settings do not suit the model, and return any warnings about them."""
+        return []
 
     def check_installed(self) -> None:
         """Raise CmilcError if a package that the model needs is absent."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import distributions
@@ -47,9 +48,15 @@ class Pysm(ForegroundModel):
     def label(self) -> str:
         return " ".join(["pysm", *self.settings.presets])
 
-    def check(self) -> None:
+    def check(self) -> list[str]:
         if self.nside & (self.nside - 1):
             raise CmilcError(f"sky.nside is {self.nside}, but PySM needs a power of two.")
+        return [
+            f"sky.presets: '{preset}' has only spectral lines, which the few frequencies that sample a band miss. To "
+            "include them, integrate the sky yourself and use the model 'maps'."
+            for preset in self.settings.presets
+            if re.fullmatch(r"co\d", preset)
+        ]
 
     def check_installed(self) -> None:
         if not find_spec("pysm3"):
@@ -78,11 +85,6 @@ class Pysm(ForegroundModel):
             for part in [known[preset]] if "class" in known[preset] else known[preset].values():
                 if "CMB" in part["class"]:
                     raise CmilcError(f"sky.presets: '{preset}' is a CMB, and the workflow adds its own. Remove it.")
-                if part["class"] == "COLines":
-                    raise CmilcError(
-                        f"sky.presets: '{preset}' has only spectral lines, which the few frequencies that sample a "
-                        "band would miss. Remove it, or integrate the sky yourself and use the model 'maps'."
-                    )
         with _explained(presets):
             sky = pysm3.Sky(nside=self.nside, preset_strings=list(presets))
 

@@ -73,9 +73,10 @@ class Synthetic(ForegroundModel):
 
     keys: ClassVar[tuple[str, ...]] = ("galaxy_seed", "beta_dust", "temp_dust_k", "beta_sync")
 
-    def check(self) -> None:
+    def check(self) -> list[str]:
         if self.settings.temp_dust_k[0] <= 0:
             raise CmilcError("sky.temp_dust_k needs a mean above 0.")
+        return []
 
     def sync_index(self, painter: Painter) -> Array | float:
         """Return the synchrotron's index."""
