@@ -136,7 +136,8 @@ def read(file: MapFile, factors: Sequence[float], dtype: Any) -> Array:
             # Two reductions are cheaper than a comparison, and most maps have nothing to mark.
             if not (row.min() > -BRIGHTEST and row.max() < BRIGHTEST):
                 row[~(np.abs(row) < BRIGHTEST)] = np.nan
-            row *= factors[place]
+            if factors[place] != 1:
+                row *= factors[place]
         # On closing, astropy would copy every column that still has its array: 10 ms at nside 512.
         for form in (form for table in tables for form in table.raw.columns):
             del form.array

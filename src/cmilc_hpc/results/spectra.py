@@ -26,7 +26,7 @@ def save_map(store: Store, job: Job, path: Path, spectra: Spectra, hits: Array |
         "FWHM": analysis.fwhm_arcmin,
         "LMAX": analysis.lmax,
         "STAMP": stamp or store.stamp(job),
-        "PROVENAN": json.dumps(store.provenance(job)),
+        "PROVENAN": json.dumps(store.provenance(job), separators=(",", ":")),
     }
     with atomic(path) as temporary:
         if spectra.error:
