@@ -1,6 +1,8 @@
 """The `cmilc` command."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import subprocess
@@ -11,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from cmilc_hpc import __version__
 from cmilc_hpc.common import CmilcError
+from cmilc_hpc.workflow.commands import warm_process
 
 if TYPE_CHECKING:
     from cmilc_hpc.config.plan import Plan
@@ -47,6 +50,9 @@ def snakemake_arguments(options: list[str]) -> list[str]:
 
 
 def _run(config: str, options: list[str]) -> int:
+    if not any(word.startswith(("--profile", "--executor", "-n", "--dry")) for word in options):
+        warm_process()  # It imports the steps on another core, while Snakemake starts on this one.
+    atexit.register(gc.freeze)  # Python would spend a second on collecting what it is about to drop.
     from snakemake.cli import main as snakemake
 
     from cmilc_hpc.workflow.run import RUNS

@@ -1,7 +1,8 @@
-"""The resources of each job, on a laptop, in a Slurm queue, or inside one allocation."""
+"""The resources of each job and the command that starts it, on a laptop, in a Slurm queue, or inside one allocation."""
 
 import math
 import os
+import shlex
 import shutil
 import sys
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from cmilc_hpc.common import CmilcError
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.workflow import sizes
+from cmilc_hpc.workflow.commands import WARM_CLIENT, job_environment
 from cmilc_hpc.workflow.options import Options
 
 MPI_RULES = ("solve", "ensemble", "tune")
@@ -84,3 +86,23 @@ def resources_of(store: Store, job: Job, site: Site, attempt: int, overrides: Ma
         small = nodes == 1 and ranks * layout.threads <= SHARED_CORES and node_mb <= SHARED_MB
         found["qos"] = "shared" if small else "regular"
     return found
+
+
+def _launcher(site: Site, resources: Mapping[str, Any]) -> list[str]:
+    mpi = resources.get("mpi") or ("srun" if site.kind != "local" else find_mpiexec() or "mpiexec")
+    words = [*([mpi] if Path(mpi).exists() else shlex.split(mpi)), "-n", resources["tasks"]]
+    if site.kind != "local" and words[0] == "srun":
+        words += ["-N", resources["nodes"], "-c", resources["cpus_per_task"], "--cpu-bind=cores", "--kill-on-bad-exit"]
+        if site.kind == "allocation":  # The steps share the allocation, so each takes just its part.
+            words += ["--exact", f"--mem={resources['mem_mb']}M"]
+    return words
+
+
+def launch(plan_path: Path, site: Site, resources: Mapping[str, Any], threads: int, warm: str | None) -> str:
+    """Return the start of a job's shell command, given the resources and threads that Snakemake settled on."""
+    ranks, threads = (resources["tasks"], resources["rank_threads"]) if resources.get("rank_threads") else (1, threads)
+    if warm and ranks == threads == 1:
+        return shlex.join(["exec", sys.executable, "-I", "-S", str(WARM_CLIENT), warm, str(plan_path)])
+    words = ["exec", "env", *(f"{name}={value}" for name, value in job_environment(threads).items())]
+    words += _launcher(site, resources) if ranks > 1 else []
+    return shlex.join(map(str, [*words, sys.executable, "-P", "-m", "cmilc_hpc.workflow.steps", plan_path, ranks]))

@@ -23,7 +23,7 @@ from cmilc_hpc.results.store import Store
 from cmilc_hpc.workflow import commands, ending, paths, resources
 from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.options import Options
-from cmilc_hpc.workflow.resources import Site
+from cmilc_hpc.workflow.resources import Site, launch
 from cmilc_hpc.workflow.settings import choose_config
 
 # Every run that this process has planned. A parent workflow may use several, as modules.
@@ -73,7 +73,7 @@ class Run:
     def _prepare(self, config: Mapping[str, Any], cores: int) -> None:
         self._site = site = Site.of(self.options, cores)
         if site.kind != "queue" and self.options.runs_jobs:
-            self._warm = commands.start_warm_process(self._frozen)  # It imports while we plan.
+            self._warm = commands.warm_process()  # It imports while we plan.
         if site.nersc:
             os.environ["SINFO_PARTITION"] = "none"  # Perlmutter is driven by QOS, and refuses a partition.
         default = "quick.yaml" if site.kind == "local" else "paper.yaml"
@@ -123,7 +123,7 @@ class Run:
 
     def launch(self, resources: Mapping[str, Any], threads: int) -> str:
         """Return the start of a job's shell command."""
-        return commands.launch(self._frozen, self._site, resources, threads, self._warm)
+        return launch(self._frozen, self._site, resources, threads, self._warm)
 
     def start(self) -> None:
         """Lock the outdir until this process ends, and clear away what a killed run left half-written."""

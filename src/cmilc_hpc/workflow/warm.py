@@ -1,4 +1,4 @@
-"""A process that has imported the steps once, and forks for each job: python -m cmilc_hpc.workflow.warm FD PLAN.
+"""A process that has imported the steps once, and forks for each job: python -m cmilc_hpc.workflow.warm FD.
 
 Importing numpy, h5py, astropy and healpy takes several times as long as a small job. Each job is still a process
 of its own, and it ends if its client is killed. This process ends when its stdin closes, however the run ends.
@@ -14,6 +14,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from cmilc_hpc.results.jobs import Job
@@ -27,40 +28,45 @@ def _end_with_client(connection: socket.socket) -> None:
     os._exit(1)
 
 
-def _run_job(connection: socket.socket, store: Store, run: str) -> None:
-    started = time.time()
+@cache
+def _store(plan: Path) -> Store:
+    store = thaw(plan)
+    store.stamp(Job("summary"))  # Hashes every setting, so that no job has to.
+    gc.freeze()
+    return store
+
+
+def _fork_job(listener: socket.socket, connection: socket.socket) -> None:
     length, streams, _, _ = socket.recv_fds(connection, 8, 2)
-    message = connection.recv(int.from_bytes(length), socket.MSG_WAITALL)
-    for number, stream in enumerate(streams, 1):
-        os.dup2(stream, number)
-    threading.Thread(target=_end_with_client, args=[connection], daemon=True).start()
-    status = execute(store, run, os.fsdecode(message).split("\0"), 1, started)
-    sys.stdout.flush()
-    sys.stderr.flush()
-    connection.sendall(bytes([status]))
+    folder, plan, *words = os.fsdecode(connection.recv(int.from_bytes(length), socket.MSG_WAITALL)).split("\0")
+    store = _store(Path(plan))
+    if os.fork() == 0:
+        try:
+            listener.close()
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            os.chdir(folder)
+            for number, stream in enumerate(streams, 1):
+                os.dup2(stream, number)
+            threading.Thread(target=_end_with_client, args=[connection], daemon=True).start()
+            status = execute(store, Path(plan).stem, words, 1, time.time())
+            sys.stdout.flush()
+            sys.stderr.flush()
+            connection.sendall(bytes([status]))
+        finally:
+            os._exit(0)
+    for stream in streams:
+        os.close(stream)
 
 
-def serve(listener: socket.socket, plan_path: Path) -> None:
+def serve(listener: socket.socket) -> None:
     """Fork a job for each connection."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     importlib.import_module("healpy")  # The steps import it, and astropy with it, only when they need it.
-    store = None
     while sys.stdin not in select.select([sys.stdin, listener], [], [])[0]:
-        connection, _ = listener.accept()
-        if store is None:  # The run was still being planned when this process started.
-            store = thaw(plan_path)
-            store.stamp(Job("summary"))  # Hashes every setting, so that no job has to.
-            gc.freeze()
-        if os.fork() == 0:
-            try:
-                listener.close()
-                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-                _run_job(connection, store, plan_path.stem)
-            finally:
-                os._exit(0)
-        connection.close()
+        with listener.accept()[0] as connection, suppress(OSError, ValueError):  # A client may be killed at any time.
+            _fork_job(listener, connection)
 
 
 if __name__ == "__main__":
-    serve(socket.socket(fileno=int(sys.argv[1])), Path(sys.argv[2]))
+    serve(socket.socket(fileno=int(sys.argv[1])))

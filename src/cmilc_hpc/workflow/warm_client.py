@@ -1,6 +1,6 @@
 """A job's command on a single machine: it hands the job to the warm process, and ends as the job does.
 
-It runs as a script with no site packages, to start in milliseconds: warm_client.py SOCKET ARGUMENTS...
+It runs as a script with no site packages, to start in milliseconds: warm_client.py SOCKET PLAN ARGUMENTS...
 """
 
 import os
@@ -15,7 +15,7 @@ def main(address: str, arguments: list[str]) -> int:
     with socket.socket(socket.AF_UNIX) as connection:
         try:
             connection.connect(address)
-            message = os.fsencode("\0".join(arguments))
+            message = os.fsencode("\0".join([os.getcwd(), *arguments]))  # noqa: PTH109 (pathlib is slow to import)
             socket.send_fds(connection, [len(message).to_bytes(8)], [1, 2])
             connection.sendall(message)
             status = connection.recv(1)
