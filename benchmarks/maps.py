@@ -17,10 +17,11 @@ from cmilc_hpc.sphere.healpix import Healpix
 COMPONENTS = ("total", "foregrounds", "noise")
 
 
-def make_maps(folder: Path, nside: int) -> None:
-    """Write each component of each channel, a mask and the instrument's table. The table comes last."""
+def make_maps(folder: Path, nside: int, count: int | None = None) -> None:
+    """Write each component of each channel, or of `count` of them, a mask, and last the instrument's table."""
     folder.mkdir(parents=True, exist_ok=True)
     channels, lmax, rng = read_instrument("pico"), min(2 * nside, 2048), np.random.default_rng(1)
+    channels = [channels[round(index)] for index in np.linspace(0, len(channels) - 1, count or len(channels))]
     emission = Synthetic(Galaxy(), min(nside, 1024)).emission(lmax, polarised=True)
     cmb = np.array([cmb_alm(Sky(), 0, field, lmax) for field in "EB"], np.complex64)
     level = healpix.smoothed(np.hypot(*emission(100.0)), masks.TAPER_DEG, masks.COARSE_NSIDE)

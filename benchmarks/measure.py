@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +21,7 @@ from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.sphere.healpix import Healpix
-from cmilc_hpc.workflow import sizes
+from cmilc_hpc.workflow.sizing import sizes
 
 SCRATCH = Path(__file__).resolve().parent / "scratch"
 
@@ -47,26 +48,32 @@ def measure(words: list[Any], *, watch_memory: bool = True) -> Cost:
     return Cost(time.perf_counter() - start, peak / 2**20)
 
 
-def file_config(nside: int, folder: Path | None = None) -> dict[str, Any]:
+def file_config(nside: int, folder: Path | None = None, channels: int = 21) -> dict[str, Any]:
     """Return the config of a folder of PICO maps. By default they are made, once."""
     SCRATCH.mkdir(exist_ok=True)
-    folder = (folder or SCRATCH / f"maps_{nside}").absolute()
+    folder = (folder or SCRATCH / f"maps_{nside}_{channels}").absolute()
     if not (folder / "instrument.csv").exists():
-        make_maps(folder, nside)
+        make_maps(folder, nside, channels)
     maps = {component: str(folder / f"{component}_{{freq:03.0f}}.fits") for component in COMPONENTS}
     dataset = {"instrument": str(folder / "instrument.csv"), "maps": maps, "mask": str(folder / "mask.fits")}
     return {"datasets": {"pico": dataset}}
 
 
 def run(
-    name: str, config: dict[str, Any], *, fresh: bool = True, watch_memory: bool = False, python: str = sys.executable
+    name: str,
+    config: dict[str, Any],
+    *,
+    fresh: bool = True,
+    watch_memory: bool = False,
+    python: str = sys.executable,
+    options: Sequence[str] = (),
 ) -> tuple[Store, Cost]:
     """Run a config from the command to summary.csv, on 2 cores, with the cmilc-hpc of `python`."""
     outdir, path = SCRATCH / name, SCRATCH / f"{name}.yaml"
     if fresh:
         shutil.rmtree(outdir, ignore_errors=True)
     path.write_text(yaml.safe_dump({**config, "outdir": str(outdir)}))
-    words = [python, "-m", "cmilc_hpc", "run", path, outdir / "summary.csv", "--cores", 2]
+    words = [python, "-m", "cmilc_hpc", "run", path, outdir / "summary.csv", "--cores", 2, *options]
     cost = measure(words, watch_memory=watch_memory)
     return Store(make_plan(load_config([path]))), cost
 
@@ -90,7 +97,7 @@ def print_rules(store: Store) -> None:
     for job in store.jobs[:-1]:
         if log := read_log(store.log(job)):
             seconds = (log.seconds or 0) * log.ranks, sizes.wall_seconds(store, job, log.ranks) * log.ranks
-            megabytes = log.megabytes, sizes.memory_mb(sizes.size_of(store, job), log.ranks)
+            megabytes = log.megabytes, sizes.size_of(store, job).memory_mb(log.ranks)
             by_rule.setdefault(job.rule, []).append((*seconds, *megabytes))
     for rule, jobs in by_rule.items():
         seconds, modelled, megabytes, allowed = zip(*jobs, strict=True)

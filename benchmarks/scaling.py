@@ -10,7 +10,7 @@ from measure import SCRATCH, file_config, floor, measure, print_rules, run
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow.resources import find_mpiexec
+from cmilc_hpc.workflow.sizing.site import find_mpiexec
 
 PEAKS = (0, 25, 50, 100, 200, 300, 450, 700, 1000, 1400)
 

@@ -5,9 +5,12 @@ cores: 64          # the most that one group of small jobs takes: half a node, t
 local-cores: 2
 retries: 2
 latency-wait: 20
-slurm-status-command: squeue   # with sacct, a cancelled job is waited for without end
+slurm-status-command: squeue
+resources:
+  debug_jobs: 5    # the most jobs that the debug QOS takes from one user
 default-resources:
   site: nersc
   slurm_account: $NERSC_ACCOUNT
+  disk_mb: 0       # no job uses a node's own disk
   constraint: cpu
-  qos: shared      # MPI jobs that outgrow it ask for regular
+  qos: shared      # jobs that outgrow it ask for regular

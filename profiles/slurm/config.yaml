@@ -8,5 +8,6 @@ latency-wait: 20
 slurm-status-command: squeue
 default-resources:
   site: slurm
+  disk_mb: 0       # no job uses a node's own disk
   # slurm_account: my_project
   # slurm_partition: compute

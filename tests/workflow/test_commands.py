@@ -78,3 +78,22 @@ def test_a_wheel_carries_the_workflow(tmp_path):
     assert result.returncode == 0, result.stdout
     assert "site/cmilc_hpc/bundle/Snakefile" in result.stdout
     assert (tmp_path / "results/report.html").exists()
+
+
+@pytest.mark.parametrize(
+    "words", [("cmilc", "run", "config.yaml"), ("snakemake", "-c2", "--configfile", "config.yaml")]
+)
+def test_a_home_that_cannot_be_written_is_not_needed(tmp_path, words):
+    write_config(tmp_path, small_config(tmp_path, methods=["NILC"], a_lens=[1]))
+    words += ("-s", ROOT / "Snakefile", "--until", "foregrounds") if words[0] == "snakemake" else ()
+    result = command(*words, cwd=tmp_path, HOME="/proc/home", XDG_CACHE_HOME="/proc/cache", XDG_CONFIG_HOME="")
+    assert result.returncode == 0, result.stdout
+    assert "Traceback" not in result.stdout
+    assert (tmp_path / "results/small/foregrounds.h5").exists()
+
+
+def test_a_working_folder_that_cannot_be_written_is_named(tmp_path):
+    config = write_config(tmp_path, small_config(tmp_path, outdir=str(tmp_path / "results")))
+    result = command("cmilc", "run", config, cwd="/proc")
+    assert result.returncode == 2
+    assert result.stdout.startswith("error: /proc cannot be written")

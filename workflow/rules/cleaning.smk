@@ -22,7 +22,7 @@ rule transform:
         stamp=stamp_of("transform"),
         launch=launch,
     shell:
-        "{params.launch} transform --dataset {wildcards.dataset} --realisation {wildcards.realisation} --channel {wildcards.channel}"
+        "mem_mb={resources.mem_mb}; {params.launch} transform --dataset {wildcards.dataset} --realisation {wildcards.realisation} --channel {wildcards.channel}"
         " --simulated {input.simulated:q} --footprint {input.footprint:q} --scales {params.scales}"
         " --out {output.needlets:q}"
         " --stamp {params.stamp} --log {log:q}"
@@ -46,7 +46,7 @@ rule screen:
         stamp=stamp_of("screen"),
         launch=launch,
     shell:
-        "{params.launch} screen --dataset {wildcards.dataset}"
+        "mem_mb={resources.mem_mb}; {params.launch} screen --dataset {wildcards.dataset}"
         " --needlets {input.needlets:q} --out {output.survey:q}"
         " --stamp {params.stamp} --log {log:q}"
 
@@ -70,7 +70,7 @@ rule mask:
         stamp=stamp_of("mask"),
         launch=launch,
     shell:
-        "{params.launch} mask --dataset {wildcards.dataset}"
+        "mem_mb={resources.mem_mb}; {params.launch} mask --dataset {wildcards.dataset}"
         " --survey {input.survey:q} --footprint {input.footprint:q} --out {output.mask:q}"
         " --stamp {params.stamp} --log {log:q}"
 
@@ -96,7 +96,7 @@ rule solve:
         stamp=stamp_of("solve"),
         launch=launch,
     shell:
-        "{params.launch} solve --dataset {wildcards.dataset} --realisation {wildcards.realisation} --scale {wildcards.scale}"
+        "mem_mb={resources.mem_mb}; {params.launch} solve --dataset {wildcards.dataset} --realisation {wildcards.realisation} --scale {wildcards.scale}"
         " --needlets {input.needlets:q} --mask {input.mask:q} --footprint {input.footprint:q}"
         " --methods {params.methods} --out {output.scale:q}"
         " --stamp {params.stamp} --log {log:q}"
@@ -123,7 +123,7 @@ rule recombine:
         stamp=stamp_of("recombine"),
         launch=launch,
     shell:
-        "{params.launch} recombine --dataset {wildcards.dataset} --realisation {wildcards.realisation} --method {wildcards.method}"
+        "mem_mb={resources.mem_mb}; {params.launch} recombine --dataset {wildcards.dataset} --realisation {wildcards.realisation} --method {wildcards.method}"
         " --scales {input.scales:q} --mask {input.mask:q} --footprint {input.footprint:q}"
         " --out {output.spectra:q} --map {output.map:q}"
         " --stamp {params.stamp} --log {log:q}"
@@ -152,7 +152,7 @@ rule ensemble:
         stamp=stamp_of("ensemble"),
         launch=launch,
     shell:
-        "{params.launch} ensemble --dataset {wildcards.dataset} --batch {wildcards.batch}"
+        "mem_mb={resources.mem_mb}; {params.launch} ensemble --dataset {wildcards.dataset} --batch {wildcards.batch}"
         " --foregrounds {input.foregrounds:q} --mask {input.mask:q} --footprint {input.footprint:q}"
         " --realisations {params.realisations} --methods {params.methods} --out {output.batch:q}"
         " --stamp {params.stamp} --log {log:q}"
@@ -178,7 +178,7 @@ rule ensemble_map:
         stamp=stamp_of("ensemble_map"),
         launch=launch,
     shell:
-        "{params.launch} ensemble_map --dataset {wildcards.dataset} --realisation {wildcards.realisation} --method {wildcards.method}"
+        "mem_mb={resources.mem_mb}; {params.launch} ensemble_map --dataset {wildcards.dataset} --realisation {wildcards.realisation} --method {wildcards.method}"
         " --footprint {input.footprint:q} --out {output.map:q}"
         " --stamp {params.stamp} --log {log:q}"
 

@@ -8,8 +8,9 @@ from cmilc_hpc import CmilcError
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods
 from cmilc_hpc.results.tables import dataset_files
-from cmilc_hpc.workflow import paths, sizes
+from cmilc_hpc.workflow import paths
 from cmilc_hpc.workflow.run import Run, plain_errors
+from cmilc_hpc.workflow.sizing import sizes
 
 RUN = Run(config, lambda: workflow.cores)
 PLAN, OUTDIR = RUN.plan, RUN.outdir
@@ -197,7 +198,7 @@ def threads_of(rule):
 
 
 def resources_of(rule):
-    """Give the job's memory, time and ranks, from the model of its size. They grow with each attempt."""
+    """Give the job's memory, time and ranks, from the model of its size. A retry gets more of what it lacked."""
     return {name: resource_of(rule, name) for name in RUN.resource_names(rule)}
 
 

@@ -22,7 +22,8 @@ rule likelihood:
         stamp=stamp_of("likelihood"),
         launch=launch,
     shell:
-        "{params.launch} likelihood --dataset {wildcards.dataset}" " --stamp {params.stamp} --log {log:q}"
+        "mem_mb={resources.mem_mb}; {params.launch} likelihood --dataset {wildcards.dataset}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule summary:
@@ -43,7 +44,9 @@ rule summary:
         stamp=stamp_of("summary"),
         launch=launch,
     shell:
-        "{params.launch} summary" " --tables {input.tables:q}" " --stamp {params.stamp} --log {log:q}"
+        "mem_mb={resources.mem_mb}; {params.launch} summary"
+        " --tables {input.tables:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 refuse_prefix(rules.summary.output.table)
@@ -68,7 +71,9 @@ rule report:
         stamp=stamp_of("report"),
         launch=launch,
     shell:
-        "{params.launch} report" " --summary {input.summary:q}" " --stamp {params.stamp} --log {log:q}"
+        "mem_mb={resources.mem_mb}; {params.launch} report"
+        " --summary {input.summary:q}"
+        " --stamp {params.stamp} --log {log:q}"
 
 
 rule tune:
@@ -90,7 +95,7 @@ rule tune:
         stamp=stamp_of("tune"),
         launch=launch,
     shell:
-        "{params.launch} tune"
+        "mem_mb={resources.mem_mb}; {params.launch} tune"
         " --foregrounds {input.foregrounds:q} --needlets {input.needlets:q} --mask {input.mask:q}"
         " --footprint {input.footprint:q} --out {output.method:q}"
         " --stamp {params.stamp} --log {log:q}"

@@ -17,7 +17,7 @@ rule templates:
         stamp=stamp_of("templates"),
         launch=launch,
     shell:
-        "{params.launch} templates --dataset {wildcards.dataset}"
+        "mem_mb={resources.mem_mb}; {params.launch} templates --dataset {wildcards.dataset}"
         " --out {output.done:q}"
         " --stamp {params.stamp} --log {log:q}"
 
@@ -38,7 +38,7 @@ rule footprint:
         stamp=stamp_of("footprint"),
         launch=launch,
     shell:
-        "{params.launch} footprint --dataset {wildcards.dataset}"
+        "mem_mb={resources.mem_mb}; {params.launch} footprint --dataset {wildcards.dataset}"
         " --out {output.footprint:q}"
         " --stamp {params.stamp} --log {log:q}"
 
@@ -61,7 +61,7 @@ rule foregrounds:
         stamp=stamp_of("foregrounds"),
         launch=launch,
     shell:
-        "{params.launch} foregrounds --dataset {wildcards.dataset}"
+        "mem_mb={resources.mem_mb}; {params.launch} foregrounds --dataset {wildcards.dataset}"
         " --footprint {input.footprint:q} --out {output.foregrounds:q}"
         " --stamp {params.stamp} --log {log:q}"
 
@@ -85,6 +85,6 @@ rule simulate:
         stamp=stamp_of("simulate"),
         launch=launch,
     shell:
-        "{params.launch} simulate --dataset {wildcards.dataset} --realisation {wildcards.realisation} --channel {wildcards.channel}"
+        "mem_mb={resources.mem_mb}; {params.launch} simulate --dataset {wildcards.dataset} --realisation {wildcards.realisation} --channel {wildcards.channel}"
         " --foregrounds {input.foregrounds:q} --footprint {input.footprint:q} --out {output.alm:q}"
         " --stamp {params.stamp} --log {log:q}"

@@ -24,6 +24,7 @@ class Outcome:
     seconds: float | None = None
     megabytes: int = 0
     ranks: int = 0
+    slurm_job: int = 0
 
 
 class JobLog:
@@ -34,9 +35,10 @@ class JobLog:
 
     def start(self, stamp: str, run: str) -> None:
         """Begin the log anew."""
+        job = f" in Slurm job {os.environ['SLURM_JOB_ID']}" if "SLURM_JOB_ID" in os.environ else ""
         with suppress(OSError):
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            self.path.write_text(f"started: {stamp} {run} {time.strftime('%F %T')} on {os.uname().nodename}\n")
+            self.path.write_text(f"started: {stamp} {run} {time.strftime('%F %T')} on {os.uname().nodename}{job}\n")
 
     def write(self, kind: str, message: str, *, echo: bool = False) -> None:
         """Add a message, and with `echo` show it on the terminal too."""
@@ -68,6 +70,7 @@ def read_log(path: Path) -> Outcome | None:
     except (OSError, IndexError, ValueError):
         return None
     errors = tuple(dict.fromkeys(line.removeprefix("error: ") for line in lines if line.startswith("error: ")))
+    slurm_job = int(found[1]) if (found := re.search(r" in Slurm job (\d+)$", lines[0])) else 0
     if finished := _FINISHED.match(lines[-1]):
-        return Outcome(stamp, run, errors, float(finished[1]), int(finished[2]), int(finished[3]))
-    return Outcome(stamp, run, errors)
+        return Outcome(stamp, run, errors, float(finished[1]), int(finished[2]), int(finished[3]), slurm_job)
+    return Outcome(stamp, run, errors, slurm_job=slurm_job)

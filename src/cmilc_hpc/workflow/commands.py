@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 
 WARM_CLIENT = Path(__file__).parent / "warm_client.py"
+OWN_CACHE_VARIABLE = "CMILC_OWN_CACHE"
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -24,7 +25,11 @@ _MALLOC = "glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=33554432:glibc.mal
 
 def job_environment(threads: int) -> dict[str, str]:
     """Return the environment variables of a job, or of one of its ranks."""
-    return {"GLIBC_TUNABLES": _MALLOC, **dict.fromkeys(_THREAD_VARIABLES, str(threads))}
+    found = {"GLIBC_TUNABLES": _MALLOC, **dict.fromkeys(_THREAD_VARIABLES, str(threads))}
+    if OWN_CACHE_VARIABLE in os.environ:
+        found["XDG_CACHE_HOME"] = os.environ[OWN_CACHE_VARIABLE]
+    # Perlmutter's shell asks Cray MPICH for GPU support, and MPI_Init then aborts unless that library is linked.
+    return {"MPICH_GPU_SUPPORT_ENABLED": "0", **found}
 
 
 @cache

@@ -9,8 +9,11 @@ from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods
 from cmilc_hpc.results.store import OUTPUTS, Store
-from cmilc_hpc.workflow import ending, sizes
+from cmilc_hpc.workflow import ending
 from cmilc_hpc.workflow.lock import live_run
+from cmilc_hpc.workflow.sizing import sizes
+from cmilc_hpc.workflow.sizing.layout import layout_of
+from cmilc_hpc.workflow.sizing.site import Site
 
 
 def _channel_lines(dataset: Dataset) -> Iterator[str]:
@@ -59,10 +62,8 @@ def understood(store: Store, cores: int) -> Iterator[str]:
         yield f"  methods: {', '.join(method.name for method in dataset.methods.values())}"
         yield f"  likelihoods: {', '.join(dataset.likelihoods) or 'none'}"
     jobs = store.jobs
-    ranks = {job: sizes.layout_of(store, job, cores=cores).ranks for job in jobs}
-    per_core = sorted(
-        mb for job in jobs for mb in ranks[job] * [sizes.memory_mb(sizes.size_of(store, job), ranks[job])]
-    )
+    ranks = {job: layout_of(store, job, Site.local(cores)).ranks for job in jobs}
+    per_core = sorted(mb for job in jobs for mb in ranks[job] * [sizes.size_of(store, job).memory_mb(ranks[job])])
     disk_mb = sum(sizes.disk_mb(store, job) for job in jobs)
     core_minutes = sum(ranks[job] * sizes.wall_seconds(store, job, ranks[job]) for job in jobs) / 60
     yield (

@@ -41,8 +41,10 @@ class Options:
         self._letters = "".join(word for word in words if re.fullmatch(r"-[npqkfFtrRSDl]+", word))
         self._profile: dict[str, Any] = {}
         names = [words[0] for words in self._uses("--profile") if words] or [os.environ.get("SNAKEMAKE_PROFILE", "")]
-        for name in filter(None, [*names, *self.values("--workflow-profile")[:1]]):
-            self._profile |= _read_profile(name)
+        profiles = {name: _read_profile(name) for name in [*names, *self.values("--workflow-profile")[:1]] if name}
+        self.unread_profiles = [name for name, profile in profiles.items() if not profile]
+        for profile in profiles.values():
+            self._profile |= profile
 
     def _uses(self, *flags: str) -> list[list[str]]:
         starts = (index + 1 for index, word in enumerate(self.words) if word in flags)
@@ -67,6 +69,11 @@ class Options:
     def pairs(self, *flags: str) -> dict[str, str]:
         """Return the values of an option that takes NAME=VALUE."""
         return dict(word.split("=", 1) for word in self.values(*flags) if "=" in word)
+
+    @property
+    def executor(self) -> str:
+        """Return the name of the executor."""
+        return [*self.values("--executor", "-e"), "local"][0]
 
     @property
     def within_job(self) -> bool:

@@ -7,16 +7,45 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from platformdirs import user_cache_path
+
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.tables import listed_files
+from cmilc_hpc.workflow.commands import OWN_CACHE_VARIABLE
 
 PRIVATE = Path(".snakemake/cmilc")
 _PLAIN = re.compile(r"[\w./][\w./+=,@-]*")
 
 
+def _writable(folder: Path) -> bool:
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK)
+
+
+def private_folder() -> Path:
+    """Return our part of Snakemake's own folder."""
+    if _writable(PRIVATE):
+        return PRIVATE
+    raise CmilcError(
+        f"{Path.cwd()} cannot be written, and a run keeps its records in .snakemake there. Start from another folder."
+    )
+
+
+def ensure_cache(*, within_job: bool = False) -> None:
+    """Give this process and its children a cache folder here, if the user's own cannot be written."""
+    if _writable(user_cache_path() / "snakemake"):
+        return
+    if within_job:  # Only Snakemake writes there. The step must still find the templates that the login node got.
+        os.environ[OWN_CACHE_VARIABLE] = str(user_cache_path())
+    cache = private_folder().absolute() / "cache"
+    _writable(cache / "astropy")  # Before version 8, astropy goes by the variable only if this folder exists.
+    os.environ["XDG_CACHE_HOME"] = str(cache)
+
+
 def private_name(path: Path) -> Path:
     """Return a name in Snakemake's own folder that belongs to a path."""
-    PRIVATE.mkdir(parents=True, exist_ok=True)
-    return PRIVATE / hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:12]
+    return private_folder() / hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:12]
 
 
 def plain(path: Path) -> str:

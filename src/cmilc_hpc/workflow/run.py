@@ -4,10 +4,12 @@ import atexit
 import itertools
 import os
 import pickle
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -20,11 +22,16 @@ from cmilc_hpc.io.atomic import SUFFIX, atomic, write_text
 from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow import commands, ending, paths, resources
+from cmilc_hpc.workflow import commands, ending, paths
+from cmilc_hpc.workflow.cluster.attempts import Attempts
+from cmilc_hpc.workflow.cluster.preflight import preflight
+from cmilc_hpc.workflow.cluster.slurm import wrap_commands
+from cmilc_hpc.workflow.launch import launch
 from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.options import Options
-from cmilc_hpc.workflow.resources import Site, launch
-from cmilc_hpc.workflow.settings import choose_config
+from cmilc_hpc.workflow.settings import choose_config, default_config
+from cmilc_hpc.workflow.sizing import resources
+from cmilc_hpc.workflow.sizing.site import Site
 
 # Every run that this process has planned. A parent workflow may use several, as modules.
 RUNS: list["Run"] = []
@@ -57,14 +64,17 @@ class Run:
         self._held = ExitStack()
         variable = f"CMILC_PLAN_{len(RUNS)}"
         with plain_errors():
+            paths.ensure_cache(within_job=self.options.within_job)
             if self.options.within_job and variable in os.environ:
                 self._frozen = Path(os.environ[variable])
-                self.plan, self._site, self.outdir = pickle.loads(self._frozen.read_bytes())
+                self.plan, site, self.outdir = pickle.loads(self._frozen.read_bytes())
+                self._site: Site = replace(site, within_job=True)
             else:
-                self._frozen = paths.PRIVATE.absolute() / f"{os.urandom(6).hex()}.plan"
+                self._frozen = paths.private_folder().absolute() / f"{os.urandom(6).hex()}.plan"
                 os.environ[variable] = str(self._frozen)
                 self._prepare(config, _or_one(cores))
         self.store = Store(self.plan)
+        self._attempts = Attempts(self.store, self._frozen)
         self.resources = cache(self._resources)
         self._changed = cache(self._mark_change)
         self._stale = cache(plain_errors()(partial(state.must_run, self.store)))
@@ -72,18 +82,18 @@ class Run:
 
     def _prepare(self, config: Mapping[str, Any], cores: int) -> None:
         self._site = site = Site.of(self.options, cores)
-        if site.kind != "queue" and self.options.runs_jobs:
+        if site.forks_jobs and self.options.runs_jobs:
             self._warm = commands.warm_process()  # It imports while we plan.
         if site.nersc:
             os.environ["SINFO_PARTITION"] = "none"  # Perlmutter is driven by QOS, and refuses a partition.
-        default = "quick.yaml" if site.kind == "local" else "paper.yaml"
-        self.plan = make_plan(choose_config(config, self.options, default))
+        self.plan = make_plan(choose_config(config, self.options, default_config(site.kind)))
         self.outdir = paths.spelling(self.plan.outdir, self.options.words, local=site.kind != "queue")
         for note in self.plan.notes:
             print(f"warning: {note}", file=sys.stderr)
         with atomic(self._frozen) as temporary:
             temporary.write_bytes(pickle.dumps((self.plan, site, self.outdir)))
         atexit.register(self._frozen.unlink, missing_ok=True)
+        atexit.register(lambda: shutil.rmtree(self._attempts.notes, ignore_errors=True))
 
     def _mark_change(self) -> Path:
         marker = paths.private_name(self.plan.outdir).with_suffix(".settings")
@@ -112,25 +122,27 @@ class Run:
         return "recombine" in stale or not stale
 
     def _resources(self, job: Job, attempt: int) -> dict[str, Any]:
-        given = {name: self._site.chosen.get(f"{job.rule}:{name}", "") for name in ("tasks", "nodes")}
-        overrides = {name: int(value) for name, value in given.items() if value.isdecimal()}
-        return resources.resources_of(self.store, job, self._site, attempt, overrides)
+        growth = self._attempts.growth(job, attempt, grouped=self._site.kind == "queue")
+        return resources.resources_of(self.store, job, self._site, growth)
 
     def resource_names(self, rule: str) -> list[str]:
         """Return the resources that a rule's jobs ask for."""
-        mpi = ["tasks", "nodes", "mpi", "rank_threads", *(["qos"] if self._site.nersc else [])]
-        return ["mem_mb", "runtime", "cpus_per_task", *(mpi if rule in resources.MPI_RULES else [])]
+        return resources.resource_names(rule, self._site)
 
     def launch(self, resources: Mapping[str, Any], threads: int) -> str:
         """Return the start of a job's shell command."""
         return launch(self._frozen, self._site, resources, threads, self._warm)
 
     def start(self) -> None:
-        """Lock the outdir until this process ends, and clear away what a killed run left half-written."""
-        outdir = self.plan.outdir
+        """Lock the outdir until this process ends, check a cluster, and clear what a killed run left half-written."""
+        outdir, submits = self.plan.outdir, self.options.executor == "slurm"
         with plain_errors():
             self._held.enter_context(locked(outdir))
-        atexit.register(self._held.close)
+            atexit.register(self._held.close)
+            for warning in preflight(self.store, self._site, submits=submits) if self._site.kind != "local" else []:
+                print(f"warning: {warning}", file=sys.stderr)
+        if submits:
+            wrap_commands(self._attempts.notes)
         # Other folders under the outdir may belong to other runs.
         folders = ((outdir / name).rglob(f".*{SUFFIX}") for name in (*self.plan.datasets, "figures"))
         for leftover in itertools.chain(*folders, outdir.glob(f".*{SUFFIX}")):
@@ -139,6 +151,8 @@ class Run:
     def end(self, *, succeeded: bool) -> None:
         """Show the results and whatever failed. A failed method fails the run, although its jobs did not."""
         self.ended = True
+        for job in [] if succeeded else [*self.store.jobs, Job("tune")]:
+            self._attempts.restore_lasting(job)
         with plain_errors():
             sound = ending.conclude(self.store, self._frozen.stem, succeeded=succeeded)
         if not sound:

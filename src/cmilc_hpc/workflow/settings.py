@@ -25,6 +25,11 @@ def workflow_root() -> Path:
     return package / "bundle" if (package / "bundle").is_dir() else package.parents[1]
 
 
+def default_config(site: str) -> Path:
+    """Return the shipped config that runs at this kind of site when the user names none."""
+    return workflow_root() / "config" / ("quick.yaml" if site == "local" else "paper.yaml")
+
+
 def _as_written(value: Any, misread: Any, written: Any) -> Any:
     """Return `value`, with our reading of a file wherever it holds Snakemake's."""
     if value == misread:
@@ -37,7 +42,7 @@ def _as_written(value: Any, misread: Any, written: Any) -> Any:
     }
 
 
-def choose_config(config: Mapping[str, Any], options: Options, default: str) -> Config:
+def choose_config(config: Mapping[str, Any], options: Options, default: Path) -> Config:
     """Return Snakemake's `config`, checked. It changes the file of `cmilc run`, or else the shipped `default`."""
     files = [name for name in options.values("--configfile", "--configfiles") if Path(name).is_file()]
     used: list[str] = []
@@ -51,5 +56,5 @@ def choose_config(config: Mapping[str, Any], options: Options, default: str) -> 
         return load_config([base], config)
     if used or ("datasets" in map(str.lower, map(str, config)) and "datasets" not in options.pairs("--config", "-C")):
         return validate(dict(config), " + ".join(used) or "config")
-    print(f"No config with `datasets` was given, so this is the shipped config/{default}.", file=sys.stderr)
-    return load_config([workflow_root() / "config" / default], config)
+    print(f"No config with `datasets` was given, so this is the shipped config/{default.name}.", file=sys.stderr)
+    return load_config([default], config)

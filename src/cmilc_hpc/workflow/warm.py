@@ -48,7 +48,7 @@ def _fork_job(listener: socket.socket, connection: socket.socket) -> None:
             for number, stream in enumerate(streams, 1):
                 os.dup2(stream, number)
             threading.Thread(target=_end_with_client, args=[connection], daemon=True).start()
-            status = execute(store, Path(plan).stem, words, 1, time.time())
+            status = execute(store, Path(plan), words, 1, time.time())
             sys.stdout.flush()
             sys.stderr.flush()
             connection.sendall(bytes([status]))

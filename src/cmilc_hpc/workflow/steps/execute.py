@@ -11,6 +11,7 @@ from pathlib import Path
 from cmilc_hpc.common import CmilcError, Communicator
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.results.store import Store
+from cmilc_hpc.workflow.cluster.attempts import Attempts, is_lasting
 from cmilc_hpc.workflow.mpi import MpiCommunicator
 from cmilc_hpc.workflow.steps import cleaning, ensemble, results, skies
 from cmilc_hpc.workflow.steps.context import Step, parse_arguments
@@ -38,10 +39,14 @@ def thaw(path: Path) -> Store:
     return Store(pickle.loads(path.read_bytes())[0])
 
 
-def execute(store: Store, run: str, words: Sequence[str], ranks: int, started: float) -> int:
-    """Run the job of a command's `words` on this rank, and return the exit status. `run` names the run in the log."""
+def execute(store: Store, plan: Path, words: Sequence[str], ranks: int, started: float) -> int:
+    """Run the job of a command's `words` on this rank, and return the exit status. `plan` is the run's frozen plan."""
     job, arguments = parse_arguments(words)
     log, comm = JobLog(Path(arguments["log"][0])), Communicator()
+    attempts, run = Attempts(store, plan), plan.stem
+    if attempts.restore_lasting(job):
+        print(f"{job} is not run again, as the fault is in its input.", file=sys.stderr)
+        return 1
     if ranks == 1:
         log.start(arguments["stamp"][0], run)
     try:
@@ -62,6 +67,8 @@ def execute(store: Store, run: str, words: Sequence[str], ranks: int, started: f
         peak = max(comm.collect(_peak_megabytes()))
     except Exception as error:
         log.write("error", log.explain(error), echo=True)
+        if is_lasting(error):
+            attempts.note_lasting(job)
         if isinstance(comm, MpiCommunicator) and comm.size > 1:
             comm.abort()
         return 1

@@ -1,0 +1,169 @@
+"""Fit the model of the jobs' sizes to measured jobs, and test it on larger ones. Run nothing else meanwhile."""
+
+import argparse
+import json
+import pickle
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measure import SCRATCH, file_config, run
+from scipy.optimize import nnls
+
+from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.io.logs import read_log
+from cmilc_hpc.io.maps import write_map
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.workflow.sizing.counts import counts_of
+
+TABLE = Path(__file__).resolve().parents[1] / "src/cmilc_hpc/data/job_sizes.json"
+PEAKS = (0, 25, 50, 100, 200, 300, 450, 700, 1000, 1400)
+METHODS = ["NILC", *(f"cMILC{number:02d}" for number in range(1, 13))]
+# An error below these does not matter to a request, so it does not count as a large relative one.
+FLOORS = {"seconds": 0.3, "megabytes": 30.0}
+
+
+@dataclass(frozen=True)
+class Case:
+    """One run to measure. `sky` is None for maps from files."""
+
+    nside: int
+    lmax: int
+    channels: int
+    methods: int
+    sky: dict[str, Any] | None
+    ranks: int = 1
+    realisations: int = 1
+    patch: bool = False
+    precision: str = "single"
+
+
+FITTED = [
+    Case(64, 128, 21, 13, {}),
+    Case(256, 500, 15, 8, {"splits": True}, ranks=2),
+    Case(512, 300, 6, 3, {"model": "line_of_sight"}, precision="double"),
+    Case(512, 1000, 21, 5, {}, ranks=2),
+    Case(1024, 1200, 6, 2, {"splits": True}),
+    Case(64, 128, 6, 2, {}, patch=True),
+    Case(256, 300, 6, 2, {}, patch=True),
+    Case(128, 256, 21, 4, None),
+    Case(512, 500, 21, 13, None),
+    Case(512, 900, 10, 3, None, precision="double"),
+    Case(64, 128, 21, 13, {"splits": True}, realisations=6),
+    Case(128, 256, 6, 2, {}, realisations=40),
+    Case(256, 500, 21, 13, {}, realisations=4),
+    Case(512, 700, 10, 3, {}, realisations=4),
+]
+HELD_OUT = [Case(2048, 2000, 6, 3, {}, ranks=2), Case(1024, 1000, 6, 3, None), Case(512, 1000, 15, 8, {}, 1, 4)]
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A job that ran, with its time as on one rank and for one realisation."""
+
+    dataset: Dataset
+    job: Job
+    ranks: int
+    seconds: float
+    megabytes: float
+
+
+def config_of(case: Case) -> dict[str, Any]:
+    """Return the config of a case. The beams are narrow, so that every channel reaches every scale."""
+    frequencies = np.geomspace(25, 400, case.channels)
+    if case.sky is None:
+        dataset = file_config(case.nside, channels=case.channels)["datasets"]["pico"]
+    else:
+        table = SCRATCH / "channels.csv"
+        table.write_text("freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\n" + "".join(f"{f:.0f},5,3\n" for f in frequencies))
+        sky = {"nside": case.nside, **case.sky}
+        dataset = {"instrument": str(table), "sky": sky, "realisations": case.realisations}
+    if case.patch:
+        hits = np.sin(np.linspace(0, 2 * np.pi, Healpix(case.nside).size)).clip(0)
+        write_map(SCRATCH / "hits.fits", hits, names=["HITS"], unit=None, frame="G")
+        dataset["footprint"] = str(SCRATCH / "hits.fits")
+    return {
+        "datasets": {"pico": dataset},
+        "methods": METHODS[: case.methods],
+        "lmax": case.lmax,
+        "fwhm_arcmin": min(40, 20_000 / case.lmax),
+        "needlets": {"peaks": [peak for peak in PEAKS if peak < 0.75 * case.lmax]},
+        "precision": case.precision,
+        "parallel": {"solve_ranks": case.ranks},
+    }
+
+
+def measure_jobs(cases: list[Case]) -> Iterator[Measured]:
+    """Run each case with one thread to a job, and read the jobs' logs."""
+    for case in cases:
+        options = ["--set-threads", "foregrounds=1", "mask=1", "footprint=1"]
+        store, cost = run("sizes", config_of(case), options=options)
+        print(f"{case}: {cost.seconds:.0f} s", flush=True)
+        for job in store.jobs:
+            if job.dataset and (log := read_log(store.log(job))) and log.seconds is not None:
+                count = len(store.batch(job)) if job.rule == "ensemble" else 1
+                yield Measured(store.dataset(job), job, log.ranks, log.seconds * log.ranks / count, log.megabytes)
+    shutil.rmtree(SCRATCH / "sizes")
+
+
+def terms_of(one: Measured, quantity: str) -> dict[str, float]:
+    """Return the counts that a job's time or memory is linear in."""
+    counts = counts_of(one.dataset, one.job)
+    if quantity == "seconds":
+        # A job of several ranks starts its own Python on each, and the others fork from the warm process.
+        launch = {"launch": one.ranks * (one.ranks > 1)} if one.job.rule == "solve" else {}
+        return {"start": 1, **launch, **counts.operations}
+    return {"start": 1, **counts.held_mb, **{name: mb / one.ranks for name, mb in counts.divided_mb.items()}}
+
+
+def fit(jobs: list[Measured], quantity: str) -> dict[str, float]:
+    """Return the non-negative coefficients of least relative error. Jobs of one size count once between them."""
+    terms = [terms_of(one, quantity) for one in jobs]
+    design = np.array([list(one.values()) for one in terms], float)
+    values = np.array([getattr(one, quantity) for one in jobs])
+    _, kind, copies = np.unique(design, axis=0, return_inverse=True, return_counts=True)
+    weights = 1 / (values + FLOORS[quantity]) / np.sqrt(copies[kind])
+    scales = np.where(design.any(axis=0), design.max(axis=0), 1)
+    coefficients = nnls(design / scales * weights[:, None], values * weights)[0] / scales
+    return {name: float(f"{value:.3g}") for name, value in zip(terms[0], coefficients, strict=True)}
+
+
+def ratios(jobs: list[Measured], quantity: str, coefficients: dict[str, float]) -> str:
+    """Return the range of measured over modelled, for the jobs that are large enough to matter."""
+    found = [
+        getattr(one, quantity) / sum(coefficients[name] * count for name, count in terms_of(one, quantity).items())
+        for one in jobs
+        if getattr(one, quantity) > FLOORS[quantity]
+    ]
+    return f"{min(found):.2f} to {max(found):.2f}" if found else ""
+
+
+def main() -> None:
+    """Write the package's table of coefficients, and print how well it does."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--again", action="store_true", help="fit the last measurements again, with new counts")
+    saved = SCRATCH / "sizes.pickle"
+    if not parser.parse_args().again:
+        SCRATCH.mkdir(exist_ok=True)
+        saved.write_bytes(pickle.dumps([list(measure_jobs(cases)) for cases in (FITTED, HELD_OUT)]))
+    fitted, held_out = pickle.loads(saved.read_bytes())
+    table = {}
+    print("| Rule | Jobs | Time | Memory | Held out | Time | Memory |\n" + "|---" * 7 + "|")
+    for rule in dict.fromkeys(one.job.rule for one in fitted):
+        ours, others = ([one for one in jobs if one.job.rule == rule] for jobs in (fitted, held_out))
+        table[rule] = {quantity: fit(ours, quantity) for quantity in FLOORS}
+        cells = [
+            cell
+            for jobs in (ours, others)
+            for cell in (str(len(jobs)), *(ratios(jobs, name, table[rule][name]) for name in FLOORS))
+        ]
+        print(f"| `{rule}` | {' | '.join(cells)} |")
+    TABLE.write_text(json.dumps(table, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    main()

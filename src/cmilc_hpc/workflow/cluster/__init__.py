@@ -1,0 +1,1 @@
+"""What a run on a Slurm cluster needs beyond Snakemake's executor."""

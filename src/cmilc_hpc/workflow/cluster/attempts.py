@@ -1,0 +1,95 @@
+"""What a failed attempt at a job means for the next: more memory, more time, the same again, or no attempt."""
+
+import hashlib
+import os
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from cmilc_hpc.common import CmilcError
+from cmilc_hpc.io.atomic import write_text
+from cmilc_hpc.io.logs import Outcome, read_log
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import Store
+from cmilc_hpc.workflow.cluster.slurm import last_state
+from cmilc_hpc.workflow.sizing.resources import Growth, group_of
+
+_BY_STATE = {"OUT_OF_MEMORY": "memory", "TIMEOUT": "time"}
+_BY_STATE |= dict.fromkeys(("CANCELLED", "NODE_FAIL", "BOOT_FAIL", "DEADLINE"), "neither")
+
+
+def is_lasting(error: BaseException | None) -> bool:
+    """Say whether an error is a fault in the input, and not one of the disk, the network or the program."""
+    if not isinstance(error, CmilcError):
+        return False
+    while error := error.__context__:
+        if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno):
+            return False
+    return True
+
+
+def lack(state: str, logs: Sequence[Outcome]) -> str:
+    """Return what an attempt lacked, from Slurm's word on it and its jobs' logs: memory, time, both or neither."""
+    if state in _BY_STATE:
+        return _BY_STATE[state]
+    if not logs:
+        return "both"
+    # Where the kernel kills one process for its memory, Slurm may say only that the job failed. It dies without a word,
+    # or with that of another rank that lost it.
+    errors = [log.errors for log in logs if log.seconds is None]
+    explained = errors and all(one and not one[0].startswith(("out of memory", "unexpected")) for one in errors)
+    return "neither" if explained else "memory"
+
+
+@dataclass(frozen=True)
+class Attempts:
+    """The notes that a run and its jobs leave each other, in a folder beside the frozen `plan`."""
+
+    store: Store
+    plan: Path
+
+    @property
+    def notes(self) -> Path:
+        """Return the folder."""
+        return self.plan.with_suffix(".notes")
+
+    def _note(self, subject: object, suffix: str) -> Path:
+        return self.notes / f"{hashlib.sha256(repr(subject).encode()).hexdigest()[:16]}.{suffix}"
+
+    def growth(self, job: Job, attempt: int, *, grouped: bool) -> Growth:
+        """Return how much more this attempt asks for than the first. With `grouped`, a group's members grow alike."""
+        if attempt == 1:
+            return Growth()
+        rules, sky = group_of(job) if grouped else (), (job.dataset, job.realisation or 0)
+        note = self._note((rules, sky) if rules else job, "lacked")
+        lacked = note.read_text().split() if note.exists() else []
+        if len(lacked) < attempt - 1:  # The coordinator comes here first, while the failed attempt's logs are there.
+            members = [
+                one for one in self.store.jobs if one.rule in rules and (one.dataset, one.realisation or 0) == sky
+            ]
+            logs = [log for one in members or [job] if (log := read_log(self.store.log(one)))]
+            logs = [log for log in logs if log.run == self.plan.stem]
+            last = max((log.slurm_job for log in logs), default=0)
+            found = lack(last_state(self.notes, str(last)), [log for log in logs if log.slurm_job == last])
+            lacked += [found] * (attempt - 1 - len(lacked))
+            write_text(note, " ".join(lacked))
+        memory, time = (sum(one in (kind, "both") for one in lacked[: attempt - 1]) for kind in ("memory", "time"))
+        return Growth(2**memory, 2**time)
+
+    def note_lasting(self, job: Job) -> None:
+        """Keep the log of a job whose fault is in its input. Snakemake deletes that before another attempt."""
+        with suppress(OSError):
+            self.notes.mkdir(exist_ok=True)
+            shutil.copyfile(self.store.log(job), self._note(job, "log"))
+            if slurm_job := os.environ.get("SLURM_JOB_ID"):
+                (self.notes / f"{slurm_job}.lasting").touch()
+
+    def restore_lasting(self, job: Job) -> bool:
+        """Say whether a job has met a fault in its input in this run. If so, put its log back."""
+        if not self._note(job, "log").exists():
+            return False
+        with suppress(OSError):
+            shutil.copyfile(self._note(job, "log"), self.store.log(job))
+        return True

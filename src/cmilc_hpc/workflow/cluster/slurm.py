@@ -1,0 +1,111 @@
+"""Slurm's commands, as Snakemake's executor sees them during a run: slurm.py NOTES COMMAND ARGUMENTS...
+
+The executor waits without end for a job that Slurm has forgotten, or that sacct calls "CANCELLED by 1234". And
+Snakemake sends any failed job to the queue again. Neither has a setting, so `wrap_commands` puts this script before
+sbatch, squeue and sacct on the run's PATH. It passes everything on, but for those cases. NOTES is the run's folder.
+"""
+
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL", "BOOT_FAIL", "DEADLINE")
+_STATE_QUERIES = {"--format=%i|%T", "--format=JobIdRaw,State"}
+_SECONDS = 25  # The executor waits 60 s for an answer, and we may ask twice.
+
+
+def ask(*words: str) -> list[str] | None:
+    """Return the lines that a Slurm command prints, or None if it gives no answer."""
+    try:
+        return subprocess.run(words, capture_output=True, text=True, check=True, timeout=_SECONDS).stdout.splitlines()
+    except (OSError, subprocess.SubprocessError):
+        return None
+
+
+def _by_job(lines: list[str]) -> dict[str, str]:
+    pairs = (line.split("|", 1) for line in lines if "|" in line)
+    return {job.strip(): state.split()[0] for job, state in pairs if state.strip()}
+
+
+def states(name: str, jobs: Sequence[str]) -> dict[str, str] | None:
+    """Return the states of the jobs of this name. One of `jobs` that neither Slurm nor its accounts know has failed."""
+    queue = ask("squeue", "--format=%i|%T", "--states=all", "--noheader", "--name", name)
+    if queue is None:
+        return None
+    found = _by_job(queue)
+    if missing := [job for job in jobs if job not in found]:
+        accounts = _by_job(ask("sacct", "-X", "-n", "-P", "-o", "JobIdRaw,State", "-j", ",".join(missing)) or [])
+        # The accounts may lag, so a job that the queue has dropped is over whatever they say.
+        found |= {job: accounts[job] if accounts.get(job) in ENDED else "FAILED" for job in missing}
+    return found
+
+
+def last_state(notes: Path, job: str) -> str:
+    """Return how a job of this run ended, or "" if it was not seen to."""
+    return next((path.read_text() for path in notes.glob(f"jobs/*/{job}")), "")
+
+
+def _value(words: Sequence[str], option: str) -> str:
+    return words[words.index(option) + 1] if option in words[:-1] else ""
+
+
+def _report_states(notes: Path, name: str) -> int:
+    known = {path.name: path.read_text() for path in (notes / "jobs" / name).iterdir()}
+    found = states(name, [job for job, state in known.items() if not state])
+    if found is None:
+        return 1
+    for job, state in found.items():
+        if state in ENDED and job in known and state != known[job]:
+            (notes / "jobs" / name / job).write_text(state)
+    ended = {job: state for job, state in known.items() if state}
+    print("\n".join(f"{job}|{state}" for job, state in (ended | found).items()))
+    return 0
+
+
+def _submit(notes: Path, words: Sequence[str]) -> int:
+    # Each attempt at one job has the same comment and the same pattern for its log.
+    identity = os.fsencode(_value(words, "--comment") + _value(words, "--output"))
+    last = notes / f"{hashlib.sha256(identity).hexdigest()[:16]}.submitted"
+    if last.exists() and (notes / f"{last.read_text()}.lasting").exists():
+        print("not submitted again, as the fault is in its input and would only recur", file=sys.stderr)
+        return 1
+    result = subprocess.run(["sbatch", *words], stdout=subprocess.PIPE, text=True, check=False)
+    job, name = result.stdout.strip().rpartition("\n")[2].partition(";")[0], _value(words, "--job-name")
+    # The jobs of another cluster, and those of an array, have no line of their own in the queue.
+    elsewhere = any(word.startswith(("--clusters", "--array")) for word in words)
+    if result.returncode == 0 and job.isdecimal() and identity and name and not elsewhere:
+        (notes / "jobs" / name).mkdir(parents=True, exist_ok=True)
+        (notes / "jobs" / name / job).touch()
+        last.write_text(job)
+    print(result.stdout, end="")
+    return result.returncode
+
+
+def wrap_commands(notes: Path) -> None:
+    """Put this script before Slurm's commands, for this process and its children."""
+    (notes / "bin").mkdir(parents=True, exist_ok=True)
+    for name in filter(shutil.which, ("sbatch", "squeue", "sacct")):
+        words = [sys.executable, "-I", "-S", __file__, str(notes), name]
+        (notes / "bin" / name).write_text(f'#!/bin/sh\nexec {shlex.join(words)} "$@"\n')
+        (notes / "bin" / name).chmod(0o755)
+    os.environ["PATH"] = f"{notes / 'bin'}{os.pathsep}{os.environ['PATH']}"
+
+
+def main(notes: Path, command: str, words: Sequence[str]) -> int:
+    """Stand for one call of a Slurm command."""
+    os.environ["PATH"] = os.environ["PATH"].replace(f"{notes / 'bin'}{os.pathsep}", "")
+    if command == "sbatch":
+        return _submit(notes, words)
+    name = _value(words, "--name")
+    if _STATE_QUERIES & set(words) and name and (notes / "jobs" / name).is_dir():
+        return _report_states(notes, name)
+    return subprocess.run([command, *words], check=False).returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main(Path(sys.argv[1]), sys.argv[2], sys.argv[3:]))

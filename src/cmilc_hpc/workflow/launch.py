@@ -1,0 +1,48 @@
+"""The command that starts a job: on one machine, in a Slurm job, or as a step of an allocation."""
+
+import shlex
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cmilc_hpc.workflow.commands import WARM_CLIENT, job_environment
+from cmilc_hpc.workflow.sizing.site import Site, find_mpiexec
+
+# srun would hand the layout of the allocation to every step.
+_INHERITED = ("NTASKS", "NPROCS", "NTASKS_PER_NODE", "CPUS_PER_TASK", "TRES_PER_TASK", "MEM_PER_CPU", "MEM_PER_NODE")
+# Snakemake works out a job's params once, but a retry has more memory. So each rule sets this variable of the shell.
+_MEMORY = '--mem="$mem_mb"M'
+
+
+def launcher(site: Site, resources: Mapping[str, Any], ranks: int, threads: int) -> str:
+    """Return the shell words that give a command its environment, and start it on its ranks."""
+    step = site.kind == "allocation" and (ranks > 1 or not site.forks_jobs)
+    words = ["env", *(word for name in _INHERITED if step for word in ("-u", f"SLURM_{name}"))]
+    words += [f"{name}={value}" for name, value in job_environment(threads).items()]
+    if ranks == 1 and not step:
+        return shlex.join(words)
+    mpi = resources.get("mpi") or ("srun" if site.kind != "local" else find_mpiexec() or "mpiexec")
+    program = [mpi] if Path(mpi).exists() else shlex.split(mpi)
+    words += [*program, "-n", str(ranks)]
+    if site.kind == "local" or Path(program[0]).name != "srun":
+        return shlex.join(words)
+    words += ["-N", str(resources.get("nodes") or 1), "-c", str(resources["cpus_per_task"])]
+    words += ["--cpu-bind=cores", "--kill-on-bad-exit"]
+    if ranks == 1 and site.nersc:  # So that it is not one of a node's three users of the network.
+        words.append("--network=no_vni")
+    return shlex.join(words) + (f" --exact {_MEMORY}" if step else "")
+
+
+def launch(plan: Path, site: Site, resources: Mapping[str, Any], threads: int, warm: str | None) -> str:
+    """Return the start of a job's shell command, given the resources and threads that Snakemake settled on."""
+    if resources.get("rank_threads"):
+        ranks, threads = resources["tasks"], resources["rank_threads"]
+    elif site.kind == "local" or resources["cpus_per_task"] < 0:
+        ranks = 1
+    else:
+        ranks, threads = 1, max(1, min(threads, resources["cpus_per_task"] // site.cpus_per_core))
+    if warm and ranks == threads == 1:
+        return shlex.join(["exec", sys.executable, "-I", "-S", str(WARM_CLIENT), warm, str(plan)])
+    step = [sys.executable, "-P", "-m", "cmilc_hpc.workflow.steps", str(plan), str(ranks)]
+    return f"exec {launcher(site, resources, ranks, threads)} {shlex.join(step)}"

@@ -1,0 +1,1 @@
+"""How large each job is, and what it therefore asks of the machine."""

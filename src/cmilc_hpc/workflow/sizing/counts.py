@@ -1,0 +1,134 @@
+"""What each job has to do and to hold, counted from the plan. `sizes.py` turns the counts into seconds and MB."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.spectra.transfer import TRANSFER_SKIES
+from cmilc_hpc.sphere.observation import RECYCLING_PASSES, iterations_for
+
+# For one ring and one m, the FFT and the start of the recursion cost about as much as this many l.
+RING_OVERHEAD = 1000
+# A Gauss-Legendre grid of band limit l has about this many l² pixels, once its rings are padded for the FFT.
+PIXELS_PER_L2 = 2.15
+# The spectra's grid has this many rings for each l, to hold the product of a map and a mask.
+MASKED_RINGS_PER_L = 1.6
+
+
+@dataclass(frozen=True)
+class Counts:
+    """A job's operations by kind, the MB that each rank holds or that the ranks divide, and its output."""
+
+    operations: dict[str, float]
+    held_mb: dict[str, float]
+    divided_mb: dict[str, float] = field(default_factory=dict)
+    disk_mb: float = 0
+
+
+def _transform(lmax: int, rings: float) -> float:
+    """Return the operations of one spherical harmonic transform."""
+    return lmax * rings * (lmax + RING_OVERHEAD)
+
+
+class _Counter:
+    """The counts of one dataset's jobs. Each method is named after its rule."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self.dataset, analysis = dataset, dataset.analysis
+        self.channels, self.methods = len(dataset.channels), len(dataset.methods)
+        self.components = len(dataset.components)
+        self.outputs = self.components + ("split_difference" in dataset.components)
+        self.word_mb = (8 if analysis.double else 4) / 1e6
+        self.pixels, self.modes = 12 * dataset.nside**2, analysis.lmax**2
+        self.map_mb, self.alm_mb = self.pixels * self.word_mb, self.modes * self.word_mb
+        self.limits = [analysis.needlets.limit(scale) for scale in analysis.needlets.scales]
+        self.scale_mb = [PIXELS_PER_L2 * limit**2 * self.word_mb for limit in self.limits]
+        self.needlets = sum(_transform(limit, limit) for limit in self.limits)
+        self.synthesis = _transform(analysis.lmax, 4 * dataset.nside)
+        passes = iterations_for(analysis.lmax, dataset.nside, analysis.iterations)
+        self.analysis = (1 + 2 * (passes + (RECYCLING_PASSES if dataset.footprint else 0))) * self.synthesis
+        masked = self.outputs + 3 * len(dataset.further_masks)
+        self.spectra = masked * _transform(analysis.lmax, MASKED_RINGS_PER_L * analysis.lmax)
+        self.patch = float(dataset.footprint is not None)
+
+    def foregrounds(self, _: Job) -> Counts:
+        frequencies = sum(len(channel.band.freq_ghz) for channel in self.dataset.channels.values())
+        layers = 1 + (self.dataset.galaxy.layers if self.dataset.galaxy else 1)
+        operations = {
+            "pixels": frequencies * layers * self.pixels,
+            "transforms": 3 * layers * self.synthesis + self.channels * self.synthesis,
+            "patch": self.patch * self.channels * self.analysis,
+        }
+        held = {"maps": (2 + layers) * self.pixels * 8e-6, "alm": self.channels * self.alm_mb}
+        return Counts(operations, held, disk_mb=self.channels * self.alm_mb)
+
+    def simulate(self, _: Job) -> Counts:
+        operations = {"modes": self.outputs * self.modes, "transforms": self.patch * self.components * self.analysis}
+        held = {"alm": self.components * self.alm_mb, "maps": self.patch * self.map_mb}
+        return Counts(operations, held, disk_mb=self.components * self.alm_mb)
+
+    def transform(self, _: Job) -> Counts:
+        reads = float(self.dataset.sky is None)
+        operations = {
+            "pixels": reads * self.components * self.pixels,
+            "transforms": self.components * (2 * reads * self.analysis + self.needlets),
+        }
+        held = {"alm": self.components * self.alm_mb, "maps": reads * self.map_mb}
+        return Counts(operations, held, disk_mb=self.components * sum(self.scale_mb))
+
+    def screen(self, _: Job) -> Counts:
+        return Counts({"channels": self.channels}, {})
+
+    def footprint(self, _: Job) -> Counts:
+        return Counts({"pixels": self.pixels}, {"maps": self.map_mb}, disk_mb=2 * self.map_mb)
+
+    def mask(self, _: Job) -> Counts:
+        transfer = self.patch * TRANSFER_SKIES * (self.analysis + self.spectra)
+        operations = {"transforms": (1 + len(self.dataset.further_masks)) * self.synthesis, "transfer": transfer}
+        return Counts(operations, {"maps": self.map_mb, "alm": self.alm_mb}, disk_mb=6 * self.alm_mb)
+
+    def solve(self, job: Job) -> Counts:
+        scale = int(job.key)
+        limit, channels = self.limits[scale], len(self.dataset.scale_channels[scale])
+        pixels, cleaned = PIXELS_PER_L2 * limit**2, self.methods * self.outputs
+        operations = {
+            "weights": self.methods * channels,
+            "products": pixels * channels * (channels + self.methods) * (limit + RING_OVERHEAD),
+            "pixels": pixels * channels * self.components,
+            "transforms": cleaned * _transform(limit, limit),
+        }
+        held = {"covariance": channels**2, "alm": self.outputs * limit**2 * self.word_mb}
+        divided = {"needlets": self.scale_mb[scale] * (2 * channels + cleaned)}
+        return Counts(operations, held, divided, cleaned * limit**2 * self.word_mb)
+
+    def recombine(self, _: Job) -> Counts:
+        operations = {"transforms": 2 * self.spectra + self.synthesis, "pixels": self.pixels}
+        held = {"maps": self.map_mb, "alm": self.outputs * self.alm_mb}
+        return Counts(operations, held, disk_mb=self.map_mb + self.components * self.alm_mb)
+
+    @cached_property
+    def _solves(self) -> list[Counts]:
+        return [self.solve(Job("solve", key=str(scale))) for scale in range(len(self.limits))]
+
+    def ensemble(self, job: Job) -> Counts:
+        drawing = self.simulate(job).operations["transforms"] + self.components * self.needlets
+        solving = sum(one.operations["transforms"] for one in self._solves)
+        operations = {
+            "weights": sum(one.operations["weights"] for one in self._solves),
+            "transforms": self.channels * drawing + solving + 2 * self.methods * self.spectra,
+        }
+        needlets = self.channels * (sum(self.scale_mb) + self.components * (max(self.scale_mb) + self.alm_mb))
+        cleaned = sum(one.disk_mb for one in self._solves) + max(one.divided_mb["needlets"] for one in self._solves)
+        return Counts(operations, {"needlets": needlets + cleaned, "maps": self.map_mb}, disk_mb=0.01 * self.methods)
+
+    def likelihood(self, _: Job) -> Counts:
+        fits = float(self.dataset.realisations * self.methods)
+        operations = {"fits": fits, "modes": fits * self.modes * bool(self.dataset.further_masks)}
+        return Counts(operations, {"alm": self.alm_mb}, disk_mb=0.005 * fits)
+
+
+def counts_of(dataset: Dataset, job: Job) -> Counts:
+    """Return the counts of a job. Those of an `ensemble` job are for one realisation."""
+    counts: Counts = getattr(_Counter(dataset), job.rule)(job)
+    return counts
