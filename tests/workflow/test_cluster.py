@@ -1,0 +1,175 @@
+"""Retries, lost jobs and the checks before a submission, with stand-ins for Slurm's commands."""
+
+import os
+import subprocess
+import sys
+from unittest import mock
+
+import pytest
+from support import ROOT, command, small_config, store_of, write_config
+
+from cmilc_hpc.common import CmilcError
+from cmilc_hpc.io.logs import JobLog
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.workflow.cluster import slurm
+from cmilc_hpc.workflow.cluster.attempts import Attempts, is_lasting
+from cmilc_hpc.workflow.cluster.preflight import foreign_mpi, preflight
+from cmilc_hpc.workflow.sizing.resources import Growth
+from cmilc_hpc.workflow.sizing.site import Site
+
+SOLVE = Job("solve", "small", 0, "1")
+SUBMIT = ("sbatch", "--parsable", "--job-name", "run", "--comment", "rule_solve", "--output", "%j.log")
+QUERY = ("squeue", "--format=%i|%T", "--states=all", "--noheader", "--name", "run")
+
+
+@pytest.fixture
+def fake(tmp_path, monkeypatch):
+    """Return a function that makes a command out of a line of shell."""
+    (tmp_path / "bin").mkdir()
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
+
+    def make(**lines):
+        for name, line in lines.items():
+            (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{line}\n")
+            (tmp_path / "bin" / name).chmod(0o755)
+
+    make(sbatch="echo 7", squeue="true", sacct="exit 1", sacctmgr="exit 1")
+    return make
+
+
+@pytest.fixture
+def attempts(fake, tmp_path):
+    found = Attempts(store_of(small_config(tmp_path), tmp_path / "out"), tmp_path / "abc.plan")
+    slurm.wrap_commands(found.notes)
+    return found
+
+
+def answer(*words):
+    result = subprocess.run(words, capture_output=True, text=True, check=False)
+    return result.stdout.strip() if result.returncode == 0 else None
+
+
+@pytest.mark.parametrize(
+    ("queue", "accounts", "seen"),
+    [
+        ("echo '7|RUNNING'", "exit 1", "7|RUNNING"),
+        ("true", "echo '7|COMPLETED'", "7|COMPLETED"),
+        ("true", "echo '7|CANCELLED by 1234'", "7|CANCELLED"),
+        ("true", "echo '7|RUNNING'", "7|FAILED"),
+        ("true", "exit 1", "7|FAILED"),
+        ("exit 1", "exit 1", None),
+    ],
+)
+def test_a_job_that_the_queue_has_forgotten_is_over(fake, attempts, queue, accounts, seen):
+    fake(squeue=queue, sacct=accounts)
+    assert answer(*SUBMIT) == "7"
+    assert answer(*QUERY) == seen
+
+
+def fail(fake, attempts, number, state, error=""):
+    fake(sbatch=f"echo {number}", squeue=f"echo '{number}|{state}'")
+    log = JobLog(attempts.store.log(SOLVE))
+    assert answer(*SUBMIT) == str(number)
+    with mock.patch.dict(os.environ, SLURM_JOB_ID=str(number)):
+        log.start("stamp", "abc")
+    log.write("error", error)
+    assert f"{number}|{state}" in answer(*QUERY)
+
+
+@pytest.mark.parametrize(
+    ("endings", "growth"),
+    [
+        ([("OUT_OF_MEMORY",)], Growth(2, 1)),
+        ([("TIMEOUT",)], Growth(1, 2)),
+        ([("FAILED",)], Growth(2, 1)),
+        ([("FAILED", "out of memory. Run fewer jobs at once")], Growth(2, 1)),
+        ([("FAILED", "x.h5 cannot be written (Input/output error)")], Growth(1, 1)),
+        ([("NODE_FAIL",)], Growth(1, 1)),
+        ([("TIMEOUT",), ("TIMEOUT",)], Growth(1, 4)),
+        ([("TIMEOUT",), ("OUT_OF_MEMORY",)], Growth(2, 2)),
+    ],
+)
+def test_a_retry_gets_more_of_what_was_lacking(fake, attempts, endings, growth):
+    for attempt, ending in enumerate(endings, 2):
+        fail(fake, attempts, attempt, *ending)
+        found = attempts.growth(SOLVE, attempt, grouped=True)
+    assert found == growth
+    attempts.store.log(SOLVE).unlink()  # As Snakemake does, before the job itself asks again.
+    assert attempts.growth(SOLVE, len(endings) + 1, grouped=True) == growth
+
+
+def test_a_fault_in_the_input_is_not_submitted_again(fake, attempts):
+    fail(fake, attempts, 7, "FAILED", "the maps disagree")
+    with mock.patch.dict(os.environ, SLURM_JOB_ID="7"):
+        attempts.note_lasting(SOLVE)
+    attempts.store.log(SOLVE).unlink()
+    assert answer(*SUBMIT) is None
+    assert answer(*SUBMIT[:5], "rule_mask", *SUBMIT[6:]) == "7"
+    assert attempts.restore_lasting(SOLVE)
+    assert "the maps disagree" in attempts.store.log(SOLVE).read_text()
+
+
+@pytest.mark.parametrize(
+    ("cause", "lasting"), [(ValueError(), True), (OSError(5, "Input/output error"), False), (MemoryError(), False)]
+)
+def test_only_the_inputs_faults_last(cause, lasting):
+    error = CmilcError("x.fits cannot be read")
+    error.__context__ = cause
+    assert is_lasting(error) == lasting
+    assert not is_lasting(cause)
+
+
+def start(tmp_path, account="m1234", **config):
+    write_config(tmp_path, small_config(tmp_path, **config))
+    words = (sys.executable, "-m", "cmilc_hpc", "run", "config.yaml", "--profile", "nersc")
+    result = command(*words, cwd=tmp_path, NERSC_ACCOUNT=account, PATH=os.environ["PATH"])
+    assert "Traceback" not in result.stdout
+    return result
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"account": "m4321"}, "Set NERSC_ACCOUNT to one of: m1234, m99"), ({"outdir": "/proc/out"}, "cannot be written")],
+)
+def test_a_sure_fault_stops_the_run_before_any_submission(fake, tmp_path, change, message):
+    fake(sbatch=f"touch {tmp_path}/submitted", sacctmgr="printf 'm1234\\nm99\\n'", sinfo="true")
+    result = start(tmp_path, **change)
+    assert (result.returncode, message in result.stdout) == (2, True), result.stdout
+    assert not (tmp_path / "submitted").exists()
+
+
+def test_a_missing_account_stops_the_run_before_any_submission():
+    result = command("env", "-u", "NERSC_ACCOUNT", "snakemake", "--profile", "nersc", cwd=ROOT)
+    assert result.returncode == 2
+    assert "NERSC_ACCOUNT is not set" in result.stdout
+
+
+def test_a_missing_pysm_is_found_before_any_submission(fake, tmp_path):
+    store = store_of(small_config(tmp_path, sky={"model": "pysm"}), tmp_path / "out")
+    with mock.patch("cmilc_hpc.sky.foregrounds.pysm.find_spec", return_value=None):  # noqa: SIM117
+        with pytest.raises(CmilcError, match="pip install pysm3"):
+            preflight(store, Site("queue", 64, nersc=True), submits=True)
+
+
+def test_an_mpi_that_is_not_the_sites_is_a_warning():
+    nersc = Site("queue", 64, nersc=True)
+    assert "envs/perlmutter.sh" in foreign_mpi(nersc, "MPICH Version: 4.3.0")
+    assert not foreign_mpi(nersc, "MPI VERSION : CRAY MPICH version 8.1.30")
+    assert not foreign_mpi(Site.local(2), "MPICH Version: 4.3.0")
+
+
+@pytest.mark.parametrize(("status", "runs"), [(0, 1), (1, 1), (2, 2), (137, 2)])
+def test_the_coordinator_resumes_a_run_that_was_killed_and_no_other(fake, tmp_path, status, runs):
+    fake(cmilc=f'echo "$* $NERSC_ACCOUNT $SLURM_MEM_PER_CPU" >>calls; exit {status}')
+    (tmp_path / "bin/activate").touch()
+    (tmp_path / "my config.yaml").touch()
+    os.utime(tmp_path / "my config.yaml", (0, 0))
+    variables = {
+        "SLURM_JOB_ACCOUNT": "m1",
+        "SLURM_MEM_PER_CPU": "2048",
+        "NERSC_ACCOUNT": "",
+        "PATH": os.environ["PATH"],
+    }
+    for _ in range(2):
+        command("bash", ROOT / "envs/coordinator.sh", tmp_path, "my config.yaml", cwd=tmp_path, **variables)
+    assert (tmp_path / "calls").read_text() == runs * "run my config.yaml --profile nersc m1 \n"
