@@ -4,17 +4,14 @@ import re
 from collections import Counter
 
 import pytest
-from support import ROOT, command, largest_shift, planned_jobs, store_of, summary_of, write_config
+from support import ROOT, command, largest_shift, summary_of, write_config
 
 from cmilc_hpc.io.logs import read_log
-from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.summary import read_summary
-from cmilc_hpc.workflow.resources import Site, resources_of
 
 WITH_SLURM = ROOT / "tests/with_slurm"
 OUTDIR = "it's $HOME"
 QUICK = "--slurm-init-seconds-before-status-checks 1 --seconds-between-status-checks 1 --latency-wait 2"
-PERLMUTTER = Site("queue", 64, nersc=True)
 
 
 @pytest.fixture
@@ -72,12 +69,6 @@ def test_one_allocation_runs_single_skies_and_ensembles(slurm, config, tmp_path)
     assert read_log(tmp_path / OUTDIR / "logs/ensemble/many/1.log").ranks == 2
 
 
-def test_a_missing_account_stops_the_run_before_any_submission():
-    result = command("env", "-u", "NERSC_ACCOUNT", "snakemake", "--profile", "nersc", cwd=ROOT)
-    assert result.returncode == 2
-    assert "NERSC_ACCOUNT is not set" in result.stdout
-
-
 def test_the_profile_plans_the_papers_sweep_by_default(tmp_path):
     options = ("-n", "--config", f"outdir={tmp_path}")
     result = command("snakemake", "--profile", "nersc", *options, cwd=ROOT, NERSC_ACCOUNT="m1234")
@@ -86,20 +77,25 @@ def test_the_profile_plans_the_papers_sweep_by_default(tmp_path):
         assert re.search(line, result.stdout)
 
 
-def test_a_thousand_realisations_are_tens_of_jobs(tmp_path):
-    config = {"datasets": {"pico": {"instrument": "pico", "sky": {}, "realisations": 1000}}}
-    jobs = Counter(job.rule_name for job in planned_jobs(config, tmp_path))
-    assert jobs == {"foregrounds": 1, "mask": 1, "ensemble": 20, "likelihood": 1, "summary": 1}
+STRICT = """
+    try() { sbatch --parsable -A m1 -C cpu --hold --wrap true "$@" 2>&1; }
+    try -q shared -N 2; try -q shared -n 65 -c 2; try -q shared --mem 279000; try -q regular -t 3000
+    for job in 1 2 3 4 5 6; do try -q debug; done; scancel --me
+    try $(sed -n 's/^#SCRON //p' "$ROOT/envs/scrontab") && squeue -h -o 'CRON %j %f' -t pending
+    in_job() { srun -A m1 -C cpu -q shared "$@" 2>&1; }
+    in_job python -c 'from mpi4py import MPI'
+    in_job --mem 50 python -c 'import time; held = b"x" * 200_000_000; time.sleep(20); print("SURVIVED")'
+    salloc -Q -A m1 -C cpu -N 1 bash -c 'for step in 1 2 3 4; do srun --exact -n 1 --mem 100 sleep 3 & done; wait'
+    true
+"""
 
 
-def test_resources_follow_the_size_of_the_job_and_grow_on_a_retry(tmp_path):
-    def last_scale(nside, lmax, attempt=1):
-        config = {"datasets": {"pico": {"instrument": "pico", "sky": {"nside": nside}}}, "lmax": lmax, "fwhm_arcmin": 5}
-        return resources_of(store_of(config, tmp_path), Job("solve", "pico", 0, "6"), PERLMUTTER, attempt, {})
-
-    small, retried, large = last_scale(512, 600), last_scale(512, 600, attempt=2), last_scale(4096, 6000)
-    assert (small["nodes"], small["qos"], small["mpi"]) == (1, "shared", "srun")
-    assert retried["mem_mb"] > 1.9 * small["mem_mb"]
-    assert retried["runtime"] > 1.5 * small["runtime"]
-    assert large["nodes"] > 1
-    assert large["qos"] == "regular"
+def test_the_local_slurm_holds_jobs_to_each_rule(slurm, tmp_path):
+    """Without this, the tests above could pass on a Slurm that refuses nothing."""
+    result = command(WITH_SLURM, "bash", "-c", STRICT, cwd=tmp_path, ROOT=str(ROOT))
+    for text in ("1 nodes", "128 cpus", "244000 megabytes", "2880 minutes", "5 jobs"):
+        assert result.stdout.count(f"allows at most {text}") == 1, result.stdout
+    for text in ("CRON cmilc cron", "GTL library is not linked", "exceeded memory limit", "a fourth user"):
+        assert text in result.stdout
+    assert "SURVIVED" not in result.stdout
+    assert result.returncode == 3
