@@ -31,8 +31,7 @@ def _plan(config: str) -> tuple["Plan", list[str]]:
     return examine(load_config([config]))
 
 
-def snakemake_arguments(options: list[str]) -> list[str]:
-    """Return Snakemake's arguments: the user's, with a shipped profile found by name, and all cores by default."""
+def _with_shipped_profile(options: list[str]) -> list[str]:
     from cmilc_hpc.workflow.settings import workflow_root
 
     words = list(options)
@@ -40,6 +39,14 @@ def snakemake_arguments(options: list[str]) -> list[str]:
         shipped = workflow_root() / "profiles" / words[index + 1]
         if word == "--profile" and not (Path(words[index + 1]) / "config.yaml").exists() and shipped.is_dir():
             words[index + 1] = str(shipped)
+    return words
+
+
+def snakemake_arguments(options: list[str]) -> list[str]:
+    """Return Snakemake's arguments: the user's, with a shipped profile found by name, and all cores by default."""
+    from cmilc_hpc.workflow.settings import workflow_root
+
+    words = _with_shipped_profile(options)
     chosen = any(word.startswith(("--cores", "-c", "--jobs", "-j", "--profile")) for word in words)
     return [
         *([] if chosen else ["--cores", str(all_cores())]),
@@ -55,10 +62,14 @@ def _run(config: str, options: list[str]) -> int:
     atexit.register(gc.freeze)  # Python would spend a second on collecting what it is about to drop.
     from snakemake.cli import main as snakemake
 
+    from cmilc_hpc.workflow.paths import private_folder
     from cmilc_hpc.workflow.run import RUNS
     from cmilc_hpc.workflow.settings import CONFIG_VARIABLE
 
-    os.environ[CONFIG_VARIABLE] = str(Path(config).absolute()) if {"-d", "--directory"} & set(options) else config
+    elsewhere = any(word.partition("=")[0] in ("-d", "--directory") for word in options)
+    if not elsewhere:
+        private_folder()
+    os.environ[CONFIG_VARIABLE] = str(Path(config).absolute()) if elsewhere else config
     sys.argv = ["snakemake", *snakemake_arguments(options)]
     try:
         snakemake()
@@ -79,6 +90,14 @@ def _tune(config: str, out: str, options: list[str]) -> int:
         return subprocess.run(command, check=False).returncode
 
     return tune(config, Path(out), run)
+
+
+def _doctor(chosen: argparse.Namespace) -> int:
+    from cmilc_hpc.doctor.command import doctor
+
+    given = {"--profile": chosen.profile, "--set-resources": chosen.set_resources}
+    words = [word for flag, values in given.items() if values for word in (flag, *values)]
+    return doctor(chosen.config, chosen.outdir, _with_shipped_profile(words), all_cores())
 
 
 def _check(config: str) -> int:
@@ -143,6 +162,10 @@ def _parser() -> argparse.ArgumentParser:
     tune.add_argument("--out", required=True, help="the config to write, with the result as the method `tuned`")
     add("check", "read the config and the inputs' headers, and say what they mean; compute nothing")
     add("status", "show which jobs are done, failed and still to do")
+    doctor = add("doctor", "test the installation where the jobs will run: MPI, threads, disk and a sweep", nargs="?")
+    doctor.add_argument("--profile", nargs=1, help="test in a short job on two nodes: nersc, or a profile's folder")
+    doctor.add_argument("--outdir", help="the folder to test, in the place of the config's outdir")
+    doctor.add_argument("--set-resources", nargs="+", metavar="solve:NAME=VALUE", help="as for a run: mpi, qos, ...")
     add("init", "write a commented config to start from", nargs="?", default="config.yaml")
     return parser
 
@@ -155,13 +178,15 @@ def main(arguments: list[str] | None = None) -> int:
     chosen, options = parser.parse_known_args(arguments)
     if options and chosen.command not in ("run", "tune"):
         parser.error(f"unrecognised arguments: {' '.join(options)}")
-    for name in ("cores", "profile"):
+    for name in ("cores", "profile") if chosen.command != "doctor" else ():
         options += [f"--{name}", getattr(chosen, name)] if getattr(chosen, name, None) else []
     try:
         if chosen.command == "run":
             return _run(chosen.config, options)
         if chosen.command == "tune":
             return _tune(chosen.config, chosen.out, options)
+        if chosen.command == "doctor":
+            return _doctor(chosen)
         return {"check": _check, "status": _status, "init": _init}[chosen.command](chosen.config)
     except CmilcError as error:
         sys.stdout.flush()

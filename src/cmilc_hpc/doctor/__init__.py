@@ -1,0 +1,1 @@
+"""`cmilc doctor`: a test of the installation, where the jobs will run."""

@@ -1,0 +1,168 @@
+"""The doctor's checks in their order, and its report."""
+
+import json
+import os
+import pickle
+import platform
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from importlib.metadata import distributions
+from pathlib import Path
+
+from cmilc_hpc.common import CmilcError
+from cmilc_hpc.config.load import load_config
+from cmilc_hpc.config.plan import Plan
+from cmilc_hpc.config.resolve import make_plan
+from cmilc_hpc.doctor import findings
+from cmilc_hpc.doctor.findings import Finding
+from cmilc_hpc.doctor.probe import GPU_VARIABLE, try_templates
+from cmilc_hpc.doctor.trial import Trial
+from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.sky.foregrounds.base import ForegroundModel
+from cmilc_hpc.workflow import paths
+from cmilc_hpc.workflow.cluster import slurm
+from cmilc_hpc.workflow.cluster.preflight import check_account
+from cmilc_hpc.workflow.options import Options
+from cmilc_hpc.workflow.settings import default_config
+from cmilc_hpc.workflow.sizing.site import Site
+
+# In sigma_r. Other ranks and other processors round single precision differently, by far less than this.
+LARGEST_SHIFT = 0.01
+# Up to this nside, a PySM preset reads the same files whatever the nside, so a coarse sky tests them.
+SAME_TEMPLATES_NSIDE, COARSE_NSIDE = 2048, 16
+_PACKAGES = (
+    "cmilc-hpc snakemake snakemake-executor-plugin-slurm mpi4py mpich numpy scipy ducc0 h5py healpy astropy pysm3"
+)
+_VARIABLES = ("NERSC_HOST", "LOADEDMODULES", GPU_VARIABLE, "OMP_PROC_BIND", "PYSM_LOCAL_DATA", "XDG_CACHE_HOME")
+
+
+def _last_lines(path: Path, count: int) -> list[str]:
+    lines = path.read_text(errors="replace").splitlines() if path.exists() else []
+    return [line for line in lines if line.strip()][-count:]
+
+
+def _galaxies(plan: Plan) -> list[ForegroundModel]:
+    found = [one.galaxy for one in plan.datasets.values() if one.galaxy and one.galaxy.downloads]
+    found = [replace(one, nside=COARSE_NSIDE) if one.nside <= SAME_TEMPLATES_NSIDE else one for one in found]
+    return list({(one.label, one.nside): one for one in found}.values())
+
+
+def _compare_sweeps(trial: Trial) -> Finding:
+    tables = [trial.scratch / name / "summary.csv" for name in ("here", "there")]
+    for table, where in zip(tables, ("on one rank here", "in the job"), strict=True):
+        if not table.exists() or any(row["status"] == "failed" for row in read_summary(table)):
+            lines = _last_lines(trial.folder / f"{table.parent.name}.log", 1000)
+            cause = next((line.strip() for line in lines if line.strip().startswith(("cause:", "error:"))), "no cause")
+            return Finding("failed", "sweep", f"it failed {where} ({cause}). Mend that, or report the block below.")
+    pairs = list(zip(*map(read_summary, tables), strict=True))
+    shift = max(abs(here[name] - there[name]) / here["sigma_r"] for here, there in pairs for name in ("r", "sigma_r"))
+    text = f"r is {pairs[0][1]['r']:.4g} in the job, within {shift:.0e} sigma_r of one rank's here."
+    if shift < LARGEST_SHIFT:
+        return Finding("ok", "sweep", text)
+    return Finding("failed", "sweep", f"{text} Trust no result from these nodes, and report the block below.")
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _scratch(outdir: Path, name: str, cleanup: ExitStack) -> Path:
+    """Make a folder in the outdir, and leave no trace of it afterwards."""
+    scratch = outdir.absolute() / f".{name}"
+    for folder in reversed([one for one in scratch.parents if not one.exists()]):
+        folder.mkdir()
+        cleanup.callback(_remove_if_empty, folder)
+    scratch.mkdir()
+    cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
+    return scratch
+
+
+def _examine(plan: Plan, site: Site, folder: Path, details: list[str], cleanup: ExitStack) -> Iterator[Finding]:
+    try:
+        scratch = _scratch(plan.outdir, folder.name, cleanup)
+    except OSError as error:
+        scratch = folder
+        yield Finding(
+            "failed", "outdir", f"{plan.outdir} cannot be written ({error.strerror}). Choose another `outdir`."
+        )
+    if galaxies := _galaxies(plan):
+        print("Reading PySM's templates, and downloading any that are not here yet.", flush=True)
+        if fault := try_templates(galaxies):
+            galaxies = []
+            yield Finding("failed", "templates", fault)
+    else:
+        yield Finding("skipped", "templates", "the config uses none. Name a config with a PySM sky to try them.")
+    (folder / "task.pickle").write_bytes(pickle.dumps((scratch, galaxies)))
+    trial = Trial(site, folder, scratch)
+    details.append(f"launch: {trial.launch}")
+    try:
+        if site.kind == "queue":
+            check_account(site)
+        details.append(ending := trial.run())
+    except CmilcError as error:
+        yield Finding("failed", "Slurm", str(error))
+        return
+    if not (folder / "probe.log").exists():
+        cure = "Start from a folder that every node shares and can write, such as one under $SCRATCH"
+        yield Finding("failed", "Slurm", f"{ending}, and left nothing in {folder}. {cure}.")
+        return
+    ranks = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.rank"))]
+    lines = list(dict.fromkeys(_last_lines(folder / "probe.log", 1000)))
+    own = [line for line in lines if not line.startswith(("srun:", "slurmstepd"))]  # These only say that a rank ended.
+    output = "; ".join((own or lines)[-2:]) or "it printed nothing"
+    yield from findings.of_gpu(ranks)
+    yield from findings.of_mpi(ranks, site, trial.mpi, output)
+    yield from findings.of_threads(ranks)
+    yield from findings.of_disk(ranks if scratch != folder else [], plan.outdir)
+    yield from findings.of_templates(ranks, ", ".join(galaxy.label for galaxy in galaxies))
+    if (folder / "mpi-works").exists():
+        subprocess.run(["bash", "-c", trial.sweep("here", 1)], check=False)
+        yield _compare_sweeps(trial)
+    else:
+        yield Finding("skipped", "sweep", "it and the threads' test need MPI to work.")
+
+
+def _machine(options: Options) -> Iterator[str]:
+    yield f"command: cmilc doctor {' '.join(options.words)}".strip()
+    yield f"Python {platform.python_version()} ({sys.executable}) on {platform.platform()}"
+    yield ", ".join(f"{name} {one.version}" for name in _PACKAGES.split() for one in list(distributions(name=name))[:1])
+    yield from (slurm.ask("sbatch", "--version") or []) if options.executor == "slurm" else []
+    yield from (f"{name}={os.environ[name]}" for name in _VARIABLES if name in os.environ)
+
+
+def doctor(config: str | None, outdir: str | None, words: Sequence[str], cores: int) -> int:
+    """Check the site that Snakemake's options `words` name, print the findings, and return the exit status."""
+    options = Options(words)
+    if unread := options.unread_profiles:
+        raise CmilcError(
+            f"--profile {unread[0]}: there is no such profile. Name nersc, or a folder with a config.yaml."
+        )
+    if options.executor not in ("local", "slurm"):
+        raise CmilcError(f"the profile's executor is {options.executor}, and the doctor can submit only to Slurm.")
+    site = Site.of(options, cores)
+    plan = make_plan(load_config([config or default_config(site.kind)], {"outdir": outdir} if outdir else None))
+    paths.ensure_cache()
+    folder = paths.private_folder().absolute() / f"doctor-{os.urandom(4).hex()}"
+    folder.mkdir()
+    details, found = list(_machine(options)), []
+    with ExitStack() as cleanup:
+        for finding in _examine(plan, site, folder, details, cleanup):
+            print(finding, flush=True)
+            found.append(finding)
+    failed = [finding for finding in found if finding.status == "failed"]
+    details += [str(one).partition(". ")[0] for one in found]
+    for log in sorted(folder.glob("*.log")) if failed else []:
+        details += [f"{log.name}: {line}" for line in _last_lines(log, 8)]
+    if failed:
+        print(f"\nFailed: {', '.join(dict.fromkeys(one.topic for one in failed))}. The logs are in {folder}.")
+    else:
+        print("\nNothing failed.")
+        with suppress(OSError):
+            shutil.rmtree(folder)
+    print("\n".join(["\nFor a bug report, paste this:", "```", *details, "```"]))
+    return 1 if failed else 0
