@@ -14,8 +14,9 @@ test: $(VENV)/installed-dev
 # Each library's least version, on the tests that reach every one of them.
 test-floors: $(FLOORS)/installed
 	$(FLOORS)/bin/python -m pytest --numprocesses 2 --dist worksteal tests/maths tests/inputs/test_map_forms.py \
-		tests/test_config.py tests/test_records.py tests/workflow/test_released.py tests/workflow/test_commands.py \
-		tests/workflow/test_mpi.py::test_any_number_of_ranks_gives_the_same_r
+		tests/test_config.py tests/test_records.py tests/workflow/test_released.py \
+		tests/workflow/test_commands.py::test_snakemake_runs_a_users_config_in_place_of_the_default \
+		"tests/workflow/test_mpi.py::test_any_number_of_ranks_gives_the_same_r[2-single]"
 
 lint: $(VENV)/installed-dev
 	$(VENV)/bin/ruff check .

@@ -21,6 +21,13 @@ def shared():
     return SHARED
 
 
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Save each figure as an empty file. Drawing is most of a report's time, and some tests need only its files."""
+    monkeypatch.setattr("cmilc_hpc.report.page.lay_out", lambda figure: None)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda figure, to, **_: isinstance(to, Path) and to.touch())
+
+
 @pytest.fixture(scope="session")
 def make_maps(shared, tmp_path_factory):
     """Return a function that gives the folder of make_maps.py's skies for some options. Do not write in it."""

@@ -22,10 +22,12 @@ from cmilc_hpc.spectra.splits import CrossSpectrum
 NUMBERS = ("r", "sigma_r", "pte", "lensing", "posterior", "ell", "cross", "cross_sigma")
 
 
-@pytest.mark.parametrize("r", [0.0, 0.01])
-def test_the_estimate_is_unbiased_and_its_errors_hold(tmp_path, r):
-    """PICO at nside 32 has few modes for its 21 channels, so the ILC bias is large."""
-    count = 120
+def test_the_estimate_is_unbiased_and_its_errors_hold(tmp_path):
+    """PICO at nside 32 has few modes for its 21 channels, so the ILC bias is large.
+
+    This is the small version of scripts/validate_likelihood.py, which also tries r = 0.
+    """
+    count, r = 120, 0.01
     dataset = {"instrument": "pico", "sky": {"nside": 32, "splits": True, "r": r, "seed": 7}, "realisations": count}
     store = run_steps({"datasets": {"pico": dataset}, "methods": ["NILC"], "a_lens": [1]}, tmp_path)
     found = calibration(store, store.plan.datasets["pico"], "NILC")

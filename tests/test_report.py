@@ -235,6 +235,7 @@ class ToyEstimate(ToyForecast):
     ("toy", "own_figures", "levels"),
     [(ToyForecast, {"r_toy", "trade_off_toy"}, 2), (ToyEstimate, {"r_toy", "posteriors_toy"}, 1)],
 )
+@pytest.mark.usefixtures("blank_figures")
 def test_a_further_likelihood_needs_only_its_line_in_the_table(tmp_path, monkeypatch, toy, own_figures, levels):
     monkeypatch.setitem(LIKELIHOODS, "toy", toy)
     config = small_config(tmp_path, sky={"splits": True}, realisations=2, methods=["NILC"], a_lens=[1.0, 0.5])

@@ -12,6 +12,8 @@ from support import ROOT, command, rules_run, run_steps, small_config, write_con
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.results.summary import COLUMNS, read_summary
 
+NO_HOME = {"HOME": "/proc/home", "XDG_CACHE_HOME": "/proc/cache", "XDG_CONFIG_HOME": ""}
+
 
 def test_snakemake_runs_a_users_config_in_place_of_the_default(tmp_path):
     outdir = tmp_path / "ré sults '$(touch x)' {n}"
@@ -32,7 +34,7 @@ def test_snakemake_runs_a_users_config_in_place_of_the_default(tmp_path):
     assert {("TUNIT1", "uK_CMB"), ("COORDSYS", "G"), ("METHOD", "NILC")} <= set(header)
 
 
-def test_a_new_report_spares_the_users_own_files(tmp_path):
+def test_a_new_report_spares_the_users_own_files(tmp_path, blank_figures):
     (tmp_path / "out/figures").mkdir(parents=True)
     (tmp_path / "out/figures/mine.pdf").write_text("mine")
     config = small_config(tmp_path, sky={"splits": True})
@@ -69,26 +71,23 @@ def test_a_bad_config_stops_before_any_job_even_when_quiet(tmp_path):
     assert not (tmp_path / "results").exists()
 
 
-def test_a_wheel_carries_the_workflow(tmp_path):
+def test_a_wheel_carries_the_workflow_and_needs_no_home(tmp_path):
     assert command(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT).returncode == 0
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    write_config(tmp_path, small_config(tmp_path))
+    write_config(tmp_path, small_config(tmp_path, methods=["NILC"], a_lens=[1]))
     words = (sys.executable, "-m", "cmilc_hpc", "run", "config.yaml", "--profile", "local")
-    result = command(*words, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    result = command(*words, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"), **NO_HOME)
     assert result.returncode == 0, result.stdout
+    assert "Traceback" not in result.stdout
     assert "site/cmilc_hpc/bundle/Snakefile" in result.stdout
     assert (tmp_path / "results/report.html").exists()
 
 
-@pytest.mark.parametrize(
-    "words", [("cmilc", "run", "config.yaml"), ("snakemake", "-c2", "--configfile", "config.yaml")]
-)
-def test_a_home_that_cannot_be_written_is_not_needed(tmp_path, words):
-    write_config(tmp_path, small_config(tmp_path, methods=["NILC"], a_lens=[1]))
-    words += ("-s", ROOT / "Snakefile", "--until", "foregrounds") if words[0] == "snakemake" else ()
-    result = command(*words, cwd=tmp_path, HOME="/proc/home", XDG_CACHE_HOME="/proc/cache", XDG_CONFIG_HOME="")
+def test_plain_snakemake_needs_no_home_either(tmp_path):
+    write_config(tmp_path, small_config(tmp_path))
+    options = ("-c2", "-s", ROOT / "Snakefile", "--configfile", "config.yaml", "--until", "foregrounds")
+    result = command("snakemake", *options, cwd=tmp_path, **NO_HOME)
     assert result.returncode == 0, result.stdout
-    assert "Traceback" not in result.stdout
     assert (tmp_path / "results/small/foregrounds.h5").exists()
 
 

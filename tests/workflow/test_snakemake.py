@@ -102,7 +102,8 @@ def test_report_and_delete_all_output(config, tmp_path):
     assert {path for path in left if not path.startswith(("logs/", ".cmilc"))} == checkpoints
 
 
-def test_the_users_own_figures_outlive_a_new_report(config, tmp_path):
+def test_the_users_own_figures_outlive_a_new_report(config, tmp_path, blank_figures):
+    config["methods"] = ["NILC"]
     run_steps(config, tmp_path / "results", "report")
     (tmp_path / "results/figures/small/mine.pdf").write_text("mine")
     assert rules_run(ours(tmp_path, config | {"a_lens": [0.5]}))["report"] == 1
