@@ -1,11 +1,13 @@
 """Retries, lost jobs and the checks before a submission, with stand-ins for Slurm's commands."""
 
 import os
+import shlex
 import subprocess
 import sys
 from unittest import mock
 
 import pytest
+from snakemake_executor_plugin_slurm.job_status_query import query_job_status_sacct, query_job_status_squeue
 from support import ROOT, command, small_config, store_of, write_config
 
 from cmilc_hpc.common import CmilcError
@@ -19,7 +21,7 @@ from cmilc_hpc.workflow.sizing.site import Site
 
 SOLVE = Job("solve", "small", 0, "1")
 SUBMIT = ("sbatch", "--parsable", "--job-name", "run", "--comment", "rule_solve", "--output", "%j.log")
-QUERY = ("squeue", "--format=%i|%T", "--states=all", "--noheader", "--name", "run")
+QUERY = shlex.split(query_job_status_squeue("run"))
 
 
 @pytest.fixture
@@ -60,10 +62,25 @@ def answer(*words):
         ("exit 1", "exit 1", None),
     ],
 )
-def test_a_job_that_the_queue_has_forgotten_is_over(fake, attempts, queue, accounts, seen):
+@pytest.mark.parametrize("query", [query_job_status_squeue, query_job_status_sacct])
+def test_a_job_that_the_queue_has_forgotten_is_over(fake, attempts, queue, accounts, seen, query):
     fake(squeue=queue, sacct=accounts)
     assert answer(*SUBMIT) == "7"
-    assert answer(*QUERY) == seen
+    assert [answer(*shlex.split(query("run"))) for _ in range(slurm.MISSES)][-1] == seen
+
+
+def test_accounts_that_answer_late_do_not_fail_a_finished_job(fake, attempts):
+    answer(*SUBMIT)
+    assert answer(*QUERY) == "7|RUNNING"
+    fake(sacct="echo '7|COMPLETED'")
+    assert answer(*QUERY) == "7|COMPLETED"
+
+
+@pytest.mark.parametrize(("state", "growth"), [("CANCELLED", Growth(1, 1)), ("TIMEOUT", Growth(1, 2))])
+def test_a_job_that_never_began_gets_no_more_memory(fake, attempts, state, growth):
+    fake(squeue=f"echo '7|{state}'")
+    assert (answer(*SUBMIT), answer(*QUERY)) == ("7", f"7|{state}")
+    assert attempts.growth(SOLVE, 2, grouped=True) == growth
 
 
 def fail(fake, attempts, number, state, error=""):

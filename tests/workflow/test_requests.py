@@ -16,6 +16,7 @@ from snakemake_executor_plugin_slurm.submit_string import get_submit_command
 from support import ROOT, planned_jobs, store_of, write_config
 
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.workflow.cluster.attempts import Attempts
 from cmilc_hpc.workflow.cluster.preflight import preflight
 from cmilc_hpc.workflow.launch import launcher
 from cmilc_hpc.workflow.sizing.resources import Growth, resources_of
@@ -68,6 +69,7 @@ def submissions(folder, config, *options):
         mock.patch("sys.argv", ["snakemake", *words]),
         mock.patch.dict(os.environ, NERSC_ACCOUNT="m1234"),
         mock.patch.object(Executor, "run_job", submit),
+        mock.patch.object(Attempts, "growth", lambda _, job, attempt, grouped: Growth(*2 * [2 ** (attempt - 1)])),
         mock.patch.object(Workflow, "local_exec", False),  # A dry run would form no groups.
     ):
         parser, arguments = parse_args(words)

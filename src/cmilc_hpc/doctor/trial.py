@@ -87,7 +87,7 @@ class Trial:
         job = self._submit(name)
         print(f"Submitted Slurm job {job}, on {RANKS} nodes. Waiting for it; Ctrl-C cancels it.", flush=True)
         try:
-            while (state := (slurm.states(name, [job]) or {}).get(job)) not in slurm.ENDED:
+            while (state := (slurm.states(name, [job]) or {}).get(job)) not in (*slurm.ENDED, slurm.FORGOTTEN):
                 time.sleep(POLL_SECONDS)
         except BaseException:
             slurm.ask("scancel", job)

@@ -13,11 +13,11 @@ from cmilc_hpc.io.atomic import write_text
 from cmilc_hpc.io.logs import Outcome, read_log
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow.cluster.slurm import last_state
+from cmilc_hpc.workflow.cluster.slurm import FORGOTTEN, endings
 from cmilc_hpc.workflow.sizing.resources import Growth, group_of
 
 _BY_STATE = {"OUT_OF_MEMORY": "memory", "TIMEOUT": "time"}
-_BY_STATE |= dict.fromkeys(("CANCELLED", "NODE_FAIL", "BOOT_FAIL", "DEADLINE"), "neither")
+_BY_STATE |= dict.fromkeys(("CANCELLED", "NODE_FAIL", "BOOT_FAIL", "DEADLINE", FORGOTTEN), "neither")
 
 
 def is_lasting(error: BaseException | None) -> bool:
@@ -31,11 +31,11 @@ def is_lasting(error: BaseException | None) -> bool:
 
 
 def lack(state: str, logs: Sequence[Outcome]) -> str:
-    """Return what an attempt lacked, from Slurm's word on it and its jobs' logs: memory, time, both or neither."""
+    """Return what an attempt lacked, from Slurm's word on it and its jobs' logs: memory, time or neither."""
     if state in _BY_STATE:
         return _BY_STATE[state]
     if not logs:
-        return "both"
+        return "neither"
     # Where the kernel kills one process for its memory, Slurm may say only that the job failed. It dies without a word,
     # or with that of another rank that lost it.
     errors = [log.errors for log in logs if log.seconds is None]
@@ -72,10 +72,13 @@ class Attempts:
             logs = [log for one in members or [job] if (log := read_log(self.store.log(one)))]
             logs = [log for log in logs if log.run == self.plan.stem]
             last = max((log.slurm_job for log in logs), default=0)
-            found = lack(last_state(self.notes, str(last)), [log for log in logs if log.slurm_job == last])
+            states = endings(self.notes)
+            # With no log the step never began, so its Slurm job is unknown. Only a slow start would be cured by more.
+            state = states.get(str(last), "") if logs else "TIMEOUT" * ("TIMEOUT" in states.values())
+            found = lack(state, [log for log in logs if log.slurm_job == last])
             lacked += [found] * (attempt - 1 - len(lacked))
             write_text(note, " ".join(lacked))
-        memory, time = (sum(one in (kind, "both") for one in lacked[: attempt - 1]) for kind in ("memory", "time"))
+        memory, time = (lacked[: attempt - 1].count(kind) for kind in ("memory", "time"))
         return Growth(2**memory, 2**time)
 
     def note_lasting(self, job: Job) -> None:

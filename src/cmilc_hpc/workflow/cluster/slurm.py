@@ -15,6 +15,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL", "BOOT_FAIL", "DEADLINE")
+FORGOTTEN = "FORGOTTEN"
+# The accounts may lag or be slow to answer, so a job counts as lost only when it is forgotten so many times in a row.
+MISSES = 3
 _STATE_QUERIES = {"--format=%i|%T", "--format=JobIdRaw,State"}
 _SECONDS = 25  # The executor waits 60 s for an answer, and we may ask twice.
 
@@ -33,21 +36,20 @@ def _by_job(lines: list[str]) -> dict[str, str]:
 
 
 def states(name: str, jobs: Sequence[str]) -> dict[str, str] | None:
-    """Return the states of the jobs of this name. One of `jobs` that neither Slurm nor its accounts know has failed."""
-    queue = ask("squeue", "--format=%i|%T", "--states=all", "--noheader", "--name", name)
+    """Return the states of the jobs of this name. One of `jobs` may be FORGOTTEN by the queue and the accounts."""
+    queue = ask("squeue", "--all", "--format=%i|%T", "--states=all", "--noheader", "--name", name)
     if queue is None:
         return None
     found = _by_job(queue)
     if missing := [job for job in jobs if job not in found]:
         accounts = _by_job(ask("sacct", "-X", "-n", "-P", "-o", "JobIdRaw,State", "-j", ",".join(missing)) or [])
-        # The accounts may lag, so a job that the queue has dropped is over whatever they say.
-        found |= {job: accounts[job] if accounts.get(job) in ENDED else "FAILED" for job in missing}
+        found |= {job: accounts[job] if accounts.get(job) in ENDED else FORGOTTEN for job in missing}
     return found
 
 
-def last_state(notes: Path, job: str) -> str:
-    """Return how a job of this run ended, or "" if it was not seen to."""
-    return next((path.read_text() for path in notes.glob(f"jobs/*/{job}")), "")
+def endings(notes: Path) -> dict[str, str]:
+    """Return how each job of this run ended, or "" if it has not been seen to."""
+    return {path.name: path.read_text() for path in notes.glob("jobs/*/*")}
 
 
 def _value(words: Sequence[str], option: str) -> str:
@@ -59,11 +61,16 @@ def _report_states(notes: Path, name: str) -> int:
     found = states(name, [job for job, state in known.items() if not state])
     if found is None:
         return 1
-    for job, state in found.items():
-        if state in ENDED and job in known and state != known[job]:
-            (notes / "jobs" / name / job).write_text(state)
-    ended = {job: state for job, state in known.items() if state}
-    print("\n".join(f"{job}|{state}" for job, state in (ended | found).items()))
+    for job in (job for job, state in known.items() if not state):
+        missed = notes / f"{job}.missed"
+        count = (int(missed.read_text()) if missed.exists() else 0) + 1 if found[job] == FORGOTTEN else 0
+        missed.write_text(str(count))
+        if found[job] in ENDED or count >= MISSES:
+            (notes / "jobs" / name / job).write_text(found[job])
+        elif count:
+            found[job] = "RUNNING"
+    for job, state in (found | {job: state for job, state in known.items() if state}).items():
+        print(f"{job}|{'FAILED' if state == FORGOTTEN else state}")
     return 0
 
 
