@@ -15,6 +15,8 @@ from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.workflow.cluster import slurm
 from cmilc_hpc.workflow.cluster.attempts import Attempts, is_lasting
+from cmilc_hpc.workflow.cluster.orphans import cancel_orphans, record_jobs
+from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.cluster.preflight import foreign_mpi, preflight
 from cmilc_hpc.workflow.sizing.resources import Growth
 from cmilc_hpc.workflow.sizing.site import Site
@@ -134,6 +136,18 @@ def test_only_the_inputs_faults_last(cause, lasting):
     error.__context__ = cause
     assert is_lasting(error) == lasting
     assert not is_lasting(cause)
+
+
+def test_the_jobs_of_a_killed_run_are_cancelled_and_those_of_a_live_one_are_not(fake, attempts, tmp_path):
+    outdir, cancelled = attempts.store.plan.outdir, tmp_path / "cancelled"
+    queue = f"echo '6|COMPLETED'; test -e {cancelled} && echo '7|CANCELLED' || echo '7|RUNNING'"
+    fake(squeue=queue, scancel=f'echo "$@" >{cancelled}')
+    with locked(outdir):
+        record_jobs(outdir, attempts.notes)
+        answer(*SUBMIT)
+        assert cancel_orphans(outdir) == 0
+    assert cancel_orphans(outdir) == 1
+    assert cancelled.read_text() == "7\n"
 
 
 def start(tmp_path, account="m1234", **config):

@@ -24,6 +24,7 @@ from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.workflow import commands, ending, paths
 from cmilc_hpc.workflow.cluster.attempts import Attempts
+from cmilc_hpc.workflow.cluster.orphans import cancel_orphans, record_jobs
 from cmilc_hpc.workflow.cluster.preflight import preflight
 from cmilc_hpc.workflow.cluster.slurm import wrap_commands
 from cmilc_hpc.workflow.launch import launch
@@ -90,6 +91,8 @@ class Run:
         self.outdir = paths.spelling(self.plan.outdir, self.options.words, local=site.kind != "queue")
         for note in self.plan.notes:
             print(f"warning: {note}", file=sys.stderr)
+        if self.options.runs_jobs and (count := cancel_orphans(self.plan.outdir)):  # Before their files are judged.
+            print(f"warning: a killed run had left {count} of its jobs in Slurm. They were cancelled.", file=sys.stderr)
         with atomic(self._frozen) as temporary:
             temporary.write_bytes(pickle.dumps((self.plan, site, self.outdir)))
         atexit.register(self._frozen.unlink, missing_ok=True)
@@ -143,6 +146,7 @@ class Run:
                 print(f"warning: {warning}", file=sys.stderr)
         if submits:
             wrap_commands(self._attempts.notes)
+            record_jobs(outdir, self._attempts.notes)
         # Other folders under the outdir may belong to other runs.
         folders = ((outdir / name).rglob(f".*{SUFFIX}") for name in (*self.plan.datasets, "figures"))
         for leftover in itertools.chain(*folders, outdir.glob(f".*{SUFFIX}")):
