@@ -82,6 +82,7 @@ def rank(number, **more):
         ({"node": "nid0"}, {("warning", "allreduce")}),
         ({"path": "/other/libmpi.so"}, {("failed", "MPI library")}),
         ({"mpi_error": "libmpi.so.12: cannot open shared object file"}, {("failed", "MPI library")}),
+        ({"trying": "outdir"}, {("failed", "outdir")}),
         ({"cpus": [0], "busy_cores": 1.0}, {("warning", "threads")}),
     ],
 )

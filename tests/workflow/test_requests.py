@@ -18,7 +18,7 @@ from support import ROOT, planned_jobs, store_of, write_config
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.workflow.cluster.attempts import Attempts
 from cmilc_hpc.workflow.cluster.preflight import preflight
-from cmilc_hpc.workflow.launch import launcher
+from cmilc_hpc.workflow.launch import keep_launcher_variables, launcher
 from cmilc_hpc.workflow.sizing.resources import Growth, resources_of
 from cmilc_hpc.workflow.sizing.site import Site
 from cmilc_hpc.workflow.sizing.sizes import size_of
@@ -126,6 +126,14 @@ def test_resources_follow_the_size_of_the_job_and_grow_on_a_retry(tmp_path):
     assert (hungry["runtime"], slow["mem_mb"]) == (small["runtime"], small["mem_mb"])
     assert large["nodes"] > 1
     assert large["qos"] == "regular"
+
+
+def test_the_ranks_get_what_snakemakes_executor_clears():
+    with mock.patch.dict(os.environ, SLURM_MPI_TYPE="pmix", SLURM_NODELIST="nid[1-2]"):
+        keep_launcher_variables()
+        del os.environ["SLURM_MPI_TYPE"], os.environ["SLURM_NODELIST"]
+        words = shlex.split(launcher(PERLMUTTER, {"mpi": "mpirun"}, 2, 1))
+    assert {"SLURM_MPI_TYPE=pmix", "SLURM_NODELIST=nid[1-2]", "MPICH_GPU_SUPPORT_ENABLED=0"} <= set(words)
 
 
 def allocation(nodes):

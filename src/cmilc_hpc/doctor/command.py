@@ -32,8 +32,8 @@ from cmilc_hpc.workflow.sizing.site import Site
 
 # In sigma_r. Other ranks and other processors round single precision differently, by far less than this.
 LARGEST_SHIFT = 0.01
-# Up to this nside, a PySM preset reads the same files whatever the nside, so a coarse sky tests them.
-SAME_TEMPLATES_NSIDE, COARSE_NSIDE = 2048, 16
+# Up to nside 2048, a PySM preset reads the same files whatever the nside, so a coarse sky tests them.
+COARSE_NSIDE = 16
 _PACKAGES = (
     "cmilc-hpc snakemake snakemake-executor-plugin-slurm mpi4py mpich numpy scipy ducc0 h5py healpy astropy pysm3"
 )
@@ -47,8 +47,7 @@ def _last_lines(path: Path, count: int) -> list[str]:
 
 def _galaxies(plan: Plan) -> list[ForegroundModel]:
     found = [one.galaxy for one in plan.datasets.values() if one.galaxy and one.galaxy.downloads]
-    found = [replace(one, nside=COARSE_NSIDE) if one.nside <= SAME_TEMPLATES_NSIDE else one for one in found]
-    return list({(one.label, one.nside): one for one in found}.values())
+    return list({one.label: replace(one, nside=COARSE_NSIDE) for one in found}.values())
 
 
 def _compare_sweeps(trial: Trial) -> Finding:

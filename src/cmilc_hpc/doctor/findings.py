@@ -55,6 +55,10 @@ def of_mpi(ranks: Ranks, site: Site, launcher: str, output: str) -> Iterator[Fin
     if not ranks:
         yield Finding("failed", "launcher", f"{launcher} started no rank ({output}). Mend that, or {other}.")
         return
+    if stuck := next((rank for rank in ranks if rank.get("trying")), None):
+        text = f"{stuck['node']} hung or was killed on it ({output}). See that its file system answers from there."
+        yield Finding("failed", stuck["trying"], text)
+        return
     if not joined:
         cure = "Mend the GPU variable first" if any(one.status == "failed" for one in of_gpu(ranks)) else ""
         cure = cure or f"Build mpi4py against the MPI that {launcher} belongs to, or {other}"

@@ -87,13 +87,14 @@ def probe(folder: Path) -> None:
         write_text(folder / f"{name}.rank", json.dumps(record))
 
     cpus = sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
-    save(node=node, cpus=cpus, gpu=os.environ.get(GPU_VARIABLE, ""))
-    save(disk=_try_disk(scratch, name))
+    save(node=node, cpus=cpus, gpu=os.environ.get(GPU_VARIABLE, ""), trying="outdir")
+    save(disk=_try_disk(scratch, name), trying="templates")
     if galaxies:
         from astropy.utils.data import conf
 
         with conf.set_temp("allow_internet", False):
             save(templates=try_templates(galaxies))
+    save(trying="")
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:

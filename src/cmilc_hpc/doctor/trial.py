@@ -14,7 +14,7 @@ from cmilc_hpc.doctor.findings import RANKS
 from cmilc_hpc.doctor.probe import THREADS
 from cmilc_hpc.io.atomic import write_text
 from cmilc_hpc.workflow.cluster import slurm
-from cmilc_hpc.workflow.launch import launcher
+from cmilc_hpc.workflow.launch import LAUNCHER_VARIABLES, launcher
 from cmilc_hpc.workflow.sizing.site import Site, find_mpiexec
 
 MINUTES = 10
@@ -68,6 +68,10 @@ class Trial:
             options += ["--default-resources", f"site={'nersc-' * self.site.nersc}allocation"]
         folder = shlex.quote(str(self.folder))
         probe = f"{self.launch} {shlex.quote(sys.executable)} -P -m cmilc_hpc.doctor.probe {folder}"
+        if self.site.kind == "queue":  # Snakemake's executor clears all the others before `solve`.
+            kept = "|".join(("SLURM_JOB_ID", "SLURM_JOBID", "SLURM_CLUSTER_NAME", *LAUNCHER_VARIABLES))
+            clear = f'for name in ${{!SLURM_@}} ${{!SRUN_@}}; do [[ $name =~ ^({kept})$ ]] || unset "$name"; done'
+            probe = f"({clear}; exec {probe})"
         lines = [
             "#!/bin/bash",
             f"mem_mb={min(NODE_MB, self.site.node_mb)}",

@@ -1,5 +1,6 @@
 """The command that starts a job: on one machine, in a Slurm job, or as a step of an allocation."""
 
+import os
 import shlex
 import sys
 from collections.abc import Mapping
@@ -11,8 +12,15 @@ from cmilc_hpc.workflow.sizing.site import Site, find_mpiexec
 
 # srun would hand the layout of the allocation to every step.
 _INHERITED = ("NTASKS", "NPROCS", "NTASKS_PER_NODE", "CPUS_PER_TASK", "TRES_PER_TASK", "MEM_PER_CPU", "MEM_PER_NODE")
+# From these, srun learns the site's kind of MPI, and mpirun the job's nodes.
+LAUNCHER_VARIABLES = tuple(f"SLURM_{name}" for name in ("MPI_TYPE", "NODELIST", "NNODES", "TASKS_PER_NODE"))
 # Snakemake works out a job's params once, but a retry has more memory. So each rule sets this variable of the shell.
 _MEMORY = '--mem="$mem_mb"M'
+
+
+def keep_launcher_variables() -> None:
+    """Copy a job's LAUNCHER_VARIABLES to names that Snakemake's executor does not clear."""
+    os.environ.update({f"CMILC_{name}": os.environ[name] for name in LAUNCHER_VARIABLES if name in os.environ})
 
 
 def launcher(site: Site, resources: Mapping[str, Any], ranks: int, threads: int) -> str:
@@ -22,6 +30,7 @@ def launcher(site: Site, resources: Mapping[str, Any], ranks: int, threads: int)
     words += [f"{name}={value}" for name, value in job_environment(threads).items()]
     if ranks == 1 and not step:
         return shlex.join(words)
+    words += [f"{name}={kept}" for name in LAUNCHER_VARIABLES if (kept := os.environ.get(f"CMILC_{name}"))]
     mpi = resources.get("mpi") or ("srun" if site.kind != "local" else find_mpiexec() or "mpiexec")
     program = [mpi] if Path(mpi).exists() else shlex.split(mpi)
     words += [*program, "-n", str(ranks)]

@@ -27,7 +27,7 @@ from cmilc_hpc.workflow.cluster.attempts import Attempts
 from cmilc_hpc.workflow.cluster.orphans import cancel_orphans, record_jobs
 from cmilc_hpc.workflow.cluster.preflight import preflight
 from cmilc_hpc.workflow.cluster.slurm import wrap_commands
-from cmilc_hpc.workflow.launch import launch
+from cmilc_hpc.workflow.launch import keep_launcher_variables, launch
 from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.options import Options
 from cmilc_hpc.workflow.settings import choose_config, default_config
@@ -67,6 +67,7 @@ class Run:
         with plain_errors():
             paths.ensure_cache(within_job=self.options.within_job)
             if self.options.within_job and variable in os.environ:
+                keep_launcher_variables()
                 self._frozen = Path(os.environ[variable])
                 self.plan, site, self.outdir = pickle.loads(self._frozen.read_bytes())
                 self._site: Site = replace(site, within_job=True)
