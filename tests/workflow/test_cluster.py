@@ -16,8 +16,8 @@ from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.workflow.cluster import slurm
 from cmilc_hpc.workflow.cluster.attempts import Attempts, is_lasting
 from cmilc_hpc.workflow.cluster.orphans import cancel_orphans, record_jobs
-from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.cluster.preflight import foreign_mpi, preflight
+from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.sizing.resources import Growth
 from cmilc_hpc.workflow.sizing.site import Site
 

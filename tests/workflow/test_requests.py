@@ -48,7 +48,7 @@ def sweep_config(folder, nside, channels, realisations):
     }
 
 
-def submissions(folder, config, *options):
+def submissions(folder, config, *options, profile="nersc"):
     """Return the name and the sbatch options of each attempt at each submission, as the Slurm plugin writes them."""
     found, names = (
         [],
@@ -62,7 +62,7 @@ def submissions(folder, config, *options):
             found.append((job.name.partition("_c")[0], request))
         run_job(executor, job)
 
-    words = ["summary", "-n", "-s", str(ROOT / "Snakefile"), "--profile", str(ROOT / "nersc"), *options]
+    words = ["summary", "-n", "-s", str(ROOT / "Snakefile"), "--profile", str(ROOT / profile), *options]
     words += ["--until", "likelihood", "--configfile", str(write_config(folder, config))]
     run_job = Executor.run_job
     with (
@@ -102,6 +102,18 @@ def test_the_debug_qos_gets_short_jobs(tmp_path):
     found = submissions(tmp_path, sweep_config(tmp_path, 1024, (22,), (1, 100)), *options)
     assert_accepted(found)
     assert {name for name, request in found if request.qos == "debug"} == {"solve", "ensemble"}
+
+
+def test_groups_fit_the_debug_qos_when_few_jobs_are_allowed(tmp_path):
+    options = ("--slurm-qos", "debug", "--resources", "debug_jobs=2")
+    found = submissions(tmp_path, sweep_config(tmp_path, 64, (22,), (1,)), *options)
+    assert {request.qos for _, request in found} == {"debug"}
+    assert_accepted(found)
+
+
+def test_a_group_on_another_cluster_has_a_bounded_memory(tmp_path):
+    found = submissions(tmp_path, sweep_config(tmp_path, 4096, (22,), (1,)), profile="profiles/slurm")
+    assert 30_000 < max(request.mem for name, request in found if name.startswith(("prepare", "finish"))) <= 16 * 3750
 
 
 def test_a_thousand_realisations_are_tens_of_jobs(tmp_path):

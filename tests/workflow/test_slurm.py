@@ -69,6 +69,15 @@ def test_one_allocation_runs_single_skies_and_ensembles(slurm, config, tmp_path)
     assert read_log(tmp_path / OUTDIR / "logs/ensemble/many/1.log").ranks == 2
 
 
+def test_one_node_runs_six_scales_three_at_a_time(slurm, config, tmp_path):
+    config |= {"needlets": {"peaks": [0, 6, 12, 18, 24, 30]}, "methods": ["cMILC02"], "parallel": {"solve_ranks": 2}}
+    script = """
+        sbatch --wait -A "$NERSC_ACCOUNT" -o job.out "$ROOT/envs/one_allocation.sbatch" config.yaml summary -p
+        status=$?; cat job.out; exit $status
+    """
+    assert on_slurm(tmp_path, config, script).count("srun -n 2 -N 1") == 6
+
+
 def test_the_profile_plans_the_papers_sweep_by_default(tmp_path):
     options = ("-n", "--config", f"outdir={tmp_path}")
     result = command("snakemake", "--profile", "nersc", *options, cwd=ROOT, NERSC_ACCOUNT="m1234")

@@ -7,9 +7,10 @@ from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.workflow.sizing.layout import MPI_RULES, Layout, layout_of
 from cmilc_hpc.workflow.sizing.site import (
-    DEBUG_JOBS,
     DEBUG_MINUTES,
     LONGEST_MINUTES,
+    NODE_CORES,
+    NODE_MB,
     SHARED_CORES,
     SHARED_MB,
     Site,
@@ -63,8 +64,10 @@ def _per_node(store: Store, job: Job, site: Site, growth: Growth) -> tuple[Layou
     return layout, cores, math.ceil(megabytes)
 
 
-def _group_threads(cores: int, site: Site) -> int:
+def _group_threads(cores: int, megabytes: int, site: Site) -> int:
     """Return a member's threads, such that the members that Snakemake runs together fill half a node at most."""
+    if not site.nersc:  # The nodes are unknown, so a group takes no more than Perlmutter's memory for each core.
+        return math.ceil(NODE_CORES * megabytes / NODE_MB)
     return math.ceil(min(cores, SHARED_CORES) * max(1, site.cores / SHARED_CORES))
 
 
@@ -77,9 +80,9 @@ def _perlmutter(store: Store, job: Job, site: Site, growth: Growth) -> tuple[str
         qos = "regular"
     turns = 1
     if group_of(job):  # Snakemake adds up the times of the members that cannot run together.
-        dataset, most = store.dataset(job), DEBUG_JOBS if qos == "debug" else SHARED_CORES
+        dataset, most = store.dataset(job), site.debug_jobs if qos == "debug" else SHARED_CORES
         count = len(dataset.methods if "recombine" in group_of(job) else dataset.channels)
-        together = (max(1, min(site.cores // _group_threads(cores, site), most)) for _, cores, _ in needs)
+        together = (max(1, min(site.cores // _group_threads(cores, mb, site), most)) for _, cores, mb in needs)
         turns = sum(
             math.ceil((1 if one.rule == "screen" else count) / n) for one, n in zip(members, together, strict=True)
         )
@@ -96,9 +99,7 @@ def resources_of(store: Store, job: Job, site: Site, growth: Growth) -> dict[str
     if site.nodes:  # Snakemake counts the cores of all ranks, as a share of its own.
         found["threads"] = math.ceil(site.cores * layout.nodes * cores / (site.nodes * site.node_cores))
     elif group_of(job):  # Within its job, a group is run on Slurm's CPUs, not on cores.
-        found["threads"] = (
-            found["cpus_per_task"] if site.within_job else _group_threads(cores, site) if site.nersc else 1
-        )
+        found["threads"] = found["cpus_per_task"] if site.within_job else _group_threads(cores, megabytes, site)
     else:
         found["threads"] = task_cores
     if job.rule in MPI_RULES:

@@ -42,6 +42,7 @@ class Site:
     node_cores: int = NODE_CORES
     node_mb: int = NODE_MB
     within_job: bool = False
+    debug_jobs: int = DEBUG_JOBS
 
     @classmethod
     def local(cls, cores: int, chosen: Mapping[str, str] | None = None) -> "Site":
@@ -62,7 +63,8 @@ class Site:
         if place == "nersc" and (defaults.get("slurm_account") or "$").startswith("$"):
             raise CmilcError(NO_ACCOUNT)
         if place in ("nersc", "slurm") or options.executor not in ("local", "dryrun", "touch"):
-            return cls("queue", cores, place.startswith("nersc"), chosen, defaults)
+            debug_jobs = int(options.pairs("--resources").get("debug_jobs", DEBUG_JOBS))
+            return cls("queue", cores, place.startswith("nersc"), chosen, defaults, debug_jobs=debug_jobs)
         if place.endswith("allocation"):
             return cls("allocation", cores, place.startswith("nersc"), chosen, defaults).allocated()
         return cls.local(cores, chosen)
