@@ -82,7 +82,6 @@ def rank(number, **more):
         ({"node": "nid0"}, {("warning", "allreduce")}),
         ({"path": "/other/libmpi.so"}, {("failed", "MPI library")}),
         ({"mpi_error": "libmpi.so.12: cannot open shared object file"}, {("failed", "MPI library")}),
-        ({"trying": "outdir"}, {("failed", "outdir")}),
         ({"cpus": [0], "busy_cores": 1.0}, {("warning", "threads")}),
     ],
 )
@@ -90,3 +89,9 @@ def test_each_fault_of_the_ranks_has_its_finding(second, expected):
     ranks = [rank(0), rank(1, **second)]
     found = [*findings.of_mpi(ranks, Site("queue", 64, nersc=True), "srun", ""), *findings.of_threads(ranks)]
     assert {one[:2] for one in found if one.status != "ok"} == expected
+
+
+@pytest.mark.parametrize(("output", "topic"), [(findings.TIMED_OUT, "outdir"), ("MPI_Init failed", "MPI start")])
+def test_a_rank_that_hangs_is_told_from_one_that_another_took_along(output, topic):
+    ranks = [{"node": "nid0", "gpu": "0", "trying": ""}, {"node": "nid1", "gpu": "0", "trying": "outdir"}]
+    assert [one.topic for one in findings.of_mpi(ranks, Site.local(2), "srun", output)] == [topic]

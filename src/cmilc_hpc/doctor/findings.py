@@ -11,6 +11,7 @@ from cmilc_hpc.workflow.mpi import NO_MPI
 from cmilc_hpc.workflow.sizing.site import Site
 
 RANKS = 2
+TIMED_OUT = "the probe ran out of time"
 # Two threads that take turns keep one core busy, and two that do not keep nearly two.
 LEAST_BUSY_CORES = 1.25
 # At this speed, writing the needlets takes as long as computing them.
@@ -55,9 +56,10 @@ def of_mpi(ranks: Ranks, site: Site, launcher: str, output: str) -> Iterator[Fin
     if not ranks:
         yield Finding("failed", "launcher", f"{launcher} started no rank ({output}). Mend that, or {other}.")
         return
-    if stuck := next((rank for rank in ranks if rank.get("trying")), None):
-        text = f"{stuck['node']} hung or was killed on it ({output}). See that its file system answers from there."
-        yield Finding("failed", stuck["trying"], text)
+    stuck = [rank for rank in ranks if rank.get("trying")]
+    if stuck and (TIMED_OUT in output or len(stuck) == len(ranks)):  # Otherwise another rank's end took it along.
+        text = f"{stuck[0]['node']} hung or was killed on it ({output}). See that its file system answers from there."
+        yield Finding("failed", stuck[0]["trying"], text)
         return
     if not joined:
         cure = "Mend the GPU variable first" if any(one.status == "failed" for one in of_gpu(ranks)) else ""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cmilc_hpc.common import CmilcError
-from cmilc_hpc.doctor.findings import RANKS
+from cmilc_hpc.doctor.findings import RANKS, TIMED_OUT
 from cmilc_hpc.doctor.probe import THREADS
 from cmilc_hpc.io.atomic import write_text
 from cmilc_hpc.workflow.cluster import slurm
@@ -77,6 +77,7 @@ class Trial:
             f"mem_mb={min(NODE_MB, self.site.node_mb)}",
             f"{probe} >{folder}/probe.log 2>&1 & probe=$!",
             f"while kill -0 $probe 2>/dev/null; do ((SECONDS < {PROBE_SECONDS})) || kill $probe; sleep 0.2; done",
+            f"((SECONDS < {PROBE_SECONDS})) || echo {TIMED_OUT} >>{folder}/probe.log",
             f"test -e {folder}/mpi-works && {self.sweep('there', RANKS, *options)}",
         ]
         write_text(self.folder / "job.sh", "\n".join(lines) + "\n")
