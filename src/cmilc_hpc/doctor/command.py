@@ -59,7 +59,8 @@ def _compare_sweeps(trial: Trial) -> Finding:
             return Finding("failed", "sweep", f"it failed {where} ({cause}). Mend that, or report the block below.")
     pairs = list(zip(*map(read_summary, tables), strict=True))
     shift = max(abs(here[name] - there[name]) / here["sigma_r"] for here, there in pairs for name in ("r", "sigma_r"))
-    text = f"r is {pairs[0][1]['r']:.4g} in the job, within {shift:.0e} sigma_r of one rank's here."
+    gap = f"{shift:.0e} sigma_r away from" if shift else "the same as"
+    text = f"a tiny sky gives r = {pairs[0][1]['r']:.4g} in the job, which is {gap} one rank's here."
     if shift < LARGEST_SHIFT:
         return Finding("ok", "sweep", text)
     return Finding("failed", "sweep", f"{text} Trust no result from these nodes, and report the block below.")
