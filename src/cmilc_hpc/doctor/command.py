@@ -113,8 +113,9 @@ def _examine(plan: Plan, site: Site, folder: Path, details: list[str], cleanup: 
         return
     ranks = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.rank"))]
     lines = list(dict.fromkeys(_last_lines(folder / "probe.log", 1000)))
+    errors = [line for line in lines if "error" in line.lower()]
     own = [line for line in lines if not line.startswith(("srun:", "slurmstepd"))]  # These only say that a rank ended.
-    output = "; ".join((own or lines)[-2:]) or "it printed nothing"
+    output = "; ".join(dict.fromkeys([*errors[:1], *own[-2:]] or lines[-2:])) or "it printed nothing"
     yield from findings.of_gpu(ranks)
     yield from findings.of_mpi(ranks, site, trial.mpi, output)
     yield from findings.of_threads(ranks)

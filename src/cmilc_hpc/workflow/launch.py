@@ -13,7 +13,10 @@ from cmilc_hpc.workflow.sizing.site import Site, find_mpiexec
 # srun would hand the layout of the allocation to every step.
 _INHERITED = ("NTASKS", "NPROCS", "NTASKS_PER_NODE", "CPUS_PER_TASK", "TRES_PER_TASK", "MEM_PER_CPU", "MEM_PER_NODE")
 # From these, srun learns the site's kind of MPI, and mpirun the job's nodes.
-LAUNCHER_VARIABLES = tuple(f"SLURM_{name}" for name in ("MPI_TYPE", "NODELIST", "NNODES", "TASKS_PER_NODE"))
+LAUNCHER_VARIABLES = (
+    *("SLURM_MPI_TYPE", "SLURM_NODELIST", "SLURM_NNODES", "SLURM_TASKS_PER_NODE"),
+    *("SLURM_JOB_NODELIST", "SLURM_JOB_NUM_NODES", "SLURM_JOB_CPUS_PER_NODE"),
+)
 # Snakemake works out a job's params once, but a retry has more memory. So each rule sets this variable of the shell.
 _MEMORY = '--mem="$mem_mb"M'
 
