@@ -6,7 +6,7 @@ if TYPE_CHECKING:
     from cmilc_hpc.common import CmilcError
     from cmilc_hpc.notebook import Separation, separate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["CmilcError", "Separation", "__version__", "separate"]
 _HOMES = {"CmilcError": "common", "Separation": "notebook", "separate": "notebook"}
 
