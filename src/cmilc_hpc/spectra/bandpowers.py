@@ -1,7 +1,7 @@
 """A dataset's estimators, and the spectra that they measure of one method."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.spectra.master import Master
@@ -39,3 +39,7 @@ class Spectra:
     arrays: dict[str, Array] = field(default_factory=dict)
     reasons: tuple[str, ...] = ()
     error: str = ""
+
+    def without_alm(self) -> "Spectra":
+        """Return all but the cleaned fields themselves."""
+        return replace(self, arrays={name: one for name, one in self.arrays.items() if not name.startswith("alm/")})

@@ -90,8 +90,17 @@ def debiased_cross(mean: Array, difference: Array, ilc_bias: Array) -> Array:
     the mean, and so shrink its power by 1 − η. They raise the power of the difference, which they never saw, as
     they would raise the mean's by 1 + η if they were independent of it.
     """
+    return mean * _gain(ilc_bias) - difference
+
+
+def _gain(ilc_bias: Array) -> Array:
     eta = np.clip(ilc_bias, -LARGEST_ILC_BIAS, LARGEST_ILC_BIAS)
-    return mean * (1 + eta) / (1 - eta) - difference
+    return (1 + eta) / (1 - eta)
+
+
+def ilc_gain(spectra: Spectra, mask: str = "full") -> Array:
+    """Return the factor by which `debiased_cross` raises the power of the splits' mean."""
+    return _gain(spectra.arrays[f"splits/{mask}/ilc_share"][0])
 
 
 def tensor_response(white_bias: Array, tensor_bias: Array) -> Array:

@@ -1,6 +1,7 @@
 """The needlet frame: cosine windows (the paper's Sect. 3.3), and the grid that carries each scale."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,18 @@ class Needlets:
     def coefficients(self, alm: Array, scale: int) -> Array:
         """Return the needlet maps of one scale: (..., coefficient) → (..., ring, longitude)."""
         return self.grid(scale).synthesise(sht.filtered(alm, self.window(scale)))
+
+    def reaching(self, lmax: int) -> range:
+        """Return the scales that hold any multipole up to `lmax`."""
+        return range(1 + sum(peak < lmax for peak in self.peaks[:-1]))
+
+    def harmonics(self, maps: Callable[[int], Array], lmax: int) -> Array:
+        """Undo `coefficients` up to `lmax`. `maps` gives those of each scale."""
+        total = np.zeros(sht.alm_size(lmax), complex)
+        for scale in self.reaching(lmax):
+            window = self.window(scale)[: lmax + 1]
+            total += sht.resize(sht.filtered(self.grid(scale).analyse(maps(scale), len(window) - 1), window), lmax)
+        return total
 
     def kernel_sigma(self, scale: int, channels: int, ilc_bias: float) -> float:
         """Return the width, in radians, of the Gaussian over which the covariance is averaged."""

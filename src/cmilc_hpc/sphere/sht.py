@@ -63,6 +63,11 @@ def cross_spectrum(first: Array, second: Array) -> Array:
     return np.bincount(ell_of(lmax), product) / (2 * np.arange(lmax + 1) + 1)
 
 
+def cross_spectra(first: Array, second: Array) -> Array:
+    """Return C_l of every pair of two sets of fields, as (l, first, second)."""
+    return np.array([[cross_spectrum(one, other) for other in second] for one in first]).transpose(2, 0, 1)
+
+
 def white_alm(rng: np.random.Generator, lmax: int) -> Array:
     """Draw a Gaussian field with C_l = 1. The draws go l by l, so a higher `lmax` keeps the large scales."""
     ell = ell_of(lmax).astype(np.int64)
