@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.spectra.bandpowers import Estimator, Spectra
 from cmilc_hpc.spectra.master import Binning
+from cmilc_hpc.spectra.templates import NO_TEMPLATE
 
 
 @dataclass(frozen=True)
@@ -62,11 +63,29 @@ class Fit:
 
 @dataclass(frozen=True)
 class FitSettings:
-    """The delensing levels, the amplitude of the lensing B modes in the maps, and whether that is fitted too."""
+    """The delensing levels, the amplitude of the lensing B modes in the maps, and whether that is fitted too.
+
+    A `lensing_template` is the user's `file`, which serves every level, or is `simulated` for each.
+    """
 
     a_lens: tuple[float, ...]
     lensing: float = 1.0
     marginalise_lensing: bool = False
+    lensing_template: Literal["file", "simulated"] | None = None
+
+    def template(self, a_lens: float) -> str:
+        """Return the name of a level's lensing template."""
+        if self.lensing_template == "simulated":
+            return repr(float(a_lens)) if a_lens < 1 else NO_TEMPLATE
+        return self.lensing_template or NO_TEMPLATE
+
+    @property
+    def templates(self) -> dict[str, float]:
+        """Return each template that the levels use, with the first level that does."""
+        found: dict[str, float] = {}
+        for a_lens in self.a_lens:
+            found.setdefault(self.template(a_lens), a_lens)
+        return found
 
 
 @dataclass(frozen=True)
@@ -76,6 +95,7 @@ class Result:
     `fits` has, for each a_lens, the fit (None if it failed) and a note for its row. `columns` go into
     bandpowers.csv. `rows` has the rows of the likelihood's own tables, and `curves` those that are written only for
     realisations that keep their maps. With a `covariance` of the fitted bins, the column `cross` goes into a SACC file.
+    Each a_lens's `saved` arrays go into an HDF5 file in the folder of the likelihood's name. Both go with the maps.
     """
 
     fits: Mapping[float, tuple[Fit | None, str]]
@@ -83,15 +103,16 @@ class Result:
     rows: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
     curves: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
     covariance: Array | None = None
+    saved: Mapping[float, Mapping[str, Array]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Likelihood(ABC):
     """A likelihood of r, set up for one dataset. It runs wherever the components that it `needs` are cleaned.
 
-    A `forecast` gives the bias on r at each a_lens; any other gives an estimate of r itself. `masks` makes each
-    further mask that it fits under, from the dataset's and the foregrounds' level. `files` names what it writes in
-    the dataset's folder: tables with their columns, and folders with none.
+    A `forecast` gives the bias on r at each a_lens; any other gives an estimate of r itself. A `headline` is shown
+    first. `masks` makes each further mask that it fits under, from the dataset's and the foregrounds' level. `files`
+    names what it writes in the dataset's folder: tables with their columns, and folders with none.
     """
 
     theory: Mapping[str, MaskedTheory]
@@ -99,9 +120,10 @@ class Likelihood(ABC):
     title: ClassVar[str]
     needs: ClassVar[tuple[str, ...]]
     forecast: ClassVar[bool] = False
+    headline: ClassVar[bool] = False
     masks: ClassVar[Mapping[str, Callable[[Array, Array], Array]]] = {}
     files: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
     @abstractmethod
     def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
-        """Fit every method of one realisation, by its name."""
+        """Fit every method of one realisation, by its name. One that is left out gets no row."""

@@ -3,7 +3,6 @@
 import math
 
 from cmilc_hpc.likelihood.base import Fit
-from cmilc_hpc.likelihood.hamimeche_lewis import DataFit
 
 # Conventions: by chance, a clean sky fails the first 0.5% of the time, and a Gaussian shift the second 0.3%.
 SMALLEST_PTE = 0.005
@@ -12,11 +11,11 @@ LARGEST_SHIFT = 3.0
 LEAST_SHIFT_VARIANCE = 0.15
 
 
-def probability_to_exceed(fit: DataFit) -> float:
-    """Return the chance of a worse χ² than the fit's."""
+def probability_to_exceed(chi2: float, dof: int) -> float:
+    """Return the chance of a worse χ²."""
     from scipy.special import chdtrc  # Only datasets with splits pay for this import.
 
-    return float(chdtrc(fit.dof, fit.chi2)) if fit.dof else 1.0
+    return float(chdtrc(dof, chi2)) if dof else 1.0
 
 
 def shift(first: Fit, second: Fit) -> float:

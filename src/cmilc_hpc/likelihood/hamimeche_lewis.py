@@ -4,6 +4,7 @@ It is that of Hamimeche and Lewis (2008), with an offset in place of the noise b
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,7 +32,8 @@ class BandpowerModel:
     """What the fitted bins expect, and what their covariance needs.
 
     `lensing` and `tensor` are bandpowers, and `white` those of C_l = 1. `masked_spectra`, (3, l), has the same
-    three as C_l under the beam and the mask. `kernel` is the coupling Ξ of the squared mask.
+    three as C_l under the beam and the mask. `kernel` is the coupling Ξ of the squared mask. `removed` is the
+    amplitude of lensing that a template has taken out of each bin.
     """
 
     centres: Array
@@ -41,6 +43,7 @@ class BandpowerModel:
     masked_spectra: Array
     decoupling: Array
     kernel: Array
+    removed: Array
 
     @classmethod
     def of(cls, theory: MaskedTheory) -> "BandpowerModel":
@@ -61,6 +64,7 @@ class BandpowerModel:
             masked_spectra=masked,
             decoupling=estimator.decoupling[fitted],
             kernel=sht.coupling_kernel(theory.estimator.squared_spectrum, lmax),
+            removed=np.zeros(np.sum(fitted)),
         )
 
     def covariance(self, r: float, lensing: float, noise: Array, inhomogeneity: Array) -> Array:
@@ -68,24 +72,14 @@ class BandpowerModel:
 
         Each mode gives 2 (S² + 2 S N ⟨v⟩ + 2 N² ⟨v²⟩), where `inhomogeneity` has the two means.
         """
-        signal = lensing * self.masked_spectra[0] + r * self.masked_spectra[1]
-        level = np.interp(np.arange(len(signal)), self.centres, noise / self.white)
+        ell = np.arange(self.masked_spectra.shape[1])
+        left = np.maximum(lensing - np.interp(ell, self.centres, self.removed), 0)
+        signal = left * self.masked_spectra[0] + r * self.masked_spectra[1]
+        level = np.interp(ell, self.centres, noise / self.white)
         s, n = self.decoupling * signal, self.decoupling * level * self.masked_spectra[2]
         coupled_s, coupled_n = s @ self.kernel, n @ self.kernel
         mixed = coupled_s @ n.T
         return 2 * (coupled_s @ s.T + inhomogeneity[0] * (mixed + mixed.T) + 2 * inhomogeneity[1] * coupled_n @ n.T)
-
-
-@dataclass(frozen=True)
-class DataFit(Fit):
-    """A fit with its posterior for r ≥ 0, the bandpowers' covariance, and the goodness of fit."""
-
-    lensing: float
-    chi2: float
-    dof: int
-    covariance: Array
-    r_grid: Array
-    posterior: Array
 
 
 def _gaussianised(ratio: Array) -> Array:
@@ -94,67 +88,122 @@ def _gaussianised(ratio: Array) -> Array:
     return np.sign(x - 1) * np.sqrt(2 * np.maximum(x - 1 - np.log(x), 0)) + SLOPE_AT_LEAST_RATIO * (ratio - x)
 
 
-class _ChiSquared:
-    """−2 ln L of (r, lensing), with the covariance and the offset of one fiducial model. The first `free` are fitted.
+@dataclass(frozen=True)
+class ChiSquared:
+    """−2 ln L of (r, lensing), with the covariance and the offset of one fiducial model.
 
-    The cross-spectrum C of a signal S has a variance ∝ V = (S + N)² + N², and the splits' measured noise a
-    covariance with C ∝ −N². Adding N² / V of C − S to that noise decorrelates it, so that weighting by it adds no bias.
-    The likelihood's own variance goes as (S + offset)², whose slope in the log is V's if offset = N + N² / (S + N).
+    The bandpowers `cross` are expected to be (r, lensing) · `templates` − `removed`. `fiducial` is that model's, plus
+    the offset.
     """
 
-    def __init__(self, spectrum: CrossSpectrum, model: BandpowerModel, fiducial: Array, free: int) -> None:
-        self._cross, self._fiducial = spectrum.cross, fiducial
-        self._templates = np.array([model.tensor * spectrum.tensor_response, model.lensing])
-        signal = np.maximum(fiducial @ self._templates, 0)
+    cross: Array
+    templates: Array
+    removed: Array
+    offset: Array
+    fiducial: Array
+    covariance: Array
+
+    @classmethod
+    def about(
+        cls, parameters: Array, spectrum: CrossSpectrum, model: BandpowerModel, extra: Array | float
+    ) -> "ChiSquared":
+        """Return it for the fiducial (r, lensing), with an `extra` covariance.
+
+        The cross-spectrum C of a signal S has a variance ∝ V = (S + N)² + N², and the splits' measured noise a
+        covariance with C ∝ −N². Adding N² / V of C − S to that noise decorrelates it, so that weighting by it adds no
+        bias. The likelihood's own variance goes as (S + offset)², whose slope in the log is V's if
+        offset = N + N² / (S + N).
+        """
+        templates = np.array([model.tensor * spectrum.tensor_response, model.lensing])
+        removed = model.removed * model.lensing
+        signal = np.maximum(parameters @ templates - removed, 0)
         noise = np.maximum(spectrum.noise, LEAST_NOISE * np.abs(model.lensing))
         correction = noise**2 / (noise**2 + (signal + noise) ** 2) * (spectrum.cross - signal)
         noise = np.clip(noise + correction, noise / LARGEST_NOISE_FACTOR, noise * LARGEST_NOISE_FACTOR)
-        self._offset = noise + noise**2 / (signal + noise) + POSITIVE_FLOOR * signal
-        self.covariance = model.covariance(fiducial[0], fiducial[1], noise, spectrum.inhomogeneity)
-        whitener = np.linalg.inv(np.linalg.cholesky(self.covariance))
-        self._to_residuals, slopes = (whitener * (signal + self._offset)).T, self._templates[:free] @ whitener.T
-        self.sigma = np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T)))
-        if not np.all(np.isfinite(self.sigma)):
-            raise ConvergenceError("the errors are not finite")
+        covariance = model.covariance(parameters[0], parameters[1], noise, spectrum.inhomogeneity)
+        # An extra error does not shrink with the signal, so it counts as noise: the variance goes as (S + offset)².
+        total = signal + noise + noise**2 / (signal + noise) + POSITIVE_FLOOR * signal
+        total = total * (covariance + extra).diagonal() / covariance.diagonal()
+        return cls(spectrum.cross, templates, removed, total - signal, total, covariance + extra)
+
+    @cached_property
+    def _whitener(self) -> Array:
+        return np.linalg.inv(np.linalg.cholesky(self.covariance)).T
+
+    def deviations(self, parameters: Array) -> Array:
+        """Return the data less the model, made Gaussian: (..., 2) → (..., bin)."""
+        expected = np.maximum(parameters @ self.templates - self.removed + self.offset, POSITIVE_FLOOR * self.offset)
+        return _gaussianised((self.cross + self.offset) / expected) * self.fiducial
 
     def residuals(self, parameters: Array) -> Array:
         """Return the normalised residuals, whose squares add up to χ²: (..., 2) → (..., bin)."""
-        expected = np.maximum(parameters @ self._templates + self._offset, POSITIVE_FLOOR * self._offset)
-        return _gaussianised((self._cross + self._offset) / expected) @ self._to_residuals
+        return self.deviations(parameters) @ self._whitener
 
-    def minimum(self) -> Array:
+    def sigma(self, free: int) -> Array:
+        """Return the Fisher errors of the first `free` parameters."""
+        slopes = self.templates[:free] @ self._whitener
+        sigma = np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T)))
+        if not np.all(np.isfinite(sigma)):
+            raise ConvergenceError("the errors are not finite")
+        return sigma
+
+    def minimum(self, start: Array, free: int) -> Array:
         """Return the best (r, lensing). MINPACK's differences are relative, so it works in sigmas and starts at 1."""
         from scipy.optimize import root  # Planning imports this module, and need not pay for scipy.
 
-        steps = self.sigma[:, None] * np.eye(len(self.sigma), 2)
-        origin = self._fiducial - steps.sum(axis=0)
-        found = root(lambda x: self.residuals(origin + x @ steps), np.ones(len(steps)), method="lm", tol=1e-12)
+        steps = self.sigma(free)[:, None] * np.eye(free, 2)
+        origin = start - steps.sum(axis=0)
+        found = root(lambda x: self.residuals(origin + x @ steps), np.ones(free), method="lm", tol=1e-12)
         if not found.success:
             raise ConvergenceError(found.message)
         return origin + found.x @ steps
 
 
-def fit_data(spectrum: CrossSpectrum, model: BandpowerModel, *, lensing: float, marginalise: bool) -> DataFit:
+@dataclass(frozen=True)
+class DataFit(Fit):
+    """A fit, its goodness, the function that it minimised, and its posterior for r ≥ 0 over lensing `amplitudes`."""
+
+    lensing: float
+    chi2: float
+    dof: int
+    function: ChiSquared
+    r_grid: Array
+    posterior: Array
+    amplitudes: Array
+
+    @property
+    def covariance(self) -> Array:
+        """Return the bandpowers' covariance."""
+        return self.function.covariance
+
+
+def fit_data(
+    spectrum: CrossSpectrum, model: BandpowerModel, *, lensing: float, marginalise: bool, extra: Array | float = 0.0
+) -> DataFit:
     """Fit r, which may come out negative. The fiducial model is the fit itself, with 0 for a negative amplitude.
 
-    The lensing amplitude is fixed at `lensing`, or marginalised with a flat prior. Raises ConvergenceError.
+    The lensing amplitude is fixed at `lensing`, or marginalised with a flat prior. `extra` adds to the covariance.
+    Raises ConvergenceError.
     """
     from scipy.optimize import fixed_point
 
     free, start = 2 if marginalise else 1, np.array([0.0, lensing])
-    unit = _ChiSquared(spectrum, model, start, free).sigma
+    unit = ChiSquared.about(start, spectrum, model, extra).sigma(free)
 
-    def about(x: Array) -> _ChiSquared:  # x = 1 + fiducial / sigma, on which a relative tolerance holds at r = 0 too.
-        return _ChiSquared(spectrum, model, np.append(np.maximum(x - 1, 0) * unit, start[free:]), free)
+    def fitted(x: Array) -> tuple[ChiSquared, Array]:
+        """x = 1 + fiducial / sigma, on which a relative tolerance holds at r = 0 too."""
+        fiducial = np.append(np.maximum(x - 1, 0) * unit, start[free:])
+        function = ChiSquared.about(fiducial, spectrum, model, extra)
+        return function, function.minimum(fiducial, free)
 
     def refit(x: Array) -> Array:
-        return 1 + np.maximum(about(x).minimum()[:free], 0) / unit
+        return 1 + np.maximum(fitted(x)[1][:free], 0) / unit
 
     try:
-        final = about(fixed_point(refit, 1 + start[:free] / unit, xtol=1e-5, maxiter=MOST_REFITS))
+        final, best = fitted(fixed_point(refit, 1 + start[:free] / unit, xtol=1e-5, maxiter=MOST_REFITS))
     except RuntimeError as error:
         raise ConvergenceError(str(error)) from None
-    best, sigma = final.minimum(), final.sigma
+    sigma = final.sigma(free)
     r, sigma_r = float(best[0]), float(sigma[0])
     r_grid = np.linspace(max(r - SIGMAS_BELOW * sigma_r, 0), max(r, 0) + SIGMAS_ABOVE * sigma_r, R_POINTS)
     amplitudes = best[1] + (sigma[1] * LENSING_SIGMAS if marginalise else np.zeros(1))
@@ -168,7 +217,8 @@ def fit_data(spectrum: CrossSpectrum, model: BandpowerModel, *, lensing: float, 
         lensing=float(best[1]),
         chi2=float(np.sum(final.residuals(best) ** 2)),
         dof=len(final.covariance) - free,
-        covariance=final.covariance,
+        function=final,
         r_grid=r_grid,
+        amplitudes=amplitudes,
         posterior=posterior / cumulative[-1],
     )

@@ -49,6 +49,20 @@ def cmb_alm(sky: Sky, realisation: int, field: str, lmax: int) -> Array:
     return own + sht.filtered(cmb_alm(sky, realisation, "E", lmax), slope)
 
 
+def lensing_template_alm(sky: Sky, realisation: int, a_lens: float, lmax: int) -> Array:
+    """Draw a template of a realisation's lensing B modes, with no beam, that leaves `a_lens` of their power.
+
+    The B modes b are drawn whole. Their lensing part is drawn given them: its mean is s · b, where s is lensing's
+    share of the power L, and its variance (1 − s) L. The template is Wiener-filtered, so its best weight is 1.
+    """
+    lensed, tensor = theory("BB", lmax)
+    lensed, labels = sky.lensing * lensed, (sky.seed, realisation)
+    share = np.divide(lensed, lensed + sky.r * tensor, out=np.zeros(lmax + 1), where=lensed > 0)
+    lensing = sht.filtered(cmb_alm(sky, realisation, "B", lmax), share)
+    lensing += gaussian_alm((1 - share) * lensed, *labels, "lensing")
+    return (1 - a_lens) * lensing + gaussian_alm(a_lens * (1 - a_lens) * lensed, *labels, "lensing_template")
+
+
 def noise_spectrum(channel: Channel, field: str, lmax: int) -> Array:
     """Return N_l = depth² · (1 + (l / knee)^slope) in uK_CMB². Temperature is √2 deeper than polarisation."""
     assert channel.depth_p_uk_arcmin is not None
@@ -86,6 +100,12 @@ class Telescope:
     def cmb(self, realisation: int) -> Array:
         """Return the CMB of a realisation."""
         return np.array([cmb_alm(self.sky, realisation, field, self.analysis.lmax) for field in self.fields])
+
+    def lensing_template(self, realisation: int, a_lens: float) -> Array:
+        """Return a realisation's lensing template, through the footprint and at the output beam."""
+        analysis = self.analysis
+        alm = sht.filtered(lensing_template_alm(self.sky, realisation, a_lens, analysis.lmax), analysis.output_beam())
+        return self._analysed(np.array([alm * (field == "B") for field in self.fields]))
 
     def components(self, channel: Channel, realisation: int, cmb: Array, foregrounds: Array) -> dict[str, Array]:
         """Return a channel's components, given its `foregrounds` as it sees them."""
