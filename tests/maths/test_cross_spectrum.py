@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from compare_with_namaster import Survey, differences
 
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.splits import cross_bandpowers, debiased_cross, tensor_response
@@ -42,3 +43,10 @@ def test_a_wild_ilc_bias_leaves_the_bandpowers_finite():
     found = cross_bandpowers(Spectra({f"splits/full/{name}": values for name, values in stored.items()}))
     assert found.cross.tolist() == [0, 2, 8, 8]
     assert np.all(np.abs(found.tensor_response - 1) <= 0.5)
+
+
+def test_the_covariance_is_that_of_gaussian_skies():
+    """The small version of scripts/compare_with_namaster.py."""
+    survey = Survey.of(49)
+    skies = np.cov([survey.bandpowers(number) for number in range(1000)], rowvar=False)
+    assert differences(survey.covariance(), skies) == pytest.approx((0, 0), abs=0.08)
