@@ -37,7 +37,7 @@ $(VENV)/installed: pyproject.toml | $(VENV)/bin/pip
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(VENV)/bin/pip
-	$(VENV)/bin/python -m pip install --editable ".[mpich,pysm,dev]"
+	$(VENV)/bin/python -m pip install --editable ".[mpich,pysm,cobaya,dev]"
 	touch $@ $(VENV)/installed
 
 $(FLOORS)/installed: pyproject.toml

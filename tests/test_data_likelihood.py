@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import file_dataset, run_steps, small_config, store_of, summary_of
 from validate_likelihood import calibration
+from validate_marginal import cases
 
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import read_table
@@ -25,17 +26,24 @@ NUMBERS = ("r", "sigma_r", "pte", "lensing", "posterior", "ell", "cross", "cross
 def test_the_estimate_is_unbiased_and_its_errors_hold(tmp_path):
     """PICO at nside 32 has few modes for its 21 channels, so the ILC bias is large.
 
-    This is the small version of scripts/validate_likelihood.py, which also tries r = 0.
+    This is the small version of scripts/validate_likelihood.py and, for PICO, of scripts/validate_marginal.py.
     """
     count, r = 120, 0.01
-    dataset = {"instrument": "pico", "sky": {"nside": 32, "splits": True, "r": r, "seed": 7}, "realisations": count}
-    store = run_steps({"datasets": {"pico": dataset}, "methods": ["NILC"], "a_lens": [1]}, tmp_path)
+    sky = {"nside": 32, "splits": True, "lensing_template": True, "r": r, "seed": 7}
+    dataset = {"instrument": "pico", "sky": sky, "realisations": count}
+    store = run_steps({"datasets": {"pico": dataset}, "methods": ["NILC"], "a_lens": [1, 0.3]}, tmp_path)
     found = calibration(store, store.plan.datasets["pico"], "NILC")
     assert abs(found.offset) < 3 / np.sqrt(count)
     assert found.offset - found.plain_offset > 0.3
     assert 0.8 < found.pull_scatter < 1.2
     assert found.coverage > 0.89
     assert found.warned < 0.06
+    fits = {key[2:]: case for key, case in cases(store).items()}
+    for case in fits.values():
+        assert abs(case.pulls.mean()) < 0.4
+        assert 0.8 < case.pulls.std() < 1.2
+    for name in ("data", "marginal"):  # At this r, most of the scatter is the tensors' own.
+        assert fits[0.3, name].r.std() < 0.8 * fits[1, name].r.std()
 
 
 @pytest.fixture(scope="module")
@@ -48,13 +56,16 @@ def observed(make_maps, tmp_path_factory):
 
 def test_total_and_splits_are_enough_and_a_lens_changes_nothing(observed):
     rows = read_summary(observed[2].plan.outdir / "summary.csv")
-    assert [(row["likelihood"], row["status"], row["note"]) for row in rows] == [("data", "ok", "")] * 6
-    assert len({(row["method"], row["r"], row["sigma_r"]) for row in rows}) == 2
+    assert [(row["likelihood"], row["status"], row["note"]) for row in rows] == [
+        ("data", "ok", ""),
+        ("marginal", "ok", ""),
+    ] * 6
+    assert len({(row["method"], row["r"], row["sigma_r"]) for row in rows}) == 4
     for row in rows:
         assert abs(row["r"] - 0.01) < 3 * row["sigma_r"] < 0.003
 
 
-def test_neither_the_data_fit_nor_auto_reads_the_foregrounds(observed, tmp_path):
+def test_neither_the_fits_nor_auto_read_the_foregrounds(observed, tmp_path):
     maps, config, _ = observed
     known = file_dataset(maps, ("total", "splits", "foregrounds", "noise"))
     del known["mask"]
@@ -62,7 +73,11 @@ def test_neither_the_data_fit_nor_auto_reads_the_foregrounds(observed, tmp_path)
     for name, dataset in (("blind", config["datasets"]["sky"]), ("known", known)):
         store = run_steps({"datasets": {"sky": dataset}, "methods": ["auto"]}, tmp_path / name)
         spectra = read_realisation(store, store.plan.datasets["sky"], 0, with_alm=True)["auto"]
-        fits = [row["r"] for row in read_summary(tmp_path / name / "summary.csv") if row["likelihood"] == "data"]
+        fits = [
+            (row["r"], row["sigma_r"])
+            for row in read_summary(tmp_path / name / "summary.csv")
+            if row["likelihood"] != "residual"
+        ]
         results.append((spectra.arrays["alm/total"], fits))
         assert all("dust, sync" in reason for reason in spectra.reasons)
     np.testing.assert_allclose(results[0][0], results[1][0], atol=1e-12)
@@ -142,7 +157,7 @@ def test_a_fit_that_does_not_converge_fails_its_row_alone(tmp_path, monkeypatch)
     (failed,) = [row for row in rows if row["status"] == "failed"]
     assert (failed["method"], failed["likelihood"], failed["r"]) == ("NILC", "data", None)
     assert "did not converge; raise spectra.lmin" in failed["note"]
-    assert sum(row["r"] is not None for row in rows) == 3
+    assert sum(row["r"] is not None for row in rows) == 5
 
 
 def test_marginalising_finds_the_lensing_and_costs_precision(tmp_path):
@@ -159,4 +174,4 @@ def test_residual_foregrounds_raise_a_warning(tmp_path):
     config = small_config(tmp_path, sky=sky)
     rows = [row for row in summary_of(config, tmp_path / "out") if row["likelihood"] == "data"]
     assert all(row["status"] == "biased" and "r changes with the mask" in row["note"] for row in rows)
-    assert store_of(config, tmp_path).plan.datasets["small"].likelihoods == ("residual", "data")
+    assert store_of(config, tmp_path).plan.datasets["small"].likelihoods == ("residual", "data", "marginal")

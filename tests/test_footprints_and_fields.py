@@ -82,7 +82,11 @@ def test_a_simulated_survey_gives_the_cmb_plus_its_residuals(shared, tmp_path):
     found = bandpowers(tmp_path / "so")
     excess = found["total"] / (found["lensed_theory"] + found["foregrounds"] + found["noise"]) - 1
     assert abs(excess.mean()) < 0.06
-    assert {row["likelihood"] for row in read_summary(tmp_path / "summary.csv") if row["r"]} == {"residual", "data"}
+    assert {row["likelihood"] for row in read_summary(tmp_path / "summary.csv") if row["r"]} == {
+        "residual",
+        "data",
+        "marginal",
+    }
     assert not read_manifest(tmp_path / "summary.csv")["warnings"]
 
     hits = hp.ud_grade(hp.read_map(survey["footprint"]), 64).astype(float)

@@ -36,6 +36,8 @@ OF_SPECTRA = {"cleaned_spectrum", "weights"}
 OF_FORECASTS = {"r", "trade_off", "residual_spectra"}
 OF_MAPS = {"field", "sky_foregrounds", "sky_total", "histograms", "variance_skewness"}
 OF_SPLITS = {"r_data", "posteriors", "cross_spectra", "checks"}
+OF_RESIDUALS = {"r_marginal", "posteriors_marginal", "fitted_residual", "r_and_residual", "zones"}
+OF_SPLITS |= OF_RESIDUALS
 
 
 class Page(HTMLParser):
@@ -155,7 +157,7 @@ def test_labels_are_short_distinct_and_printable():
 def test_the_answer_comes_first_and_follows_the_summary(full):
     rows, tables = read_summary(full.output(Job("summary"))), Page(full.plan.outdir).tables
     names = ("NILC", "cMILC03", ODD_METHOD)
-    for a_lens, shown in zip((1.0, 0.0), tables[0][1:], strict=True):
+    for a_lens, shown in zip((1.0, 0.0), tables[2][1:], strict=True):
         fits = [row for row in rows if (row["likelihood"], row["a_lens"]) == ("residual", a_lens)]
         mine = {name: [row for row in fits if row["method"] == name] for name in names}
         best = min(names, key=lambda name: fmean(row["delta_r"] for row in mine[name]))
@@ -163,13 +165,16 @@ def test_the_answer_comes_first_and_follows_the_summary(full):
         for name in names:
             count = sum(row["status"] == "biased" for row in mine[name])
             assert (f"{name} ({count} of 4)" in " ".join(shown[5].split())) == (count > 0)
-    assert len(tables[1]) == 2, "the data likelihood is shown once, not for each a_lens"
+    for table, name in zip(tables, ("marginal", "data"), strict=False):
+        (shown,) = table[1:]  # An estimate comes once, not for each a_lens.
+        mine = [row for row in rows if (row["likelihood"], row["method"]) == (name, shown[2].split(",")[0])]
+        assert shown[3] == wording.scientific(*(fmean(row[column] for row in mine) for column in ("r", "sigma_r")))
 
 
 def test_the_figures_tables_agree_with_the_run(full):
     summary = read_summary(full.output(Job("summary")))
     table = read_table(folder_of(full) / "scatter.csv", ("a_lens", "r", "r_scatter", "upper_95"))
-    assert len(table) == 3 * 3
+    assert len(table) == 3 * 4
     for row in table:
         wanted = (row["method"], row["likelihood"], 1.0 if row["a_lens"] is None else row["a_lens"])
         mine = [one for one in summary if (one["method"], one["likelihood"], one["a_lens"]) == wanted]
@@ -242,7 +247,7 @@ def test_a_further_likelihood_needs_only_its_line_in_the_table(tmp_path, monkeyp
     store = run_steps(config, tmp_path / "out", "report")
     assert figures(folder_of(store)) == OF_SPECTRA | OF_FORECASTS | OF_MAPS | OF_SPLITS | {"scatter"} | own_figures
     shown = Page(tmp_path / "out")
-    assert ["(1.25 ± 2.00)×10⁻³" in row for row in shown.tables[2][1:]] == [True] * levels
+    assert ["(1.25 ± 2.00)×10⁻³" in row for row in shown.tables[2 + toy.forecast][1:]] == [True] * levels
     assert shown.text.count(f"Every method's {toy.title}") == levels
     for name, wanted in {"r": {"residual"}, "r_data": {"data"}, "r_toy": {"toy"}, "scatter": set(LIKELIHOODS)}.items():
         assert {row["likelihood"] for row in read_table(folder_of(store) / f"{name}.csv")} == wanted
@@ -251,11 +256,12 @@ def test_a_further_likelihood_needs_only_its_line_in_the_table(tmp_path, monkeyp
 @pytest.mark.parametrize("splits", [False, True])
 def test_a_likelihoods_tables_may_have_no_rows(tmp_path, splits):
     store = run_steps(small_config(tmp_path, sky={"splits": splits}, methods=["NILC"]), tmp_path / "out")
-    for name in ("diagnostics.csv", "posteriors.csv"):
-        write_table(tmp_path / "out/small" / name, ("realisation", "method", *LIKELIHOODS["data"].files[name]), [])
+    for name, columns in (LIKELIHOODS["data"].files | LIKELIHOODS["marginal"].files).items():
+        if columns:
+            write_table(tmp_path / "out/small" / name, ("realisation", "method", *columns), [])
     results = results_of(store)
     names = {plot.name for plot in page.dataset_plots(results)}
-    assert names & OF_SPLITS == ({"r_data", "cross_spectra"} if splits else set())
+    assert names & OF_SPLITS == ({"r_data", "r_marginal", "cross_spectra"} if splits else set())
     assert not list(wording.notices(results))
 
 

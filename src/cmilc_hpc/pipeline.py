@@ -1,8 +1,9 @@
 """The stages from frequency maps to r, on arrays. The rules, the ensembles, tuning and `separate` all call these.
 
 observe → prepare_channel → screen ─┐
-observe_galaxy → Simulation ────────┴→ needlet_maps → solve → recombine → measure → fit
-                               make_footprint, make_masks ────────────────────┘
+observe_galaxy → Simulation ────────┴→ needlet_maps → solve → recombine → measure → subtract → fit
+                               make_footprint, make_masks ────────────────────┘          │
+                               trace, observe_template ──────────────────────────────────┘
 """
 
 import math
@@ -15,7 +16,7 @@ import numpy as np
 from cmilc_hpc.checks import masks as mask_checks
 from cmilc_hpc.checks import screening
 from cmilc_hpc.checks.maps import Samples, find_faults, find_unlikely_foregrounds, find_warnings
-from cmilc_hpc.checks.missing import fill_missing, missing_pixels
+from cmilc_hpc.checks.observing import observe
 from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
 from cmilc_hpc.ilc.methods import Method
@@ -27,18 +28,17 @@ from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
-from cmilc_hpc.sky.inputs import SPLITS, ChannelSample, Observed, Origin
+from cmilc_hpc.sky.inputs import SPLITS, ChannelSample, Origin
 from cmilc_hpc.sky.simulation import Telescope
 from cmilc_hpc.spectra import masks, master, transfer
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks, Spectra
 from cmilc_hpc.spectra.masks import Footprint
 from cmilc_hpc.spectra.master import Binning
-from cmilc_hpc.spectra.splits import SplitEstimator, cross_bandpowers
-from cmilc_hpc.sphere import frames, healpix, observation, sht
+from cmilc_hpc.spectra.splits import SplitEstimator
+from cmilc_hpc.spectra.tracers import Tracers, find_tracers, traced_lmax
+from cmilc_hpc.sphere import healpix, observation, sht
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
-
-SAMPLED_COEFFICIENTS = Healpix(32)
 
 Components = dict[str, Array]
 """One array for each component, such as `total`, `foregrounds` and `noise`."""
@@ -72,37 +72,19 @@ class Setup:
         return tuple(possible) if self.analysis.field == "B" else ()
 
     @property
+    def is_traced(self) -> bool:
+        """Say whether the foregrounds' tracers are found, as they are wherever r is measured from splits."""
+        return self.analysis.field == "B" and "split_difference" in self.components
+
+    @property
+    def halves(self) -> tuple[str, str]:
+        """Return the components that are the splits' mean and half their difference."""
+        return "split_mean" if "split_mean" in self.components else "total", "split_difference"
+
+    @property
     def further_masks(self) -> dict[str, Callable[[Array, Array], Array]]:
         """Return how to make each mask that the likelihoods use besides `full`."""
         return {name: make for one in self.likelihoods for name, make in LIKELIHOODS[one].masks.items()}
-
-
-def observe(values: Array, origin: Origin, analysis: Analysis, hits: Array | None, *, noisy: bool) -> Observed:
-    """Take one input to harmonics in the dataset's frame, filling small holes. `values` is overwritten.
-
-    In a `noisy` map, exact zeros are missing pixels. Only the pixels inside the footprint of `hits` are used.
-    """
-    pixels, holes = origin.pixels, np.zeros((0, 3))
-    if origin.alm_lmax is not None:
-        alm: Array = values.astype(analysis.complex)
-        if noisy and not np.any(observation.pick(alm, analysis.field)):
-            raise CmilcError(
-                f"{origin.path}: all coefficients of {analysis.field} are zero. Give a file that holds data."
-            )
-        sample = SAMPLED_COEFFICIENTS.synthesise(alm)[:, screening.sample_pixels(SAMPLED_COEFFICIENTS)]
-    else:
-        inside, picked = None, screening.sample_pixels(pixels)
-        sample = values[:, picked]
-        if hits is not None:
-            inside = observation.inside_footprint(hits, pixels, frames.rotation(analysis.frame, origin.frame))
-            sample[:, ~inside[picked]] = np.nan
-        if (missing := missing_pixels(values, noisy=noisy)) is not None:
-            sample[:, missing[picked]] = np.nan
-            holes = pixels.directions(fill_missing(values, pixels, missing, inside, origin.path))
-        alm = sht.resize(analysis.harmonics(values, pixels, inside), analysis.lmax).astype(analysis.complex, order="C")
-    if (rotation := frames.rotation(origin.frame, analysis.frame)) is not None:
-        alm, holes = sht.rotate(alm, rotation), holes @ rotation.T
-    return Observed(alm, sample.astype(float), holes)
 
 
 def prepare_channel(
@@ -203,22 +185,21 @@ class Simulation:
         self._setup, self._telescope, self._foregrounds = setup, telescope, foregrounds
         self._foreground_maps: dict[int, Array] = {}
 
-    def realisation(self, number: int) -> Callable[[str, int], Array]:
-        """Draw a realisation, and return the function from a component and a scale to its needlet maps."""
+    def realisation(self, number: int) -> dict[str, Components]:
+        """Draw a realisation, and return each channel at the output beam."""
         setup, cmb = self._setup, self._telescope.cmb(number)
-        channels = {
+        return {
             key: to_output_beam(setup, key, self._telescope.components(channel, number, cmb, self._foregrounds[key]))
             for key, channel in setup.channels.items()
         }
 
-        def maps(component: str, scale: int) -> Array:
-            if component != "foregrounds":
-                return needlet_maps(setup, channels, component, scale)
-            if scale not in self._foreground_maps:
-                self._foreground_maps[scale] = needlet_maps(setup, channels, component, scale)
-            return self._foreground_maps[scale]
-
-        return maps
+    def maps(self, channels: Mapping[str, Components], component: str, scale: int) -> Array:
+        """Return one scale of a realisation's component."""
+        if component != "foregrounds":
+            return needlet_maps(self._setup, channels, component, scale)
+        if scale not in self._foreground_maps:
+            self._foreground_maps[scale] = needlet_maps(self._setup, channels, component, scale)
+        return self._foreground_maps[scale]
 
 
 def make_footprint(setup: Setup, origin: Origin, values: Array) -> Footprint:
@@ -337,8 +318,8 @@ class Spectrometer:
             beam, tensor = setup.analysis.output_beam(), theory("BB", setup.analysis.lmax)[1]
             self._splits = {name: SplitEstimator(one.master, beam, tensor) for name, one in estimators.items()}
 
-    def measure(self, parts: Sequence[Cleaned], *, with_alm: bool) -> Spectra:
-        """Return the bandpowers of every component, from a method's scales."""
+    def measure(self, parts: Sequence[Cleaned]) -> Spectra:
+        """Return the alm and the bandpowers of every component, from a method's scales."""
         if error := failure(parts):
             return Spectra(error=error)
         setup, alm = self._setup, recombine(self._setup, parts)
@@ -346,17 +327,24 @@ class Spectrometer:
         arrays["mean_weights"] = np.zeros((len(parts), len(setup.channels)))
         for row, part, keys in zip(arrays["mean_weights"], parts, setup.scale_channels, strict=True):
             row[[key in keys for key in setup.channels]] = part.mean_weights
-        halves = {"mean": "split_mean" if "split_mean" in alm else "total", "difference": "split_difference"}
         for mask, splits in self._splits.items():
-            for label, name in halves.items():
+            for label, name in zip(("mean", "difference"), setup.halves, strict=True):
                 power = arrays[f"bandpowers/{name}"] if mask == "full" else self._estimators[mask].bandpowers(alm[name])
                 arrays[f"splits/{mask}/{label}"] = power
             responses = [part.responses for part in parts if part.responses is not None]
             arrays[f"splits/{mask}/ilc_share"] = splits.ilc_bias(responses)
             arrays[f"splits/{mask}/unevenness"] = splits.noise_inhomogeneity(alm["split_difference"])
-        if with_alm:
-            arrays |= {f"alm/{name}": values for name, values in alm.items()}
+        arrays |= {f"alm/{name}": values for name, values in alm.items()}
         return Spectra(arrays, tuple(part.reason for part in parts))
+
+
+def trace(setup: Setup, masks: Masks, binning: Binning, alm: Callable[[str, str, int], Array]) -> Tracers:
+    """Return the foregrounds' tracers. `alm` gives a channel's component at the output beam, up to a band limit."""
+    lmax = traced_lmax(binning)
+    scales = [setup.scale_channels[scale] for scale in setup.analysis.needlets.reaching(lmax)]
+    keys = [key for key in setup.channels if all(key in held for held in scales)]
+    halves = np.array([[alm(key, half, lmax) for key in keys] for half in setup.halves])
+    return find_tracers(halves, masks.estimators["full"].master, binning.lmin)
 
 
 def masked_theory(setup: Setup, made: Masks, binning: Binning, fit_lmax: int) -> dict[str, MaskedTheory]:
@@ -370,14 +358,3 @@ def masked_theory(setup: Setup, made: Masks, binning: Binning, fit_lmax: int) ->
 def make_likelihoods(setup: Setup, theory: Mapping[str, MaskedTheory], settings: FitSettings) -> dict[str, Likelihood]:
     """Return the likelihoods that the dataset allows, ready to fit any realisation."""
     return {name: LIKELIHOODS[name](theory, settings) for name in setup.likelihoods}
-
-
-def bandpower_columns(setup: Setup, theory: MaskedTheory, spectra: Spectra) -> dict[str, Array]:
-    """Return a method's bandpowers beside the theory's, by the names of bandpowers.csv."""
-    columns = {"ell": theory.binning.centres, "fitted": theory.fitted.astype(int)}
-    columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
-    columns |= {name: spectra.arrays[f"bandpowers/{name}"] for name in setup.components}
-    if "split_difference" in columns:
-        columns |= {"cross": cross_bandpowers(spectra).cross, "split_noise": columns["split_difference"]}
-        columns["ilc_share"] = spectra.arrays["splits/full/ilc_share"][0]
-    return columns

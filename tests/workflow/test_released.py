@@ -4,9 +4,10 @@ import tarfile
 
 import pytest
 import yaml
-from support import ROOT, command, largest_shift, planned_jobs, rules_run, run_steps, store_of, summary_of
+from support import ROOT, command, largest_shift, planned_jobs, rules_run, run_steps, small_config, store_of, summary_of
 
 from cmilc_hpc.io.tables import read_manifest
+from cmilc_hpc.pipeline import Setup
 from cmilc_hpc.results import stamps
 from cmilc_hpc.results.summary import read_summary
 
@@ -22,7 +23,8 @@ def config(tmp_path, monkeypatch):
 
 
 def with_r(path):
-    return [row for row in read_summary(path) if row["r"] is not None]
+    """Return the rows that version 0.1.0 has too."""
+    return [row for row in read_summary(path) if row["r"] is not None and row["likelihood"] != "marginal"]
 
 
 def test_only_the_tables_are_made_again(config, tmp_path):
@@ -31,26 +33,38 @@ def test_only_the_tables_are_made_again(config, tmp_path):
     rows, warnings = with_r(results / "summary.csv"), read_manifest(results / "summary.csv")["warnings"]
     result = command("cmilc", "run", "config.yaml", "results/summary.csv", cwd=tmp_path)
     assert result.returncode == 0, result.stdout
-    assert rules_run(result.stdout) == {"likelihood": 6, "summary": 1}
+    assert rules_run(result.stdout) == {"trace": 1, "likelihood": 6, "summary": 1}
     assert all(path.read_bytes() == content for path, content in before.items())
     assert largest_shift(with_r(results / "summary.csv"), rows) < 0.01
     assert sorted(read_manifest(results / "summary.csv")["warnings"]) == sorted(warnings)
 
 
 def test_computing_it_afresh_gives_the_same_r(config, tmp_path):
-    fresh = [row for row in summary_of(config, "fresh") if row["r"] is not None]
-    assert largest_shift(fresh, with_r(tmp_path / "results/summary.csv")) < 0.01
+    run_steps(config, "fresh")
+    assert largest_shift(with_r(tmp_path / "fresh/summary.csv"), with_r(tmp_path / "results/summary.csv")) < 0.01
+
+
+def test_an_ensemble_without_the_zones_keeps_its_rows_and_says_how_to_get_the_new_ones(tmp_path, monkeypatch):
+    config = small_config(tmp_path, sky={"nside": 16, "splits": True}, realisations=4, a_lens=[1])
+    with monkeypatch.context() as patch:
+        patch.setattr(Setup, "is_traced", False)
+        run_steps(config, tmp_path / "out")
+    assert {job.rule_name for job in planned_jobs(config, tmp_path / "out")} == {"likelihood", "summary"}
+    assert {row["likelihood"] for row in summary_of(config, tmp_path / "out")} == {"residual", "data"}
+    (warning,) = read_manifest(tmp_path / "out/summary.csv")["warnings"]
+    assert "no `marginal` rows" in warning and f"delete {tmp_path / 'out/small'} " in warning
 
 
 def test_a_new_method_is_solved_from_its_needlets_and_checkpoints(config):
     config["methods"].append("cMILC01")
     assert {job.rule_name for job in planned_jobs(config, "results")} == {
-        *("solve", "recombine", "ensemble", "likelihood", "summary")
+        *("solve", "recombine", "trace", "ensemble", "likelihood", "summary")
     }
     run_steps(config, "results")
     assert not planned_jobs(config, "results")
     fresh = [row for row in summary_of(config, "fresh") if row["r"] is not None]
-    assert largest_shift(with_r(store_of(config, "results").plan.outdir / "summary.csv"), fresh) < 0.01
+    taken_up = read_summary(store_of(config, "results").plan.outdir / "summary.csv")
+    assert largest_shift([row for row in taken_up if row["r"] is not None], fresh) < 0.01
 
 
 @pytest.mark.parametrize(

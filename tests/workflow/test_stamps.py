@@ -42,6 +42,9 @@ BASES = {
     "files": SKY
     | {"datasets": {"d": {"instrument": "three.csv", "maps": MAPS, "unit": "uK_CMB", "ordering": "RING"}}, "lmax": 16},
 }
+SPLITS = ["bare/a_{freq:03.0f}.fits", "bare/b_{freq:03.0f}.fits"]
+BASES["delensed"] = copy.deepcopy(BASES["files"])
+BASES["delensed"]["datasets"]["d"]["maps"] |= {"splits": SPLITS, "lensing_template": "bare/total_100.fits"}
 OTHER = {name: pattern.replace("bare/", "other/") for name, pattern in MAPS.items()}
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
@@ -98,13 +101,15 @@ CHANGES = {
     "datasets.maps.total": ("files", OTHER["total"]),
     "datasets.maps.foregrounds": ("files", OTHER["foregrounds"]),
     "datasets.maps.noise": ("files", OTHER["noise"]),
-    "datasets.maps.splits": ("files", ["bare/a_{freq:03.0f}.fits", "bare/b_{freq:03.0f}.fits"]),
+    "datasets.maps.splits": ("files", SPLITS),
+    "datasets.maps.lensing_template": ("delensed", "bare/noise_100.fits"),
     "datasets.sky.model": ("sky", "line_of_sight"),
     "datasets.sky.nside": ("sky", 12),
     "datasets.sky.r": ("sky", 0.1),
     "datasets.sky.seed": ("sky", 2),
     "datasets.sky.lensing": ("sky", 0.5),
     "datasets.sky.splits": ("sky", False),
+    "datasets.sky.lensing_template": ("sky", True),
     "datasets.sky.galaxy_seed": ("sky", 1),
     "datasets.sky.beta_dust": ("sky", [1.6, 0.1]),
     "datasets.sky.temp_dust_k": ("sky", [18, 1]),

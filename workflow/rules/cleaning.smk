@@ -75,6 +75,52 @@ rule mask:
         " --stamp {params.stamp} --log {log:q}"
 
 
+rule lensing_template:
+    """Take the user's map of lensing B modes to harmonics, at the beam of the cleaned maps."""
+    input:
+        template=users(lambda w: [dataset(w).lensing_template]),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        stale=if_stale("lensing_template"),
+    output:
+        alm=f"{OUTDIR}/{{dataset}}/lensing_template.h5",
+    log:
+        f"{OUTDIR}/logs/lensing_template/{{dataset}}.log",
+    threads: threads_of("lensing_template")
+    resources:
+        **resources_of("lensing_template"),
+    params:
+        stamp=stamp_of("lensing_template"),
+        launch=launch,
+    shell:
+        "mem_mb={resources.mem_mb}; {params.launch} lensing_template --dataset {wildcards.dataset}"
+        " --footprint {input.footprint:q} --out {output.alm:q}"
+        " --stamp {params.stamp} --log {log:q}"
+
+
+rule trace:
+    """Find the combinations of channels that hold foregrounds but no CMB, from which the residual is modelled."""
+    input:
+        needlets=files(rules.transform.output.needlets, channel=channels),
+        mask=files(rules.mask.output.mask),
+        stale=if_stale("trace"),
+    output:
+        tracers=f"{OUTDIR}/{{dataset}}/{{realisation}}/tracers.h5",
+    log:
+        f"{OUTDIR}/logs/trace/{{dataset}}/{{realisation}}.log",
+    group:
+        "finish_{dataset}_{realisation}"
+    threads: threads_of("trace")
+    resources:
+        **resources_of("trace"),
+    params:
+        stamp=stamp_of("trace"),
+        launch=launch,
+    shell:
+        "mem_mb={resources.mem_mb}; {params.launch} trace --dataset {wildcards.dataset} --realisation {wildcards.realisation}"
+        " --needlets {input.needlets:q} --mask {input.mask:q} --out {output.tracers:q}"
+        " --stamp {params.stamp} --log {log:q}"
+
+
 rule solve:
     """Find and apply every method's weights in one needlet scale, over MPI ranks."""
     input:

@@ -5,6 +5,10 @@ rule likelihood:
     """Fit r for each method, delensing level and realisation of a dataset, by each likelihood that it allows."""
     input:
         spectra=files(rules.recombine.output.spectra, when=is_single, realisation=realisations, method=methods),
+        tracers=files(
+            rules.trace.output.tracers, when=lambda w: is_single(w) and dataset(w).is_traced, realisation=realisations
+        ),
+        lensing_template=files(rules.lensing_template.output.alm, when=lambda w: dataset(w).lensing_template),
         batches=files(rules.ensemble.output.batch, batch=batches),
         mask=files(rules.mask.output.mask),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),

@@ -11,7 +11,7 @@ from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, DatasetConfig, SkyConfig
 from cmilc_hpc.config.setup import choose_setup, file_names
-from cmilc_hpc.config.sources import assumptions, common_frame, expand_home, find_maps, find_mask
+from cmilc_hpc.config.sources import WHOLE, assumptions, common_frame, expand_home, find_maps, find_mask, find_template
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.sky.channels import Channel
@@ -32,7 +32,7 @@ def read_channels(instrument: str) -> dict[str, Channel]:
 def _components(given: DatasetConfig) -> tuple[str, ...]:
     if given.maps is None:
         return ("total", "foregrounds", "noise", *(["split_difference"] if given.sky and given.sky.splits else []))
-    whole = given.maps.model_dump(exclude={"splits"}, exclude_none=True)
+    whole = given.maps.model_dump(include=set(WHOLE), exclude_none=True)
     return (*whole, *(["split_mean", "split_difference"] if given.maps.splits else []))
 
 
@@ -65,11 +65,13 @@ def _choose_galaxy(sky: SkyConfig) -> ForegroundModel:
 def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, problems: Problems) -> Dataset | None:
     """Return the dataset, or None if it has faults. Those that leave nothing more to check are raised."""
     given = config.datasets[name]
-    mask = footprint = sky = galaxy = None
+    mask = footprint = template = sky = galaxy = None
     with problems.collecting("mask: "):
         mask = find_mask(given.mask, given)
     with problems.collecting("footprint: "):
         footprint = find_mask(given.footprint, given)
+    with problems.collecting("lensing_template: "):
+        template = find_template(given.maps.lensing_template if given.maps else None, given)
     if (given.maps is None) == (given.sky is None):
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
     if given.sky is None and given.realisations > 1:
@@ -77,7 +79,7 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
     table = read_channels(given.instrument)
     maps = find_maps(given, table, config.field, problems)
     files = [source.file for inputs in maps.values() for source in inputs.values()]
-    masks = [source.file for source in (footprint, mask) if source]
+    masks = [source.file for source in (footprint, mask, template) if source]
     frame = common_frame(files, masks, problems, chosen=given.frame, default="G" if given.sky else None)
     problems.notes += assumptions(files, given.polarisation_convention)
 
@@ -103,6 +105,10 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
         )
     with problems.collecting():
         binning, fit_lmax = choose_binning(config, lmax)
+    simulated = given.sky is not None and given.sky.lensing_template
+    if (template or simulated) and not setup.is_traced:
+        cure = "Set `field: B`" if config.field != "B" else "Add sky.splits: true" if simulated else "Add maps.splits"
+        problems.faults.append(f"a lensing_template delenses the r that is measured from splits. {cure}, or remove it.")
     if problems.faults or not setup.methods:
         return None
 
@@ -114,10 +120,16 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
         folder=folder,
         binning=binning,
         fit_lmax=fit_lmax,
-        fit_settings=FitSettings(tuple(config.a_lens), lensing, fitted.marginalise_lensing),
+        fit_settings=FitSettings(
+            tuple(config.a_lens),
+            lensing,
+            fitted.marginalise_lensing,
+            "file" if template else "simulated" if simulated else None,
+        ),
         maps={key: maps[key] for key in setup.channels},
         mask=mask,
         footprint=footprint,
+        lensing_template=template,
         sky=sky,
         galaxy=galaxy,
         realisations=given.realisations,

@@ -44,6 +44,7 @@ class Dataset(Setup):
     maps: dict[str, dict[str, Source]]
     mask: Source | None
     footprint: Source | None
+    lensing_template: Source | None
     sky: Sky | None
     galaxy: ForegroundModel | None
     realisations: int
@@ -57,6 +58,12 @@ class Dataset(Setup):
     def needs_mask(self) -> bool:
         """Say whether the weights of any method depend on the mask."""
         return any(method.needs_mask for method in self.methods.values())
+
+    @property
+    def simulated_templates(self) -> dict[str, float]:
+        """Return the name and the a_lens of each lensing template that is simulated."""
+        levels = self.fit_settings.templates if self.fit_settings.lensing_template == "simulated" else {}
+        return {name: a_lens for name, a_lens in levels.items() if a_lens < 1}
 
     def named(self, lines: Iterable[str]) -> list[str]:
         """Return warnings or faults under the dataset's name."""

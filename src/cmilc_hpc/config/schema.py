@@ -120,7 +120,9 @@ class MapsConfig(Section):
     noise: Files | None = None
     """The noise alone, likewise."""
     splits: tuple[Files, Files] | None = None
-    """Two halves of the data with independent noise, for the `data` likelihood."""
+    """Two halves of the data with independent noise, for the likelihoods `marginal` and `data`."""
+    lensing_template: Text | None = None
+    """One file of lensing B modes, in any unit: a map of B, or of Q and U, or coefficients. It needs `splits`."""
 
 
 class SkyConfig(Section):
@@ -137,7 +139,9 @@ class SkyConfig(Section):
     lensing: Annotated[Real, Field(ge=0, le=10)] = Sky.lensing
     """The amplitude of the lensing B modes that are really in the maps."""
     splits: bool = Sky.splits
-    """Also simulate two splits, so that the `data` likelihood runs."""
+    """Also simulate two splits, so that the likelihoods `marginal` and `data` run."""
+    lensing_template: bool = False
+    """Simulate a lensing template for each `a_lens`, and delens with it. It needs `splits`."""
     galaxy_seed: Annotated[Whole, Field(ge=0)] = Galaxy.galaxy_seed
     """`synthetic`, `line_of_sight`: seeds the foregrounds, which every realisation shares."""
     beta_dust: Spread = Galaxy.beta_dust
@@ -267,7 +271,7 @@ class SpectraConfig(Section):
 
 
 class DataLikelihoodConfig(Section):
-    """The `data` likelihood."""
+    """The likelihoods `marginal` and `data`."""
 
     lensing: Annotated[Real, Field(ge=0, le=10)] | None = None
     """The lensing amplitude in the maps. By default 1, or `sky.lensing`."""
@@ -309,7 +313,7 @@ class Config(Section):
     methods: Annotated[list[MethodConfig], Field(min_length=1), _LISTED] | None = None
     """Built-in names, `auto`, or definitions. By default `NILC` and `cMILC01` to `cMILC12`, as far as they fit."""
     a_lens: Annotated[list[Fraction], Field(min_length=1), _LISTED, _NUMBERS] = [1.0, 0.4, 0.0]
-    """The fractions of the lensing power that delensing leaves, for the `residual` likelihood."""
+    """The fractions of the lensing power that delensing leaves: in `residual`, and with `sky.lensing_template`."""
     field: Annotated[Literal["B", "E", "T"], _UPPER] = "B"
     """What to clean: `B`, `E` or `T`. Only `B` gives r."""
     fwhm_arcmin: Annotated[Real, Field(ge=0, le=1200)] = 40.0
@@ -325,7 +329,7 @@ class Config(Section):
     seds: dict[Text, Text] = {}
     """Spectra of your own to null, by name: each a table of GHz and Rayleigh-Jeans brightness."""
     data_likelihood: DataLikelihoodConfig = Field(default_factory=DataLikelihoodConfig)
-    """The `data` likelihood."""
+    """The likelihoods `marginal` and `data`."""
     precision: Annotated[Literal["auto", "single", "double"], _LOWER] = "auto"
     """Of maps and transforms: `single`, `double`, or `auto`, which is `double` up to an `lmax` of 256."""
     iterations: Annotated[Whole, Field(ge=0, le=20)] | None = None

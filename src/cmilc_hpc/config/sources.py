@@ -18,6 +18,7 @@ from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import SPLITS
 
 _PLACEHOLDER = re.compile(r"\{(freq|name)(?::([^{}]*))?\}", re.IGNORECASE)
+WHOLE = ("total", "foregrounds", "noise")
 _MISSPELT = re.compile(r"\{\w*(:[^{}]*)?\}")
 
 
@@ -65,7 +66,7 @@ def _unit(channel: Channel, config: DatasetConfig) -> tuple[str | None, bool]:
 def _patterns(config: DatasetConfig) -> dict[str, list[str]]:
     if config.maps is not None:
         splits = dict(zip(SPLITS, config.maps.splits or (), strict=False))
-        return config.maps.model_dump(exclude={"splits"}, exclude_none=True) | splits
+        return config.maps.model_dump(include=set(WHOLE), exclude_none=True) | splits
     return {"foregrounds": config.sky.foregrounds} if config.sky and config.sky.foregrounds else {}
 
 
@@ -125,6 +126,21 @@ def find_mask(path: str | None, config: DatasetConfig) -> Source | None:
         file = inspect_map(path, "mask")
     except CmilcError:
         file = inspect_map(path, "mask", ordering=config.ordering)
+    return Source(file, fingerprint(path))
+
+
+def find_template(path: str | None, config: DatasetConfig) -> Source | None:
+    """Return a lensing template. It comes from another pipeline, so the config only fills what its header lacks."""
+    if path is None:
+        return None
+    path = expand_home(path)
+    try:
+        file = inspect_map(path, "lensing", ordering=config.ordering, convention=config.polarisation_convention)
+    except CmilcError:
+        try:
+            file = inspect_map(path, "lensing")
+        except CmilcError:
+            file = inspect_map(path, "lensing", ordering=config.ordering)
     return Source(file, fingerprint(path))
 
 

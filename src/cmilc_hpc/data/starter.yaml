@@ -15,6 +15,7 @@ datasets:
   #     foregrounds: "maps/foregrounds_{freq:03.0f}.fits"   # with noise, gives the foreground bias on r
   #     noise: "maps/noise_{freq:03.0f}.fits"
   #     splits: ["maps/half1_{freq:03.0f}.fits", "maps/half2_{freq:03.0f}.fits"]   # give r from the data alone
+  #     lensing_template: maps/lensing_b.fits               # delenses that r
   #   mask: maps/mask.fits              # default: the cleanest half of the sky
   #   footprint: maps/hits.fits         # only for a survey of part of the sky
   #   unit: uK_CMB                      # only if the headers give none

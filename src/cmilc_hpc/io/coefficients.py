@@ -31,14 +31,14 @@ def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] |
     fields = [hdu.text("EXTNAME").upper().replace("ALM", "").strip("_- ") for hdu in tables]
     if not set(fields) <= {"T", "E", "B"}:
         given = [name.upper() for name in names or ()]
-        usual = {1: ["T"], 3: ["T", "E", "B"]}.get(len(tables), [])
+        usual = {1: ["B" if field == "lensing" else "T"], 3: ["T", "E", "B"]}.get(len(tables), [])
         fields = given if len(given) == len(tables) and set(given) <= {"T", "E", "B"} else usual
     if not fields or len(set(fields)) < len(fields):
         raise CmilcError(
-            f"it is unclear what its {len(tables)} tables of coefficients are. "
-            "Write T, E and B, or list the tables in the dataset's `columns`, as [E, B]."
+            f"it is unclear what its {len(tables)} tables of coefficients are. Write T, E and B, or "
+            + ("B alone." if field == "lensing" else "list the tables in the dataset's `columns`, as [E, B].")
         )
-    wanted = ["T"] if field == "T" else ["E", "B"]
+    wanted = {"T": ["T"], "lensing": ["B"]}.get(field, ["E", "B"])
     if not set(wanted) <= set(fields):
         raise CmilcError(
             f"no {'temperature' if field == 'T' else 'polarisation'} was found, only coefficients of "

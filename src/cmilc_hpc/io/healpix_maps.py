@@ -36,7 +36,7 @@ def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] |
         raise CmilcError("the table has pixel numbers but no values. Write the map again.")
     nside = _nside(table, None if index else values[0].size)
 
-    if index and field in ("E", "B") and not names and (pairs := _cut_sky_polarisation(table, later)):
+    if index and field in ("E", "B", "lensing") and not names and (pairs := _cut_sky_polarisation(table, later)):
         indices, chosen = zip(*pairs, strict=True)
     else:
         chosen = choose_columns(values, field, names, polar=table.header.get("POLAR") is True)

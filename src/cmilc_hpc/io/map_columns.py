@@ -43,6 +43,8 @@ def choose_columns(
         hits = [c for c in columns if _HITS.fullmatch(c.name) and found["Q"]]
         return ((masks or hits or columns)[0],)
 
+    if field == "lensing":
+        return _lensing_columns(columns, polar=polar)
     wanted = "I" if field == "T" else "QU"
     if all(len(found[stokes]) == 1 for stokes in wanted):
         return tuple(found[stokes][0] for stokes in wanted)
@@ -65,6 +67,22 @@ def choose_columns(
         f"no polarisation was found among the columns ({listed}), and {field} modes need Q and U. "
         f"Give a map that has both, or {cure}."
     )
+
+
+def _lensing_columns(columns: Sequence[Column], *, polar: bool) -> tuple[Column, ...]:
+    """Return the column of B modes, or else Q and U. A lone column may have any name: healpy calls it T."""
+    named = [
+        column for column in columns if has_word(column.name, "b ?(modes?)?") and not has_word(column.name, _NOT_SKY)
+    ]
+    if len(named) == 1 or (len(columns) == 1 and stokes_of(columns[0].name) not in ("Q", "U")):
+        return ((named or columns)[0],)
+    try:
+        return choose_columns(columns, "B", None, polar=polar)
+    except CmilcError:
+        listed = ", ".join(column.name for column in columns)
+        raise CmilcError(
+            f"it is unclear which of the columns ({listed}) holds the lensing B modes. Name it B, or give Q and U."
+        ) from None
 
 
 def _named(columns: Sequence[Column], field: str, names: Sequence[str]) -> tuple[Column, ...]:

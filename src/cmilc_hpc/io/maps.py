@@ -38,7 +38,7 @@ def inspect_map(
     convention: str | None = None,
     columns: Sequence[str] | None = None,
 ) -> MapFile:
-    """Return how to read the field "T", "E", "B" or "mask" from a file.
+    """Return how to read the field "T", "E", "B", "mask" or "lensing" from a file. The last two need no unit.
 
     The keywords are what the config says. They fill what the header lacks, and may not contradict it.
     Only headers are read, and the index column of coefficients whose header gives no lmax.
@@ -46,7 +46,8 @@ def inspect_map(
     with open_fits(str(path)) as hdus:
         table, file = _find(hdus, field, columns, ordering)
         beside = [column for column in table.columns if stokes_of(column.name)]
-        convention = settle_keyword(table, "polarisation_convention", convention) if field in ("E", "B") else None
+        polarised = field in ("E", "B") or (field == "lensing" and file.kind == "map" and len(file.columns) == 2)
+        convention = settle_keyword(table, "polarisation_convention", convention) if polarised else None
         if file.kind == "alm" and convention == "IAU":
             raise CmilcError(
                 "the IAU convention is set for E and B coefficients, which have no U to flip. "
@@ -56,7 +57,7 @@ def inspect_map(
             file,
             frame=settle_keyword(table, "frame", frame),
             convention=convention or "COSMO",
-            unit=None if field == "mask" else settle_unit(table, file.columns, beside, unit),
+            unit=None if field in ("mask", "lensing") else settle_unit(table, file.columns, beside, unit),
             double=all(column.code == "D" for column in file.columns),
         )
 

@@ -2,9 +2,16 @@
 
 from cmilc_hpc.likelihood.base import Likelihood
 from cmilc_hpc.likelihood.data import DataLikelihood
+from cmilc_hpc.likelihood.marginal import MarginalLikelihood
 from cmilc_hpc.likelihood.residual import ResidualLikelihood
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "residual": ResidualLikelihood,
     "data": DataLikelihood,
+    "marginal": MarginalLikelihood,
 }
+
+
+def headlines_first() -> list[str]:
+    """Return the names in the order in which they are shown: the headline, the other estimates, the forecasts."""
+    return sorted(LIKELIHOODS, key=lambda name: (not LIKELIHOODS[name].headline, LIKELIHOODS[name].forecast))

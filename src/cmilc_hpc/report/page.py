@@ -13,8 +13,17 @@ import matplotlib.style
 from cmilc_hpc import __version__
 from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.tables import Row, write_table
-from cmilc_hpc.likelihood import LIKELIHOODS
-from cmilc_hpc.report import plot_data, plot_maps, plot_method, plot_one_point, plot_r, plot_spectra, wording
+from cmilc_hpc.likelihood import headlines_first
+from cmilc_hpc.report import (
+    plot_data,
+    plot_maps,
+    plot_method,
+    plot_one_point,
+    plot_r,
+    plot_residual,
+    plot_spectra,
+    wording,
+)
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import sample_maps
 from cmilc_hpc.report.style import RC, Plot, lay_out
@@ -48,13 +57,16 @@ def _save(plots: Iterable[Plot], outdir: Path, folder: str = "") -> Iterator[dic
 
 def dataset_plots(results: DatasetResults) -> Iterator[Plot]:
     """Yield every figure that a dataset can have, in the order of the page."""
-    for levels in filter(None, map(results.under, LIKELIHOODS)):
+    for levels in filter(None, map(results.under, headlines_first())):
         if levels[0].likelihood.forecast:
             yield from plot_r.bias_and_limits(results, levels)
             yield from plot_r.trade_off(results, levels)
         else:
-            yield from plot_data.estimates(results, levels[0])
+            yield from plot_data.estimates(results, levels)
             yield from plot_data.posteriors(results, levels[0])
+            yield from plot_residual.spectrum(results, levels[0])
+            yield from plot_residual.joint_posterior(results, levels[0])
+            yield from plot_residual.zones(results, levels[0])
             yield from plot_data.checks(results, levels[0])
     yield from plot_data.cross_spectra(results)
     yield from plot_r.scatter(results)

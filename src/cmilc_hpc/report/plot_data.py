@@ -1,9 +1,11 @@
 """Figures of an estimate of r: its value and posterior, the checks of the fit, and the splits' cross bandpowers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from statistics import fmean
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from cmilc_hpc.likelihood.diagnostics import LARGEST_SHIFT, SMALLEST_PTE
 from cmilc_hpc.report import style
@@ -11,7 +13,8 @@ from cmilc_hpc.report.plot_r import draw_dots, draw_estimate
 from cmilc_hpc.report.plot_spectra import bandpower_rows, ell_axis, expected_cmb
 from cmilc_hpc.report.results import CHECK_NUMBERS, Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
-from cmilc_hpc.report.wording import scientific
+from cmilc_hpc.report.wording import delensing, scientific
+from cmilc_hpc.spectra.templates import NO_TEMPLATE
 
 WIDEST_SIGMA_RATIO = 8
 MOST_SPECTRA = 4
@@ -23,18 +26,38 @@ def _competitive(comparison: Comparison) -> list[MethodResult]:
     return [one for one in comparison.constrained if one.mean("sigma_r") <= WIDEST_SIGMA_RATIO * tightest]
 
 
-def estimates(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
-    """Draw each method's r, beside that of the cleaner half of the mask if the likelihood fits that too."""
+def spanning(results: DatasetResults, comparison: Comparison, count: int) -> list[str]:
+    """Return the best method and others, `count` at most.
+
+    The tightest methods null the fewest moments and look alike, so the choice spans the range.
+    """
+    if not (best := comparison.best):
+        return []
+    ranked = sorted(_competitive(comparison), key=lambda one: one.mean("sigma_r"))
+    picks = np.linspace(0, len(ranked) - 1, min(count, len(ranked))).round().astype(int)
+    chosen = list(dict.fromkeys([best.key, *(ranked[index].key for index in picks[::-1])]))[:count]
+    return [key for key in results.names if key in chosen]
+
+
+def _draw_estimates(ax: Axes, results: DatasetResults, comparison: Comparison) -> list[dict[str, Any]]:
+    """Draw one level, and return its table."""
     shown, checked = _competitive(comparison), results.own_table(comparison, CHECK_NUMBERS)
-    figure, (ax,) = style.row_panels(1, results.labels.values())
-    ax.set_xlabel("r")
+    ax.set(xlabel="r", title="" if comparison.a_lens is None else f"a_lens = {comparison.a_lens:g}")
+    ax.locator_params(axis="x", nbins=8 if comparison.a_lens is None else 3)
     ax.axvline(0, color=GREY, lw=0.6)
     if results.true_r is not None:
         ax.axvline(results.true_r, color=GREY, ls="--", label="true r")
-    rows = comparison.table()
     halves = {key: fmean(row["r_cleaner_half"] for row in block) for key, block in checked.items()}
-    for row, method in enumerate(comparison.methods):
-        rows[row] |= {"r_cleaner_half": halves.get(method.key), "warned": method.warned}
+    beside = [
+        one
+        for one in results.comparisons
+        if comparison.likelihood.headline and one.a_lens == comparison.a_lens and one.name != comparison.name
+        if not one.likelihood.forecast
+    ]
+    rows = comparison.table()
+    for line, method in zip(rows, comparison.methods, strict=True):
+        line |= {"r_cleaner_half": halves.get(method.key), "warned": method.warned}
+        row = list(results.names).index(method.key)
         if not method.constrained:
             style.remark(ax, row, method.status)
         elif method not in shown:
@@ -45,11 +68,22 @@ def estimates(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]
             draw_estimate(ax, row, method, color=BLUE, marker="o", mfc="white", label="r ± 1σ, 2σ")
         if method in shown and method.key in halves:
             ax.plot(halves[method.key], row + 0.3, "kx", mew=0.8, label="cleaner half of the mask")
-    caption = (
-        f"Each method's r under the likelihood “{comparison.name}”. The maps are not delensed, so the result is the "
-        "same for every a_lens. The errors are those of one realisation."
-    )
-    yield Plot(f"r_{comparison.name}", comparison.title, caption + results.mean_note, figure, rows)
+        for other in beside if method in shown else ():
+            for same in (one for one in other.constrained if one.key == method.key):
+                line[f"r_{other.name}"] = same.mean("r")
+                ax.plot(same.mean("r"), row + 0.3, "k^", ms=3.5, mew=0, label=f"the likelihood “{other.name}”")
+    return rows
+
+
+def estimates(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator[Plot]:
+    """Draw each method's r, beside that of the cleaner half of the mask or, for a headline, the other estimates."""
+    figure, axes = style.row_panels(len(levels), results.labels.values())
+    for ax in axes[1:]:
+        ax.sharex(axes[0])
+    rows = [row for ax, level in zip(axes, levels, strict=True) for row in _draw_estimates(ax, results, level)]
+    caption = f"Each method's r under the likelihood “{levels[0].name}”. {delensing(results)} "
+    caption += "The errors are those of one realisation."
+    yield Plot(f"r_{levels[0].name}", levels[0].likelihood.title, caption + results.mean_note, figure, rows)
 
 
 def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
@@ -69,6 +103,7 @@ def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot
         ax.axvline(results.true_r, color=GREY, ls="--")
     ax.set(xlim=(0, high), ylim=(0, 1.05), xlabel="r", ylabel="posterior / its peak")
     caption = "The posterior of r, with a flat prior on r ≥ 0"
+    caption += f", at a_lens = {comparison.a_lens:g}" if comparison.a_lens is not None else ""
     caption += ", in the first realisation." if results.dataset.realisations > 1 else "."
     if left_out := [results.names[key] for key in curves if key not in shown]:
         caption += f" Too wide to draw, but in the table: {style.listed(left_out)}."
@@ -80,14 +115,8 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
     """Draw the splits' cross bandpowers of the best few methods, and their distance from the expected CMB."""
     if "split_difference" not in results.dataset.components or not results.usable:
         return
-    keys = results.usable
     estimate = next((one for one in results.comparisons if not one.likelihood.forecast), None)
-    if estimate and (best := estimate.best):
-        ranked = sorted(_competitive(estimate), key=lambda one: one.mean("sigma_r"))
-        # The tightest methods null the fewest moments and look alike, so the choice spans the range.
-        picks = np.linspace(0, len(ranked) - 1, MOST_SPECTRA - 1).round().astype(int)
-        keys = [key for key in results.names if key in {best.key, *(ranked[index].key for index in picks)}]
-    keys = keys[:MOST_SPECTRA]
+    keys = (estimate and spanning(results, estimate, MOST_SPECTRA)) or results.usable[:MOST_SPECTRA]
     first = results.bandpowers[keys[0]]
     ell, fitted = first["ell"], first["fitted"] > 0
     theory_label, theory = expected_cmb(results)
@@ -112,6 +141,10 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
     for ax in axes:
         ell_axis(ax, ell[fitted], log=False)
     caption = "The cross-spectrum of the two cleaned splits, corrected for the ILC bias. It holds no noise bias."
+    templates = results.dataset.fit_settings.templates
+    caption += " It is delensed, with the lensing that should have gone put back." * (
+        next(iter(templates)) != NO_TEMPLATE
+    )
     caption += " The bars are the 1σ errors of one realisation." * with_errors
     caption += " The table has every method." * (len(keys) < len(results.bandpowers))
     rows = bandpower_rows(results, ("cross", "cross_sigma", "split_noise", "ilc_share"))

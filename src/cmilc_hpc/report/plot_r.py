@@ -1,6 +1,7 @@
 """Figures of r: the paper's bias and limits, bias against noise, and the scatter over realisations."""
 
 from collections.abc import Iterator, Sequence
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from cmilc_hpc.report.style import GREEN, GREY, RED, Plot
 
 # The paper's reference values: Starobinsky inflation, and PICO's goal.
 GUIDES = {"r = 3×10⁻³": (3e-3, "--"), "r = 5×10⁻⁴": (5e-4, "-.")}
-MOST_DOTS = 100
+MOST_DOTS, TITLE_LETTERS = 100, 30
 
 
 def _extent(method: MethodResult) -> list[float]:
@@ -114,14 +115,15 @@ def scatter(results: DatasetResults) -> Iterator[Plot]:
         measured = not comparison.likelihood.forecast
         truth = (results.true_r or 0.0) if measured else 0.0
         normalised = {}
-        for row, method in enumerate(comparison.methods):
+        for method in comparison.methods:
+            row = list(results.names).index(method.key)
             if method.constrained:
                 normalised[row] = (method.values("r") - truth) / method.mean("sigma_r")
             else:
                 style.remark(ax, row, method.status)
         everything = np.concatenate([[-0.2, 2.2], *normalised.values()])
         limits = everything.min() - 0.05 * np.ptp(everything), everything.max() + 0.05 * np.ptp(everything)
-        ax.set_title(comparison.title.replace(", ", "\n"))
+        ax.set_title("\n".join(line for part in comparison.title.split(", ") for line in wrap(part, TITLE_LETTERS)))
         ax.set(xlabel="(r − true r) / σ(r)" if measured else "bias r / σ(r)", xlim=limits)
         ax.locator_params(axis="x", nbins=5)
         ax.axvspan(-2, 2, color="#f0f0f0", zorder=-1, lw=0)

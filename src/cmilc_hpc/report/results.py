@@ -15,12 +15,14 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row, read_table
-from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.likelihood import LIKELIHOODS, headlines_first
 from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R, Likelihood
+from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.report import style
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation
 from cmilc_hpc.results.store import Store
+from cmilc_hpc.results.stored import read_joint_likelihood
 from cmilc_hpc.results.summary import grouped
 from cmilc_hpc.spectra.bandpowers import Spectra
 
@@ -80,7 +82,7 @@ class MethodResult:
     def as_row(self) -> dict[str, Any]:
         """Return the means, the scatter of r and the counts, for a table."""
         row = {name: self.rows[0][name] for name in ("method", "likelihood")}
-        row["a_lens"] = self.rows[0]["a_lens"] if LIKELIHOODS[row["likelihood"]].forecast else None
+        row["a_lens"] = None
         for name in ("r", "sigma_r", "delta_r", "upper_95"):
             row[name] = None if self.status == "failed" else self.mean(name)
         r = self.values("r")
@@ -90,7 +92,7 @@ class MethodResult:
 
 @dataclass(frozen=True)
 class Comparison:
-    """All methods under one likelihood of `LIKELIHOODS`. Only a forecast has an `a_lens`: maps are not delensed."""
+    """All methods under one likelihood of `LIKELIHOODS`. `a_lens` is None if the levels are all alike."""
 
     name: str
     a_lens: float | None
@@ -104,12 +106,12 @@ class Comparison:
     @property
     def title(self) -> str:
         """Return a heading."""
-        return self.likelihood.title + (f", a_lens = {self.a_lens:g}" if self.likelihood.forecast else "")
+        return self.likelihood.title + (f", a_lens = {self.a_lens:g}" if self.a_lens is not None else "")
 
     def table(self) -> list[dict[str, Any]]:
         """Return a row for each method."""
         best = self.best
-        return [method.as_row() | {"best": int(method is best)} for method in self.methods]
+        return [method.as_row() | {"a_lens": self.a_lens, "best": int(method is best)} for method in self.methods]
 
     def naming(self, stem: str, title: str) -> tuple[str, str]:
         """Return a figure's name and title. Only the table's first forecast and first estimate get no suffix."""
@@ -156,17 +158,17 @@ class DatasetResults:
         return {key: groups[name,] for key, name in self.names.items() if (name,) in groups}
 
     def under(self, name: str) -> list[Comparison]:
-        """Return a forecast at each a_lens, or an estimate once, as its rows are the same at every a_lens."""
-        forecast, found = LIKELIHOODS[name].forecast, []
+        """Return a likelihood at each a_lens. An estimate comes once, unless each level has a template of its own."""
+        by_level, found = LIKELIHOODS[name].forecast or self.dataset.fit_settings.lensing_template == "simulated", []
         for (a_lens,), rows in grouped((row for row in self.rows if row["likelihood"] == name), "a_lens").items():
             methods = [MethodResult(key, block) for key, block in self._by_method(rows).items()]
-            found.append(Comparison(name, a_lens if forecast else None, methods))
-        return found if forecast else found[:1]
+            found.append(Comparison(name, a_lens if by_level else None, methods))
+        return found if by_level else found[:1]
 
     @cached_property
     def comparisons(self) -> list[Comparison]:
-        """Return those of every likelihood, in the table's order."""
-        return [one for name in LIKELIHOODS for one in self.under(name)]
+        """Return those of every likelihood, in the page's order."""
+        return [one for name in headlines_first() for one in self.under(name)]
 
     @cached_property
     def failures(self) -> dict[str, str]:
@@ -218,11 +220,23 @@ class DatasetResults:
         return next(iter([*winners, *self.usable]), None)
 
     def own_table(self, comparison: Comparison, numbers: Sequence[str]) -> dict[str, list[Row]]:
-        """Return by method the rows, if any, of the likelihood's table that has the columns `numbers`."""
+        """Return by method the rows, if any, of the likelihood's table that has the columns `numbers`.
+
+        A table with no column of a_lens describes the first level.
+        """
+        first = self.dataset.fit_settings.a_lens[0]
         for name, columns in comparison.likelihood.files.items():
             if set(numbers) <= set(columns) and (self._folder / name).is_file():
-                return self._by_method(read_table(self._folder / name, numbers))
+                rows = read_table(self._folder / name, [*numbers, *{"a_lens"} & {*columns}])
+                level = first if comparison.a_lens is None else comparison.a_lens
+                return self._by_method([row for row in rows if row.get("a_lens", first) == level])
         return {}
+
+    def joint_likelihood(self, comparison: Comparison, key: str) -> JointLikelihood:
+        """Return the function that a method's fit of the first realisation saved."""
+        return read_joint_likelihood(
+            self.store.saved_path(comparison.name, Job("recombine", self.dataset.folder, 0, key)), comparison.a_lens
+        )
 
     @cached_property
     def first(self) -> Mapping[str, Spectra]:

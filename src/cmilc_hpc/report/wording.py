@@ -10,9 +10,11 @@ from statistics import fmean
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.io.tables import Row
-from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.likelihood import LIKELIHOODS, headlines_first
 from cmilc_hpc.report.results import CHECK_NUMBERS, Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import listed, raised
+
+RESIDUAL_NUMBERS = ("r", "sigma_r", "r_residual", "lensing_left", "sigma_lensing_left")
 
 
 @dataclass(frozen=True)
@@ -65,21 +67,37 @@ def _answer_row(results: DatasetResults, comparison: Comparison) -> list[str]:
         cells = [best.name + flag, scientific(best.mean("r"), best.mean("sigma_r")), last]
     unknown = measured and results.true_r is None
     biased = "not known" if unknown else _counted(comparison.methods, "biased") or "none"
-    level = [] if measured else [f"{comparison.a_lens:g}"]
-    return [results.dataset.name, *level, *cells, biased, _others(comparison)]
+    level = f"{comparison.a_lens:g}" if comparison.a_lens is not None else "any"
+    if measured and best is not None and (fitted := results.own_table(comparison, RESIDUAL_NUMBERS).get(best.key)):
+        level += f" (leaves {fmean(row['lensing_left'] for row in fitted):.0%})" * bool(
+            results.dataset.lensing_template
+        )
+    return [results.dataset.name, level, *cells, biased, _others(comparison)]
+
+
+def delensing(results: DatasetResults) -> str:
+    """Return a sentence on what a_lens means for a dataset's estimates of r."""
+    return {
+        None: "The maps are not delensed, so the result is the same for every a_lens.",
+        "file": "The maps are delensed with the lensing template, which serves every a_lens alike.",
+        "simulated": "The maps are delensed with a simulated template for each a_lens.",
+    }[results.dataset.fit_settings.lensing_template]
 
 
 def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
     """Yield the tables that open the page: the best method of each dataset and delensing level."""
-    for name, likelihood in LIKELIHOODS.items():
-        if likelihood.forecast:
-            columns = ["a_lens", "Best method", "Bias r ± σ", "δr"]
+    for name in headlines_first():
+        if (likelihood := LIKELIHOODS[name]).forecast:
+            columns = ["Best method", "Bias r ± σ", "δr"]
             rule = "The best method has the lowest δr = √(r² + σ²)."
         else:
             columns = ["Best method", "r ± σ", "95% limit"]
-            rule = "The maps are not delensed. The best method has the smallest σ of those with no bias or warning."
+            rule = "The best method has the smallest σ of those with no bias or warning."
+            rule += " The maps are not delensed." * (
+                not any(one.dataset.fit_settings.lensing_template for one in everything)
+            )
         if rows := [_answer_row(results, one) for results in everything for one in results.under(name)]:
-            header = ["Dataset", *columns, "Biased by 2σ or more", "Also"]
+            header = ["Dataset", "a_lens", *columns, "Biased by 2σ or more", "Also"]
             yield Table(f"The likelihood “{name}”: {likelihood.title}. {rule}", header, rows)
     if rows := [_map_row(results) for results in everything if not results.comparisons]:
         yield Table("Cleaned maps, with no fit of r.", ["Dataset", "Cleaned by", "Failed", "Why there is no r"], rows)
@@ -129,18 +147,41 @@ def _numbers(results: DatasetResults, comparison: Comparison) -> Table:
     return Table(f"Every method's {comparison.title}", ["Method", *columns.values(), "Status"], rows, marked)
 
 
+def _warnings(rows: Sequence[Row]) -> str:
+    counts = Counter(warning for row in rows for warning in row["warnings"].split("; ") if warning)
+    return "; ".join(text + f" ({count} of {len(rows)})" * (len(rows) > 1) for text, count in counts.items()) or "none"
+
+
 def _checks(results: DatasetResults, comparison: Comparison, checked: dict[str, list[Row]]) -> Table:
     rows = []
     for key, checks in checked.items():
         chi2, pte, mask, method = (
             fmean(row[name] for row in checks) for name in ("chi2", "pte", "mask_shift", "method_shift")
         )
-        raised = Counter(warning for row in checks for warning in row["warnings"].split("; ") if warning)
-        warnings = [text + f" ({count} of {len(checks)})" * (len(checks) > 1) for text, count in raised.items()]
         numbers = [f"{chi2:.1f} / {checks[0]['dof']:g}", f"{pte:.3f}", f"{mask:z.1f}σ", f"{method:z.1f}σ"]
-        rows.append([results.names[key], *numbers, "; ".join(warnings) or "none"])
+        rows.append([results.names[key], *numbers, _warnings(checks)])
     header = ["Method", "χ² / dof", "Probability", "Shift with the mask", "Shift with the method", "Warnings"]
     return Table(f"Checks of {comparison.title}" + ", as means" * (results.dataset.realisations > 1), header, rows)
+
+
+def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str, list[Row]]) -> Table:
+    rows, beside = [], results.under("data")
+    plain = {one.key: one for level in beside if level.a_lens == comparison.a_lens for one in level.constrained}
+    for key, fits in fitted.items():
+        mean = {name: fmean(row[name] for row in fits) for name in RESIDUAL_NUMBERS}
+        error = f" ± {mean['sigma_lensing_left']:.0%}" * (mean["sigma_lensing_left"] > 0)
+        cells = [scientific(mean["r"], mean["sigma_r"])]
+        cells.append(scientific(plain[key].mean("r"), plain[key].mean("sigma_r")) if key in plain else "")
+        cells += [scientific(mean["r_residual"]), f"{mean['lensing_left']:z.0%}{error}", _warnings(fits)]
+        rows.append([results.names[key], *cells])
+    header = ["Method", "r ± σ", "r ± σ under “data”", "Residual, as an r", "Lensing left", "Warnings"]
+    return Table(
+        f"What the likelihood “{comparison.name}” found"
+        + (f", a_lens = {comparison.a_lens:g}" if comparison.a_lens is not None else "")
+        + ", as means" * (results.dataset.realisations > 1),
+        header,
+        rows,
+    )
 
 
 def _nulled(scale: Constraints) -> str:
@@ -175,6 +216,8 @@ def notices(results: DatasetResults) -> Iterator[Table]:
         rows = [[results.names[key], reason] for key, reason in results.failures.items()]
         yield Table("Methods that failed", ["Method", "Why"], rows)
     for comparison in results.comparisons:
+        if fitted := results.own_table(comparison, RESIDUAL_NUMBERS):
+            yield _residuals(results, comparison, fitted)
         if not comparison.likelihood.forecast and (checked := results.own_table(comparison, CHECK_NUMBERS)):
             yield _checks(results, comparison, checked)
     peaks = results.dataset.analysis.needlets.peaks

@@ -144,6 +144,16 @@ class DatasetParameters:
             theory=theory_digest(),
         )
 
+    def lensing_template(self) -> Sections:
+        dataset = self._dataset
+        analysis = _observing(dataset.analysis) | {"fwhm_arcmin": dataset.analysis.fwhm_arcmin}
+        own = self._own("lensing_template", file=_source(dataset.lensing_template), analysis=analysis)
+        return self.of("footprint") | own if dataset.lensing_template else Sections()
+
+    def trace(self) -> Sections:
+        inputs = self._all("transform", self._dataset.channels) | self.of("mask")
+        return inputs | self._own("trace") if self._dataset.is_traced else Sections()
+
     def solve(self, scale: str) -> Sections:
         dataset = self._dataset
         methods = {key: _constraints(method.scales[int(scale)]) for key, method in dataset.methods.items()}
@@ -163,14 +173,17 @@ class DatasetParameters:
         return {"realisations": [numbers[0], numbers[-1]], "with_maps": with_maps}
 
     def ensemble(self, batch: str) -> Sections:
-        own = self._own("ensemble", batch, **self._realisations(self._plan.batches(self._dataset)[int(batch)]))
+        realisations = self._realisations(self._plan.batches(self._dataset)[int(batch)])
+        levels = sorted(self._dataset.simulated_templates.values())
+        own = self._own("ensemble", batch, **realisations, **({"lensing_templates": levels} if levels else {}))
         return self._all("recombine", self._dataset.methods) | own
 
     ensemble_map = recombine
 
     def likelihood(self) -> Sections:
         dataset, settings = self._dataset, self._dataset.fit_settings
-        return self._all("recombine", dataset.methods) | self._own(
+        inputs = self._all("recombine", dataset.methods) | self.of("trace") | self.of("lensing_template")
+        return inputs | self._own(
             "likelihood",
             **self._realisations(range(dataset.realisations)),
             name=dataset.name,
@@ -180,6 +193,7 @@ class DatasetParameters:
             fit_lmax=dataset.fit_lmax,
             lensing=settings.lensing,
             marginalise_lensing=settings.marginalise_lensing,
+            **({"lensing_template": settings.lensing_template} if settings.lensing_template else {}),
         )
 
     def tune(self) -> Sections:

@@ -1,7 +1,7 @@
 """The stored spectra and maps of each method and realisation, whichever rule wrote them."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from cmilc_hpc import __version__, pipeline
@@ -48,6 +48,7 @@ def write_spectra(store: Store, path: Path, results: Mapping[Job, Spectra]) -> N
                 "stamp": store.stamp(job),
                 "error": spectra.error,
                 "reasons": spectra.reasons,
+                "templates": sorted({name.split("/")[1] for name in spectra.arrays if name.startswith("subtracted/")}),
             }
             for name, values in spectra.arrays.items():
                 record[f"{job.key}/{name}"] = values
@@ -62,7 +63,9 @@ def _has_map(store: Store, job: Job, stamp: str) -> bool:
 
 
 def _current(store: Store, path: Path, jobs: list[Job], *, with_maps: bool) -> list[str]:
-    """Return the methods of `jobs` that `path` holds with the right stamp."""
+    """Return the methods of `jobs` that `path` holds with the right stamp and, in an ensemble, every template."""
+    dataset = store.dataset(jobs[0])
+    templates = set(dataset.simulated_templates if store.plan.is_ensemble(dataset) else ())
     try:
         with Record(path) as record:
             held = {job: record.details[job.key] for job in jobs if job.key in record.details}
@@ -75,6 +78,7 @@ def _current(store: Store, path: Path, jobs: list[Job], *, with_maps: bool) -> l
         job.key
         for job, details in held.items()
         if stamps[job.key] == store.stamp(job)
+        and (details["error"] or templates <= set(details.get("templates", ())))
         and (not with_maps or details["error"] or _has_map(store, job, details["stamp"]))
     ]
 
@@ -96,6 +100,12 @@ def finished_methods(store: Store, dataset: Dataset, realisation: int) -> dict[s
         if job.key not in found and _current(store, store.output(job), [job], with_maps=with_maps):
             found[job.key] = store.output(job)
     return found
+
+
+def read_alm(store: Store, job: Job, components: Iterable[str]) -> list[Array]:
+    """Return some cleaned fields of a `recombine` job that is current."""
+    with Record(store.output(job)) as record:
+        return [record[f"{job.key}/alm/{name}"] for name in components]
 
 
 def read_realisation(store: Store, dataset: Dataset, realisation: int, *, with_alm: bool = False) -> dict[str, Spectra]:

@@ -40,8 +40,8 @@ def must_run(store: Store, job: Job) -> bool:
 def pending(store: Store) -> list[Job]:
     """Return the jobs that still have to run. One whose needlet file is gone does so if its sky is unfinished."""
     found = {job for job in store.jobs if must_run(store, job)}
-    for rule, reader in (("solve", "recombine"), ("transform", "solve"), ("simulate", "transform")):
-        skies = {(job.dataset, job.realisation) for job in found if job.rule == reader}
+    for rule, readers in (("solve", {"recombine"}), ("transform", {"solve", "trace"}), ("simulate", {"transform"})):
+        skies = {(job.dataset, job.realisation) for job in found if job.rule in readers}
         wanted = (job for job in store.jobs if job.rule == rule and (job.dataset, job.realisation) in skies)
         found.update(job for job in wanted if not store.output(job).exists())
     return [job for job in store.jobs if job in found]

@@ -24,6 +24,8 @@ OUTPUTS = {
     "transform": "{dataset}/{realisation}/needlets/{channel}.h5",
     "screen": "{dataset}/screen.h5",
     "mask": "{dataset}/mask.h5",
+    "lensing_template": "{dataset}/lensing_template.h5",
+    "trace": "{dataset}/{realisation}/tracers.h5",
     "solve": "{dataset}/{realisation}/scales/{scale}.h5",
     "recombine": "{dataset}/{realisation}/spectra/{method}.h5",
     "ensemble": "{dataset}/ensemble/batch_{batch}.h5",
@@ -78,6 +80,10 @@ class Store:
         """Return the file with all methods' spectra of a realisation that keeps no maps."""
         return self.plan.outdir / folder / "ensemble" / f"{realisation:04d}.h5"
 
+    def saved_path(self, likelihood: str, job: Job) -> Path:
+        """Return the file in which a likelihood saves its function for a method and realisation."""
+        return self.plan.outdir / job.fill("{dataset}/" + likelihood + "/{realisation}/{method}.h5")
+
     def parameters(self, job: Job) -> Sections:
         """Return just what the job's result depends on."""
         return self._datasets[job.dataset].of(job.rule, job.key) if job.dataset else self._whole_run(job.rule)
@@ -116,11 +122,13 @@ class Store:
             "foregrounds": dataset.sky,
             "screen": not dataset.sky,
             "mask": True,
+            "lensing_template": dataset.lensing_template,
         }
         yield from (Job(rule, dataset.folder) for rule, wanted in once.items() if wanted)
         keys: dict[str, Iterable[object]] = {
             "simulate": dataset.channels if dataset.sky else (),
             "transform": dataset.channels,
+            "trace": [""] * dataset.is_traced,
             "solve": dataset.analysis.needlets.scales,
             "recombine": dataset.methods,
         }

@@ -1,17 +1,23 @@
 """The pipeline's values as the HDF5 files hold them, under the names that docs/outputs.md lists."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.io.records import Record, RecordWriter
+from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.pipeline import Setup, Survey
 from cmilc_hpc.sky.inputs import ChannelSample
 from cmilc_hpc.sky.moments import Pivots, TabulatedSed
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks
 from cmilc_hpc.spectra.master import Master
+from cmilc_hpc.spectra.tracers import Tracers
 from cmilc_hpc.tuning.search import Candidate
 
 
@@ -60,6 +66,16 @@ def read_masks(record: Record, setup: Setup) -> Masks:
     return Masks(estimators, record.details["f_sky"], record["preview"])
 
 
+def write_tracers(record: RecordWriter, tracers: Tracers) -> None:
+    """Store the foregrounds' tracers."""
+    record["tracers/alm"], record["tracers/brightness"] = tracers.alm, tracers.brightness
+
+
+def read_tracers(record: Record) -> Tracers:
+    """Return what `write_tracers` stored."""
+    return Tracers(**record.group("tracers"))
+
+
 def write_cleaned(record: RecordWriter, method: str, cleaned: Cleaned) -> None:
     """Store one method's part of a scale."""
     record.details[method] = {"error": cleaned.error, "reason": cleaned.reason}
@@ -76,6 +92,30 @@ def read_cleaned(record: Record, method: str) -> Cleaned:
     arrays = record.group(method)
     alm = {name.removeprefix("alm/"): values for name, values in arrays.items() if name.startswith("alm/")}
     return Cleaned(alm, arrays.get("responses"), arrays["mean_weights"], **record.details[method])
+
+
+def write_levels(record: RecordWriter, levels: Mapping[float, Mapping[str, Array]]) -> None:
+    """Store a likelihood's arrays at each a_lens."""
+    record.details["a_lens"] = list(levels)
+    for index, arrays in enumerate(levels.values()):
+        for name, values in arrays.items():
+            record[f"{index}/{name}"] = values
+
+
+def read_joint_likelihood(path: Path, a_lens: float | None) -> JointLikelihood:
+    """Return what `marginal` saved at one level. None stands for any, if all are alike."""
+    if not path.is_file():
+        raise CmilcError(f"{path} is not a file. Give DATASET/marginal/REALISATION/METHOD.h5 in a run's outdir.")
+    with Record(path) as record:
+        levels = {level: record.group(str(index)) for index, level in enumerate(record.details.get("a_lens", ()))}
+    if not levels:
+        raise CmilcError(f"{path} holds no likelihood. Give DATASET/marginal/REALISATION/METHOD.h5 in a run's outdir.")
+    first = next(iter(levels.values()))
+    if a_lens is None and all(np.array_equal(one["cross"], first["cross"]) for one in levels.values()):
+        return JointLikelihood(**first)
+    if a_lens not in levels:
+        raise CmilcError(f"{path} holds the delensing levels {list(levels)}. Set `a_lens` to one of them.")
+    return JointLikelihood(**levels[a_lens])
 
 
 def write_method(record: RecordWriter, method: Candidate) -> None:

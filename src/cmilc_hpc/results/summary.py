@@ -1,12 +1,12 @@
 """The table of results: its columns, its statuses, and the short form that ends a run."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 from cmilc_hpc.io.tables import Row, read_table
-from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.likelihood import LIKELIHOODS, headlines_first
 from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R
 
 NUMBERS = ("a_lens", "r", "sigma_r", "delta_r", "upper_95")
@@ -38,7 +38,7 @@ def grouped(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Ro
 def _cell(rows: Sequence[Row]) -> str:
     fitted = [row for row in rows if row["r"] is not None]
     if not fitted:
-        return rows[0]["status"]
+        return rows[0]["status"] if rows else ""
     r, sigma_r = (fmean(row[name] for row in fitted) for name in ("r", "sigma_r"))
     if sigma_r > UNCONSTRAINED_SIGMA_R:
         return "unconstrained"
@@ -52,22 +52,47 @@ def _remarks(rows: Sequence[Row], count: int) -> str:
     return "; ".join(note if count == 1 else f"{note} (in {times} of {count})" for note, times in notes.items())
 
 
+def _block(title: str, rows: Sequence[Row], columns: Mapping[str, Sequence[Row]]) -> list[str]:
+    """Return a line for each method, with a cell for each of the `columns`' rows, and then the notes."""
+    count, table = len(grouped(rows, "realisation")), [["method", *columns, ""]]
+    fitted = bool(rows[0]["likelihood"])
+    for (method,), mine in grouped(rows, "method").items():
+        cells = [_cell([row for row in column if row["method"] == method]) for column in columns.values()]
+        notes = {name: _remarks(one, count) for (name,), one in grouped(mine, "likelihood").items()}
+        named = len(set(notes.values())) > 1
+        remarks = dict.fromkeys(f"{name}: {note}" if named else note for name, note in notes.items() if note)
+        table.append([method, *cells, ". ".join(remarks) or ("" if fitted else mine[0]["map"])])
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    title += ", in units of 1e-3" * fitted + f", mean of {count} realisations" * (count > 1)
+    return ["", title, *("  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in table)]
+
+
+def _blocks(dataset: str, rows: Sequence[Row]) -> Iterator[list[str]]:
+    """Yield a dataset's tables. The other estimates of r stand beside a headline, with a table for each real level."""
+    found = {name: mine for (name,), mine in grouped(rows, "likelihood").items()}
+    if "" in found:
+        yield _block(f"{dataset}: cleaned maps", rows, {"": rows})
+    names = [name for name in headlines_first() if name in found]
+    while names:
+        first = LIKELIHOODS[names[0]]
+        shown = [name for name in names if name == names[0] or (first.headline and not LIKELIHOODS[name].forecast)]
+        names = [name for name in names if name not in shown]
+        levels = grouped((row for name in shown for row in found[name]), "a_lens")
+        if first.forecast:
+            columns = {f"a_lens {level:g}": mine for (level,), mine in levels.items()}
+            yield _block(f"{dataset}: {first.title}", found[shown[0]], columns)
+            continue
+        delensed = len({tuple(row["r"] for row in mine) for mine in levels.values()}) > 1
+        for (level,), mine in list(levels.items())[: None if delensed else 1]:
+            columns = {name * (len(shown) > 1): one for (name,), one in grouped(mine, "likelihood").items()}
+            title = first.title if len(shown) == 1 else "r from the data"
+            yield _block(f"{dataset}: {title}" + f" at a_lens {level:g}" * delensed, mine, columns)
+
+
 def short_table(rows: Sequence[Row]) -> str:
     """Return r ± sigma_r of each method and a_lens as text, averaged over the realisations."""
-    lines = []
-    for (dataset, likelihood), block in grouped(rows, "dataset", "likelihood").items():
-        count = len(grouped(block, "realisation"))
-        title = LIKELIHOODS[likelihood].title if likelihood else "cleaned maps"
-        by_level = likelihood and LIKELIHOODS[likelihood].forecast
-        units = ", in units of 1e-3" if likelihood else ""
-        lines += ["", f"{dataset}: {title}{units}{f', mean of {count} realisations' if count > 1 else ''}"]
-        levels = [level for (level,) in grouped(block, "a_lens")][: None if by_level else 1]
-        table = [["method", *(f"a_lens {level:g}" if by_level else "" for level in levels), ""]]
-        for (method,), mine in grouped(block, "method").items():
-            cells = [_cell([row for row in mine if row["a_lens"] == level]) for level in levels]
-            table.append([method, *cells, _remarks(mine, count) or ("" if likelihood else mine[0]["map"])])
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines += ["  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in table]
+    blocks = (block for (dataset,), mine in grouped(rows, "dataset").items() for block in _blocks(dataset, mine))
+    lines = [line for block in blocks for line in block]
     if any(" *" in line for line in lines):
         lines.append("  * biased by 2 sigma or more")
     return "\n".join(lines)

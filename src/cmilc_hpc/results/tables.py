@@ -1,31 +1,44 @@
 """A dataset's tables: its rows of the summary, its bandpowers, and the files of its likelihoods."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from cmilc_hpc import pipeline
 from cmilc_hpc.checks.masks import patch_warnings
-from cmilc_hpc.common import CmilcError
+from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset, Plan
-from cmilc_hpc.io.records import Record, UnusableRecord
+from cmilc_hpc.io.records import Record, UnusableRecord, writing
 from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
 from cmilc_hpc.likelihood import LIKELIHOODS
-from cmilc_hpc.likelihood.base import Fit, Result
+from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result
 from cmilc_hpc.results import released
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.results.stored import read_masks
+from cmilc_hpc.results.stored import read_masks, write_levels
+from cmilc_hpc.results.subtraction import StoredSubtraction
 from cmilc_hpc.results.summary import COLUMNS, INCOMPLETE, UNFINISHED, read_summary, status
 from cmilc_hpc.spectra.bandpowers import Masks, Spectra
+from cmilc_hpc.spectra.splits import cross_bandpowers
 
 BANDPOWER_COLUMNS = (
     *("ell", "fitted", "total", "foregrounds", "noise", "cross", "cross_sigma", "split_noise", "ilc_share"),
     *("lensed_theory", "tensor_theory"),
 )
+
+
+def _bandpower_columns(dataset: Dataset, theory: MaskedTheory, spectra: Spectra) -> dict[str, Array]:
+    """Return a method's bandpowers beside the theory's, by the names of bandpowers.csv."""
+    columns = {"ell": theory.binning.centres, "fitted": theory.fitted.astype(int)}
+    columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
+    columns |= {name: spectra.arrays[f"bandpowers/{name}"] for name in dataset.components}
+    if "split_difference" in columns:
+        columns |= {"cross": cross_bandpowers(spectra).cross, "split_noise": columns["split_difference"]}
+        columns["ilc_share"] = spectra.arrays["splits/full/ilc_share"][0]
+    return columns
 
 
 class Tables:
@@ -36,6 +49,7 @@ class Tables:
         self._theory = pipeline.masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax) if masks else {}
         self._likelihoods = pipeline.make_likelihoods(dataset, self._theory, dataset.fit_settings)
         self.summary: list[Row] = []
+        self.left_out: set[str] = set()
         self._rows: dict[str, list[Row]] = {"bandpowers.csv": []}
         self._written: list[Path] = []
 
@@ -48,11 +62,12 @@ class Tables:
             row: dict[str, Any] = {"dataset": dataset.name, "realisation": realisation, "method": method.name}
             mine = {name: found[method.name] for name, found in fitted.items() if method.name in found}
             if method.name in good:
-                self._add_details(Job("recombine", dataset.folder, realisation, key), row, results[key], mine.values())
+                self._add_details(Job("recombine", dataset.folder, realisation, key), row, results[key], mine)
+                self.left_out |= set(dataset.likelihoods) - set(mine)
             else:
                 row |= {"status": "failed", "note": results[key].error if key in results else UNFINISHED}
             for a_lens in dataset.fit_settings.a_lens:
-                for name in dataset.likelihoods or ("",):
+                for name in (mine if method.name in good else dataset.likelihoods) or ("",):
                     found = self._fit_columns(name, *mine[name].fits[a_lens]) if name in mine else {"status": "ok"}
                     self.summary.append(found | row | {"a_lens": a_lens, "likelihood": name})
 
@@ -63,13 +78,13 @@ class Tables:
         numbers = {name: getattr(fit, name) for name in ("r", "sigma_r", "delta_r", "upper_95")}
         return numbers | {"status": status(fit.r, fit.sigma_r, truth), "note": note}
 
-    def _add_details(self, job: Job, row: dict[str, Any], spectra: Spectra, results: Iterable[Result]) -> None:
+    def _add_details(self, job: Job, row: dict[str, Any], spectra: Spectra, results: Mapping[str, Result]) -> None:
         """Add a method's rows to the tables other than the summary, and its map to `row`."""
         store, theory = self._store, self._theory["full"]
         if with_maps := store.plan.keeps_maps(self._dataset, row["realisation"]):
             row["map"] = store.map_path(job).relative_to(store.plan.outdir).as_posix()
-        columns = pipeline.bandpower_columns(self._dataset, theory, spectra)
-        for result in results:
+        columns = _bandpower_columns(self._dataset, theory, spectra)
+        for name, result in results.items():
             columns |= result.columns
             for table, rows in {**result.rows, **(result.curves if with_maps else {})}.items():
                 self._rows.setdefault(table, []).extend(row | one for one in rows)
@@ -83,6 +98,11 @@ class Tables:
                     covariance=result.covariance,
                     provenance=store.provenance(job),
                 )
+            if with_maps and result.saved:
+                self._written.append(store.saved_path(name, job))
+                fitted = Job("likelihood", job.dataset, job.realisation)
+                with writing(self._written[-1], store.stamp(fitted), store.provenance(fitted)) as record:
+                    write_levels(record, result.saved)
         lists = {name: values.tolist() for name, values in columns.items()}
         for index in range(len(lists["ell"])):
             cells = {name: values[index] for name, values in lists.items() if index < len(values)}
@@ -126,17 +146,23 @@ def write_tables(store: Store, job: Job, *, complete: bool = True) -> None:
     dataset, output = store.dataset(job), store.output(job)
     remove_outputs(output)
     with store.open(Job("mask", job.dataset)) as record:
-        tables, warnings = Tables(store, dataset, read_masks(record, dataset)), _warnings(store, dataset, record)
+        masks, warnings = read_masks(record, dataset), _warnings(store, dataset, record)
+    tables, subtraction = Tables(store, dataset, masks), StoredSubtraction(store, dataset, masks)
     for realisation in range(dataset.realisations):
         results = {}
         with suppress(UnusableRecord):
-            results = read_realisation(store, dataset, realisation)
+            results = subtraction.complete(realisation, read_realisation(store, dataset, realisation))
         if complete and len(results) < len(dataset.methods):
             raise CmilcError(
                 f"some results of realisation {realisation} are missing or damaged. Run the same command again to "
                 "remake them."
             )
         tables.add(realisation, results)
+    warnings += dataset.named(
+        f"results of version 0.1.0 have no `{name}` rows, as they lack what it needs. To compute them afresh, delete "
+        f"{output.parent} and run the same command again."
+        for name in sorted(tables.left_out)
+    )
     stamp = store.stamp(job) if complete else INCOMPLETE
     write_manifest(output, stamp, store.provenance(job), tables.write(output), warnings=warnings)
 

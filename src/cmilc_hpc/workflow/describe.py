@@ -51,7 +51,11 @@ def understood(store: Store, cores: int) -> Iterator[str]:
         )
         yield f"dataset {dataset.name}: {origin}, nside {dataset.nside}, frame {analysis.frame or 'unstated'}"
         yield from _channel_lines(dataset)
-        for name, source in (("mask", dataset.mask), ("footprint", dataset.footprint)):
+        for name, source in (
+            ("mask", dataset.mask),
+            ("footprint", dataset.footprint),
+            ("lensing template", dataset.lensing_template),
+        ):
             if source or name == "mask":
                 yield f"  {name}: " + (f"{source.file.path}: {source.file.describe()}" if source else "the default")
         yield (

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.spectra.tracers import traced_lmax
 from cmilc_hpc.spectra.transfer import TRANSFER_SKIES
 from cmilc_hpc.sphere.observation import RECYCLING_PASSES, iterations_for
 
@@ -87,6 +88,18 @@ class _Counter:
         transfer = self.patch * TRANSFER_SKIES * (self.analysis + self.spectra)
         operations = {"transforms": (1 + len(self.dataset.further_masks)) * self.synthesis, "transfer": transfer}
         return Counts(operations, {"maps": self.map_mb, "alm": self.alm_mb}, disk_mb=6 * self.alm_mb)
+
+    def lensing_template(self, _: Job) -> Counts:
+        assert self.dataset.lensing_template is not None
+        area = (self.dataset.lensing_template.file.nside / self.dataset.nside) ** 2
+        operations = {"pixels": area * self.pixels, "transforms": 2 * area**0.5 * self.analysis}
+        return Counts(operations, {"alm": self.alm_mb, "maps": area * self.map_mb}, disk_mb=self.alm_mb)
+
+    def trace(self, _: Job) -> Counts:
+        scales = self.dataset.analysis.needlets.reaching(lmax := traced_lmax(self.dataset.binning))
+        transforms = 2 * self.channels * sum(_transform(lmax, self.limits[scale]) for scale in scales)
+        held = {"alm": 4 * self.channels * lmax**2 * 8e-6, "maps": self.scale_mb[scales[-1]]}
+        return Counts({"transforms": transforms}, held, disk_mb=10 * lmax**2 * 8e-6)
 
     def solve(self, job: Job) -> Counts:
         scale = int(job.key)

@@ -27,7 +27,7 @@ MPI_MB = 100
 # Perlmutter's network serves three applications on a node. An MPI step takes so much memory that no fourth fits.
 MPI_STEP_SHARE = 0.32
 # The rules whose jobs for one sky are a single submission, by the `group` that the rules give them.
-GROUPS = (("simulate", "transform", "screen"), ("recombine", "ensemble_map"))
+GROUPS = (("simulate", "transform", "screen"), ("recombine", "ensemble_map", "trace"))
 
 
 class Growth(NamedTuple):

@@ -16,6 +16,8 @@ from cmilc_hpc.workflow.sizing.counts import counts_of
 TUNING_REALISATIONS = 100
 # An allowance, since PySM's presets differ: its libraries, and its templates as so many maps in double precision.
 PYSM_MB, PYSM_MAPS = 600, 20
+# Small rules that do the same kinds of work as another, and take its coefficients.
+SIZED_LIKE = {"lensing_template": "transform", "trace": "transform"}
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def _coefficients() -> dict[str, dict[str, dict[str, float]]]:
 
 
 def _fitted(store: Store, job: Job) -> Size:
-    counts, table = counts_of(store.dataset(job), job), _coefficients()[job.rule]
+    counts, table = counts_of(store.dataset(job), job), _coefficients()[SIZED_LIKE.get(job.rule, job.rule)]
 
     def total(quantity: str, terms: dict[str, float]) -> float:
         return sum(table[quantity][name] * count for name, count in terms.items())

@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 
 from cmilc_hpc import pipeline
+from cmilc_hpc.checks.observing import observe_template
 from cmilc_hpc.common import Array
 from cmilc_hpc.pipeline import Spectrometer
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.spectra import save_map, write_spectra
-from cmilc_hpc.workflow.steps.context import Step, read_input, read_weight
+from cmilc_hpc.workflow.steps.context import Step, read_input, read_template, read_weight
 
 
 def transform(step: Step) -> None:
@@ -54,6 +55,29 @@ def mask(step: Step) -> None:
         stored.write_masks(record, masks, [*survey.warnings, *dataset.named(warnings + leakage)])
 
 
+def lensing_template(step: Step) -> None:
+    """Store the template's B modes."""
+    dataset = step.dataset
+    assert dataset.lensing_template is not None
+    values = read_template(dataset.lensing_template, dataset.analysis)
+    with step.write() as record:
+        record["alm"] = observe_template(values, dataset.lensing_template.origin(), dataset.analysis, step.hits)
+
+
+def trace(step: Step) -> None:
+    """Store the foregrounds' tracers, from the channels' largest scales."""
+    dataset = step.dataset
+    with ExitStack() as stack:
+        files = dict(zip(dataset.channels, map(stack.enter_context, step.each("needlets")), strict=True))
+
+        def alm(key: str, component: str, lmax: int) -> Array:
+            return dataset.analysis.needlets.harmonics(lambda scale: files[key][f"needlets/{component}/{scale}"], lmax)
+
+        tracers = pipeline.trace(dataset, step.masks, dataset.binning, alm)
+    with step.write() as record:
+        stored.write_tracers(record, tracers)
+
+
 def solve(step: Step) -> None:
     """Clean the scale with every method. Rank 0 writes each result as it is summed, and keeps none."""
     dataset, index = step.dataset, int(step.job.key)
@@ -85,6 +109,6 @@ def recombine(step: Step) -> None:
     for record in step.each("scales"):
         with record:
             parts.append(stored.read_cleaned(record, step.job.key))
-    spectra = Spectrometer(step.dataset, step.masks.estimators).measure(parts, with_alm=True)
+    spectra = Spectrometer(step.dataset, step.masks.estimators).measure(parts)
     save_map(step.store, step.job, step.path("map"), spectra, step.hits)
     write_spectra(step.store, step.path("out"), {step.job: spectra})

@@ -19,6 +19,7 @@ from cmilc_hpc.pipeline import Simulation
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
+from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.simulation import Telescope
 from cmilc_hpc.spectra.bandpowers import Masks
@@ -114,6 +115,12 @@ def read_input(dataset: Dataset, key: str, component: str) -> Array:
     if source.file.kind == "alm":
         return read_alm(_unchanged(source), band, dataset.analysis.lmax)
     return read_map(_unchanged(source), band, source.origin().precision(dataset.analysis))
+
+
+def read_template(source: Source, analysis: Analysis) -> Array:
+    """Return a lensing template as its file has it: coefficients, a map of B, or Q and U."""
+    file = _unchanged(source)
+    return read_alm(file, None, analysis.lmax) if file.kind == "alm" else read_map(file, None, analysis.real)
 
 
 def read_weight(source: Source) -> tuple[Origin, Array]:

@@ -1,5 +1,6 @@
 """The steps of an ensemble: a batch of realisations, each run from start to end by one rank, in memory."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +12,11 @@ from cmilc_hpc.io.records import Record
 from cmilc_hpc.pipeline import Spectrometer
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation, save_map, write_spectra
+from cmilc_hpc.results.subtraction import simulated_templates
 from cmilc_hpc.spectra.bandpowers import Spectra
+from cmilc_hpc.spectra.broad_bands import BroadBands
+from cmilc_hpc.spectra.templates import Subtraction
+from cmilc_hpc.sphere import sht
 from cmilc_hpc.workflow.steps.context import Step
 
 
@@ -22,22 +27,39 @@ class Pipeline:
         self.step, self.simulation = step, step.simulation()
         self.scales = pipeline.make_scales(step.dataset, step.footprint, step.masks.preview)
         self.spectrometer = Spectrometer(step.dataset, step.masks.estimators)
+        self.bands = BroadBands(
+            step.dataset.binning, step.dataset.analysis.output_beam(), step.masks.estimators["full"].master
+        )
+
+    def _measure(self, realisation: int, methods: Sequence[str]) -> Iterator[tuple[str, Spectra]]:
+        step, dataset, channels = self.step, self.step.dataset, self.simulation.realisation(realisation)
+        solved = pipeline.solve_all(dataset, self.scales, methods, partial(self.simulation.maps, channels))
+        if dataset.is_traced:
+            tracers = pipeline.trace(
+                dataset, step.masks, dataset.binning, lambda key, half, lmax: sht.resize(channels[key][half], lmax)
+            )
+            templates = simulated_templates(dataset, step.telescope, realisation)
+            subtraction = Subtraction(step.masks, self.bands, tracers, templates)
+        channels.clear()
+        for key, parts in solved.items():
+            spectra = self.spectrometer.measure(parts)
+            if dataset.is_traced and not spectra.error:
+                spectra = subtraction.measure(spectra, *(spectra.arrays[f"alm/{half}"] for half in dataset.halves))
+            yield key, spectra
 
     def complete(self, realisation: int) -> None:
         """Run and store the methods that a realisation still lacks."""
         store, dataset = self.step.store, self.step.dataset
         done = finished_methods(store, dataset, realisation)
-        methods = [key for key in self.step.arguments["methods"] if key not in done]
-        solved = pipeline.solve_all(dataset, self.scales, methods, self.simulation.realisation(realisation))
+        measured = self._measure(realisation, [key for key in self.step.arguments["methods"] if key not in done])
         job = partial(Job, "recombine", dataset.folder, realisation)
         if store.plan.keeps_maps(dataset, realisation):
-            for key, parts in solved.items():
-                spectra = self.spectrometer.measure(parts, with_alm=True)
+            for key, spectra in measured:
                 save_map(store, job(key), store.map_path(job(key)), spectra, self.step.hits)
                 write_spectra(store, store.output(job(key)), {job(key): spectra})
             return
         results = read_realisation(store, dataset, realisation)
-        results |= {key: self.spectrometer.measure(parts, with_alm=False) for key, parts in solved.items()}
+        results |= {key: spectra.without_alm() for key, spectra in measured}
         write_spectra(
             store, store.ensemble_path(dataset.folder, realisation), {job(key): one for key, one in results.items()}
         )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,8 @@ def _training_sky(step: Step, realisation: int) -> TrainingSky:
                 maps += [record[f"needlets/{component}/{scale}"]] if key in dataset.scale_channels[scale] else []
         return np.array(maps)
 
-    maps = step.simulation().realisation(realisation) if dataset.sky else from_files
+    simulation = step.simulation() if dataset.sky else None
+    maps = partial(simulation.maps, simulation.realisation(realisation)) if simulation else from_files
     scales = pipeline.make_scales(dataset, step.footprint, step.masks.preview)
     theory = pipeline.masked_theory(dataset, step.masks, dataset.binning, dataset.fit_lmax)["full"]
     return TrainingSky(dataset, scales, maps, theory, dataset.fit_settings.a_lens[0])

@@ -1,0 +1,68 @@
+"""Taking an input to harmonics, while noting what the checks need of its pixels."""
+
+import numpy as np
+
+from cmilc_hpc.checks import screening
+from cmilc_hpc.checks.missing import fill_missing, missing_pixels
+from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.inputs import Observed, Origin
+from cmilc_hpc.sphere import frames, observation, sht
+from cmilc_hpc.sphere.healpix import Healpix
+
+SAMPLED_COEFFICIENTS = Healpix(32)
+
+
+def observe(values: Array, origin: Origin, analysis: Analysis, hits: Array | None, *, noisy: bool) -> Observed:
+    """Take one input to harmonics in the dataset's frame, filling small holes. `values` is overwritten.
+
+    In a `noisy` map, exact zeros are missing pixels. Only the pixels inside the footprint of `hits` are used.
+    """
+    pixels, holes = origin.pixels, np.zeros((0, 3))
+    if origin.alm_lmax is not None:
+        alm: Array = values.astype(analysis.complex)
+        if noisy and not np.any(observation.pick(alm, analysis.field)):
+            raise CmilcError(
+                f"{origin.path}: all coefficients of {analysis.field} are zero. Give a file that holds data."
+            )
+        sample = SAMPLED_COEFFICIENTS.synthesise(alm)[:, screening.sample_pixels(SAMPLED_COEFFICIENTS)]
+    else:
+        inside, picked = None, screening.sample_pixels(pixels)
+        sample = values[:, picked]
+        if hits is not None:
+            inside = observation.inside_footprint(hits, pixels, frames.rotation(analysis.frame, origin.frame))
+            sample[:, ~inside[picked]] = np.nan
+        if (missing := missing_pixels(values, noisy=noisy)) is not None:
+            sample[:, missing[picked]] = np.nan
+            holes = pixels.directions(fill_missing(values, pixels, missing, inside, origin.path))
+        alm = sht.resize(analysis.harmonics(values, pixels, inside), analysis.lmax).astype(analysis.complex, order="C")
+    if (rotation := frames.rotation(origin.frame, analysis.frame)) is not None:
+        alm, holes = sht.rotate(alm, rotation), holes @ rotation.T
+    return Observed(alm, sample.astype(float), holes)
+
+
+def observe_template(values: Array, origin: Origin, analysis: Analysis, hits: Array | None) -> Array:
+    """Return a lensing template's B modes in the dataset's frame and at the output beam, in any unit.
+
+    `values` are coefficients, a map of B, or Q and U. A missing pixel holds no estimate, and so counts as 0.
+    """
+    values = np.nan_to_num(values)
+    if not np.any(values):
+        return np.zeros(sht.alm_size(analysis.lmax), analysis.complex)
+    values /= np.abs(values).max()
+    if origin.alm_lmax is None:
+        inside = (
+            None
+            if hits is None
+            else observation.inside_footprint(hits, origin.pixels, frames.rotation(analysis.frame, origin.frame))
+        )
+        if len(values) == 2:
+            values = analysis.harmonics(values, origin.pixels, inside)
+        else:
+            lmax = min(analysis.lmax, origin.limit)
+            iterations = observation.iterations_for(lmax, origin.pixels.nside, analysis.iterations)
+            values = origin.pixels.analyse(values, lmax, iterations=iterations)
+    alm: Array = sht.resize(values[-1:], analysis.lmax).astype(analysis.complex)
+    if (rotation := frames.rotation(origin.frame, analysis.frame)) is not None:
+        alm = sht.rotate(alm, rotation)
+    return sht.filtered(alm[0], analysis.output_beam() * (np.arange(analysis.lmax + 1) >= 2))
