@@ -1,5 +1,7 @@
 """r with the residual foregrounds fitted, delensing, and the likelihood for Cobaya."""
 
+from unittest.mock import Mock
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -10,7 +12,9 @@ from validate_marginal import cases
 
 from cmilc_hpc import CmilcError
 from cmilc_hpc.io.tables import read_table
+from cmilc_hpc.likelihood.hamimeche_lewis import ConvergenceError
 from cmilc_hpc.results.summary import read_summary, short_table
+from cmilc_hpc.workflow.ending import conclude
 
 NUMBERS = ("r", "sigma_r", "lensing_left", "sigma_lensing_left", "residual", "sigma_residual", "posterior")
 LMAX = 128
@@ -33,6 +37,23 @@ def test_foregrounds_fake_no_r(tmp_path, method, sky):
     assert abs(fitted.pulls.mean()) < 0.6
     assert 0.7 < fitted.pulls.std() < 1.3
     assert fitted.sigma_r.mean() < 1.35 * plain.sigma_r.mean()
+
+
+def test_a_residual_that_swamps_the_cmb_widens_the_error_and_warns(tmp_path):
+    config = small_config(tmp_path, sky={"splits": True}, methods=["NILC"], a_lens=[1])
+    hp.write_map(tmp_path / "all.fits", np.ones(12 * 32**2), coord="G")
+    config["datasets"]["small"]["mask"] = str(tmp_path / "all.fits")
+    _, plain, fitted = summary_of(config, tmp_path / "out")
+    assert plain["r"] > 10 * plain["sigma_r"]
+    assert abs(fitted["r"]) < 4 * fitted["sigma_r"]
+    assert "the residual is too large to model" in fitted["note"]
+
+
+def test_its_failure_alone_is_a_warning(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("cmilc_hpc.likelihood.marginal.fit_data", Mock(side_effect=ConvergenceError))
+    store = run_steps(small_config(tmp_path, sky={"nside": 16, "splits": True}, methods=["NILC"]), tmp_path / "out")
+    assert conclude(store, "run", succeeded=True)
+    assert "warning: dataset small: the likelihood marginal failed for NILC: the fit" in capsys.readouterr().err
 
 
 def test_with_no_foregrounds_it_is_the_plain_fit(tmp_path):

@@ -207,6 +207,8 @@ def make_footprint(setup: Setup, origin: Origin, values: Array) -> Footprint:
     pixels = Healpix(setup.pixels.nside)
     native = masks.from_user(values, origin, setup.analysis.frame, origin.pixels.nside)
     hits = healpix.resample(native, pixels) * observation.inside_footprint(native, pixels)
+    if not np.any(hits):
+        raise CmilcError(f"{origin.path} covers no whole pixel at nside {pixels.nside}. Use finer maps.")
     coarse = healpix.resample(hits, Healpix(min(pixels.nside, masks.PREVIEW_NSIDE)))
     return Footprint(hits, masks.footprint_weight(coarse, masks.TAPER_DEG))
 

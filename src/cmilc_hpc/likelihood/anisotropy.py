@@ -9,6 +9,9 @@ from cmilc_hpc.spectra.templates import Subtracted
 
 # How far the residual may depart from the model, as a share of itself: in one zone, and in one band.
 ZONE_ERROR, BAND_ERROR = 0.1, 0.1
+# Over many Galaxies the model misses by this share of the amplitude. That is small beside the amplitude's own error,
+# unless it is measured to more than so many sigmas. The part beyond those is added to the errors.
+MODEL_ERROR, CLEAR_DETECTION = 0.2, 6
 REFITS = 4
 # Numerical guards: zones that a band cannot resolve, and zones whose tracers are all alike.
 RIDGE, WIDEST_PRIOR = 1e-6, 100
@@ -21,8 +24,8 @@ class ZoneFit:
     """The residual's mean D_l under the mask, `amplitude` ± `sigma`, from the contrast between the zones alone.
 
     `excess` is how far each band's power under the mask lies above its isotropic part. Its error is that of the
-    amplitude times `shape`, and a further one of this `covariance`. `powers`, (band, zone), is what was fitted,
-    `residual` the foregrounds' part of the model, and `variance` the powers' own covariance.
+    amplitude times `shape`, a further one of this `covariance`, and a `model_error` in each bin. `powers`,
+    (band, zone), is what was fitted, `residual` the model's foregrounds, and `variance` the powers' own covariance.
     """
 
     amplitude: float
@@ -30,6 +33,7 @@ class ZoneFit:
     excess: Array
     shape: Array
     covariance: Array
+    model_error: float
     chi2: float
     dof: int
     powers: Array
@@ -82,6 +86,7 @@ def fit_zones(measured: Subtracted, gain: Array, lensing: Array) -> ZoneFit:
     delensed = _is_even(taken, mean, areas, unit)
     powers = gain[:, None] * (mean if delensed else mean + taken) - difference
     least = np.maximum(lensing - delensed * _mean(taken, areas), RIDGE * _mean(mean, areas))
+    least = np.maximum(least, powers.min(axis=1))
     # One band's noise in one zone is itself noisy, and weighting by it would bias the fit. The last has most modes.
     pattern = measured.powers[1, -1] + np.finfo(float).tiny
     noise = np.outer(_mean(difference, areas) / _mean(pattern, areas), pattern)
@@ -108,12 +113,14 @@ def fit_zones(measured: Subtracted, gain: Array, lensing: Array) -> ZoneFit:
     over_the_mask = each_band.T * areas.ravel()
     counted = over_the_mask @ scatter(isotropic, 0) @ over_the_mask.T
     further = errors[:-1, :-1] - errors[-1, -1] * np.outer(shape, shape) - counted
+    model_variance = MODEL_ERROR**2 * max(found[-1] ** 2 - CLEAR_DETECTION**2 * errors[-1, -1], 0)
     return ZoneFit(
         amplitude=float(found[-1]),
-        sigma=float(errors[-1, -1] ** 0.5),
+        sigma=float((errors[-1, -1] + model_variance) ** 0.5),
         excess=_mean(powers, areas) - found[:-1],
         shape=shape,
         covariance=_positive_part(further, counted.diagonal() ** 0.5),
+        model_error=float(model_variance**0.5),
         chi2=float(misfit @ weight @ misfit),
         dof=len(misfit) - len(found),
         powers=powers,

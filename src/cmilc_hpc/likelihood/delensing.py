@@ -35,16 +35,13 @@ class Delensed:
     def lensing_left(self, amplitude: float) -> tuple[float, float]:
         """Return the share of the lensing that is left, weighted as r would weight the bins before, and its error."""
         model, spectrum = self.model, self.spectrum
-        covariance = replace(model, removed=0 * model.removed).covariance(
-            0, amplitude, np.maximum(spectrum.noise, 0), spectrum.inhomogeneity
-        )
-        weight = model.tensor / covariance.diagonal()
-        whole = amplitude * weight @ model.lensing
-        if not (whole > 0 and np.any(model.removed)):
+        if amplitude <= 0 or not np.any(model.removed):
             return 1.0, 0.0
-        return float(1 - weight @ (model.removed * model.lensing) / whole), float(
-            (weight @ self.covariance @ weight) ** 0.5 / whole
-        )
+        before = replace(model, removed=0 * model.removed)
+        covariance = before.covariance(0, amplitude, np.maximum(spectrum.noise, 0), spectrum.inhomogeneity)
+        weight = model.tensor / covariance.diagonal()
+        weight /= amplitude * weight @ model.lensing
+        return float(1 - weight @ (model.removed * model.lensing)), float(weight @ self.covariance @ weight) ** 0.5
 
     def is_excessive(self, amplitude: float) -> bool:
         """Say whether the template clearly removes more than all the lensing, as one that holds the tensors would."""

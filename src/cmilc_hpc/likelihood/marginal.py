@@ -13,15 +13,17 @@ from cmilc_hpc.likelihood.anisotropy import ZoneFit, fit_zones, r_by_zone
 from cmilc_hpc.likelihood.base import Fit, Likelihood, Result
 from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
 from cmilc_hpc.likelihood.delensing import Delensed, delensed
-from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, DataFit, fit_data
+from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ChiSquared, DataFit, fit_data
 from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.broad_bands import BroadBands
 from cmilc_hpc.spectra.splits import ilc_gain
 from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted
 
-# The zones' model is good to about a fifth of what it takes off r. Past this many sigma_r, that is a sigma_r.
+# Where the zones take over this many statistical errors off r, the rough error of their model is as large.
 LARGEST_CORRECTION = 5.0
+# What the bright tracers take off a bin is right to about this share of itself.
+COHERENT_ERROR = 0.05
 
 Rows = list[dict[str, Any]]
 
@@ -126,12 +128,13 @@ class MarginalLikelihood(Likelihood):
         theory, ell, (centres, (lensing, _)) = self.theory["full"], self._model.centres, self._bands
         gain, (mean, difference) = ilc_gain(spectra)[theory.fitted], measured.coherent[:, theory.fitted]
         coherent = gain * mean - difference
+        covariance = np.diag((COHERENT_ERROR * coherent) ** 2)
         if not measured.areas.size:
-            return Residual(coherent, -difference, 0 * ell, 0 * ell, np.zeros((len(ell), len(ell))))
+            return Residual(coherent, -difference, 0 * ell, 0 * ell, covariance)
         zones = fit_zones(measured, np.interp(centres, ell, gain), self.settings.lensing * lensing)
         to_bins = np.array([np.interp(ell, centres, one) for one in np.eye(len(centres))]).T
         to_bins /= theory.estimator.transfer[0, theory.fitted, None]
-        covariance = to_bins @ zones.covariance @ to_bins.T
+        covariance += to_bins @ zones.covariance @ to_bins.T + zones.model_error**2 * np.eye(len(ell))
         return Residual(coherent, -difference, to_bins @ zones.excess, to_bins @ zones.shape, covariance, zones)
 
     def _at(self, spectra: Spectra, a_lens: float) -> _Level:
@@ -164,15 +167,16 @@ class MarginalLikelihood(Likelihood):
         row["pte"] = diagnostics.probability_to_exceed(fit.chi2, fit.dof)
         row["zones_pte"] = diagnostics.probability_to_exceed(zones.chi2, zones.dof) if zones else 1.0
         # The r that some bandpowers would fake in a fit that had no model of them.
-        covariance = fit.covariance - residual.uncertainty(residual.amplitude[1])
-        to_r = np.linalg.solve(covariance, joint.templates[0])
-        to_r /= to_r @ joint.templates[0]
+        plain = ChiSquared.about(np.maximum(joint.best, 0), before.spectrum, before.model, before.covariance)
+        variance, tensor = plain.covariance.diagonal(), plain.templates[0]
+        plain_sigma = np.sum(tensor**2 / variance) ** -0.5
+        to_r = plain_sigma**2 * tensor / variance
         modelled = residual.excess + (row["residual"] - residual.amplitude[0]) * residual.shape
         row["r_residual"] = float(to_r @ (residual.coherent + modelled))
         failed = {
             "poor fit": row["pte"] < diagnostics.SMALLEST_PTE,
             "the zones do not follow the model": row["zones_pte"] < diagnostics.SMALLEST_PTE,
-            "the residual is too large to model": abs(to_r @ modelled) > LARGEST_CORRECTION * fit.sigma_r,
+            "the residual is too large to model": abs(to_r @ modelled) > LARGEST_CORRECTION * plain_sigma,
             "the lensing template is of no use": templated and not np.any(before.model.removed),
             "the lensing template holds more than lensing": before.is_excessive(fit.lensing),
         }
@@ -184,7 +188,7 @@ class MarginalLikelihood(Likelihood):
             "marginal_bandpowers.csv": _rows(
                 ell=ell,
                 cross=before.spectrum.cross,
-                cross_sigma=covariance.diagonal() ** 0.5,
+                cross_sigma=variance**0.5,
                 residual=residual.coherent + modelled,
                 sigma_residual=residual.uncertainty(row["sigma_residual"]).diagonal() ** 0.5,
                 lensing_left=left / fit.lensing if fit.lensing else np.ones(len(ell)),

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.tables import Row, read_manifest
+from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.state import Failure, failures, is_current
 from cmilc_hpc.results.store import Store
@@ -47,7 +48,12 @@ def conclude(store: Store, run: str, *, succeeded: bool) -> bool:
     for path in (summary, report):
         if succeeded and path.exists() and path not in current:
             warnings.append(f"{path} is out of date: it was made with other settings or inputs. A full run remakes it.")
-    problems = failure_report(store, failed, rows)
+    # A config that ran before there was a headline must still succeed. A failed method fails its other rows too.
+    headlines = {name for name, one in LIKELIHOODS.items() if one.headline}
+    problems = failure_report(store, failed, [row for row in rows if row["likelihood"] not in headlines])
+    unfitted = (row for row in rows if row["likelihood"] in headlines and row["status"] == "failed" and not problems)
+    for name, likelihood, method, note in grouped(unfitted, "dataset", "likelihood", "method", "note"):
+        warnings.append(f"dataset {name}: the likelihood {likelihood} failed for {method}: {note}.")
     if not succeeded:
         problems += [] if failed else [f"failed: {LOST}"]
         problems.append("The run is not complete. The same command will do just what is missing.")
