@@ -1,6 +1,11 @@
-"""What the `data` likelihood adds to the cost of a dataset: PICO at nside 512, with all 13 methods."""
+"""What measuring r from splits costs: against no splits, and against another installed version.
+
+Usage: python benchmarks/splits.py PYTHON
+"""
 
 import os
+import statistics
+import sys
 
 import numpy as np
 from measure import SCRATCH, file_config, print_rules, run
@@ -8,8 +13,15 @@ from measure import SCRATCH, file_config, print_rules, run
 from cmilc_hpc.io.maps import inspect_map, read_map, write_map
 
 
-def main() -> None:
-    """Time files of the total alone, and an ensemble, each without and with splits."""
+def against(python: str, name: str, config: dict) -> None:
+    """Print the ratio of the median times of three turns."""
+    turns = [[run("splits", config, python=one)[1].seconds for one in (python, sys.executable)] for _ in range(3)]
+    theirs, ours = map(statistics.median, zip(*turns, strict=True))
+    print(f"{name}: {ours:.1f} s, which is {ours / theirs:.2f} times the other version's")
+
+
+def main(python: str) -> None:
+    """Time PICO at nside 512 with all 13 methods, from files and simulated, and then a small ensemble."""
     config, rng = file_config(512), np.random.default_rng(2)
     folder = SCRATCH / "maps_512"
     for path in sorted(folder.glob("total_*.fits")):
@@ -26,11 +38,14 @@ def main() -> None:
     store, cost = min((run("splits", config) for _ in range(2)), key=lambda one: one[1].seconds)
     print(f"files of the total alone: {without:.1f} s; with splits {cost.seconds / without:.1f} times that")
     print_rules(store)
+    against(python, "files with splits", config)
 
     datasets = [{"instrument": "pico", "sky": {"splits": splits}, "realisations": 4} for splits in (False, True)]
     without, both = (run("splits", {"datasets": {"pico": dataset}})[1].seconds for dataset in datasets)
     print(f"four simulated realisations: {without:.1f} s; with splits {both / without:.1f} times that")
+    small = {"instrument": "litebird", "sky": {"nside": 64, "splits": True}, "realisations": 50}
+    against(python, "50 realisations at nside 64", {"datasets": {"small": small}, "methods": ["NILC", "cMILC03"]})
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

@@ -1,5 +1,4 @@
 # Does the likelihood `marginal` find the true r? Run this, then scripts/validate_marginal.py on it.
-# Its constants were chosen on the galaxy seeds 11 to 40, so these skies take the seed 0.
 outdir: results_validation_marginal
 datasets:
   litebird_d1s1_r0:

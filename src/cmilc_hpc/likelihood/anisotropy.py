@@ -8,7 +8,7 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.spectra.templates import Subtracted
 
 # How far the residual may depart from the model, as a share of itself: in one zone, and in one band.
-ZONE_ERROR, BAND_ERROR = 0.1, 0.1
+ZONE_ERROR, BAND_ERROR = 0.2, 0.1
 # Over many Galaxies the model misses by this share of the amplitude. That is small beside the amplitude's own error,
 # unless it is measured to more than so many sigmas. The part beyond those is added to the errors.
 MODEL_ERROR, CLEAR_DETECTION = 0.2, 6
