@@ -52,7 +52,7 @@ def _tables(model: type[Section], path: str, seen: set[type[Section]]) -> Iterat
     inside = {key: one for key, field in fields.items() if (one := _section(field.annotation)) and one not in seen}
     seen.update(inside.values())
     for key, section in inside.items():
-        suffix = {"datasets": ".NAME", "methods": "[]", "scales": "[]"}.get(key, "")
+        suffix = {"datasets": ".NAME", "methods": "[]", "scales": "[]", "overrule": "[]"}.get(key, "")
         yield from _tables(section, f"{path}.{key}{suffix}".lstrip("."), seen)
 
 

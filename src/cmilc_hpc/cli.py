@@ -100,7 +100,7 @@ def _doctor(chosen: argparse.Namespace) -> int:
     return doctor(chosen.config, chosen.outdir, _with_shipped_profile(words), all_cores())
 
 
-def _check(config: str) -> int:
+def _check(config: str, *, maps: bool) -> int:
     from cmilc_hpc.config.problems import Problems
     from cmilc_hpc.results.store import Store
     from cmilc_hpc.workflow.describe import understood
@@ -116,7 +116,16 @@ def _check(config: str) -> int:
             galaxy.check_installed()
     if faults:
         raise CmilcError("\n".join(dict.fromkeys(faults)))
-    print("The config and the files' headers are sound. The run itself checks the maps' values.")
+    if not maps:
+        print("The config and the files' headers are sound. The run itself checks the maps' values, as --maps does.")
+        return 0
+    from cmilc_hpc.workflow.check_maps import check_maps
+
+    for dataset in (one for one in plan.datasets.values() if one.sky is None):
+        with problems.collecting(f"dataset {dataset.name}: "):
+            print("\n".join(check_maps(dataset)))
+    problems.stop_on_faults()
+    print("The config, the files' headers and the maps' values show no fault that would stop a run.")
     return 0
 
 
@@ -160,7 +169,8 @@ def _parser() -> argparse.ArgumentParser:
         "tune", "search for the moments and pivots of lowest delta_r, where the foregrounds are known", passed_on
     )
     tune.add_argument("--out", required=True, help="the config to write, with the result as the method `tuned`")
-    add("check", "read the config and the inputs' headers, and say what they mean; compute nothing")
+    check = add("check", "read the config and the inputs' headers, and say what they mean")
+    check.add_argument("--maps", action="store_true", help="read the maps too, and check them against the sky")
     add("status", "show which jobs are done, failed and still to do")
     doctor = add("doctor", "test the installation where the jobs will run: MPI, threads, disk and a sweep", nargs="?")
     doctor.add_argument("--profile", nargs=1, help="test in a short job on two nodes: nersc, or a profile's folder")
@@ -187,7 +197,9 @@ def main(arguments: list[str] | None = None) -> int:
             return _tune(chosen.config, chosen.out, options)
         if chosen.command == "doctor":
             return _doctor(chosen)
-        return {"check": _check, "status": _status, "init": _init}[chosen.command](chosen.config)
+        if chosen.command == "check":
+            return _check(chosen.config, maps=chosen.maps)
+        return {"status": _status, "init": _init}[chosen.command](chosen.config)
     except CmilcError as error:
         sys.stdout.flush()
         print("\n".join(f"error: {line}" for line in str(error).splitlines()), file=sys.stderr)

@@ -8,15 +8,24 @@ observe_galaxy → Simulation ────────┴→ needlet_maps → so
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from cmilc_hpc.checks import masks as mask_checks
 from cmilc_hpc.checks import screening
-from cmilc_hpc.checks.maps import Samples, find_faults, find_unlikely_foregrounds, find_warnings
+from cmilc_hpc.checks.covariances import CHECKED_LMAX
+from cmilc_hpc.checks.maps import (
+    OVERRIDE,
+    Samples,
+    filled_pixels,
+    find_faults,
+    find_unlikely_foregrounds,
+    find_warnings,
+)
 from cmilc_hpc.checks.observing import observe
+from cmilc_hpc.checks.sky import Inspection, SkyChecks
 from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
 from cmilc_hpc.ilc.methods import Method
@@ -91,52 +100,54 @@ def prepare_channel(
     setup: Setup, key: str, origins: Mapping[str, Origin], read: Callable[[str], Array], hits: Array | None = None
 ) -> tuple[Components, ChannelSample]:
     """Return the field of a channel's components at the output beam, and what `screen` needs of them."""
-    analysis, found, samples, holes = setup.analysis, {}, {}, {}
+    analysis, channel, found, seen = setup.analysis, setup.channels[key], {}, {}
     for component, origin in origins.items():
         try:
-            seen = observe(read(component), origin, analysis, hits, noisy=component in ("total", *SPLITS))
+            one = observe(read(component), origin, analysis, hits, noisy=component in ("total", *SPLITS))
         except CmilcError as error:
             raise CmilcError(f"{origin.role}: {error}") from None
-        alm = sht.filtered(seen.alm, analysis.beam_ratio(setup.channels[key], origin.pixels, origin.limit))
+        alm = sht.filtered(channel.calibrate(one.alm), analysis.beam_ratio(channel, origin.pixels, origin.limit))
         if not np.all(np.isfinite(alm)):
             raise CmilcError(f"{origin.label} overflows. Check its unit.")
-        found[component], samples[component], holes[component] = (
-            observation.pick(alm, analysis.field),
-            seen.sample,
-            seen.holes,
+        found[component] = observation.pick(alm, analysis.field)
+        seen[component] = replace(
+            one, alm=sht.resize(alm, min(CHECKED_LMAX, analysis.lmax)), sample=channel.calibrate(one.sample)
         )
-        if component == "total":
-            low_ell_alm = sht.resize(alm, min(masks.LOW_ELL_LMAX, analysis.lmax))
     if SPLITS[0] in found:
         first, second = (found.pop(split) for split in SPLITS)
         found |= {"split_mean": (first + second) / 2, "split_difference": (first - second) / 2}
-    return found, ChannelSample(samples, holes, low_ell_alm)
+    return found, ChannelSample.of(seen)
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What a mask needs of the sky: a smooth map of the foregrounds' level, and the directions of filled pixels."""
+    """What a mask needs of the sky: a smooth map of the foregrounds' level, and the directions of filled pixels.
+
+    Maps from files also have the `inspection` of the checks.
+    """
 
     level: Array
     holes: Array
     warnings: Sequence[str]
+    inspection: Inspection = field(default_factory=Inspection)
 
 
-def screen(setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample]) -> Survey:
-    """Compare the channels' maps with each other, and stop on a fault."""
+def screen(
+    setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample], hits: Array | None = None
+) -> Survey:
+    """Compare the channels' maps with each other and with the CMB, and stop on a gross fault."""
     samples = Samples.of(channels, origins, setup.bands, setup.analysis)
     if faults := find_faults(samples, check_levels=setup.check_levels):
         raise CmilcError("\n".join(faults))
-    filled = [
-        f"{mine[component].label} has {len(holes)} UNSEEN, NaN or zero pixels. They were filled from their "
-        "neighbours, and are masked in the spectra."
-        for mine, channel in zip(origins, channels, strict=True)
-        for component, holes in channel.holes.items()
-        if len(holes)
-    ]
+    level = masks.foreground_level(
+        sht.resize(samples.low_ell_alm, min(masks.LOW_ELL_LMAX, setup.analysis.lmax)), setup.bands
+    )
+    inspection = SkyChecks(samples, list(setup.channels.values()), level, hits).run()
+    if setup.check_levels and any(one.gross for one in inspection.faults):
+        raise CmilcError("\n".join([*(one.text for one in inspection.faults), f"If the maps are right, {OVERRIDE}"]))
+    warnings = [*filled_pixels(origins, channels), *find_warnings(samples, check_levels=setup.check_levels)]
     holes = np.unique(np.concatenate([one for channel in channels for one in channel.holes.values()]), axis=0)
-    warnings = [*filled, *find_warnings(samples, check_levels=setup.check_levels)]
-    return Survey(masks.foreground_level(samples.low_ell_alm, setup.bands), holes, warnings)
+    return Survey(level, holes, warnings + [one.text for one in inspection.faults], inspection)
 
 
 def observe_galaxy(
@@ -147,7 +158,7 @@ def observe_galaxy(
 
     def from_files() -> Iterator[Array]:
         for origin, values in given:
-            seen = observe(values, origin, analysis, None, noisy=False)
+            seen = observe(values, origin, analysis, None, noisy=False, smooth=False)
             labels.append(origin.label)
             levels.append(screening.level(seen.sample.ravel()))
             if len(seen.holes):

@@ -108,7 +108,7 @@ def test_forms_of_maps(form, shift, tmp_path):
 
 
 def test_the_comparison_sees_a_wrong_sign_of_u(shift, tmp_path):
-    assert shift(write_dataset(tmp_path, polarisation_convention="IAU")) > 0.1
+    assert shift(write_dataset(tmp_path, polarisation_convention="IAU", check_levels=False)) > 0.1
 
 
 def test_the_config_fills_in_bare_gzipped_headers(shift, tmp_path):

@@ -140,7 +140,7 @@ def test_a_unit_that_is_wrong_in_every_channel(component, text, dataset):
     for freq in FREQS:
         changed(lambda maps: maps / 1e6)(f"{component}_{freq:03}.fits")
     assert text in stop(config_of(dataset))
-    assert screen(config_of(dataset | {"check_levels": False})) == []
+    assert text not in " ".join(screen(config_of(dataset | {"check_levels": False})))
 
 
 def test_swapped_foregrounds_and_noise(dataset):
@@ -161,7 +161,7 @@ def test_splits_may_be_equal_only_where_rounding_hides_their_noise(dataset):
     changed(lambda maps: 1e6 * maps)("total_340.fits")
     shutil.copy("total_340.fits", "a_340.fits")
     shutil.copy("total_340.fits", "b_340.fits")
-    assert screen(config_of(dataset | {"check_levels": False})) == []
+    assert "same data" not in " ".join(screen(config_of(dataset | {"check_levels": False})))
 
 
 def test_a_mask_that_is_not_one(dataset):

@@ -45,6 +45,8 @@ BASES = {
 SPLITS = ["bare/a_{freq:03.0f}.fits", "bare/b_{freq:03.0f}.fits"]
 BASES["delensed"] = copy.deepcopy(BASES["files"])
 BASES["delensed"]["datasets"]["d"]["maps"] |= {"splits": SPLITS, "lensing_template": "bare/total_100.fits"}
+BASES["overruled"] = copy.deepcopy(BASES["files"])
+BASES["overruled"]["datasets"]["d"] |= {"overrule": {"polarisation_convention": "IAU"}, "check_levels": False}
 OTHER = {name: pattern.replace("bare/", "other/") for name, pattern in MAPS.items()}
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
@@ -97,6 +99,11 @@ CHANGES = {
     "datasets.frame": ("layers", "C"),
     "datasets.polarisation_convention": ("files", "IAU"),
     "datasets.columns": ("files", ["TEMPERATURE", "U_POLARISATION"]),
+    "datasets.overrule.channels": ("overruled", ["100"]),
+    "datasets.overrule.unit": ("overruled", "uK_RJ"),
+    "datasets.overrule.ordering": ("overruled", "NESTED"),
+    "datasets.overrule.frame": ("overruled", "C"),
+    "datasets.overrule.polarisation_convention": ("overruled", "COSMO"),
     "datasets.check_levels": ("files", False),
     "datasets.maps.total": ("files", OTHER["total"]),
     "datasets.maps.foregrounds": ("files", OTHER["foregrounds"]),

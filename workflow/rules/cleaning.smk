@@ -29,9 +29,10 @@ rule transform:
 
 
 rule screen:
-    """Check the input maps against each other, and stop on a fault before any weights are found."""
+    """Check the input maps against each other and against the CMB, and stop on a gross fault before any weights are found."""
     input:
         needlets=files(rules.transform.output.needlets, realisation="0000", channel=channels),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("screen"),
     output:
         survey=f"{OUTDIR}/{{dataset}}/screen.h5",
@@ -47,7 +48,7 @@ rule screen:
         launch=launch,
     shell:
         "mem_mb={resources.mem_mb}; {params.launch} screen --dataset {wildcards.dataset}"
-        " --needlets {input.needlets:q} --out {output.survey:q}"
+        " --needlets {input.needlets:q} --footprint {input.footprint:q} --out {output.survey:q}"
         " --stamp {params.stamp} --log {log:q}"
 
 

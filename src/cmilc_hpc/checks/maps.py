@@ -13,6 +13,7 @@ from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.inputs import SPLITS, ChannelSample, Origin
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 # The typical pixel of the cleanest channel, in uK_CMB, of any real or simulated sky, by a wide margin.
 PLAUSIBLE_LEVELS = {"T": (0.3, 5e3), "E": (5e-3, 500.0), "B": (5e-3, 500.0)}
@@ -32,6 +33,8 @@ class Samples:
     By component, `values` is (channel, Stokes, direction) and `labels` names each channel's map. `low_ell_alm`,
     (channel, field, coefficient), is the total at the output beam. `double` says whether that came in float64.
     `aligned` lists the channels whose components are to be subtracted, which needs them on the same pixels.
+    `fields` and `orderings` are those of `ChannelSample`, by component. `limits` has the highest l that each channel's
+    pixels give accurately, and `coarsest` the coarsest of them. `iau` says which channels were read so.
     """
 
     values: Mapping[str, Array]
@@ -42,6 +45,11 @@ class Samples:
     double: bool
     analysis: Analysis
     aligned: Sequence[int]
+    fields: Mapping[str, Array]
+    orderings: Mapping[str, Sequence[str]]
+    limits: Sequence[int]
+    coarsest: Pixelisation | None
+    iau: Sequence[bool]
 
     @classmethod
     def of(
@@ -53,15 +61,24 @@ class Samples:
     ) -> "Samples":
         """Gather the channels."""
         grids = [{(one.pixels, one.frame, one.alm_lmax is None) for one in mine.values()} for mine in origins]
+        totals, lmax = [mine["total"] for mine in origins], min(sht.lmax_of(one.low_ell_alm) for one in channels)
+        fields = {name for name in channels[0].fields if all(name in one.fields for one in channels)}
         return cls(
             values={name: np.array([channel.samples[name] for channel in channels]) for name in origins[0]},
             labels={name: [mine[name].label for mine in origins] for name in origins[0]},
-            low_ell_alm=np.array([channel.low_ell_alm for channel in channels]),
+            low_ell_alm=np.array([sht.resize(channel.low_ell_alm, lmax) for channel in channels]),
             bands=bands,
             resolutions=[mine["total"].pixels.resolution for mine in origins],
             double=all(mine["total"].double for mine in origins),
             analysis=analysis,
             aligned=[index for index, found in enumerate(grids) if len(found) == 1],
+            fields={name: np.array([channel.fields[name] for channel in channels]) for name in fields},
+            orderings={name: [channel.orderings.get(name, "") for channel in channels] for name in origins[0]},
+            limits=[min(one.limit, one.alm_lmax or 2 * one.pixels.nside) for one in totals],
+            coarsest=min(
+                (one.pixels for one in totals if one.alm_lmax is None), key=lambda one: one.nside, default=None
+            ),
+            iau=[one.iau for one in totals],
         )
 
     def flat(self, component: str) -> Array:
@@ -228,6 +245,22 @@ def find_warnings(samples: Samples, *, check_levels: bool) -> Iterator[str]:
                 f"{samples.labels[component][int(np.argmax(share))]} is zero on {share.max():.0%} of the sky. If it "
                 "was masked, give it whole: the edge of a cut turns E modes into B."
             )
+
+
+def filled_pixels(origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample]) -> Iterator[str]:
+    """Yield a warning that counts the filled pixels of each map that had any."""
+    for mine, channel in zip(origins, channels, strict=True):
+        for component, holes in channel.holes.items():
+            wild = channel.wild.get(component, 0)
+            kinds = {
+                "UNSEEN, NaN or zero pixels": len(holes) - wild,
+                "wild pixels, which hold a placeholder or a spike": wild,
+            }
+            if counts := " and ".join(f"{count} {kind}" for kind, count in kinds.items() if count):
+                yield (
+                    f"{mine[component].label} has {counts}. They were filled from their neighbours, and are masked "
+                    "in the spectra."
+                )
 
 
 def find_unlikely_foregrounds(levels: Sequence[float], bands: Sequence[Band], labels: Sequence[str]) -> list[str]:

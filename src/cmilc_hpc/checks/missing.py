@@ -29,8 +29,10 @@ def missing_pixels(maps: Array, *, noisy: bool) -> Array | None:
     return missing | zero if noisy and (len(maps) == 2 or zero.mean() > MOST_TRUE_ZEROS) else missing
 
 
-def fill_missing(maps: Array, pixels: Pixelisation, missing: Array, inside: Array | None, path: str) -> Array:
-    """Fill a few missing pixels from their neighbours, and return them."""
+def fill_missing(
+    maps: Array, pixels: Pixelisation, missing: Array, inside: Array | None, path: str, ordering: str = ""
+) -> Array:
+    """Fill a few missing pixels from their neighbours, and return them. `ordering` is one that would suit better."""
     holes = np.flatnonzero(missing if inside is None else missing & inside)
     if inside is not None and not inside.any():
         raise CmilcError(f"{path}: no whole pixel of this map lies inside the footprint. Give a wider `footprint`.")
@@ -41,13 +43,18 @@ def fill_missing(maps: Array, pixels: Pixelisation, missing: Array, inside: Arra
     usable = ~missing if inside is None else ~missing & inside
     if len(holes) and (share > MOST_HOLES or not fill_holes(maps, pixels, holes, usable, depth)):
         cure = (
-            "For a survey of part of the sky, give the dataset a `footprint`; otherwise inpaint the map first."
+            "For a survey of part of the sky, give the dataset a `footprint`; otherwise inpaint the map first. "
+            "If it was multiplied by a mask, give it as it was before."
             if inside is None
             else "Check that the `footprint` belongs to these maps and is in their frame, or shrink it."
         )
+        if ordering:
+            cure = (
+                f"Its pixels seem to be in {ordering} ordering: set the dataset's `overrule: {{ordering: {ordering}}}`."
+            )
         raise CmilcError(
             f"{path}: {len(holes):,} pixels ({share:.1%}{'' if inside is None else ' of the footprint'}) are NaN, "
-            f"UNSEEN or zero. Such holes are too large to fill. {cure}"
+            f"UNSEEN or zero, or hold a placeholder. Such holes are too large to fill. {cure}"
         )
     refine_holes(maps, pixels, holes, usable)
     return holes

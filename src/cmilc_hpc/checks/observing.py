@@ -4,6 +4,7 @@ import numpy as np
 
 from cmilc_hpc.checks import screening
 from cmilc_hpc.checks.missing import fill_missing, missing_pixels
+from cmilc_hpc.checks.pixels import other_ordering, wild_pixels
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.inputs import Observed, Origin
@@ -13,12 +14,15 @@ from cmilc_hpc.sphere.healpix import Healpix
 SAMPLED_COEFFICIENTS = Healpix(32)
 
 
-def observe(values: Array, origin: Origin, analysis: Analysis, hits: Array | None, *, noisy: bool) -> Observed:
+def observe(
+    values: Array, origin: Origin, analysis: Analysis, hits: Array | None, *, noisy: bool, smooth: bool = True
+) -> Observed:
     """Take one input to harmonics in the dataset's frame, filling small holes. `values` is overwritten.
 
-    In a `noisy` map, exact zeros are missing pixels. Only the pixels inside the footprint of `hits` are used.
+    In a `noisy` map, exact zeros are missing pixels. So are wild ones in one that a beam has made `smooth`. Only the
+    pixels inside the footprint of `hits` are used.
     """
-    pixels, holes = origin.pixels, np.zeros((0, 3))
+    pixels, holes, wild, ordering = origin.pixels, np.zeros((0, 3)), np.zeros(0, int), ""
     if origin.alm_lmax is not None:
         alm: Array = values.astype(analysis.complex)
         if noisy and not np.any(observation.pick(alm, analysis.field)):
@@ -28,17 +32,23 @@ def observe(values: Array, origin: Origin, analysis: Analysis, hits: Array | Non
         sample = SAMPLED_COEFFICIENTS.synthesise(alm)[:, screening.sample_pixels(SAMPLED_COEFFICIENTS)]
     else:
         inside, picked = None, screening.sample_pixels(pixels)
-        sample = values[:, picked]
+        ordering = other_ordering(values, pixels, picked)
         if hits is not None:
             inside = observation.inside_footprint(hits, pixels, frames.rotation(analysis.frame, origin.frame))
+            values[:, ~inside] = 0
+        if smooth and not ordering:
+            wild = wild_pixels(values, pixels, picked)
+            values[:, wild] = np.nan
+        sample = values[:, picked]
+        if inside is not None:
             sample[:, ~inside[picked]] = np.nan
         if (missing := missing_pixels(values, noisy=noisy)) is not None:
             sample[:, missing[picked]] = np.nan
-            holes = pixels.directions(fill_missing(values, pixels, missing, inside, origin.path))
+            holes = pixels.directions(fill_missing(values, pixels, missing, inside, origin.path, ordering))
         alm = sht.resize(analysis.harmonics(values, pixels, inside), analysis.lmax).astype(analysis.complex, order="C")
     if (rotation := frames.rotation(origin.frame, analysis.frame)) is not None:
         alm, holes = sht.rotate(alm, rotation), holes @ rotation.T
-    return Observed(alm, sample.astype(float), holes)
+    return Observed(alm, sample.astype(float), holes, len(wild), ordering)
 
 
 def observe_template(values: Array, origin: Origin, analysis: Analysis, hits: Array | None) -> Array:

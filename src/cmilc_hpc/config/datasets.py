@@ -94,6 +94,10 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
             problems.notes += galaxy.check()
         with problems.collecting():
             _check_depths(table.values())
+        if any((channel.map_gain, channel.map_angle_deg) != (1, 0) for channel in table.values()):
+            problems.notes.append(
+                "map_gain and map_angle_deg correct maps from files, and do nothing to a simulated sky."
+            )
     setup = choose_setup(
         config, given, wanted, problems, channels=table, sizes=sizes, components=_components(given), frame=frame
     )

@@ -25,7 +25,7 @@ class Source:
     def origin(self, role: str = "") -> Origin:
         """Return what the pipeline needs to know of the file."""
         file = self.file
-        return Origin(file.path, file.pixels, role, file.frame, file.double, file.alm_lmax)
+        return Origin(file.path, file.pixels, role, file.frame, file.double, file.alm_lmax, file.convention == "IAU")
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,36 @@ class SkyConfig(Section):
     """`maps`: each channel's full-sky foregrounds, with no beam, as a pattern or a list."""
 
 
-class DatasetConfig(Section):
+class _Labels(Section):
+    """A section with keys that a FITS header may state too."""
+
+    @field_validator("unit", "ordering", "frame", "polarisation_convention", check_fields=False)
+    @classmethod
+    def _as_in_headers(cls, text: str, info: ValidationInfo) -> str | None:
+        try:
+            if info.field_name == "unit":
+                return text if parse_unit(text) else None
+            return parse_keyword(str(info.field_name), text)
+        except CmilcError as error:
+            raise ValueError(str(error)) from None
+
+
+class OverruleConfig(_Labels):
+    """What some maps really hold, whatever their headers and the dataset's keys say."""
+
+    channels: Annotated[list[Text], Field(min_length=1), _LISTED] | None = None
+    """The names of the channels. By default all."""
+    unit: Text | None = None
+    """Such as `uK_RJ`."""
+    ordering: Text | None = None
+    """`RING` or `NESTED`."""
+    frame: Text | None = None
+    """`G`, `C` or `E`."""
+    polarisation_convention: Text | None = None
+    """`COSMO` or `IAU`."""
+
+
+class DatasetConfig(_Labels):
     """A dataset has either `maps` or `sky`."""
 
     instrument: Text
@@ -185,18 +214,10 @@ class DatasetConfig(Section):
     """`COSMO` or `IAU`, for maps whose headers do not say. By default `COSMO`."""
     columns: Annotated[list[Text], _LISTED] | None = None
     """The names of the Q and U columns, or of the T column, where they cannot be recognised."""
+    overrule: Annotated[list[OverruleConfig], _LISTED] = []
+    """Corrections of wrong headers: one, or a list in which later entries win."""
     check_levels: bool = True
-    """Stop if a channel is orders of magnitude too bright or too faint, or `foregrounds` and `noise` look swapped."""
-
-    @field_validator("unit", "ordering", "frame", "polarisation_convention")
-    @classmethod
-    def _as_in_headers(cls, text: str, info: ValidationInfo) -> str | None:
-        try:
-            if info.field_name == "unit":
-                return text if parse_unit(text) else None
-            return parse_keyword(str(info.field_name), text)
-        except CmilcError as error:
-            raise ValueError(str(error)) from None
+    """Stop on a gross fault in the maps' values. If false, levels are not checked, and other faults only warn."""
 
 
 class PivotsConfig(Section):

@@ -4,14 +4,18 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from cmilc_hpc.common import CmilcError
+from cmilc_hpc.checks.maps import OVERRIDE
+from cmilc_hpc.common import CmilcError, suggest
+from cmilc_hpc.config.file_order import misplaced
 from cmilc_hpc.config.plan import Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import DatasetConfig
 from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.map_keywords import Overruling
 from cmilc_hpc.io.maps import inspect_map
 from cmilc_hpc.io.units import parse_unit, reconcile
 from cmilc_hpc.sky.channels import Channel
@@ -70,14 +74,26 @@ def _patterns(config: DatasetConfig) -> dict[str, list[str]]:
     return {"foregrounds": config.sky.foregrounds} if config.sky and config.sky.foregrounds else {}
 
 
+def _is_named(channel: Channel, name: str) -> bool:
+    """Say whether a name is a channel's. YAML may have made 030 or 30.0 of a channel called 30."""
+    with suppress(ValueError):
+        return float(name) == float(channel.name)
+    return name == channel.name
+
+
 def _source(path: str, channel: Channel, config: DatasetConfig, field: str) -> Source:
+    labels = config.model_dump(include={"ordering", "frame", "polarisation_convention"})
+    labels["unit"] = _unit(channel, config)[0]
+    for entry in config.overrule:
+        if entry.channels is None or any(_is_named(channel, name) for name in entry.channels):
+            labels |= {key: Overruling(one) for key, one in entry.model_dump(exclude={"channels"}).items() if one}
     file = inspect_map(
         path,
         field,
-        unit=_unit(channel, config)[0],
-        ordering=config.ordering,
-        frame=config.frame,
-        convention=config.polarisation_convention,
+        unit=labels["unit"],
+        ordering=labels["ordering"],
+        frame=labels["frame"],
+        convention=labels["polarisation_convention"],
         columns=config.columns,
     )
     if file.kind == "alm" and config.sky is None and (config.footprint or config.pixel_window):
@@ -94,6 +110,10 @@ def find_maps(
     """Return each channel's inputs by component. `channels` is in the table's order."""
     maps: dict[str, dict[str, Source]] = {key: {} for key in channels}
     users: dict[str, tuple[str, object]] = {}
+    for name in (name for entry in config.overrule for name in entry.channels or ()):
+        if not any(_is_named(channel, name) for channel in channels.values()):
+            hint = suggest(name, [channel.name for channel in channels.values()])
+            problems.faults.append(f"overrule.channels: there is no channel '{name}'. {hint}")
     for component, entries in _patterns(config).items():
         with problems.collecting(f"{component}: "):
             for (key, channel), path in zip(channels.items(), _paths(entries, list(channels.values())), strict=True):
@@ -110,6 +130,12 @@ def find_maps(
                             "file, and use {name} for channels that share a frequency."
                         )
                     maps[key][component] = source
+        files = [mine[component].file for mine in maps.values() if component in mine]
+        if len(files) == len(channels) and (fault := misplaced(files, list(channels.values()))):
+            if config.check_levels:
+                problems.faults.append(f"{component}: {fault} If they are right, {OVERRIDE}")
+            else:
+                problems.notes.append(f"{component}: {fault}")
     if overruled := [channel.name for channel in channels.values() if _unit(channel, config)[1]]:
         problems.notes.append(
             f"the instrument table's unit is used in place of `unit: {config.unit}` for {', '.join(overruled)}."

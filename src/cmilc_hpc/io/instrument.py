@@ -27,6 +27,8 @@ _RANGES = {
     "bandwidth_ghz": (0, 5000, "a width in GHz"),
     "knee_ell": (0, 1e5, "a multipole"),
     "knee_slope": (-10, 0, "the negative exponent in 1 + (l / knee_ell)^knee_slope"),
+    "map_gain": (-1000, 1000, "the factor by which the map is too bright, such as 1.02"),
+    "map_angle_deg": (-180, 180, "the angle in degrees by which the map's polarisation is turned"),
 }
 
 
@@ -79,6 +81,9 @@ def _channel(cells: dict[str, str], marks: set[str], folder: Path) -> Channel:
     if numbers.get("knee_ell") and not numbers.get("knee_slope"):
         raise CmilcError("knee_ell has no knee_slope. Add a negative one, such as -2.5.")
 
+    if numbers.get("map_gain") == 0:
+        raise CmilcError("map_gain is 0. It is a factor: give 1, or leave it empty, for a map with no known error.")
+
     beam_table = read_beam(_locate("beam", cells["beam"], folder)) if "beam" in cells else None
     band, band_label = _band(cells, numbers, folder)
     return Channel(
@@ -92,6 +97,8 @@ def _channel(cells: dict[str, str], marks: set[str], folder: Path) -> Channel:
         knee_slope=numbers.get("knee_slope", 0.0),
         unit=cells["unit"] if parse_unit(cells.get("unit")) else None,
         band_label=band_label,
+        map_gain=numbers.get("map_gain", 1.0),
+        map_angle_deg=numbers.get("map_angle_deg", 0.0),
         beam_label=beam_table.path if beam_table else f"{numbers['fwhm_arcmin']:g} arcmin",
     )
 
@@ -100,8 +107,8 @@ def _number(column: str, cell: str, marks: set[str]) -> float:
     percent = column == "bandwidth" and cell.endswith("%")
     text = cell[:-1].strip() if percent else cell
     # A cell may repeat its column's unit, or group its thousands with a space.
-    if column.endswith(("_ghz", "m_arcmin")):
-        text = text.lower().removesuffix(column.rpartition("_")[2]).strip()
+    if column.endswith(("_ghz", "m_arcmin", "_deg")):
+        text = text.lower().removesuffix(column.rpartition("_")[2]).removesuffix("°" * column.endswith("_deg")).strip()
     text = re.sub(r"^(\d{1,3}) (\d{3})(?!\d)", r"\1\2", text)
     try:
         value = parse_number(text or cell, marks) / (100 if percent else 1)

@@ -24,6 +24,8 @@ _COLUMNS = {
     "knee_ell": ("ell_knee", "l_knee"),
     "knee_slope": ("alpha_knee",),
     "unit": ("units",),
+    "map_gain": (),
+    "map_angle_deg": (),
 }
 _MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null")
 _TEMPERATURE_DEPTH = re.compile(r"depth[ti]")

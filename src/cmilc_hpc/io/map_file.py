@@ -18,6 +18,7 @@ class MapFile:
 
     `columns` are Q and U or one column; for coefficients, the real and imaginary parts of each field.
     `indices` holds the pixel numbers of each of them (none for a whole sky), or l² + l + m + 1 of each field.
+    `freq` is the frequency that the header states, in any unit.
     """
 
     path: str
@@ -33,6 +34,7 @@ class MapFile:
     convention: str = "COSMO"
     unit: Unit | None = None
     double: bool = False
+    freq: float | None = None
 
     @property
     def nside(self) -> int:

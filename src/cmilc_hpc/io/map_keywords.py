@@ -30,6 +30,10 @@ _SQUARED = re.compile(r"(\^|\*\*|k|cmb|rj|\))\s*-?2|²", re.IGNORECASE)
 _OTHER_QUANTITY = "[a-z]*jy(sr|beam)?|counts?|n?hits?"
 
 
+class Overruling(str):
+    """A value of the config that holds whatever the header says."""
+
+
 def _meaning(key: str, text: str) -> str | None:
     """Return the value with which `text` starts, unless it names another too, as "GAL to ECL" does."""
     forms = _KEYWORDS[key][1]
@@ -49,6 +53,8 @@ def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
     keywords, spellings = _KEYWORDS[key]
     choices = " or ".join(spellings)
     wanted = parse_keyword(key, configured) if configured else None
+    if isinstance(configured, Overruling):
+        return wanted
     texts = {keyword: table.text(keyword) for keyword in keywords if table.text(keyword).upper() not in _UNSTATED}
     found = "the header says " + " and ".join(f"{word} = '{text}'" for word, text in texts.items())
     stated = {value for text in texts.values() if (value := _meaning(key, text))}
@@ -57,7 +63,7 @@ def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
     if stated and wanted and wanted not in stated:
         raise CmilcError(
             f"{found}, which contradicts `{key}: {configured}` in the config. "
-            f"Remove `{key}`, or correct whichever is wrong."
+            f"Remove `{key}`, or if the header is wrong, move it under the dataset's `overrule`."
         )
     return wanted or next(iter(stated), None)
 
@@ -65,6 +71,8 @@ def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
 def settle_unit(table: Hdu, chosen: Sequence[Column], beside: Sequence[Column], configured: str | None) -> Unit:
     """Return the unit of the `chosen` columns. Some writers label only the first of those `beside` them."""
     unit = parse_unit(configured)
+    if unit and isinstance(configured, Overruling):
+        return unit
     whole_file = [table.text(keyword) for keyword in ("BUNIT", "TUNIT", "UNITS", "UNIT")]
     stated = None
     for texts in ([column.unit for column in chosen], whole_file, [column.unit for column in beside]):
@@ -81,9 +89,17 @@ def settle_unit(table: Hdu, chosen: Sequence[Column], beside: Sequence[Column], 
     if agreed is None:
         raise CmilcError(
             f"the header's unit is {stated.label}, which contradicts `unit: {configured}` in the "
-            "config. Remove `unit`, or correct whichever is wrong."
+            "config. Remove `unit`, or if the header is wrong, move it under the dataset's `overrule`."
         )
     return agreed
+
+
+def stated_frequency(table: Hdu) -> float | None:
+    """Return the number on a card such as FREQ, in whatever unit, if there is one."""
+    found = (
+        re.match(r"\d+\.?\d*(e[+-]?\d+)?", table.text(key), re.IGNORECASE) for key in ("FREQ", "FREQUENCY", "FREQ_GHZ")
+    )
+    return next((float(match[0]) for match in found if match), None)
 
 
 def _stated_unit(texts: Sequence[str], *, have_fallback: bool) -> Unit | None:

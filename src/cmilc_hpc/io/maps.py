@@ -14,7 +14,7 @@ from cmilc_hpc.io import coefficients, healpix_maps
 from cmilc_hpc.io.hdus import Hdu, open_fits
 from cmilc_hpc.io.map_columns import stokes_of
 from cmilc_hpc.io.map_file import MapFile
-from cmilc_hpc.io.map_keywords import settle_keyword, settle_unit
+from cmilc_hpc.io.map_keywords import settle_keyword, settle_unit, stated_frequency
 from cmilc_hpc.io.text import located
 from cmilc_hpc.io.units import to_uk_cmb
 from cmilc_hpc.sky.bands import Band
@@ -59,6 +59,7 @@ def inspect_map(
             convention=convention or "COSMO",
             unit=None if field in ("mask", "lensing") else settle_unit(table, file.columns, beside, unit),
             double=all(column.code == "D" for column in file.columns),
+            freq=stated_frequency(table),
         )
 
 

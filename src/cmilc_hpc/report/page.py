@@ -16,6 +16,7 @@ from cmilc_hpc.io.tables import Row, write_table
 from cmilc_hpc.likelihood import headlines_first
 from cmilc_hpc.report import (
     plot_data,
+    plot_inputs,
     plot_maps,
     plot_method,
     plot_one_point,
@@ -88,6 +89,10 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     # A user's matplotlibrc, with TeX say, must not reach the figures.
     with matplotlib.style.context(RC, after_reset=True):
         figures = [list(_save(dataset_plots(results), outdir, results.dataset.folder)) for results in everything]
+        inputs = [
+            list(_save(chain(plot_inputs.pictures(one), plot_inputs.calibration(one)), outdir, one.dataset.folder))
+            for one in everything
+        ]
         common = list(
             _save(chain(plot_method.seds(datasets), plot_method.windows(datasets), plot_method.costs(store)), outdir)
         )
@@ -103,6 +108,9 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         warnings=list(dict.fromkeys(warnings)),
         notes=[note for note in store.plan.notes if note not in warnings],
         figures=figures,
+        inputs=inputs,
         common=common,
     )
-    return page, [outdir / f"{one['stem']}.{kind}" for one in chain(*figures, common) for kind in ("pdf", "csv")]
+    return page, [
+        outdir / f"{one['stem']}.{kind}" for one in chain(*figures, *inputs, common) for kind in ("pdf", "csv")
+    ]

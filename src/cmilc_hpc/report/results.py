@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from cmilc_hpc.checks.sky import Inspection
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.records import Record
@@ -22,7 +23,7 @@ from cmilc_hpc.report import style
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.results.stored import read_joint_likelihood
+from cmilc_hpc.results.stored import read_joint_likelihood, read_survey
 from cmilc_hpc.results.summary import grouped
 from cmilc_hpc.spectra.bandpowers import Spectra
 
@@ -251,6 +252,14 @@ class DatasetResults:
             with Record(paths[key]) as record:
                 alm = record.group(f"{key}/alm")
             yield key, alm
+
+    @cached_property
+    def inspection(self) -> Inspection:
+        """Return what the checks found in a dataset of files."""
+        if self.dataset.sky:
+            return Inspection()
+        with self.store.open(Job("screen", self.dataset.folder)) as record:
+            return read_survey(record).inspection
 
     def stored(self, rule: str, name: str) -> Array:
         """Return an array of the dataset's `mask` or `footprint` job."""

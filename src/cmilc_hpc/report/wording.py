@@ -66,7 +66,7 @@ def _answer_row(results: DatasetResults, comparison: Comparison) -> list[str]:
         last = scientific(best.mean("upper_95" if measured else "delta_r"))
         cells = [best.name + flag, scientific(best.mean("r"), best.mean("sigma_r")), last]
     unknown = measured and results.true_r is None
-    biased = "not known" if unknown else _counted(comparison.methods, "biased") or "none"
+    biased = _counted(comparison.methods, "biased") or ("not known" if unknown else "none")
     level = f"{comparison.a_lens:g}" if comparison.a_lens is not None else "any"
     if measured and best is not None and (fitted := results.own_table(comparison, RESIDUAL_NUMBERS).get(best.key)):
         level += f" (leaves {fmean(row['lensing_left'] for row in fitted):.0%})" * bool(

@@ -122,11 +122,13 @@ class DatasetParameters:
 
     def transform(self, key: str) -> Sections:
         dataset, analysis = self._dataset, self._dataset.analysis
+        errors = dataset.channels[key].map_gain, dataset.channels[key].map_angle_deg
         return (self.of("simulate", key) if dataset.sky else self.of("footprint")) | self._own(
             *("transform", key),
             **_optics(dataset.channels[key]),
             analysis=_observing(analysis) | {"peaks": analysis.needlets.peaks, "fwhm_arcmin": analysis.fwhm_arcmin},
             files=None if dataset.sky else _files(dataset, key),
+            **({"map_errors": errors} if errors != (1, 0) and not dataset.sky else {}),
         )
 
     def screen(self) -> Sections:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from cmilc_hpc.checks.sky import Inspection
+from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.scale import Cleaned
@@ -27,28 +29,39 @@ def write_sample(record: RecordWriter, sample: ChannelSample) -> None:
         record[f"samples/{component}"] = values
         record[f"holes/{component}"] = sample.holes[component].ravel()
     record["thumbnail"] = sample.low_ell_alm
+    for component, alm in sample.fields.items():
+        record[f"fields/{component}"] = alm
+    record.details |= {"wild": sample.wild, "orderings": sample.orderings}
 
 
 def read_sample(record: Record) -> ChannelSample:
     """Return what `write_sample` stored."""
     holes = {component: values.reshape(-1, 3) for component, values in record.group("holes").items()}
-    return ChannelSample(record.group("samples"), holes, record["thumbnail"])
+    fields = record.group("fields") if "fields" in record else {}
+    return ChannelSample(record.group("samples"), holes, record["thumbnail"], fields, **record.details)
 
 
 def write_survey(record: RecordWriter, survey: Survey, warnings: Iterable[str]) -> None:
     """Store what the mask needs of the sky."""
     record["level"], record["holes"], record.details["warnings"] = survey.level, survey.holes, list(warnings)
+    inspection = survey.inspection
+    record.details |= {"faults": list(map(asdict, inspection.faults)), "summary": list(inspection.summary)}
+    for name, values in inspection.arrays.items():
+        record[f"checks/{name}"] = values
 
 
 def read_survey(record: Record) -> Survey:
     """Return what `write_survey` stored."""
-    return Survey(record["level"], record["holes"], record.details["warnings"])
+    details, arrays = record.details, record.group("checks") if "checks" in record else {}
+    inspection = Inspection([Fault(**one) for one in details.get("faults", ())], details.get("summary", ()), arrays)
+    return Survey(record["level"], record["holes"], details["warnings"], inspection)
 
 
-def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str]) -> None:
-    """Store the estimators."""
+def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str], faults: Iterable[Fault]) -> None:
+    """Store the estimators, and for the tables the warnings so far and the labels of the inputs' faults."""
     record["preview"] = masks.preview
     record.details |= {"warnings": list(warnings), "f_sky": masks.f_sky}
+    record.details["faults"] = list(dict.fromkeys(one.label for one in faults))
     for name, one in masks.estimators.items():
         record[f"{name}/alm"], record[f"{name}/decoupling"] = one.master.mask_alm, one.master.decoupling
         record[f"{name}/windows"], record[f"{name}/transfer"] = one.master.windows, one.transfer

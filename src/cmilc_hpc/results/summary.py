@@ -11,15 +11,23 @@ from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R
 
 NUMBERS = ("a_lens", "r", "sigma_r", "delta_r", "upper_95")
 COLUMNS = ("dataset", "realisation", "method", "a_lens", "likelihood", *NUMBERS[1:], "status", "map", "note")
+# Planck's temperature spectrum puts r below about 0.2. This leaves room for simulations of that.
+LARGEST_R, IMPOSSIBLE_SIGMAS = 0.3, 5
+IMPOSSIBLE = "no sky has this r; check the inputs"
 INCOMPLETE = "incomplete"
 UNFINISHED = "a job that this needs did not finish"
 
 
+def is_impossible(r: float, sigma_r: float) -> bool:
+    """Say whether an estimate is far below 0, or clearly above what the CMB's temperature alone allows."""
+    return r < -IMPOSSIBLE_SIGMAS * sigma_r or r - 2 * sigma_r > LARGEST_R
+
+
 def status(r: float, sigma_r: float, truth: float | None) -> str:
-    """Return the status of a fit. Without a `truth`, no r is called biased."""
+    """Return the status of a fit. Without a `truth`, only an impossible r is called biased."""
     if sigma_r > UNCONSTRAINED_SIGMA_R:
         return "unconstrained"
-    return "biased" if truth is not None and abs(r - truth) >= 2 * sigma_r else "ok"
+    return "biased" if (is_impossible(r, sigma_r) if truth is None else abs(r - truth) >= 2 * sigma_r) else "ok"
 
 
 def read_summary(path: Path) -> list[dict[str, Any]]:

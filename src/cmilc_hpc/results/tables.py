@@ -20,7 +20,7 @@ from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import read_masks, write_levels
 from cmilc_hpc.results.subtraction import StoredSubtraction
-from cmilc_hpc.results.summary import COLUMNS, INCOMPLETE, UNFINISHED, read_summary, status
+from cmilc_hpc.results.summary import COLUMNS, IMPOSSIBLE, INCOMPLETE, UNFINISHED, is_impossible, read_summary, status
 from cmilc_hpc.spectra.bandpowers import Masks, Spectra
 from cmilc_hpc.spectra.splits import cross_bandpowers
 
@@ -44,7 +44,8 @@ def _bandpower_columns(dataset: Dataset, theory: MaskedTheory, spectra: Spectra)
 class Tables:
     """Gathers a dataset's rows, realisation by realisation. Without `masks`, nothing can be fitted."""
 
-    def __init__(self, store: Store, dataset: Dataset, masks: Masks | None) -> None:
+    def __init__(self, store: Store, dataset: Dataset, masks: Masks | None, input_notes: Sequence[str] = ()) -> None:
+        self._input_notes = input_notes
         self._store, self._dataset, self._folder = store, dataset, store.plan.outdir / dataset.folder
         self._theory = pipeline.masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax) if masks else {}
         self._likelihoods = pipeline.make_likelihoods(dataset, self._theory, dataset.fit_settings)
@@ -76,7 +77,9 @@ class Tables:
             return {"status": "failed", "note": note}
         truth = 0.0 if LIKELIHOODS[likelihood].forecast else self._dataset.sky.r if self._dataset.sky else None
         numbers = {name: getattr(fit, name) for name in ("r", "sigma_r", "delta_r", "upper_95")}
-        return numbers | {"status": status(fit.r, fit.sigma_r, truth), "note": note}
+        impossible = truth is None and is_impossible(fit.r, fit.sigma_r)
+        notes = filter(None, [note, IMPOSSIBLE * impossible, *self._input_notes])
+        return numbers | {"status": status(fit.r, fit.sigma_r, truth), "note": "; ".join(notes)}
 
     def _add_details(self, job: Job, row: dict[str, Any], spectra: Spectra, results: Mapping[str, Result]) -> None:
         """Add a method's rows to the tables other than the summary, and its map to `row`."""
@@ -147,7 +150,8 @@ def write_tables(store: Store, job: Job, *, complete: bool = True) -> None:
     remove_outputs(output)
     with store.open(Job("mask", job.dataset)) as record:
         masks, warnings = read_masks(record, dataset), _warnings(store, dataset, record)
-    tables, subtraction = Tables(store, dataset, masks), StoredSubtraction(store, dataset, masks)
+        notes = [f"inputs: {label}" for label in record.details.get("faults", ())]
+    tables, subtraction = Tables(store, dataset, masks, notes), StoredSubtraction(store, dataset, masks)
     for realisation in range(dataset.realisations):
         results = {}
         with suppress(UnusableRecord):

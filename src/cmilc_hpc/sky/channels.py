@@ -35,7 +35,8 @@ class Channel:
     """One row of an instrument table. A blank `name` becomes the frequency, as in "22.8".
 
     `beam_table`, where there is one, is used in place of `fwhm_arcmin`. The noise power is that of
-    `depth_p_uk_arcmin` times 1 + (l / knee_ell)^knee_slope. `unit` is that of this channel's maps.
+    `depth_p_uk_arcmin` times 1 + (l / knee_ell)^knee_slope. `unit` is that of this channel's maps. Their Q + iU is
+    `map_gain` · exp(2i · `map_angle_deg`) times the sky's, and their T is `map_gain` times it.
     """
 
     name: str
@@ -49,10 +50,20 @@ class Channel:
     unit: str | None = None
     band_label: str = "delta"
     beam_label: str = ""
+    map_gain: float = 1.0
+    map_angle_deg: float = 0.0
 
     def __post_init__(self) -> None:
         if not self.name:
             object.__setattr__(self, "name", f"{self.freq_ghz:g}")
+
+    def calibrate(self, values: Array) -> Array:
+        """Return T, Q and U, or E and B, without the maps' known errors. The fields are the first axis."""
+        if (self.map_gain, self.map_angle_deg) == (1, 0):
+            return values
+        cos, sin = (one(np.radians(2 * self.map_angle_deg)) for one in (np.cos, np.sin))
+        turn = np.array([[cos, sin], [-sin, cos]] if len(values) == 2 else [[1]]) / self.map_gain
+        return turn.astype(values.real.dtype) @ values
 
     def beam(self, lmax: int, field: str) -> Array:
         """Return b_l of the field "T", "E" or "B", for l = 0 ... lmax."""

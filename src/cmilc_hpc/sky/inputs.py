@@ -1,22 +1,25 @@
 """What is known of an input map besides its values, and what the first pass over it leaves."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 SPLITS = ("split_1", "split_2")
+COMPONENT_LMAX = 64
 
 
 @dataclass(frozen=True)
 class Origin:
     """One input. Messages call it by its `path`, and say in `role` which channel and component it is.
 
-    `double` says whether it came in float64. Harmonic coefficients have an `alm_lmax`.
+    `double` says whether it came in float64, and `iau` whether U's sign was changed. Harmonic
+    coefficients have an `alm_lmax`.
     """
 
     path: str
@@ -25,6 +28,7 @@ class Origin:
     frame: str | None = None
     double: bool = False
     alm_lmax: int | None = None
+    iau: bool = False
 
     @property
     def label(self) -> str:
@@ -43,17 +47,41 @@ class Origin:
 
 @dataclass(frozen=True)
 class Observed:
-    """An input's harmonics in the dataset's frame, a sample of its pixels, and the directions of those filled in."""
+    """An input's harmonics in the dataset's frame, a sample of its pixels, and the directions of those filled in.
+
+    So many of those were `wild`. `ordering` names another one in which the file would be smoother.
+    """
 
     alm: Array
     sample: Array
     holes: Array
+    wild: int = 0
+    ordering: str = ""
 
 
 @dataclass(frozen=True)
 class ChannelSample:
-    """The samples and the holes of a channel's components, and the low-l alm of its total at the output beam."""
+    """The samples and the holes of a channel's components, and the low-l alm of its total at the output beam.
+
+    The rest is by component too: fewer alm, and what `Observed` says of the pixels. Version 0.1.0 stored none of it.
+    """
 
     samples: Mapping[str, Array]
     holes: Mapping[str, Array]
     low_ell_alm: Array
+    fields: Mapping[str, Array] = field(default_factory=dict)
+    wild: Mapping[str, int] = field(default_factory=dict)
+    orderings: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, seen: Mapping[str, Observed]) -> "ChannelSample":
+        """Gather a channel's components, whose alm are at the output beam."""
+        lmax = min(COMPONENT_LMAX, sht.lmax_of(seen["total"].alm))
+        return cls(
+            samples={name: one.sample for name, one in seen.items()},
+            holes={name: one.holes for name, one in seen.items()},
+            low_ell_alm=seen["total"].alm,
+            fields={name: sht.resize(one.alm, lmax) for name, one in seen.items() if name not in SPLITS},
+            wild={name: one.wild for name, one in seen.items()},
+            orderings={name: one.ordering for name, one in seen.items()},
+        )

@@ -56,6 +56,11 @@ class Healpix(Pixelisation):
     def neighbours(self, pixels: Array) -> Array:
         return _base(self.nside).neighbors(pixels)
 
+    def misorderings(self, pixels: Array) -> dict[str, Array]:
+        if self.nside & (self.nside - 1):
+            return {}
+        return {"NESTED": _base(self.nside).ring2nest(pixels), "RING": _base(self.nside).nest2ring(pixels)}
+
     def window(self, lmax: int, field: str) -> Array:
         return pixel_window(self.nside, lmax, field)
 

@@ -58,6 +58,10 @@ class Pixelisation(ABC):
     def remove_dipole(self, temperature: Array, inside: Array | None) -> None:
         """Subtract, in place, the monopole and dipole that best fit a (1, pixel) map `inside` a footprint."""
 
+    def misorderings(self, pixels: Array) -> dict[str, Array]:
+        """Return where some pixels' values have ended up, for each ordering that a file may have had unannounced."""
+        return {}
+
     @property
     def resolution(self) -> float:
         """Return the square root of a typical pixel's area, in radians."""

@@ -36,7 +36,7 @@ def screen(step: Step) -> None:
     for needlets in step.each("needlets"):
         with needlets:
             samples.append(stored.read_sample(needlets))
-    survey = pipeline.screen(dataset, list(map(dataset.origins, dataset.channels)), samples)
+    survey = pipeline.screen(dataset, list(map(dataset.origins, dataset.channels)), samples, step.hits)
     step.log.write("warning", "\n".join(dataset.named(survey.warnings)))
     with step.write() as record:
         stored.write_survey(record, survey, dataset.named(survey.warnings))
@@ -52,7 +52,9 @@ def mask(step: Step) -> None:
     mask, warnings = pipeline.choose_mask(dataset, survey, step.hits, given, max(sizes, default=0))
     masks, leakage = pipeline.make_masks(dataset, mask, survey.level, step.hits, dataset.binning)
     with step.write() as record:
-        stored.write_masks(record, masks, [*survey.warnings, *dataset.named(warnings + leakage)])
+        stored.write_masks(
+            record, masks, [*survey.warnings, *dataset.named(warnings + leakage)], survey.inspection.faults
+        )
 
 
 def lensing_template(step: Step) -> None:

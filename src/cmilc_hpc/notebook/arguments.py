@@ -1,0 +1,150 @@
+"""The arguments of `separate`, checked and brought to the pipeline's forms and units."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.config.datasets import read_channels
+from cmilc_hpc.config.load import validate
+from cmilc_hpc.config.problems import Problems
+from cmilc_hpc.config.schema import Config
+from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.io.units import parse_unit, to_uk_cmb
+from cmilc_hpc.sky.bands import Band, delta_band
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sphere import healpix
+
+# No sky is this bright, while UNSEEN is, even after a change of unit.
+_LARGEST = 1e23
+
+
+def in_units(name: str, value: Any, unit: str) -> Any:
+    """Return an astropy quantity, or a list of them, as plain numbers in `unit`. Anything else is left as it is."""
+    if isinstance(value, list | tuple):
+        return [in_units(name, item, unit) for item in value]
+    try:
+        return value.to_value(unit) if hasattr(value, "to_value") else value
+    except ValueError:
+        raise CmilcError(
+            f"`{name}` is in '{value.unit}', which cannot be converted to {unit}. Give it in {unit}."
+        ) from None
+
+
+def in_uk_cmb(name: str, given: Any, bands: Sequence[Band], notes: list[str]) -> Any:
+    """Return maps that are astropy quantities, as one or channel by channel, as plain numbers in uK_CMB."""
+
+    def convert(values: Any, band: Band) -> Any:
+        if isinstance(values, list | tuple) and values and np.ndim(values[0]):
+            return [convert(row, band) for row in values]
+        if not hasattr(values, "to_value"):
+            return values
+        try:
+            unit = parse_unit(str(values.unit))
+        except CmilcError as error:
+            raise CmilcError(f"`{name}`: {error}") from None
+        if unit and unit.is_temperature and unit.assumed:
+            notes.append(f"`{name}` is in plain {values.unit}, which is taken as thermodynamic.")
+        return values.value * to_uk_cmb(unit, band) if unit else values.value
+
+    if not (isinstance(given, list | tuple) or (hasattr(given, "to_value") and given.ndim)):
+        return given
+    if len(given) != len(bands):  # `stokes_maps` says what is wrong.
+        return [getattr(one, "value", one) for one in given]
+    return [convert(values, band) for values, band in zip(given, bands, strict=True)]
+
+
+def _plain(value: Any) -> Any:
+    """Return a value as YAML would give it."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def config_of(dataset: Mapping[str, Any], **settings: Any) -> Config:
+    """Return the config of one dataset, `maps`, with these keys and top-level `settings`, checked as a file's is."""
+    return validate({"datasets": {"maps": {"instrument": "in memory", **dataset}}, **_plain(settings)}, "separate")
+
+
+def channels_of(instrument: Any) -> dict[str, Channel]:
+    """Return the channels of a built-in name, a table, or a mapping of frequencies and beams."""
+    if isinstance(instrument, str | os.PathLike):
+        return read_channels(os.fspath(instrument))
+    try:
+        freq_ghz, fwhm_arcmin = (
+            np.asarray(in_units(name, instrument[name], unit), float)
+            for name, unit in (("freq_ghz", "GHz"), ("fwhm_arcmin", "arcmin"))
+        )
+        sound = (
+            len(instrument) == 2 and freq_ghz.ndim == 1 and len(freq_ghz) > 1 and freq_ghz.shape == fwhm_arcmin.shape
+        )
+    except (TypeError, ValueError, LookupError):
+        sound = False
+    if not sound:
+        raise CmilcError(
+            "`instrument` must be a built-in name, the path of a table, or a dict of just `freq_ghz` and "
+            "`fwhm_arcmin`, each with one number for each of two or more channels."
+        )
+    if not np.all((freq_ghz >= 0.01) & (freq_ghz <= 5000) & (fwhm_arcmin >= 0) & (fwhm_arcmin <= 3600)):
+        raise CmilcError("`instrument` needs freq_ghz from 0.01 to 5000, and fwhm_arcmin from 0 to 3600.")
+    pairs = zip(freq_ghz.tolist(), fwhm_arcmin.tolist(), strict=True)
+    return {str(index): Channel("", freq, delta_band(freq), fwhm) for index, (freq, fwhm) in enumerate(pairs)}
+
+
+def _healpix_array(name: str, given: ArrayLike) -> Array:
+    try:
+        values: Any = np.ma.asarray(getattr(given, "value", given))
+    except ValueError:
+        raise CmilcError(f"`{name}` holds maps of different sizes. Bring them to one nside.") from None
+    if values.dtype.kind not in "fiub" or values.ndim == 0:
+        raise CmilcError(f"`{name}` must be an array of real numbers, not {values.dtype} of shape {values.shape}.")
+    if not values.shape[-1] or 12 * healpix.nside_of(values) ** 2 != values.shape[-1]:
+        raise CmilcError(f"`{name}` has the shape {values.shape}, but its last axis must hold 12 · nside² pixels.")
+    return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values.data
+
+
+def stokes_maps(component: str, given: ArrayLike, channels: int, field: str) -> Array:
+    """Return (channel, 1, pixel) for T, or (channel, 2, pixel) for Q and U."""
+    name = "maps" if component == "total" else component
+    values = _healpix_array(name, given)
+    allowed = [(channels,), (channels, 1), (channels, 3)] if field == "T" else [(channels, 2), (channels, 3)]
+    if values.shape[:-1] not in allowed:
+        shapes = " or ".join(f"({', '.join(map(str, shape))}, pixel)" for shape in allowed)
+        raise CmilcError(
+            f"`{name}` has the shape {values.shape}, but field {field} of {channels} channels needs {shapes}."
+        )
+    values = values.reshape(channels, -1, values.shape[-1])
+    values = values[:, :1] if field == "T" else values[:, -2:]
+    for index, channel in enumerate(values):
+        missing = ~np.all(np.abs(channel) < _LARGEST, axis=0)
+        # As in files, a pixel where both Q and U of the data are exactly zero was not observed.
+        if component == "total" and field != "T":
+            missing |= ~np.any(channel, axis=0)
+        if missing.any():
+            raise CmilcError(
+                f"`{name}[{index}]` has {np.count_nonzero(missing):,} pixels that are NaN, UNSEEN, masked or zero. "
+                "Fill them, or use the workflow, which fills small holes and takes a `footprint`."
+            )
+    return values
+
+
+def mask_of(mask: ArrayLike | None, methods: Iterable[Method], problems: Problems) -> Array | None:
+    """Return the mask, if any method uses it."""
+    users = [method.name for method in methods if method.needs_mask]
+    if mask is None:
+        if users:
+            raise CmilcError(f"{users[0]} sets `masked_weight`, which needs a `mask`.")
+        return None
+    values = _healpix_array("mask", mask).astype(np.float32)
+    if values.ndim != 1 or not (0 < values.max() < _LARGEST and values.min() >= -0.01 * values.max()):
+        raise CmilcError("`mask` must be one map with no NaN or UNSEEN: above zero on the sky to keep, zero elsewhere.")
+    if not users:
+        problems.notes.append("`mask` changes nothing, as no method sets `masked_weight`.")
+    return values if users else None

@@ -1,0 +1,86 @@
+"""Figures of the input checks: a picture of each channel, and its gain, angle and beam."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.colors import Normalize
+from matplotlib.patches import Ellipse
+
+from cmilc_hpc.checks.calibration import BEAM_ELL
+from cmilc_hpc.checks.calibration_words import LARGEST_ERRORS
+from cmilc_hpc.io.tables import Row
+from cmilc_hpc.report import style
+from cmilc_hpc.report.results import DatasetResults
+from cmilc_hpc.report.style import BLUE, GREY, RED, WIDTH, Plot
+from cmilc_hpc.report.views import View
+from cmilc_hpc.sphere.healpix import Healpix
+
+ACROSS, PICTURE_PIXELS = 5, 160
+# Each panel's title, its value for a sound channel, and the least half-width of its axis.
+PANELS = {
+    "gain": ("gain", 1, 0.01),
+    "angle_deg": ("angle [degrees]", 0, 0.2),
+    "beam": (f"beam at ℓ = {BEAM_ELL} / the stated one", 1, 0.01),
+}
+
+
+def _names(results: DatasetResults) -> dict[str, str]:
+    return style.labels_of({key: channel.name for key, channel in results.dataset.channels.items()})
+
+
+def pictures(results: DatasetResults) -> Iterator[Plot]:
+    """Draw each channel's Q, or its T."""
+    if (maps := results.inspection.arrays.get("pictures")) is None:
+        return
+    across, directions = min(ACROSS, len(maps)), View.of_sky(PICTURE_PIXELS, 0, 0).directions
+    places = Healpix.of(maps).pixels_at(np.nan_to_num(directions, nan=1.0))
+    figure, axes = style.panels(len(maps), min(WIDTH / across / 2, 1.5) + 0.35, across=across)
+    rows: list[Row] = []
+    for ax, values, (key, label) in zip(axes, maps, _names(results).items(), strict=True):
+        seen = np.abs(values[np.isfinite(values)])
+        limit = float(f"{2 * np.percentile(seen, 75):.2g}") if seen.any() else 1.0
+        image = ax.imshow(
+            values[places], style.DIVERGING, Normalize(-limit, limit), extent=(-2, 2, -1, 1), origin="lower"
+        )
+        image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
+        ax.set_title(f"{label}\n± {style.power_of_ten(limit)} μK", size=7)
+        ax.set_axis_off()
+        rows.append({"channel": results.dataset.channels[key].name, "colour_limit_uk": limit})
+    caption = (
+        f"{'T' if results.dataset.analysis.field == 'T' else 'Q'} of each channel as it was read, on scales of a few "
+        "degrees and on its own colour scale. Neighbouring channels should look alike."
+    )
+    yield Plot("channels", "The channels", caption, figure, rows, raster=True)
+
+
+def calibration(results: DatasetResults) -> Iterator[Plot]:
+    """Draw each channel's gain, angle and beam."""
+    arrays = results.inspection.arrays
+    if not (shown := [name for name in PANELS if name in arrays and np.isfinite(arrays[name][1]).any()]):
+        return
+    figure, axes = style.row_panels(len(shown), _names(results).values())
+    rows = [{"channel": channel.name} for channel in results.dataset.channels.values()]
+    for ax, name in zip(axes, shown, strict=True):
+        (title, sound, least), (values, sigmas) = PANELS[name], arrays[name]
+        clear, known = arrays["clear"][list(PANELS).index(name)] > 0, sigmas < LARGEST_ERRORS[name]
+        for chosen, colour, label in ((known & ~clear, BLUE, "value ± 1σ"), (known & clear, RED, "clearly off")):
+            if chosen.any():
+                ax.errorbar(values[chosen], np.flatnonzero(chosen), xerr=sigmas[chosen], color=colour, ls="", lw=0.8)
+                ax.plot(values[chosen], np.flatnonzero(chosen), "o", color=colour, ms=3.5, label=label)
+        for row in np.flatnonzero(~known).tolist():
+            style.remark(ax, row, "untestable")
+        typical = 5 * np.median(sigmas[known]) + abs(np.median(values[known]) - sound) if known.any() else 0
+        reach = 1.2 * max(least, typical, *np.abs(values[known & clear] - sound))
+        ax.axvline(sound, color=GREY, lw=0.6)
+        ax.set(title=title, xlim=(sound - reach, sound + reach))
+        ax.locator_params(axis="x", nbins=4)
+        for line, *numbers in zip(rows, values.tolist(), sigmas.tolist(), strict=True):
+            line |= {
+                column: one for column, one in zip((name, f"sigma_{name}"), numbers, strict=True) if math.isfinite(one)
+            }
+    caption = (
+        "Each channel against the others, from the CMB that they share. The angles include the one that is common to "
+        "all. A point beyond the axis has an error as large, and is in the table."
+    )
+    yield Plot("calibration", "Gain, angle and beam", caption, figure, rows)

@@ -1,0 +1,26 @@
+"""`cmilc check --maps`: the checks of the maps' values alone, in this process and with no file written."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from cmilc_hpc import pipeline
+from cmilc_hpc.checks.calibration_words import channel_table
+from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.workflow.steps.context import read_input, read_weight
+
+
+def check_maps(dataset: Dataset) -> Iterator[str]:
+    """Yield what the checks find in a dataset of files, or raise CmilcError for a fault that would stop a run."""
+    hits = pipeline.make_footprint(dataset, *read_weight(dataset.footprint)).hits if dataset.footprint else None
+    origins = {key: dataset.origins(key) for key in dataset.channels}
+    samples = [
+        pipeline.prepare_channel(dataset, key, mine, partial(read_input, dataset, key), hits)[1]
+        for key, mine in origins.items()
+    ]
+    survey = pipeline.screen(dataset, list(origins.values()), samples, hits)
+    columns = channel_table(survey.inspection.arrays, list(dataset.channels.values()))
+    widths = [max(map(len, column)) for column in columns]
+    yield f"dataset {dataset.name}: the maps' values"
+    yield from (f"  {line}" for line in survey.inspection.summary)
+    yield from ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns, strict=True))
+    yield from (f"warning: {line}" for line in dataset.named(survey.warnings))
