@@ -6,9 +6,10 @@ Usage: python benchmarks/splits.py PYTHON
 import os
 import statistics
 import sys
+from pathlib import Path
 
 import numpy as np
-from measure import SCRATCH, file_config, print_rules, run
+from measure import file_config, print_rules, run
 
 from cmilc_hpc.io.maps import inspect_map, read_map, write_map
 
@@ -23,7 +24,7 @@ def against(python: str, name: str, config: dict) -> None:
 def main(python: str) -> None:
     """Time PICO at nside 512 with all 13 methods, from files and simulated, and then a small ensemble."""
     config, rng = file_config(512), np.random.default_rng(2)
-    folder = SCRATCH / "maps_512"
+    folder = Path(config["datasets"]["pico"]["instrument"]).parent
     for path in sorted(folder.glob("total_*.fits")):
         total, noise = (
             read_map(inspect_map(one, "B"), None, "f4") for one in (path, folder / path.name.replace("total", "noise"))

@@ -32,7 +32,7 @@ def observe(
         sample = SAMPLED_COEFFICIENTS.synthesise(alm)[:, screening.sample_pixels(SAMPLED_COEFFICIENTS)]
     else:
         inside, picked = None, screening.sample_pixels(pixels)
-        ordering = other_ordering(values, pixels, picked)
+        ordering = other_ordering(values, pixels, picked[::2])
         if hits is not None:
             inside = observation.inside_footprint(hits, pixels, frames.rotation(analysis.frame, origin.frame))
             values[:, ~inside] = 0

@@ -35,8 +35,11 @@ def _steep(row: Array) -> Array:
     pieces = [(first * width, min(CACHED_STRETCHES, count - first)) for first in range(0, count, CACHED_STRETCHES)]
     for start, stretches in (*pieces, (len(row) - 1 - width, 1)):
         steps = np.abs(np.diff(row[start : start + stretches * width + 1])).reshape(stretches, width)
+        sums = steps @ np.ones(width, row.dtype)
+        if np.isnan(sums).any():
+            sums = np.nan_to_num(steps, copy=False).sum(axis=1)
         places = steps.argmax(axis=1)
-        odd = np.flatnonzero(steps[np.arange(stretches), places] * (width / STEEP) > steps @ np.ones(width, row.dtype))
+        odd = np.flatnonzero(steps[np.arange(stretches), places] * (width / STEEP) > sums)
         found.append(start + odd * width + places[odd])
     return np.unique(np.concatenate(found)[:, None] + [0, 1])
 
@@ -44,10 +47,10 @@ def _steep(row: Array) -> Array:
 def _standing(row: Array, pixels: Pixelisation, candidates: Array, typical: float) -> tuple[Array, Array]:
     """Return how far pixels stand off their neighbours' median, in units of those's spread, and that median."""
     neighbours = pixels.neighbours(candidates)
-    around = row[np.where(neighbours < 0, neighbours.max(axis=1, keepdims=True), neighbours)]
+    around = np.nan_to_num(row[np.where(neighbours < 0, neighbours.max(axis=1, keepdims=True), neighbours)])
     middle = np.median(around, axis=1)
     spread = np.sort(np.abs(around - middle[:, None]), axis=1)[:, -2]  # One neighbour may be wild too.
-    # Beside the zeros beyond a footprint, a sound pixel would stand out.
+    # Beside a hole, or the zeros beyond a footprint, a sound pixel would stand out.
     spread[np.any(around == 0, axis=1)] = np.inf
     return np.abs(row[candidates] - middle) / np.maximum(spread, typical), middle
 
@@ -84,8 +87,6 @@ def _placeholders(maps: Array) -> Array:
 
 
 def wild_pixels(maps: Array, pixels: Pixelisation, sample: Array) -> Array:
-    """Return the pixels that hold a placeholder such as −999, or an isolated spike. Missing pixels count as zeros."""
-    if np.isnan(maps.min()):
-        maps = np.nan_to_num(maps)
+    """Return the pixels that hold a placeholder such as −999, or an isolated spike. NaN is neither."""
     found = [_spikes(row, pixels, sample) for row in maps]
     return np.unique(np.concatenate([*found, _placeholders(maps) if len(maps) == 2 else found[0]]))

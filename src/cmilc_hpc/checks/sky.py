@@ -138,7 +138,9 @@ class SkyChecks:
         result = self._against_the_cmb(bands, found, effect)
         faults += result.faults
         if not any(one.gross for one in faults):
-            faults += [*self._leaks(sky, masked, found, effect), *self._components(sky, found)]
+            faults = [*self._leaks(sky, masked, found, effect), *faults, *self._components(sky, found)]
+        if any(one.label == words.ALIASED for one in faults):  # Averaging leaves a window too, but that is no cure.
+            faults = [one for one in faults if one.label not in ("pixel window", "common beam")]
         return replace(result, faults=faults)
 
     def _against_the_cmb(self, bands: Sequence[BandCovariance], found: Measurement, effect: Sensitivity) -> Inspection:

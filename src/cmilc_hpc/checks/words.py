@@ -15,6 +15,7 @@ UNTESTABLE = (
     "The CMB is absent, or does not stand clearly above the noise and the foregrounds. Gains, angles and beams are "
     "untestable."
 )
+ALIASED = "aliased power"
 _FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 
 
@@ -52,7 +53,7 @@ def aliasing(rising: Array, cleaned: Sequence[Cleaned], effect: Sensitivity) -> 
     """Describe common B modes that rise with l."""
     worst = cleaned[int(rising.argmax())].band
     return Fault(
-        "aliased power",
+        ALIASED,
         f"all channels share B modes that rise with l, to {rising.max() / worst.lensing:.2g} times the lensing at l = "
         f"{worst.centre:.0f}. Aliasing does that, in maps that were degraded by averaging pixels, as with ud_grade."
         f"{effect.words(effect.at_each_ell(rising))} Give the maps at their own nside and "

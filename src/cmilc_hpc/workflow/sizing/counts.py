@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from cmilc_hpc.checks.covariances import CHECKED_LMAX
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.spectra.tracers import traced_lmax
@@ -79,7 +80,8 @@ class _Counter:
         return Counts(operations, held, disk_mb=self.components * sum(self.scale_mb))
 
     def screen(self, _: Job) -> Counts:
-        return Counts({"channels": self.channels}, {})
+        alm_mb = min(self.dataset.analysis.lmax, CHECKED_LMAX) ** 2 * self.word_mb
+        return Counts({"channels": self.channels}, {"alm": self.channels * alm_mb})
 
     def footprint(self, _: Job) -> Counts:
         return Counts({"pixels": self.pixels}, {"maps": self.map_mb}, disk_mb=2 * self.map_mb)
