@@ -160,10 +160,15 @@ class Record:
 
     def group(self, name: str, skip: tuple[str, ...] = ()) -> dict[str, Array]:
         """Return the arrays under a group by their paths from there, but for those that start with `skip`."""
-        names: list[str] = []
+        arrays: dict[str, Array] = {}
+
+        def read(key: str, item: Any) -> None:
+            if isinstance(item, h5py.Dataset) and not key.startswith(skip):
+                arrays[key] = item[()]
+
         with self._guarded():
-            self._item(name).visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
-        return {key: self[f"{name}/{key}"] for key in names if not key.startswith(skip)}
+            self._item(name).visititems(read)
+        return arrays
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
