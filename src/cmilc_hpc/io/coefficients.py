@@ -75,6 +75,7 @@ def read(file: MapFile, lmax: int) -> Array:
     alm = np.zeros((len(file.indices), (lmax + 1) * (lmax + 2) // 2), complex)
     with open_fits(file.path) as hdus:
         for place, table in enumerate(tables_of(hdus, file.indices)):
+            table.verify()
             index, real, imaginary = map(table.values, (file.indices[place], *file.columns[2 * place : 2 * place + 2]))
             ell = np.floor(np.sqrt(np.maximum(index - 1, 0)))
             m = index - 1 - ell * (ell + 1)

@@ -9,13 +9,19 @@ from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import IO, Any
+
+import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.io import tiled_tables
+from cmilc_hpc.io.address import Address, ask_which, choices
 from cmilc_hpc.io.text import opened
 
 SIGNATURE = b"SIMPLE  ="
+SUMMED_BYTES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -32,21 +38,64 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Hdu:
-    """astropy's HDU `raw`, its `header` with the primary's cards beneath, and its `columns` that hold numbers."""
+class Labelled:
+    """A part of the file at `path`, with a FITS `header`, or with what stands for one in another format."""
 
     path: str
-    raw: Any
     header: Mapping[str, Any]
-    shape: tuple[int, ...]
-    columns: list[Column]
 
     def text(self, key: str) -> str:
         return _text(self.header.get(key))
 
+
+@dataclass(frozen=True)
+class Hdu(Labelled):
+    """The HDU `number`, with the primary's cards beneath its own. A table has the `columns` that hold numbers.
+
+    `stored` is astropy's HDU as the `stream` has it, and `raw` what that stands for if it is tile-compressed.
+    """
+
+    number: int
+    stream: IO[bytes]
+    stored: Any
+    raw: Any
+    shape: tuple[int, ...]
+    columns: list[Column]
+
+    @property
+    def name(self) -> str:
+        return _text(self.raw.header.get("EXTNAME"))
+
+    @property
+    def is_image(self) -> bool:
+        return bool(self.shape and self.raw.is_image)
+
+    @cached_property
+    def table(self) -> Any:
+        """Return astropy's table, with its values."""
+        return tiled_tables.unpacked_table(self.stored) if self.stored.header.get("ZTABLE") else self.raw
+
     def values(self, column: Column) -> Array:
         """Return a column whole, scaled by TSCAL and TZERO, in float64."""
-        return self.raw.data.field(column.place).astype(float).ravel()
+        return self.table.data.field(column.place).astype(float).ravel()
+
+    def verify(self) -> None:
+        """Stop if the header has a DATASUM that the data do not give. astropy's test would hold a whole cube."""
+        stated = _text(self.stored.header.get("DATASUM"))
+        if not stated.isdecimal():
+            return
+        total, size = 0, self.stored.size
+        self.stream.seek(self.stored.fileinfo()["datLoc"])
+        for start in range(0, size, SUMMED_BYTES):
+            block = self.stream.read(min(SUMMED_BYTES, size - start))
+            total += int(np.frombuffer(block + bytes(-len(block) % 4), ">u4").sum(dtype=np.uint64))
+        if self.stored.header.get("XTENSION") == "TABLE":  # Text is padded with spaces, which count.
+            total += sum(ord(" ") << 8 * (3 - place % 4) for place in range(size, size + -size % 2880))
+        if (total - int(stated)) % (2**32 - 1):  # The sum is in ones' complement.
+            raise CmilcError(
+                f"the data of extension {self.number} do not give its checksum, DATASUM, so the file is damaged. "
+                "Copy or download it again. If the data were changed on purpose, remove that card."
+            )
 
 
 def _text(value: Any) -> str:
@@ -55,8 +104,11 @@ def _text(value: Any) -> str:
 
 
 @contextmanager
-def open_fits(path: str) -> Iterator[Iterator[Hdu]]:
-    """Yield the HDUs, each read when it is reached. Any failure in the block becomes one line that names the file."""
+def open_fits(path: str, *, mapped: bool = True) -> Iterator[Iterator[Hdu]]:
+    """Yield the HDUs, each read when it is reached. Any failure in the block becomes one line that names the file.
+
+    A plain file is `mapped` into memory, which suits the columns of a table. A part of an image is better read.
+    """
     from astropy.io import fits
 
     with opened(path) as stream, warnings.catch_warnings(action="ignore"):
@@ -69,8 +121,8 @@ def open_fits(path: str) -> Iterator[Iterator[Hdu]]:
         length = file.seek(0, io.SEEK_END)
         file.seek(0)
         try:
-            with fits.open(file, uint=False, disable_image_compression=True) as hdus:
-                yield (_checked(path, hdus, index, length) for index, _ in enumerate(hdus))
+            with fits.open(file, uint=False, memmap=None if mapped else False, disable_image_compression=True) as hdus:
+                yield (_checked(path, hdus, index, file, length) for index, _ in enumerate(hdus))
         except Exception as error:  # astropy's errors have no common class.
             # numpy's lack of memory is real, and has a message. Text in the place of a size gives one that has none.
             found = " ".join(str(error).split())
@@ -80,7 +132,9 @@ def open_fits(path: str) -> Iterator[Iterator[Hdu]]:
             raise CmilcError(f"the file is damaged or truncated ({found:.120}). Write or download it again.") from None
 
 
-def _checked(path: str, hdus: Any, index: int, length: int) -> Hdu:
+def _checked(path: str, hdus: Any, index: int, stream: Any, length: int) -> Hdu:
+    from astropy.io import fits
+
     hdu = hdus[index]
     for card in hdu.header.cards:
         if card.keyword != "PROVENAN":  # Our own 40 kB would take 12 ms.
@@ -89,20 +143,29 @@ def _checked(path: str, hdus: Any, index: int, length: int) -> Hdu:
     start = hdu.fileinfo()["datLoc"]
     if not start <= start + hdu.size <= length:
         raise ValueError(f"its header promises {start + hdu.size:,} bytes, and it has {length:,}")
-    shape = tuple(hdu.header[f"NAXIS{n}"] for n in range(hdu.header["NAXIS"], 0, -1))
-    columns = _columns(hdu, index) if "TFIELDS" in hdu.header else []
-    return Hdu(path, hdu, ChainMap(hdu.header, hdus[0].header), shape, columns)
+    if hdu.header.get("ZIMAGE"):
+        raw = fits.CompImageHDU(bintable=hdu)
+    elif hdu.header.get("ZTABLE"):
+        _name_columns(hdu.header)
+        raw = tiled_tables.original_table(hdu)
+    else:
+        raw = hdu
+    shape = tuple(raw.header[f"NAXIS{n}"] for n in range(raw.header["NAXIS"], 0, -1))
+    columns = _columns(raw, index) if "TFIELDS" in raw.header else []
+    return Hdu(path, ChainMap(raw.header, hdus[0].header), index, stream, hdu, raw, shape, columns)
 
 
-def _columns(table: Any, index: int) -> list[Column]:
-    header = table.header
-    if header.get("ZTABLE") or header.get("ZIMAGE"):
-        raise CmilcError("the data are tile-compressed. Unpack the file with funpack.")
+def _name_columns(header: Any) -> list[str]:
+    """Return the columns' names. FITS lets them share a name, or have none, which astropy must not be shown."""
     if header["TFIELDS"] > 999:
         raise ValueError(f"TFIELDS = {header['TFIELDS']}")
     names = [_text(header.get(f"TTYPE{n + 1}")) or f"COLUMN_{n + 1}" for n in range(header["TFIELDS"])]
-    # FITS lets columns share a name, or have none. astropy does not.
     header.update({f"TTYPE{n + 1}": name if names.count(name) == 1 else f"{name} {n}" for n, name in enumerate(names)})
+    return names
+
+
+def _columns(table: Any, index: int) -> list[Column]:
+    header, names = table.header, _name_columns(table.header)
     row = table.columns.dtype
     if row.itemsize > header["NAXIS1"] or (row.itemsize < header["NAXIS1"] and header["XTENSION"] != "TABLE"):
         raise ValueError(f"the columns take {row.itemsize} bytes, but NAXIS1 = {header['NAXIS1']}")
@@ -120,3 +183,33 @@ def tables_of(hdus: Iterator[Hdu], columns: Sequence[Column]) -> list[Hdu]:
     """Return the table of each column, reading no further than the last of them."""
     tables = list(islice(hdus, 1 + max(column.hdu for column in columns)))
     return [tables[column.hdu] for column in columns]
+
+
+def names_of(hdus: Sequence[Hdu]) -> list[str]:
+    """Return how to ask for each of some extensions: by its name if that is its own, or else by its number."""
+    names = [hdu.name.upper() for hdu in hdus]
+    return [
+        hdu.name
+        if hdu.name and names.count(hdu.name.upper()) == 1
+        else str(hdu.number) + f" ({hdu.name})" * bool(hdu.name)
+        for hdu in hdus
+    ]
+
+
+def pick_hdu(hdus: Sequence[Hdu], address: Address) -> Hdu:
+    """Return the extension that an address names. The primary HDU is number 0."""
+    text, filled = str(address.part), [hdu for hdu in hdus if hdu.shape and all(hdu.shape)]
+    named = [hdu for hdu in filled if hdu.name.upper() == text.upper()]
+    numbered = [hdu for hdu in filled if text == str(hdu.number)]
+    if len(named) > 1:
+        raise ask_which(address.path, f"extensions called {text}", names_of(named), "hdu")
+    if address.short and named and numbered and named[0] is not numbered[0]:
+        raise CmilcError(
+            f"[{text}] may be the extension of that number, or number {named[0].number}, which has that name. "
+            f"Write {{file: ..., hdu: {text}}} for the number, or put quotes around that {text} for the name."
+        )
+    if found := (numbered + named if isinstance(address.part, int) else named + numbered):
+        return found[0]
+    raise CmilcError(
+        f"it has no extension '{text}' that holds data. Choose from: {choices(names_of(filled)) or 'none'}."
+    )

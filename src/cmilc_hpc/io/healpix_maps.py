@@ -122,6 +122,8 @@ def read(file: MapFile, factors: Sequence[float], dtype: Any) -> Array:
     values = np.empty((len(file.columns), npix), dtype)
     with open_fits(file.path) as hdus:
         tables = tables_of(hdus, file.columns)
+        for table in {table.number: table for table in tables}.values():
+            table.verify()
         for place, table in enumerate(tables):
             row, column = values[place], file.columns[place]
             stored = _without_marks(table, column)
@@ -139,7 +141,7 @@ def read(file: MapFile, factors: Sequence[float], dtype: Any) -> Array:
             if factors[place] != 1:
                 row *= factors[place]
         # On closing, astropy would copy every column that still has its array: 10 ms at nside 512.
-        for form in (form for table in tables for form in table.raw.columns):
+        for form in (form for table in tables for form in table.table.columns):
             del form.array
     if file.ordering == "NESTED":
         import healpy
@@ -151,7 +153,7 @@ def read(file: MapFile, factors: Sequence[float], dtype: Any) -> Array:
 
 def _without_marks(table: Hdu, column: Column) -> Array:
     """Return a column with NaN for TNULL and BAD_DATA, which are values as stored, before TSCAL and TZERO."""
-    values, form = table.raw.data.field(column.place), table.raw.columns[column.place]
+    values, form = table.table.data.field(column.place), table.table.columns[column.place]
     for mark in (form.null, table.header.get("BAD_DATA")):
         # UNSEEN is left to the test of size.
         if isinstance(mark, int | float) and abs(mark) < BRIGHTEST:

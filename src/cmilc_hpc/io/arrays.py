@@ -1,0 +1,190 @@
+"""Arrays in .npy, .npz, HDF5 and FITS images. Only the part that is asked for is held, and nothing is unpickled."""
+
+import math
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.io.address import Address, ask_which, choices
+from cmilc_hpc.io.hdus import SIGNATURE, Hdu, Labelled, names_of, open_fits, pick_hdu
+from cmilc_hpc.io.text import opened
+
+# A place on each axis, or None for all of it.
+Selection = tuple[int | None, ...]
+BLOCK_VALUES = 1 << 21
+_SIGNATURES = {SIGNATURE: "fits", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"\x89HDF": "hdf5"}
+_NO_PICKLES = "are never unpickled, as that can run any code. Save the numbers themselves, with numpy.save."
+
+
+@dataclass(frozen=True)
+class StoredArray(Labelled):
+    """An array in an open file, under the `part` that finds it again. `verify` stops if a checksum fails."""
+
+    part: str | int | None
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Selection], Array]
+    verify: Callable[[], None] = lambda: None
+
+
+def format_of(path: str) -> str:
+    """Return "fits", "npy", "npz", "hdf5", or "" for any other file. Its content decides, not its name."""
+    with opened(path) as stream:
+        start = stream.read(16)
+        if start[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
+            raise CmilcError(f"this is a pickle. Files {_NO_PICKLES}")
+    found = next((name for signature, name in _SIGNATURES.items() if start.startswith(signature)), "")
+    if found == "npz":
+        with opened(path) as stream, _damage(), zipfile.ZipFile(stream) as archive:  # A spreadsheet is a zip file too.
+            return found if any(name.endswith(".npy") for name in archive.namelist()) else ""
+    return found or ("hdf5" if h5py.is_hdf5(path) else "")
+
+
+@contextmanager
+def open_array(address: Address) -> Iterator[StoredArray]:
+    """Yield the array at an address, or the only one in its file. Any error of the block names the file."""
+    opener = {"fits": _open_image, "npy": _open_npy, "npz": _open_npz, "hdf5": _open_hdf5}[format_of(address.path)]
+    with opener(address) as array:
+        if array.dtype.hasobject:
+            raise CmilcError(f"it holds Python objects, which {_NO_PICKLES}")
+        if array.dtype.kind not in "fiub" or not array.shape or not all(array.shape):
+            raise CmilcError(f"the array is of {array.dtype} and shape {array.shape}. Give an array of real numbers.")
+        yield array
+
+
+def indexed(array: StoredArray, index: Sequence[int], kept: int = 1) -> tuple[int, ...]:
+    """Return the shape that `index` leaves, which must have `kept` axes or more."""
+    if len(index) > len(array.shape) - kept or any(n >= size for n, size in zip(index, array.shape, strict=False)):
+        raise CmilcError(f"`index` is {list(index)}, but the array has the shape {array.shape}. Count from 0.")
+    return array.shape[len(index) :]
+
+
+@contextmanager
+def _damage() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, KeyError, EOFError, RuntimeError, OSError, zipfile.BadZipFile) as error:
+        if getattr(error, "errno", None) not in (None, 22):
+            raise
+        found = " ".join(str(error).split())
+        raise CmilcError(f"the file is damaged or truncated ({found:.120}). Write or download it again.") from None
+
+
+def _pick(address: Address, keys: Sequence[str]) -> str:
+    if not keys:
+        raise CmilcError("it holds no array. Write it again.")
+    if address.part is None and len(keys) > 1:
+        raise ask_which(address.path, "arrays", keys, "key")
+    key = keys[0] if address.part is None else str(address.part).strip("/")
+    if key not in keys:
+        raise CmilcError(f"it has no array '{key}'. Choose from: {choices(keys)}.")
+    return key
+
+
+def _in_blocks(block: Callable[[tuple[int, ...], slice], Array], shape: Sequence[int], selection: Selection) -> Array:
+    """Return a selection of a C-ordered array. `block` reads a range of the axis that follows some fixed places."""
+    axis = selection.index(None)
+    fixed, rest = tuple(place or 0 for place in selection[:axis]), _slices(selection[axis:])
+    step = max(1, BLOCK_VALUES // math.prod(shape[axis + 1 :]))
+    if not any(place is not None for place in selection[axis:]):
+        return block(fixed, slice(0, shape[axis]))
+    starts = range(0, shape[axis], step)
+    return np.concatenate([block(fixed, slice(start, min(start + step, shape[axis])))[rest].copy() for start in starts])
+
+
+def _slices(selection: Selection) -> tuple[int | slice, ...]:
+    return tuple(slice(None) if place is None else place for place in selection)
+
+
+def _npy_array(path: str, part: str | None, stream: IO[bytes]) -> StoredArray:
+    """numpy's own reader takes the whole of an array in an archive."""
+    version = np.lib.format.read_magic(stream)
+    read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    shape, fortran, dtype = read_header(stream)
+    start, stored = stream.tell(), shape[::-1] if fortran else shape
+
+    def block(fixed: tuple[int, ...], rows: slice) -> Array:
+        inner = (rows.stop - rows.start, *stored[len(fixed) + 1 :])
+        first = np.ravel_multi_index((*fixed, rows.start, *[0] * (len(inner) - 1)), stored)
+        stream.seek(start + int(first) * dtype.itemsize)
+        return np.frombuffer(stream.read(math.prod(inner) * dtype.itemsize), dtype).reshape(inner)
+
+    def read(selection: Selection) -> Array:
+        return _in_blocks(block, stored, selection[::-1]).T if fortran else _in_blocks(block, stored, selection)
+
+    def verify() -> None:  # An archive compares its checksum when the end is reached.
+        stream.seek(start + max(math.prod(shape) * dtype.itemsize - 1, 0) if part is None else 0)
+        while stream.read(BLOCK_VALUES):
+            pass
+        if stream.tell() < start + math.prod(shape) * dtype.itemsize:
+            raise ValueError(f"too short for the shape {shape}")
+
+    return StoredArray(path, {}, part, shape, dtype, read, verify)
+
+
+@contextmanager
+def _open_npy(address: Address) -> Iterator[StoredArray]:
+    with opened(address.path) as stream, _damage():
+        if address.part is not None:
+            raise CmilcError(f"a .npy file holds one array, with no name. Remove '{address.part}', or use `index`.")
+        yield _npy_array(address.path, None, stream)  # type: ignore[arg-type]
+
+
+@contextmanager
+def _open_npz(address: Address) -> Iterator[StoredArray]:
+    with opened(address.path) as stream, _damage(), zipfile.ZipFile(stream) as archive:
+        key = _pick(address, [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")])
+        with archive.open(f"{key}.npy") as member:
+            yield _npy_array(address.path, key, member)
+
+
+def _cards(values: Any) -> dict[str, Any]:
+    """Return the single values of a mapping as a header."""
+    items = ((key.upper(), np.asarray(values[key]).ravel()) for key in values)
+    plain = {key: value.tolist()[0] for key, value in items if value.size == 1}
+    return {key: value.decode(errors="replace") if isinstance(value, bytes) else value for key, value in plain.items()}
+
+
+@contextmanager
+def _open_hdf5(address: Address) -> Iterator[StoredArray]:
+    """The attributes of the array and of its groups are its header, and so is the group `wcs` that pixell writes."""
+    with opened(address.path), _damage(), h5py.File(address.path, "r", locking=False) as file:
+        keys: list[str] = []
+        if address.part is not None and isinstance(file.get(str(address.part)), h5py.Dataset):
+            keys = [str(address.part).strip("/")]
+        else:
+            file.visititems(lambda key, item: keys.append(key) if getattr(item, "ndim", 0) else None)
+        key = _pick(address, keys)
+        data = file[key]
+        if data.file != file or data.is_virtual or data.external:
+            raise CmilcError(f"'{key}' is kept in other files, whose changes would go unnoticed. Name those instead.")
+        header = _cards(file.attrs) | _cards(data.parent.attrs) | _cards(data.attrs)
+        if isinstance(wcs := data.parent.get("wcs"), h5py.Group):
+            header |= _cards(wcs)
+        if "NEST" in header:
+            header.setdefault("ORDERING", "NESTED" if header["NEST"] in (1, "True") else "RING")
+        yield StoredArray(address.path, header, key, data.shape, data.dtype, lambda places: data[_slices(places)])
+
+
+def image_array(hdu: Hdu) -> StoredArray:
+    """Return a FITS image, scaled by BSCALE and BZERO, and with NaN for BLANK."""
+    read = partial(_in_blocks, lambda fixed, rows: hdu.raw.section[(*fixed, rows)], hdu.shape)
+    dtype = np.dtype(np.float64 if hdu.header["BITPIX"] == -64 else np.float32)
+    return StoredArray(hdu.path, hdu.header, hdu.number, hdu.shape, dtype, read, hdu.verify)
+
+
+@contextmanager
+def _open_image(address: Address) -> Iterator[StoredArray]:
+    with open_fits(address.path, mapped=False) as found:
+        hdus = list(found)
+        images = [hdu for hdu in (hdus if address.part is None else [pick_hdu(hdus, address)]) if hdu.is_image]
+        if len(images) != 1:
+            raise ask_which(address.path, "images", names_of(images), "hdu") if images else CmilcError("no image.")
+        yield image_array(images[0])
