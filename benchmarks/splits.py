@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 from measure import file_config, print_rules, run
 
-from cmilc_hpc.io.maps import inspect_map, read_map, write_map
+from cmilc_hpc.io.map_headers import inspect_map
+from cmilc_hpc.io.maps import read_map, write_map
 
 
 def against(python: str, name: str, config: dict) -> None:

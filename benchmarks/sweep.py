@@ -9,7 +9,8 @@ import numpy as np
 from measure import SCRATCH, file_config, floor, measure, print_rules, run
 
 from cmilc_hpc.common import Array
-from cmilc_hpc.io.maps import inspect_map, read_map
+from cmilc_hpc.io.map_headers import inspect_map
+from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.likelihood.residual import forecast_r
 from cmilc_hpc.pipeline import masked_theory

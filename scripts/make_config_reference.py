@@ -10,10 +10,13 @@ from typing import Any, get_args
 
 from pydantic.fields import FieldInfo
 
-from cmilc_hpc.config.schema import Config, MethodConfig, ScaleConfig, Section
+from cmilc_hpc.config.entries import FileConfig, FootprintConfig, MapConfig, MaskConfig
+from cmilc_hpc.config.schema import Config, MethodConfig, ScaleConfig
+from cmilc_hpc.config.values import Section
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/config.md"
 MARK = "<!-- scripts/make_config_reference.py writes the rest of this page from config/schema.py. -->"
+_INHERITED = {ScaleConfig: MethodConfig, MapConfig: FileConfig, MaskConfig: FileConfig, FootprintConfig: MapConfig}
 _LIMITS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "ge": "≥", "gt": ">", "le": "≤"}
 
 
@@ -43,17 +46,19 @@ def _tables(model: type[Section], path: str, seen: set[type[Section]]) -> Iterat
     yield from (f"### {f'`{path}`' if path else 'Top level'}", "", str(model.__doc__), "")
     yield from ("| Key | Default | Range | Meaning |", "|---|---|---|---|")
     schemas = model.model_json_schema()["properties"]
-    inherited = MethodConfig.model_fields if model is ScaleConfig else {}
+    inherited = _INHERITED.get(model, Section).model_fields
     fields = {key: field for key, field in model.model_fields.items() if key not in inherited}
     for key, field in fields.items():
         yield f"| `{key}` | {_default(field)} | {_limits(schemas[key])} | {field.description} |"
     yield ""
     # The top level's sections come first, so that `pivots` is listed there and not under a method.
-    inside = {key: one for key, field in fields.items() if (one := _section(field.annotation)) and one not in seen}
+    keys = {one: key for key, field in reversed(fields.items()) if (one := _section(field.annotation))}
+    inside = {key: one for key in fields for one in keys if keys[one] == key and one not in seen}
     seen.update(inside.values())
     for key, section in inside.items():
         suffix = {"datasets": ".NAME", "methods": "[]", "scales": "[]", "overrule": "[]"}.get(key, "")
-        yield from _tables(section, f"{path}.{key}{suffix}".lstrip("."), seen)
+        title = {FileConfig: "FILE", MapConfig: "MAPS"}.get(section, f"{path}.{key}{suffix}".lstrip("."))
+        yield from _tables(section, title, seen)
 
 
 def page() -> str:

@@ -303,7 +303,7 @@ def test_temperature_maps_alone_on_a_northern_patch(tmp_path):
     dataset = {"instrument": str(tmp_path / "instrument.csv"), "footprint": str(tmp_path / "hits.fits")}
     config = {"datasets": {"patch": dataset | {"maps": {"total": str(tmp_path / "{freq}.fits")}}}, "field": "T"}
     store = run_steps(config | {"methods": ["NILC"], "needlets": {"peaks": [0, 30]}}, tmp_path / "out", "report")
-    assert figures(folder_of(store)) == OF_SPECTRA | {"field", "sky_total"}
+    assert figures(folder_of(store)) == OF_SPECTRA | {"field", "sky_total", "channels", "calibration"}
     for words in ("The field is T, not B", "misses BICEP2's field", "taken as Galactic"):
         assert words in Page(tmp_path / "out").text
     samples = sample_maps(results_of(store))

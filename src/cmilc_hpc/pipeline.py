@@ -39,9 +39,10 @@ from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import SPLITS, ChannelSample, Origin
 from cmilc_hpc.sky.simulation import Telescope
-from cmilc_hpc.spectra import masks, master, transfer
+from cmilc_hpc.spectra import footprints, masks, master, transfer
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks, Spectra
-from cmilc_hpc.spectra.masks import Footprint
+from cmilc_hpc.spectra.footprints import Footprint
+from cmilc_hpc.spectra.masks import UserMask
 from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.spectra.splits import SplitEstimator
 from cmilc_hpc.spectra.tracers import Tracers, find_tracers, traced_lmax
@@ -68,6 +69,11 @@ class Setup:
     methods: dict[str, Method]
     components: tuple[str, ...]
     check_levels: bool
+
+    @property
+    def mask_nside(self) -> int:
+        """Return the resolution of the hit maps."""
+        return self.pixels.mask_nside(self.analysis.lmax)
 
     @property
     def bands(self) -> list[Band]:
@@ -213,36 +219,35 @@ class Simulation:
         return self._foreground_maps[scale]
 
 
-def make_footprint(setup: Setup, origin: Origin, values: Array) -> Footprint:
-    """Put a hit map on the dataset's pixels. A pixel that its edge crosses is left out."""
-    pixels = Healpix(setup.pixels.nside)
-    native = masks.from_user(values, origin, setup.analysis.frame, origin.pixels.nside)
-    hits = healpix.resample(native, pixels) * observation.inside_footprint(native, pixels)
-    if not np.any(hits):
-        raise CmilcError(f"{origin.path} covers no whole pixel at nside {pixels.nside}. Use finer maps.")
-    coarse = healpix.resample(hits, Healpix(min(pixels.nside, masks.PREVIEW_NSIDE)))
-    return Footprint(hits, masks.footprint_weight(coarse, masks.TAPER_DEG))
+def make_footprint(setup: Setup, hit_maps: Iterable[Array], patches: Iterable[Origin] = ()) -> Footprint:
+    """Return the sky that all the hit maps and the maps' `patches` cover."""
+    return footprints.common_footprint(hit_maps, patches, setup.analysis.frame, setup.mask_nside)
 
 
 def choose_mask(
-    setup: Setup, survey: Survey, hits: Array | None, given: tuple[Origin, Array] | None, hole_size: float
+    setup: Setup, survey: Survey, hits: Array | None, given: Iterable[UserMask], hole_size: float
 ) -> tuple[Array, list[str]]:
-    """Return the user's mask or the default, zero outside the footprint and on filled pixels, and any warning."""
-    analysis = setup.analysis
+    """Return the product of the user's masks, or the default, and any warning.
+
+    It is zero outside the footprint and on filled pixels.
+    """
+    analysis, mask = setup.analysis, None
+    names: list[str] = []
     warnings: list[str] = []
-    pixels = Healpix(masks.nside_for(setup.pixels.nside, analysis.lmax))
-    if given is None:
-        name, mask = "the default mask", masks.default_mask(survey.level, hits, pixels.nside)
-    else:
-        name, mask = given[0].path, masks.from_user(given[1], given[0], analysis.frame, pixels.nside)
-        warnings += mask_checks.inversion_warnings(name, mask, survey.level, hits)
+    pixels = Healpix(masks.nside_for(setup.mask_nside, analysis.lmax))
+    for one in given:
+        factor = one.at(analysis.frame, pixels.nside)
+        warnings += mask_checks.inversion_warnings(one.origin.path, factor, survey.level, hits)
+        names, mask = [*names, one.origin.path], factor if mask is None else mask * factor
+    if mask is None:
+        names, mask = ["the default mask"], masks.default_mask(survey.level, hits, pixels.nside)
     if hits is not None:
         mask = mask * healpix.resample((hits > 0).astype(np.float32), pixels)
     if len(survey.holes):
         taper = max(2 * hole_size, math.radians(2 * analysis.fwhm_arcmin / 60))
         mask = masks.without_holes(mask, survey.holes, hole_size / 2, taper)
     if not np.any(mask):
-        raise CmilcError(f"{name} leaves nothing of the observed sky. Check its frame.")
+        raise CmilcError(f"{' times '.join(names)} leaves nothing of the observed sky. Check its frame and its taper.")
     return mask, warnings
 
 

@@ -19,7 +19,8 @@ from cmilc_hpc.io import arrays
 from cmilc_hpc.io.address import Address
 from cmilc_hpc.io.arrays import open_array
 from cmilc_hpc.io.hdus import open_fits, pick_hdu
-from cmilc_hpc.io.maps import inspect_map, read_map
+from cmilc_hpc.io.map_headers import inspect_map
+from cmilc_hpc.io.maps import read_map
 
 
 def hdf5(path, values):

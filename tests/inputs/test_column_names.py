@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.beams import read_beam
 from cmilc_hpc.io.frequency_tables import read_bandpass, read_sed
+from cmilc_hpc.io.map_headers import inspect_map
 from cmilc_hpc.io.map_keywords import parse_keyword
-from cmilc_hpc.io.maps import inspect_map
 
 T, Q, U = SKY
 # Frequency, the wanted values, others, multipoles, and two beams.

@@ -16,8 +16,8 @@ from astropy.io import fits
 from healpix_files import IQU, NPIX, NSIDE, SKY, save, set_card, table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cmilc_hpc.io.map_file import MapFile
-from cmilc_hpc.io.maps import PIXELISATIONS, inspect_map, read_alm, read_cards, read_map, write_map, write_no_map
+from cmilc_hpc.io.map_headers import inspect_map
+from cmilc_hpc.io.maps import PIXELISATIONS, read_alm, read_cards, read_map, write_map, write_no_map
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sphere.healpix import Healpix
 
@@ -233,18 +233,13 @@ def test_a_new_pixelisation_needs_only_its_line_in_the_table(path, monkeypatch):
     class Strip(Healpix):
         size = 5
 
-    def inspect(hdu, later, field, names, ordering):
-        return MapFile(hdu.path, "map", Strip(1), "a strip", ())
-
     module = types.SimpleNamespace(
-        recognises=lambda hdu: hdu.shape == (1, 5),
-        inspect=inspect,
-        read=lambda file, factors, dtype: factors[0] * fits.getdata(file.path),
+        pixels_of=lambda array, skipped: (Strip(1), (1,)) if array.shape == (1, 5) else None,
         write=lambda path, values, pixels, names, unit, cards: fits.writeto(path, values, fits.Header(cards)),
     )
     monkeypatch.setitem(PIXELISATIONS, Strip, module)
     write_map(path, np.ones(5), names=["T"], unit=None, frame="C", pixels=Strip(1))
-    file = inspect_map(path, "T", unit="mK_CMB")
+    file = inspect_map(path, "T", unit="mK_CMB", ordering="RING")
     assert file.frame == read_cards(path)["COORDSYS"] == "C"
     assert_array_equal(read_map(file, None), np.full((1, 5), 1e3))
 
@@ -254,8 +249,8 @@ def test_planning_does_not_import_healpy(path, tmp_path):
     fits.writeto(tmp_path / "beam.fits", np.linspace(1, 0.5, 9))
     (tmp_path / "table.csv").write_text("freq_ghz,beam\n100,beam.fits\n")
     code = (
-        "import sys; from cmilc_hpc.io import instrument, maps;"
-        "maps.inspect_map(sys.argv[1], 'B'); maps.read_cards(sys.argv[1]);"
+        "import sys; from cmilc_hpc.io import instrument, map_headers, maps;"
+        "map_headers.inspect_map(sys.argv[1], 'B'); maps.read_cards(sys.argv[1]);"
         "instrument.read_instrument(sys.argv[2]); sys.exit('healpy' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, path, tmp_path / "table.csv"], check=True)

@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cmilc_hpc.common import CmilcError
-from cmilc_hpc.io.maps import inspect_map, read_alm, read_cards, read_map, write_no_map
+from cmilc_hpc.io.map_headers import inspect_map
+from cmilc_hpc.io.maps import read_alm, read_cards, read_map, write_no_map
 
 pytestmark = pytest.mark.filterwarnings("error::astropy.utils.exceptions.AstropyWarning")
 

@@ -8,7 +8,8 @@ import pytest
 
 from cmilc_hpc.checks.screening import find_dependent, find_duplicates, find_wrong_levels, level, sample_pixels
 from cmilc_hpc.io.instrument import read_instrument
-from cmilc_hpc.io.maps import inspect_map, read_map
+from cmilc_hpc.io.map_headers import inspect_map
+from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.sky.bands import KELVIN_PER_GHZ, delta_band
 from cmilc_hpc.sphere.healpix import Healpix
 

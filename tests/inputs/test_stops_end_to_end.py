@@ -232,7 +232,7 @@ def test_an_inverted_mask_is_noted(dataset):
     with Record(store.output(Job("screen", "mine"))) as record:
         level, planned = record["level"], store.plan.datasets["mine"]
     assert "mask.fits keeps the sky where the foregrounds are bright" in next(
-        inversion_warnings(planned.mask.file.path, 1 - galactic_mask(), level, None)
+        inversion_warnings(planned.masks[0].file.path, 1 - galactic_mask(), level, None)
     )
     for sound in (galactic_mask(), np.ones(12 * 32**2), galactic_mask() * (latitude() > 0)):
         assert list(inversion_warnings("mask", sound, level, None)) == []

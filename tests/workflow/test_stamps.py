@@ -45,8 +45,10 @@ BASES = {
 SPLITS = ["bare/a_{freq:03.0f}.fits", "bare/b_{freq:03.0f}.fits"]
 BASES["delensed"] = copy.deepcopy(BASES["files"])
 BASES["delensed"]["datasets"]["d"]["maps"] |= {"splits": SPLITS, "lensing_template": "bare/total_100.fits"}
-BASES["overruled"] = copy.deepcopy(BASES["files"])
-BASES["overruled"]["datasets"]["d"] |= {"overrule": {"polarisation_convention": "IAU"}, "check_levels": False}
+BASES["unchecked"] = copy.deepcopy(BASES["files"])
+BASES["unchecked"]["datasets"]["d"]["check_levels"] = False
+BASES["overruled"] = copy.deepcopy(BASES["unchecked"])
+BASES["overruled"]["datasets"]["d"]["overrule"] = {"polarisation_convention": "IAU"}
 OTHER = {name: pattern.replace("bare/", "other/") for name, pattern in MAPS.items()}
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
@@ -95,7 +97,7 @@ CHANGES = {
     "datasets.footprint": ("sky", "mask.fits"),
     "datasets.pixel_window": ("files", True),
     "datasets.unit": ("files", "uK_RJ"),
-    "datasets.ordering": ("files", "NESTED"),
+    "datasets.ordering": ("unchecked", "NESTED"),
     "datasets.frame": ("layers", "C"),
     "datasets.polarisation_convention": ("files", "IAU"),
     "datasets.columns": ("files", ["TEMPERATURE", "U_POLARISATION"]),

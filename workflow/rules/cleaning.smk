@@ -55,7 +55,7 @@ rule screen:
 rule mask:
     """Make the spectra's mask and its MASTER matrices, once for all methods and realisations."""
     input:
-        mask=users(lambda w: [dataset(w).mask]),
+        mask=users(lambda w: dataset(w).masks),
         survey=branch(is_simulated, files(rules.foregrounds.output.foregrounds), files(rules.screen.output.survey)),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("mask"),

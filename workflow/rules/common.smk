@@ -47,7 +47,7 @@ def is_single(w):
 
 
 def has_footprint(w):
-    return dataset(w).footprint is not None
+    return dataset(w).has_footprint
 
 
 def channels(w):
@@ -116,7 +116,7 @@ def users(sources):
     """Name the user's own files. The stamp holds their size and time, so an older file counts as a change too."""
 
     def of_job(w):
-        found = [Path(source.file.path) for source in sources(w) if source]
+        found = dict.fromkeys(Path(file.path) for source in sources(w) if source for file in source.file.files)
         # Snakemake fails a job whose output is older than an input, as it is if the input's clock was ahead.
         return [ancient(paths.plain(path)) for path in found if path.exists() and path.stat().st_mtime < time.time()]
 

@@ -86,7 +86,7 @@ rule tune:
         foregrounds=files(rules.foregrounds.output.foregrounds, dataset=[one.folder for one in TRAINING if one.sky]),
         needlets=training_needlets,
         mask=files(rules.mask.output.mask, dataset=[one.folder for one in TRAINING]),
-        footprint=files(rules.footprint.output.footprint, dataset=[one.folder for one in TRAINING if one.footprint]),
+        footprint=files(rules.footprint.output.footprint, dataset=[one.folder for one in TRAINING if one.has_footprint]),
         stale=if_stale("tune"),
     output:
         method=f"{OUTDIR}/tuned.h5",

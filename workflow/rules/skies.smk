@@ -23,9 +23,9 @@ rule templates:
 
 
 rule footprint:
-    """Put a survey's hit map on the dataset's pixels."""
+    """Find the sky that all channels see, from their hit maps and their grids."""
     input:
-        hits=users(lambda w: [dataset(w).footprint]),
+        hits=users(lambda w: dataset(w).hit_maps),
         stale=if_stale("footprint"),
     output:
         footprint=f"{OUTDIR}/{{dataset}}/footprint.h5",

@@ -9,9 +9,21 @@ from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.inputs import Observed, Origin
 from cmilc_hpc.sphere import frames, observation, sht
+from cmilc_hpc.sphere.apodisation import rim_of
 from cmilc_hpc.sphere.healpix import Healpix
 
 SAMPLED_COEFFICIENTS = Healpix(32)
+
+
+def _inside(values: Array, origin: Origin, hits: Array, frame: str | None, *, noisy: bool) -> Array:
+    """Return the pixels in the footprint. On another grid than its own, what a map lacks at the rim is no hole."""
+    pixels, rotation = origin.pixels, frames.rotation(frame, origin.frame)
+    inside = observation.inside_footprint(hits, pixels, rotation)
+    if isinstance(pixels, Healpix) or (missing := missing_pixels(values, noisy=noisy)) is None:
+        return inside
+    core = hits > 0
+    core[rim_of(core)] = False
+    return inside & (~missing | pixels.inside(core, rotation))
 
 
 def observe(
@@ -32,16 +44,19 @@ def observe(
         sample = SAMPLED_COEFFICIENTS.synthesise(alm)[:, screening.sample_pixels(SAMPLED_COEFFICIENTS)]
     else:
         inside, picked = None, screening.sample_pixels(pixels)
-        ordering = other_ordering(values, pixels, picked[::2])
+        present = picked[picked >= 0]
+        if len(present) < len(picked):  # A patch may hold few of those directions, or none.
+            present = np.linspace(0, pixels.size - 1, len(picked)).astype(int)
+        ordering = other_ordering(values, pixels, present[::2])
         if hits is not None:
-            inside = observation.inside_footprint(hits, pixels, frames.rotation(analysis.frame, origin.frame))
+            inside = _inside(values, origin, hits, analysis.frame, noisy=noisy)
             values[:, ~inside] = 0
         if smooth and not ordering:
-            wild = wild_pixels(values, pixels, picked)
+            wild = wild_pixels(values, pixels, present)
             values[:, wild] = np.nan
         sample = values[:, picked]
         if inside is not None:
-            sample[:, ~inside[picked]] = np.nan
+            sample[:, ~inside[picked] | (picked < 0)] = np.nan
         if (missing := missing_pixels(values, noisy=noisy)) is not None:
             sample[:, missing[picked]] = np.nan
             holes = pixels.directions(fill_missing(values, pixels, missing, inside, origin.path, ordering))

@@ -5,13 +5,23 @@ from dataclasses import replace
 from typing import Any
 
 from cmilc_hpc.common import CmilcError
+from cmilc_hpc.config.entries import expand_home
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.multipoles import Size, choose_binning
-from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.config.patterns import Table
+from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, DatasetConfig, SkyConfig
 from cmilc_hpc.config.setup import choose_setup, file_names
-from cmilc_hpc.config.sources import WHOLE, assumptions, common_frame, expand_home, find_maps, find_mask, find_template
+from cmilc_hpc.config.sources import (
+    WHOLE,
+    assumptions,
+    common_frame,
+    find_footprints,
+    find_maps,
+    find_masks,
+    find_template,
+)
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.sky.channels import Channel
@@ -32,7 +42,7 @@ def read_channels(instrument: str) -> dict[str, Channel]:
 def _components(given: DatasetConfig) -> tuple[str, ...]:
     if given.maps is None:
         return ("total", "foregrounds", "noise", *(["split_difference"] if given.sky and given.sky.splits else []))
-    whole = given.maps.model_dump(include=set(WHOLE), exclude_none=True)
+    whole = [name for name in WHOLE if getattr(given.maps, name)]
     return (*whole, *(["split_mean", "split_difference"] if given.maps.splits else []))
 
 
@@ -65,26 +75,28 @@ def _choose_galaxy(sky: SkyConfig) -> ForegroundModel:
 def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, problems: Problems) -> Dataset | None:
     """Return the dataset, or None if it has faults. Those that leave nothing more to check are raised."""
     given = config.datasets[name]
-    mask = footprint = template = sky = galaxy = None
+    template = sky = galaxy = None
+    masks: tuple[Source, ...] = ()
+    footprints: dict[str, Source] = {}
     with problems.collecting("mask: "):
-        mask = find_mask(given.mask, given)
-    with problems.collecting("footprint: "):
-        footprint = find_mask(given.footprint, given)
+        masks = find_masks(given, config.field)
     with problems.collecting("lensing_template: "):
         template = find_template(given.maps.lensing_template if given.maps else None, given)
     if (given.maps is None) == (given.sky is None):
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
     if given.sky is None and given.realisations > 1:
         raise CmilcError("`realisations` needs a simulated `sky`. For several sets of files, list several datasets.")
-    table = read_channels(given.instrument)
-    maps = find_maps(given, table, config.field, problems)
+    listed = Table.of(read_channels(given.instrument), given.leave_out)
+    with problems.collecting("footprint: "):
+        footprints = find_footprints(given, listed, config.field)
+    table, maps = listed.kept, find_maps(given, listed, config.field, problems)
     files = [source.file for inputs in maps.values() for source in inputs.values()]
-    masks = [source.file for source in (footprint, mask, template) if source]
-    frame = common_frame(files, masks, problems, chosen=given.frame, default="G" if given.sky else None)
-    problems.notes += assumptions(files, given.polarisation_convention)
+    others = [source.file for source in (*dict.fromkeys(footprints.values()), *masks, template) if source]
+    frame = common_frame(files, others, problems, chosen=given.frame, default="G" if given.sky else None)
+    problems.notes += assumptions(files, others, given)
 
     origins = {key: [source.origin() for source in inputs.values()] for key, inputs in maps.items()}
-    sizes = {key: {Size(one.pixels, one.limit) for one in mine} for key, mine in origins.items()}
+    sizes = {key: {Size(one.pixels, one.limit, one.frame) for one in mine} for key, mine in origins.items()}
     if given.sky is not None:
         pixels = Healpix(given.sky.nside)
         sizes = {key: {Size(pixels, pixels.limit)} for key in table}
@@ -131,13 +143,15 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
             "file" if template else "simulated" if simulated else None,
         ),
         maps={key: maps[key] for key in setup.channels},
-        mask=mask,
-        footprint=footprint,
+        masks=masks,
+        footprints={key: footprints[key] for key in setup.channels if key in footprints},
         lensing_template=template,
         sky=sky,
         galaxy=galaxy,
         realisations=given.realisations,
     )
+    if dataset.patches and (alm := [file for file in files if file.kind == "alm"]):
+        raise CmilcError(f"{alm[0].path}: harmonic coefficients cannot be cut to the other channels' patch. Give maps.")
     if config.field == "B" and not dataset.likelihoods:
         problems.notes.append(
             "there will be maps and spectra but no r, which needs `splits`, or `foregrounds` and `noise`."

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.sky.channels import Channel
@@ -17,7 +16,7 @@ def _hints(files: Sequence[MapFile]) -> Iterator[tuple[str, list[float]]]:
     stated = [file.freq for file in files if file.freq]
     for unit in (1, 1e-3, 1e-9) if len(stated) == len(files) else ():
         yield "FREQ cards", [unit * freq for freq in stated]
-    numbers = [[float(text.replace("p", ".")) for text in _NUMBER.findall(str(Path(file.path)))] for file in files]
+    numbers = [[float(text.replace("p", ".")) for text in _NUMBER.findall(file.label)] for file in files]
     for place in range(-1, -1 - min(map(len, numbers)), -1):
         yield "names", [mine[place] for mine in numbers]
 
@@ -35,7 +34,7 @@ def misplaced(files: Sequence[MapFile], channels: Sequence[Channel]) -> str:
             if not wrong:
                 return ""
             return (
-                f"by their {source}, the files are not in the order of the instrument's table: {files[wrong[0]].path} "
+                f"by their {source}, the files are not in the order of the instrument's table: {files[wrong[0]].label} "
                 f"is of {found[wrong[0]]:g} GHz, but is listed for channel {channels[wrong[0]].name}. List them in the "
                 "table's order, or give a pattern of {freq}."
             )

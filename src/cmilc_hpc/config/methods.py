@@ -8,7 +8,6 @@ from importlib.resources import files
 from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
-from cmilc_hpc.config.sources import expand_home
 from cmilc_hpc.ilc.methods import CONSTRAINED, Constraints, Domain, Method
 from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.io.frequency_tables import read_sed
@@ -124,13 +123,13 @@ class MethodList:
     def read(cls, config: Config, problems: Problems) -> "MethodList":
         """Check the definitions once, for all datasets."""
         seds = {}
-        for name, path in config.seds.items():
+        for name, named in config.seds.items():
             with problems.collecting("seds: "):
                 if name.lower() in MOMENTS:
                     raise CmilcError(f"'{name}' is the name of a built-in moment. Choose another.")
                 # If the file is unreadable, this stand-in spares its methods a second, misleading fault.
                 seds[name] = TabulatedSed(name, (0.0, float("inf")), (1.0, 1.0))
-                seds[name] = read_sed(name, expand_home(path))
+                seds[name] = read_sed(name, named.address().path)
         default = Constraints(pivots=Pivots(**config.pivots.model_dump()), domain=Domain(config.needlets.ilc_bias))
         entries: dict[str, MethodConfig] = {}
         for entry in config.methods or [MethodConfig(name=name) for name in built_in()]:

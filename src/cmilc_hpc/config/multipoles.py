@@ -9,6 +9,7 @@ from cmilc_hpc.config.schema import Config
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.spectra.master import Binning
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.needlets import Needlets
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
@@ -17,10 +18,11 @@ FAINTEST_OUTPUT_BEAM = 1e-8
 
 
 class Size(NamedTuple):
-    """An input's pixels, and the highest l that it can hold."""
+    """An input's pixels, the highest l that it can hold, and its frame."""
 
     pixels: Pixelisation
     limit: int
+    frame: str | None = None
 
 
 def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> int:
@@ -38,8 +40,9 @@ def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> i
         return min(config.lmax, *accurate)
     finest = max(sizes, key=lambda size: size.limit)
     if config.lmax > finest.limit:
+        limit = "3 · nside − 1" if isinstance(finest.pixels, Healpix) else "l"
         held = (
-            f"maps of nside {finest.pixels.nside} hold nothing above 3 · nside − 1 = {finest.limit}"
+            f"maps of {finest.pixels.describe()} hold nothing above {limit} = {finest.limit}"
             if finest.limit == finest.pixels.limit
             else f"the harmonic coefficients end at l = {finest.limit}"
         )
@@ -83,7 +86,7 @@ def choose_scale_channels(
     beam_ratios: dict[str, list[Array]] = {key: [] for key in channels}
     for key, channel in channels.items():
         with problems.collecting(f"channel {channel.name}: "):
-            beam_ratios[key] = [analysis.beam_ratio(channel, *size) for size in sizes[key]]
+            beam_ratios[key] = [analysis.beam_ratio(channel, size.pixels, size.limit) for size in sizes[key]]
     scale_channels = tuple(
         tuple(key for key in channels if all(needlets.is_resolved(scale, one) for one in beam_ratios[key]))
         for scale in needlets.scales

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.pipeline import Setup
@@ -17,15 +18,21 @@ MOST_TRAINING_SKIES = 8
 
 @dataclass(frozen=True)
 class Source:
-    """An input file, and a fingerprint that changes when it does."""
+    """An input, and a fingerprint that changes when its file does. A mask may be apodised."""
 
     file: MapFile
     fingerprint: str
+    apodise_deg: float = 0.0
+
+    @classmethod
+    def of(cls, file: MapFile, apodise_deg: float = 0.0) -> "Source":
+        """Take the fingerprint now."""
+        return cls(file, "+".join(fingerprint(one.path) for one in file.files), apodise_deg)
 
     def origin(self, role: str = "") -> Origin:
         """Return what the pipeline needs to know of the file."""
         file = self.file
-        return Origin(file.path, file.pixels, role, file.frame, file.double, file.alm_lmax, file.convention == "IAU")
+        return Origin(file.label, file.pixels, role, file.frame, file.double, file.alm_lmax, file.convention == "IAU")
 
 
 @dataclass(frozen=True)
@@ -33,7 +40,7 @@ class Dataset(Setup):
     """One instrument's view of one sky. Its `channels` and `methods` are keyed by the names of their files.
 
     `maps` gives each channel's inputs by component: all of them for a dataset of files, and only `foregrounds`
-    for a simulated one that reads those.
+    for a simulated one that reads those. `footprints` has the hit map of each channel that has one.
     """
 
     name: str
@@ -42,8 +49,8 @@ class Dataset(Setup):
     fit_lmax: int
     fit_settings: FitSettings
     maps: dict[str, dict[str, Source]]
-    mask: Source | None
-    footprint: Source | None
+    masks: tuple[Source, ...]
+    footprints: dict[str, Source]
     lensing_template: Source | None
     sky: Sky | None
     galaxy: ForegroundModel | None
@@ -53,6 +60,27 @@ class Dataset(Setup):
     def nside(self) -> int:
         """Return the resolution of the cleaned maps."""
         return self.pixels.nside
+
+    @property
+    def hit_maps(self) -> list[Source]:
+        """Return the footprints' files, each once."""
+        return list(dict.fromkeys(self.footprints.values()))
+
+    @property
+    def patches(self) -> list[Origin]:
+        """Return an input for each grid that covers only a part of the sky."""
+        origins = (source.origin() for mine in self.maps.values() for source in mine.values())
+        return list({(one.pixels, one.frame): one for one in origins if not one.pixels.is_whole}.values())
+
+    @property
+    def has_footprint(self) -> bool:
+        """Say whether some channel sees only a part of the sky."""
+        return bool(self.footprints or self.patches)
+
+    @property
+    def shares_hits(self) -> bool:
+        """Say whether all channels have one and the same hit map."""
+        return len(self.hit_maps) == 1 and len(self.footprints) == len(self.channels)
 
     @property
     def needs_mask(self) -> bool:

@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 
 from cmilc_hpc.config.datasets import plan_dataset
+from cmilc_hpc.config.entries import expand_home
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.plan import Outputs, Parallelism, Plan
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.config.setup import file_names
-from cmilc_hpc.config.sources import expand_home
 
 
 def examine(config: Config) -> tuple[Plan, list[str]]:

@@ -1,71 +1,34 @@
 """The one definition of the config: validation, defaults and the reference page all come from it."""
 
-import re
-from collections import Counter
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
-    ValidationError,
-    ValidationInfo,
-    WrapValidator,
-    field_validator,
     model_validator,
 )
 
-from cmilc_hpc.common import CmilcError, suggest
-from cmilc_hpc.io.map_keywords import parse_keyword
-from cmilc_hpc.io.units import parse_unit
+from cmilc_hpc.common import suggest
+from cmilc_hpc.config.entries import FileConfig, Files, FootprintConfig, MaskConfig
+from cmilc_hpc.config.values import (
+    LISTED,
+    LOWER,
+    NUMBERS,
+    UPPER,
+    Fraction,
+    IlcBias,
+    Labels,
+    Multipole,
+    Names,
+    Real,
+    Section,
+    Spread,
+    Text,
+    Whole,
+)
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 from cmilc_hpc.sky.foregrounds.base import Galaxy
 from cmilc_hpc.sky.simulation import Sky
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError(f"found {str(value).lower()}, but a number is needed")
-    if not isinstance(value, str):
-        return value
-    text = value.strip().replace("−", "-")
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
-        raise ValueError(f"the comma in '{value}' may mark decimals or thousands. Write it without a comma")
-    return text.replace(",", ".") if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", text) else text
-
-
-def _text(value: Any) -> Any:
-    if isinstance(value, dict):
-        raise ValueError("text is needed here. Put quotes around text that starts with {")
-    return str(value) if type(value) in (int, float) else value
-
-
-def _numbers(value: Any, read: Callable[[Any], Any], info: ValidationInfo) -> Any:
-    """Read a list of numbers, in which a comma may have been meant to mark decimals or to separate values."""
-    parts = [part.strip() for part in value.split(",")] if isinstance(value, str) and "," in value else []
-    listed = f"[{', '.join(parts)}]"
-    try:
-        numbers = read(value)
-    except ValidationError as error:
-        if parts:
-            raise ValueError(f"found '{value}'. Write a list as {listed}, and decimals with a point.") from None
-        if info.field_name != "peaks" and re.search(r"(?<![\d.])\d+, \d+[,\]]", str(value)):
-            reason = error.errors()[0]["msg"].replace("Input", "Each").replace(" after validation", "")
-            raise ValueError(
-                f"found {value}. {reason}. A comma ends a value, so write decimals with a point."
-            ) from None
-        raise
-    with suppress(ValidationError):
-        if parts and len(set(read(parts))) == len(parts) and info.context is not None:
-            info.context.append(
-                f"`{info.field_name}: {value}` is read as the one number {numbers[0]:g}, but may mean the list "
-                f"{listed}. Write {numbers[0]:g} or {listed}."
-            )
-    return numbers
 
 
 def _known_model(name: str) -> str:
@@ -74,44 +37,8 @@ def _known_model(name: str) -> str:
     return name
 
 
-_UPPER = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
-_LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-_LISTED = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
-_NUMBERS = WrapValidator(_numbers)
-
-Real = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
-Whole = Annotated[int, BeforeValidator(_number)]
-Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]+$"), BeforeValidator(_text)]
-Files = Annotated[list[Text], Field(min_length=1), _LISTED]
-Fraction = Annotated[Real, Field(ge=0, le=1)]
-Multipole = Annotated[Whole, Field(ge=0, le=6143)]
-IlcBias = Annotated[Real, Field(gt=0, le=0.2)]
-Spread = Annotated[tuple[Real, Annotated[Real, Field(ge=0)]], _NUMBERS]
-
-
-class Section(BaseModel):
-    """A mapping whose keys may be in any letter case, and must all be known."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        keys = [str(key).strip().lower() for key in given]
-        if repeated := [key for key, count in Counter(keys).items() if count > 1]:
-            raise ValueError(f"the key '{repeated[0]}' is given twice. Remove one.")
-        # An unknown key is passed on, with a hint for its value, so that pydantic reports it among the other faults.
-        return {
-            key: value if key in cls.model_fields else suggest(key, cls.model_fields)
-            for key, value in zip(keys, given.values(), strict=True)
-            if value is not None or key not in cls.model_fields
-        }
-
-
 class MapsConfig(Section):
-    """Each entry is a pattern of `{freq}` or `{name}`, or a list of files in the order of the instrument's table."""
+    """Each is a pattern of `{freq}` or `{name}`, a list in the order of the instrument's table, or one cube."""
 
     total: Files
     """The observed maps, from which the weights are found."""
@@ -121,14 +48,14 @@ class MapsConfig(Section):
     """The noise alone, likewise."""
     splits: tuple[Files, Files] | None = None
     """Two halves of the data with independent noise, for the likelihoods `marginal` and `data`."""
-    lensing_template: Text | None = None
+    lensing_template: FileConfig | None = None
     """One file of lensing B modes, in any unit: a map of B, or of Q and U, or coefficients. It needs `splits`."""
 
 
 class SkyConfig(Section):
     """A simulated sky."""
 
-    model: Annotated[Text, _LOWER, AfterValidator(_known_model)] = Galaxy.model
+    model: Annotated[Text, LOWER, AfterValidator(_known_model)] = Galaxy.model
     """The foregrounds: `synthetic`, `line_of_sight`, `pysm` or `maps`."""
     nside: Annotated[Whole, Field(ge=4, le=8192)] = 512
     """The resolution of the foregrounds and of the cleaned maps."""
@@ -152,30 +79,16 @@ class SkyConfig(Section):
     """Likewise, but `line_of_sight` has no scatter."""
     layers: Annotated[Whole, Field(ge=1, le=20)] = Galaxy.layers
     """`line_of_sight`: the dust layers in each pixel."""
-    presets: Annotated[list[Annotated[Text, _LOWER]], Field(min_length=1), _LISTED] = list(Galaxy.presets)
+    presets: Annotated[list[Annotated[Text, LOWER]], Field(min_length=1), LISTED] = list(Galaxy.presets)
     """`pysm`: the presets to add up."""
     foregrounds: Files | None = None
     """`maps`: each channel's full-sky foregrounds, with no beam, as a pattern or a list."""
 
 
-class _Labels(Section):
-    """A section with keys that a FITS header may state too."""
-
-    @field_validator("unit", "ordering", "frame", "polarisation_convention", check_fields=False)
-    @classmethod
-    def _as_in_headers(cls, text: str, info: ValidationInfo) -> str | None:
-        try:
-            if info.field_name == "unit":
-                return text if parse_unit(text) else None
-            return parse_keyword(str(info.field_name), text)
-        except CmilcError as error:
-            raise ValueError(str(error)) from None
-
-
-class OverruleConfig(_Labels):
+class OverruleConfig(Labels):
     """What some maps really hold, whatever their headers and the dataset's keys say."""
 
-    channels: Annotated[list[Text], Field(min_length=1), _LISTED] | None = None
+    channels: Names | None = None
     """The names of the channels. By default all."""
     unit: Text | None = None
     """Such as `uK_RJ`."""
@@ -187,21 +100,23 @@ class OverruleConfig(_Labels):
     """`COSMO` or `IAU`."""
 
 
-class DatasetConfig(_Labels):
+class DatasetConfig(Labels):
     """A dataset has either `maps` or `sky`."""
 
     instrument: Text
-    """A table of channels, or `litebird`, `pico` or `so_sat`."""
+    """A table of channels, or the name of a [built-in one](instruments.md)."""
     maps: MapsConfig | None = None
     """The input files."""
     sky: SkyConfig | None = None
     """The sky to simulate."""
     realisations: Annotated[Whole, Field(ge=1, le=100_000)] = 1
     """How many CMB and noise realisations of `sky` to run."""
-    mask: Text | None = None
-    """The mask for spectra. By default, the cleanest half of the sky, apodised."""
-    footprint: Text | None = None
-    """The hit map or binary mask of a survey of part of the sky."""
+    leave_out: Annotated[list[Text], LISTED] = []
+    """The names of channels of the table that are not to be used."""
+    mask: Annotated[list[MaskConfig], Field(min_length=1), LISTED] | None = None
+    """The mask for spectra, or a list that is multiplied. By default, the cleanest half of the sky, apodised."""
+    footprint: Annotated[list[FootprintConfig | None], Field(min_length=1), LISTED] | None = None
+    """The hit map or binary mask of a survey: one for all channels, or a pattern or list of theirs."""
     pixel_window: bool = False
     """Whether the maps carry the HEALPix pixel window, which is then taken out."""
     unit: Text | None = None
@@ -212,9 +127,9 @@ class DatasetConfig(_Labels):
     """`G`, `C` or `E`, for maps and masks whose headers do not say. A simulated sky is rotated to it."""
     polarisation_convention: Text | None = None
     """`COSMO` or `IAU`, for maps whose headers do not say. By default `COSMO`."""
-    columns: Annotated[list[Text], _LISTED] | None = None
+    columns: Annotated[list[Text], LISTED] | None = None
     """The names of the Q and U columns, or of the T column, where they cannot be recognised."""
-    overrule: Annotated[list[OverruleConfig], _LISTED] = []
+    overrule: Annotated[list[OverruleConfig], LISTED] = []
     """Corrections of wrong headers: one, or a list in which later entries win."""
     check_levels: bool = True
     """Stop on a gross fault in the maps' values. If false, levels are not checked, and other faults only warn."""
@@ -234,7 +149,7 @@ class PivotsConfig(Section):
 class ConstraintsConfig(Section):
     """What a method does. Whatever is left out is inherited."""
 
-    moments: Annotated[list[Text], _LISTED] | None = None
+    moments: Annotated[list[Text], LISTED] | None = None
     """The spectra to null."""
     partial: dict[Text, Fraction] | None = None
     """Spectra to null in part, each with the fraction of the response that is removed."""
@@ -249,7 +164,7 @@ class ConstraintsConfig(Section):
 class ScaleConfig(ConstraintsConfig):
     """Changes to a method in some of the scales. It takes a method's keys from `moments` to `masked_weight`."""
 
-    peaks: Annotated[list[Multipole], _LISTED, _NUMBERS] | None = None
+    peaks: Annotated[list[Multipole], LISTED, NUMBERS] | None = None
     """Applies to the scales that peak at these multipoles."""
     peak_below: Multipole | None = None
     """Applies to the scales that peak below this multipole."""
@@ -274,7 +189,7 @@ class MethodConfig(ConstraintsConfig):
 class NeedletsConfig(Section):
     """The needlet frame."""
 
-    peaks: Annotated[list[Multipole], Field(min_length=1, max_length=40), _NUMBERS] = [0, 25, 50, 100, 200, 300, 450]
+    peaks: Annotated[list[Multipole], Field(min_length=1, max_length=40), NUMBERS] = [0, 25, 50, 100, 200, 300, 450]
     """Where the windows peak. By default, those of these that are below `lmax`."""
     ilc_bias: IlcBias = 0.001
     """Sets the size of the covariance's domains: the larger it is, the more local the weights."""
@@ -331,11 +246,11 @@ class Config(Section):
     """The datasets, by name."""
     outdir: Text = "results"
     """Where everything is written."""
-    methods: Annotated[list[MethodConfig], Field(min_length=1), _LISTED] | None = None
+    methods: Annotated[list[MethodConfig], Field(min_length=1), LISTED] | None = None
     """Built-in names, `auto`, or definitions. By default `NILC` and `cMILC01` to `cMILC12`, as far as they fit."""
-    a_lens: Annotated[list[Fraction], Field(min_length=1), _LISTED, _NUMBERS] = [1.0, 0.4, 0.0]
+    a_lens: Annotated[list[Fraction], Field(min_length=1), LISTED, NUMBERS] = [1.0, 0.4, 0.0]
     """The fractions of the lensing power that delensing leaves: in `residual`, and with `sky.lensing_template`."""
-    field: Annotated[Literal["B", "E", "T"], _UPPER] = "B"
+    field: Annotated[Literal["B", "E", "T"], UPPER] = "B"
     """What to clean: `B`, `E` or `T`. Only `B` gives r."""
     fwhm_arcmin: Annotated[Real, Field(ge=0, le=1200)] = 40.0
     """The Gaussian beam of the cleaned maps."""
@@ -347,11 +262,11 @@ class Config(Section):
     """The spectral parameters about which the moments are taken."""
     spectra: SpectraConfig = Field(default_factory=SpectraConfig)
     """The bandpowers."""
-    seds: dict[Text, Text] = {}
+    seds: dict[Text, FileConfig] = {}
     """Spectra of your own to null, by name: each a table of GHz and Rayleigh-Jeans brightness."""
     data_likelihood: DataLikelihoodConfig = Field(default_factory=DataLikelihoodConfig)
     """The likelihoods `marginal` and `data`."""
-    precision: Annotated[Literal["auto", "single", "double"], _LOWER] = "auto"
+    precision: Annotated[Literal["auto", "single", "double"], LOWER] = "auto"
     """Of maps and transforms: `single`, `double`, or `auto`, which is `double` up to an `lmax` of 256."""
     iterations: Annotated[Whole, Field(ge=0, le=20)] | None = None
     """Refinements of each HEALPix analysis. By default 3 where `lmax` is over 1.25 nside, else 0."""

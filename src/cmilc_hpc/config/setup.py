@@ -11,6 +11,7 @@ from cmilc_hpc.config.schema import Config, DatasetConfig
 from cmilc_hpc.pipeline import Setup
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 _RESERVED = ("logs", "figures", "tune", "summary", "report")
 
@@ -26,6 +27,13 @@ def file_names(names: Iterable[str]) -> list[str]:
         suffix = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:6]
         safe.append(plain if plain == name and not clashes else f"{plain or 'x'}-{suffix}")
     return safe
+
+
+def _output_pixels(sizes: Collection[Size], frame: str | None) -> Pixelisation:
+    """Return the finest grid in the dataset's frame that is not HEALPix, or else the finest HEALPix."""
+    grids = [one.pixels for one in sizes if not isinstance(one.pixels, Healpix) and one.frame == frame]
+    finest = Healpix(max((one.pixels.nside for one in sizes), default=1))
+    return min(grids, key=lambda one: (one.resolution, one.size, repr(one)), default=finest)
 
 
 def choose_setup(
@@ -50,7 +58,7 @@ def choose_setup(
         check_components(methods, components)
     return Setup(
         analysis=analysis,
-        pixels=max((size.pixels for size in every_size), key=lambda pixels: pixels.nside, default=Healpix(1)),
+        pixels=_output_pixels([size for mine in sizes.values() for size in mine], frame),
         channels=channels,
         scale_channels=scale_channels,
         methods=dict(zip(file_names(method.name for method in methods), methods, strict=True)),

@@ -1,61 +1,29 @@
 """From a dataset's patterns to its input files, what their headers say, and what had to be assumed."""
 
 import os
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from pathlib import Path
+from contextlib import nullcontext
+from dataclasses import replace
 
 from cmilc_hpc.checks.maps import OVERRIDE
-from cmilc_hpc.common import CmilcError, suggest
+from cmilc_hpc.common import CmilcError
+from cmilc_hpc.config.entries import FileConfig, FootprintConfig, MapConfig, MaskConfig
 from cmilc_hpc.config.file_order import misplaced
+from cmilc_hpc.config.patterns import Table, addresses, is_named, names_channels
 from cmilc_hpc.config.plan import Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import DatasetConfig
-from cmilc_hpc.io.fingerprints import fingerprint
+from cmilc_hpc.io.map_columns import NO_POLARISATION
 from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.map_headers import inspect_map
 from cmilc_hpc.io.map_keywords import Overruling
-from cmilc_hpc.io.maps import inspect_map
 from cmilc_hpc.io.units import parse_unit, reconcile
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import SPLITS
+from cmilc_hpc.sphere.healpix import Healpix
 
-_PLACEHOLDER = re.compile(r"\{(freq|name)(?::([^{}]*))?\}", re.IGNORECASE)
 WHOLE = ("total", "foregrounds", "noise")
-_MISSPELT = re.compile(r"\{\w*(:[^{}]*)?\}")
-
-
-def expand_home(path: str) -> str:
-    """Return `path` with a leading ~/ replaced. Nothing else in a path is interpreted."""
-    return str(Path.home() / path[2:]) if path.startswith("~/") else path
-
-
-def _fill(pattern: str, channel: Channel) -> str:
-    def value(match: re.Match[str]) -> str:
-        spec = match[2] or ""
-        try:
-            if re.search(r"\d{4}", spec):
-                raise ValueError("wider than any file name")
-            if match[1].lower() == "name":
-                return format(channel.name, spec)
-            if spec.endswith("d"):
-                return format(round(channel.freq_ghz), spec)
-            return format(channel.freq_ghz, spec or "g")
-        except (ValueError, OverflowError):
-            raise CmilcError(f"'{match[0]}' in {pattern} is not a format. Use one like {{freq:03.0f}}.") from None
-
-    return _PLACEHOLDER.sub(value, pattern)
-
-
-def _paths(entries: Sequence[str], channels: Sequence[Channel]) -> list[str]:
-    if len(entries) == 1 and not _PLACEHOLDER.search(entries[0]):
-        found = f", and {stray[0]} means nothing" if (stray := _MISSPELT.search(entries[0])) else ""
-        raise CmilcError(f"{entries[0]} has no {{freq}} or {{name}}{found}. Add one, or list a file for each channel.")
-    if len(entries) not in (1, len(channels)):
-        raise CmilcError(f"{len(entries)} files are listed for {len(channels)} channels. List one for each.")
-    entries = list(entries) * (len(channels) // len(entries))
-    return [expand_home(_fill(entry, channel)) for entry, channel in zip(entries, channels, strict=True)]
 
 
 def _unit(channel: Channel, config: DatasetConfig) -> tuple[str | None, bool]:
@@ -67,69 +35,71 @@ def _unit(channel: Channel, config: DatasetConfig) -> tuple[str | None, bool]:
     return (config.unit if agreed == general else channel.unit), agreed is None
 
 
-def _patterns(config: DatasetConfig) -> dict[str, list[str]]:
+def _entries(config: DatasetConfig) -> dict[str, list[MapConfig]]:
     if config.maps is not None:
-        splits = dict(zip(SPLITS, config.maps.splits or (), strict=False))
-        return config.maps.model_dump(include=set(WHOLE), exclude_none=True) | splits
+        whole = {name: entries for name in WHOLE if (entries := getattr(config.maps, name))}
+        return whole | dict(zip(SPLITS, config.maps.splits or (), strict=False))
     return {"foregrounds": config.sky.foregrounds} if config.sky and config.sky.foregrounds else {}
 
 
-def _is_named(channel: Channel, name: str) -> bool:
-    """Say whether a name is a channel's. YAML may have made 030 or 30.0 of a channel called 30."""
-    with suppress(ValueError):
-        return float(name) == float(channel.name)
-    return name == channel.name
-
-
-def _source(path: str, channel: Channel, config: DatasetConfig, field: str) -> Source:
+def _map_file(
+    entry: MapConfig, cube: Mapping[int, int] | None, channel: Channel, config: DatasetConfig, field: str
+) -> MapFile:
     labels = config.model_dump(include={"ordering", "frame", "polarisation_convention"})
     labels["unit"] = _unit(channel, config)[0]
-    for entry in config.overrule:
-        if entry.channels is None or any(_is_named(channel, name) for name in entry.channels):
-            labels |= {key: Overruling(one) for key, one in entry.model_dump(exclude={"channels"}).items() if one}
-    file = inspect_map(
-        path,
-        field,
-        unit=labels["unit"],
-        ordering=labels["ordering"],
-        frame=labels["frame"],
-        convention=labels["polarisation_convention"],
-        columns=config.columns,
-    )
+    for one in config.overrule:
+        if one.channels is None or any(is_named(channel, name) for name in one.channels):
+            labels |= {key: Overruling(text) for key, text in one.model_dump(exclude={"channels"}).items() if text}
+    labels["convention"] = labels.pop("polarisation_convention")
+    try:
+        file = inspect_map(addresses(entry, channel, field), field, columns=config.columns, cube=cube, **labels)
+    except CmilcError as error:
+        cure = "" if cube else f" To run without this channel, add `leave_out: ['{channel.name}']` to the dataset."
+        raise CmilcError(f"{error}{cure * (NO_POLARISATION in str(error))}") from None
     if file.kind == "alm" and config.sky is None and (config.footprint or config.pixel_window):
         raise CmilcError(
-            f"{path}: harmonic coefficients have no pixels, so `footprint` and `pixel_window` cannot apply. "
+            f"{file.path}: harmonic coefficients have no pixels, so `footprint` and `pixel_window` cannot apply. "
             "Give maps, or remove those keys."
         )
-    return Source(file, fingerprint(path))
+    if config.sky and not file.pixels.is_whole:
+        raise CmilcError(f"{file.label} is a patch. A simulation needs the foregrounds of the whole sky.")
+    return file
 
 
-def find_maps(
-    config: DatasetConfig, channels: Mapping[str, Channel], field: str, problems: Problems
-) -> dict[str, dict[str, Source]]:
-    """Return each channel's inputs by component. `channels` is in the table's order."""
+def _part(file: MapFile) -> tuple[object, ...]:
+    """Return what tells the part of a file that has one checksum from any other."""
+    return tuple((os.path.realpath(one.path), one.part if one.rows else one.hdus) for one in file.files)
+
+
+def find_maps(config: DatasetConfig, table: Table, field: str, problems: Problems) -> dict[str, dict[str, Source]]:
+    """Return each channel's inputs by component, in the table's order."""
+    channels = table.kept
     maps: dict[str, dict[str, Source]] = {key: {} for key in channels}
-    users: dict[str, tuple[str, object]] = {}
-    for name in (name for entry in config.overrule for name in entry.channels or ()):
-        if not any(_is_named(channel, name) for channel in channels.values()):
-            hint = suggest(name, [channel.name for channel in channels.values()])
-            problems.faults.append(f"overrule.channels: there is no channel '{name}'. {hint}")
-    for component, entries in _patterns(config).items():
+    users: dict[object, tuple[str, object]] = {}
+    summed = set()
+    with problems.collecting("overrule.channels: "):
+        table.keys_of([name for entry in config.overrule for name in entry.channels or ()])
+    for component, entries in _entries(config).items():
         with problems.collecting(f"{component}: "):
-            for (key, channel), path in zip(channels.items(), _paths(entries, list(channels.values())), strict=True):
+            for key, (entry, cube) in table.maps(entries).items():
+                channel = channels[key]
                 role = f"channel {channel.name}, {component}"
                 # Channels of one band and beam see the same foregrounds. A simulation applies the beams itself.
                 beam = None if config.sky else channel.beam_table or channel.fwhm_arcmin
                 content = (channel.band, beam) if component == "foregrounds" else role
-                with problems.collecting(f"{role}: "):
-                    source = _source(path, channel, config, field)
-                    other, other_content = users.setdefault(os.path.realpath(path), (role, content))
+                # A cube's fault is that of all its channels, and is told once.
+                with nullcontext() if cube else problems.collecting(f"{role}: "):
+                    file = _map_file(entry, cube, channel, config, field)
+                    place = _part(file), *((one.columns, one.rows) for one in file.files)
+                    other, other_content = users.setdefault(place, (role, content))
                     if other_content != content:
                         raise CmilcError(
-                            f"{path}: the same file is given twice; it is also {other}. Give each its own "
+                            f"{file.label}: the same file is given twice; it is also {other}. Give each its own "
                             "file, and use {name} for channels that share a frequency."
                         )
-                    maps[key][component] = source
+                    # One job sums a cube for all. The others wait for it, in `screen`.
+                    maps[key][component] = Source.of(replace(file, verified=place[0] not in summed))
+                    summed.add(place[0])
         files = [mine[component].file for mine in maps.values() if component in mine]
         if len(files) == len(channels) and (fault := misplaced(files, list(channels.values()))):
             if config.check_levels:
@@ -143,43 +113,61 @@ def find_maps(
     return maps
 
 
-def find_mask(path: str | None, config: DatasetConfig) -> Source | None:
+def _weight(entry: MaskConfig | FootprintConfig, channel: Channel | None, config: DatasetConfig, field: str) -> MapFile:
     """Return a mask or hit map. Its own header outranks the config's `ordering`, which is for the maps."""
-    if path is None:
-        return None
-    path = expand_home(path)
+    where = addresses(entry, channel, "T")
+    labels = {key: Overruling(text) for key, text in entry.model_dump(include={"frame", "ordering"}).items() if text}
     try:
-        file = inspect_map(path, "mask")
+        return inspect_map(where, "mask", masked=field, **labels)
     except CmilcError:
-        file = inspect_map(path, "mask", ordering=config.ordering)
-    return Source(file, fingerprint(path))
+        return inspect_map(where, "mask", masked=field, **{"ordering": config.ordering} | labels)
 
 
-def find_template(path: str | None, config: DatasetConfig) -> Source | None:
+def find_masks(config: DatasetConfig, field: str) -> tuple[Source, ...]:
+    """Return the masks that are to be multiplied."""
+    return tuple(Source.of(_weight(one, None, config, field), one.apodise_deg) for one in config.mask or ())
+
+
+def find_footprints(config: DatasetConfig, table: Table, field: str) -> dict[str, Source]:
+    """Return the hit map of each channel that has one."""
+    found: dict[object, Source] = {}
+    mine = {}
+    for key, entry in table.assign(config.footprint).items() if config.footprint else ():
+        which = id(entry), key if names_channels(entry) else None
+        mine[key] = found[which] = found.get(which) or Source.of(_weight(entry, table.kept[key], config, field))
+    return mine
+
+
+def find_template(entry: FileConfig | None, config: DatasetConfig) -> Source | None:
     """Return a lensing template. It comes from another pipeline, so the config only fills what its header lacks."""
-    if path is None:
+    if entry is None:
         return None
-    path = expand_home(path)
+    where = addresses(entry, None, "B")
     try:
-        file = inspect_map(path, "lensing", ordering=config.ordering, convention=config.polarisation_convention)
+        file = inspect_map(where, "lensing", ordering=config.ordering, convention=config.polarisation_convention)
     except CmilcError:
         try:
-            file = inspect_map(path, "lensing")
+            file = inspect_map(where, "lensing")
         except CmilcError:
-            file = inspect_map(path, "lensing", ordering=config.ordering)
-    return Source(file, fingerprint(path))
+            file = inspect_map(where, "lensing", ordering=config.ordering)
+    return Source.of(file)
 
 
 def _some(files: Sequence[MapFile], singular: str, plural: str) -> str:
-    return f"{files[0].path} " + (f"and {len(files) - 1} more {plural}" if len(files) > 1 else singular)
+    return f"{files[0].label} " + (f"and {len(files) - 1} more {plural}" if len(files) > 1 else singular)
 
 
 def common_frame(
     maps: Sequence[MapFile], masks: Sequence[MapFile], problems: Problems, *, chosen: str | None, default: str | None
 ) -> str | None:
-    """Return the frame to which every file is rotated: the config's, or else that of most maps, or else a mask's."""
+    """Return the frame to which every file is rotated: the config's, or else that of most maps, or else a mask's.
+
+    The result is written on the grid of any maps that are not HEALPix, so theirs comes first.
+    """
     files = [*maps, *masks]
-    stated = Counter(file.frame for file in maps if file.frame) or Counter(file.frame for file in masks if file.frame)
+    grids = [file for file in maps if not isinstance(file.pixels, Healpix) and default is None]
+    counts = (Counter(file.frame for file in some if file.frame) for some in (grids, maps, masks))
+    stated = next(filter(None, counts), Counter())
     frame = chosen or (stated.most_common(1)[0][0] if stated else default)
     silent = [file for file in files if file.frame is None]
     turned = [file for file in files if file.frame not in (None, frame)]
@@ -199,16 +187,20 @@ def common_frame(
     return frame
 
 
-def assumptions(maps: Sequence[MapFile], convention: str | None) -> Iterator[str]:
-    """Yield a note for each guess that would change r if it were wrong. `convention` is the config's."""
+def assumptions(maps: Sequence[MapFile], others: Sequence[MapFile], config: DatasetConfig) -> Iterator[str]:
+    """Yield a note for each guess that would change r if it were wrong. The `others` are masks and templates."""
+    files = list({(one.label, one.notes): one for one in (*maps, *others)}.values())
+    for note in dict.fromkeys(note for file in files for note in file.notes):
+        yield f"{_some([file for file in files if note in file.notes], '', '').strip()}: {note}"
     if bare := [file for file in maps if file.unit and file.unit.is_temperature and file.unit.assumed]:
         kelvin = f"{bare[0].unit.prefix if bare[0].unit else ''}K"
         yield (
             f"{_some(bare, 'is', 'are')} in plain {kelvin}, which is taken as thermodynamic. Set `unit` to "
             f"{kelvin}_CMB or {kelvin}_RJ to settle it."
         )
-    cosmo = [file for file in maps if file.convention == "COSMO"]
-    if convention is None and 0 < len(cosmo) < len(maps):
+    cosmo = [file for file in maps if file.convention == "COSMO" and not file.states_convention]
+    overruled = any(one.polarisation_convention for one in config.overrule)
+    if cosmo and not overruled and any(file.convention == "IAU" and file.states_convention for file in maps):
         yield (
             f"{_some(cosmo, 'is', 'are')} read as COSMO, while other maps say POLCCONV = IAU. If all are IAU, set "
             "`polarisation_convention: IAU`."

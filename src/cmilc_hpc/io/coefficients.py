@@ -27,6 +27,8 @@ def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] |
     """Return which tables hold T, or E and B."""
     if field == "mask":
         raise CmilcError("this holds harmonic coefficients. Give a mask or a footprint as a map.")
+    if field in ("Q", "U"):
+        raise CmilcError("this holds harmonic coefficients, which have no Q and U. Give T, E and B in one file.")
     tables = [table, *(hdu for hdu in later if parts(hdu))]
     fields = [hdu.text("EXTNAME").upper().replace("ALM", "").strip("_- ") for hdu in tables]
     if not set(fields) <= {"T", "E", "B"}:
@@ -75,7 +77,8 @@ def read(file: MapFile, lmax: int) -> Array:
     alm = np.zeros((len(file.indices), (lmax + 1) * (lmax + 2) // 2), complex)
     with open_fits(file.path) as hdus:
         for place, table in enumerate(tables_of(hdus, file.indices)):
-            table.verify()
+            if file.verified:
+                table.verify()
             index, real, imaginary = map(table.values, (file.indices[place], *file.columns[2 * place : 2 * place + 2]))
             ell = np.floor(np.sqrt(np.maximum(index - 1, 0)))
             m = index - 1 - ell * (ell + 1)

@@ -64,7 +64,7 @@ class Hdu(Labelled):
 
     @property
     def name(self) -> str:
-        return _text(self.raw.header.get("EXTNAME"))
+        return _text(self.raw.header.get("EXTNAME") or self.raw.header.get("DESCR"))  # NaMaster's files use DESCR.
 
     @property
     def is_image(self) -> bool:

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.io.hdus import Column, Hdu, open_fits, tables_of
-from cmilc_hpc.io.map_columns import choose_columns
+from cmilc_hpc.io.arrays import StoredArray
+from cmilc_hpc.io.hdus import Column, Hdu, Labelled, open_fits, tables_of
+from cmilc_hpc.io.map_columns import choose_columns, choose_mask_column
 from cmilc_hpc.io.map_file import BRIGHTEST, MAX_NSIDE, MapFile
 from cmilc_hpc.io.map_keywords import settle_keyword
 from cmilc_hpc.sphere.healpix import Healpix
-from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 NAME = "HEALPix"
-EXAMPLE = "a HEALPix table, as healpy writes"
+EXAMPLE = "a HEALPix table, as healpy writes, or an array of 12 · nside² pixels"
 
 
 def recognises(hdu: Hdu) -> bool:
@@ -28,18 +29,22 @@ def recognises(hdu: Hdu) -> bool:
     return bool(marked or _whole_sky_nside(hdu.columns[0].size))
 
 
-def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] | None, ordering: str | None) -> MapFile:
-    """Return which columns hold a field, and which pixels they cover."""
+def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] | None, masked: str) -> MapFile:
+    """Return which columns hold a field, and which pixels they cover. A mask is for the field `masked`."""
     index = _index_column(table)
     values = [column for column in table.columns if column != index]
     if not values:
         raise CmilcError("the table has pixel numbers but no values. Write the map again.")
     nside = _nside(table, None if index else values[0].size)
+    notes: tuple[str, ...] = ()
 
     if index and field in ("E", "B", "lensing") and not names and (pairs := _cut_sky_polarisation(table, later)):
         indices, chosen = zip(*pairs, strict=True)
     else:
-        chosen = choose_columns(values, field, names, polar=table.header.get("POLAR") is True)
+        if field == "mask" and not names:
+            chosen, notes = choose_mask_column(values, masked)
+        else:
+            chosen = choose_columns(values, field, names, polar=table.header.get("POLAR") is True)
         indices = (index,) * len(chosen) if index else ()
 
     first_pixel = 0
@@ -52,13 +57,28 @@ def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] |
                 f"at NSIDE = {nside}. Write the map again."
             )
 
-    ordering = settle_keyword(table, "ordering", ordering)
+    layout = f"nside {nside}" + (" (partial)" if indices or chosen[0].size < 12 * nside**2 else "")
+    return MapFile(table.path, "map", Healpix(nside), layout, chosen, indices, first_pixel=first_pixel, notes=notes)
+
+
+def pixels_of(array: StoredArray, skipped: int) -> tuple[Healpix, tuple[int, ...]] | None:
+    """Return the pixels of an array whose longest axis, after those `skipped`, is a whole sky, and that axis."""
+    axis = max(range(skipped, len(array.shape)), key=lambda axis: (array.shape[axis], axis), default=None)
+    if axis is None or not _whole_sky_nside(array.shape[axis]):
+        return None
+    if 12 * (nside := _nside(array, array.shape[axis])) ** 2 != array.shape[axis]:
+        raise CmilcError(f"NSIDE is {nside}, but the array has the shape {array.shape}. Correct it.")
+    return Healpix(nside), (axis,)
+
+
+def with_ordering(file: MapFile, header: Labelled, configured: str | None) -> MapFile:
+    """Return a map with the ordering that its header or the config gives."""
+    ordering, nside = settle_keyword(header, "ordering", configured), file.nside
     if ordering is None:
         raise CmilcError("the header has no ORDERING. Set the dataset's `ordering` to RING or NESTED.")
     if ordering == "NESTED" and nside & (nside - 1):
         raise CmilcError(f"NESTED needs a power of two, but nside is {nside}. Correct the ordering.")
-    layout = f"nside {nside}, {ordering}" + (" (partial)" if indices or chosen[0].size < 12 * nside**2 else "")
-    return MapFile(table.path, "map", Healpix(nside), layout, chosen, indices, ordering, first_pixel)
+    return replace(file, ordering=ordering, layout=file.layout.replace(str(nside), f"{nside}, {ordering}"))
 
 
 def _whole_sky_nside(size: int) -> int | None:
@@ -76,7 +96,7 @@ def _index_column(table: Hdu) -> Column | None:
     return columns[0]
 
 
-def _nside(table: Hdu, size: int | None) -> int:
+def _nside(table: Labelled, size: int | None) -> int:
     """Return the header's nside, or else that of a whole sky of `size` pixels."""
     stated = table.text("NSIDE").removesuffix(".0")
     nside = int(stated) if stated.isdecimal() else None if stated or not size else _whole_sky_nside(size)
@@ -116,13 +136,12 @@ def _cut_sky_polarisation(table: Hdu, later: Iterator[Hdu]) -> list[tuple[Column
     return [(index, signal) for index, signal in pairs]
 
 
-def read(file: MapFile, factors: Sequence[float], dtype: Any) -> Array:
-    """Return each column times its factor, in RING order, with NaN for every missing pixel."""
+def read(file: MapFile, values: Array) -> None:
+    """Fill `values`, (column, pixel), with the numbers as they are stored, and with NaN where the file has none."""
     npix = file.pixels.size
-    values = np.empty((len(file.columns), npix), dtype)
     with open_fits(file.path) as hdus:
         tables = tables_of(hdus, file.columns)
-        for table in {table.number: table for table in tables}.values():
+        for table in {table.number: table for table in tables if file.verified}.values():
             table.verify()
         for place, table in enumerate(tables):
             row, column = values[place], file.columns[place]
@@ -135,20 +154,9 @@ def read(file: MapFile, factors: Sequence[float], dtype: Any) -> Array:
                     pixels = _pixel_numbers(table.values(file.indices[place]), file.nside)
                 row[:] = np.nan
                 row[pixels] = stored.ravel()[:npix]
-            # Two reductions are cheaper than a comparison, and most maps have nothing to mark.
-            if not (row.min() > -BRIGHTEST and row.max() < BRIGHTEST):
-                row[~(np.abs(row) < BRIGHTEST)] = np.nan
-            if factors[place] != 1:
-                row *= factors[place]
         # On closing, astropy would copy every column that still has its array: 10 ms at nside 512.
         for form in (form for table in tables for form in table.table.columns):
             del form.array
-    if file.ordering == "NESTED":
-        import healpy
-
-        for row in values:
-            row[:] = healpy.reorder(row, n2r=True)
-    return values
 
 
 def _without_marks(table: Hdu, column: Column) -> Array:
@@ -173,7 +181,7 @@ def _pixel_numbers(index: Array, nside: int) -> Array:
 
 
 def write(
-    path: Path, values: Array, pixels: Pixelisation, names: Sequence[str], unit: str | None, cards: Mapping[str, Any]
+    path: Path, values: Array, pixels: Healpix, names: Sequence[str], unit: str | None, cards: Mapping[str, Any]
 ) -> None:
     """Write a float32 table in RING order, with UNSEEN for NaN."""
     import healpy

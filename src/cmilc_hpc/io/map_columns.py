@@ -16,6 +16,12 @@ _NOT_SKY = (
     f"n?hits?(map|counts?)?|n ?obs|(inv|[iqustn]*)(cov(ar(iance)?)?|var(iance)?|rms|weights?|{UNCERTAINTY})(map)?"
     f"|{_MASK}|{_POLARISED}|^[iqu][iqu]$"
 )
+NO_POLARISATION = "no polarisation was found"
+# The words of a mask's name that say which field it is for. healpy gives any three columns the names of I, Q and U.
+_MASKED_FIELD = {
+    "T": "[ti] ?mask|mask ?[ti]|t?conf t|tconf|temp(erature)? mask|mask temp(erature)?|int(ensity)?",
+    "P": "(p|qu) ?mask|mask ?(p|qu)|conf p|pconf|pol ?mask|mask ?pol|^(?![qu] ).*(?<![a-z])pol(ari[sz]ation)?",
+}
 _ANONYMOUS = re.compile(r"(COL(UMN)?|UNKNOWN|FIELD|MAP|SIGNAL|DATA)?[ _]?\d*", re.IGNORECASE)
 
 
@@ -38,19 +44,21 @@ def choose_columns(
         return _named(columns, field, names)
     found = {stokes: [c for c in columns if stokes_of(c.name) == stokes] for stokes in "IQU"}
     if field == "mask":
-        masks = [c for c in columns if has_word(c.name, _MASK)]
-        # WMAP's masks are a TEMPERATURE column beside an N_OBS one, so hits win only beside Q and U.
-        hits = [c for c in columns if _HITS.fullmatch(c.name) and found["Q"]]
-        return ((masks or hits or columns)[0],)
-
+        return (columns[0],)
     if field == "lensing":
         return _lensing_columns(columns, polar=polar)
-    wanted = "I" if field == "T" else "QU"
+    wanted = {"T": "I", "Q": "Q", "U": "U"}.get(field, "QU")
     if all(len(found[stokes]) == 1 for stokes in wanted):
         return tuple(found[stokes][0] for stokes in wanted)
     first = columns[0]
     if field == "T" and len(columns) == 1 and not stokes_of(first.name) and not has_word(first.name, _NOT_SKY):
         return (first,)
+    if field in ("Q", "U"):
+        # healpy calls a lone column T, whatever it holds.
+        if len(columns) == 1 and stokes_of(first.name) not in ("Q", "U") and not has_word(first.name, _NOT_SKY):
+            return (first,)
+        listed = ", ".join(column.name for column in columns)
+        raise CmilcError(f"it is unclear which of the columns ({listed}) is {field}. Name it with `column`.")
     if polar and len(columns) >= 3 and all(_ANONYMOUS.fullmatch(c.name) for c in columns[1:3]):
         return (first,) if field == "T" else tuple(columns[1:3])
 
@@ -64,9 +72,21 @@ def choose_columns(
         )
     cure = "set `field: T`" if len(columns) == 1 else "name them in the dataset's `columns`, as [Q, U]"
     raise CmilcError(
-        f"no polarisation was found among the columns ({listed}), and {field} modes need Q and U. "
+        f"{NO_POLARISATION} among the columns ({listed}), and {field} modes need Q and U. "
         f"Give a map that has both, or {cure}."
     )
+
+
+def choose_mask_column(columns: Sequence[Column], field: str) -> tuple[tuple[Column], tuple[str, ...]]:
+    """Return the column of a mask or hit map for `field`, and a note if others could have been meant."""
+    masks = [c for c in columns if has_word(c.name, _MASK)]
+    # WMAP's masks are a TEMPERATURE column beside an N_OBS one, so hits win only beside Q and U.
+    hits = [c for c in columns if _HITS.fullmatch(c.name) and any(stokes_of(one.name) == "Q" for one in columns)]
+    likely = masks or hits or columns
+    likely = [c for c in likely if has_word(c.name, _MASKED_FIELD["T" if field == "T" else "P"])] or likely
+    listed = ", ".join(column.name for column in columns)
+    note = f"of the columns {listed}, {likely[0].name} is used. Choose with {{file: ..., column: NAME}}."
+    return (likely[0],), (note,) if len(likely) > 1 else ()
 
 
 def _lensing_columns(columns: Sequence[Column], *, polar: bool) -> tuple[Column, ...]:
@@ -86,7 +106,9 @@ def _lensing_columns(columns: Sequence[Column], *, polar: bool) -> tuple[Column,
 
 
 def _named(columns: Sequence[Column], field: str, names: Sequence[str]) -> tuple[Column, ...]:
-    wanted = "QU" if field in ("E", "B") else "I"
+    wanted = "QU" if field in ("E", "B") or (field == "lensing" and len(names) > 1) else "I"
+    if field in ("Q", "U"):
+        wanted, names = field, names if len(names) == 1 else [names[-2 if field == "Q" else -1]]
     if len(names) == 3:
         names = names[1:] if wanted == "QU" else names[:1]
     if len({name.strip().upper() for name in names}) != len(wanted) or len(names) != len(wanted):
@@ -97,6 +119,9 @@ def _named(columns: Sequence[Column], field: str, names: Sequence[str]) -> tuple
         matches = [column for column in columns if column.name.upper() == name.strip().upper()]
         if not matches:
             hint = suggest(name, [column.name for column in columns])
+            if name.strip().isdecimal():
+                listed = ", ".join(column.name for column in columns)
+                hint = f"healpy counts them from 0 and FITS from 1, so give a name: {listed}."
             raise CmilcError(f"there is no column '{name}', which `columns` names. {hint}")
         if len(matches) > 1:
             raise CmilcError(f"{len(matches)} columns are called '{name}'. Give each its own name.")

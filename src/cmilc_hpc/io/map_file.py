@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from cmilc_hpc.io.arrays import Selection
 from cmilc_hpc.io.hdus import Column
 from cmilc_hpc.io.units import Unit
 from cmilc_hpc.sphere.pixelisation import Pixelisation
@@ -19,6 +20,10 @@ class MapFile:
     `columns` are Q and U or one column; for coefficients, the real and imaginary parts of each field.
     `indices` holds the pixel numbers of each of them (none for a whole sky), or l² + l + m + 1 of each field.
     `freq` is the frequency that the header states, in any unit.
+
+    `part` is the extension or key of an array, or of a table that the user chose. The `rows` of an array are where each
+    of its `columns` lies. Where Q and U are apart, this is Q's file, and `second` U's. A checksum is `verified` when
+    the values are read. `notes` say what had to be assumed.
     """
 
     path: str
@@ -35,6 +40,21 @@ class MapFile:
     unit: Unit | None = None
     double: bool = False
     freq: float | None = None
+    part: str | int | None = None
+    rows: tuple[Selection, ...] = ()
+    second: "MapFile | None" = None
+    verified: bool = True
+    states_convention: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def files(self) -> tuple["MapFile", ...]:
+        return (self, self.second) if self.second else (self,)
+
+    @property
+    def label(self) -> str:
+        """Return its name in a message."""
+        return " + ".join(one.path + (f"[{one.part}]" if one.part else "") for one in self.files)
 
     @property
     def nside(self) -> int:
@@ -42,7 +62,7 @@ class MapFile:
 
     @property
     def column_names(self) -> tuple[str, ...]:
-        return tuple(column.name for column in self.columns)
+        return tuple(column.name for one in self.files for column in one.columns)
 
     @property
     def hdus(self) -> tuple[int, ...]:
@@ -53,6 +73,6 @@ class MapFile:
         """Return what was understood, on one line and without the path."""
         parts = [self.layout, *([self.unit.label] if self.unit else []), _FRAME_NAMES[self.frame]]
         if self.kind == "map":
-            parts += [self.convention] if len(self.columns) == 2 else []
+            parts += [self.convention] if len(self.column_names) == 2 else []
             parts.append("+".join(self.column_names))
         return ", ".join(parts)

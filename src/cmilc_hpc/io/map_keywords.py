@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from cmilc_hpc.common import CmilcError
-from cmilc_hpc.io.hdus import Column, Hdu
+from cmilc_hpc.io.hdus import Column, Labelled
 from cmilc_hpc.io.units import Unit, parse_unit, reconcile
 from cmilc_hpc.io.words import has_word
 
@@ -15,9 +15,9 @@ _KEYWORDS = {
     "frame": (
         ("COORDSYS", "SKYCOORD", "COORD"),
         {
-            "G": "^g$|gal(ac(t(ic)?)?)?",
-            "C": "^[cq]$|cel(est(ial?)?)?|eq(u(at(or(i(al)?)?)?)?)?|icrs|fk5|^j2000$",
-            "E": "^e$|ecl(ip(t(ic)?)?)?",
+            "G": "^g$|^glon car$|gal(ac(t(ic)?)?)?",
+            "C": "^[cq]$|^ra car$|cel(est(ial?)?)?|eq(u(at(or(i(al)?)?)?)?)?|icrs|fk5|^j2000$",
+            "E": "^e$|^elon car$|ecl(ip(t(ic)?)?)?",
         },
     ),
     "polarisation_convention": (
@@ -48,13 +48,14 @@ def parse_keyword(key: str, text: str) -> str:
     raise CmilcError(f"`{key}` is '{text}'. Set it to {' or '.join(_KEYWORDS[key][1])}.")
 
 
-def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
+def settle_keyword(table: Labelled, key: str, configured: str | None) -> str | None:
     """Return the value of the config's `key` on which header and config agree, or None if unstated."""
     keywords, spellings = _KEYWORDS[key]
     choices = " or ".join(spellings)
     wanted = parse_keyword(key, configured) if configured else None
     if isinstance(configured, Overruling):
         return wanted
+    keywords += ("CTYPE1",) if key == "frame" and table.text("CTYPE1").endswith("-CAR") else ()
     texts = {keyword: table.text(keyword) for keyword in keywords if table.text(keyword).upper() not in _UNSTATED}
     found = "the header says " + " and ".join(f"{word} = '{text}'" for word, text in texts.items())
     stated = {value for text in texts.values() if (value := _meaning(key, text))}
@@ -68,7 +69,7 @@ def settle_keyword(table: Hdu, key: str, configured: str | None) -> str | None:
     return wanted or next(iter(stated), None)
 
 
-def settle_unit(table: Hdu, chosen: Sequence[Column], beside: Sequence[Column], configured: str | None) -> Unit:
+def settle_unit(table: Labelled, chosen: Sequence[Column], beside: Sequence[Column], configured: str | None) -> Unit:
     """Return the unit of the `chosen` columns. Some writers label only the first of those `beside` them."""
     unit = parse_unit(configured)
     if unit and isinstance(configured, Overruling):
@@ -94,7 +95,7 @@ def settle_unit(table: Hdu, chosen: Sequence[Column], beside: Sequence[Column], 
     return agreed
 
 
-def stated_frequency(table: Hdu) -> float | None:
+def stated_frequency(table: Labelled) -> float | None:
     """Return the number on a card such as FREQ, in whatever unit, if there is one."""
     found = (
         re.match(r"\d+\.?\d*(e[+-]?\d+)?", table.text(key), re.IGNORECASE) for key in ("FREQ", "FREQUENCY", "FREQ_GHZ")

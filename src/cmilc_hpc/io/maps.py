@@ -1,8 +1,7 @@
-"""FITS files of maps and of coefficients: what one holds, its values, and writing maps."""
+"""Files of maps and of coefficients, in any format: what one holds, its values, and writing maps."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -10,77 +9,23 @@ from typing import Any
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.io import coefficients, healpix_maps
-from cmilc_hpc.io.hdus import Hdu, open_fits
-from cmilc_hpc.io.map_columns import stokes_of
-from cmilc_hpc.io.map_file import MapFile
-from cmilc_hpc.io.map_keywords import settle_keyword, settle_unit, stated_frequency
+from cmilc_hpc.io import array_maps, car_maps, coefficients, healpix_maps
+from cmilc_hpc.io.hdus import open_fits
+from cmilc_hpc.io.map_file import BRIGHTEST, MapFile
 from cmilc_hpc.io.text import located
 from cmilc_hpc.io.units import to_uk_cmb
 from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sphere.car import Car
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
-# The module for the files of each pixelisation. It has NAME, EXAMPLE, `recognises`, `inspect`, `read` and `write`.
+# The module for the files of each pixelisation. It has NAME, EXAMPLE, `pixels_of` an array, and `write`. HEALPix is
+# tried last, as a length is all that marks its arrays.
 PIXELISATIONS: dict[type[Pixelisation], ModuleType] = {
+    Car: car_maps,
     Healpix: healpix_maps,
 }
 Cards = Mapping[str, str | int | float]
-
-
-def inspect_map(
-    path: str | Path,
-    field: str,
-    *,
-    unit: str | None = None,
-    ordering: str | None = None,
-    frame: str | None = None,
-    convention: str | None = None,
-    columns: Sequence[str] | None = None,
-) -> MapFile:
-    """Return how to read the field "T", "E", "B", "mask" or "lensing" from a file. The last two need no unit.
-
-    The keywords are what the config says. They fill what the header lacks, and may not contradict it.
-    Only headers are read, and the index column of coefficients whose header gives no lmax.
-    """
-    with open_fits(str(path)) as hdus:
-        table, file = _find(hdus, field, columns, ordering)
-        beside = [column for column in table.columns if stokes_of(column.name)]
-        polarised = field in ("E", "B") or (field == "lensing" and file.kind == "map" and len(file.columns) == 2)
-        convention = settle_keyword(table, "polarisation_convention", convention) if polarised else None
-        if file.kind == "alm" and convention == "IAU":
-            raise CmilcError(
-                "the IAU convention is set for E and B coefficients, which have no U to flip. "
-                "Give Q and U maps; or, if these are the sky's true E and B, mark them COSMO."
-            )
-        return replace(
-            file,
-            frame=settle_keyword(table, "frame", frame),
-            convention=convention or "COSMO",
-            unit=None if field in ("mask", "lensing") else settle_unit(table, file.columns, beside, unit),
-            double=all(column.code == "D" for column in file.columns),
-            freq=stated_frequency(table),
-        )
-
-
-def _find(hdus: Iterator[Hdu], field: str, names: Sequence[str] | None, ordering: str | None) -> tuple[Hdu, MapFile]:
-    """Return the first HDU of a map or of coefficients, and its layout."""
-    found = "no table; it may be truncated or damaged"
-    for hdu in hdus:
-        if hdu.header.get("NOMAP") is True:
-            raise CmilcError("this holds no map, as the method that was to make it failed. Give another.")
-        if coefficients.parts(hdu):
-            return hdu, coefficients.inspect(hdu, hdus, field, names)
-        for module in PIXELISATIONS.values():
-            if module.recognises(hdu):
-                return hdu, module.inspect(hdu, hdus, field, names, ordering)
-        if hdu.columns:
-            found = f"a table of {hdu.columns[0].size:,} values, with PIXTYPE = '{hdu.text('PIXTYPE')}'"
-        elif hdu.shape and hdu.raw.is_image:
-            found = "an image"
-    known = " or ".join(module.NAME for module in PIXELISATIONS.values())
-    examples = ", or ".join(module.EXAMPLE for module in PIXELISATIONS.values())
-    raise CmilcError(f"not a {known} map (it holds {found}). Give {examples}.")
 
 
 def read_map(file: MapFile, band: Band | None, dtype: Any = np.float64) -> Array:
@@ -88,9 +33,23 @@ def read_map(file: MapFile, band: Band | None, dtype: Any = np.float64) -> Array
 
     A mask is returned unscaled.
     """
-    factor = _factor(file, band)
-    factors = (factor, -factor if file.convention == "IAU" else factor)
-    return PIXELISATIONS[type(file.pixels)].read(file, factors, dtype)
+    values = np.empty((len(file.column_names), file.pixels.size), dtype)
+    for one, rows in zip(file.files, np.split(values, len(file.files)), strict=True):
+        with np.errstate(over="ignore"):
+            (array_maps if one.rows else healpix_maps).read(one, rows)
+        for row in rows:
+            # Two reductions are cheaper than a comparison, and most maps have nothing to mark.
+            if not (row.min() > -BRIGHTEST and row.max() < BRIGHTEST):
+                row[~(np.abs(row) < BRIGHTEST)] = np.nan
+            if (factor := _factor(one, band)) != 1:
+                row *= factor
+            if one.ordering == "NESTED":
+                import healpy  # It takes a second to import.
+
+                row[:] = healpy.reorder(row, n2r=True)
+    if file.convention == "IAU":
+        values[1] *= -1
+    return values
 
 
 def _factor(file: MapFile, band: Band | None) -> float:

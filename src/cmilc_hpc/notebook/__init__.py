@@ -110,7 +110,7 @@ def separate(
     problems.notes += survey.warnings
     if weight is not None:
         origin = Origin("`mask`", Healpix.of(weight))
-        weight, notes = pipeline.choose_mask(setup, survey, None, (origin, weight), pixels.resolution)
+        weight, notes = pipeline.choose_mask(setup, survey, None, [masks.UserMask(origin, weight)], pixels.resolution)
         weight, problems.notes = masks.preview(weight), problems.notes + notes
     needlet_maps = partial(pipeline.needlet_maps, setup, dict(zip(prepared, fields, strict=True)))
     solved = pipeline.solve_all(setup, pipeline.make_scales(setup, None, weight), setup.methods, needlet_maps)

@@ -54,7 +54,7 @@ def _statistics(results: DatasetResults, component: str, pictures: Mapping[str, 
 
 
 def _notes(results: DatasetResults) -> str:
-    return " Grey is outside the footprint." * bool(results.dataset.footprint) + results.first_note
+    return " Grey is outside the footprint." * results.dataset.has_footprint + results.first_note
 
 
 def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:

@@ -72,7 +72,7 @@ def sample_maps(results: DatasetResults) -> Samples | None:
     if not results.first or not results.keeps_maps:
         return None
     frame, mask = analysis.frame or "G", results.stored("mask", "preview")
-    hits = results.stored("footprint", "hits") if dataset.footprint else None
+    hits = results.stored("footprint", "hits") if dataset.has_footprint else None
     residuals = [name for name in RESIDUALS if name in dataset.components]
     shown = [*residuals, "total"]
     if "noise" not in residuals and "split_difference" in dataset.components:

@@ -11,6 +11,7 @@ from typing import Any
 
 from cmilc_hpc.config.plan import Dataset, Plan, Source
 from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.results.stamps import Sections, table
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
@@ -18,19 +19,23 @@ from cmilc_hpc.sky.cmb import theory_digest
 from cmilc_hpc.sky.moments import TabulatedSed
 
 
-def _source(source: Source | None) -> dict[str, Any] | None:
-    if source is None:
-        return None
-    file = source.file
-    found: dict[str, Any] = {
-        "path": os.path.normpath(file.path),
-        "fingerprint": source.fingerprint,
-        "frame": file.frame,
-    }
+def _file(file: MapFile) -> dict[str, Any]:
+    found: dict[str, Any] = {"path": os.path.normpath(file.path), "frame": file.frame}
     found |= {"unit": file.unit and f"{file.unit.prefix} {file.unit.kind}".strip()}
     if file.kind == "alm":
         return found | {"extensions": list(file.hdus)}
-    return found | {"ordering": file.ordering, "convention": file.convention, "columns": "+".join(file.column_names)}
+    found |= {"ordering": file.ordering, "convention": file.convention, "columns": "+".join(file.column_names)}
+    return found | _unless_default(part=file.part, rows=file.rows, second=file.second and _file(file.second))
+
+
+def _unless_default(**settings: Any) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if value}
+
+
+def _source(source: Source | None) -> dict[str, Any] | None:
+    if source is None:
+        return None
+    return _file(source.file) | {"fingerprint": source.fingerprint} | _unless_default(apodise_deg=source.apodise_deg)
 
 
 def _files(dataset: Dataset, key: str) -> dict[str, Any]:
@@ -95,8 +100,15 @@ class DatasetParameters:
 
     def footprint(self) -> Sections:
         dataset = self._dataset
-        settings = {"file": _source(dataset.footprint), "frame": dataset.analysis.frame, **dataset.pixels.parameters()}
-        return self._own("footprint", **settings) if dataset.footprint else Sections()
+        frame, files = dataset.analysis.frame, {key: _source(one) for key, one in dataset.footprints.items()}
+        settings = {"file": next(iter(files.values())) if dataset.shares_hits else files, "frame": frame}
+        settings |= dataset.pixels.parameters() | _unless_default(
+            patches=[one.pixels.parameters() | {"frame": one.frame} for one in dataset.patches],
+            held_at=(nside := dataset.mask_nside) != dataset.nside and nside,
+            # Version 0.1.0 let a footprint grow as it was rotated.
+            trimmed=any(one.file.frame not in (None, frame) for one in dataset.hit_maps),
+        )
+        return self._own("footprint", **settings) if dataset.has_footprint else Sections()
 
     def foregrounds(self) -> Sections:
         dataset = self._dataset
@@ -137,9 +149,10 @@ class DatasetParameters:
 
     def mask(self) -> Sections:
         dataset, binning = self._dataset, self._dataset.binning
+        masks = list(map(_source, dataset.masks))
         return self._sky() | self._own(
             "mask",
-            file=_source(dataset.mask),
+            file=masks if len(masks) > 1 else next(iter(masks), None),
             binning={"lmin": binning.lmin, "lmax": binning.lmax, "delta_ell": binning.delta_ell},
             fwhm_arcmin=dataset.analysis.fwhm_arcmin,
             further_masks=list(dataset.further_masks),

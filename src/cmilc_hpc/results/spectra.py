@@ -59,7 +59,8 @@ def _has_map(store: Store, job: Job, stamp: str) -> bool:
         cards = read_cards(store.map_path(job))
     except CmilcError:
         return False
-    return cards.get("STAMP") == stamp and cards.get("TFIELDS") == len(store.plan.map_components(store.dataset(job)))
+    count = cards.get("TFIELDS") or cards.get("NAXIS3", 1)
+    return cards.get("STAMP") == stamp and count == len(store.plan.map_components(store.dataset(job)))
 
 
 def _current(store: Store, path: Path, jobs: list[Job], *, with_maps: bool) -> list[str]:

@@ -118,7 +118,7 @@ class Store:
     def _jobs_of(self, dataset: Dataset) -> Iterator[Job]:
         once = {
             "templates": dataset.galaxy and dataset.galaxy.downloads,
-            "footprint": dataset.footprint,
+            "footprint": dataset.has_footprint,
             "foregrounds": dataset.sky,
             "screen": not dataset.sky,
             "mask": True,

@@ -41,7 +41,7 @@ class StoredSubtraction:
         dataset = self._dataset
         if dataset.sky is None:
             return {"file": self._array("lensing_template", "alm")} if dataset.lensing_template else {}
-        hits = self._array("footprint", "hits") if dataset.footprint else None
+        hits = self._array("footprint", "hits") if dataset.has_footprint else None
         return simulated_templates(dataset, Telescope(dataset.sky, dataset.analysis, dataset.pixels, hits), realisation)
 
     def complete(self, realisation: int, results: Mapping[str, Spectra]) -> dict[str, Spectra]:

@@ -136,7 +136,7 @@ def dataset_files(plan: Plan) -> dict[str, tuple[str, ...]]:
 
 def _warnings(store: Store, dataset: Dataset, mask: Record) -> list[str]:
     warnings = released.mask_warnings(mask.details["warnings"])
-    if dataset.footprint:
+    if dataset.has_footprint:
         with store.open(Job("footprint", dataset.folder)) as footprint:
             counts = [len(keys) for keys in dataset.scale_channels]
             found = patch_warnings(footprint["hits"], dataset.analysis.needlets, counts, dataset.binning.lmin)

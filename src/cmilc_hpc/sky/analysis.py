@@ -45,7 +45,7 @@ class Analysis:
     def beam(self, channel: Channel, pixels: Pixelisation, lmax: int) -> Array:
         """Return all that smooths a channel's map."""
         beam = channel.beam(lmax, self.field)
-        return beam * pixels.window(lmax, self.field) if self.pixel_window else beam
+        return beam * pixels.window_left(lmax, self.field) if self.pixel_window else beam
 
     def beam_ratio(self, channel: Channel, pixels: Pixelisation, limit: int) -> Array:
         """Return the filter to the output beam, for a map that holds nothing above `limit`."""
@@ -55,5 +55,7 @@ class Analysis:
     def harmonics(self, maps: Array, pixels: Pixelisation, inside: Array | None = None) -> Array:
         """Return T, or E and B, as far as both `lmax` and the pixels go. `maps` is overwritten."""
         lmax = min(self.lmax, pixels.limit)
+        if self.pixel_window:
+            pixels.remove_window(maps)
         iterations = observation.iterations_for(lmax, pixels.nside, self.iterations)
         return observation.harmonics(maps, pixels, self.field, lmax, iterations=iterations, inside=inside)

@@ -5,6 +5,7 @@ Each draw depends on its seed and labels alone, never on the rank or the order o
 
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,9 +80,20 @@ def noise_amplitude(hits: Array) -> Array:
 
 
 class Telescope:
-    """Observes one sky. Only a survey of part of it, with the HEALPix map `hits`, has to pass through pixels."""
+    """Observes one sky. Only a survey of part of it, with the HEALPix map `hits`, has to pass through pixels.
 
-    def __init__(self, sky: Sky, analysis: Analysis, pixels: Pixelisation, hits: Array | None) -> None:
+    The noise follows those hits, unless `own_hits` gives each channel's, or None for one that is even.
+    """
+
+    def __init__(
+        self,
+        sky: Sky,
+        analysis: Analysis,
+        pixels: Pixelisation,
+        hits: Array | None,
+        own_hits: Callable[[Channel], Array | None] | None = None,
+    ) -> None:
+        self._own_hits = own_hits or (lambda _: hits)
         self.sky, self.analysis, self.pixels, self.hits = sky, analysis, pixels, hits
         self.fields = analysis.field if hits is None else observation.rows_of(analysis.field)
 
@@ -110,10 +122,12 @@ class Telescope:
     def components(self, channel: Channel, realisation: int, cmb: Array, foregrounds: Array) -> dict[str, Array]:
         """Return a channel's components, given its `foregrounds` as it sees them."""
 
+        hits = self._own_hits(channel)
+
         def noise(component: str) -> Array:
             labels, lmax = (self.sky.seed, realisation, component, channel.name), self.analysis.lmax
             alm = [gaussian_alm(noise_spectrum(channel, field, lmax), *labels, field) for field in self.fields]
-            return self._analysed(np.array(alm), 1.0 if self.hits is None else noise_amplitude(self.hits))
+            return self._analysed(np.array(alm), 1.0 if hits is None else noise_amplitude(hits))
 
         found = {"foregrounds": foregrounds, "noise": noise("noise")}
         found["total"] = self.see(cmb, channel) + found["noise"] + foregrounds

@@ -1,4 +1,4 @@
-"""Masks and hit maps, all in HEALPix. The default mask comes from a coarse picture of the foregrounds."""
+"""Masks, all in HEALPix. The default mask comes from a coarse picture of the foregrounds."""
 
 import math
 from collections.abc import Sequence
@@ -11,9 +11,11 @@ from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
 from cmilc_hpc.sphere import frames, healpix
+from cmilc_hpc.sphere.apodisation import taper
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.holes import shells
 
+WHOLLY = 0.999
 LOW_ELL_LMAX = 96
 COARSE_NSIDE = 64
 TAPER_DEG = 5.0
@@ -23,11 +25,19 @@ PREVIEW_NSIDE = 128
 
 
 @dataclass(frozen=True)
-class Footprint:
-    """A survey's `hits`, zero outside it, and the `coverage` with which they weight the covariance."""
+class UserMask:
+    """A mask as its file has it, and the width of the taper that its edges are to be given."""
 
-    hits: Array
-    coverage: Array
+    origin: Origin
+    values: Array
+    apodise_deg: float = 0.0
+
+    def at(self, frame: str | None, nside: int) -> Array:
+        """Return it in `frame` and at `nside`. Before it is tapered, a pixel that is masked in part is masked whole."""
+        mask = from_user(self.values, self.origin, frame, nside)
+        if not self.apodise_deg:
+            return mask
+        return mask * taper(covered(self.values, self.origin, frame, nside) > WHOLLY, self.apodise_deg)
 
 
 def from_user(values: Array, origin: Origin, frame: str | None, nside: int) -> Array:
@@ -40,6 +50,11 @@ def from_user(values: Array, origin: Origin, frame: str | None, nside: int) -> A
         )
     values = np.maximum(values, 0) / values.max()
     return healpix.resample(values, Healpix(nside), frames.rotation(origin.frame, frame), source=origin.pixels)
+
+
+def covered(values: Array, origin: Origin, frame: str | None, nside: int) -> Array:
+    """Return the share of each pixel, in `frame` and at `nside`, on which a user's map is above zero."""
+    return from_user((values > 0).astype(np.float32), origin, frame, nside)
 
 
 def nside_for(nside: int, lmax: int) -> int:
@@ -108,12 +123,12 @@ def cleaner_half(mask: Array, level: Array) -> Array:
     return mask * cleanest(level, healpix.resample(mask, Healpix(COARSE_NSIDE)) ** 2, 0.5, healpix.nside_of(mask))
 
 
-def without_holes(mask: Array, directions: Array, core: float, taper: float) -> Array:
-    """Return `mask`, zero within `core` radians of some directions and tapered over a further `taper`."""
+def without_holes(mask: Array, directions: Array, core: float, width: float) -> Array:
+    """Return `mask`, zero within `core` radians of some directions and tapered over a further `width`."""
     nside = healpix.nside_of(mask)
     step = Healpix(nside).resolution
     result = mask.copy()
     centres = np.unique(Healpix(nside).pixels_at(directions))
-    for index, shell in enumerate(shells(centres, Healpix(nside), math.ceil((core + taper) / step) + 1)):
-        result[shell] *= math.sin(math.pi / 2 * min(max(index * step - core, 0) / taper, 1)) ** 2
+    for index, shell in enumerate(shells(centres, Healpix(nside), math.ceil((core + width) / step) + 1)):
+        result[shell] *= math.sin(math.pi / 2 * min(max(index * step - core, 0) / width, 1)) ** 2
     return result

@@ -15,6 +15,8 @@ from cmilc_hpc.sphere.pixel_window import pixel_window
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 PIXELS_PER_PASS = 1 << 20
+# A map on other pixels is sampled at 16 points in each pixel up to this nside, and at 4 above it.
+FINELY_SAMPLED_NSIDE = 256
 
 
 @lru_cache(maxsize=8)
@@ -44,6 +46,9 @@ class Healpix(Pixelisation):
     def parameters(self) -> dict[str, Any]:
         return {"nside": self.nside}
 
+    def describe(self) -> str:
+        return f"nside {self.nside}"
+
     def rings(self) -> tuple[dict[str, Array], Array]:
         return _base(self.nside).sht_info(), np.full(4 * self.nside - 1, 4 * math.pi / self.size)
 
@@ -55,6 +60,10 @@ class Healpix(Pixelisation):
 
     def neighbours(self, pixels: Array) -> Array:
         return _base(self.nside).neighbors(pixels)
+
+    def inside(self, observed: Array, rotation: Array | None = None) -> Array:
+        """A pixel is inside if all of it is."""
+        return resample(observed.astype(np.float32), self, rotation) > 0.999
 
     def misorderings(self, pixels: Array) -> dict[str, Array]:
         if self.nside & (self.nside - 1):
@@ -81,28 +90,28 @@ def nside_of(maps: Array) -> int:
 
 
 def resample(
-    values: Array, target: Pixelisation, rotation: Array | None = None, *, source: Pixelisation | None = None
+    values: Array, target: Healpix, rotation: Array | None = None, *, source: Pixelisation | None = None
 ) -> Array:
     """Return the mean of a scalar map over each pixel of `target`, turned by `rotation`. Suits masks and hits.
 
-    The map is HEALPix unless `source` says otherwise. Unlike healpy's `ud_grade`, this takes any nside.
+    The map is HEALPix unless `source` says otherwise, and zero beyond a patch. Unlike healpy's `ud_grade`, this takes
+    any nside.
     """
     source = source or Healpix.of(values)
     if source == target and rotation is None:
         return values
     finest, coarsest = max(source.nside, target.nside), min(source.nside, target.nside)
-    nested = rotation is None and finest % coarsest == 0 and type(source) is type(target) is Healpix
+    nested = rotation is None and finest % coarsest == 0
     points = Healpix(target.nside * math.ceil(source.nside / target.nside) * (1 if nested else 2))
+    if not isinstance(source, Healpix):
+        points = Healpix(target.nside * (4 if target.nside <= FINELY_SAMPLED_NSIDE else 2))
     sums, counts = np.zeros((2, target.size), values.dtype)
     for start in range(0, points.size, PIXELS_PER_PASS):
         directions = points.directions(np.arange(start, min(start + PIXELS_PER_PASS, points.size)))
-        found = values[source.pixels_at(directions if rotation is None else directions @ rotation)]
+        found = source.pixels_at(directions if rotation is None else directions @ rotation)
         under = target.pixels_at(directions)
-        np.add.at(sums, under, found)
+        np.add.at(sums, under, values[found] if source.is_whole else values[found] * (found >= 0))
         np.add.at(counts, under, counts.dtype.type(1))
-    # A pixel so narrow that no point fell in it, as by the pole of a cylindrical grid, takes its centre's value.
-    centres = target.directions(missed := np.flatnonzero(counts == 0))
-    sums[missed], counts[missed] = values[source.pixels_at(centres if rotation is None else centres @ rotation)], 1
     return sums / counts
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cmilc_hpc.common import Array
-from cmilc_hpc.sphere import healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 RECYCLING_PASSES = 3
@@ -27,8 +26,8 @@ def iterations_for(lmax: int, nside: int, chosen: int | None = None) -> int:
 
 
 def inside_footprint(hits: Array, pixels: Pixelisation, rotation: Array | None = None) -> Array:
-    """Return which pixels lie wholly inside the footprint of a HEALPix hit map."""
-    return healpix.resample((hits > 0).astype(np.float32), pixels, rotation) > 0.999
+    """Return which pixels lie inside the footprint of a HEALPix hit map."""
+    return pixels.inside(hits > 0, rotation)
 
 
 def harmonics(
@@ -47,6 +46,13 @@ def harmonics(
         return pixels.analyse(maps, lmax, iterations=iterations)
     outside = ~inside
     maps[:, outside] = 0
+    if field == "B" and not pixels.is_whole:
+        # A patch has no pixels to fill. The filled sky is the E modes' everywhere, plus what they leave inside.
+        alm = pixels.analyse(maps, lmax)
+        for _ in range(RECYCLING_PASSES):
+            alm[1] = 0
+            alm += pixels.analyse((maps - pixels.synthesise(alm)) * inside, lmax)
+        return alm
     if field == "B":
         for _ in range(RECYCLING_PASSES):
             alm = pixels.analyse(maps, lmax)

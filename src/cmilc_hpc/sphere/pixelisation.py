@@ -1,4 +1,4 @@
-"""What the pipeline needs to know of the pixels of a map. `healpix.py` is the example to follow."""
+"""What the pipeline needs to know of the pixels of a map. `healpix.py` and `car.py` are examples."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,8 +14,7 @@ from cmilc_hpc.sphere.sht import ALL_THREADS, lmax_of
 class Pixelisation(ABC):
     """Pixels on rings of constant latitude. Maps are (1, pixel) for a scalar, and (2, pixel) for Q and U.
 
-    A pixelisation is a frozen dataclass. Its `nside` is that of a HEALPix map of about the same resolution, on
-    which masks and hit maps are held.
+    A pixelisation is a frozen dataclass. Its `nside` is that of a HEALPix map of about the same resolution.
     """
 
     nside: int
@@ -35,6 +34,10 @@ class Pixelisation(ABC):
         """Return what tells these pixels from any others. The stamps of stored results depend on it."""
 
     @abstractmethod
+    def describe(self) -> str:
+        """Return the pixels in a few words, for the user."""
+
+    @abstractmethod
     def rings(self) -> tuple[dict[str, Array], Array]:
         """Return ducc0's `theta`, `nphi`, `phi0` and `ringstart`, and the quadrature weight of each ring's pixels."""
 
@@ -44,11 +47,15 @@ class Pixelisation(ABC):
 
     @abstractmethod
     def pixels_at(self, directions: Array) -> Array:
-        """Return the pixel under each unit vector: (..., 3) → (...)."""
+        """Return the pixel under each unit vector, or −1 beyond a patch: (..., 3) → (...)."""
 
     @abstractmethod
     def neighbours(self, pixels: Array) -> Array:
         """Return the eight pixels around each, with −1 where there is none: (...) → (..., 8)."""
+
+    @abstractmethod
+    def inside(self, observed: Array, rotation: Array | None = None) -> Array:
+        """Return which pixels lie where the HEALPix map `observed`, turned by `rotation`, is true."""
 
     @abstractmethod
     def window(self, lmax: int, field: str) -> Array:
@@ -57,6 +64,22 @@ class Pixelisation(ABC):
     @abstractmethod
     def remove_dipole(self, temperature: Array, inside: Array | None) -> None:
         """Subtract, in place, the monopole and dipole that best fit a (1, pixel) map `inside` a footprint."""
+
+    def remove_window(self, maps: Array) -> None:  # noqa: B027
+        """Take out, in place, the part of the pixel window that is no function of l."""
+
+    def window_left(self, lmax: int, field: str) -> Array:
+        """Return the part that `remove_window` leaves."""
+        return self.window(lmax, field)
+
+    @property
+    def is_whole(self) -> bool:
+        """Say whether the pixels cover the sky."""
+        return True
+
+    def mask_nside(self, lmax: int) -> int:
+        """Return the nside at which the hit map of maps on these pixels is held."""
+        return self.nside
 
     def misorderings(self, pixels: Array) -> dict[str, Array]:
         """Return where some pixels' values have ended up, for each ordering that a file may have had unannounced."""
@@ -72,8 +95,8 @@ class Pixelisation(ABC):
         spin = 2 * (len(alm) - 1)
         return ducc0.sht.synthesis(alm=alm, lmax=lmax_of(alm), spin=spin, nthreads=ALL_THREADS, **self.rings()[0])
 
-    def analyse(self, maps: Array, lmax: int, *, iterations: int = 0) -> Array:
-        """Return the coefficients of a scalar map, or E and B of Q and U, refined by Jacobi iterations."""
+    def integrate(self, maps: Array, lmax: int) -> Array:
+        """Return the quadrature of a scalar map, or of Q and U, against the harmonics."""
         geometry, weights = self.rings()
         if np.ptp(weights):  # With equal weights, as in HEALPix, the transform is a tenth quicker without them.
             geometry = {**geometry, "ringfactor": weights / weights.max()}
@@ -81,6 +104,14 @@ class Pixelisation(ABC):
             map=maps, lmax=lmax, spin=2 * (len(maps) - 1), nthreads=ALL_THREADS, **geometry
         )
         alm *= float(weights.max())
-        for _ in range(iterations):
-            alm += self.analyse(maps - self.synthesise(alm), lmax)
+        return alm
+
+    def analyse(self, maps: Array, lmax: int, *, iterations: int = 0) -> Array:
+        """Return the coefficients of a scalar map, or E and B of Q and U, refined by Jacobi iterations.
+
+        Beyond a patch the map is zero. Iterations there would try to undo the cut, so none is made.
+        """
+        alm = self.integrate(maps, lmax)
+        for _ in range(iterations if self.is_whole else 0):
+            alm += self.integrate(maps - self.synthesise(alm), lmax)
         return alm

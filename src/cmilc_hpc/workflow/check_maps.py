@@ -6,12 +6,14 @@ from functools import partial
 from cmilc_hpc import pipeline
 from cmilc_hpc.checks.calibration_words import channel_table
 from cmilc_hpc.config.plan import Dataset
-from cmilc_hpc.workflow.steps.context import read_input, read_weight
+from cmilc_hpc.workflow.steps.context import read_hit_maps, read_input
 
 
 def check_maps(dataset: Dataset) -> Iterator[str]:
     """Yield what the checks find in a dataset of files, or raise CmilcError for a fault that would stop a run."""
-    hits = pipeline.make_footprint(dataset, *read_weight(dataset.footprint)).hits if dataset.footprint else None
+    hits = None
+    if dataset.has_footprint:
+        hits = pipeline.make_footprint(dataset, read_hit_maps(dataset), dataset.patches).hits
     origins = {key: dataset.origins(key) for key in dataset.channels}
     samples = [
         pipeline.prepare_channel(dataset, key, mine, partial(read_input, dataset, key), hits)[1]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job
@@ -20,9 +20,9 @@ def _channel_lines(dataset: Dataset) -> Iterator[str]:
     for key, channel in dataset.channels.items():
         beam = channel.beam_label or f"{channel.fwhm_arcmin:g} arcmin"
         sources = list(dataset.maps[key].items())
-        first = f"{sources[0][1].file.path}: {sources[0][1].file.describe()}" if sources else "simulated"
+        first = f"{sources[0][1].file.label}: {sources[0][1].file.describe()}" if sources else "simulated"
         others = [
-            f"{component} {source.file.path}"
+            f"{component} {source.file.label}"
             + ("" if source.file.describe() in first else f" ({source.file.describe()})")
             for component, source in sources[1:]
         ]
@@ -34,6 +34,23 @@ def _channel_lines(dataset: Dataset) -> Iterator[str]:
                 *others,
             ]
         )
+
+
+def _other_lines(dataset: Dataset) -> Iterator[str]:
+    def line(name: str, source: Source) -> str:
+        return f"  {name}: {source.file.label}: {source.file.describe()}"
+
+    for source in dataset.masks:
+        yield line("mask", source) + f", apodised over {source.apodise_deg:g} degrees" * bool(source.apodise_deg)
+    if not dataset.masks:
+        yield "  mask: the default"
+    for source in dataset.hit_maps:
+        names = ", ".join(dataset.channels[key].name for key, one in dataset.footprints.items() if one == source)
+        yield line("footprint" if dataset.shares_hits else f"footprint of {names}", source)
+    if dataset.patches:
+        yield "  footprint: no more than the maps' patch"
+    if dataset.lensing_template:
+        yield line("lensing template", dataset.lensing_template)
 
 
 def _amount(megabytes: float) -> str:
@@ -49,15 +66,9 @@ def understood(store: Store, cores: int) -> Iterator[str]:
             if dataset.galaxy
             else "from files"
         )
-        yield f"dataset {dataset.name}: {origin}, nside {dataset.nside}, frame {analysis.frame or 'unstated'}"
+        yield f"dataset {dataset.name}: {origin}, {dataset.pixels.describe()}, frame {analysis.frame or 'unstated'}"
         yield from _channel_lines(dataset)
-        for name, source in (
-            ("mask", dataset.mask),
-            ("footprint", dataset.footprint),
-            ("lensing template", dataset.lensing_template),
-        ):
-            if source or name == "mask":
-                yield f"  {name}: " + (f"{source.file.path}: {source.file.describe()}" if source else "the default")
+        yield from _other_lines(dataset)
         yield (
             f"  field {analysis.field} at {analysis.fwhm_arcmin:g} arcmin, lmax {analysis.lmax}, needlet peaks "
             f"{list(analysis.needlets.peaks)}, {'double' if analysis.double else 'single'} precision, "

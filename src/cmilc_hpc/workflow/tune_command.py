@@ -28,6 +28,10 @@ NAME = "tuned"
 
 
 def _absolute(value: Any) -> Any:
+    if value is None:
+        return None
+    if isinstance(value, dict) and (name := next((key for key in value if key.strip().lower() == "file"), None)):
+        return value | {name: _absolute(value[name])}
     if isinstance(value, dict):
         return {key: _absolute(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -49,10 +49,10 @@ class _Counter:
         self.needlets = sum(_transform(limit, limit) for limit in self.limits)
         self.synthesis = _transform(analysis.lmax, 4 * dataset.nside)
         passes = iterations_for(analysis.lmax, dataset.nside, analysis.iterations)
-        self.analysis = (1 + 2 * (passes + (RECYCLING_PASSES if dataset.footprint else 0))) * self.synthesis
+        self.analysis = (1 + 2 * (passes + (RECYCLING_PASSES if dataset.has_footprint else 0))) * self.synthesis
         masked = self.outputs + 3 * len(dataset.further_masks)
         self.spectra = masked * _transform(analysis.lmax, MASKED_RINGS_PER_L * analysis.lmax)
-        self.patch = float(dataset.footprint is not None)
+        self.patch = float(dataset.has_footprint)
 
     def foregrounds(self, _: Job) -> Counts:
         frequencies = sum(len(channel.band.freq_ghz) for channel in self.dataset.channels.values())

@@ -11,6 +11,7 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.pipeline import Spectrometer
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.spectra import save_map, write_spectra
+from cmilc_hpc.spectra.masks import UserMask
 from cmilc_hpc.workflow.steps.context import Step, read_input, read_template, read_weight
 
 
@@ -47,7 +48,7 @@ def mask(step: Step) -> None:
     dataset = step.dataset
     with step.read("survey") as sky:
         survey = stored.read_survey(sky)
-    given = read_weight(dataset.mask) if dataset.mask else None
+    given = (UserMask(*read_weight(one), one.apodise_deg) for one in dataset.masks)
     sizes = [one.pixels.resolution for key in dataset.channels for one in dataset.origins(key).values()]
     mask, warnings = pipeline.choose_mask(dataset, survey, step.hits, given, max(sizes, default=0))
     masks, leakage = pipeline.make_masks(dataset, mask, survey.level, step.hits, dataset.binning)

@@ -10,7 +10,6 @@ import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.config.plan import Dataset, Source
-from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.maps import read_alm, read_map
@@ -20,10 +19,12 @@ from cmilc_hpc.results import stored
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.simulation import Telescope
+from cmilc_hpc.spectra import footprints
 from cmilc_hpc.spectra.bandpowers import Masks
-from cmilc_hpc.spectra.masks import Footprint
+from cmilc_hpc.spectra.footprints import Footprint
 
 
 def parse_arguments(words: Sequence[str]) -> tuple[Job, dict[str, list[str]]]:
@@ -94,7 +95,16 @@ class Step:
     def telescope(self) -> Telescope:
         """Return what observes a simulated dataset."""
         assert self.dataset.sky is not None
-        return Telescope(self.dataset.sky, self.dataset.analysis, self.dataset.pixels, self.hits)
+        return Telescope(self.dataset.sky, self.dataset.analysis, self.dataset.pixels, self.hits, self._own_hits)
+
+    def _own_hits(self, channel: Channel) -> Array | None:
+        """Return the hit map that a channel's noise follows."""
+        dataset = self.dataset
+        source = next((one for key, one in dataset.footprints.items() if dataset.channels[key] == channel), None)
+        if dataset.shares_hits or source is None:
+            return self.hits if source else None
+        with self.read("footprint") as record:
+            return record[f"own/{dataset.hit_maps.index(source)}"]
 
     def simulation(self) -> Simulation:
         """Return the maker of a simulated dataset's realisations."""
@@ -104,9 +114,9 @@ class Step:
 
 def _unchanged(source: Source) -> MapFile:
     with suppress(OSError):
-        if fingerprint(source.file.path) == source.fingerprint:
+        if Source.of(source.file).fingerprint == source.fingerprint:
             return source.file
-    raise CmilcError(f"{source.file.path} has changed since the run began. Run the same command again.")
+    raise CmilcError(f"{source.file.label} has changed since the run began. Run the same command again.")
 
 
 def read_input(dataset: Dataset, key: str, component: str) -> Array:
@@ -126,3 +136,10 @@ def read_template(source: Source, analysis: Analysis) -> Array:
 def read_weight(source: Source) -> tuple[Origin, Array]:
     """Return a mask or a hit map."""
     return source.origin(), read_map(_unchanged(source), None, np.float32)[0]
+
+
+def read_hit_maps(dataset: Dataset) -> Iterator[Array]:
+    """Yield each of the footprints' hit maps, in the dataset's frame and at its resolution."""
+    for source in dataset.hit_maps:
+        origin, values = read_weight(source)
+        yield footprints.hit_map(values, origin, dataset.analysis.frame, dataset.mask_nside)

@@ -1,8 +1,11 @@
 """The steps of the rules in skies.smk."""
 
+from collections.abc import Iterator
+
 from cmilc_hpc import pipeline
+from cmilc_hpc.common import Array
 from cmilc_hpc.results import stored
-from cmilc_hpc.workflow.steps.context import Step, read_input, read_weight
+from cmilc_hpc.workflow.steps.context import Step, read_hit_maps, read_input
 
 
 def templates(step: Step) -> None:
@@ -15,10 +18,17 @@ def templates(step: Step) -> None:
 
 
 def footprint(step: Step) -> None:
-    """Resample the footprint."""
-    assert step.dataset.footprint is not None
-    footprint = pipeline.make_footprint(step.dataset, *read_weight(step.dataset.footprint))
+    """Store what the channels' hit maps have in common. A simulation's noise needs each of them too."""
+    dataset = step.dataset
     with step.write() as record:
+
+        def kept() -> Iterator[Array]:
+            for number, hits in enumerate(read_hit_maps(dataset)):
+                if dataset.sky and not dataset.shares_hits:
+                    record[f"own/{number}"] = hits
+                yield hits
+
+        footprint = pipeline.make_footprint(dataset, kept(), dataset.patches)
         record["hits"], record["coverage"] = footprint.hits, footprint.coverage
 
 

@@ -1,6 +1,4 @@
-"""A pixelisation that the package has never seen goes through the pipeline, and gives HEALPix's result."""
-
-from dataclasses import dataclass
+"""CAR pixels go through the pipeline on arrays, and give HEALPix's result."""
 
 import numpy as np
 import pytest
@@ -12,68 +10,17 @@ from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
+from cmilc_hpc.spectra.masks import UserMask
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.car import Car
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.needlets import Needlets
-from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 LMAX = 24
 CHANNELS = {str(freq): Channel("", freq, delta_band(freq), 200 - freq / 4) for freq in (30, 60, 100, 150, 220, 340)}
 
 
-@dataclass(frozen=True)
-class Car(Pixelisation):
-    """`rows` rings of 2 · rows pixels, equally spaced in both angles, with none on a pole."""
-
-    rows: int
-
-    @property
-    def nside(self):
-        return self.rows // 3
-
-    @property
-    def size(self):
-        return 2 * self.rows**2
-
-    @property
-    def limit(self):
-        return self.rows - 1
-
-    def parameters(self):
-        return {"car_rows": self.rows}
-
-    def rings(self):
-        """The weights are those of Fejér's first rule."""
-        row, k, step = np.arange(self.rows), np.arange(1, self.rows // 2 + 1), np.pi / self.rows
-        theta, nphi = (row + 0.5) * step, np.full(self.rows, 2 * self.rows, np.uint64)
-        weights = 2 / self.rows * (1 - 2 * np.cos(2 * np.outer(theta, k)) @ (1 / (4 * k**2 - 1))) * step
-        return {"theta": theta, "nphi": nphi, "phi0": 0 * theta, "ringstart": row.astype(np.uint64) * nphi}, weights
-
-    def directions(self, pixels):
-        row, column = np.divmod(pixels, 2 * self.rows)
-        theta, phi = (row + 0.5) * np.pi / self.rows, column * np.pi / self.rows
-        return np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=-1)
-
-    def pixels_at(self, directions):
-        x, y, z = np.moveaxis(directions, -1, 0)
-        row = np.minimum(np.arctan2(np.hypot(x, y), z) * self.rows / np.pi, self.rows - 1).astype(int)
-        return row * 2 * self.rows + np.rint(np.arctan2(y, x) * self.rows / np.pi).astype(int) % (2 * self.rows)
-
-    def neighbours(self, pixels):
-        row, column = np.divmod(pixels[..., None], 2 * self.rows)
-        row, column = row + [-1, -1, -1, 0, 0, 1, 1, 1], column + [-1, 0, 1, -1, 1, -1, 0, 1]
-        return np.where((row >= 0) & (row < self.rows), row * 2 * self.rows + column % (2 * self.rows), -1)
-
-    def window(self, lmax, field):
-        return np.ones(lmax + 1)
-
-    def remove_dipole(self, temperature, inside):
-        basis = np.column_stack([np.ones(self.size), self.directions(np.arange(self.size))])
-        root = np.sqrt(np.repeat(self.rings()[1], 2 * self.rows) * (1 if inside is None else inside))
-        temperature -= basis @ np.linalg.lstsq(basis * root[:, None], temperature[0] * root, rcond=None)[0]
-
-
-CAR, HEALPIX = Car(96), Healpix(32)
+CAR, HEALPIX = Car((96, 192), (48.5, 1.0), (-1.875, 1.875), 0.0), Healpix(32)
 
 
 def cleaned(pixels_of, field, hole=None, hits=None):
@@ -123,12 +70,14 @@ def test_car_maps_give_the_healpix_result(reference, pixels_of):
 def test_a_hole_is_filled_and_masked(reference, row):
     """The hole lies across the seam at longitude 0, on the ring by the pole, near it, or far from it."""
     field, expected = reference
-    hole = (np.array([[row], [row + 1]]) * 2 * CAR.rows + [0, 2 * CAR.rows - 1]).ravel()
+    hole = (np.array([[row], [row + 1]]) * 192 + [0, 191]).ravel()
     maps, _, survey, setup = cleaned([CAR] * 6, field, hole)
     assert error(maps, expected) < 0.01
     assert sorted(CAR.pixels_at(survey.holes)) == sorted(hole)
     assert "has 4 UNSEEN" in survey.warnings[0]
-    mask, _ = pipeline.choose_mask(setup, survey, None, (Origin("mask", CAR), np.ones(CAR.size)), CAR.resolution)
+    mask, _ = pipeline.choose_mask(
+        setup, survey, None, [UserMask(Origin("mask", CAR), np.ones(CAR.size))], CAR.resolution
+    )
     assert not np.any(mask[Healpix.of(mask).pixels_at(survey.holes)])
     assert mask.mean() > 0.98
 

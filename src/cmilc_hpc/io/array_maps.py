@@ -1,0 +1,118 @@
+"""Maps in plain arrays: which axis is the channel's, the Stokes parameter's and the pixel's, and reading one map."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.io.address import Address
+from cmilc_hpc.io.arrays import StoredArray, indexed, open_array
+from cmilc_hpc.io.hdus import Column
+from cmilc_hpc.io.map_columns import NO_POLARISATION, choose_columns
+from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+# A channel's row in a cube, for each number of channels that the cube may hold.
+CubeRow = Mapping[int, int]
+_USUAL_ROWS = {1: ("MAP",), 2: ("Q", "U"), 3: ("I", "Q", "U")}
+_STOKES_CODES = {1: "I", 2: "Q", 3: "U", 4: "V"}
+
+
+@dataclass(frozen=True)
+class _Axes:
+    """The places that are fixed, by axis, and the axis of the Stokes parameters, if there is one."""
+
+    fixed: dict[int, int]
+    stokes: int | None
+    note: str = ""
+
+
+def stokes_axis(array: StoredArray) -> int | None:
+    """Return the axis that the header calls STOKES."""
+    count = len(array.shape)
+    return next((axis for axis in range(count) if array.text(f"CTYPE{count - axis}").upper() == "STOKES"), None)
+
+
+def _axes(array: StoredArray, pixel_axes: Sequence[int], index: Sequence[int], cube: CubeRow | None) -> _Axes:
+    shape, named = array.shape, stokes_axis(array)
+    fixed = {axis: 0 for axis, size in enumerate(shape) if size == 1 and axis != named} | dict(enumerate(index))
+    free = [axis for axis in range(len(shape)) if axis not in (*fixed, *pixel_axes)]
+    if cube is None:
+        if len(free) > 1:
+            raise CmilcError(
+                f"the array has the shape {shape}, with more axes than (Stokes, pixel). Pick along the first with "
+                "`index`. If it holds all channels, name it once, with no {freq} or {name}."
+            )
+        return _Axes(fixed, free[0] if free else None)
+    readings = [axis for axis in free if shape[axis] in cube and axis != named]
+    readings = [axis for axis in readings if all(shape[other] <= 4 for other in free if other != axis)] or readings
+    if len(free) > 2 or not readings:
+        raise CmilcError(
+            f"the array has the shape {shape}, but one that holds all channels is (channel, Stokes, pixel), with "
+            f"{' or '.join(map(str, cube))} channels. Pick along a further axis with `index`; or, for a file of each "
+            "channel, put {freq} or {name} in its name."
+        )
+    note = "two axes could be the channels'. The first is taken, as in (channel, Stokes, pixel)." * (len(readings) > 1)
+    others = [axis for axis in free if axis != readings[0]]
+    return _Axes(fixed | {readings[0]: cube[shape[readings[0]]]}, others[0] if others else None, note)
+
+
+def _row_names(array: StoredArray, axis: int | None, field: str, given: Sequence[str]) -> Sequence[str]:
+    count = 1 if axis is None else array.shape[axis]
+    if given and len(given) != count:
+        raise CmilcError(f"`columns` names {len(given)} rows, but the array, of shape {array.shape}, has {count}.")
+    if given:
+        return given
+    if field == "mask" and count > 1:
+        raise CmilcError(f"the array, of shape {array.shape}, holds {count} maps. Choose one with `index`, from 0.")
+    if axis is not None and axis == stokes_axis(array):
+        number = len(array.shape) - axis
+        reference, value, step = (float(array.header.get(f"{key}{number}", 1)) for key in ("CRPIX", "CRVAL", "CDELT"))
+        return [_STOKES_CODES.get(round(value + (row + 1 - reference) * step), "?") for row in range(count)]
+    if count not in _USUAL_ROWS or (field == "lensing" and count == 3):
+        raise CmilcError(
+            f"it is unclear what the {count} rows of the array, of shape {array.shape}, are. Name them all in "
+            "`columns`, as [I, Q, U] or [T, E, B], or choose one with `index`."
+        )
+    return _USUAL_ROWS[count]
+
+
+def inspect(
+    array: StoredArray,
+    pixels: Pixelisation,
+    pixel_axes: Sequence[int],
+    address: Address,
+    field: str,
+    cube: CubeRow | None,
+) -> MapFile:
+    """Return which rows of an array hold a field. The address's `columns` name all the rows of its Stokes axis."""
+    indexed(array, address.index, len(pixel_axes))
+    axes = _axes(array, pixel_axes, address.index, cube)
+    names = _row_names(array, axes.stokes, field, address.columns)
+    if field in ("E", "B") and len(names) == 1:
+        raise CmilcError(
+            f"{NO_POLARISATION} in the array, of shape {array.shape}, and {field} modes need Q and U. Give an array "
+            "that has both, or {stokes} in the name if they are apart, or set `field: T`."
+        )
+    code = "D" if array.dtype.itemsize == 8 else "E"
+    rows = [Column(0, place, name, "", code, 1, pixels.size) for place, name in enumerate(names)]
+    chosen = choose_columns(rows, field, None, polar=False)
+    places = [axes.fixed | ({} if axes.stokes is None else {axes.stokes: row.place}) for row in chosen]
+    selections = tuple(
+        tuple(None if axis in pixel_axes else place[axis] for axis in range(len(array.shape))) for place in places
+    )
+    notes = (axes.note,) if axes.note else ()
+    return MapFile(array.path, "map", pixels, pixels.describe(), chosen, part=array.part, rows=selections, notes=notes)
+
+
+def read(file: MapFile, values: Array) -> None:
+    """Fill `values`, (row, pixel), with the numbers as they are stored."""
+    with open_array(Address(file.path, file.part)) as array:
+        if file.verified:
+            array.verify()
+        for row, selection in zip(values, file.rows, strict=True):
+            stored = array.read(selection)
+            row.reshape(stored.shape)[:] = stored
+            if isinstance(mark := array.header.get("BAD_DATA"), int | float):
+                row[stored.ravel() == mark] = np.nan

@@ -1,0 +1,177 @@
+"""Finding the map in a file, and settling what its header and the config say of it. No values are read."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from cmilc_hpc.common import CmilcError
+from cmilc_hpc.io import array_maps, coefficients, healpix_maps
+from cmilc_hpc.io.address import Address, ask_which, choices
+from cmilc_hpc.io.array_maps import CubeRow
+from cmilc_hpc.io.arrays import StoredArray, format_of, image_array, indexed, open_array
+from cmilc_hpc.io.hdus import Hdu, Labelled, names_of, open_fits, pick_hdu
+from cmilc_hpc.io.map_columns import stokes_of
+from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.map_keywords import Overruling, settle_keyword, settle_unit, stated_frequency
+from cmilc_hpc.io.maps import PIXELISATIONS
+from cmilc_hpc.sphere.healpix import Healpix
+
+
+@dataclass(frozen=True)
+class Request:
+    """The `field` that is wanted, and what the config says: that fills what a header lacks, and may not contradict it.
+
+    A field is "T", "E", "B", "Q" or "U", or else "lensing" or a "mask" for the field `masked`, which need no unit.
+    `columns` are the dataset's, which yield to an address's own. A file that holds all channels has a `cube`.
+    """
+
+    field: str
+    unit: str | None = None
+    ordering: str | None = None
+    frame: str | None = None
+    convention: str | None = None
+    columns: Sequence[str] | None = None
+    masked: str = "B"
+    cube: CubeRow | None = None
+
+
+def inspect_map(where: str | Path | Address | Sequence[Address], field: str, **settings: Any) -> MapFile:
+    """Return how to read a field from one address, or from those of Q and of U. The `settings` are a `Request`'s."""
+    request = Request(field, **settings)
+    where = Address.of(str(where)) if isinstance(where, str | Path) else where
+    addresses = [where] if isinstance(where, Address) else where
+    if len(addresses) == 1 and len(addresses := _by_stokes(addresses[0], field)) == 1:
+        return _inspect(addresses[0], request)
+    if field == "lensing":  # Any unit will do.
+        request = replace(request, unit=Overruling("uK_CMB"))
+    q, u = (_inspect(one, replace(request, field=stokes)) for one, stokes in zip(addresses, "QU", strict=True))
+    conventions = {one.convention for one in (q, u) if one.states_convention}
+    if q.pixels != u.pixels or len({q.frame, u.frame} - {None}) > 1 or len(conventions) > 1:
+        raise CmilcError(
+            f"{q.label} ({q.describe()}) and {u.label} ({u.describe()}) differ in pixels, frame or convention. "
+            "Give the Q and U of one map."
+        )
+    stating = q if q.states_convention else u
+    q = replace(q, convention=stating.convention, states_convention=bool(conventions), frame=q.frame or u.frame)
+    return replace(q, second=u, double=q.double and u.double, notes=tuple(dict.fromkeys(q.notes + u.notes)))
+
+
+def _by_stokes(address: Address, field: str) -> list[Address]:
+    """Return the field's extensions, in a file whose every one is an image named for a Stokes parameter."""
+    if address.part is None and field in ("T", "E", "B") and format_of(address.path) == "fits":
+        with open_fits(address.path) as hdus:
+            names = [(stokes_of(hdu.name) if hdu.is_image else None, hdu.number) for hdu in hdus if hdu.shape]
+        numbers, wanted = dict(names), "I" if field == "T" else "QU"
+        if len(numbers) == len(names) > 1 and None not in numbers and set(wanted) <= set(numbers):
+            return [replace(address, part=numbers[stokes]) for stokes in wanted]
+    return [address]
+
+
+def _inspect(address: Address, request: Request) -> MapFile:
+    field = request.field
+    with _found(address, request) as (header, file):
+        if isinstance(file.pixels, Healpix) and file.kind == "map":
+            file = healpix_maps.with_ordering(file, header, request.ordering)
+        polarised = field in ("E", "B", "Q", "U") or (field == "lensing" and file.kind == "map" and file.columns[1:])
+        convention = settle_keyword(header, "polarisation_convention", request.convention) if polarised else None
+        if file.kind == "alm" and convention == "IAU":
+            raise CmilcError(
+                "the IAU convention is set for E and B coefficients, which have no U to flip. "
+                "Give Q and U maps; or, if these are the sky's true E and B, mark them COSMO."
+            )
+        stated, notes = convention is not None, file.notes
+        if polarised and not stated and isinstance(header, StoredArray) and array_maps.stokes_axis(header) is not None:
+            convention = "IAU"
+            notes += ("a STOKES axis with no POLCCONV is read as IAU, as pixell does. Set `polarisation_convention`.",)
+        beside = [column for column in getattr(header, "columns", ()) if stokes_of(column.name)]
+        return replace(
+            file,
+            frame=settle_keyword(header, "frame", request.frame),
+            convention=convention or "COSMO",
+            states_convention=stated,
+            unit=None if field in ("mask", "lensing") else settle_unit(header, file.columns, beside, request.unit),
+            double=all(column.code == "D" for column in file.columns),
+            freq=stated_frequency(header),
+            notes=notes,
+        )
+
+
+@contextmanager
+def _found(address: Address, request: Request) -> Iterator[tuple[Labelled, MapFile]]:
+    """Yield the header of the map at an address, and its layout."""
+    if format_of(address.path) not in ("fits", ""):
+        with open_array(address) as array:
+            yield array, _of_array(array, address, request)
+        return
+    with open_fits(address.path) as found:
+        hdus = list(found)
+        if any(hdu.header.get("NOMAP") is True for hdu in hdus):
+            raise CmilcError("this holds no map, as the method that was to make it failed. Give another.")
+        chosen = hdus if address.part is None else [pick_hdu(hdus, address)]
+        if tables := [hdu for hdu in chosen if coefficients.parts(hdu) or healpix_maps.recognises(hdu)]:
+            yield tables[0], _of_table(tables, hdus, address, request)
+        else:
+            array = image_array(_image(chosen, address))
+            yield array, _of_array(array, address, request)
+
+
+def _not_a_map(found: str) -> CmilcError:
+    modules = list(PIXELISATIONS.values())[::-1]
+    known, examples = " map, nor a ".join(one.NAME for one in modules), "; or ".join(one.EXAMPLE for one in modules)
+    return CmilcError(f"not a {known} map (it holds {found}). Give {examples}.")
+
+
+def _image(hdus: Sequence[Hdu], address: Address) -> Hdu:
+    images = [hdu for hdu in hdus if hdu.is_image]
+    if not images:
+        tables = (hdu for hdu in hdus if hdu.columns)
+        found = (f"a table of {hdu.columns[0].size:,} values, with PIXTYPE = '{hdu.text('PIXTYPE')}'" for hdu in tables)
+        raise _not_a_map(next(found, "no table; it may be truncated or damaged"))
+    if len(images) == 1:
+        return images[0]
+    raise ask_which(address.path, "images", names_of(images), "hdu")
+
+
+def _of_array(array: StoredArray, address: Address, request: Request) -> MapFile:
+    indexed(array, address.index)
+    for module in PIXELISATIONS.values():
+        if found := module.pixels_of(array, len(address.index)):
+            return array_maps.inspect(array, found[0], found[1], address, request.field, request.cube)
+    raise _not_a_map(f"an image or array of shape {array.shape}, with no celestial axes")
+
+
+def _of_table(tables: Sequence[Hdu], hdus: Sequence[Hdu], address: Address, request: Request) -> MapFile:
+    """Return the first table's layout. Configs have long relied on that, so others are a note and not an error."""
+    names, first = address.columns or request.columns, tables[0]
+    if request.cube is not None:
+        columns = choices([column.name for column in first.columns])
+        parts = f"the extensions {choices(names_of(tables))}" if len(tables) > 1 else f"the columns {columns}"
+        raise CmilcError(
+            "this has no {freq} or {name}. Add one, or list a file for each channel. If it holds all channels, "
+            f"put one in its `hdu` or `columns`, as in 'maps.fits[{{name}}]'. It has {parts}."
+        )
+    if address.index:
+        raise CmilcError("`index` is for arrays, and this is a table. Choose with `hdu` or `columns`.")
+    if coefficients.parts(first):
+        return coefficients.inspect(first, iter(hdus[first.number + 1 :]), request.field, names)
+
+    def inspect(table: Hdu) -> MapFile:
+        return healpix_maps.inspect(table, iter(hdus[table.number + 1 :]), request.field, names, request.masked)
+
+    rivals = []
+    for table in tables[1:]:
+        with suppress(CmilcError):
+            rivals += [table] if inspect(table).hdus[0] == table.number else []
+    try:
+        file = inspect(first)
+    except CmilcError as error:
+        if len(tables) == 1:
+            raise
+        raise CmilcError(f"in its first table, {error} Or choose an extension: {choices(names_of(tables))}.") from None
+    if rivals and not (file.indices and file.column_names[0].upper() == "SIGNAL"):  # The cut-sky layout has three.
+        listed = names_of([first, *rivals])
+        note = f"of the extensions {choices(listed)}, the first is used. Choose with 'FILE[{listed[0].split()[0]}]'."
+        return replace(file, notes=(*file.notes, note))
+    return file if address.part is None else replace(file, part=first.number)
