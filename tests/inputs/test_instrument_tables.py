@@ -85,7 +85,7 @@ def test_a_file_in_both_folders_must_be_the_same(tmp_path, monkeypatch):
         ("100,9\n", "no header row"),
         (HEADER, "no channels"),
         ("freq_ghz\n100", "no fwhm_arcmin or beam"),
-        ("freq_ghz,fwhm_deg\n100,1", "Did you mean 'fwhm_arcmin'"),
+        ("freq_ghz,fwhm_x\n100,1", "Did you mean 'fwhm_arcmin'"),
         (f"{HEADER},bandwith\n100,9,0.3", "Did you mean 'bandwidth'"),
         (f"{HEADER},Freq GHz\n100,9,100", "given twice"),
         (f"{HEADER}\n100,9\n100.0,8", "line 3.*also on line 2.*`name`"),

@@ -9,7 +9,8 @@ from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.io.beams import read_beam
 from cmilc_hpc.io.cells import decimal_marks, is_number, parse_number
 from cmilc_hpc.io.frequency_tables import read_bandpass
-from cmilc_hpc.io.instrument_table import read_rows
+from cmilc_hpc.io.instrument_columns import Scale
+from cmilc_hpc.io.instrument_table import ChannelRows, read_rows
 from cmilc_hpc.io.text import SAVE_AS_UTF8, UNDECODED
 from cmilc_hpc.io.units import parse_unit
 from cmilc_hpc.sky.bands import Band, delta_band, top_hat_band
@@ -37,15 +38,18 @@ def read_instrument(name_or_path: str | Path) -> tuple[Channel, ...]:
     path = built_in_table(str(name_or_path)) or str(name_or_path)
     if not os.path.lexists(path) and not set(path) & set("./"):
         raise CmilcError(f"{path}: no such file or built-in instrument. {suggest(path, BUILT_IN)}")
-    rows = read_rows(path)
+    table = read_rows(path)
+    rows = table.cells
     if len(rows) > MAX_CHANNELS:
         raise CmilcError(f"{path}: {len(rows)} channels is past the limit of {MAX_CHANNELS}. Combine or drop some.")
     marks = decimal_marks(cell for cells in rows.values() for column, cell in cells.items() if column in _RANGES)
+    if _needs_tags(table, marks):
+        rows = {line: cells | {"name": table.tags[line]} for line, cells in rows.items()}
     channels, problems = [], []
     lines: dict[str, int] = {}
     for line, cells in rows.items():
         try:
-            channel = _channel(cells, marks, Path(path).parent)
+            channel = _channel(cells, marks, table.scales, Path(path).parent)
             if lines.setdefault(channel.name, line) != line:
                 what = f"the name '{channel.name}'" if "name" in cells else f"{channel.name} GHz"
                 raise CmilcError(
@@ -67,13 +71,29 @@ def built_in_table(name: str) -> str | None:
     return str(_DATA / f"{key}.csv") if key in BUILT_IN else None
 
 
-def _channel(cells: dict[str, str], marks: set[str], folder: Path) -> Channel:
+def _needs_tags(table: ChannelRows, marks: set[str]) -> bool:
+    """Return whether a `tag` column must name the channels, because their frequencies would not."""
+    if not all(table.tags.values()) or any("name" in cells for cells in table.cells.values()):
+        return False
+    try:
+        scale = table.scales["freq_ghz"]
+        names = {f"{_number('freq_ghz', cells.get('freq_ghz', ''), marks, scale):g}" for cells in table.cells.values()}
+    except CmilcError:
+        return True  # The faulty row is reported under its tag.
+    return len(names) < len(table.cells)
+
+
+def _channel(cells: dict[str, str], marks: set[str], scales: dict[str, Scale], folder: Path) -> Channel:
     for column, cell in cells.items():
         if UNDECODED in cell:
             raise CmilcError(f"the {column} '{cell}' is not UTF-8. {SAVE_AS_UTF8}")
     if cells.get("name", "").lower() in ("total", "totals"):
         raise CmilcError("this looks like a row of totals, not a channel. Remove it, or rename the channel.")
-    numbers = {column: _number(column, cell, marks) for column, cell in cells.items() if column in _RANGES}
+    numbers = {
+        column: _number(column, cell, marks, scales.get(column, Scale()))
+        for column, cell in cells.items()
+        if column in _RANGES
+    }
     if "freq_ghz" not in numbers:
         raise CmilcError("freq_ghz is empty. Fill it in, or start the row with # to leave it out.")
     if "fwhm_arcmin" not in numbers and "beam" not in cells:
@@ -86,6 +106,7 @@ def _channel(cells: dict[str, str], marks: set[str], folder: Path) -> Channel:
 
     beam_table = read_beam(_locate("beam", cells["beam"], folder)) if "beam" in cells else None
     band, band_label = _band(cells, numbers, folder)
+    assumed = " (by fgbuster's convention)" * scales.get("fwhm_arcmin", Scale()).assumed
     return Channel(
         name=cells.get("name", ""),
         freq_ghz=numbers["freq_ghz"],
@@ -99,21 +120,26 @@ def _channel(cells: dict[str, str], marks: set[str], folder: Path) -> Channel:
         band_label=band_label,
         map_gain=numbers.get("map_gain", 1.0),
         map_angle_deg=numbers.get("map_angle_deg", 0.0),
-        beam_label=beam_table.path if beam_table else f"{numbers['fwhm_arcmin']:g} arcmin",
+        beam_label=beam_table.path if beam_table else f"{numbers['fwhm_arcmin']:g} arcmin{assumed}",
     )
 
 
-def _number(column: str, cell: str, marks: set[str]) -> float:
+def _number(column: str, cell: str, marks: set[str], scale: Scale) -> float:
     percent = column == "bandwidth" and cell.endswith("%")
     text = cell[:-1].strip() if percent else cell
     # A cell may repeat its column's unit, or group its thousands with a space.
-    if column.endswith(("_ghz", "m_arcmin", "_deg")):
+    if scale.factor != 1:
+        text = text.lower().removesuffix(scale.unit.lower()).removesuffix("°" * scale.unit.startswith("deg")).strip()
+    elif column.endswith(("_ghz", "m_arcmin", "_deg")):
         text = text.lower().removesuffix(column.rpartition("_")[2]).removesuffix("°" * column.endswith("_deg")).strip()
     text = re.sub(r"^(\d{1,3}) (\d{3})(?!\d)", r"\1\2", text)
     try:
         value = parse_number(text or cell, marks) / (100 if percent else 1)
     except CmilcError as error:
         raise CmilcError(f"in {column}, {error}") from None
+    if scale.factor != 1 and not percent:
+        # Rounded, so that 0.1 degrees is 6 arcminutes to the last bit.
+        value, cell = float(f"{value * scale.factor:.14g}"), f"{text} {scale.unit}"
     low, high, meaning = _RANGES[column]
     if not low <= value <= high:
         raise CmilcError(f"{column} is {cell}, outside {low:g} to {high:g}. Give {meaning}.")

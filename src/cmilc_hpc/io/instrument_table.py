@@ -1,69 +1,130 @@
-"""The layout of an instrument table: its header row, its column names, and its rows as text.
+"""The layout of an instrument table: its header row, its row of units, and its rows as text.
 
-`text.py` says why this is not left to astropy.
+`text.py` says why only IPAC and ECSV are left to astropy.
 """
 
-import difflib
 import re
-import unicodedata
+from contextlib import suppress
+from typing import NamedTuple
 
 from cmilc_hpc.common import CmilcError
+from cmilc_hpc.io.astropy_tables import Grid, read_grid, table_format
 from cmilc_hpc.io.cells import SEPARATORS, is_number, split_cells
-from cmilc_hpc.io.text import UNDECODED, Line, is_comment, located, read_lines
+from cmilc_hpc.io.instrument_columns import Scale, column_of, find_columns, squeezed, with_units
+from cmilc_hpc.io.quantities import is_unit
+from cmilc_hpc.io.text import FILLER, Line, is_comment, located, read_lines
 
-# Each column's other spellings. None drops a unit, since degrees read as arcminutes would go unnoticed.
-_COLUMNS = {
-    "freq_ghz": ("frequency_ghz", "nu_ghz"),
-    "fwhm_arcmin": ("beam_fwhm_arcmin", "beam_arcmin"),
-    "beam": ("beam_file",),
-    "name": ("channel_name",),
-    "depth_p_uk_arcmin": ("depth_pol_uk_arcmin", "depth_p_muk_arcmin"),
-    "bandwidth": ("fractional_bandwidth", "frac_bandwidth"),
-    "bandwidth_ghz": (),
-    "bandpass": ("bandpass_file",),
-    "knee_ell": ("ell_knee", "l_knee"),
-    "knee_slope": ("alpha_knee",),
-    "unit": ("units",),
-    "map_gain": (),
-    "map_angle_deg": (),
-}
 _MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null")
-_TEMPERATURE_DEPTH = re.compile(r"depth[ti]")
+# A separator does not end a cell inside the long form of a file's address, or inside a unit.
+_MAPPING = re.compile(r"\{(?=[^{}]*\bfile\W?\s*:)[^{}]*\}")
+_UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]|(?<![a-z])(?:mu|[mnuµμ])?K(?:_?CMB)? +(?:arcmin|deg)\b")
+_SHIELDS = {separator: chr(0xE000 + place) for place, separator in enumerate(SEPARATORS)}
 
 
-def _squeezed(name: str) -> str:
-    plain = unicodedata.normalize("NFKC", name).lower().replace("μ", "u").replace(UNDECODED + "k", "uk")
-    return re.sub(r"[^a-z0-9]", "", plain)
+class ChannelRows(NamedTuple):
+    """Each channel's filled cells by line and column, the scales of the columns, and any `tag` column by line."""
+
+    cells: dict[int, dict[str, str]]
+    scales: dict[str, Scale]
+    tags: dict[int, str]
 
 
-_KNOWN = {_squeezed(name): column for column, others in _COLUMNS.items() for name in (column, *others)}
+class _Header(NamedTuple):
+    line: Line
+    separator: str
+    names: list[str]
 
 
-def read_rows(path: str) -> dict[int, dict[str, str]]:
-    """Return each channel's filled cells, by line and column. Titles, comments, notes and unknown columns are left."""
-    lines = read_lines(path)
+def read_rows(path: str) -> ChannelRows:
+    """Return the channels of a table as text. Titles, comments, notes and unknown columns are left."""
+    lines = read_lines(path, ' \t,;"')  # In IPAC, a row of bars alone says that there are no units.
+    filled = [line for line in lines if line.text.strip(FILLER)]
+    grid, columns = _formatted(path, lines) or _delimited(path, filled)
     with located(path):
-        header, separator, names = _find_header(lines)
-        columns = _columns(names)
-    rows = {}
-    for line in lines:
-        cells = split_cells(re.sub(r'\s+#\s[^"]*$', "", line.text), separator)
-        if line.number <= header.number or is_comment(line) or cells == names or _is_note(cells, columns):
+        columns, scales = with_units(grid.names, columns, grid.units)
+        if not grid.rows:
+            raise CmilcError("there are no channels below the header. Add one row for each.")
+    cells = {line: _filled(columns, row) for line, row in grid.rows.items()}
+    tag = ["tag" if squeezed(name) == "tag" else None for name in grid.names]
+    return ChannelRows(cells, scales, {line: _filled(tag, row).get("tag", "") for line, row in grid.rows.items()})
+
+
+def _filled(columns: list[str | None], cells: list[str]) -> dict[str, str]:
+    pairs = zip(columns, cells, strict=False)
+    return {column: cell for column, cell in pairs if column and cell.lower() not in _MISSING}
+
+
+def _formatted(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]] | None:
+    """Return an IPAC or ECSV table and its columns, or None for a table that is read as plain text."""
+    if not (kind := table_format(lines)):
+        return None
+    with located(path):
+        try:
+            grid = read_grid(lines, kind)
+        except CmilcError:
+            # Our own names hold their units, so the table does not need the header that astropy refuses.
+            if _own_header(lines) and kind == "ecsv":
+                return None
+            raise
+        with suppress(CmilcError):
+            return grid, find_columns(grid.names, foreign=False)
+        return grid, find_columns(grid.names, foreign=True)
+
+
+def _delimited(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]]:
+    # A table that is complete in our own names is read by those alone: its other columns may be anything.
+    own = _own_header(lines)
+    with located(path):
+        header = own or _find_header(lines, foreign=True) or _unknown_header(lines)
+        columns = find_columns(header.names, foreign=not own)
+    names, separator = header.names, header.separator
+    units = [""] * len(names)
+    rows: dict[int, list[str]] = {}
+    for line in (line for line in lines if line.number > header.line.number):
+        cells = _split(re.sub(r'\s+#\s[^"]*$', "", line.text), separator, _MAPPING)
+        if cells == names:
             continue
-        if any(cells[len(names) :]) or (separator == " " and len(cells) < len(names)):
-            raise CmilcError(
-                f"{path}, line {line.number}: {len(cells)} cells under {len(names)} column names. Give each "
-                "column one cell (- if empty), and put quotes around any that holds the separator."
-            )
-        filled = zip(columns, cells, strict=False)
-        rows[line.number] = {column: cell for column, cell in filled if column and cell.lower() not in _MISSING}
-    if not rows:
-        raise CmilcError(f"{path}: there are no channels below the header. Add one row for each.")
-    return rows
+        with located(f"{path}, line {line.number}"):
+            if not rows and not any(units) and (stated := _units(line, header, strict=not own)):
+                units = stated
+            elif not is_comment(line) and not _is_note(cells, columns):
+                if any(cells[len(names) :]) or (separator == " " and len(cells) < len(names)):
+                    raise CmilcError(
+                        f"{len(cells)} cells under {len(names)} column names. Give each column "
+                        "one cell (- if empty), and put quotes around any that holds the separator."
+                    )
+                rows[line.number] = cells
+    return Grid(names, units, rows), columns
+
+
+def _split(text: str, separator: str, whole: re.Pattern[str]) -> list[str]:
+    """Return the cells of a line, without dividing what `whole` matches."""
+    shielded = whole.sub(lambda match: match[0].replace(separator, _SHIELDS[separator]), text)
+    return [cell.replace(_SHIELDS[separator], separator) for cell in split_cells(shielded, separator)]
+
+
+def _units(line: Line, header: _Header, *, strict: bool) -> list[str] | None:
+    """Return the cells of a row of units, or None for any other row.
+
+    Where the names do not settle the units, the reading is `strict`: a row that may hold units is never passed over.
+    """
+    cells, width = _split(line.text.lstrip("#%! "), header.separator, _UNIT), len(header.names)
+    if any(re.match(r"[+−.,-]?\d", cell) and cell != "1" and not is_unit(cell) for cell in cells):
+        return None
+    under_known = [cell for cell, name in zip(cells, header.names, strict=False) if column_of(name, foreign=True)]
+    if is_comment(line):
+        found = all(is_unit(cell) or cell.lower() in _MISSING for cell in under_known) and any(map(is_unit, cells))
+    else:
+        found = any(map(is_unit, under_known)) or (strict and sum(map(bool, cells)) > 1 and "1" not in cells)
+    if found and (any(cells[width:]) or (header.separator == " " and len(cells) < width)):
+        if strict:
+            raise CmilcError(f"{len(cells)} units under {width} column names. Give each column one (- if none).")
+        return None
+    return (cells + [""] * width)[:width] if found else None
 
 
 def _is_note(cells: list[str], columns: list[str | None]) -> bool:
-    """Tell a footnote or a row of units from a channel, which has a number or a file in it."""
+    """Tell a footnote from a channel, which has a number or a file in it."""
     known = {column: cell for column, cell in zip(columns, cells, strict=False) if column and cell}
     if sum(map(bool, cells)) == 1:
         # Mostly numbers means a channel that was typed with another separator, which must not vanish.
@@ -72,56 +133,56 @@ def _is_note(cells: list[str], columns: list[str | None]) -> bool:
     return not any(re.search(r"\d", cell) for cell in known.values()) and "beam" not in known
 
 
-def _find_header(lines: list[Line]) -> tuple[Line, str, list[str]]:
+def _names(line: Line, separator: str, *, foreign: bool) -> list[str]:
+    text = line.text.lstrip("#%!") if is_comment(line) else line.text
+    text = re.sub(r" +(?=[(\[])", "", text) if separator == " " else text
+    return _split(text, separator, _UNIT) if foreign and separator == " " else split_cells(text, separator)
+
+
+def _own_header(lines: list[Line]) -> _Header | None:
+    """Return the header if our own names make it complete."""
+    with suppress(CmilcError):
+        if header := _find_header(lines, foreign=False):
+            find_columns(header.names, foreign=False)
+            return header
+    return None
+
+
+def _find_header(lines: list[Line], *, foreign: bool) -> _Header | None:
     """Return the line, and the separator, that give the most known column names."""
     best, best_score = None, (False, 0, False)
     for line in lines[:200]:
         for separator in SEPARATORS:
-            text = line.text.lstrip("#%!") if is_comment(line) else line.text
-            names = split_cells(re.sub(r" +(?=[(\[])", "", text) if separator == " " else text, separator)
-            known = {_KNOWN.get(_squeezed(name)) for name in names} - {None}
+            names = _names(line, separator, foreign=foreign)
+            known = {column_of(name, foreign=foreign) for name in names} - {None}
+            if not known:
+                continue
             count = len(known) + ("freq_ghz" in known)
-            # A comment that describes the columns may name more of them than the header does.
-            score = (count > 2 and not is_comment(line), count, not is_comment(line))
-            if known and score > best_score:
-                best, best_score = (line, separator, names), score
-    if best is None:
-        found = f"it starts with '{lines[0].text[:60]}'" if lines else "it is empty"
-        raise CmilcError(
-            f"no header row was found ({found}). "
-            "Name the columns in the first row, as in: freq_ghz,fwhm_arcmin,depth_p_uk_arcmin"
-        )
+            # A comment or a title that describes the columns may name more of them than the header does.
+            prose = is_comment(line) or (foreign and not _heads_a_row(line, separator, len(names), lines))
+            score = (count > 2 and not prose, count, not prose)
+            if score > best_score:
+                best, best_score = _Header(line, separator, names), score
     return best
 
 
-def _columns(names: list[str]) -> list[str | None]:
-    """Return the known column that each name stands for, or None for one that is ignored."""
-    columns = [_KNOWN.get(_squeezed(name)) for name in names]
-    absent = {spelling: column for spelling, column in _KNOWN.items() if column not in columns}
-    for name, column in zip(names, columns, strict=True):
-        if column and columns.count(column) > 1:
-            raise CmilcError(f"the column {column} is given twice. Keep one.")
-        if not column and (meant := _misspelling(name, absent, columns)):
-            raise CmilcError(
-                f"the column '{name}' is not known. Did you mean '{meant}'? Rename it (with its "
-                "values in that unit), or start its name with 'note' to have it ignored."
-            )
-    listed = ", ".join(filter(None, names))
-    if "freq_ghz" not in columns:
-        raise CmilcError(f"there is no freq_ghz among the columns ({listed}). Add it.")
-    if "fwhm_arcmin" not in columns and "beam" not in columns:
-        raise CmilcError(f"there is no fwhm_arcmin or beam among the columns ({listed}). Add one.")
-    return columns
+def _heads_a_row(line: Line, separator: str, width: int, lines: list[Line]) -> bool:
+    """Return whether a line could be the header of the next one that has a number, by their counts of cells."""
+    below = (_split(one.text, separator, _MAPPING) for one in lines if one.number > line.number and not is_comment(one))
+    first = next((cells for cells in below if any(map(is_number, cells))), [])
+    return len(first) > 1 and (separator != " " or len(first) == width)
 
 
-def _misspelling(name: str, absent: dict[str, str], columns: list[str | None]) -> str | None:
-    word = _squeezed(name)
-    if not word or word.startswith("note") or is_number(name) or _TEMPERATURE_DEPTH.match(word):
-        return None
-    stems = {"freq": "freq_ghz", "fwhm": "fwhm_arcmin", "bandwidth": "bandwidth", "bandpass": "bandpass"}
-    for stem, column in stems.items():
-        if word.startswith(stem) and not any(c and c.startswith(stem) for c in columns):
-            return column
-    close = difflib.get_close_matches(word, absent, n=1, cutoff=0.8)
-    swapped = [spelling for spelling in absent if sorted(spelling) == sorted(word) and spelling[0] == word[0]]
-    return absent[(close or swapped)[0]] if close or swapped else None
+def _unknown_header(lines: list[Line]) -> _Header:
+    """Return the line that looks like a header, though no name in it is known, so that the error can list them."""
+    content = [line for line in lines[:200] if not is_comment(line)]
+    separator = max(SEPARATORS, key=lambda one: sum(len(split_cells(line.text, one)) > 1 for line in content))
+    headers = [_Header(line, separator, _names(line, separator, foreign=True)) for line in lines[:200]]
+    numeric = (place for place, one in enumerate(headers) if one.line in content and any(map(is_number, one.names)))
+    if above := headers[: next(numeric, len(headers))]:
+        return max(above, key=lambda one: (one.line in content, len(one.names)))
+    found = f"it starts with '{lines[0].text[:60]}'" if lines else "it is empty"
+    raise CmilcError(
+        f"no header row was found ({found}). "
+        "Name the columns in the first row, as in: freq_ghz,fwhm_arcmin,depth_p_uk_arcmin"
+    )

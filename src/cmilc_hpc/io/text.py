@@ -23,6 +23,8 @@ from cmilc_hpc.io.cells import SEPARATORS, decimal_marks, is_number, parse_numbe
 MAX_TEXT_BYTES = 64 * 2**20
 UNDECODED = "\ufffd"
 SAVE_AS_UTF8 = "Save the file as UTF-8."
+# What empty rows and ruled lines are made of.
+FILLER = ' \t,;|"=+-:'
 # The UTF-32 marks begin with the UTF-16 ones, so they come first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -113,12 +115,12 @@ class Line(NamedTuple):
     text: str
 
 
-def read_lines(path: str | Path) -> list[Line]:
-    """Return the lines that hold more than separators. Comments are kept: a header may be one."""
+def read_lines(path: str | Path, filler: str = FILLER) -> list[Line]:
+    """Return the lines that hold more than `filler`. Comments are kept: a header may be one."""
     text = re.sub("[\u200b-\u200f\u2060]", "", read_text_loosely(path))
     text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
     lines = enumerate(re.sub("[\u00a0\u2009\u202f]", " ", text).split("\n"), 1)
-    return [Line(number, line) for number, line in lines if line.strip(' \t,;|"=+-:')]
+    return [Line(number, line) for number, line in lines if line.strip(filler)]
 
 
 def is_comment(line: Line) -> bool:
