@@ -90,6 +90,15 @@ def test_ipac_with_no_units_and_a_null_value(read):
     assert numbers(read(text + " 100       30   -99")) == [("100", 100, 30, None)]
 
 
+def test_widths_in_radians_stop_and_real_ones_pass(read):
+    for name in ("fwhm_arcmin", "fwhm"):
+        for width, arcmin in ((0.02036, 70), (0.0873, 300), (0.000262, 0.901)):
+            with pytest.raises(CmilcError, match=f"line 2.*radians .this would be {arcmin} arcmin.*fwhm_rad"):
+                read(f"freq_ghz,{name}\n100,{width}")
+    assert [c.fwhm_arcmin for c in read("freq_ghz,fwhm_arcmin\n280,0.9\n850,0.25\n90,0")] == [0.9, 0.25, 0]
+    assert read("freq_ghz,fwhm_arcsec\n270,4.8")[0].fwhm_arcmin == 0.08
+
+
 def test_other_names_are_ignored_beside_our_own(read):
     (channel,) = read("freq_ghz,frequency,fwhm_arcmin,fwhm,depth_p,tag\n100,1,9,2,3,x")
     assert numbers([channel]) == [("100", 100, 9, None)]

@@ -1,6 +1,7 @@
 """Instruments: a table with one row per channel, or the name of a built-in one."""
 
 import filecmp
+import math
 import os
 import re
 from pathlib import Path
@@ -18,6 +19,8 @@ from cmilc_hpc.sky.channels import Channel
 
 BUILT_IN = ("litebird", "pico", "so_sat")
 MAX_CHANNELS = 200
+# Between CCAT's finest beam, 0.25 arcminutes, and one of 5 degrees written in radians, 0.087.
+MIN_FWHM_ARCMIN = 0.1
 _DATA = Path(__file__).resolve().parents[1] / "data"
 # The range of each numeric column, and what a value outside it should have been.
 _RANGES = {
@@ -98,6 +101,8 @@ def _channel(cells: dict[str, str], marks: set[str], scales: dict[str, Scale], f
         raise CmilcError("freq_ghz is empty. Fill it in, or start the row with # to leave it out.")
     if "fwhm_arcmin" not in numbers and "beam" not in cells:
         raise CmilcError("there is no beam. Give fwhm_arcmin (0 for none), or a file in the beam column.")
+    if "beam" not in cells and scales["fwhm_arcmin"].factor == 1:
+        _check_width(numbers["fwhm_arcmin"])
     if numbers.get("knee_ell") and not numbers.get("knee_slope"):
         raise CmilcError("knee_ell has no knee_slope. Add a negative one, such as -2.5.")
 
@@ -122,6 +127,15 @@ def _channel(cells: dict[str, str], marks: set[str], scales: dict[str, Scale], f
         map_angle_deg=numbers.get("map_angle_deg", 0.0),
         beam_label=beam_table.path if beam_table else f"{numbers['fwhm_arcmin']:g} arcmin{assumed}",
     )
+
+
+def _check_width(fwhm: float) -> None:
+    if 0 < fwhm < MIN_FWHM_ARCMIN:
+        raise CmilcError(
+            f"a beam of {fwhm:g} arcmin is too narrow to be meant. If the widths are in radians (this would be "
+            f"{math.degrees(fwhm) * 60:.3g} arcmin) or degrees ({fwhm * 60:.3g} arcmin), call the column fwhm_rad or "
+            "fwhm_deg. Give 0 for no beam, or use fwhm_arcsec for one that is really so narrow."
+        )
 
 
 def _number(column: str, cell: str, marks: set[str], scale: Scale) -> float:
