@@ -99,6 +99,13 @@ def test_widths_in_radians_stop_and_real_ones_pass(read):
     assert read("freq_ghz,fwhm_arcsec\n270,4.8")[0].fwhm_arcmin == 0.08
 
 
+def test_units_are_the_same_once_pysm_has_enabled_its_equivalencies():
+    with units.add_enabled_equivalencies(units.spectral()):
+        assert unit_factor("MHz", "GHz") == pytest.approx(1e-3)
+        with pytest.raises(CmilcError, match="cannot be converted"):
+            unit_factor("mm", "GHz")
+
+
 def test_other_names_are_ignored_beside_our_own(read):
     (channel,) = read("freq_ghz,frequency,fwhm_arcmin,fwhm,depth_p,tag\n100,1,9,2,3,x")
     assert numbers([channel]) == [("100", 100, 9, None)]

@@ -60,7 +60,9 @@ def unit_factor(text: str, target: str) -> float:
     try:
         with warnings.catch_warnings(action="ignore"):
             unit = units.Unit(spelt)
-            factor = float((unit * constants.c.si if unit.is_equivalent("1/m") else 1 * unit).to_value(target))
+            # None shuts out the equivalencies that PySM enables for all, by which a wavelength would have a factor.
+            size = unit * constants.c.si if unit.is_equivalent("1/m", equivalencies=None) else 1 * unit
+            factor = float(size.to_value(target, equivalencies=None))
     except (ValueError, TypeError, ArithmeticError):
         factor = 0.0
     if not 0 < factor < float("inf"):
