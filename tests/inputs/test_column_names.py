@@ -84,10 +84,18 @@ def test_spectrum_columns(header, order, path):
     assert (sed.freq_ghz, sed.sed_rj) == ((90, 100, 110), (1, 2, 1))
 
 
-@pytest.mark.parametrize("header", ["freqMHz T", "nu_Hz T", "nu uKcmb", "nu MJYSR", "nu K_thermo", "nu freq"])
+@pytest.mark.parametrize("header", ["nu W_per_Hz", "nu uKcmb", "nu MJYSR", "nu K_thermo", "nu freq"])
 def test_spectra_in_other_units_or_with_two_frequencies(header, path):
     with pytest.raises(CmilcError, match="headed|could be"):
         read_sed("own", text_table(path, header, "fy"))
+
+
+@pytest.mark.parametrize(
+    ("header", "order", "factor"),
+    [("freqMHz T", "fy", 1e-3), ("T nu_Hz", "yf", 1e-9), ("THz T", "fy", 1e3), ("k [1/cm] T", "fy", 29.9792458)],
+)
+def test_the_unit_of_a_spectrum_s_frequency(header, order, factor, path):
+    assert_allclose(read_sed("own", text_table(path, header, order)).freq_ghz, factor * np.array(COLUMNS["f"]))
 
 
 def test_beam_columns(path):

@@ -1,18 +1,19 @@
-"""Tabulated beams b_l, from text, a FITS table or a FITS image."""
+"""Tabulated beams b_l, from text, FITS, .npy, .npz or HDF5."""
 
 import re
 
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.io.curves import read_curves
+from cmilc_hpc.io.address import Address
+from cmilc_hpc.io.curves import Curves, as_address, label_of, read_curves
 from cmilc_hpc.io.text import located
 from cmilc_hpc.io.words import has_word
 from cmilc_hpc.sky.channels import BeamTable
 
-_MAX_ELL = 10**6
+MAX_ELL = 10**6
 _FILLER = "(?:BEAMS?|BELL|BL|MODES?)*"
-_FIELDS = {
+FIELDS = {
     "T": ("T", "I", "TEMP", "TEMPERATURE"),
     "E": ("E", "GRAD", "GRADIENT"),
     "B": ("B", "CURL"),
@@ -23,10 +24,12 @@ _NOT_A_BEAM = r"theta(deg|rad)?|angles?|radius|arcmin(ute)?s?|deg(ree)?s?|[teb]{
 _SQUARE = re.compile(r"\^2|\*\*2|²")
 
 
-def read_beam(path: str) -> BeamTable:
+def read_beam(source: str | Address) -> BeamTable:
     """Return the beam in a file whose columns are [l,] b_l, or [l,] T, E, B, or [l,] T, polarisation."""
-    names, values = read_curves(path)
-    with located(path):
+    address = as_address(source)
+    curves = read_curves(address, multipole_column)
+    names, values = curves.names, curves.values
+    with located(str(address)):
         if suspect := [name for name in names if has_word(name, _NOT_A_BEAM) or _SQUARE.search(name)]:
             raise CmilcError(
                 f"the column '{suspect[0]}' suggests a profile in angle or a squared window. "
@@ -35,12 +38,14 @@ def read_beam(path: str) -> BeamTable:
         if len(values) < 3:
             raise CmilcError(f"only {len(values)} rows. Give a beam with one row for each l.")
         labels = [_label(name) for name in names] or [""] * values.shape[1]
-        for spellings in _FIELDS.values():
+        for spellings in FIELDS.values():
             if len(rivals := [name for name, label in zip(names, labels, strict=False) if label in spellings]) > 1:
                 raise CmilcError(f"the columns {', '.join(rivals)} name the same beam. Keep one.")
-        ell, columns, labels = _split_multipoles(values, labels)
+        ell, columns, labels = _split_multipoles(curves, labels)
+        if address.columns:
+            labels = in_order_given(labels)
         t, e, b = (_every_ell(ell, column) for column in _by_field(ell, columns, labels))
-    return BeamTable(path, t, e, b)
+    return BeamTable(label_of(address), t, e, b)
 
 
 def _label(name: str) -> str:
@@ -48,14 +53,37 @@ def _label(name: str) -> str:
     return re.sub(f"^{_FILLER}|{_FILLER}$", "", re.sub("[^A-Z0-9]", "", name.upper()))
 
 
-def _split_multipoles(values: Array, labels: list[str]) -> tuple[Array, Array, list[str]]:
-    """Return l in rising order, the other columns (column, row), and their labels."""
+def multipole_column(curves: Curves) -> int | None:
+    """Return the place of l: the column that is so named, or else the first if it is too large to be a factor."""
+    values, labels = curves.values, [_label(name) for name in curves.names]
     place = next((i for i, label in enumerate(labels) if label in _MULTIPOLE and values[:, i].max() >= 2), 0)
-    if values.shape[1] == 1 or (labels[place] not in _MULTIPOLE and values[:, 0].max() < 2):
+    named = bool(labels) and labels[place] in _MULTIPOLE
+    return place if values.shape[1] > 1 and (named or values[:, 0].max() >= 2) else None
+
+
+def in_order_given(labels: list[str]) -> list[str]:
+    """Return the fields of columns that the user chose. Unless their names say, they are T; T, P; or T, E, B."""
+    if len(labels) > 3:
+        raise CmilcError(f"`columns` names {len(labels)}. Give one, or two for T and P, or three for T, E and B.")
+    if all(any(label in spellings for spellings in FIELDS.values()) for label in labels):
+        return labels
+    return list(("T", "TP", "TEB")[len(labels) - 1])
+
+
+def for_each_field(named: dict[str, Array]) -> tuple[Array, Array, Array]:
+    """Return T, E and B. One that is not `named` is the polarised one, or else the temperature."""
+    polarised = next(named[field] for field in "PEBT" if field in named)
+    return named.get("T", polarised), named.get("E", polarised), named.get("B", polarised)
+
+
+def _split_multipoles(curves: Curves, labels: list[str]) -> tuple[Array, Array, list[str]]:
+    """Return l in rising order, the other columns (column, row), and their labels."""
+    values, place = curves.values, multipole_column(curves)
+    if place is None:
         return np.arange(len(values), dtype=float), values.T, labels
     values = values[np.argsort(values[:, place])]
     ell = values[:, place]
-    if np.any(ell != np.round(ell)) or np.any(np.diff(ell) == 0) or not 0 <= ell[0] <= 2 or ell[-1] > _MAX_ELL:
+    if np.any(ell != np.round(ell)) or np.any(np.diff(ell) == 0) or not 0 <= ell[0] <= 2 or ell[-1] > MAX_ELL:
         raise CmilcError(
             f"the multipoles run from {ell[0]:g} to {ell[-1]:g}. Give columns l and b_l, with l in "
             "whole numbers, each once, from 0, 1 or 2."
@@ -67,7 +95,7 @@ def _by_field(ell: Array, columns: Array, labels: list[str]) -> tuple[Array, Arr
     named = {
         field: column
         for column, label in zip(columns, labels, strict=True)
-        for field, spellings in _FIELDS.items()
+        for field, spellings in FIELDS.items()
         if label in spellings
     }
     # One name settles nothing: a lone "B" is the beam itself. Unlike a beam, its error is small at low l.
@@ -77,11 +105,10 @@ def _by_field(ell: Array, columns: Array, labels: list[str]) -> tuple[Array, Arr
         if len(alike) > 4 or (len(alike) > 1 and any(labels)):
             raise CmilcError(
                 f"{len(alike)} columns look like beams, and it is unclear which is whose. "
-                "Give one file per channel, and name its columns T, E and B."
+                "Choose with `column`, or give one file per channel, and name its columns T, E and B."
             )
         named = dict(zip("TEB", columns[alike], strict=False))
-    polarised = next(named[field] for field in "PEBT" if field in named)
-    return named.get("T", polarised), named.get("E", polarised), named.get("B", polarised)
+    return for_each_field(named)
 
 
 def _every_ell(ell: Array, beam: Array) -> tuple[float, ...]:

@@ -1,72 +1,138 @@
-"""Tables against frequency in GHz: a channel's bandpass, and a user's own spectrum to null."""
+"""Tables against frequency: a channel's bandpass, and a user's own spectrum to null."""
+
+import re
 
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.io.curves import read_curves
+from cmilc_hpc.io.address import Address
+from cmilc_hpc.io.curves import Curves, as_address, label_of, read_curves
+from cmilc_hpc.io.quantities import PER_CM, bare_unit, unit_factor
 from cmilc_hpc.io.text import located
 from cmilc_hpc.io.words import UNCERTAINTY, has_word, only_column
 from cmilc_hpc.sky.bands import Band, tabulated_band, trapezoid_widths
 from cmilc_hpc.sky.moments import TabulatedSed
 
 _TRANSMISSION = "trans(m|miss(ion|ivity)|mittance)?|weights?|resp(onse|onsivity)?|throughput|efficiency|tau"
+_TRANSMISSION_HINTS = (_TRANSMISSION, "(band)?pass(band)?")
 # "I_nu" is a brightness, "ratio_to_30GHz" a ratio, and "frequency_response" a transmission.
 _FREQUENCY = "freq(s|uency|uencies)?(ghz)?|^(nu|ν)s?(?! ?[ifb] ?(nu|ν))"
 _GHZ = r"(?<!\d)(?<!\d )(freq|frequency|nu|f)?ghz"
+_WAVENUMBER = "wave ?numbers?"
+_OTHER_AXIS = f"{_WAVENUMBER}|^(freq|frequency|nu|f)?[kmt]?hz$"
+_UNIT_IN_NAME = re.compile(rf"(?:^|freq(?:uency)?|nu|^f|[^a-z0-9])([kmgt]?hz|{PER_CM})(?![a-z])", re.IGNORECASE)
+_LENGTH_IN_NAME = re.compile(r"[(\[]((?:1/)?[cmuµμn]?m(?:\^?-1)?)[)\]]$")
 _NOT_FREQUENCY = f"{_TRANSMISSION}|{UNCERTAINTY}|sed|spectrum|brightness|scaling"
-_NOT_TRANSMISSION = f"{UNCERTAINTY}|flags?|wave ?(number|length)s?|lambda|^[kmgt]?hz$|^freq(uency)? [kmgt]?hz$"
+# LFI's RIMO spells it UNCERTAINITY.
+_NOT_TRANSMISSION = (
+    f"{UNCERTAINTY}|uncertainity|flags?|wave ?(number|length)s?|lambda|^[kmgt]?hz$|^freq(uency)? [kmgt]?hz$"
+)
 _OTHER_UNIT = "[a-z]*(jy|jansky)(per)?(sr)?|[a-z]*cmb|[a-z]*thermo(dynamic)?|(freq|frequency|nu|f)?[kmt]?hz"
 _MAX_GHZ = 1e6
+# The bands of LFI's channels and radiometers. HFI's are called BANDPASS_F100 or BANDPASS_100-1A.
+_LFI_EXTENSION = re.compile(r"BANDPASS_F?0(30|44|70)(-\d\d[MS])?", re.IGNORECASE)
+WEIGHTINGS = ("radiance", "rj")
 
 
-def read_bandpass(path: str, freq_ghz: float) -> Band:
+def read_bandpass(source: str | Address, freq_ghz: float, weighting: str | None = None) -> Band:
     """Return the band in a file, after checking that it is one of a channel at `freq_ghz`."""
-    names, values = read_curves(path)
-    with located(path):
+    return labelled_bandpass(source, freq_ghz, weighting)[0]
+
+
+def labelled_bandpass(source: str | Address, freq_ghz: float, weighting: str | None = None) -> tuple[Band, str]:
+    """Return a band, and a label that says how it was read.
+
+    `weighting` says what the transmission multiplies: "radiance", or "rj" for the Rayleigh-Jeans temperature, which is
+    the radiance over ν². The default is "rj" for LFI's RIMO, as in Commander, and otherwise "radiance", as in PySM.
+    """
+    address = as_address(source)
+    curves = read_curves(address, lambda whole: _axis(whole) if len(address.columns) == 1 else None)
+    names, values, label = curves.names, curves.values, label_of(address)
+    with located(str(address)):
         if values.shape[1] < 2 or len(values) < 2:
             raise CmilcError(
                 f"{len(values)} row(s) of {values.shape[1]} column(s) were found. "
                 "Give a bandpass as rows of frequency in GHz and transmission."
             )
-        frequency, response = _columns(names, values)
-        values = values[np.argsort(values[:, frequency], kind="stable")]
-        table_ghz, transmission = values[:, frequency], values[:, response]
-
-        if not 0 <= table_ghz[0] < table_ghz[-1] <= _MAX_GHZ:
-            raise _misplaced(table_ghz[0], table_ghz[-1], freq_ghz)
+        frequency = _axis(curves)
+        response = 1 - frequency if address.columns and len(names) == 2 else _response(curves, frequency)
+        axis, transmission = values[np.argsort(values[:, frequency], kind="stable")][:, [frequency, response]].T
         transmission = transmission / (np.abs(transmission).max() or 1)
-        weight = transmission * trapezoid_widths(table_ghz) * (table_ghz > 0)
-        if weight.sum() <= 0.8 * np.abs(weight).sum():
-            raise CmilcError("the transmission is zero or largely negative. Give it on a linear scale, not in dB.")
-        below = np.cumsum(np.abs(weight)) / np.abs(weight).sum()
-        low_ghz, high_ghz = table_ghz[np.searchsorted(below, [0.01, 0.99])]
-        if not 0.99 * low_ghz <= freq_ghz <= 1.01 * high_ghz:
-            raise _misplaced(low_ghz, high_ghz, freq_ghz)
-        return tabulated_band(table_ghz, transmission, freq_ghz)
+
+        unit = _unit(curves, frequency)
+        if unit is None:
+            unit = _wavenumber_unit(axis, transmission, freq_ghz)
+            label += f" (wavenumber taken as {unit})"
+        table_ghz = axis * unit_factor(unit, "GHz")
+        low_ghz, high_ghz = _extent(table_ghz, transmission)
+        if table_ghz[-1] > _MAX_GHZ or not _contains(low_ghz, high_ghz, freq_ghz):
+            raise CmilcError(
+                f"the bandpass lies between {low_ghz:.4g} and {high_ghz:.4g}, which is not a band around the "
+                f"channel's {freq_ghz:g} GHz. Check that it is this channel's, and that its frequencies are in GHz, "
+                "or in a unit that the column states, as in `freq [MHz]` or `wavenumber [cm-1]`."
+            )
+        if (weighting or ("rj" if _LFI_EXTENSION.fullmatch(curves.extension) else "radiance")) == "rj":
+            transmission = transmission * (freq_ghz / np.where(table_ghz > 0, table_ghz, np.inf)) ** 2
+            label += " (weights RJ temperature)"
+        return tabulated_band(table_ghz, transmission, freq_ghz), label
 
 
-def _columns(names: tuple[str, ...], values: Array) -> tuple[int, int]:
-    """Return the places of the frequency and the transmission."""
-    # Row numbers, followed by rising frequencies, would pass for a band from 0 or 1 GHz.
+def _extent(axis: Array, transmission: Array) -> tuple[float, float]:
+    """Return the range that holds 98% of the transmission."""
+    if not 0 <= axis[0] < axis[-1]:
+        raise CmilcError(f"the frequencies run from {axis[0]:g} to {axis[-1]:g}. Give a range of them, none below 0.")
+    weight = transmission * trapezoid_widths(axis) * (axis > 0)
+    if weight.sum() <= 0.8 * np.abs(weight).sum():
+        raise CmilcError("the transmission is zero or largely negative. Give it on a linear scale, not in dB.")
+    below = np.cumsum(np.abs(weight)) / np.abs(weight).sum()
+    low, high = axis[np.searchsorted(below, [0.01, 0.99])]
+    return low, high
+
+
+def _contains(low_ghz: float, high_ghz: float, freq_ghz: float) -> bool:
+    return 0.99 * low_ghz <= freq_ghz <= 1.01 * high_ghz
+
+
+def _wavenumber_unit(axis: Array, transmission: Array, freq_ghz: float) -> str:
+    """Return the one unit in which the band holds the channel's frequency. LFI's wavenumbers are in GHz."""
+    low, high = _extent(axis, transmission)
+    fitting = [unit for unit in ("cm-1", "GHz") if _contains(low, high, freq_ghz / unit_factor(unit, "GHz"))]
+    if len(fitting) != 1:
+        raise CmilcError(
+            f"the wavenumber, from {low:.4g} to {high:.4g}, has no unit, and the channel's {freq_ghz:g} GHz lies in "
+            f"the band for {'both' if fitting else 'neither'} of cm-1 and GHz. Check that it is this channel's, and "
+            "state the unit, as in `wavenumber [cm-1]` or TUNITn."
+        )
+    return fitting[0]
+
+
+def _first_column(values: Array) -> int:
+    """Row numbers, followed by rising frequencies, would pass for a band from 0 or 1 GHz."""
     steps = np.diff(values[:, :2], axis=0)
-    start = int(values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all((steps[:, 0] == 1) & (steps[:, 1] > 0)))
-    named = _frequency_column(names)
-    frequency = start if named is None else named
-    others = [place for place in range(start, values.shape[1]) if place != frequency]
-    hints = (_TRANSMISSION, "(band)?pass(band)?")
+    return int(values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all((steps[:, 0] == 1) & (steps[:, 1] > 0)))
+
+
+def _axis(curves: Curves) -> int:
+    """Return the place of the frequency."""
+    names, first = curves.names, _first_column(curves.values)
+    if (named := _frequency_column(names)) is not None:
+        return named
+    if names and has_word(names[first], _NOT_FREQUENCY):
+        return next((place for place, name in enumerate(names) if has_word(name, _OTHER_AXIS)), first)
+    return first
+
+
+def _response(curves: Curves, frequency: int) -> int:
+    """Return the place of the transmission."""
+    names = curves.names
+    others = [place for place in range(_first_column(curves.values), curves.values.shape[1]) if place != frequency]
+    hinted = any(has_word(names[place], "|".join(_TRANSMISSION_HINTS)) for place in others if names)
     # Names that say nothing may be the words of a title.
-    if named is None and not any(has_word(names[place], "|".join(hints)) for place in others if names):
-        return frequency, others[0]
+    if _frequency_column(names) is None and not hinted:
+        return others[0]
     if not (likely := [place for place in others if not has_word(names[place], _NOT_TRANSMISSION)]):
         raise CmilcError(f"none of the columns ({', '.join(names)}) is a transmission. Name one `transmission`.")
-    return frequency, only_column("the transmission", names, likely, *hints)
-
-
-def _misplaced(low: float, high: float, freq_ghz: float) -> CmilcError:
-    return CmilcError(
-        f"the bandpass lies between {low:.4g} and {high:.4g}, which is not a band around the "
-        f"channel's {freq_ghz:g} GHz. Check that it is this channel's, and that its frequencies are in GHz."
-    )
+    return only_column("the transmission", names, likely, *_TRANSMISSION_HINTS)
 
 
 def _frequency_column(names: tuple[str, ...]) -> int | None:
@@ -76,18 +142,34 @@ def _frequency_column(names: tuple[str, ...]) -> int | None:
     return only_column("the frequency", names, named, _FREQUENCY, _GHZ) if named else None
 
 
-def read_sed(name: str, path: str) -> TabulatedSed:
-    """Read a table of frequencies in GHz and Rayleigh-Jeans brightness. Column names, if any, set their order."""
-    names, table = read_curves(path)
+def _unit(curves: Curves, place: int) -> str | None:
+    """Return the unit of the frequency, which is GHz unless it is stated, or None for a wavenumber that has none."""
+    name = curves.names[place] if curves.names else ""
+    if stated := bare_unit(curves.unit(place)):
+        return stated
+    if found := _UNIT_IN_NAME.search(name):
+        return found[1]
+    if length := _LENGTH_IN_NAME.search(name):
+        return length[1]
+    return None if has_word(name, _WAVENUMBER) else "GHz"
+
+
+def read_sed(name: str, source: str | Address) -> TabulatedSed:
+    """Read a table of frequencies and Rayleigh-Jeans brightness. Column names, if any, set their order."""
+    address = as_address(source)
+    curves = read_curves(address, lambda whole: _axis(whole) if len(address.columns) == 1 else None)
     needs = f"the spectrum '{name}' needs two columns, the frequency in GHz and the Rayleigh-Jeans brightness"
-    with located(path):
-        if table.shape[1] != 2:
-            raise CmilcError(f"{needs}, but the table has {table.shape[1]}.")
-        if foreign := next((column for column in names if has_word(column, _OTHER_UNIT)), None):
+    with located(str(address)):
+        if curves.values.shape[1] != 2:
+            raise CmilcError(f"{needs}, but the table has {curves.values.shape[1]}.")
+        frequency = _axis(curves)
+        curves = curves.take([frequency, 1 - frequency])
+        if foreign := next((text for text in (*curves.names[1:], curves.unit(1)) if has_word(text, _OTHER_UNIT)), None):
             raise CmilcError(f"{needs}, but one is headed '{foreign}'. Convert it, and rename it.")
-        if _frequency_column(names) == 1:
-            table = table[:, ::-1]
-        freq_ghz, sed_rj = table[np.argsort(table[:, 0])].T
+        if (unit := _unit(curves, 0)) is None:
+            raise CmilcError(f"{needs}, but its wavenumber has no unit. State cm-1 or GHz, as in `wavenumber [cm-1]`.")
+        axis, sed_rj = curves.values[np.argsort(curves.values[:, 0])].T
+        freq_ghz = axis * unit_factor(unit, "GHz")
         if len(freq_ghz) < 2 or freq_ghz[0] <= 0 or np.any(np.diff(freq_ghz) == 0):
             raise CmilcError(f"{needs}, at two or more frequencies above 0, each listed once.")
         if not np.any(sed_rj):

@@ -1,6 +1,5 @@
 """Instruments: a table with one row per channel, or the name of a built-in one."""
 
-import filecmp
 import math
 import os
 import re
@@ -8,8 +7,9 @@ from pathlib import Path
 
 from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.io.beams import read_beam
-from cmilc_hpc.io.cells import decimal_marks, is_number, parse_number
-from cmilc_hpc.io.frequency_tables import read_bandpass
+from cmilc_hpc.io.cell_addresses import cell_address
+from cmilc_hpc.io.cells import decimal_marks, parse_number
+from cmilc_hpc.io.frequency_tables import WEIGHTINGS, labelled_bandpass
 from cmilc_hpc.io.instrument_columns import Scale
 from cmilc_hpc.io.instrument_table import ChannelRows, read_rows
 from cmilc_hpc.io.text import SAVE_AS_UTF8, UNDECODED
@@ -109,7 +109,7 @@ def _channel(cells: dict[str, str], marks: set[str], scales: dict[str, Scale], f
     if numbers.get("map_gain") == 0:
         raise CmilcError("map_gain is 0. It is a factor: give 1, or leave it empty, for a map with no known error.")
 
-    beam_table = read_beam(_locate("beam", cells["beam"], folder)) if "beam" in cells else None
+    beam_table = read_beam(cell_address("beam", cells["beam"], folder)) if "beam" in cells else None
     band, band_label = _band(cells, numbers, folder)
     assumed = " (by fgbuster's convention)" * scales.get("fwhm_arcmin", Scale()).assumed
     return Channel(
@@ -162,9 +162,16 @@ def _number(column: str, cell: str, marks: set[str], scale: Scale) -> float:
 
 def _band(cells: dict[str, str], numbers: dict[str, float], folder: Path) -> tuple[Band, str]:
     freq_ghz = numbers["freq_ghz"]
+    weighting = cells.get("band_weighting", "").lower() or None
+    if weighting not in (None, *WEIGHTINGS):
+        raise CmilcError(
+            f"band_weighting is '{cells['band_weighting']}'. Give radiance, or rj if the transmission "
+            "multiplies the Rayleigh-Jeans temperature."
+        )
     if "bandpass" in cells:
-        path = _locate("bandpass", cells["bandpass"], folder)
-        return read_bandpass(path, freq_ghz), path
+        return labelled_bandpass(cell_address("bandpass", cells["bandpass"], folder), freq_ghz, weighting)
+    if weighting == "rj":
+        raise CmilcError("band_weighting is rj, but there is no bandpass file. Name one, or leave this cell empty.")
     width = numbers.get("bandwidth", 0.0)
     if "bandwidth_ghz" in numbers:
         width = numbers["bandwidth_ghz"] / freq_ghz
@@ -175,32 +182,3 @@ def _band(cells: dict[str, str], numbers: dict[str, float], folder: Path) -> tup
     if width == 0:
         return delta_band(freq_ghz), "delta"
     return top_hat_band(freq_ghz, width), f"top-hat {100 * width:.3g}%"
-
-
-def _locate(column: str, name: str, folder: Path) -> str:
-    """Return the path of a file that a table names, from the working directory or the table's folder."""
-    spellings = (name, os.path.expanduser(name), name.replace("\\", "/"))  # noqa: PTH111 (never raises)
-    for spelling in spellings:
-        # Unlike Path.is_file, this does not raise for a name that is too long.
-        found = [path for path in (spelling, str(folder / spelling)) if os.path.isfile(path)]  # noqa: PTH113
-        if len(found) == 2 and not _same(*found):
-            raise CmilcError(
-                f"the {column} file '{name}' could be {Path(found[0]).resolve()} or "
-                f"{Path(found[1]).resolve()}, which differ. Give its absolute path, or remove one."
-            )
-        if found:
-            return found[0]
-    if is_number(name):
-        other = "fwhm_arcmin" if column == "beam" else "bandwidth"
-        raise CmilcError(f"{column} is {name}, but that column names a file. Put a number in {other}.")
-    raise CmilcError(
-        f"the {column} file '{name}' is missing: it is neither in the working directory nor in "
-        f"{folder.resolve()}. Correct the path."
-    )
-
-
-def _same(first: str, second: str) -> bool:
-    try:
-        return Path(first).samefile(second) or filecmp.cmp(first, second, shallow=False)
-    except OSError:
-        return False

@@ -22,6 +22,7 @@ _COLUMNS = {
     "bandwidth": ("fractional_bandwidth", "frac_bandwidth"),
     "bandwidth_ghz": (),
     "bandpass": ("bandpass_file",),
+    "band_weighting": (),
     "knee_ell": ("ell_knee", "l_knee"),
     "knee_slope": ("alpha_knee",),
     "unit": ("units",),
