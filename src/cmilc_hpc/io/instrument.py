@@ -13,9 +13,10 @@ from cmilc_hpc.io.frequency_tables import WEIGHTINGS, labelled_bandpass
 from cmilc_hpc.io.instrument_columns import Scale
 from cmilc_hpc.io.instrument_table import ChannelRows, read_rows
 from cmilc_hpc.io.text import SAVE_AS_UTF8, UNDECODED
+from cmilc_hpc.io.transfers import read_transfer
 from cmilc_hpc.io.units import parse_unit
 from cmilc_hpc.sky.bands import Band, delta_band, top_hat_band
-from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.channels import BeamTable, Channel
 
 BUILT_IN = ("litebird", "pico", "so_sat")
 MAX_CHANNELS = 200
@@ -125,8 +126,20 @@ def _channel(cells: dict[str, str], marks: set[str], scales: dict[str, Scale], f
         band_label=band_label,
         map_gain=numbers.get("map_gain", 1.0),
         map_angle_deg=numbers.get("map_angle_deg", 0.0),
+        transfer_table=_transfer(cells, folder),
         beam_label=beam_table.path if beam_table else f"{numbers['fwhm_arcmin']:g} arcmin{assumed}",
     )
+
+
+def _transfer(cells: dict[str, str], folder: Path) -> BeamTable | None:
+    if "transfer" in cells and "power_transfer" in cells:
+        raise CmilcError(
+            "there is both a transfer and a power_transfer. Keep one: the first multiplies the harmonic "
+            "coefficients, and the second is its square."
+        )
+    for column in {"transfer", "power_transfer"} & cells.keys():
+        return read_transfer(cell_address(column, cells[column], folder), power=column == "power_transfer")
+    return None
 
 
 def _check_width(fwhm: float) -> None:

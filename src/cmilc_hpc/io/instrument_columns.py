@@ -23,6 +23,8 @@ _COLUMNS = {
     "bandwidth_ghz": (),
     "bandpass": ("bandpass_file",),
     "band_weighting": (),
+    "transfer": ("transfer_file",),
+    "power_transfer": ("power_transfer_file",),
     "knee_ell": ("ell_knee", "l_knee"),
     "knee_slope": ("alpha_knee",),
     "unit": ("units",),
@@ -120,6 +122,8 @@ def _misspelling(name: str, absent: dict[str, str], columns: list[str | None]) -
     for stem, column in stems.items():
         if word.startswith(stem) and not any(c and c.startswith(stem) for c in columns):
             return column
+    if re.match("(power)?transferf(unc|n)", word) and not {"transfer", "power_transfer"} & set(columns):
+        return "power_transfer" if word.startswith("power") else "transfer"
     close = difflib.get_close_matches(word, absent, n=1, cutoff=0.8)
     swapped = [spelling for spelling in absent if sorted(spelling) == sorted(word) and spelling[0] == word[0]]
     return absent[(close or swapped)[0]] if close or swapped else None

@@ -36,7 +36,8 @@ class Channel:
 
     `beam_table`, where there is one, is used in place of `fwhm_arcmin`. The noise power is that of
     `depth_p_uk_arcmin` times 1 + (l / knee_ell)^knee_slope. `unit` is that of this channel's maps. Their Q + iU is
-    `map_gain` · exp(2i · `map_angle_deg`) times the sky's, and their T is `map_gain` times it.
+    `map_gain` · exp(2i · `map_angle_deg`) times the sky's, and their T is `map_gain` times it. `transfer_table` holds
+    the factor by which a filter has scaled their harmonic coefficients, apart from the beam.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Channel:
     beam_label: str = ""
     map_gain: float = 1.0
     map_angle_deg: float = 0.0
+    transfer_table: BeamTable | None = None
 
     def __post_init__(self) -> None:
         if not self.name:
@@ -78,3 +80,10 @@ class Channel:
                 f"Give a longer table, or set `lmax` to {table.lmax} or less."
             )
         return np.array({"T": table.t, "E": table.e, "B": table.b}[field][: lmax + 1])
+
+    def transfer(self, lmax: int, field: str) -> Array:
+        """Return F_l of the field "T", "E" or "B", for l = 0 ... lmax. A table holds its last value beyond its end."""
+        table = self.transfer_table
+        if table is None:
+            return np.ones(lmax + 1)
+        return np.array({"T": table.t, "E": table.e, "B": table.b}[field])[np.minimum(np.arange(lmax + 1), table.lmax)]
