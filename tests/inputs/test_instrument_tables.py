@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import ROOT, store_of
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.instrument import read_instrument
@@ -47,9 +48,29 @@ def test_form_gives_the_clean_channels(form, path):
 def test_built_in_instruments(shared):
     for name in ("litebird", "pico"):
         assert read_instrument(name.upper()) == read_instrument(str(shared / f"data/{name}.csv"))
+    for name in ("litebird_ptep", "planck", "so_lat"):
+        assert read_instrument(name) == read_instrument(shared / f"data/instruments/{name}.csv")
+    assert [channel.name for channel in read_instrument("wmap")] == ["K", "Ka", "Q", "V", "W"]
     assert [channel.knee_ell for channel in read_instrument("so_sat")] == [15, 15, 25, 25, 35, 40]
     with pytest.raises(CmilcError, match="Did you mean 'litebird'"):
         read_instrument("lightbird")
+
+
+@pytest.mark.parametrize("name", ["litebird_ptep", "planck", "so_lat", "wmap"])
+def test_a_built_in_instrument_can_be_simulated(name, tmp_path):
+    dataset = {"instrument": name, "sky": {"nside": 32}}
+    assert store_of({"datasets": {"sky": dataset}, "methods": ["NILC"], "needlets": {"peaks": [0, 30]}}, tmp_path)
+
+
+def test_the_planck_table_names_the_extensions_of_the_real_models(shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (folder := tmp_path / "data/planck").mkdir(parents=True)
+    (folder / "LFI_RIMO_R3.31.fits").symlink_to(shared / "data/planck/LFI_RIMO_R3.31.fits")
+    (folder / "HFI_RIMO_R3.00.fits").symlink_to(shared / "data/planck/HFI_RIMO_R1.10_onlybandpasses.fits.gz")
+    channels = read_instrument(ROOT / "config/planck.csv")
+    assert [channel.name for channel in channels] == ["030", "044", "070", "100", "143", "217", "353", "545", "857"]
+    assert ["RJ" in channel.band_label for channel in channels] == [True] * 3 + [False] * 6
+    assert [channel.unit for channel in channels] == [None] * 7 + ["MJy/sr_IRAS"] * 2
 
 
 def test_bands_beams_and_names(path):

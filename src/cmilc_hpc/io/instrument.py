@@ -18,7 +18,7 @@ from cmilc_hpc.io.units import parse_unit
 from cmilc_hpc.sky.bands import Band, delta_band, top_hat_band
 from cmilc_hpc.sky.channels import BeamTable, Channel
 
-BUILT_IN = ("litebird", "pico", "so_sat")
+BUILT_IN = ("litebird", "litebird_ptep", "pico", "planck", "so_lat", "so_sat", "wmap")
 MAX_CHANNELS = 200
 # Between CCAT's finest beam, 0.25 arcminutes, and one of 5 degrees written in radians, 0.087.
 MIN_FWHM_ARCMIN = 0.1
