@@ -56,7 +56,7 @@ def numbers(channels):
         "frequency,fwhm,depth_p\n[MHz],[degrees],[mK-arcmin]" + SCALED,
         "frequency fwhm depth_p\n# MHz deg mK arcmin" + SCALED.replace(",", " "),
         "freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\nGHz,FWHM,uK/arcmin" + ROWS,
-        "|frequency|fwhm|depth_p|\n|-|-|-|\n|100|30|1050|\n|22.8|6|2.25|",
+        "|frequency|fwhm|depth_p|\n|-|-|-|\n|100|30|1050|\n|22.8|6|2.25|\nSource: a note",
     ],
     ids=lambda text: ascii(text[:40]),
 )
@@ -116,6 +116,7 @@ def test_other_names_are_ignored_beside_our_own(read):
     ("text", "message"),
     [
         ("a,b\n100,9", r"no freq_ghz among the columns \(a, b\)"),
+        ("Table 1\nf w\n100 9", r"no freq_ghz among the columns \(f, w\)"),
         ("# f w\n100 9", r"no freq_ghz among the columns \(f, w\)"),
         ("nu,fwhm\n100,9", "'nu': it has no unit.*GHz, MHz, Hz or cm-1"),
         ("frequency,fwhm [K]\n100,9", "'K' cannot be converted.*arcmin, arcsec, deg or rad"),

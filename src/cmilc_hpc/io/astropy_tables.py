@@ -27,8 +27,10 @@ def table_format(lines: list[Line]) -> str | None:
     body = [line.text.strip() for line in lines if not line.text.strip().startswith(("\\", "#"))]
     if len(body) < 2 or not re.fullmatch(r"\|.*\|", body[0]):
         return None
-    # A table in Markdown also starts with a bar, but it has bars in every row.
-    return "ipac" if "|" not in body[-1] or _IPAC_TYPES.fullmatch(body[1]) else None
+    if _IPAC_TYPES.fullmatch(body[1]):
+        return "ipac"
+    # A table in Markdown also starts with a bar, but its numbers are between bars too.
+    return None if any("|" in text and re.search(r"(^|\|)\s*\d", text) for text in body[1:]) else "ipac"
 
 
 def read_grid(lines: list[Line], kind: str) -> Grid:

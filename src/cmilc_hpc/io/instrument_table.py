@@ -178,9 +178,9 @@ def _unknown_header(lines: list[Line]) -> _Header:
     content = [line for line in lines[:200] if not is_comment(line)]
     separator = max(SEPARATORS, key=lambda one: sum(len(split_cells(line.text, one)) > 1 for line in content))
     headers = [_Header(line, separator, _names(line, separator, foreign=True)) for line in lines[:200]]
-    numeric = (place for place, one in enumerate(headers) if one.line in content and any(map(is_number, one.names)))
+    numeric = (place for place, one in enumerate(headers) if 2 * sum(map(is_number, one.names)) > len(one.names))
     if above := headers[: next(numeric, len(headers))]:
-        return max(above, key=lambda one: (one.line in content, len(one.names)))
+        return max(above, key=lambda one: (one.line in content, not any(map(is_number, one.names)), len(one.names)))
     found = f"it starts with '{lines[0].text[:60]}'" if lines else "it is empty"
     raise CmilcError(
         f"no header row was found ({found}). "
