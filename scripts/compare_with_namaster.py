@@ -62,7 +62,7 @@ class Survey:
     def covariance(self) -> Array:
         """Return our covariance of them."""
         model = BandpowerModel.of(self.theory)
-        return model.covariance(R, 1, np.radians(NOISE_UK_ARCMIN / 60) ** 2 * model.white, np.ones(2))
+        return model.covariance(R, 1, np.radians(NOISE_UK_ARCMIN / 60) ** 2 * model.white, np.array([1, 2]))
 
 
 def namaster(survey: Survey) -> tuple[Array, Array]:

@@ -24,8 +24,10 @@ from cmilc_hpc.checks.maps import (
     find_unlikely_foregrounds,
     find_warnings,
 )
-from cmilc_hpc.checks.observing import observe
+from cmilc_hpc.checks.observing import observe, observe_on_grid
 from cmilc_hpc.checks.sky import Inspection, SkyChecks
+from cmilc_hpc.checks.sources import source_faults
+from cmilc_hpc.checks.splits import split_correlations, split_faults
 from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
 from cmilc_hpc.ilc.methods import Method
@@ -37,8 +39,9 @@ from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
-from cmilc_hpc.sky.inputs import SPLITS, ChannelSample, Origin
+from cmilc_hpc.sky.inputs import ChannelSample, Observed, Origin
 from cmilc_hpc.sky.simulation import Telescope
+from cmilc_hpc.sky.splits import DIFFERENCES, SPLITS, combine, split_basis
 from cmilc_hpc.spectra import footprints, masks, master, transfer
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks, Spectra
 from cmilc_hpc.spectra.footprints import Footprint
@@ -59,7 +62,7 @@ class Setup:
     """What is known of a dataset before any map is read.
 
     `channels` is in order of frequency, and `scale_channels` has the keys of those in each scale. `pixels` are those
-    of the cleaned maps. `components` starts with `total`; two splits are held as their mean and half their difference.
+    of the cleaned maps. `components` starts with `total`. Splits are held as their mean and their differences.
     """
 
     analysis: Analysis
@@ -69,6 +72,17 @@ class Setup:
     methods: dict[str, Method]
     components: tuple[str, ...]
     check_levels: bool
+    split_weights: tuple[float, ...] = field(default=(), kw_only=True)
+
+    @property
+    def unequal_weights(self) -> bool:
+        """Say whether the splits differ in weight."""
+        return len(set(self.split_weights)) > 1
+
+    def is_off_grid(self, origin: Origin) -> bool:
+        """Say whether a map's pixels do not share their edges with those of the cleaned maps."""
+        nested = isinstance(origin.pixels, Healpix) and isinstance(self.pixels, Healpix)
+        return origin.frame not in (None, self.analysis.frame) or not (nested or origin.pixels == self.pixels)
 
     @property
     def mask_nside(self) -> int:
@@ -93,7 +107,7 @@ class Setup:
 
     @property
     def halves(self) -> tuple[str, str]:
-        """Return the components that are the splits' mean and half their difference."""
+        """Return the components that are the splits' mean and their first difference."""
         return "split_mean" if "split_mean" in self.components else "total", "split_difference"
 
     @property
@@ -108,8 +122,14 @@ def prepare_channel(
     """Return the field of a channel's components at the output beam, and what `screen` needs of them."""
     analysis, channel, found, seen = setup.analysis, setup.channels[key], {}, {}
     for component, origin in origins.items():
+        if origin.is_mean:
+            continue
+        noisy = component in ("total", *SPLITS)
         try:
-            one = observe(read(component), origin, analysis, hits, noisy=component in ("total", *SPLITS))
+            if hits is not None and setup.is_off_grid(origin):
+                one = observe_on_grid(read(component), origin, analysis, hits, setup.pixels, noisy=noisy)
+            else:
+                one = observe(read(component), origin, analysis, hits, noisy=noisy)
         except CmilcError as error:
             raise CmilcError(f"{origin.role}: {error}") from None
         alm = sht.filtered(channel.calibrate(one.alm), analysis.beam_ratio(channel, origin.pixels, origin.limit))
@@ -119,10 +139,16 @@ def prepare_channel(
         seen[component] = replace(
             one, alm=sht.resize(alm, min(CHECKED_LMAX, analysis.lmax)), sample=channel.calibrate(one.sample)
         )
-    if SPLITS[0] in found:
-        first, second = (found.pop(split) for split in SPLITS)
-        found |= {"split_mean": (first + second) / 2, "split_difference": (first - second) / 2}
-    return found, ChannelSample.of(seen)
+    if SPLITS[0] not in found:
+        return found, ChannelSample.of(seen)
+    names, weights = SPLITS[: len(setup.split_weights)], setup.split_weights
+    splits = [found.pop(name) for name in names]
+    mean, *differences = (combine(row, splits) for row in split_basis(weights))
+    found |= {setup.halves[0]: mean, **dict(zip(DIFFERENCES, differences, strict=False))}
+    if origins["total"].is_mean:
+        seen["total"] = Observed.mean([seen[name] for name in names], weights)
+    correlations = split_correlations(mean, splits, differences) if setup.unequal_weights else None
+    return found, replace(ChannelSample.of(seen), correlations=correlations)
 
 
 @dataclass(frozen=True)
@@ -142,13 +168,20 @@ def screen(
     setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample], hits: Array | None = None
 ) -> Survey:
     """Compare the channels' maps with each other and with the CMB, and stop on a gross fault."""
-    samples = Samples.of(channels, origins, setup.bands, setup.analysis)
+    analysis = setup.analysis
+    lmin = max(
+        analysis.needlets.lmin, *(one.least_multipole(analysis.lmax, analysis.field) for one in setup.channels.values())
+    )
+    samples = Samples.of(channels, origins, setup.bands, analysis, lmin)
     if faults := find_faults(samples, check_levels=setup.check_levels):
         raise CmilcError("\n".join(faults))
-    level = masks.foreground_level(
-        sht.resize(samples.low_ell_alm, min(masks.LOW_ELL_LMAX, setup.analysis.lmax)), setup.bands
-    )
-    inspection = SkyChecks(samples, list(setup.channels.values()), level, hits).run()
+    level = masks.foreground_level(sht.resize(samples.low_ell_alm, min(masks.LOW_ELL_LMAX, analysis.lmax)), setup.bands)
+    correlations = [one.correlations for one in channels if one.correlations is not None]
+    found = split_faults(samples, setup.split_weights, correlations, has_total=not origins[0]["total"].is_mean)
+    inspection = Inspection()
+    if not (setup.check_levels and any(one.gross for one in found)):
+        inspection = SkyChecks(samples, list(setup.channels.values()), level, hits).run()
+    inspection = replace(inspection, faults=[*found, *source_faults(channels, samples), *inspection.faults])
     if setup.check_levels and any(one.gross for one in inspection.faults):
         raise CmilcError("\n".join([*(one.text for one in inspection.faults), f"If the maps are right, {OVERRIDE}"]))
     warnings = [*filled_pixels(origins, channels), *find_warnings(samples, check_levels=setup.check_levels)]
@@ -231,13 +264,15 @@ def choose_mask(
 
     It is zero outside the footprint and on filled pixels.
     """
-    analysis, mask = setup.analysis, None
+    analysis, mask, sharp = setup.analysis, None, {}
     names: list[str] = []
     warnings: list[str] = []
     pixels = Healpix(masks.nside_for(setup.mask_nside, analysis.lmax))
     for one in given:
         factor = one.at(analysis.frame, pixels.nside)
         warnings += mask_checks.inversion_warnings(one.origin.path, factor, survey.level, hits)
+        if not one.apodise_deg and mask_checks.is_sharp(factor):
+            sharp[one.origin.path] = healpix.resample(factor, Healpix.of(survey.level))
         names, mask = [*names, one.origin.path], factor if mask is None else mask * factor
     if mask is None:
         names, mask = ["the default mask"], masks.default_mask(survey.level, hits, pixels.nside)
@@ -248,6 +283,8 @@ def choose_mask(
         mask = masks.without_holes(mask, survey.holes, hole_size / 2, taper)
     if not np.any(mask):
         raise CmilcError(f"{' times '.join(names)} leaves nothing of the observed sky. Check its frame and its taper.")
+    for name, factor in sharp.items():
+        warnings += mask_checks.sharpness_warnings(name, factor, mask, survey.level)
     return mask, warnings
 
 
@@ -258,7 +295,7 @@ def make_masks(
     analysis, further = setup.analysis, setup.further_masks
     maps = {"full": mask} | {name: make(mask, level) for name, make in further.items()}
     masters = [
-        master.build_master(master.mask_harmonics(one, analysis.lmax), analysis.output_beam(), binning)
+        master.build_master(master.mask_harmonics(one, analysis.lmax), analysis.output_beam() * analysis.kept, binning)
         for one in maps.values()
     ]
     estimators = {}
@@ -345,10 +382,15 @@ class Spectrometer:
         arrays["mean_weights"] = np.zeros((len(parts), len(setup.channels)))
         for row, part, keys in zip(arrays["mean_weights"], parts, setup.scale_channels, strict=True):
             row[[key in keys for key in setup.channels]] = part.mean_weights
+        differences = [name for name in DIFFERENCES if name in alm]
+        if len(differences) > 1:
+            arrays["splits/differences"] = np.array([len(differences)])
         for mask, splits in self._splits.items():
-            for label, name in zip(("mean", "difference"), setup.halves, strict=True):
-                power = arrays[f"bandpowers/{name}"] if mask == "full" else self._estimators[mask].bandpowers(alm[name])
-                arrays[f"splits/{mask}/{label}"] = power
+            powers = [
+                arrays[f"bandpowers/{name}"] if mask == "full" else self._estimators[mask].bandpowers(alm[name])
+                for name in (setup.halves[0], *differences)
+            ]
+            arrays[f"splits/{mask}/mean"], arrays[f"splits/{mask}/difference"] = powers[0], np.mean(powers[1:], axis=0)
             responses = [part.responses for part in parts if part.responses is not None]
             arrays[f"splits/{mask}/ilc_share"] = splits.ilc_bias(responses)
             arrays[f"splits/{mask}/unevenness"] = splits.noise_inhomogeneity(alm["split_difference"])

@@ -193,7 +193,7 @@ def dust(freq_ghz):
 def test_planck_bands_against_the_trapezoid_rule(name, shared):
     hfi = name.startswith("F")
     path = shared / "data/planck" / (HFI if hfi else LFI)
-    band = read_bandpass(f"{path}[BANDPASS_{name}]", PLANCK[name])
+    band = read_bandpass(f"{path}[BANDPASS_{name}]", PLANCK[name], None if hfi else "rj")
     table = fits.getdata(path, f"BANDPASS_{name}")
     freq_ghz = table["WAVENUMBER"].astype(float) * (GHZ_CM if hfi else 1)
     above_zero = np.maximum(freq_ghz, 1e-30)

@@ -8,9 +8,12 @@ import h5py
 import healpy as hp
 import numpy as np
 import pytest
+from inputs.healpix_files import save
+from inputs.healpix_files import table as fits_table
 from inputs.sky_files import galactic_mask, pixels_of, sky, write, write_dataset
 from support import planned_jobs, run_steps, small_config, step_words, store_of
 
+from cmilc_hpc.config.entries import FileConfig
 from cmilc_hpc.config.schema import Config, Section
 from cmilc_hpc.io.maps import read_cards
 from cmilc_hpc.results.jobs import Job
@@ -49,6 +52,11 @@ BASES["unchecked"] = copy.deepcopy(BASES["files"])
 BASES["unchecked"]["datasets"]["d"]["check_levels"] = False
 BASES["overruled"] = copy.deepcopy(BASES["unchecked"])
 BASES["overruled"]["datasets"]["d"]["overrule"] = {"polarisation_convention": "IAU"}
+BASES["masked"], BASES["stacked"], BASES["five"] = (copy.deepcopy(SKY) for _ in range(3))
+BASES["masked"]["datasets"]["d"] |= {"mask": {"file": "halves.fits"}, "frame": "G"}
+BASES["stacked"]["datasets"]["d"] |= {"mask": {"file": "halves.npy", "index": 0, "ordering": "RING"}}
+BASES["stacked"]["datasets"]["d"]["footprint"] = {"file": "mask.fits"}
+BASES["five"]["datasets"]["d"] |= {"instrument": "five.csv", "leave_out": [60]}
 OTHER = {name: pattern.replace("bare/", "other/") for name, pattern in MAPS.items()}
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
@@ -94,7 +102,19 @@ CHANGES = {
     "datasets.instrument": ("sky", "deeper.csv"),
     "datasets.realisations": ("many", 5),
     "datasets.mask": ("sky", "mask.fits"),
+    "datasets.mask.file": ("masked", "mask.fits"),
+    "datasets.mask.hdu": ("masked", 2),
+    "datasets.mask.key": ("masked", 2),
+    "datasets.mask.column": ("masked", "SOUTH"),
+    "datasets.mask.columns": ("masked", ["SOUTH"]),
+    "datasets.mask.index": ("stacked", 1),
+    "datasets.mask.frame": ("masked", "C"),
+    "datasets.mask.ordering": ("stacked", "NESTED"),
+    "datasets.mask.apodise_deg": ("masked", 20),
     "datasets.footprint": ("sky", "mask.fits"),
+    "datasets.footprint.channels": ("stacked", [100]),
+    "datasets.leave_out": ("five", []),
+    "datasets.split_weights": ("delensed", [0.48, 0.52]),
     "datasets.pixel_window": ("files", True),
     "datasets.unit": ("files", "uK_RJ"),
     "datasets.ordering": ("unchecked", "NESTED"),
@@ -117,7 +137,7 @@ CHANGES = {
     "datasets.sky.r": ("sky", 0.1),
     "datasets.sky.seed": ("sky", 2),
     "datasets.sky.lensing": ("sky", 0.5),
-    "datasets.sky.splits": ("sky", False),
+    "datasets.sky.splits": ("sky", 3),
     "datasets.sky.lensing_template": ("sky", True),
     "datasets.sky.galaxy_seed": ("sky", 1),
     "datasets.sky.beta_dust": ("sky", [1.6, 0.1]),
@@ -139,6 +159,10 @@ HARMLESS = {
 def keys_of(annotation, prefix=""):
     if isinstance(annotation, type) and issubclass(annotation, Section):
         for name, field in annotation.model_fields.items():
+            # The keys that name a file are the same everywhere, and are tried on the mask.
+            if issubclass(annotation, FileConfig) and prefix != "datasets.mask.":
+                yield prefix + name if (prefix, name) == ("datasets.footprint.", "channels") else prefix[:-1]
+                continue
             yield from list(keys_of(field.annotation, f"{prefix}{name}.")) or [prefix + name]
     for inner in typing.get_args(annotation):
         yield from keys_of(inner, prefix)
@@ -161,7 +185,11 @@ def inputs(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("stamps"), np.random.default_rng(0)
     write_dataset(folder)
     table = "freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\n30,70,10\n100,50,3\n220,35,5\n340,30,9\n"
-    texts = {"three.csv": table, "deeper.csv": table.replace(",3\n", ",2\n")}
+    texts = {"three.csv": table, "deeper.csv": table.replace(",3\n", ",2\n"), "five.csv": table + "60,60,5\n"}
+    height = hp.pix2vec(8, np.arange(768))[2]
+    np.save(folder / "halves.npy", halves := np.array([height > -0.3, height < 0.3], np.float32))
+    tables = (fits_table(dict(zip(("NORTH", "SOUTH"), one, strict=True))) for one in (halves, halves[::-1]))
+    save(folder / "halves.fits", *tables)
     for name, text in (texts | {"ame.txt": "10 1\n1000 1e-9\n", "steep.txt": "10 1\n1000 1e-7\n"}).items():
         (folder / name).write_text(text)
     write(folder / "north.fits", 1.0 * (hp.pix2vec(8, np.arange(768))[2] > 0), column_units=None)
@@ -209,7 +237,7 @@ def before(inputs):
 
 
 def test_every_key_is_tried():
-    assert {*CHANGES, *HARMLESS} == set(keys_of(Config))
+    assert {*CHANGES, *HARMLESS} == {*keys_of(Config), "datasets.mask"}
 
 
 @pytest.mark.parametrize("key", CHANGES)

@@ -11,7 +11,7 @@ from cmilc_hpc.checks.screening import leftover_share
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
-from cmilc_hpc.sky.inputs import SPLITS, ChannelSample, Origin
+from cmilc_hpc.sky.inputs import ChannelSample, Origin
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
@@ -58,21 +58,27 @@ class Samples:
         origins: Sequence[Mapping[str, Origin]],
         bands: Sequence[Band],
         analysis: Analysis,
+        lmin: int = 0,
     ) -> "Samples":
-        """Gather the channels."""
+        """Gather the channels. Below `lmin`, some channel's filter has left nothing to compare."""
+
+        def filtered(alm: Sequence[Array]) -> Array:
+            lmax = min(map(sht.lmax_of, alm))
+            return np.array([sht.filtered(one, 1.0 * (np.arange(lmax + 1) >= lmin)) for one in alm])
+
         grids = [{(one.pixels, one.frame, one.alm_lmax is None) for one in mine.values()} for mine in origins]
-        totals, lmax = [mine["total"] for mine in origins], min(sht.lmax_of(one.low_ell_alm) for one in channels)
+        totals = [mine["total"] for mine in origins]
         fields = {name for name in channels[0].fields if all(name in one.fields for one in channels)}
         return cls(
             values={name: np.array([channel.samples[name] for channel in channels]) for name in origins[0]},
             labels={name: [mine[name].label for mine in origins] for name in origins[0]},
-            low_ell_alm=np.array([sht.resize(channel.low_ell_alm, lmax) for channel in channels]),
+            low_ell_alm=filtered([channel.low_ell_alm for channel in channels]),
             bands=bands,
             resolutions=[mine["total"].pixels.resolution for mine in origins],
             double=all(mine["total"].double for mine in origins),
             analysis=analysis,
             aligned=[index for index, found in enumerate(grids) if len(found) == 1],
-            fields={name: np.array([channel.fields[name] for channel in channels]) for name in fields},
+            fields={name: filtered([channel.fields[name] for channel in channels]) for name in fields},
             orderings={name: [channel.orderings.get(name, "") for channel in channels] for name in origins[0]},
             limits=[min(one.limit, one.alm_lmax or 2 * one.pixels.nside) for one in totals],
             coarsest=min(
@@ -161,32 +167,8 @@ def _wrong_overall_levels(samples: Samples) -> Iterator[str]:
             )
 
 
-def _split_gaps(samples: Samples) -> Iterator[tuple[int, Array, Array]]:
-    """Yield each channel, the mean of its splits less its total, and half their difference."""
-    if SPLITS[0] in samples.values:
-        total, first, second = map(samples.flat, ("total", *SPLITS))
-        for n in samples.aligned:
-            yield n, (first[n] + second[n]) / 2 - total[n], (first[n] - second[n]) / 2
-
-
-def _miscalibrated_splits(samples: Samples) -> Iterator[str]:
-    for channel, gap, _ in _split_gaps(samples):
-        if abs(share := leftover_share(gap, samples.flat("total")[channel])) > LARGEST_GAIN_ERROR:
-            yield (
-                f"{samples.labels[SPLITS[0]][channel]} and the other split average to {1 + share:.3g} times the "
-                f"total, which would bias r. Give splits with the total's calibration. If they are right, {OVERRIDE}"
-            )
-
-
 def _sum_warnings(samples: Samples) -> Iterator[str]:
-    """Yield at most one warning about the splits and one about the foregrounds."""
-    for channel, gap, noise in _split_gaps(samples):
-        if screening.level(gap) > 0.5 * screening.level(noise) + 1e-5 * screening.level(samples.flat("total")[channel]):
-            yield (
-                f"{samples.labels['total'][channel]} is not the mean of its splits, as the correction of the ILC "
-                "bias takes it to be. Give their mean as `total`."
-            )
-            break
+    """Yield at most one warning about the foregrounds."""
     for channel in samples.aligned if {"foregrounds", "noise"} <= set(samples.values) else ():
         total, foregrounds, noise = (samples.flat(name)[channel] for name in ("total", "foregrounds", "noise"))
         if abs(leftover_share(total - foregrounds - noise, foregrounds)) > LARGEST_GAIN_ERROR:
@@ -225,7 +207,7 @@ def _singular(samples: Samples) -> Iterator[str]:
 
 def find_faults(samples: Samples, *, check_levels: bool) -> list[str]:
     """Return what the first check that fails has found. The later ones would only repeat it in other words."""
-    levels = [_swapped, _wrong_levels, _wrong_overall_levels, _miscalibrated_splits] if check_levels else []
+    levels = [_swapped, _wrong_levels, _wrong_overall_levels] if check_levels else []
     return next(filter(None, (list(check(samples)) for check in (_empty, _repeats, *levels, _singular))), [])
 
 

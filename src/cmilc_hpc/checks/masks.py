@@ -6,13 +6,17 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.spectra import master
+from cmilc_hpc.spectra.masks import TAPER_DEG
 from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere import healpix, observation
+from cmilc_hpc.sphere.apodisation import rim_of, taper
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.needlets import Needlets
 
 LARGEST_LEAKAGE = 0.03
 LARGEST_ILC_BIAS = 0.15
+# The width of a sharp edge, and the share of the weight that must lie beside it.
+SHARP_PIXELS, EXPOSED_SHARE = 1.5, 0.02
 
 
 def inversion_warnings(name: str, mask: Array, level: Array, hits: Array | None) -> Iterator[str]:
@@ -25,6 +29,28 @@ def inversion_warnings(name: str, mask: Array, level: Array, hits: Array | None)
         yield (
             f"{name} keeps the sky where the foregrounds are bright, and drops the faint sky. A mask is 1 on the sky "
             "to keep: check that it is not inverted, or in another frame."
+        )
+
+
+def is_sharp(mask: Array) -> bool:
+    """Say whether a mask steps from 0 to 1 within about a pixel."""
+    return int(np.count_nonzero((mask > 0.02) & (mask < 0.98))) < SHARP_PIXELS * len(rim_of(mask <= 0.02))
+
+
+def sharpness_warnings(name: str, sharp: Array, mask: Array, level: Array) -> Iterator[str]:
+    """Warn if a `sharp` factor of the `mask` has a long edge. Small holes, as of sources, do not reach the low bins.
+
+    The estimator is exact under any mask. But the residual is brightest at the edge, which then has its full weight.
+    """
+    pixels = Healpix.of(level)
+    weight = healpix.resample(mask, pixels) ** 2
+    softer = weight * taper(healpix.resample(sharp, pixels) > 0.1, TAPER_DEG) ** 2
+    if 0 < softer.sum() < (1 - EXPOSED_SHARE) * weight.sum():
+        before, after = (np.average(level.astype(float) ** 2, weights=one) for one in (weight, softer))
+        excess = f"{before / after - 1:.0%} more" if before > 1.01 * after > 0 else "no more"
+        yield (
+            f"{name} has sharp edges, which couple distant multipoles and can bias the low bins. It keeps {excess} "
+            f"foreground power than it would if apodised. Give it as {{file: ..., apodise_deg: {TAPER_DEG:g}}}."
         )
 
 

@@ -1,9 +1,12 @@
 """Taking an input to harmonics, while noting what the checks need of its pixels."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from cmilc_hpc.checks import screening
-from cmilc_hpc.checks.missing import fill_missing, missing_pixels
+from cmilc_hpc.checks.missing import MOST_HOLES, fill_missing, missing_pixels
 from cmilc_hpc.checks.pixels import other_ordering, wild_pixels
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.analysis import Analysis
@@ -11,6 +14,7 @@ from cmilc_hpc.sky.inputs import Observed, Origin
 from cmilc_hpc.sphere import frames, observation, sht
 from cmilc_hpc.sphere.apodisation import rim_of
 from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 SAMPLED_COEFFICIENTS = Healpix(32)
 
@@ -24,6 +28,33 @@ def _inside(values: Array, origin: Origin, hits: Array, frame: str | None, *, no
     core = hits > 0
     core[rim_of(core)] = False
     return inside & (~missing | pixels.inside(core, rotation))
+
+
+def observe_on_grid(
+    values: Array, origin: Origin, analysis: Analysis, hits: Array, grid: Pixelisation, *, noisy: bool
+) -> Observed:
+    """Observe a map of other pixels or of another frame, and if it is whole, cut it on the survey's own `grid`.
+
+    What a cut does to the bright foregrounds depends on its exact edge. Unless that is the same in every channel, the
+    ILC is left with patterns that have no spectrum.
+    """
+    missing = missing_pixels(values, noisy=noisy)
+    if origin.pixels.is_whole and (missing is None or missing.mean() <= MOST_HOLES):
+        # The edge also scatters power from above the band limit.
+        lmax = max(analysis.lmax, min(3 * analysis.lmax // 2, 2 * origin.pixels.nside))
+        wider = replace(analysis, needlets=replace(analysis.needlets, lmax=lmax))
+        with suppress(CmilcError):  # A hole that is too deep to fill may lie outside the footprint.
+            whole = observe(values.copy(), origin, wider, None, noisy=noisy)
+            inside = observation.inside_footprint(hits, grid)
+            alm = replace(analysis, pixel_window=False).harmonics(grid.synthesise(whole.alm), grid, inside)
+            sampled = origin.pixels.directions(screening.sample_pixels(origin.pixels))
+            if (rotation := frames.rotation(origin.frame, analysis.frame)) is not None:
+                sampled = sampled @ rotation.T
+            sample = np.where(hits[Healpix.of(hits).pixels_at(sampled)] > 0, whole.sample, np.nan)
+            holes = whole.holes[hits[Healpix.of(hits).pixels_at(whole.holes)] > 0] if len(whole.holes) else whole.holes
+            alm = sht.resize(alm, analysis.lmax).astype(analysis.complex, order="C")
+            return Observed(alm, sample, holes, min(whole.wild, len(holes)), whole.ordering)
+    return observe(values, origin, analysis, hits, noisy=noisy)
 
 
 def observe(

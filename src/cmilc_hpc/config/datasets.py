@@ -1,5 +1,6 @@
 """From one dataset of the config, and its files' headers, to its part of the plan."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -22,12 +23,14 @@ from cmilc_hpc.config.sources import (
     find_masks,
     find_template,
 )
+from cmilc_hpc.io.frequency_tables import LFI_AS_RADIANCE
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel, Galaxy
 from cmilc_hpc.sky.simulation import Sky
+from cmilc_hpc.sky.splits import DIFFERENCES
 from cmilc_hpc.sphere.healpix import Healpix
 
 
@@ -39,11 +42,25 @@ def read_channels(instrument: str) -> dict[str, Channel]:
     return dict(zip(file_names(channel.name for channel in table), table, strict=True))
 
 
-def _components(given: DatasetConfig) -> tuple[str, ...]:
+def _split_weights(given: DatasetConfig) -> tuple[float, ...]:
+    """Return each split's share of their mean."""
+    count = len(given.maps.splits or ()) if given.maps else int(given.sky.splits) if given.sky else 0
+    if given.sky and given.sky.splits is True:
+        count = len(given.split_weights or "ab")
+    weights = given.split_weights or [1.0] * count
+    if len(weights) != count:
+        raise CmilcError(
+            f"split_weights has {len(weights)} values for {count} splits. Give one for each, or remove it."
+        )
+    return tuple(weight / math.fsum(weights) for weight in weights)
+
+
+def _components(given: DatasetConfig, splits: int) -> tuple[str, ...]:
+    differences = DIFFERENCES[: max(splits - 1, 0)]
     if given.maps is None:
-        return ("total", "foregrounds", "noise", *(["split_difference"] if given.sky and given.sky.splits else []))
-    whole = [name for name in WHOLE if getattr(given.maps, name)]
-    return (*whole, *(["split_mean", "split_difference"] if given.maps.splits else []))
+        return (*WHOLE, *differences)
+    parts = [name for name in WHOLE[1:] if getattr(given.maps, name)]
+    return ("total", *parts, *(["split_mean"] if splits and given.maps.total else []), *differences)
 
 
 def _check_depths(channels: Collection[Channel]) -> None:
@@ -86,21 +103,31 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
     if given.sky is None and given.realisations > 1:
         raise CmilcError("`realisations` needs a simulated `sky`. For several sets of files, list several datasets.")
+    weights = _split_weights(given)
     listed = Table.of(read_channels(given.instrument), given.leave_out)
     with problems.collecting("footprint: "):
         footprints = find_footprints(given, listed, config.field)
     table, maps = listed.kept, find_maps(given, listed, config.field, problems)
     files = [source.file for inputs in maps.values() for source in inputs.values()]
-    others = [source.file for source in (*dict.fromkeys(footprints.values()), *masks, template) if source]
-    frame = common_frame(files, others, problems, chosen=given.frame, default="G" if given.sky else None)
+    hit_maps = [source.file for source in dict.fromkeys(footprints.values())]
+    others = [*hit_maps, *(source.file for source in (*masks, template) if source)]
+    frame = common_frame(
+        files, others, problems, footprints=hit_maps, chosen=given.frame, default="G" if given.sky else None
+    )
     problems.notes += assumptions(files, others, given)
+
+    if lfi := [one.name for one in table.values() if one.band_label.endswith(LFI_AS_RADIANCE)]:
+        problems.notes.append(
+            f"the bands of {', '.join(lfi)} are LFI's, and are taken to weight radiance, as PySM does. For LFI's real "
+            "maps, put rj in the table's band_weighting column; for PySM's, put radiance."
+        )
 
     origins = {key: [source.origin() for source in inputs.values()] for key, inputs in maps.items()}
     sizes = {key: {Size(one.pixels, one.limit, one.frame) for one in mine} for key, mine in origins.items()}
     if given.sky is not None:
         pixels = Healpix(given.sky.nside)
         sizes = {key: {Size(pixels, pixels.limit)} for key in table}
-        sky = Sky(given.sky.r, given.sky.seed, given.sky.lensing, given.sky.splits)
+        sky = Sky(given.sky.r, given.sky.seed, given.sky.lensing, bool(weights), max(len(weights), 2))
         with problems.collecting():
             galaxy = _choose_galaxy(given.sky)
             problems.notes += galaxy.check()
@@ -110,9 +137,11 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
             problems.notes.append(
                 "map_gain and map_angle_deg correct maps from files, and do nothing to a simulated sky."
             )
+    components = _components(given, len(weights))
     setup = choose_setup(
-        config, given, wanted, problems, channels=table, sizes=sizes, components=_components(given), frame=frame
+        config, given, wanted, problems, channels=table, sizes=sizes, components=components, frame=frame
     )
+    setup = replace(setup, split_weights=weights)
     lmax = setup.analysis.lmax
     if sky and (coarse := [one for mine in origins.values() for one in mine if one.limit < lmax]):
         raise CmilcError(

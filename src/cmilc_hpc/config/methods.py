@@ -129,7 +129,7 @@ class MethodList:
                     raise CmilcError(f"'{name}' is the name of a built-in moment. Choose another.")
                 # If the file is unreadable, this stand-in spares its methods a second, misleading fault.
                 seds[name] = TabulatedSed(name, (0.0, float("inf")), (1.0, 1.0))
-                seds[name] = read_sed(name, named.address().path)
+                seds[name] = read_sed(name, named.address())
         default = Constraints(pivots=Pivots(**config.pivots.model_dump()), domain=Domain(config.needlets.ilc_bias))
         entries: dict[str, MethodConfig] = {}
         for entry in config.methods or [MethodConfig(name=name) for name in built_in()]:

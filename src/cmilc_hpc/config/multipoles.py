@@ -14,6 +14,7 @@ from cmilc_hpc.sphere.needlets import Needlets
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 LARGEST_DOUBLE_LMAX = 256
+NARROWEST_SCALE = 16
 FAINTEST_OUTPUT_BEAM = 1e-8
 
 
@@ -52,24 +53,42 @@ def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> i
     return config.lmax
 
 
-def _choose_needlets(config: Config, lmax: int) -> Needlets:
+def _choose_lmin(config: Config, channels: Collection[Channel], lmax: int) -> int:
+    """Return the l below which all channels are cut alike, as some filter has left nothing there that is fitted."""
+    starts = sorted(channel.least_multipole(lmax, config.field) for channel in channels)
+    if starts[0] > max(config.spectra.lmin, 2):
+        raise CmilcError(
+            f"every channel's transfer function is nearly 0 below l = {starts[0]}. Set spectra.lmin to that."
+        )
+    return min(starts[-1], config.spectra.lmin) if config.spectra.lmin > 2 else 0
+
+
+def _choose_needlets(config: Config, lmin: int, lmax: int) -> Needlets:
     peaks = config.needlets.peaks
     if "peaks" not in config.needlets.model_fields_set:
         peaks = [peak for peak in peaks if peak < lmax]
+        while lmin and len(peaks) > 1 and peaks[1] < lmin + NARROWEST_SCALE:
+            peaks = peaks[1:]
     if sorted(set(peaks)) != peaks or peaks[-1] > lmax:
         raise CmilcError(f"needlets.peaks is {peaks}. The peaks must rise, and end at or below lmax = {lmax}.")
     if len(peaks) > 1 and peaks[1] < 3:
         raise CmilcError(f"needlets.peaks is {peaks}, so the first scale holds no l ≥ 2. Raise the second peak.")
-    return Needlets(tuple(peaks), lmax)
+    return Needlets(tuple(peaks), lmax, lmin)
 
 
 def choose_analysis(
-    config: Config, sizes: Collection[Size], notes: list[str], *, frame: str | None, pixel_window: bool
+    config: Config,
+    channels: Collection[Channel],
+    sizes: Collection[Size],
+    notes: list[str],
+    *,
+    frame: str | None,
+    pixel_window: bool,
 ) -> Analysis:
     """Return how the channels are brought to needlets, with the defaults shrunk to suit small maps."""
     lmax = _choose_lmax(config, sizes, notes)
     double = config.precision == "double" or (config.precision == "auto" and lmax <= LARGEST_DOUBLE_LMAX)
-    needlets = _choose_needlets(config, lmax)
+    needlets = _choose_needlets(config, _choose_lmin(config, channels, lmax), lmax)
     analysis = Analysis(config.field, needlets, config.fwhm_arcmin, frame, double, config.iterations, pixel_window)
     if analysis.output_beam()[-1] < FAINTEST_OUTPUT_BEAM:
         raise CmilcError(
@@ -104,7 +123,7 @@ def choose_scale_channels(
         if absent := [str(peak) for peak, keys in zip(needlets.peaks, scale_channels, strict=True) if key not in keys]:
             problems.notes.append(
                 f"channel {channel.name} is left out of the scales at l = {', '.join(absent)}, which its beam "
-                "or its pixels do not resolve."
+                + ("or its filter does not pass." if channel.transfer_table else "or its pixels do not resolve.")
             )
     return scale_channels
 

@@ -1,7 +1,7 @@
 """A run, fully resolved: what the config and the input files' headers came to. Every job reads the same one."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cmilc_hpc.io.fingerprints import fingerprint
@@ -11,6 +11,7 @@ from cmilc_hpc.pipeline import Setup
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.simulation import Sky
+from cmilc_hpc.sky.splits import SPLITS
 from cmilc_hpc.spectra.master import Binning
 
 MOST_TRAINING_SKIES = 8
@@ -100,7 +101,12 @@ class Dataset(Setup):
     def origins(self, key: str) -> dict[str, Origin]:
         """Return what the pipeline needs to know of a channel's files."""
         name = self.channels[key].name
-        return {component: one.origin(f"channel {name}, {component}") for component, one in self.maps[key].items()}
+        found = {component: one.origin(f"channel {name}, {component}") for component, one in self.maps[key].items()}
+        if "total" in found or SPLITS[0] not in found:
+            return found
+        first = found[SPLITS[0]]
+        total = replace(first, path=f"the mean of {first.path} and the other splits", role=f"channel {name}, total")
+        return {"total": replace(total, is_mean=True), **found}
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import (
     AfterValidator,
     Field,
+    TypeAdapter,
+    ValidationError,
     model_validator,
 )
 
@@ -29,6 +31,16 @@ from cmilc_hpc.config.values import (
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 from cmilc_hpc.sky.foregrounds.base import Galaxy
 from cmilc_hpc.sky.simulation import Sky
+from cmilc_hpc.sky.splits import MOST_SPLITS
+
+
+def _splits(value: Any) -> bool | int:
+    if type(value) is int and 2 <= value <= MOST_SPLITS:
+        return value
+    try:
+        return TypeAdapter(bool).validate_python(value)
+    except ValidationError:
+        raise ValueError(f"found {value!r:.60}. Give true, false, or a number from 2 to {MOST_SPLITS}.") from None
 
 
 def _known_model(name: str) -> str:
@@ -40,16 +52,22 @@ def _known_model(name: str) -> str:
 class MapsConfig(Section):
     """Each is a pattern of `{freq}` or `{name}`, a list in the order of the instrument's table, or one cube."""
 
-    total: Files
-    """The observed maps, from which the weights are found."""
+    total: Files | None = None
+    """The observed maps, from which the weights are found. By default the weighted mean of the `splits`."""
     foregrounds: Files | None = None
     """The foregrounds alone, cleaned with the same weights."""
     noise: Files | None = None
     """The noise alone, likewise."""
-    splits: tuple[Files, Files] | None = None
-    """Two halves of the data with independent noise, for the likelihoods `marginal` and `data`."""
+    splits: Annotated[list[Files], Field(min_length=2, max_length=MOST_SPLITS)] | None = None
+    """From 2 to 16 parts of the data with independent noise, for the likelihoods `marginal` and `data`."""
     lensing_template: FileConfig | None = None
     """One file of lensing B modes, in any unit: a map of B, or of Q and U, or coefficients. It needs `splits`."""
+
+    @model_validator(mode="after")
+    def _has_data(self) -> "MapsConfig":
+        if not (self.total or self.splits):
+            raise ValueError("`total` is required, unless there are `splits`. Add it.")
+        return self
 
 
 class SkyConfig(Section):
@@ -65,8 +83,8 @@ class SkyConfig(Section):
     """Seeds the CMB and the noise."""
     lensing: Annotated[Real, Field(ge=0, le=10)] = Sky.lensing
     """The amplitude of the lensing B modes that are really in the maps."""
-    splits: bool = Sky.splits
-    """Also simulate two splits, so that the likelihoods `marginal` and `data` run."""
+    splits: Annotated[Any, AfterValidator(_splits)] = Sky.splits
+    """Also simulate two splits, or this many, so that the likelihoods `marginal` and `data` run."""
     lensing_template: bool = False
     """Simulate a lensing template for each `a_lens`, and delens with it. It needs `splits`."""
     galaxy_seed: Annotated[Whole, Field(ge=0)] = Galaxy.galaxy_seed
@@ -111,6 +129,10 @@ class DatasetConfig(Labels):
     """The sky to simulate."""
     realisations: Annotated[Whole, Field(ge=1, le=100_000)] = 1
     """How many CMB and noise realisations of `sky` to run."""
+    split_weights: (
+        Annotated[list[Annotated[Real, Field(gt=0)]], Field(min_length=2, max_length=MOST_SPLITS), NUMBERS] | None
+    ) = None
+    """The splits' inverse variances, in any unit. By default they are equal."""
     leave_out: Annotated[list[Text], LISTED] = []
     """The names of channels of the table that are not to be used."""
     mask: Annotated[list[MaskConfig], Field(min_length=1), LISTED] | None = None

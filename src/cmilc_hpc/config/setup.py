@@ -50,7 +50,9 @@ def choose_setup(
     """Return the set-up, with the defaults shrunk to suit each channel's `sizes`. It is sound if `problems` is."""
     channels = dict(sorted(channels.items(), key=lambda item: (item[1].freq_ghz, item[1].name)))
     every_size = {size for mine in sizes.values() for size in mine}
-    analysis = choose_analysis(config, every_size, problems.notes, frame=frame, pixel_window=given.pixel_window)
+    analysis = choose_analysis(
+        config, channels.values(), every_size, problems.notes, frame=frame, pixel_window=given.pixel_window
+    )
     scale_channels = choose_scale_channels(analysis, channels, sizes, problems)
     bands = [[channels[key].band for key in keys] for keys in scale_channels]
     methods = wanted.fitting(analysis.needlets, bands, problems)

@@ -20,7 +20,7 @@ from cmilc_hpc.io.map_headers import inspect_map
 from cmilc_hpc.io.map_keywords import Overruling
 from cmilc_hpc.io.units import parse_unit, reconcile
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.sky.inputs import SPLITS
+from cmilc_hpc.sky.splits import SPLITS
 from cmilc_hpc.sphere.healpix import Healpix
 
 WHOLE = ("total", "foregrounds", "noise")
@@ -85,7 +85,7 @@ def find_maps(config: DatasetConfig, table: Table, field: str, problems: Problem
                 channel = channels[key]
                 role = f"channel {channel.name}, {component}"
                 # Channels of one band and beam see the same foregrounds. A simulation applies the beams itself.
-                beam = None if config.sky else channel.beam_table or channel.fwhm_arcmin
+                beam = None if config.sky else (channel.beam_table or channel.fwhm_arcmin, channel.transfer_table)
                 content = (channel.band, beam) if component == "foregrounds" else role
                 # A cube's fault is that of all its channels, and is told once.
                 with nullcontext() if cube else problems.collecting(f"{role}: "):
@@ -158,15 +158,23 @@ def _some(files: Sequence[MapFile], singular: str, plural: str) -> str:
 
 
 def common_frame(
-    maps: Sequence[MapFile], masks: Sequence[MapFile], problems: Problems, *, chosen: str | None, default: str | None
+    maps: Sequence[MapFile],
+    masks: Sequence[MapFile],
+    problems: Problems,
+    *,
+    footprints: Sequence[MapFile],
+    chosen: str | None,
+    default: str | None,
 ) -> str | None:
     """Return the frame to which every file is rotated: the config's, or else that of most maps, or else a mask's.
 
-    The result is written on the grid of any maps that are not HEALPix, so theirs comes first.
+    The result is written on the grid of any maps that are not HEALPix, so theirs comes first. So does that of a
+    survey's `footprints`, if some maps are in it: maps of the whole sky can be rotated exactly, and a patch cannot.
     """
     files = [*maps, *masks]
     grids = [file for file in maps if not isinstance(file.pixels, Healpix) and default is None]
-    counts = (Counter(file.frame for file in some if file.frame) for some in (grids, maps, masks))
+    surveys = [file for file in footprints if any(file.frame == other.frame for other in maps) and default is None]
+    counts = (Counter(file.frame for file in some if file.frame) for some in (grids, surveys, maps, masks))
     stated = next(filter(None, counts), Counter())
     frame = chosen or (stated.most_common(1)[0][0] if stated else default)
     silent = [file for file in files if file.frame is None]

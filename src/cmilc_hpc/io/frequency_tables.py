@@ -31,6 +31,7 @@ _OTHER_UNIT = "[a-z]*(jy|jansky)(per)?(sr)?|[a-z]*cmb|[a-z]*thermo(dynamic)?|(fr
 _MAX_GHZ = 1e6
 # The bands of LFI's channels and radiometers. HFI's are called BANDPASS_F100 or BANDPASS_100-1A.
 _LFI_EXTENSION = re.compile(r"BANDPASS_F?0(30|44|70)(-\d\d[MS])?", re.IGNORECASE)
+LFI_AS_RADIANCE = " (LFI's, taken to weight radiance)"
 WEIGHTINGS = ("radiance", "rj")
 
 
@@ -71,7 +72,9 @@ def labelled_bandpass(source: str | Address, freq_ghz: float, weighting: str | N
                 f"channel's {freq_ghz:g} GHz. Check that it is this channel's, and that its frequencies are in GHz, "
                 "or in a unit that the column states, as in `freq [MHz]` or `wavenumber [cm-1]`."
             )
-        if (weighting or ("rj" if _LFI_EXTENSION.fullmatch(curves.extension) else "radiance")) == "rj":
+        if weighting is None and _LFI_EXTENSION.fullmatch(curves.extension):
+            label += LFI_AS_RADIANCE
+        if weighting == "rj":
             transmission = transmission * (freq_ghz / np.where(table_ghz > 0, table_ghz, np.inf)) ** 2
             label += " (weights RJ temperature)"
         return tabulated_band(table_ghz, transmission, freq_ghz), label

@@ -38,7 +38,7 @@ class Delensed:
         if amplitude <= 0 or not np.any(model.removed):
             return 1.0, 0.0
         before = replace(model, removed=0 * model.removed)
-        covariance = before.covariance(0, amplitude, np.maximum(spectrum.noise, 0), spectrum.inhomogeneity)
+        covariance = before.covariance(0, amplitude, np.maximum(spectrum.noise, 0), spectrum.noise_terms)
         weight = model.tensor / covariance.diagonal()
         weight /= amplitude * weight @ model.lensing
         return float(1 - weight @ (model.removed * model.lensing)), float(weight @ self.covariance @ weight) ** 0.5

@@ -1,4 +1,4 @@
-"""The likelihood of r from the cross-spectrum of two cleaned splits.
+"""The likelihood of r from the cross-spectrum of the cleaned splits.
 
 It is that of Hamimeche and Lewis (2008), with an offset in place of the noise bias that a cross-spectrum lacks.
 """
@@ -67,10 +67,10 @@ class BandpowerModel:
             removed=np.zeros(np.sum(fitted)),
         )
 
-    def covariance(self, r: float, lensing: float, noise: Array, inhomogeneity: Array) -> Array:
+    def covariance(self, r: float, lensing: float, noise: Array, terms: Array) -> Array:
         """Return the Gaussian covariance of the cross bandpowers, in the narrow-kernel approximation.
 
-        Each mode gives 2 (S² + 2 S N ⟨v⟩ + 2 N² ⟨v²⟩), where `inhomogeneity` has the two means.
+        Each mode gives 2 (S² + 2 S N ⟨v⟩ + (1 + 1 / d) N² ⟨v²⟩) for d differences. `terms` has those two weights.
         """
         ell = np.arange(self.masked_spectra.shape[1])
         left = np.maximum(lensing - np.interp(ell, self.centres, self.removed), 0)
@@ -79,7 +79,7 @@ class BandpowerModel:
         s, n = self.decoupling * signal, self.decoupling * level * self.masked_spectra[2]
         coupled_s, coupled_n = s @ self.kernel, n @ self.kernel
         mixed = coupled_s @ n.T
-        return 2 * (coupled_s @ s.T + inhomogeneity[0] * (mixed + mixed.T) + 2 * inhomogeneity[1] * coupled_n @ n.T)
+        return 2 * (coupled_s @ s.T + terms[0] * (mixed + mixed.T) + terms[1] * coupled_n @ n.T)
 
 
 def _gaussianised(ratio: Array) -> Array:
@@ -109,20 +109,20 @@ class ChiSquared:
     ) -> "ChiSquared":
         """Return it for the fiducial (r, lensing), with an `extra` covariance.
 
-        The cross-spectrum C of a signal S has a variance ∝ V = (S + N)² + N², and the splits' measured noise a
-        covariance with C ∝ −N². Adding N² / V of C − S to that noise decorrelates it, so that weighting by it adds no
-        bias. The likelihood's own variance goes as (S + offset)², whose slope in the log is V's if
-        offset = N + N² / (S + N).
+        The cross-spectrum C of a signal S has a variance ∝ V = (S + N)² + M, with M = N² / d for d differences, and
+        their measured noise a covariance with C ∝ −M. Adding M / V of C − S to that noise decorrelates it, so that
+        weighting by it adds no bias. The likelihood's own variance goes as (S + offset)², whose slope in the log is
+        V's if offset = N + M / (S + N).
         """
         templates = np.array([model.tensor * spectrum.tensor_response, model.lensing])
         removed = model.removed * model.lensing
         signal = np.maximum(parameters @ templates - removed, 0)
         noise = np.maximum(spectrum.noise, LEAST_NOISE * np.abs(model.lensing))
-        correction = noise**2 / (noise**2 + (signal + noise) ** 2) * (spectrum.cross - signal)
+        correction = noise**2 / (noise**2 + spectrum.differences * (signal + noise) ** 2) * (spectrum.cross - signal)
         noise = np.clip(noise + correction, noise / LARGEST_NOISE_FACTOR, noise * LARGEST_NOISE_FACTOR)
-        covariance = model.covariance(parameters[0], parameters[1], noise, spectrum.inhomogeneity)
+        covariance = model.covariance(parameters[0], parameters[1], noise, spectrum.noise_terms)
         # An extra error does not shrink with the signal, so it counts as noise: the variance goes as (S + offset)².
-        total = signal + noise + noise**2 / (signal + noise) + POSITIVE_FLOOR * signal
+        total = signal + noise + noise**2 / (spectrum.differences * (signal + noise)) + POSITIVE_FLOOR * signal
         total = total * (covariance + extra).diagonal() / covariance.diagonal()
         return cls(spectrum.cross, templates, removed, total - signal, total, covariance + extra)
 

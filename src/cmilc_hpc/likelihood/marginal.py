@@ -136,7 +136,7 @@ class MarginalLikelihood(Likelihood):
         to_bins /= theory.estimator.transfer[0, theory.fitted, None]
         covariance += to_bins @ zones.covariance @ to_bins.T + zones.model_error**2 * np.eye(len(ell))
         # The residual is one draw of a random field, so its bins scatter about the bands' means, as a noise's would.
-        covariance += self._model.covariance(0, 0, np.abs(to_bins @ zones.excess), np.array([0, 0.5]))
+        covariance += self._model.covariance(0, 0, np.abs(to_bins @ zones.excess), np.array([0, 1]))
         return Residual(coherent, -difference, to_bins @ zones.excess, to_bins @ zones.shape, covariance, zones)
 
     def _at(self, spectra: Spectra, a_lens: float) -> _Level:

@@ -14,7 +14,7 @@ from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.results.stamps import Sections, table
 from cmilc_hpc.sky.analysis import Analysis
-from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.channels import BeamTable, Channel
 from cmilc_hpc.sky.cmb import theory_digest
 from cmilc_hpc.sky.moments import TabulatedSed
 
@@ -43,10 +43,14 @@ def _files(dataset: Dataset, key: str) -> dict[str, Any]:
 
 
 def _optics(channel: Channel) -> dict[str, Any]:
+    def tables(one: BeamTable) -> dict[str, Any]:
+        return {"t": table(one.t), "e": table(one.e), "b": table(one.b)}
+
     band, beam = channel.band, channel.beam_table
     return {
         "band": {"freq_ghz": table(band.freq_ghz), "weight": table(band.weight), "nominal_ghz": band.nominal_ghz},
-        "beam": {"t": table(beam.t), "e": table(beam.e), "b": table(beam.b)} if beam else channel.fwhm_arcmin,
+        "beam": tables(beam) if beam else channel.fwhm_arcmin,
+        **_unless_default(transfer=channel.transfer_table and tables(channel.transfer_table)),
     }
 
 
@@ -128,6 +132,7 @@ class DatasetParameters:
         return self._sky() | self._own(
             *("simulate", key),
             sky={"r": sky.r, "seed": sky.seed, "lensing": sky.lensing, "splits": sky.splits},
+            **_unless_default(split_count=sky.split_count > 2 and sky.split_count),
             channel=noise | {"knee_ell": channel.knee_ell, "knee_slope": channel.knee_slope},
             theory=theory_digest(),
         )
@@ -140,6 +145,13 @@ class DatasetParameters:
             **_optics(dataset.channels[key]),
             analysis=_observing(analysis) | {"peaks": analysis.needlets.peaks, "fwhm_arcmin": analysis.fwhm_arcmin},
             files=None if dataset.sky else _files(dataset, key),
+            **_unless_default(
+                lmin=analysis.needlets.lmin,
+                cut_on_grid=dataset.has_footprint
+                and not dataset.sky
+                and any(map(dataset.is_off_grid, dataset.origins(key).values())),
+                split_weights=dataset.unequal_weights and not dataset.sky and dataset.split_weights,
+            ),
             **({"map_errors": errors} if errors != (1, 0) and not dataset.sky else {}),
         )
 
@@ -156,6 +168,7 @@ class DatasetParameters:
             binning={"lmin": binning.lmin, "lmax": binning.lmax, "delta_ell": binning.delta_ell},
             fwhm_arcmin=dataset.analysis.fwhm_arcmin,
             further_masks=list(dataset.further_masks),
+            **_unless_default(lmin=dataset.analysis.needlets.lmin),
             theory=theory_digest(),
         )
 

@@ -31,6 +31,8 @@ def write_sample(record: RecordWriter, sample: ChannelSample) -> None:
     record["thumbnail"] = sample.low_ell_alm
     for component, alm in sample.fields.items():
         record[f"fields/{component}"] = alm
+    if sample.correlations is not None:
+        record["splits/correlations"] = sample.correlations
     record.details |= {"wild": sample.wild, "orderings": sample.orderings}
 
 
@@ -38,7 +40,10 @@ def read_sample(record: Record) -> ChannelSample:
     """Return what `write_sample` stored."""
     holes = {component: values.reshape(-1, 3) for component, values in record.group("holes").items()}
     fields = record.group("fields") if "fields" in record else {}
-    return ChannelSample(record.group("samples"), holes, record["thumbnail"], fields, **record.details)
+    correlations = record.group("splits")["correlations"] if "splits" in record else None
+    return ChannelSample(
+        record.group("samples"), holes, record["thumbnail"], fields, **record.details, correlations=correlations
+    )
 
 
 def write_survey(record: RecordWriter, survey: Survey, warnings: Iterable[str]) -> None:

@@ -36,7 +36,7 @@ def _bandpower_columns(dataset: Dataset, theory: MaskedTheory, spectra: Spectra)
     columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
     columns |= {name: spectra.arrays[f"bandpowers/{name}"] for name in dataset.components}
     if "split_difference" in columns:
-        columns |= {"cross": cross_bandpowers(spectra).cross, "split_noise": columns["split_difference"]}
+        columns |= {"cross": (splits := cross_bandpowers(spectra)).cross, "split_noise": splits.noise}
         columns["ilc_share"] = spectra.arrays["splits/full/ilc_share"][0]
     return columns
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmilc_hpc.common import Array
-from cmilc_hpc.sky.channels import Channel, gaussian_beam
+from cmilc_hpc.sky.channels import FAINTEST_TRANSFER, Channel, gaussian_beam
 from cmilc_hpc.sphere import observation
 from cmilc_hpc.sphere.needlets import Needlets, beam_ratio
 from cmilc_hpc.sphere.pixelisation import Pixelisation
@@ -38,19 +38,26 @@ class Analysis:
         """Return the type of harmonic coefficients."""
         return np.complex128 if self.double else np.complex64
 
+    @property
+    def kept(self) -> Array:
+        """Return which multipoles the cleaned maps hold. Filtered inputs have lost the lowest."""
+        return np.arange(self.lmax + 1) >= self.needlets.lmin
+
     def output_beam(self) -> Array:
         """Return the beam of the cleaned maps."""
         return gaussian_beam(self.fwhm_arcmin, self.lmax, self.field)
 
     def beam(self, channel: Channel, pixels: Pixelisation, lmax: int) -> Array:
-        """Return all that smooths a channel's map."""
-        beam = channel.beam(lmax, self.field)
+        """Return all that smooths or filters a channel's map."""
+        beam = channel.beam(lmax, self.field) * channel.transfer(lmax, self.field)
         return beam * pixels.window_left(lmax, self.field) if self.pixel_window else beam
 
     def beam_ratio(self, channel: Channel, pixels: Pixelisation, limit: int) -> Array:
         """Return the filter to the output beam, for a map that holds nothing above `limit`."""
         held = min(limit, self.lmax)
-        return beam_ratio(np.pad(self.beam(channel, pixels, held), (0, self.lmax - held)), self.output_beam())
+        beam = np.pad(self.beam(channel, pixels, held), (0, self.lmax - held))
+        usable = channel.transfer(self.lmax, self.field) >= FAINTEST_TRANSFER
+        return beam_ratio(beam * usable * self.kept, self.output_beam())
 
     def harmonics(self, maps: Array, pixels: Pixelisation, inside: Array | None = None) -> Array:
         """Return T, or E and B, as far as both `lmax` and the pixels go. `maps` is overwritten."""

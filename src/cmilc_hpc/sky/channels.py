@@ -7,6 +7,9 @@ import numpy as np
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.bands import Band
 
+# Dividing by less would raise the noise, and any error of the transfer function, over twenty times.
+FAINTEST_TRANSFER = 0.05
+
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int, field: str) -> Array:
     """Return b_l = exp(−(l (l + 1) − s²) σ² / 2) for l = 0 ... lmax, with spin s = 2 for E and B."""
@@ -80,6 +83,11 @@ class Channel:
                 f"Give a longer table, or set `lmax` to {table.lmax} or less."
             )
         return np.array({"T": table.t, "E": table.e, "B": table.b}[field][: lmax + 1])
+
+    def least_multipole(self, lmax: int, field: str) -> int:
+        """Return the l from which the filter first leaves enough of the sky to be divided out."""
+        usable = self.transfer(lmax, field)[2:] >= FAINTEST_TRANSFER
+        return 0 if usable[0] else 2 + int(np.argmax(usable)) if usable.any() else lmax + 1
 
     def transfer(self, lmax: int, field: str) -> Array:
         """Return F_l of the field "T", "E" or "B", for l = 0 ... lmax. A table holds its last value beyond its end."""

@@ -1,16 +1,16 @@
 """What is known of an input map besides its values, and what the first pass over it leaves."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.splits import SPLITS, combine
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
-SPLITS = ("split_1", "split_2")
 COMPONENT_LMAX = 64
 
 
@@ -19,7 +19,7 @@ class Origin:
     """One input. Messages call it by its `path`, and say in `role` which channel and component it is.
 
     `double` says whether it came in float64, and `iau` whether U's sign was changed. Harmonic
-    coefficients have an `alm_lmax`.
+    coefficients have an `alm_lmax`. A total that `is_mean` of the splits has no file.
     """
 
     path: str
@@ -29,6 +29,7 @@ class Origin:
     double: bool = False
     alm_lmax: int | None = None
     iau: bool = False
+    is_mean: bool = False
 
     @property
     def label(self) -> str:
@@ -58,12 +59,19 @@ class Observed:
     wild: int = 0
     ordering: str = ""
 
+    @classmethod
+    def mean(cls, splits: Sequence["Observed"], weights: Sequence[float]) -> "Observed":
+        """Return the weighted mean of some splits. Their holes are counted with them."""
+        alm, sample = combine(weights, [one.alm for one in splits]), combine(weights, [one.sample for one in splits])
+        return cls(alm, sample, np.zeros((0, 3)))
+
 
 @dataclass(frozen=True)
 class ChannelSample:
     """The samples and the holes of a channel's components, and the low-l alm of its total at the output beam.
 
     The rest is by component too: fewer alm, and what `Observed` says of the pixels. Version 0.1.0 stored none of it.
+    Splits of unequal weight have their `correlations` with the mean.
     """
 
     samples: Mapping[str, Array]
@@ -72,6 +80,7 @@ class ChannelSample:
     fields: Mapping[str, Array] = field(default_factory=dict)
     wild: Mapping[str, int] = field(default_factory=dict)
     orderings: Mapping[str, str] = field(default_factory=dict)
+    correlations: Array | None = None
 
     @classmethod
     def of(cls, seen: Mapping[str, Observed]) -> "ChannelSample":

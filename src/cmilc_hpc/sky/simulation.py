@@ -14,18 +14,23 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.cmb import theory
+from cmilc_hpc.sky.splits import DIFFERENCES
 from cmilc_hpc.sphere import observation, sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 
 @dataclass(frozen=True)
 class Sky:
-    """The CMB and noise of a simulated dataset. `lensing` scales the lensing B modes."""
+    """The CMB and noise of a simulated dataset. `lensing` scales the lensing B modes.
+
+    Of the `split_count` splits, only the differences are drawn. Their depths do not matter to those.
+    """
 
     r: float = 0.0
     seed: int = 1
     lensing: float = 1.0
     splits: bool = False
+    split_count: int = 2
 
 
 def gaussian_alm(spectrum: Array, *labels: int | str) -> Array:
@@ -132,5 +137,5 @@ class Telescope:
         found = {"foregrounds": foregrounds, "noise": noise("noise")}
         found["total"] = self.see(cmb, channel) + found["noise"] + foregrounds
         if self.sky.splits:
-            found["split_difference"] = noise("split_difference")
+            found |= {name: noise(name) for name in DIFFERENCES[: self.sky.split_count - 1]}
         return found

@@ -75,18 +75,25 @@ class CrossSpectrum:
 
     `tensor_response` is the fraction of the tensors' power that is left in `cross`.
     `inhomogeneity` is (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩ for the mask m and the noise's relative variance v: 1 if v is uniform.
+    The noise was measured on so many `differences`.
     """
 
     cross: Array
     tensor_response: Array
     noise: Array
     inhomogeneity: Array
+    differences: int = 1
+
+    @property
+    def noise_terms(self) -> Array:
+        """Return the weights of 2 S N and of N² in a mode's variance. The noise's own estimate adds to the last."""
+        return self.inhomogeneity * [1, 1 + 1 / self.differences]
 
 
 def debiased_cross(mean: Array, difference: Array, ilc_bias: Array) -> Array:
     """Return the splits' cross bandpowers without the ILC bias.
 
-    The cross-spectrum is that of the splits' mean less that of half their difference. The weights were fitted to
+    The cross-spectrum is that of the splits' mean less that of their differences. The weights were fitted to
     the mean, and so shrink its power by 1 − η. They raise the power of the difference, which they never saw, as
     they would raise the mean's by 1 + η if they were independent of it.
     """
@@ -117,4 +124,7 @@ def cross_bandpowers(spectra: Spectra, mask: str = "full", bins: Array | slice =
         spectra.arrays[f"splits/{mask}/{name}"][..., bins] for name in ("mean", "difference", "ilc_share")
     )
     cross = debiased_cross(mean, difference, biases[0])
-    return CrossSpectrum(cross, tensor_response(*biases), difference, spectra.arrays[f"splits/{mask}/unevenness"])
+    count = int(spectra.arrays.get("splits/differences", [1])[0])
+    return CrossSpectrum(
+        cross, tensor_response(*biases), difference, spectra.arrays[f"splits/{mask}/unevenness"], count
+    )

@@ -17,11 +17,13 @@ FAINTEST_BEAM = 1e-5
 class Needlets:
     """Windows h_j(l) = sin(π/2 · t_j(l)), with t_j the triangle that is 1 at peak j and 0 at its neighbours.
 
-    The first is 1 below its peak and the last from its peak to `lmax`, so that Σ_j h_j² = 1.
+    The first is 1 below its peak and the last from its peak to `lmax`, so that Σ_j h_j² = 1. All are 0 below `lmin`,
+    where filtered maps hold nothing.
     """
 
     peaks: tuple[int, ...]
     lmax: int
+    lmin: int = 0
 
     @property
     def scales(self) -> range:
@@ -35,7 +37,7 @@ class Needlets:
     def window(self, scale: int) -> Array:
         """Return h(l) up to the scale's limit."""
         triangle = np.interp(np.arange(self.limit(scale) + 1), self.peaks, np.eye(len(self.peaks))[scale])
-        return np.sin(np.pi / 2 * triangle)
+        return np.sin(np.pi / 2 * triangle) * (np.arange(len(triangle)) >= self.lmin)
 
     def modes(self, scale: int) -> float:
         """Return Σ (2l + 1) h²."""

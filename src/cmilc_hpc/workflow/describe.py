@@ -31,6 +31,7 @@ def _channel_lines(dataset: Dataset) -> Iterator[str]:
                 f"  {channel.name} ({channel.freq_ghz:g} GHz): {first}",
                 f"beam {beam}",
                 f"bandpass {channel.band_label}",
+                *([f"transfer function {channel.transfer_table.path}"] if channel.transfer_table else []),
                 *others,
             ]
         )
@@ -74,6 +75,9 @@ def understood(store: Store, cores: int) -> Iterator[str]:
             f"{list(analysis.needlets.peaks)}, {'double' if analysis.double else 'single'} precision, "
             f"pixel window {'taken out' if analysis.pixel_window else 'none'}"
         )
+        if dataset.split_weights:
+            total = "" if "split_mean" in dataset.components else ", and their mean is the total"
+            yield f"  splits: of weights {', '.join(f'{one:.3g}' for one in dataset.split_weights)}{total}"
         yield f"  methods: {', '.join(method.name for method in dataset.methods.values())}"
         yield f"  likelihoods: {', '.join(dataset.likelihoods) or 'none'}"
     jobs = store.jobs

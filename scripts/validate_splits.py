@@ -1,0 +1,101 @@
+"""Print the pulls and errors of r from 2, 4 and 8 splits, and from two of unequal depth.
+
+Each split's noise is drawn on its own, and the splits are combined as those of files are.
+
+Usage: python scripts/validate_splits.py [REALISATIONS]
+"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cmilc_hpc import pipeline
+from cmilc_hpc.common import Array
+from cmilc_hpc.config.load import validate
+from cmilc_hpc.config.resolve import make_plan
+from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sky.simulation import Telescope, gaussian_alm, noise_spectrum
+from cmilc_hpc.sky.splits import SPLITS
+from cmilc_hpc.spectra.broad_bands import BroadBands
+from cmilc_hpc.spectra.templates import Subtraction
+from cmilc_hpc.sphere import sht
+
+R = 0.005
+# Each case's true shares of the depth, and the weights that the config gives.
+CASES = {
+    "2 equal": ([1 / 2] * 2, None),
+    "4 equal": ([1 / 4] * 4, None),
+    "8 equal": ([1 / 8] * 8, None),
+    "30% and 70%": ([0.3, 0.7], [0.3, 0.7]),
+    "30% and 70%, weighted equally": ([0.3, 0.7], None),
+}
+
+
+class Survey:
+    """A sky whose foregrounds cMILC03 nulls exactly, so that any offset is the estimator's. Noise rules its error."""
+
+    def __init__(self, depths: Sequence[float], weights: Sequence[float] | None, nside: int = 64) -> None:
+        sky = {"nside": nside, "r": R, "splits": len(depths)}
+        sky |= {"beta_dust": [1.5, 0], "temp_dust_k": [20, 0], "beta_sync": [-3, 0]}
+        given = {"instrument": "so_sat", "sky": sky, "split_weights": weights}
+        config = {"datasets": {"d": given}, "methods": ["cMILC03"], "a_lens": 1, "spectra": {"lmin": 10}}
+        self.dataset = dataset = make_plan(validate(config, "config")).datasets["d"]
+        self.depths, self.telescope = depths, Telescope(dataset.sky, dataset.analysis, dataset.pixels, None)
+        self.foregrounds, survey = pipeline.observe_galaxy(dataset, self.telescope, dataset.galaxy)
+        mask = pipeline.choose_mask(dataset, survey, None, (), 0)[0]
+        self.masks = pipeline.make_masks(dataset, mask, survey.level, None, dataset.binning)[0]
+        self.setup = replace(dataset, components=tuple(name for name in dataset.components if name[0] in "ts"))
+        self.spectrometer = pipeline.Spectrometer(self.setup, self.masks.estimators)
+        theory = pipeline.masked_theory(dataset, self.masks, dataset.binning, dataset.fit_lmax)
+        self.likelihoods = pipeline.make_likelihoods(self.setup, theory, dataset.fit_settings)
+        self.bands = BroadBands(dataset.binning, dataset.analysis.output_beam(), self.masks.estimators["full"].master)
+
+    def channel(self, key: str, number: int, cmb: Array) -> pipeline.Components:
+        """Return a channel's mean and differences."""
+        channel, lmax = self.dataset.channels[key], self.dataset.analysis.lmax
+        sky, splits = self.telescope.see(cmb, channel) + self.foregrounds[key], {}
+        for name, depth in zip(SPLITS, self.depths, strict=False):
+            noise = gaussian_alm(noise_spectrum(channel, "B", lmax) / depth, number, key, name)
+            splits[name] = np.array([0 * sky, sky + noise])
+        origin = Origin(key, self.dataset.pixels, alm_lmax=lmax)
+        origins = {"total": replace(origin, is_mean=True)} | dict.fromkeys(splits, origin)
+        return pipeline.prepare_channel(self.setup, key, origins, splits.__getitem__)[0]
+
+    def fit(self, number: int) -> dict[str, tuple[float, float]]:
+        """Return each likelihood's r and sigma_r in one realisation."""
+        setup, cmb = self.setup, self.telescope.cmb(number)
+        channels = {key: self.channel(key, number, cmb) for key in setup.channels}
+        scales, maps = pipeline.make_scales(setup, None, None), partial(pipeline.needlet_maps, setup, channels)
+        spectra = self.spectrometer.measure(pipeline.solve_all(setup, scales, setup.methods, maps)["cMILC03"])
+        tracers = pipeline.trace(
+            setup, self.masks, setup.binning, lambda key, half, lmax: sht.resize(channels[key][half], lmax)
+        )
+        halves = (spectra.arrays[f"alm/{half}"] for half in setup.halves)
+        spectra = Subtraction(self.masks, self.bands, tracers, {}).measure(spectra, *halves)
+        fits = {name: one.fit({"": spectra})[""].fits[1.0][0] for name, one in self.likelihoods.items()}
+        return {name: (fit.r, fit.sigma_r) for name, fit in fits.items()}
+
+
+def main(count: int) -> None:
+    """Print a Markdown table."""
+    print(
+        "| Splits | Likelihood | Mean pull | Scatter of the pulls | sigma_r | Over that of 2 equal |\n"
+        + "|---" * 6
+        + "|"
+    )
+    first: dict[str, float] = {}
+    for name, case in CASES.items():
+        survey = Survey(*case)
+        fits = [survey.fit(number) for number in range(count)]
+        for likelihood in fits[0]:
+            r, sigma = np.array([one[likelihood] for one in fits]).T
+            pulls, ratio = (r - R) / sigma, sigma.mean() / first.setdefault(likelihood, sigma.mean())
+            row = f"{pulls.mean():+.2f} | {pulls.std(ddof=1):.2f} | {sigma.mean():.2e} | {ratio:.3f}"
+            print(f"| {name} | `{likelihood}` | {row} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else 200)
