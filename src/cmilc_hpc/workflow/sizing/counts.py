@@ -42,7 +42,10 @@ class _Counter:
         self.components = len(dataset.components)
         self.outputs = self.components + ("split_difference" in dataset.components)
         self.word_mb = (8 if analysis.double else 4) / 1e6
-        self.pixels, self.modes = 12 * dataset.nside**2, analysis.lmax**2
+        inputs = [
+            source.file.pixels.size for mine in dataset.maps.values() for source in mine.values() if not dataset.sky
+        ]
+        self.pixels, self.modes = max(12 * dataset.mask_nside**2, dataset.pixels.size, *inputs), analysis.lmax**2
         self.map_mb, self.alm_mb = self.pixels * self.word_mb, self.modes * self.word_mb
         self.limits = [analysis.needlets.limit(scale) for scale in analysis.needlets.scales]
         self.scale_mb = [PIXELS_PER_L2 * limit**2 * self.word_mb for limit in self.limits]
@@ -84,7 +87,8 @@ class _Counter:
         return Counts({"channels": self.channels}, {"alm": self.channels * alm_mb})
 
     def footprint(self, _: Job) -> Counts:
-        return Counts({"pixels": self.pixels}, {"maps": self.map_mb}, disk_mb=2 * self.map_mb)
+        count = len(self.dataset.hit_maps) + len(self.dataset.patches)
+        return Counts({"pixels": count * self.pixels}, {"maps": self.map_mb}, disk_mb=2 * self.map_mb)
 
     def mask(self, _: Job) -> Counts:
         transfer = self.patch * TRANSFER_SKIES * (self.analysis + self.spectra)
