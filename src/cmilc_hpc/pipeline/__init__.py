@@ -1,0 +1,39 @@
+"""The stages from frequency maps to r, on arrays. The rules, the ensembles, tuning and `separate` all call these.
+
+observe → prepare_channel → screen ─┐
+observe_galaxy → Simulation ────────┴→ needlet_maps → solve → recombine → measure → subtract → fit
+                               make_footprint, make_masks ────────────────────┘          │
+                               trace, observe_template ──────────────────────────────────┘
+"""
+
+from cmilc_hpc.pipeline.cleaning import cleaned_maps, failure, make_scales, needlet_maps, recombine, solve, solve_all
+from cmilc_hpc.pipeline.inputs import Survey, prepare_channel, screen
+from cmilc_hpc.pipeline.masks import choose_mask, make_footprint, make_masks
+from cmilc_hpc.pipeline.measuring import Spectrometer, make_likelihoods, masked_theory, trace
+from cmilc_hpc.pipeline.setup import Components, Setup
+from cmilc_hpc.pipeline.simulated import Simulation, observe_galaxy, to_output_beam
+
+__all__ = [
+    "Components",
+    "Setup",
+    "prepare_channel",
+    "Survey",
+    "screen",
+    "needlet_maps",
+    "make_scales",
+    "solve",
+    "solve_all",
+    "failure",
+    "recombine",
+    "cleaned_maps",
+    "observe_galaxy",
+    "to_output_beam",
+    "Simulation",
+    "make_footprint",
+    "choose_mask",
+    "make_masks",
+    "Spectrometer",
+    "trace",
+    "masked_theory",
+    "make_likelihoods",
+]

@@ -1,0 +1,75 @@
+"""From the channels' fields to each method's cleaned one."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from cmilc_hpc.common import Array, CmilcError, Communicator
+from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
+from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
+from cmilc_hpc.pipeline.setup import Components, Setup
+from cmilc_hpc.spectra.footprints import Footprint
+from cmilc_hpc.sphere import healpix, observation
+
+
+def needlet_maps(setup: Setup, channels: Mapping[str, Components], component: str, scale: int) -> Array:
+    """Return one scale of a component, as (channel, ring, longitude)."""
+    alm = np.array([channels[key][component] for key in setup.scale_channels[scale]])
+    return setup.analysis.needlets.coefficients(alm, scale)
+
+
+def make_scales(setup: Setup, footprint: Footprint | None, mask_preview: Array | None) -> list[Scale]:
+    """Return the dataset's scales. The mask serves the methods that set `masked_weight`."""
+    weights = (footprint.coverage if footprint else None, mask_preview)
+    samplers = [None if values is None else partial(healpix.on_grid, values) for values in weights]
+    return [
+        Scale(setup.analysis.needlets, index, tuple(setup.channels[key].band for key in keys), *samplers)
+        for index, keys in enumerate(setup.scale_channels)
+    ]
+
+
+def solve(
+    setup: Setup, scale: Scale, methods: Iterable[str], read: Reader, comm: Communicator
+) -> Iterator[tuple[str, Cleaned]]:
+    """Find the weights of some methods in one scale, and apply them to every component."""
+    constraints = {key: setup.methods[key].scales[scale.index] for key in methods}
+    try:
+        yield from clean_scale(scale, constraints, setup.components, read, comm)
+    except CmilcError as error:
+        patch = " Or the footprint is too small for this scale: raise the next peak." if scale.coverage else ""
+        raise CmilcError(f"scale {scale.index}: {error}{patch}") from None
+
+
+def solve_all(
+    setup: Setup, scales: Sequence[Scale], methods: Iterable[str], maps: Callable[[str, int], Array]
+) -> dict[str, list[Cleaned]]:
+    """Solve every scale in this process, and return each method's. `maps` gives a component's maps in a scale."""
+    parts: dict[str, list[Cleaned]] = {key: [] for key in methods}
+    for scale in scales:
+        held = {component: maps(component, scale.index) for component in setup.components}
+        for key, cleaned in solve(setup, scale, parts, partial(_rings_of, held), Communicator()):
+            parts[key].append(cleaned)
+    return parts
+
+
+def _rings_of(maps: Components, component: str, rings: slice) -> Array:
+    return maps[component][:, rings]
+
+
+def failure(parts: Sequence[Cleaned]) -> str:
+    """Return why a method failed in some scale, or "" if it did not."""
+    return next((part.error for part in parts if part.error), "")
+
+
+def recombine(setup: Setup, parts: Sequence[Cleaned]) -> Components:
+    """Add up a method's scales into the cleaned field of each component."""
+    return {name: add_scales([part.alm[name] for part in parts], setup.analysis.lmax) for name in setup.components}
+
+
+def cleaned_maps(setup: Setup, alm: Iterable[Array], hits: Array | None = None) -> Array:
+    """Return a map of each cleaned field, with NaN outside the footprint."""
+    maps = np.concatenate([setup.pixels.synthesise(one[None]) for one in alm])
+    if hits is not None:
+        maps[:, ~observation.inside_footprint(hits, setup.pixels)] = np.nan
+    return maps

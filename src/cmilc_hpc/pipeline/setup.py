@@ -1,0 +1,76 @@
+"""What is known of a dataset before any map is read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from cmilc_hpc.common import Array
+from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.sky.analysis import Analysis
+from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.pixelisation import Pixelisation
+
+Components = dict[str, Array]
+"""One array for each component, such as `total`, `foregrounds` and `noise`."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What is known of a dataset before any map is read.
+
+    `channels` is in order of frequency, and `scale_channels` has the keys of those in each scale. `pixels` are those
+    of the cleaned maps. `components` starts with `total`. Splits are held as their mean and their differences.
+    """
+
+    analysis: Analysis
+    pixels: Pixelisation
+    channels: dict[str, Channel]
+    scale_channels: tuple[tuple[str, ...], ...]
+    methods: dict[str, Method]
+    components: tuple[str, ...]
+    check_levels: bool
+    split_weights: tuple[float, ...] = field(default=(), kw_only=True)
+
+    @property
+    def unequal_weights(self) -> bool:
+        """Say whether the splits differ in weight."""
+        return len(set(self.split_weights)) > 1
+
+    def is_off_grid(self, origin: Origin) -> bool:
+        """Say whether a map's pixels do not share their edges with those of the cleaned maps."""
+        nested = isinstance(origin.pixels, Healpix) and isinstance(self.pixels, Healpix)
+        return origin.frame not in (None, self.analysis.frame) or not (nested or origin.pixels == self.pixels)
+
+    @property
+    def mask_nside(self) -> int:
+        """Return the resolution of the hit maps."""
+        return self.pixels.mask_nside(self.analysis.lmax)
+
+    @property
+    def bands(self) -> list[Band]:
+        """Return the channels' bands."""
+        return [channel.band for channel in self.channels.values()]
+
+    @property
+    def likelihoods(self) -> tuple[str, ...]:
+        """Return the likelihoods that the field and the components allow."""
+        possible = (name for name, one in LIKELIHOODS.items() if set(one.needs) <= set(self.components))
+        return tuple(possible) if self.analysis.field == "B" else ()
+
+    @property
+    def is_traced(self) -> bool:
+        """Say whether the foregrounds' tracers are found, as they are wherever r is measured from splits."""
+        return self.analysis.field == "B" and "split_difference" in self.components
+
+    @property
+    def halves(self) -> tuple[str, str]:
+        """Return the components that are the splits' mean and their first difference."""
+        return "split_mean" if "split_mean" in self.components else "total", "split_difference"
+
+    @property
+    def further_masks(self) -> dict[str, Callable[[Array, Array], Array]]:
+        """Return how to make each mask that the likelihoods use besides `full`."""
+        return {name: make for one in self.likelihoods for name, make in LIKELIHOODS[one].masks.items()}
