@@ -85,7 +85,7 @@ def main(config: str) -> None:
         ]
         for name in (method, f"{method}_local"):
             if a_lens is None:
-                realisations = range(store.plan.datasets[dataset].realisations)
+                realisations = store.plan.datasets[dataset].numbers
                 values = [residual_moments(store, dataset, name, n)[quantity] for n in realisations]
             else:
                 case = (dataset, name, a_lens)

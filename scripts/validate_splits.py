@@ -16,7 +16,7 @@ from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sky.inputs import Origin, with_sums
 from cmilc_hpc.sky.simulation import Telescope, gaussian_alm, noise_spectrum
 from cmilc_hpc.sky.splits import SPLITS
 from cmilc_hpc.spectra.broad_bands import BroadBands
@@ -61,7 +61,7 @@ class Survey:
             noise = gaussian_alm(noise_spectrum(channel, "B", lmax) / depth, number, key, name)
             splits[name] = np.array([0 * sky, sky + noise])
         origin = Origin(key, self.dataset.pixels, alm_lmax=lmax)
-        origins = {"total": replace(origin, is_mean=True)} | dict.fromkeys(splits, origin)
+        origins = with_sums(dict.fromkeys(splits, origin), self.setup.split_weights)
         return pipeline.prepare_channel(self.setup, key, origins, splits.__getitem__)[0]
 
     def fit(self, number: int) -> dict[str, tuple[float, float]]:

@@ -80,7 +80,14 @@ def planned_jobs(config, outdir, target="summary", *, everything=False):
             execution_settings=ExecutionSettings(lock=False, ignore_incomplete=True),
             scheduling_settings=SchedulingSettings(scheduler="greedy"),
         )
-    return sorted(jobs, key=lambda job: [*OUTPUTS, "all"].index(job.rule_name))
+    plan = store_of(config, outdir).plan
+
+    def place(job):
+        """A dataset that takes another's weights comes after it, and the fits come last."""
+        dataset, rank = plan.datasets.get(job.wildcards.get("dataset")), [*OUTPUTS, "all"].index(job.rule_name)
+        return rank >= [*OUTPUTS].index("likelihood"), bool(dataset and dataset.lender), rank
+
+    return sorted(jobs, key=place)
 
 
 def step_words(job):

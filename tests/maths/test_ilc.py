@@ -68,7 +68,8 @@ def test_spectra_that_cannot_be_told_apart_fail():
 
 def clean(scale, methods, alm):
     maps = {name: scale.needlets.coefficients(values, scale.index) for name, values in alm.items()}
-    return dict(clean_scale(scale, methods, list(maps), lambda name, rings: maps[name][:, rings], Communicator()))
+    read, probed = lambda name, rings: maps[name][:, rings], "split_difference" in maps
+    return dict(clean_scale(scale, methods, list(maps), read, Communicator(), probed=probed))
 
 
 def white(rng, count, lmax):

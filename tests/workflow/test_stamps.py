@@ -41,7 +41,7 @@ BASES = {
             }
         }
     },
-    "many": SKY | {"datasets": {"d": {"instrument": "three.csv", "sky": {"nside": 8}, "realisations": 4}}},
+    "many": SKY | {"datasets": {"d": {"instrument": "three.csv", "sky": {"nside": 8}, "realisations": {"count": 4}}}},
     "files": SKY
     | {"datasets": {"d": {"instrument": "three.csv", "maps": MAPS, "unit": "uK_CMB", "ordering": "RING"}}, "lmax": 16},
 }
@@ -58,6 +58,11 @@ BASES["stacked"]["datasets"]["d"] |= {"mask": {"file": "halves.npy", "index": 0,
 BASES["stacked"]["datasets"]["d"]["footprint"] = {"file": "mask.fits"}
 BASES["five"]["datasets"]["d"] |= {"instrument": "five.csv", "leave_out": [60]}
 OTHER = {name: pattern.replace("bare/", "other/") for name, pattern in MAPS.items()}
+NOISES = [MAPS["noise"], "other/half_{freq:03.0f}.fits"]
+BASES["summed"], BASES["lent"] = copy.deepcopy(BASES["unchecked"]), copy.deepcopy(BASES["files"])
+BASES["summed"]["datasets"]["d"]["maps"] = {"cmb": MAPS["total"], "noise": MAPS["noise"]}
+BASES["lent"]["datasets"]["lender"] = BASES["files"]["datasets"]["d"] | {"maps": {"total": SPLITS[0]}}
+BASES["layers"]["datasets"]["d"] |= {"unit": "uK_CMB", "ordering": "RING"}
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
     "a_lens": ("sky", [0.3]),
@@ -100,7 +105,15 @@ CHANGES = {
     "parallel.ensemble_from": ("many", 5),
     "parallel.batch": ("many", 3),
     "datasets.instrument": ("sky", "deeper.csv"),
-    "datasets.realisations": ("many", 5),
+    "datasets.realisations.count": ("many", 5),
+    "datasets.realisations.first": ("many", 2),
+    "datasets.true_r": ("files", 0.5),
+    "datasets.keep_weights": ("files", True),
+    "datasets.weights_from": ("lent", "lender"),
+    "datasets.maps.cmb": ("summed", OTHER["total"]),
+    "datasets.maps.noise_splits": ("summed", NOISES),
+    "datasets.sky.noise": ("layers", MAPS["noise"]),
+    "datasets.sky.noise_splits": ("layers", NOISES),
     "datasets.mask": ("sky", "mask.fits"),
     "datasets.mask.file": ("masked", "mask.fits"),
     "datasets.mask.hdu": ("masked", 2),
@@ -198,7 +211,7 @@ def inputs(tmp_path_factory):
         for row, freq in ((0, 30), (2, 100), (4, 220), (5, 340)):
             maps = {name: pixels_of(alm[row]) * (1.001 if kind == "other" else 1) for name, alm in sky().items()}
             half = rng.normal(0, 0.05, maps["total"].shape)
-            for name, values in (maps | {"a": maps["total"] + half, "b": maps["total"] - half}).items():
+            for name, values in (maps | {"a": maps["total"] + half, "b": maps["total"] - half, "half": half}).items():
                 header = [("ORDERING", "UNKNOWN")]
                 write(folder / kind / f"{name}_{freq:03}.fits", values, column_units=None, extra_header=header)
     return folder

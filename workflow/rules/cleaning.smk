@@ -1,6 +1,10 @@
 # From frequency maps to the cleaned map of each method.
 
 
+# `solve` takes these from another dataset, whose own `solve` comes before them.
+WEIGHTS = f"{OUTDIR}/{{dataset}}/weights.h5"
+
+
 rule transform:
     """Take one channel from Q and U to B, to the common beam, and into needlet scales."""
     input:
@@ -31,7 +35,8 @@ rule transform:
 rule screen:
     """Check the input maps against each other and against the CMB, and stop on a gross fault before any weights are found."""
     input:
-        needlets=files(rules.transform.output.needlets, realisation="0000", channel=channels),
+        needlets=files(rules.transform.output.needlets, when=is_single, realisation=first_realisation, channel=channels),
+        shared=files(rules.shared.output.shared, when=reads_suite),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("screen"),
     output:
@@ -48,7 +53,7 @@ rule screen:
         launch=launch,
     shell:
         "mem_mb={resources.mem_mb}; {params.launch} screen --dataset {wildcards.dataset}"
-        " --needlets {input.needlets:q} --footprint {input.footprint:q} --out {output.survey:q}"
+        " --needlets {input.needlets:q} --shared {input.shared:q} --footprint {input.footprint:q} --out {output.survey:q}"
         " --stamp {params.stamp} --log {log:q}"
 
 
@@ -57,6 +62,7 @@ rule mask:
     input:
         mask=users(lambda w: dataset(w).masks),
         survey=branch(is_simulated, files(rules.foregrounds.output.foregrounds), files(rules.screen.output.survey)),
+        level=foregrounds_level,
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("mask"),
     output:
@@ -72,7 +78,7 @@ rule mask:
         launch=launch,
     shell:
         "mem_mb={resources.mem_mb}; {params.launch} mask --dataset {wildcards.dataset}"
-        " --survey {input.survey:q} --footprint {input.footprint:q} --out {output.mask:q}"
+        " --survey {input.survey:q} --level {input.level:q} --footprint {input.footprint:q} --out {output.mask:q}"
         " --stamp {params.stamp} --log {log:q}"
 
 
@@ -128,6 +134,7 @@ rule solve:
         needlets=files(rules.transform.output.needlets, channel=channels_of_scale),
         screened=files(rules.screen.output.survey, when=is_from_files),
         mask=files(rules.mask.output.mask, when=lambda w: dataset(w).needs_mask),
+        weights=files(WEIGHTS, when=borrows, dataset=lender),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("solve"),
     output:
@@ -145,7 +152,29 @@ rule solve:
     shell:
         "mem_mb={resources.mem_mb}; {params.launch} solve --dataset {wildcards.dataset} --realisation {wildcards.realisation} --scale {wildcards.scale}"
         " --needlets {input.needlets:q} --mask {input.mask:q} --footprint {input.footprint:q}"
-        " --methods {params.methods} --out {output.scale:q}"
+        " --weights {input.weights:q} --methods {params.methods} --out {output.scale:q}"
+        " --stamp {params.stamp} --log {log:q}"
+
+
+rule weights:
+    """Keep every method's weights, for the datasets that are cleaned with them."""
+    input:
+        scales=files(rules.solve.output.scale, realisation=first_realisation, scale=scales),
+        stale=if_stale("weights"),
+    output:
+        weights=WEIGHTS,
+    log:
+        f"{OUTDIR}/logs/weights/{{dataset}}.log",
+    localrule: True
+    threads: threads_of("weights")
+    resources:
+        **resources_of("weights"),
+    params:
+        stamp=stamp_of("weights"),
+        launch=launch,
+    shell:
+        "mem_mb={resources.mem_mb}; {params.launch} weights --dataset {wildcards.dataset}"
+        " --scales {input.scales:q} --out {output.weights:q}"
         " --stamp {params.stamp} --log {log:q}"
 
 
@@ -177,12 +206,15 @@ rule recombine:
 
 
 rule ensemble:
-    """Simulate, transform, solve and recombine a batch of realisations in memory, one per MPI rank at a time.
+    """Simulate or read, transform, solve and recombine a batch of realisations in memory, one per MPI rank at a time.
 
     Each finished realisation is a checkpoint, which must outlive a failed batch, and so is not declared here.
     """
     input:
-        foregrounds=files(rules.foregrounds.output.foregrounds),
+        foregrounds=files(rules.foregrounds.output.foregrounds, when=is_simulated),
+        shared=files(rules.shared.output.shared, when=reads_suite),
+        screened=files(rules.screen.output.survey, when=reads_suite),
+        weights=files(WEIGHTS, when=borrows, dataset=lender),
         mask=files(rules.mask.output.mask),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("ensemble"),
@@ -201,6 +233,7 @@ rule ensemble:
     shell:
         "mem_mb={resources.mem_mb}; {params.launch} ensemble --dataset {wildcards.dataset} --batch {wildcards.batch}"
         " --foregrounds {input.foregrounds:q} --mask {input.mask:q} --footprint {input.footprint:q}"
+        " --shared {input.shared:q} --survey {input.screened:q} --weights {input.weights:q}"
         " --realisations {params.realisations} --methods {params.methods} --out {output.batch:q}"
         " --stamp {params.stamp} --log {log:q}"
 
@@ -208,7 +241,7 @@ rule ensemble:
 rule ensemble_map:
     """Stand for a map that `ensemble` wrote beside a checkpoint. If it is forced, write the map again from that."""
     input:
-        batch=files(rules.ensemble.output.batch, batch=lambda w: int(w.realisation) // PLAN.parallelism.batch),
+        batch=files(rules.ensemble.output.batch, batch=batch_of_realisation),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
     output:
         map=f"{OUTDIR}/{{dataset}}/{{realisation}}/maps/{{method}}.fits",

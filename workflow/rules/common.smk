@@ -42,6 +42,18 @@ def is_from_files(w):
     return dataset(w).sky is None
 
 
+def reads_suite(w):
+    return dataset(w).reads_suite
+
+
+def borrows(w):
+    return dataset(w).lender is not None
+
+
+def lender(w):
+    return dataset(w).lender.folder
+
+
 def is_single(w):
     return w.dataset not in ENSEMBLES
 
@@ -71,11 +83,19 @@ def methods(w):
 
 
 def realisations(w):
-    return [f"{number:04d}" for number in range(dataset(w).realisations)]
+    return [f"{number:04d}" for number in dataset(w).numbers]
+
+
+def first_realisation(w):
+    return realisations(w)[0]
 
 
 def batches(w):
     return range(len(PLAN.batches(dataset(w))))
+
+
+def batch_of_realisation(w):
+    return dataset(w).numbers.index(int(w.realisation)) // PLAN.parallelism.batch
 
 
 def realisations_of_batch(w):
@@ -90,7 +110,7 @@ def files(pattern, when=lambda w: True, **over):
 
     def of_job(w):
         values = {name: value(w) if callable(value) else value for name, value in over.items()} if when(w) else None
-        return [] if values is None else expand(str(pattern), **dict(w.items()), **values)
+        return [] if values is None else expand(str(pattern), **dict(w.items()) | values)
 
     return of_job
 
@@ -116,19 +136,27 @@ def users(sources):
     """Name the user's own files. The stamp holds their size and time, so an older file counts as a change too."""
 
     def of_job(w):
-        found = dict.fromkeys(Path(file.path) for source in sources(w) if source for file in source.file.files)
+        # A suite's own files are left out, or the lack of one would stop its other realisations.
+        named = (source for source in sources(w) if source and not source.place)
+        found = dict.fromkeys(Path(file.path) for source in named for file in source.file.files)
         # Snakemake fails a job whose output is older than an input, as it is if the input's clock was ahead.
         return [ancient(paths.plain(path)) for path in found if path.exists() and path.stat().st_mtime < time.time()]
 
     return of_job
 
 
+def foregrounds_level(w):
+    """Name the file that has the brightness of the foregrounds, which a mask follows: the lender's, if there is one."""
+    source = dataset(w).lender or dataset(w)
+    return expand(str(getattr(rules, source.level_rule).output[0]), dataset=source.folder)
+
+
 def training_needlets(w):
-    pattern, datasets = str(rules.transform.output.needlets), [one for one in TRAINING if not one.sky]
+    pattern, datasets = str(rules.transform.output.needlets), [one for one in TRAINING if not (one.sky or one.is_suite)]
     return [
         path
         for one in datasets
-        for path in expand(pattern, dataset=one.folder, realisation="0000", channel=one.channels)
+        for path in expand(pattern, dataset=one.folder, realisation=f"{one.numbers[0]:04d}", channel=one.channels)
     ]
 
 
@@ -137,7 +165,7 @@ def finished_ensemble_maps(w):
     jobs = [
         Job("recombine", name, number, method)
         for name in ENSEMBLES
-        for number in range(min(PLAN.datasets[name].realisations, PLAN.outputs.ensemble_maps))
+        for number in PLAN.datasets[name].numbers[: PLAN.outputs.ensemble_maps]
         for method in finished_methods(RUN.store, PLAN.datasets[name], number)
     ]
     return [job.fill(rules.ensemble_map.output.map) for job in jobs if RUN.store.map_path(job).exists()]

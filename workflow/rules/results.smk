@@ -8,7 +8,10 @@ rule likelihood:
         tracers=files(
             rules.trace.output.tracers, when=lambda w: is_single(w) and dataset(w).is_traced, realisation=realisations
         ),
-        lensing_template=files(rules.lensing_template.output.alm, when=lambda w: dataset(w).lensing_template),
+        lensing_template=files(
+            rules.lensing_template.output.alm, when=lambda w: is_single(w) and dataset(w).lensing_template
+        ),
+        weights=files(WEIGHTS, when=lambda w: dataset(w).keeps_weights),
         batches=files(rules.ensemble.output.batch, batch=batches),
         mask=files(rules.mask.output.mask),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
@@ -85,6 +88,8 @@ rule tune:
     input:
         foregrounds=files(rules.foregrounds.output.foregrounds, dataset=[one.folder for one in TRAINING if one.sky]),
         needlets=training_needlets,
+        shared=files(rules.shared.output.shared, dataset=[one.folder for one in TRAINING if one.reads_suite]),
+        screened=files(rules.screen.output.survey, dataset=[one.folder for one in TRAINING if one.reads_suite]),
         mask=files(rules.mask.output.mask, dataset=[one.folder for one in TRAINING]),
         footprint=files(rules.footprint.output.footprint, dataset=[one.folder for one in TRAINING if one.has_footprint]),
         stale=if_stale("tune"),
@@ -101,5 +106,5 @@ rule tune:
     shell:
         "mem_mb={resources.mem_mb}; {params.launch} tune"
         " --foregrounds {input.foregrounds:q} --needlets {input.needlets:q} --mask {input.mask:q}"
-        " --footprint {input.footprint:q} --out {output.method:q}"
+        " --shared {input.shared:q} --survey {input.screened:q} --footprint {input.footprint:q} --out {output.method:q}"
         " --stamp {params.stamp} --log {log:q}"

@@ -66,10 +66,33 @@ rule foregrounds:
         " --stamp {params.stamp} --log {log:q}"
 
 
+rule shared:
+    """Transform, once, the maps that all the realisations of a suite share."""
+    input:
+        maps=users(lambda w: [source for maps in dataset(w).maps.values() for source in maps.values()]),
+        footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        stale=if_stale("shared"),
+    output:
+        shared=f"{OUTDIR}/{{dataset}}/shared.h5",
+    log:
+        f"{OUTDIR}/logs/shared/{{dataset}}.log",
+    threads: threads_of("shared")
+    resources:
+        **resources_of("shared"),
+    params:
+        stamp=stamp_of("shared"),
+        launch=launch,
+    shell:
+        "mem_mb={resources.mem_mb}; {params.launch} shared --dataset {wildcards.dataset}"
+        " --footprint {input.footprint:q} --out {output.shared:q}"
+        " --stamp {params.stamp} --log {log:q}"
+
+
 rule simulate:
     """Draw the CMB and the noise of one realisation, and add them to one channel's foregrounds."""
     input:
         foregrounds=files(rules.foregrounds.output.foregrounds),
+        noise=users(lambda w: [one for name, one in dataset(w).maps[w.channel].items() if name != "foregrounds"]),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("simulate"),
     output:

@@ -6,7 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from cmilc_hpc.common import CmilcError
+from cmilc_hpc.config import suites
 from cmilc_hpc.config.entries import expand_home
+from cmilc_hpc.config.inputs import Inputs, find_inputs
+from cmilc_hpc.config.map_files import WHOLE
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.multipoles import Size, choose_binning
 from cmilc_hpc.config.patterns import Table
@@ -14,18 +17,11 @@ from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, DatasetConfig, SkyConfig
 from cmilc_hpc.config.setup import choose_setup, file_names
-from cmilc_hpc.config.sources import (
-    WHOLE,
-    assumptions,
-    common_frame,
-    find_footprints,
-    find_maps,
-    find_masks,
-    find_template,
-)
+from cmilc_hpc.config.sources import find_masks
 from cmilc_hpc.io.frequency_tables import LFI_AS_RADIANCE
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.likelihood.base import FitSettings
+from cmilc_hpc.pipeline import Setup
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel, Galaxy
@@ -44,9 +40,13 @@ def read_channels(instrument: str) -> dict[str, Channel]:
 
 def _split_weights(given: DatasetConfig) -> tuple[float, ...]:
     """Return each split's share of their mean."""
-    count = len(given.maps.splits or ()) if given.maps else int(given.sky.splits) if given.sky else 0
-    if given.sky and given.sky.splits is True:
-        count = len(given.split_weights or "ab")
+    section = given.maps or given.sky
+    assert section is not None
+    count = len(section.noise_splits or (given.maps and given.maps.splits) or ())
+    if given.sky and given.sky.splits and not count:
+        if given.sky.noise:
+            raise CmilcError("with sky.noise, the splits' noise must come from files too. Add sky.noise_splits.")
+        count = (len(given.split_weights or ()) or 2) if given.sky.splits is True else given.sky.splits
     weights = given.split_weights or [1.0] * count
     if len(weights) != count:
         raise CmilcError(
@@ -59,8 +59,13 @@ def _components(given: DatasetConfig, splits: int) -> tuple[str, ...]:
     differences = DIFFERENCES[: max(splits - 1, 0)]
     if given.maps is None:
         return (*WHOLE, *differences)
-    parts = [name for name in WHOLE[1:] if getattr(given.maps, name)]
-    return ("total", *parts, *(["split_mean"] if splits and given.maps.total else []), *differences)
+    maps = given.maps
+    held = {
+        "foregrounds": maps.foregrounds,
+        "noise": maps.noise or maps.noise_splits,
+        "split_mean": maps.splits and maps.total,
+    }
+    return ("total", *(name for name, files in held.items() if files), *differences)
 
 
 def _check_depths(channels: Collection[Channel]) -> None:
@@ -89,65 +94,83 @@ def _choose_galaxy(sky: SkyConfig) -> ForegroundModel:
     return model(replace(galaxy, origin=model(galaxy, sky.nside).origin()), sky.nside)
 
 
-def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, problems: Problems) -> Dataset | None:
+def _plan_sky(
+    given: DatasetConfig, table: Table, splits: int, problems: Problems
+) -> tuple[Sky, ForegroundModel | None]:
+    assert given.sky is not None
+    galaxy = None
+    with problems.collecting():
+        galaxy = _choose_galaxy(given.sky)
+        problems.notes += galaxy.check()
+    with problems.collecting():
+        if not (given.sky.noise or given.sky.noise_splits):
+            _check_depths(table.kept.values())
+    if any((channel.map_gain, channel.map_angle_deg) != (1, 0) for channel in table.kept.values()):
+        problems.notes.append("map_gain and map_angle_deg correct maps from files, and do nothing to a simulated sky.")
+    if given.true_r is not None:
+        problems.faults.append("true_r is for a suite of `maps`. Set sky.r instead.")
+    return Sky(given.sky.r, given.sky.seed, given.sky.lensing, bool(splits), max(splits, 2)), galaxy
+
+
+def _plan_setup(
+    config: Config, given: DatasetConfig, table: Table, inputs: Inputs, wanted: MethodList, problems: Problems
+) -> Setup:
+    origins = {key: [source.origin() for source in mine.values()] for key, mine in inputs.maps.items()}
+    sizes = {key: {Size(one.pixels, one.limit, one.frame) for one in mine} for key, mine in origins.items()}
+    if given.sky is not None:
+        sizes = {key: {Size(pixels := Healpix(given.sky.nside), pixels.limit)} for key in table.kept}
+    weights = _split_weights(given)
+    components = _components(given, len(weights))
+    setup = choose_setup(
+        config, given, wanted, problems, channels=table.kept, sizes=sizes, components=components, frame=inputs.frame
+    )
+    lmax = setup.analysis.lmax
+    if given.sky and (
+        coarse := [
+            (name, one.origin())
+            for mine in inputs.maps.values()
+            for name, one in mine.items()
+            if one.origin().limit < lmax
+        ]
+    ):
+        name, first = coarse[0]
+        raise CmilcError(
+            f"{first.path} holds nothing above l = {first.limit}, so the sky would have no {name.partition('_')[0]} "
+            f"from there to lmax = {lmax}. Set sky.nside to {first.pixels.nside}, or lower lmax."
+        )
+    return replace(setup, split_weights=weights)
+
+
+def plan_dataset(
+    name: str, folder: str, config: Config, wanted: MethodList, lender: Dataset | None, problems: Problems
+) -> Dataset | None:
     """Return the dataset, or None if it has faults. Those that leave nothing more to check are raised."""
     given = config.datasets[name]
-    template = sky = galaxy = None
     masks: tuple[Source, ...] = ()
-    footprints: dict[str, Source] = {}
     with problems.collecting("mask: "):
         masks = find_masks(given, config.field)
-    with problems.collecting("lensing_template: "):
-        template = find_template(given.maps.lensing_template if given.maps else None, given)
     if (given.maps is None) == (given.sky is None):
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
-    if given.sky is None and given.realisations > 1:
-        raise CmilcError("`realisations` needs a simulated `sky`. For several sets of files, list several datasets.")
-    weights = _split_weights(given)
-    listed = Table.of(read_channels(given.instrument), given.leave_out)
-    with problems.collecting("footprint: "):
-        footprints = find_footprints(given, listed, config.field)
-    table, maps = listed.kept, find_maps(given, listed, config.field, problems)
-    files = [source.file for inputs in maps.values() for source in inputs.values()]
-    hit_maps = [source.file for source in dict.fromkeys(footprints.values())]
-    others = [*hit_maps, *(source.file for source in (*masks, template) if source)]
-    frame = common_frame(
-        files, others, problems, footprints=hit_maps, chosen=given.frame, default="G" if given.sky else None
-    )
-    problems.notes += assumptions(files, others, given)
-
-    if lfi := [one.name for one in table.values() if one.band_label.endswith(LFI_AS_RADIANCE)]:
+    splits, table = len(_split_weights(given)), Table.of(read_channels(given.instrument), given.leave_out)
+    inputs = find_inputs(given, table, config.field, masks, lender, problems)
+    if lfi := [one.name for one in table.kept.values() if one.band_label.endswith(LFI_AS_RADIANCE)]:
         problems.notes.append(
             f"the bands of {', '.join(lfi)} are LFI's, and are taken to weight radiance, as PySM does. For LFI's real "
             "maps, put rj in the table's band_weighting column; for PySM's, put radiance."
         )
-
-    origins = {key: [source.origin() for source in inputs.values()] for key, inputs in maps.items()}
-    sizes = {key: {Size(one.pixels, one.limit, one.frame) for one in mine} for key, mine in origins.items()}
-    if given.sky is not None:
-        pixels = Healpix(given.sky.nside)
-        sizes = {key: {Size(pixels, pixels.limit)} for key in table}
-        sky = Sky(given.sky.r, given.sky.seed, given.sky.lensing, bool(weights), max(len(weights), 2))
-        with problems.collecting():
-            galaxy = _choose_galaxy(given.sky)
-            problems.notes += galaxy.check()
-        with problems.collecting():
-            _check_depths(table.values())
-        if any((channel.map_gain, channel.map_angle_deg) != (1, 0) for channel in table.values()):
-            problems.notes.append(
-                "map_gain and map_angle_deg correct maps from files, and do nothing to a simulated sky."
-            )
-    components = _components(given, len(weights))
-    setup = choose_setup(
-        config, given, wanted, problems, channels=table, sizes=sizes, components=components, frame=frame
+    sky, galaxy = _plan_sky(given, table, splits, problems) if given.sky else (None, None)
+    # A borrower's methods are the lender's, whether or not it could find their weights itself.
+    setup = _plan_setup(config, given, table, inputs, replace(wanted, entries=()) if lender else wanted, problems)
+    if lender and not problems.faults:
+        setup = suites.borrowing(setup, lender)
+    if given.keep_weights and (lender or len(given.numbers) > 1):
+        problems.faults.append("keep_weights is for a dataset of one sky that has weights of its own. Remove it.")
+    lends = any(other.weights_from == name for other in config.datasets.values())
+    setup, lmax, template = (
+        replace(setup, keeps_weights=lends or given.keep_weights),
+        setup.analysis.lmax,
+        inputs.template,
     )
-    setup = replace(setup, split_weights=weights)
-    lmax = setup.analysis.lmax
-    if sky and (coarse := [one for mine in origins.values() for one in mine if one.limit < lmax]):
-        raise CmilcError(
-            f"{coarse[0].path} holds nothing above l = {coarse[0].limit}, so the sky would have no foregrounds "
-            f"from there to lmax = {lmax}. Set sky.nside to {coarse[0].pixels.nside}, or lower lmax."
-        )
     with problems.collecting():
         binning, fit_lmax = choose_binning(config, lmax)
     simulated = given.sky is not None and given.sky.lensing_template
@@ -171,16 +194,21 @@ def plan_dataset(name: str, folder: str, config: Config, wanted: MethodList, pro
             fitted.marginalise_lensing,
             "file" if template else "simulated" if simulated else None,
         ),
-        maps={key: maps[key] for key in setup.channels},
-        masks=masks,
-        footprints={key: footprints[key] for key in setup.channels if key in footprints},
+        maps={key: inputs.maps[key] for key in setup.channels},
+        masks=masks or (lender.masks if lender else ()),
+        footprints={key: inputs.footprints[key] for key in setup.channels if key in inputs.footprints},
         lensing_template=template,
         sky=sky,
         galaxy=galaxy,
-        realisations=given.realisations,
+        numbers=given.numbers,
+        true_r=sky.r if sky else given.true_r,
+        fingerprints=inputs.fingerprints,
+        places=inputs.places,
+        lender=lender,
     )
-    if dataset.patches and (alm := [file for file in files if file.kind == "alm"]):
-        raise CmilcError(f"{alm[0].path}: harmonic coefficients cannot be cut to the other channels' patch. Give maps.")
+    files = [source.file for mine in dataset.maps.values() for source in mine.values()]
+    if dataset.has_footprint and sky is None and (alm := [file for file in files if file.kind == "alm"]):
+        raise CmilcError(f"{alm[0].path}: harmonic coefficients cannot be cut to a footprint or a patch. Give maps.")
     if config.field == "B" and not dataset.likelihoods:
         problems.notes.append(
             "there will be maps and spectra but no r, which needs `splits`, or `foregrounds` and `noise`."

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cmilc_hpc.config.values import LISTED, Labels, Names, Real, Section, Text, Whole
 from cmilc_hpc.io.address import Address
+from cmilc_hpc.io.numbered import REALISATION, THE_REALISATION
 
 
 def expand_home(path: str) -> str:
@@ -18,6 +19,10 @@ def _parts(parts: list[Any]) -> list[str | int]:
     if not all(type(part) is int and part >= 0 or isinstance(part, str) and part.strip() for part in parts):
         raise ValueError(f"found {parts!r:.60}. Give a name or a number, with quotes around a name that starts with {{")
     return parts
+
+
+def _place(place: Any) -> Any:
+    return THE_REALISATION if isinstance(place, str) and REALISATION.fullmatch(place) else place
 
 
 Parts = Annotated[list[Any], Field(min_length=1, max_length=3), LISTED, AfterValidator(_parts)]
@@ -36,8 +41,8 @@ class FileConfig(Section):
     """A table's columns: Q and U; I, Q and U; or one. For an array, the names of all its Stokes rows."""
     column: Text | None = None
     """One column."""
-    index: Annotated[list[Annotated[Whole, Field(ge=0)]], LISTED] = []
-    """Places along an array's first axes, from 0."""
+    index: Annotated[list[Annotated[Whole, Field(ge=0), BeforeValidator(_place)]], LISTED] = []
+    """Places along an array's first axes, from 0. In a suite's maps, one may be `"{realisation}"`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -69,7 +74,7 @@ class FileConfig(Section):
 
 
 class MapConfig(FileConfig):
-    """Maps. They take a file's keys, in any of which `{freq}`, `{name}` and `{stokes}` are filled in."""
+    """Maps. They take a file's keys, in which `{freq}`, `{name}`, `{stokes}` and `{realisation}` are filled in."""
 
     channels: Names | None = None
     """In a list, the names of the channels that this entry is for. One without it is for all the others."""

@@ -10,12 +10,14 @@ from typing import TypeVar
 from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.config.entries import FileConfig, MapConfig, expand_home
 from cmilc_hpc.io.address import Address
+from cmilc_hpc.io.numbered import REALISATION
 from cmilc_hpc.sky.channels import Channel
 
 Entry = TypeVar("Entry", bound=MapConfig)
 _PLACEHOLDER = re.compile(r"\{(freq|name)(?::([^{}]*))?\}", re.IGNORECASE)
 _STOKES = re.compile(r"\{stokes\}", re.IGNORECASE)
-_MISSPELT = re.compile(r"\{(?!stokes\})\w*(:[^{}]*)?\}", re.IGNORECASE)
+_OTHERS = re.compile(f"{_STOKES.pattern}|{REALISATION.pattern}", re.IGNORECASE)
+_MISSPELT = re.compile(r"\{\w*(:[^{}]*)?\}")
 
 
 def _texts(entry: FileConfig) -> str:
@@ -124,7 +126,7 @@ class Table:
             if names_channels(entry) or len(kept) == 1:
                 found[key] = entry, None
                 continue
-            if not Path(entry.address().path).is_file() and not _STOKES.search(entry.file):
+            if not Path(entry.address().path).is_file() and not _OTHERS.search(entry.file):
                 stray = f", and {match[0]} means nothing" if (match := _MISSPELT.search(entry.file)) else ""
                 raise CmilcError(
                     f"{entry.file} has no {{freq}} or {{name}}{stray}, and is no file. Add one, or list a file for "

@@ -1,29 +1,36 @@
 """A run, fully resolved: what the config and the input files' headers came to. Every job reads the same one."""
 
+import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.numbered import INCOMPLETE, Place
 from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.pipeline import Setup
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
-from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sky.inputs import Origin, with_sums
 from cmilc_hpc.sky.simulation import Sky
-from cmilc_hpc.sky.splits import SPLITS
 from cmilc_hpc.spectra.master import Binning
 
 MOST_TRAINING_SKIES = 8
+# A fault that so many realisations in a row have is the whole suite's.
+MOST_SCREENED = 3
 
 
 @dataclass(frozen=True)
 class Source:
-    """An input, and a fingerprint that changes when its file does. A mask may be apodised."""
+    """An input, and a fingerprint that changes when its file does. A mask may be apodised.
+
+    In a suite, it is that of a typical realisation, and `place` finds any other's.
+    """
 
     file: MapFile
     fingerprint: str
     apodise_deg: float = 0.0
+    place: Place | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, file: MapFile, apodise_deg: float = 0.0) -> "Source":
@@ -42,6 +49,9 @@ class Dataset(Setup):
 
     `maps` gives each channel's inputs by component: all of them for a dataset of files, and only `foregrounds`
     for a simulated one that reads those. `footprints` has the hit map of each channel that has one.
+
+    `numbers` are the realisations'. A suite has the `fingerprints` of each one's files, which lie at the
+    `places`. The `lender` is the dataset whose weights clean this one.
     """
 
     name: str
@@ -55,7 +65,44 @@ class Dataset(Setup):
     lensing_template: Source | None
     sky: Sky | None
     galaxy: ForegroundModel | None
-    realisations: int
+    numbers: range
+    true_r: float | None
+    fingerprints: dict[int, str]
+    places: tuple[Place, ...]
+    lender: "Dataset | None"
+
+    @property
+    def realisations(self) -> int:
+        """Return how many realisations there are."""
+        return len(self.numbers)
+
+    @property
+    def is_suite(self) -> bool:
+        """Say whether the realisations have files of their own."""
+        return bool(self.fingerprints)
+
+    @property
+    def reads_suite(self) -> bool:
+        """Say whether the whole sky, and not just a simulation's noise, comes from such files."""
+        return self.is_suite and self.sky is None
+
+    @property
+    def shared_components(self) -> list[str]:
+        """Return the components whose files, in every channel, have no {realisation}."""
+        names = next(iter(self.maps.values()))
+        return [name for name in names if not any(mine[name].place for mine in self.maps.values())]
+
+    @property
+    def screened(self) -> list[int]:
+        """Return the realisations of a suite on which the costly checks are tried, until one passes."""
+        present = (number for number, one in self.fingerprints.items() if not one.startswith(INCOMPLETE))
+        return list(itertools.islice(present, MOST_SCREENED))
+
+    @property
+    def level_rule(self) -> str:
+        """Return the rule that finds the foregrounds' level, from which masks are made."""
+        shared = self.is_suite and "foregrounds" in self.shared_components
+        return "foregrounds" if self.sky else "shared" if shared else "screen"
 
     @property
     def nside(self) -> int:
@@ -70,7 +117,8 @@ class Dataset(Setup):
     @property
     def patches(self) -> list[Origin]:
         """Return an input for each grid that covers only a part of the sky."""
-        origins = (source.origin() for mine in self.maps.values() for source in mine.values())
+        origins: Iterable[Origin] = (source.origin() for mine in self.maps.values() for source in mine.values())
+        origins = itertools.chain(origins, self.lender.patches if self.lender else ())
         return list({(one.pixels, one.frame): one for one in origins if not one.pixels.is_whole}.values())
 
     @property
@@ -86,7 +134,7 @@ class Dataset(Setup):
     @property
     def needs_mask(self) -> bool:
         """Say whether the weights of any method depend on the mask."""
-        return any(method.needs_mask for method in self.methods.values())
+        return self.lender is None and any(method.needs_mask for method in self.methods.values())
 
     @property
     def simulated_templates(self) -> dict[str, float]:
@@ -102,11 +150,7 @@ class Dataset(Setup):
         """Return what the pipeline needs to know of a channel's files."""
         name = self.channels[key].name
         found = {component: one.origin(f"channel {name}, {component}") for component, one in self.maps[key].items()}
-        if "total" in found or SPLITS[0] not in found:
-            return found
-        first = found[SPLITS[0]]
-        total = replace(first, path=f"the mean of {first.path} and the other splits", role=f"channel {name}, total")
-        return {"total": replace(total, is_mean=True), **found}
+        return with_sums(found, self.split_weights)
 
 
 @dataclass(frozen=True)
@@ -141,11 +185,12 @@ class Plan:
 
     def is_ensemble(self, dataset: Dataset) -> bool:
         """Say whether a dataset runs through the `ensemble` rule."""
-        return dataset.sky is not None and dataset.realisations >= self.parallelism.ensemble_from
+        many = dataset.realisations >= self.parallelism.ensemble_from and not dataset.keeps_weights
+        return dataset.is_suite or (dataset.sky is not None and many)
 
     def keeps_maps(self, dataset: Dataset, realisation: int) -> bool:
         """Say whether a realisation's cleaned maps are written."""
-        return not self.is_ensemble(dataset) or realisation < self.outputs.ensemble_maps
+        return not self.is_ensemble(dataset) or realisation in dataset.numbers[: self.outputs.ensemble_maps]
 
     def map_components(self, dataset: Dataset) -> tuple[str, ...]:
         """Return the components in the columns of each cleaned map."""
@@ -153,9 +198,11 @@ class Plan:
 
     def batches(self, dataset: Dataset) -> list[range]:
         """Return the realisations of each `ensemble` job."""
-        realisations, size = range(dataset.realisations), self.parallelism.batch
+        realisations, size = dataset.numbers, self.parallelism.batch
         return (
-            [realisations[start : start + size] for start in realisations[::size]] if self.is_ensemble(dataset) else []
+            [realisations[start : start + size] for start in range(0, len(realisations), size)]
+            if self.is_ensemble(dataset)
+            else []
         )
 
     def training_skies(self) -> list[tuple[str, int]]:
@@ -165,8 +212,8 @@ class Plan:
         """
         peers: dict[object, list[tuple[str, int]]] = {}
         for folder, dataset in self.datasets.items():
-            kind = folder if dataset.sky else tuple(dataset.channels.values())
-            peers.setdefault(kind, []).extend((folder, n) for n in range(dataset.realisations))
+            kind = folder if dataset.sky or dataset.is_suite else tuple(dataset.channels.values())
+            peers.setdefault(kind, []).extend((folder, n) for n in dataset.numbers)
         return [
             sky for skies in peers.values() for sky in skies[: min(max(2 * len(skies) // 3, 1), MOST_TRAINING_SKIES)]
         ]

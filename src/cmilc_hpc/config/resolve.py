@@ -6,10 +6,11 @@ from pathlib import Path
 from cmilc_hpc.config.datasets import plan_dataset
 from cmilc_hpc.config.entries import expand_home
 from cmilc_hpc.config.methods import MethodList
-from cmilc_hpc.config.plan import Outputs, Parallelism, Plan
+from cmilc_hpc.config.plan import Dataset, Outputs, Parallelism, Plan
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.config.setup import file_names
+from cmilc_hpc.config.suites import lender_of
 
 
 def examine(config: Config) -> tuple[Plan, list[str]]:
@@ -22,14 +23,18 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
     if len(set(config.a_lens)) < len(config.a_lens):
         problems.faults.append(f"a_lens: {config.a_lens} repeats a value. List each once, with decimal points.")
     methods = MethodList.read(config, problems)
-    datasets = {}
-    for name, folder in zip(config.datasets, file_names(config.datasets), strict=True):
+    folders = dict(zip(config.datasets, file_names(config.datasets), strict=True))
+    planned: dict[str, Dataset | None] = {}
+    for name in sorted(config.datasets, key=lambda name: config.datasets[name].weights_from is not None):
         own = Problems()
         with own.collecting():
-            if dataset := plan_dataset(name, folder, config, methods, own):
-                datasets[folder] = dataset
+            lender = lender_of(name, config)
+            # The faults of a lender are listed under its own name.
+            if lender is None or planned.get(lender):
+                planned[name] = plan_dataset(name, folders[name], config, methods, planned.get(lender or ""), own)
         problems.faults += [f"dataset {name}: {fault}" for fault in own.faults]
         problems.notes += [f"dataset {name}: {note}" for note in own.notes]
+    datasets = {folder: dataset for name, folder in folders.items() if (dataset := planned.get(name))}
     plan = Plan(
         outdir=outdir,
         datasets=datasets,

@@ -49,24 +49,33 @@ def _known_model(name: str) -> str:
     return name
 
 
+Splits = Annotated[list[Files], Field(min_length=2, max_length=MOST_SPLITS)]
+
+
 class MapsConfig(Section):
     """Each is a pattern of `{freq}` or `{name}`, a list in the order of the instrument's table, or one cube."""
 
     total: Files | None = None
-    """The observed maps, from which the weights are found. By default the weighted mean of the `splits`."""
+    """The observed maps, from which the weights are found. By default the mean of the `splits`, or the parts' sum."""
+    cmb: Files | None = None
+    """The CMB alone, as each channel sees it. It is only a part of a `total` that is left out."""
     foregrounds: Files | None = None
     """The foregrounds alone, cleaned with the same weights."""
     noise: Files | None = None
     """The noise alone, likewise."""
-    splits: Annotated[list[Files], Field(min_length=2, max_length=MOST_SPLITS)] | None = None
+    splits: Splits | None = None
     """From 2 to 16 parts of the data with independent noise, for the likelihoods `marginal` and `data`."""
+    noise_splits: Splits | None = None
+    """In place of `splits`, the noise alone of each. `noise` is their weighted mean by default."""
     lensing_template: FileConfig | None = None
     """One file of lensing B modes, in any unit: a map of B, or of Q and U, or coefficients. It needs `splits`."""
 
     @model_validator(mode="after")
     def _has_data(self) -> "MapsConfig":
-        if not (self.total or self.splits):
-            raise ValueError("`total` is required, unless there are `splits`. Add it.")
+        if not (self.total or self.splits or (self.cmb and (self.noise or self.noise_splits))):
+            raise ValueError("`total` is required, unless there are `splits`, or `cmb` and `noise`. Add it.")
+        if self.splits and self.noise_splits:
+            raise ValueError("`splits` and `noise_splits` are both given. Keep one.")
         return self
 
 
@@ -101,6 +110,24 @@ class SkyConfig(Section):
     """`pysm`: the presets to add up."""
     foregrounds: Files | None = None
     """`maps`: each channel's full-sky foregrounds, with no beam, as a pattern or a list."""
+    noise: Files | None = None
+    """Maps of the noise, with `{realisation}` in their names, in place of that of the instrument's depths."""
+    noise_splits: Splits | None = None
+    """The noise of each split, likewise. `noise` is their weighted mean by default."""
+
+
+class RealisationsConfig(Section):
+    """Which realisations to run. A number stands for `count`."""
+
+    count: Annotated[Whole, Field(ge=1, le=100_000)]
+    """How many."""
+    first: Annotated[Whole, Field(ge=0, le=10**8)] = 0
+    """The number of the first."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_count(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"count": given}
 
 
 class OverruleConfig(Labels):
@@ -127,8 +154,14 @@ class DatasetConfig(Labels):
     """The input files."""
     sky: SkyConfig | None = None
     """The sky to simulate."""
-    realisations: Annotated[Whole, Field(ge=1, le=100_000)] = 1
-    """How many CMB and noise realisations of `sky` to run."""
+    realisations: RealisationsConfig = Field(default_factory=lambda: RealisationsConfig(count=1))
+    """The realisations of `sky`, or of the `maps` whose names hold `{realisation}`. By default one."""
+    true_r: Annotated[Real, Field(ge=0, le=10)] | None = None
+    """The r with which a suite of `maps` was simulated."""
+    weights_from: Text | None = None
+    """The dataset whose weights clean this one. Its mask and footprint are the defaults too."""
+    keep_weights: bool = False
+    """Write `weights.h5`, even if no other dataset takes them."""
     split_weights: (
         Annotated[list[Annotated[Real, Field(gt=0)]], Field(min_length=2, max_length=MOST_SPLITS), NUMBERS] | None
     ) = None
@@ -155,6 +188,11 @@ class DatasetConfig(Labels):
     """Corrections of wrong headers: one, or a list in which later entries win."""
     check_levels: bool = True
     """Stop on a gross fault in the maps' values. If false, levels are not checked, and other faults only warn."""
+
+    @property
+    def numbers(self) -> range:
+        """Return the realisations."""
+        return range(self.realisations.first, self.realisations.first + self.realisations.count)
 
 
 class PivotsConfig(Section):

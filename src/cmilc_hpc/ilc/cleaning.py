@@ -1,6 +1,7 @@
 """The ILC of one needlet scale: from the channels' coefficients to each method's cleaned harmonics (Sect. 3.3)."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
 from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.ilc.weights import ConstraintError
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import Grid
 from cmilc_hpc.sphere.resampling import Resampler
 
 
@@ -39,13 +41,57 @@ def apply_weights(
     return cleaned, np.split(responses, methods)
 
 
+Solved = tuple[Resampler | None, dict[str, Cleaned], list[Array]]
+"""Some methods on one coarse grid, with their weights and the probes' change of them; or, with no grid, failures."""
+
+
+def _found_weights(
+    scale: Scale,
+    methods: Mapping[str, Constraints],
+    read: Callable[[str], Array],
+    grid: Grid,
+    probed: bool,
+    comm: Communicator,
+) -> Iterator[Solved]:
+    for domain in dict.fromkeys(constraints.domain for constraints in methods.values()):
+        local = LocalCovariance(scale, domain, read, grid, probed, comm)
+        solved, stacks = {}, list[Array]()
+        for name, constraints in methods.items():
+            if constraints.domain != domain:
+                continue
+            try:
+                weights, reason = SOLVERS[constraints.solver].solve(local, constraints)
+            except ConstraintError as error:
+                yield None, {name: Cleaned(error=f"scale {scale.index}: {error}")}, []
+                continue
+            mean = weights[0].sum(axis=-1) @ local.resampler.coarse.area / (4 * np.pi)
+            solved[name], stacks = Cleaned(mean_weights=mean, reason=reason, weights=weights[0]), [*stacks, weights]
+        if solved:
+            yield local.resampler, solved, stacks
+
+
+def _given_weights(given: Mapping[str, Cleaned], grid: Grid, dtype: np.dtype) -> Iterator[Solved]:
+    yield None, {name: one for name, one in given.items() if one.weights is None}, []
+    stacks = {name: one.weights[None] for name, one in given.items() if one.weights is not None}
+    for rings in dict.fromkeys(one.shape[2] for one in stacks.values()):
+        names = [name for name, one in stacks.items() if one.shape[2] == rings]
+        yield Resampler(rings - 1, grid, dtype), {name: given[name] for name in names}, [stacks[name] for name in names]
+
+
 def clean_scale(
-    scale: Scale, methods: Mapping[str, Constraints], components: Sequence[str], read: Reader, comm: Communicator
+    scale: Scale,
+    methods: Mapping[str, Constraints],
+    components: Sequence[str],
+    read: Reader,
+    comm: Communicator,
+    *,
+    probed: bool = False,
+    given: Mapping[str, Cleaned] | None = None,
 ) -> Iterator[tuple[str, Cleaned]]:
     """Clean every component with the weights of `total`, which comes first, and yield the methods one by one.
 
-    Each rank of `comm` reads and holds only its own rings. The results are valid on rank 0. With a
-    `split_difference` component, the ILC bias is probed as well.
+    Each rank of `comm` reads and holds only its own rings. The results are valid on rank 0. The ILC bias may be
+    `probed` as well. Weights that are `given`, from other maps, are used as they are, and have no such bias.
     """
     whole = scale.needlets.grid(scale.index)
     rings = comm.rings(len(whole.theta))
@@ -69,32 +115,18 @@ def clean_scale(
     def read_all(part: slice) -> Array:
         return np.stack([total[:, part], *(read_own(component, part) for component in components[1:])])
 
-    probed = "split_difference" in components
-    for domain in dict.fromkeys(constraints.domain for constraints in methods.values()):
-        local = LocalCovariance(scale, domain, read_whole, grid, probed, comm)
-        solved, reasons = {}, {}
-        for name, constraints in methods.items():
-            if constraints.domain != domain:
-                continue
-            try:
-                solved[name], reasons[name] = SOLVERS[constraints.solver].solve(local, constraints)
-            except ConstraintError as error:
-                yield name, Cleaned(error=f"scale {scale.index}: {error}")
-        if not solved:
+    if given is None:
+        groups = _found_weights(scale, methods, read_whole, grid, probed, comm)
+    else:
+        groups = _given_weights({name: given[name] for name in methods}, grid, total.dtype)
+    for resampler, solved, stacks in groups:
+        if resampler is None:
+            yield from solved.items()
             continue
-        shape = (len(components), *total.shape)
-        cleaned, responses = apply_weights(local.resampler, list(solved.values()), read_all, shape)
-        area = local.resampler.coarse.area / (4 * np.pi)
-        for (name, weights), maps, response in zip(solved.items(), cleaned, responses, strict=True):
-            yield (
-                name,
-                Cleaned(
-                    alm={component: harmonics(one) for component, one in zip(components, maps, strict=True)},
-                    responses=harmonics(response) if probed else None,
-                    mean_weights=weights[0].sum(axis=-1) @ area,
-                    reason=reasons[name],
-                ),
-            )
+        cleaned, responses = apply_weights(resampler, stacks, read_all, (len(components), *total.shape))
+        for (name, one), maps, response in zip(solved.items(), cleaned, responses, strict=True):
+            alm = {component: harmonics(values) for component, values in zip(components, maps, strict=True)}
+            yield name, replace(one, alm=alm, responses=harmonics(response) if len(response) else None)
 
 
 def add_scales(parts: Sequence[Array], lmax: int) -> Array:

@@ -40,8 +40,9 @@ class Scale:
 class Cleaned:
     """One method's result in one scale. The coefficients are windowed twice, so the scales just add up.
 
-    `alm` holds each component. `responses`, (probe, coefficient), is δw · d. `reason` is what the solver
-    has to say of its choices. A method that failed has only `error`.
+    `alm` holds each component. `responses`, (probe, coefficient), is δw · d. `weights` are (channel, ring, longitude),
+    on their coarse Gauss-Legendre grid. `reason` is what the solver has to say of its choices.
+    A method that failed has only `error`.
     """
 
     alm: dict[str, Array] = field(default_factory=dict)
@@ -49,3 +50,4 @@ class Cleaned:
     mean_weights: Array | None = None
     reason: str = ""
     error: str = ""
+    weights: Array | None = None

@@ -39,9 +39,13 @@ class Request:
 
 def inspect_map(where: str | Path | Address | Sequence[Address], field: str, **settings: Any) -> MapFile:
     """Return how to read a field from one address, or from those of Q and of U. The `settings` are a `Request`'s."""
-    request = Request(field, **settings)
     where = Address.of(str(where)) if isinstance(where, str | Path) else where
-    addresses = [where] if isinstance(where, Address) else where
+    return inspect_request([where] if isinstance(where, Address) else where, Request(field, **settings))
+
+
+def inspect_request(addresses: Sequence[Address], request: Request) -> MapFile:
+    """Return how to read what is requested."""
+    field = request.field
     if len(addresses) == 1 and len(addresses := _by_stokes(addresses[0], field)) == 1:
         return _inspect(addresses[0], request)
     if field == "lensing":  # Any unit will do.

@@ -1,11 +1,12 @@
 """Component separation of maps in memory, for notebooks: the workflow's maths, with no files and no jobs."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +17,20 @@ from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.multipoles import Size
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.setup import choose_setup
+from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.notebook.arguments import channels_of, config_of, in_uk_cmb, in_units, mask_of, stokes_maps
-from cmilc_hpc.pipeline import Components, Setup
+from cmilc_hpc.pipeline import Components, Setup, Weights
 from cmilc_hpc.sky.inputs import ChannelSample, Origin
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere.healpix import Healpix
+
+
+class _Found(NamedTuple):
+    """The weights, and what is needed to apply them. `rows` has each channel's place in the user's arrays."""
+
+    setup: Setup
+    rows: dict[str, int]
+    weights: Weights
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,33 @@ class Separation:
     lmax: int
     peaks: tuple[int, ...]
     failed: Mapping[str, str]
+    _found: "_Found | None" = dataclasses.field(default=None, repr=False, compare=False)
+
+    def apply(self, maps: ArrayLike) -> "Separation":
+        """Clean other maps of the same channels with these weights, such as a simulation or its noise alone.
+
+        They are given as the first were, and at their nside. They come back as the component `total`, and are not
+        checked against the sky, as they need not be one.
+        """
+        if self._found is None:
+            raise CmilcError("this result holds no weights. Only one that `separate` returned can be applied.")
+        setup, rows, weights = self._found
+        notes: list[str] = []
+        bands = [setup.channels[key].band for key in rows]
+        values = stokes_maps("maps", in_uk_cmb("maps", maps, bands, notes), len(rows), self.field)
+        if Healpix.of(values) != setup.pixels:
+            raise CmilcError(f"`maps` must have the nside of those that gave the weights, {setup.pixels.nside}.")
+        setup, channels = replace(setup, components=("total",)), {}
+        for key, row in rows.items():
+            origin = Origin(f"`maps[{row}]`", setup.pixels, f"channel {key}", double=values.dtype == np.float64)
+            own: Array = np.array(values[row], origin.precision(setup.analysis), order="C")
+            channels[key] = {"total": pipeline.prepare_map(setup, key, "other", origin, own, None).alm}
+        needlet_maps, scales = partial(pipeline.needlet_maps, setup, channels), pipeline.make_scales(setup, None, None)
+        for note in dict.fromkeys(notes):
+            warnings.warn(note, stacklevel=2)
+        return replace(
+            self, maps=_cleaned(setup, pipeline.solve_all(setup, scales, setup.methods, needlet_maps, weights))
+        )
 
 
 def separate(
@@ -115,17 +152,22 @@ def separate(
     needlet_maps = partial(pipeline.needlet_maps, setup, dict(zip(prepared, fields, strict=True)))
     solved = pipeline.solve_all(setup, pipeline.make_scales(setup, None, weight), setup.methods, needlet_maps)
 
-    cleaned, failed = {}, {}
-    for key, parts in solved.items():
-        if error := pipeline.failure(parts):
-            failed[setup.methods[key].name] = error
-        else:
-            alm = pipeline.recombine(setup, parts)
-            cleaned[setup.methods[key].name] = dict(zip(alm, pipeline.cleaned_maps(setup, alm.values()), strict=True))
+    failed = {setup.methods[key].name: error for key, parts in solved.items() if (error := pipeline.failure(parts))}
     for note in (*dict.fromkeys(problems.notes), *(f"{name} failed: {error}." for name, error in failed.items())):
         warnings.warn(note, stacklevel=2)
     analysis = setup.analysis
-    return Separation(cleaned, analysis.field, analysis.fwhm_arcmin, analysis.lmax, analysis.needlets.peaks, failed)
+    kept = [{key: replace(parts[scale], alm={}) for key, parts in solved.items()} for scale in analysis.needlets.scales]
+    settings = analysis.field, analysis.fwhm_arcmin, analysis.lmax, analysis.needlets.peaks
+    return Separation(_cleaned(setup, solved), *settings, failed, _Found(setup, rows, kept))
+
+
+def _cleaned(setup: Setup, solved: Mapping[str, Sequence[Cleaned]]) -> dict[str, Components]:
+    found = {}
+    for key, parts in solved.items():
+        if not pipeline.failure(parts):
+            alm = pipeline.recombine(setup, parts)
+            found[setup.methods[key].name] = dict(zip(alm, pipeline.cleaned_maps(setup, alm.values()), strict=True))
+    return found
 
 
 def _prepare(

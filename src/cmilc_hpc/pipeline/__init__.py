@@ -1,25 +1,49 @@
 """The stages from frequency maps to r, on arrays. The rules, the ensembles, tuning and `separate` all call these.
 
-observe → prepare_channel → screen ─┐
-observe_galaxy → Simulation ────────┴→ needlet_maps → solve → recombine → measure → subtract → fit
+prepare_channel → screen ───────────┐
+observe_galaxy → simulate ──────────┴→ needlet_maps → solve → recombine → measure → subtract → fit
                                make_footprint, make_masks ────────────────────┘          │
                                trace, observe_template ──────────────────────────────────┘
 """
 
-from cmilc_hpc.pipeline.cleaning import cleaned_maps, failure, make_scales, needlet_maps, recombine, solve, solve_all
-from cmilc_hpc.pipeline.inputs import Survey, prepare_channel, screen
+from cmilc_hpc.pipeline.cleaning import (
+    NeedletMaps,
+    Weights,
+    cleaned_maps,
+    failure,
+    make_scales,
+    needlet_maps,
+    recombine,
+    solve,
+    solve_all,
+)
+from cmilc_hpc.pipeline.inputs import (
+    Prepared,
+    Survey,
+    foreground_level,
+    prepare_channel,
+    prepare_map,
+    screen,
+    screen_quickly,
+)
 from cmilc_hpc.pipeline.masks import choose_mask, make_footprint, make_masks
 from cmilc_hpc.pipeline.measuring import Spectrometer, make_likelihoods, masked_theory, trace
 from cmilc_hpc.pipeline.setup import Components, Setup
-from cmilc_hpc.pipeline.simulated import Simulation, observe_galaxy, to_output_beam
+from cmilc_hpc.pipeline.simulated import observe_galaxy, observe_noise, simulate, to_output_beam
 
 __all__ = [
     "Components",
     "Setup",
+    "Prepared",
+    "prepare_map",
     "prepare_channel",
     "Survey",
+    "screen_quickly",
+    "foreground_level",
     "screen",
+    "Weights",
     "needlet_maps",
+    "NeedletMaps",
     "make_scales",
     "solve",
     "solve_all",
@@ -28,7 +52,8 @@ __all__ = [
     "cleaned_maps",
     "observe_galaxy",
     "to_output_beam",
-    "Simulation",
+    "observe_noise",
+    "simulate",
     "make_footprint",
     "choose_mask",
     "make_masks",

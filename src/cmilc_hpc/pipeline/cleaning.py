@@ -1,6 +1,6 @@
 """From the channels' fields to each method's cleaned one."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,11 +12,30 @@ from cmilc_hpc.pipeline.setup import Components, Setup
 from cmilc_hpc.spectra.footprints import Footprint
 from cmilc_hpc.sphere import healpix, observation
 
+Weights = Sequence[Mapping[str, Cleaned]]
+"""Each scale's weights, by method."""
+
 
 def needlet_maps(setup: Setup, channels: Mapping[str, Components], component: str, scale: int) -> Array:
     """Return one scale of a component, as (channel, ring, longitude)."""
     alm = np.array([channels[key][component] for key in setup.scale_channels[scale]])
     return setup.analysis.needlets.coefficients(alm, scale)
+
+
+class NeedletMaps:
+    """Makes the needlet maps of any realisation. Those of the components that all have `shared` are made once."""
+
+    def __init__(self, setup: Setup, shared: Collection[str]) -> None:
+        self._setup, self._shared = setup, shared
+        self._kept: dict[tuple[str, int], Array] = {}
+
+    def of(self, channels: Mapping[str, Components], component: str, scale: int) -> Array:
+        """Return one scale of a realisation's component."""
+        if component not in self._shared:
+            return needlet_maps(self._setup, channels, component, scale)
+        if (component, scale) not in self._kept:
+            self._kept[component, scale] = needlet_maps(self._setup, channels, component, scale)
+        return self._kept[component, scale]
 
 
 def make_scales(setup: Setup, footprint: Footprint | None, mask_preview: Array | None) -> list[Scale]:
@@ -30,25 +49,36 @@ def make_scales(setup: Setup, footprint: Footprint | None, mask_preview: Array |
 
 
 def solve(
-    setup: Setup, scale: Scale, methods: Iterable[str], read: Reader, comm: Communicator
+    setup: Setup,
+    scale: Scale,
+    methods: Iterable[str],
+    read: Reader,
+    comm: Communicator,
+    given: Mapping[str, Cleaned] | None = None,
 ) -> Iterator[tuple[str, Cleaned]]:
-    """Find the weights of some methods in one scale, and apply them to every component."""
+    """Find the weights of some methods in one scale, unless they are `given`, and apply them to every component."""
     constraints = {key: setup.methods[key].scales[scale.index] for key in methods}
     try:
-        yield from clean_scale(scale, constraints, setup.components, read, comm)
+        yield from clean_scale(scale, constraints, setup.components, read, comm, probed=setup.is_probed, given=given)
     except CmilcError as error:
         patch = " Or the footprint is too small for this scale: raise the next peak." if scale.coverage else ""
         raise CmilcError(f"scale {scale.index}: {error}{patch}") from None
 
 
 def solve_all(
-    setup: Setup, scales: Sequence[Scale], methods: Iterable[str], maps: Callable[[str, int], Array]
+    setup: Setup,
+    scales: Sequence[Scale],
+    methods: Iterable[str],
+    maps: Callable[[str, int], Array],
+    given: Weights | None = None,
 ) -> dict[str, list[Cleaned]]:
     """Solve every scale in this process, and return each method's. `maps` gives a component's maps in a scale."""
     parts: dict[str, list[Cleaned]] = {key: [] for key in methods}
     for scale in scales:
         held = {component: maps(component, scale.index) for component in setup.components}
-        for key, cleaned in solve(setup, scale, parts, partial(_rings_of, held), Communicator()):
+        for key, cleaned in solve(
+            setup, scale, parts, partial(_rings_of, held), Communicator(), given[scale.index] if given else None
+        ):
             parts[key].append(cleaned)
     return parts
 

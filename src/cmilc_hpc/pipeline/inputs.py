@@ -1,63 +1,82 @@
 """From each channel's maps to its field at the output beam, and the checks of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cmilc_hpc.checks.covariances import CHECKED_LMAX
-from cmilc_hpc.checks.maps import (
-    OVERRIDE,
-    Samples,
-    filled_pixels,
-    find_faults,
-    find_warnings,
-)
+from cmilc_hpc.checks.maps import OVERRIDE, Samples, filled_pixels, find_faults, find_warnings
 from cmilc_hpc.checks.observing import observe, observe_on_grid
 from cmilc_hpc.checks.sky import Inspection, SkyChecks
 from cmilc_hpc.checks.sources import source_faults
 from cmilc_hpc.checks.splits import split_correlations, split_faults
+from cmilc_hpc.checks.words import Fault, Words
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.setup import Components, Setup
-from cmilc_hpc.sky.inputs import ChannelSample, Observed, Origin
+from cmilc_hpc.sky.inputs import FIELDS, ChannelSample, Observed, Origin
 from cmilc_hpc.sky.splits import DIFFERENCES, SPLITS, combine, split_basis
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere import observation, sht
 
 
+class Prepared(NamedTuple):
+    """A map's field at the output beam, and what the checks are to see of it."""
+
+    alm: Array
+    seen: Observed
+
+
+def observe_map(setup: Setup, component: str, origin: Origin, values: Array, hits: Array | None) -> Observed:
+    """Take one map through the footprint to harmonics. `values` is overwritten."""
+    noisy = component in ("total", *SPLITS)
+    try:
+        if hits is not None and setup.is_off_grid(origin):
+            return observe_on_grid(values, origin, setup.analysis, hits, setup.pixels, noisy=noisy)
+        return observe(values, origin, setup.analysis, hits, noisy=noisy)
+    except CmilcError as error:
+        raise CmilcError(f"{origin.role}: {error}") from None
+
+
+def prepare_map(setup: Setup, key: str, component: str, origin: Origin, values: Array, hits: Array | None) -> Prepared:
+    """Bring one map of a channel to the output beam."""
+    analysis, channel, one = setup.analysis, setup.channels[key], observe_map(setup, component, origin, values, hits)
+    alm = sht.filtered(channel.calibrate(one.alm), analysis.beam_ratio(channel, origin.pixels, origin.limit))
+    if not np.all(np.isfinite(alm)):
+        raise CmilcError(f"{origin.label} overflows. Check its unit.")
+    seen = replace(one, alm=sht.resize(alm, min(CHECKED_LMAX, analysis.lmax)), sample=channel.calibrate(one.sample))
+    return Prepared(observation.pick(alm, analysis.field).copy(), seen)
+
+
 def prepare_channel(
-    setup: Setup, key: str, origins: Mapping[str, Origin], read: Callable[[str], Array], hits: Array | None = None
+    setup: Setup,
+    key: str,
+    origins: Mapping[str, Origin],
+    read: Callable[[str], Array],
+    hits: Array | None = None,
+    ready: Mapping[str, Prepared] | None = None,
 ) -> tuple[Components, ChannelSample]:
-    """Return the field of a channel's components at the output beam, and what `screen` needs of them."""
-    analysis, channel, found, seen = setup.analysis, setup.channels[key], {}, {}
-    for component, origin in origins.items():
-        if origin.is_mean:
-            continue
-        noisy = component in ("total", *SPLITS)
-        try:
-            if hits is not None and setup.is_off_grid(origin):
-                one = observe_on_grid(read(component), origin, analysis, hits, setup.pixels, noisy=noisy)
-            else:
-                one = observe(read(component), origin, analysis, hits, noisy=noisy)
-        except CmilcError as error:
-            raise CmilcError(f"{origin.role}: {error}") from None
-        alm = sht.filtered(channel.calibrate(one.alm), analysis.beam_ratio(channel, origin.pixels, origin.limit))
-        if not np.all(np.isfinite(alm)):
-            raise CmilcError(f"{origin.label} overflows. Check its unit.")
-        found[component] = observation.pick(alm, analysis.field)
-        seen[component] = replace(
-            one, alm=sht.resize(alm, min(CHECKED_LMAX, analysis.lmax)), sample=channel.calibrate(one.sample)
-        )
-    if SPLITS[0] not in found:
-        return found, ChannelSample.of(seen)
-    names, weights = SPLITS[: len(setup.split_weights)], setup.split_weights
-    splits = [found.pop(name) for name in names]
-    mean, *differences = (combine(row, splits) for row in split_basis(weights))
-    found |= {setup.halves[0]: mean, **dict(zip(DIFFERENCES, differences, strict=False))}
-    if origins["total"].is_mean:
-        seen["total"] = Observed.mean([seen[name] for name in names], weights)
-    correlations = split_correlations(mean, splits, differences) if setup.unequal_weights else None
-    return found, replace(ChannelSample.of(seen), correlations=correlations)
+    """Return the field of a channel's components at the output beam, and what `screen` needs of them.
+
+    Those that are `ready` are not read.
+    """
+    maps = dict(ready or {})
+    for name, origin in origins.items():
+        if origin.parts:
+            parts, weights = [maps[part] for part, _ in origin.parts], [weight for _, weight in origin.parts]
+            alm, seen = zip(*parts, strict=True)
+            maps[name] = Prepared(combine(weights, alm), Observed.sum(seen, weights))
+        elif name not in maps:
+            maps[name] = prepare_map(setup, key, name, origin, read(name), hits)
+    found = {name: one.alm for name, one in maps.items() if name in setup.components}
+    sample = ChannelSample.of({name: one.seen for name, one in maps.items()})
+    if splits := [maps[name].alm for name in SPLITS if name in maps]:
+        mean, *differences = (combine(row, splits) for row in split_basis(setup.split_weights))
+        found = {setup.halves[0]: mean, **found, **dict(zip(DIFFERENCES, differences, strict=False))}
+        if setup.unequal_weights:
+            sample = replace(sample, correlations=split_correlations(mean, splits, differences))
+    return found, sample
 
 
 @dataclass(frozen=True)
@@ -73,26 +92,66 @@ class Survey:
     inspection: Inspection = field(default_factory=Inspection)
 
 
+def _first_checks(
+    setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample]
+) -> tuple[Samples, list[Fault]]:
+    """Stop on what the maps' samples plainly show, and return those and the lesser faults."""
+    analysis = setup.analysis
+    starts = (one.least_multipole(analysis.lmax, analysis.field) for one in setup.channels.values())
+    compared = [{name: one for name, one in mine.items() if name in (*FIELDS, *SPLITS)} for mine in origins]
+    samples = Samples.of(channels, compared, setup.bands, analysis, max(analysis.needlets.lmin, *starts))
+    if faults := find_faults(samples, check_levels=setup.check_levels):
+        raise CmilcError("\n".join(faults))
+    correlations = [one.correlations for one in channels if one.correlations is not None]
+    has_total = SPLITS[0] not in dict(origins[0]["total"].parts)
+    found = split_faults(samples, setup.split_weights, correlations, has_total=has_total)
+    _stop_if_gross(setup, found)
+    return samples, [*found, *source_faults(channels, samples), *_misordered_parts(origins, channels, samples)]
+
+
+def _misordered_parts(
+    origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample], samples: Samples
+) -> Iterator[Fault]:
+    for mine, channel in zip(origins, channels, strict=True):
+        for name, ordering in channel.orderings.items():
+            if ordering and name not in samples.values:
+                yield Fault(
+                    "wrong ordering",
+                    f"{mine[name].label} is smooth only in {ordering} ordering. Correct its header's ORDERING.",
+                    gross=True,
+                )
+
+
+def _stop_if_gross(setup: Setup, faults: Sequence[Fault]) -> None:
+    if setup.check_levels and any(one.gross for one in faults):
+        raise CmilcError("\n".join([*(one.text for one in faults), f"If the maps are right, {OVERRIDE}"]))
+
+
+def screen_quickly(
+    setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample]
+) -> tuple[str, ...]:
+    """Make the checks that cost little, as in each realisation of a suite. Return the labels of slight faults."""
+    samples, faults = _first_checks(setup, origins, channels)
+    _stop_if_gross(setup, faults := [*faults, *Words(samples, list(setup.channels.values())).of_orderings()])
+    filled = ["pixels were filled"] * any(filled_pixels(origins, channels))
+    return tuple(dict.fromkeys([*(one.label for one in faults), *filled]))
+
+
+def foreground_level(setup: Setup, low_ell_alm: Sequence[Array]) -> Array:
+    """Return the smooth map of the foregrounds' brightness, from each channel's fields at one beam."""
+    lmax = min(masks.LOW_ELL_LMAX, setup.analysis.lmax)
+    return masks.foreground_level(np.array([sht.resize(one, lmax) for one in low_ell_alm]), setup.bands)
+
+
 def screen(
     setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample], hits: Array | None = None
 ) -> Survey:
     """Compare the channels' maps with each other and with the CMB, and stop on a gross fault."""
-    analysis = setup.analysis
-    lmin = max(
-        analysis.needlets.lmin, *(one.least_multipole(analysis.lmax, analysis.field) for one in setup.channels.values())
-    )
-    samples = Samples.of(channels, origins, setup.bands, analysis, lmin)
-    if faults := find_faults(samples, check_levels=setup.check_levels):
-        raise CmilcError("\n".join(faults))
-    level = masks.foreground_level(sht.resize(samples.low_ell_alm, min(masks.LOW_ELL_LMAX, analysis.lmax)), setup.bands)
-    correlations = [one.correlations for one in channels if one.correlations is not None]
-    found = split_faults(samples, setup.split_weights, correlations, has_total=not origins[0]["total"].is_mean)
-    inspection = Inspection()
-    if not (setup.check_levels and any(one.gross for one in found)):
-        inspection = SkyChecks(samples, list(setup.channels.values()), level, hits).run()
-    inspection = replace(inspection, faults=[*found, *source_faults(channels, samples), *inspection.faults])
-    if setup.check_levels and any(one.gross for one in inspection.faults):
-        raise CmilcError("\n".join([*(one.text for one in inspection.faults), f"If the maps are right, {OVERRIDE}"]))
+    samples, faults = _first_checks(setup, origins, channels)
+    level = foreground_level(setup, list(samples.low_ell_alm))
+    inspection = SkyChecks(samples, list(setup.channels.values()), level, hits).run()
+    inspection = replace(inspection, faults=[*faults, *inspection.faults])
+    _stop_if_gross(setup, inspection.faults)
     warnings = [*filled_pixels(origins, channels), *find_warnings(samples, check_levels=setup.check_levels)]
     holes = np.unique(np.concatenate([one for channel in channels for one in channel.holes.values()]), axis=0)
     return Survey(level, holes, warnings + [one.text for one in inspection.faults], inspection)

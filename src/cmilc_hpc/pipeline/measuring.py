@@ -23,7 +23,7 @@ class Spectrometer:
 
     def __init__(self, setup: Setup, estimators: Mapping[str, Estimator]) -> None:
         self._setup, self._estimators, self._splits = setup, estimators, {}
-        if "split_difference" in setup.components:
+        if setup.is_probed:
             beam, tensor = setup.analysis.output_beam(), theory("BB", setup.analysis.lmax)[1]
             self._splits = {name: SplitEstimator(one.master, beam, tensor) for name, one in estimators.items()}
 
@@ -39,14 +39,14 @@ class Spectrometer:
         differences = [name for name in DIFFERENCES if name in alm]
         if len(differences) > 1:
             arrays["splits/differences"] = np.array([len(differences)])
-        for mask, splits in self._splits.items():
+        responses = [part.responses for part in parts if part.responses is not None]
+        arrays |= {f"splits/{mask}/ilc_share": splits.ilc_bias(responses) for mask, splits in self._splits.items()}
+        for mask, splits in self._splits.items() if differences else ():
             powers = [
                 arrays[f"bandpowers/{name}"] if mask == "full" else self._estimators[mask].bandpowers(alm[name])
                 for name in (setup.halves[0], *differences)
             ]
             arrays[f"splits/{mask}/mean"], arrays[f"splits/{mask}/difference"] = powers[0], np.mean(powers[1:], axis=0)
-            responses = [part.responses for part in parts if part.responses is not None]
-            arrays[f"splits/{mask}/ilc_share"] = splits.ilc_bias(responses)
             arrays[f"splits/{mask}/unevenness"] = splits.noise_inhomogeneity(alm["split_difference"])
         arrays |= {f"alm/{name}": values for name, values in alm.items()}
         return Spectra(arrays, tuple(part.reason for part in parts))

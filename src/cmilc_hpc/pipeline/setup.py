@@ -33,6 +33,12 @@ class Setup:
     components: tuple[str, ...]
     check_levels: bool
     split_weights: tuple[float, ...] = field(default=(), kw_only=True)
+    keeps_weights: bool = field(default=False, kw_only=True)
+
+    @property
+    def is_probed(self) -> bool:
+        """Say whether the ILC bias is measured: for the splits, or to compare with other maps under these weights."""
+        return "split_difference" in self.components or (self.keeps_weights and self.analysis.field == "B")
 
     @property
     def unequal_weights(self) -> bool:

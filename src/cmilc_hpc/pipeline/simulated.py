@@ -1,23 +1,21 @@
 """The channels of a simulated sky."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from cmilc_hpc.checks import screening
-from cmilc_hpc.checks.maps import (
-    find_unlikely_foregrounds,
-)
+from cmilc_hpc.checks.maps import find_unlikely_foregrounds
 from cmilc_hpc.checks.observing import observe
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.pipeline.cleaning import needlet_maps
-from cmilc_hpc.pipeline.inputs import Survey
+from cmilc_hpc.pipeline.inputs import Survey, observe_map
 from cmilc_hpc.pipeline.setup import Components, Setup
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.simulation import Telescope
+from cmilc_hpc.sky.splits import DIFFERENCES, NOISE_SPLITS, combine, split_basis
 from cmilc_hpc.spectra import masks
-from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere import observation, sht
 
 
 def observe_galaxy(
@@ -53,25 +51,31 @@ def to_output_beam(setup: Setup, key: str, components: Components) -> Components
     return found
 
 
-class Simulation:
-    """Makes the needlet maps of any realisation. The foregrounds' are made once, and kept."""
+def observe_noise(
+    setup: Setup, origins: Mapping[str, Origin], read: Callable[[str], Array], hits: Array | None
+) -> Components:
+    """Return a simulated channel's noise, and its splits' differences, from the user's maps."""
+    found = {
+        name: observation.pick(observe_map(setup, name, origin, read(name), hits).alm, setup.analysis.field)
+        for name, origin in origins.items()
+        if not origin.parts
+    }
+    if splits := [found.pop(name) for name in NOISE_SPLITS if name in found]:
+        mean, *differences = (combine(row, splits) for row in split_basis(setup.split_weights))
+        found = {"noise": mean, **found, **dict(zip(DIFFERENCES, differences, strict=False))}
+    return found
 
-    def __init__(self, setup: Setup, telescope: Telescope, foregrounds: Mapping[str, Array]) -> None:
-        self._setup, self._telescope, self._foregrounds = setup, telescope, foregrounds
-        self._foreground_maps: dict[int, Array] = {}
 
-    def realisation(self, number: int) -> dict[str, Components]:
-        """Draw a realisation, and return each channel at the output beam."""
-        setup, cmb = self._setup, self._telescope.cmb(number)
-        return {
-            key: to_output_beam(setup, key, self._telescope.components(channel, number, cmb, self._foregrounds[key]))
-            for key, channel in setup.channels.items()
-        }
-
-    def maps(self, channels: Mapping[str, Components], component: str, scale: int) -> Array:
-        """Return one scale of a realisation's component."""
-        if component != "foregrounds":
-            return needlet_maps(self._setup, channels, component, scale)
-        if scale not in self._foreground_maps:
-            self._foreground_maps[scale] = needlet_maps(self._setup, channels, component, scale)
-        return self._foreground_maps[scale]
+def simulate(
+    setup: Setup,
+    telescope: Telescope,
+    foregrounds: Mapping[str, Array],
+    number: int,
+    noise: Callable[[str], Components | None] = lambda key: None,
+) -> dict[str, Components]:
+    """Draw a realisation, and return each channel at the output beam. Its `noise` may be given."""
+    cmb = telescope.cmb(number)
+    return {
+        key: to_output_beam(setup, key, telescope.components(channel, number, cmb, foregrounds[key], noise(key)))
+        for key, channel in setup.channels.items()
+    }

@@ -143,11 +143,11 @@ class DatasetResults:
         self.names = {key: method.name for key, method in dataset.methods.items()}
         self.labels = style.labels_of(self.names)
         self.rows = [row for row in summary if row["dataset"] == dataset.name]
-        self.keeps_maps = store.plan.keeps_maps(dataset, 0)
+        self.keeps_maps = store.plan.keeps_maps(dataset, dataset.numbers[0])
         # The sentences that end a caption, on the realisations that its figure shows.
         self.mean_note = f" Means over {dataset.realisations} realisations." * (dataset.realisations > 1)
         self.first_note = " First realisation." * (dataset.realisations > 1)
-        self.true_r = dataset.sky.r if dataset.sky else None
+        self.true_r = dataset.true_r
         self._folder = store.plan.outdir / dataset.folder
 
     def look(self, key: str, points: int = 1, **changes: Any) -> dict[str, Any]:
@@ -236,18 +236,19 @@ class DatasetResults:
     def joint_likelihood(self, comparison: Comparison, key: str) -> JointLikelihood:
         """Return the function that a method's fit of the first realisation saved."""
         return read_joint_likelihood(
-            self.store.saved_path(comparison.name, Job("recombine", self.dataset.folder, 0, key)), comparison.a_lens
+            self.store.saved_path(comparison.name, Job("recombine", self.dataset.folder, self.dataset.numbers[0], key)),
+            comparison.a_lens,
         )
 
     @cached_property
     def first(self) -> Mapping[str, Spectra]:
         """Return the first realisation's results of the methods that did not fail, without their alm."""
-        found = read_realisation(self.store, self.dataset, 0)
+        found = read_realisation(self.store, self.dataset, self.dataset.numbers[0])
         return {key: spectra for key, spectra in found.items() if not spectra.error}
 
     def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """Yield the first realisation's alm by component, a method at a time so that memory stays low."""
-        paths = finished_methods(self.store, self.dataset, 0)
+        paths = finished_methods(self.store, self.dataset, self.dataset.numbers[0])
         for key in self.first:
             with Record(paths[key]) as record:
                 alm = record.group(f"{key}/alm")

@@ -119,7 +119,8 @@ def describe(results: DatasetResults) -> str:
     else:
         model = dataset.galaxy.label if dataset.galaxy else "given"
         source = f"Simulated with {model} foregrounds and r = {dataset.sky.r:g}"
-        source += f", in {dataset.realisations} realisations" * (dataset.realisations > 1)
+    source += f", in {dataset.realisations} realisations" * (dataset.realisations > 1)
+    source += f", and cleaned with the weights of {dataset.lender.name}" if dataset.lender else ""
     return (
         f"{source}. It has {len(freq)} channels, from {min(freq):g} to {max(freq):g} GHz. "
         f"Field {analysis.field} at nside {dataset.nside}, to ℓ = {analysis.lmax}, "

@@ -12,7 +12,9 @@ from typing import Any
 from cmilc_hpc.config.plan import Dataset, Plan, Source
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.io.map_file import MapFile
-from cmilc_hpc.results.stamps import Sections, table
+from cmilc_hpc.io.map_keywords import Overruling
+from cmilc_hpc.io.numbered import Place
+from cmilc_hpc.results.stamps import Sections, digest, table
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import BeamTable, Channel
 from cmilc_hpc.sky.cmb import theory_digest
@@ -32,9 +34,27 @@ def _unless_default(**settings: Any) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value}
 
 
+def _place(place: Place) -> dict[str, Any]:
+    """The files' fingerprints are in each realisation's own stamp, and stand for their headers too."""
+    request = place.request
+    labels = {
+        "unit": request.unit,
+        "ordering": request.ordering,
+        "frame": request.frame,
+        "convention": request.convention,
+    }
+    return {
+        "pattern": [[os.path.normpath(one.path), one.part, one.columns, one.index] for one in place.addresses],
+        "labels": {key: [text, isinstance(text, Overruling)] for key, text in labels.items() if text},
+        **_unless_default(columns=request.columns, rows=request.cube and sorted(request.cube.items())),
+    }
+
+
 def _source(source: Source | None) -> dict[str, Any] | None:
     if source is None:
         return None
+    if source.place:
+        return _place(source.place)
     return _file(source.file) | {"fingerprint": source.fingerprint} | _unless_default(apodise_deg=source.apodise_deg)
 
 
@@ -87,6 +107,7 @@ class DatasetParameters:
 
     def __init__(self, plan: Plan, dataset: Dataset) -> None:
         self._plan, self._dataset = plan, dataset
+        self._lender = dataset.lender and DatasetParameters(plan, dataset.lender)
         self.of = cache(lambda rule, key="": getattr(self, rule)(*[key] if key else []))
 
     def _own(self, *label: str, **settings: Any) -> Sections:
@@ -97,6 +118,18 @@ class DatasetParameters:
 
     def _sky(self) -> Sections:
         return self.of("foregrounds" if self._dataset.sky else "screen")
+
+    def _fingerprints(self, numbers: Iterable[int]) -> dict[str, str]:
+        found = self._dataset.fingerprints
+        return {"files": digest([found[number] for number in numbers])} if found else {}
+
+    def level(self) -> Sections:
+        """Return what the masks take from the sky. In a suite, that is no one realisation's unless it must be."""
+        dataset = self._dataset
+        if self._lender:
+            return self._lender.of("level") | (self.of("footprint") if dataset.reads_suite else self._sky())
+        unused = dataset.reads_suite and dataset.level_rule == "screen" and dataset.masks and not dataset.further_masks
+        return self.of("footprint" if unused else dataset.level_rule)
 
     def templates(self) -> Sections:
         galaxy = self._dataset.galaxy
@@ -120,19 +153,28 @@ class DatasetParameters:
             "foregrounds",
             **_galaxy(dataset) | _observing(dataset.analysis),
             channels={key: _optics(channel) for key, channel in dataset.channels.items()},
-            files={key: _files(dataset, key) for key in dataset.channels},
+            files={
+                key: {name: one for name, one in _files(dataset, key).items() if name == "foregrounds"}
+                for key in dataset.channels
+            },
             check_levels=dataset.check_levels,
         )
         return self.of("templates") | self.of("footprint") | own
 
     def simulate(self, key: str) -> Sections:
-        sky, channel = self._dataset.sky, self._dataset.channels[key]
+        dataset = self._dataset
+        sky, channel = dataset.sky, dataset.channels[key]
         assert sky is not None
+        files = {name: one for name, one in _files(dataset, key).items() if name != "foregrounds"}
         noise = {"name": channel.name, "depth_p_uk_arcmin": channel.depth_p_uk_arcmin}
         return self._sky() | self._own(
             *("simulate", key),
             sky={"r": sky.r, "seed": sky.seed, "lensing": sky.lensing, "splits": sky.splits},
-            **_unless_default(split_count=sky.split_count > 2 and sky.split_count),
+            **_unless_default(
+                split_count=sky.split_count > 2 and sky.split_count,
+                files=files,
+                split_weights=files and dataset.unequal_weights and dataset.split_weights,
+            ),
             channel=noise | {"knee_ell": channel.knee_ell, "knee_slope": channel.knee_slope},
             theory=theory_digest(),
         )
@@ -157,12 +199,20 @@ class DatasetParameters:
 
     def screen(self) -> Sections:
         dataset = self._dataset
-        return self._all("transform", dataset.channels) | self._own("screen", check_levels=dataset.check_levels)
+        own = self._own("screen", check_levels=dataset.check_levels, **self._fingerprints(dataset.screened))
+        return self._all("transform", dataset.channels) | own
+
+    def shared(self) -> Sections:
+        return self._all("transform", self._dataset.channels) | self._own("shared")
 
     def mask(self) -> Sections:
+        """The file also passes on the warnings of the dataset's own maps."""
+        return self.of("estimators") | self._sky()
+
+    def estimators(self) -> Sections:
         dataset, binning = self._dataset, self._dataset.binning
         masks = list(map(_source, dataset.masks))
-        return self._sky() | self._own(
+        return self.of("level") | self._own(
             "mask",
             file=masks if len(masks) > 1 else next(iter(masks), None),
             binning={"lmin": binning.lmin, "lmax": binning.lmax, "delta_ell": binning.delta_ell},
@@ -176,7 +226,7 @@ class DatasetParameters:
         dataset = self._dataset
         analysis = _observing(dataset.analysis) | {"fwhm_arcmin": dataset.analysis.fwhm_arcmin}
         own = self._own("lensing_template", file=_source(dataset.lensing_template), analysis=analysis)
-        return self.of("footprint") | own if dataset.lensing_template else Sections()
+        return self.of("footprint") | own if dataset.lensing_template and not dataset.is_suite else Sections()
 
     def trace(self) -> Sections:
         inputs = self._all("transform", self._dataset.channels) | self.of("mask")
@@ -186,35 +236,56 @@ class DatasetParameters:
         dataset = self._dataset
         methods = {key: _constraints(method.scales[int(scale)]) for key, method in dataset.methods.items()}
         inputs = self._all("transform", dataset.scale_channels[int(scale)]) | self._sky()
-        return (inputs | self.of("mask") if dataset.needs_mask else inputs) | self._own("solve", scale, methods=methods)
+        inputs |= self._lender.of("weights") if self._lender else self.of("mask") if dataset.needs_mask else Sections()
+        return inputs | self._own(
+            "solve", scale, methods=methods, **_unless_default(keeps_weights=dataset.keeps_weights)
+        )
+
+    def weights(self) -> Sections:
+        return self._all("solve", map(str, self._dataset.analysis.needlets.scales)) | self._own("weights")
 
     def recombine(self, key: str) -> Sections:
         """A method's result does not depend on the others that were solved with it."""
-        method = self._dataset.methods[key]
+        dataset, method = self._dataset, self._dataset.methods[key]
         own = self._own(
-            "recombine", key, method={"name": method.name, "scales": list(map(_constraints, method.scales))}
+            *("recombine", key),
+            method={"name": method.name, "scales": list(map(_constraints, method.scales))},
+            **_unless_default(
+                probed=dataset.is_probed and not dataset.split_weights,
+                weights_from=dataset.lender and dataset.lender.folder,
+                suite=dataset.reads_suite and [dataset.check_levels, _source(dataset.lensing_template)],
+            ),
         )
-        return self._all("transform", self._dataset.channels) | self.of("mask") | own
+        inputs = self._all("transform", dataset.channels) | self.of("estimators")
+        return inputs | own | (self._lender.of("recombine", key) if self._lender else Sections())
 
     def _realisations(self, numbers: range) -> dict[str, Any]:
         with_maps = sum(self._plan.keeps_maps(self._dataset, number) for number in numbers)
-        return {"realisations": [numbers[0], numbers[-1]], "with_maps": with_maps}
+        return {"realisations": [numbers[0], numbers[-1]], "with_maps": with_maps} | self._fingerprints(numbers)
 
     def ensemble(self, batch: str) -> Sections:
         realisations = self._realisations(self._plan.batches(self._dataset)[int(batch)])
         levels = sorted(self._dataset.simulated_templates.values())
         own = self._own("ensemble", batch, **realisations, **({"lensing_templates": levels} if levels else {}))
-        return self._all("recombine", self._dataset.methods) | own
+        return self._all("recombine", self._dataset.methods) | self._before_a_batch() | own
+
+    def _before_a_batch(self) -> Sections:
+        shared = self.of("shared") if self._dataset.reads_suite else Sections()
+        return self.of("mask") | shared | (self._lender.of("weights") if self._lender else Sections())
 
     ensemble_map = recombine
 
     def likelihood(self) -> Sections:
         dataset, settings = self._dataset, self._dataset.fit_settings
-        inputs = self._all("recombine", dataset.methods) | self.of("trace") | self.of("lensing_template")
+        inputs = (
+            self._all("recombine", dataset.methods) | self.of("trace") | self.of("lensing_template") | self.of("mask")
+        )
+        inputs |= self.of("weights") if dataset.keeps_weights else Sections()
         return inputs | self._own(
             "likelihood",
-            **self._realisations(range(dataset.realisations)),
+            **self._realisations(dataset.numbers),
             name=dataset.name,
+            **({} if dataset.sky or dataset.true_r is None else {"true_r": dataset.true_r}),
             methods=list(dataset.methods),
             likelihoods=dataset.likelihoods,
             a_lens=settings.a_lens,
@@ -226,9 +297,11 @@ class DatasetParameters:
 
     def tune(self) -> Sections:
         dataset = self._dataset
+        numbers = [number for folder, number in self._plan.training_skies() if folder == dataset.folder]
         own = self._own(
             "tune",
-            realisations=[number for folder, number in self._plan.training_skies() if folder == dataset.folder],
+            realisations=numbers,
+            **self._fingerprints(numbers),
             methods=list(dataset.methods),
             a_lens=dataset.fit_settings.a_lens[0],
             fit_lmax=dataset.fit_lmax,

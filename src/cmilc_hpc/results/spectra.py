@@ -48,6 +48,7 @@ def write_spectra(store: Store, path: Path, results: Mapping[Job, Spectra]) -> N
                 "stamp": store.stamp(job),
                 "error": spectra.error,
                 "reasons": spectra.reasons,
+                "notes": spectra.notes,
                 "templates": sorted({name.split("/")[1] for name in spectra.arrays if name.startswith("subtracted/")}),
             }
             for name, values in spectra.arrays.items():
@@ -117,5 +118,7 @@ def read_realisation(store: Store, dataset: Dataset, realisation: int, *, with_a
             for key in (key for key in paths if paths[key] == path):
                 details = record.details[key]
                 arrays = {} if details["error"] else record.group(key, skip=() if with_alm else ("alm/",))
-                results[key] = Spectra(arrays, tuple(details["reasons"]), details["error"])
+                results[key] = Spectra(
+                    arrays, tuple(details["reasons"]), details["error"], tuple(details.get("notes", ()))
+                )
     return {key: results[key] for key in dataset.methods if key in results}

@@ -1,7 +1,7 @@
 """The state of each job, judged by its files alone."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.io.records import UnusableRecord
@@ -40,7 +40,12 @@ def must_run(store: Store, job: Job) -> bool:
 def pending(store: Store) -> list[Job]:
     """Return the jobs that still have to run. One whose needlet file is gone does so if its sky is unfinished."""
     found = {job for job in store.jobs if must_run(store, job)}
-    for rule, readers in (("solve", {"recombine"}), ("transform", {"solve", "trace"}), ("simulate", {"transform"})):
+    found |= {replace(job, realisation=store.dataset(job).numbers[0]) for job in found if job.rule == "weights"}
+    for rule, readers in (
+        ("solve", {"recombine", "weights"}),
+        ("transform", {"solve", "trace"}),
+        ("simulate", {"transform"}),
+    ):
         skies = {(job.dataset, job.realisation) for job in found if job.rule in readers}
         wanted = (job for job in store.jobs if job.rule == rule and (job.dataset, job.realisation) in skies)
         found.update(job for job in wanted if not store.output(job).exists())

@@ -22,11 +22,13 @@ OUTPUTS = {
     "foregrounds": "{dataset}/foregrounds.h5",
     "simulate": "{dataset}/{realisation}/simulated/{channel}.h5",
     "transform": "{dataset}/{realisation}/needlets/{channel}.h5",
+    "shared": "{dataset}/shared.h5",
     "screen": "{dataset}/screen.h5",
     "mask": "{dataset}/mask.h5",
     "lensing_template": "{dataset}/lensing_template.h5",
     "trace": "{dataset}/{realisation}/tracers.h5",
     "solve": "{dataset}/{realisation}/scales/{scale}.h5",
+    "weights": "{dataset}/weights.h5",
     "recombine": "{dataset}/{realisation}/spectra/{method}.h5",
     "ensemble": "{dataset}/ensemble/batch_{batch}.h5",
     "ensemble_map": "{dataset}/{realisation}/maps/{method}.fits",
@@ -89,8 +91,10 @@ class Store:
         return self._datasets[job.dataset].of(job.rule, job.key) if job.dataset else self._whole_run(job.rule)
 
     def stamp(self, job: Job) -> str:
-        """Return the stamp that the job's output must carry."""
-        return self.parameters(job).stamp(job.realisation)
+        """Return the stamp that the job's output must carry. A suite's realisation adds its files' fingerprint."""
+        stamp = self.parameters(job).stamp(job.realisation)
+        own = job.realisation is not None and self.dataset(job).fingerprints.get(job.realisation)
+        return f"{stamp}-{own}" if own else stamp
 
     def provenance(self, job: Job) -> dict[str, Any]:
         """Return the version, settings and inputs behind the job's output."""
@@ -120,9 +124,10 @@ class Store:
             "templates": dataset.galaxy and dataset.galaxy.downloads,
             "footprint": dataset.has_footprint,
             "foregrounds": dataset.sky,
+            "shared": dataset.reads_suite,
             "screen": not dataset.sky,
             "mask": True,
-            "lensing_template": dataset.lensing_template,
+            "lensing_template": dataset.lensing_template and not dataset.is_suite,
         }
         yield from (Job(rule, dataset.folder) for rule, wanted in once.items() if wanted)
         keys: dict[str, Iterable[object]] = {
@@ -132,7 +137,8 @@ class Store:
             "solve": dataset.analysis.needlets.scales,
             "recombine": dataset.methods,
         }
-        for realisation in () if self.plan.is_ensemble(dataset) else range(dataset.realisations):
+        for realisation in () if self.plan.is_ensemble(dataset) else dataset.numbers:
             yield from (Job(rule, dataset.folder, realisation, str(key)) for rule in keys for key in keys[rule])
+        yield from [Job("weights", dataset.folder)] * dataset.keeps_weights
         yield from (Job("ensemble", dataset.folder, None, str(n)) for n in range(len(self.plan.batches(dataset))))
         yield Job("likelihood", dataset.folder)

@@ -14,8 +14,8 @@ from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.io.records import Record, RecordWriter
 from cmilc_hpc.likelihood.joint import JointLikelihood
-from cmilc_hpc.pipeline import Setup, Survey
-from cmilc_hpc.sky.inputs import ChannelSample
+from cmilc_hpc.pipeline import Prepared, Setup, Survey, Weights
+from cmilc_hpc.sky.inputs import ChannelSample, Observed
 from cmilc_hpc.sky.moments import Pivots, TabulatedSed
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks
 from cmilc_hpc.spectra.master import Master
@@ -44,6 +44,27 @@ def read_sample(record: Record) -> ChannelSample:
     return ChannelSample(
         record.group("samples"), holes, record["thumbnail"], fields, **record.details, correlations=correlations
     )
+
+
+def write_prepared(record: RecordWriter, channel: str, maps: Mapping[str, Prepared]) -> None:
+    """Store the components of a channel that a suite's realisations share."""
+    record.details.setdefault("channels", {})[channel] = {
+        name: {"wild": seen.wild, "ordering": seen.ordering} for name, (_, seen) in maps.items()
+    }
+    for name, (alm, seen) in maps.items():
+        arrays = {"alm": alm, "thumbnail": seen.alm, "sample": seen.sample, "holes": seen.holes.ravel()}
+        for label, values in arrays.items():
+            record[f"channels/{channel}/{name}/{label}"] = values
+
+
+def read_prepared(record: Record, channel: str) -> dict[str, Prepared]:
+    """Return what `write_prepared` stored."""
+    found = {}
+    for name, details in record.details["channels"][channel].items():
+        arrays = record.group(f"channels/{channel}/{name}")
+        seen = Observed(arrays["thumbnail"], arrays["sample"], arrays["holes"].reshape(-1, 3), **details)
+        found[name] = Prepared(arrays["alm"], seen)
+    return found
 
 
 def write_survey(record: RecordWriter, survey: Survey, warnings: Iterable[str]) -> None:
@@ -94,22 +115,33 @@ def read_tracers(record: Record) -> Tracers:
     return Tracers(**record.group("tracers"))
 
 
-def write_cleaned(record: RecordWriter, method: str, cleaned: Cleaned) -> None:
+def write_cleaned(record: RecordWriter, method: str, cleaned: Cleaned, *, with_weights: bool) -> None:
     """Store one method's part of a scale."""
     record.details[method] = {"error": cleaned.error, "reason": cleaned.reason}
     arrays = {"responses": cleaned.responses, "mean_weights": cleaned.mean_weights}
+    arrays["weights"] = cleaned.weights if with_weights else None
     for name, values in (arrays | {f"alm/{name}": alm for name, alm in cleaned.alm.items()}).items():
         if values is not None:
             record[f"{method}/{name}"] = values
 
 
-def read_cleaned(record: Record, method: str) -> Cleaned:
-    """Return what `write_cleaned` stored."""
+def read_cleaned(record: Record, method: str, skip: tuple[str, ...] = ()) -> Cleaned:
+    """Return what `write_cleaned` stored, but for the arrays whose names start with `skip`."""
     if record.details[method]["error"]:
         return Cleaned(**record.details[method])
-    arrays = record.group(method)
+    arrays = record.group(method, skip)
     alm = {name.removeprefix("alm/"): values for name, values in arrays.items() if name.startswith("alm/")}
-    return Cleaned(alm, arrays.get("responses"), arrays["mean_weights"], **record.details[method])
+    return Cleaned(
+        alm, arrays.get("responses"), arrays["mean_weights"], **record.details[method], weights=arrays.get("weights")
+    )
+
+
+def read_weights(record: Record, setup: Setup) -> Weights:
+    """Return every scale's weights, from the file of the rule `weights`."""
+    return [
+        {key: read_cleaned(record, f"{key}/{scale}") for key in setup.methods}
+        for scale in setup.analysis.needlets.scales
+    ]
 
 
 def write_levels(record: RecordWriter, levels: Mapping[float, Mapping[str, Array]]) -> None:

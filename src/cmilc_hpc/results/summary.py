@@ -15,6 +15,7 @@ COLUMNS = ("dataset", "realisation", "method", "a_lens", "likelihood", *NUMBERS[
 LARGEST_R, IMPOSSIBLE_SIGMAS = 0.3, 5
 IMPOSSIBLE = "no sky has this r; check the inputs"
 INCOMPLETE = "incomplete"
+BAD_FILES = "its files: "
 UNFINISHED = "a job that this needs did not finish"
 
 

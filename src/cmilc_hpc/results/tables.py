@@ -69,16 +69,23 @@ class Tables:
                 row |= {"status": "failed", "note": results[key].error if key in results else UNFINISHED}
             for a_lens in dataset.fit_settings.a_lens:
                 for name in (mine if method.name in good else dataset.likelihoods) or ("",):
-                    found = self._fit_columns(name, *mine[name].fits[a_lens]) if name in mine else {"status": "ok"}
+                    found = (
+                        self._fit_columns(name, *mine[name].fits[a_lens], results[key].notes)
+                        if name in mine
+                        else {"status": "ok"}
+                    )
                     self.summary.append(found | row | {"a_lens": a_lens, "likelihood": name})
 
-    def _fit_columns(self, likelihood: str, fit: Fit | None, note: str) -> dict[str, Any]:
+    def _fit_columns(self, likelihood: str, fit: Fit | None, note: str, own: Sequence[str]) -> dict[str, Any]:
         if fit is None:
             return {"status": "failed", "note": note}
-        truth = 0.0 if LIKELIHOODS[likelihood].forecast else self._dataset.sky.r if self._dataset.sky else None
+        truth = 0.0 if LIKELIHOODS[likelihood].forecast else self._dataset.true_r
         numbers = {name: getattr(fit, name) for name in ("r", "sigma_r", "delta_r", "upper_95")}
-        impossible = truth is None and is_impossible(fit.r, fit.sigma_r)
-        notes = filter(None, [note, IMPOSSIBLE * impossible, *self._input_notes])
+        impossible = (
+            self._dataset.sky is None and not LIKELIHOODS[likelihood].forecast and is_impossible(fit.r, fit.sigma_r)
+        )
+        inputs = dict.fromkeys([*self._input_notes, *(f"inputs: {label}" for label in own)])
+        notes = filter(None, [note, IMPOSSIBLE * impossible, *inputs])
         return numbers | {"status": status(fit.r, fit.sigma_r, truth), "note": "; ".join(notes)}
 
     def _add_details(self, job: Job, row: dict[str, Any], spectra: Spectra, results: Mapping[str, Result]) -> None:
@@ -152,7 +159,7 @@ def write_tables(store: Store, job: Job, *, complete: bool = True) -> None:
         masks, warnings = read_masks(record, dataset), _warnings(store, dataset, record)
         notes = [f"inputs: {label}" for label in record.details.get("faults", ())]
     tables, subtraction = Tables(store, dataset, masks, notes), StoredSubtraction(store, dataset, masks)
-    for realisation in range(dataset.realisations):
+    for realisation in dataset.numbers:
         results = {}
         with suppress(UnusableRecord):
             results = subtraction.complete(realisation, read_realisation(store, dataset, realisation))
@@ -174,7 +181,7 @@ def write_tables(store: Store, job: Job, *, complete: bool = True) -> None:
 def write_unfinished(store: Store, job: Job) -> None:
     """Write a dataset's summary with every row failed, for when nothing of it can be fitted."""
     tables = Tables(store, store.dataset(job), None)
-    for realisation in range(store.dataset(job).realisations):
+    for realisation in store.dataset(job).numbers:
         tables.add(realisation, {})
     write_table(store.output(job), COLUMNS, tables.summary)
     write_manifest(store.output(job), INCOMPLETE, store.provenance(job), warnings=[])

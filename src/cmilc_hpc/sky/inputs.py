@@ -1,16 +1,17 @@
 """What is known of an input map besides its values, and what the first pass over it leaves."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
-from cmilc_hpc.sky.splits import SPLITS, combine
+from cmilc_hpc.sky.splits import NOISE_SPLITS, SPLITS, combine
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
+FIELDS = ("total", "foregrounds", "noise")
 COMPONENT_LMAX = 64
 
 
@@ -19,7 +20,7 @@ class Origin:
     """One input. Messages call it by its `path`, and say in `role` which channel and component it is.
 
     `double` says whether it came in float64, and `iau` whether U's sign was changed. Harmonic
-    coefficients have an `alm_lmax`. A total that `is_mean` of the splits has no file.
+    coefficients have an `alm_lmax`. A component with no file is the weighted sum of its `parts`.
     """
 
     path: str
@@ -29,7 +30,7 @@ class Origin:
     double: bool = False
     alm_lmax: int | None = None
     iau: bool = False
-    is_mean: bool = False
+    parts: tuple[tuple[str, float], ...] = ()
 
     @property
     def label(self) -> str:
@@ -46,6 +47,24 @@ class Origin:
         return np.float64 if self.double and analysis.field == "T" else analysis.real
 
 
+def with_sums(origins: Mapping[str, Origin], weights: Sequence[float]) -> dict[str, Origin]:
+    """Add the components that follow from those of files, each after its parts. `weights` are the splits'."""
+    found = dict(origins)
+
+    def add(name: str, parts: Mapping[str, float]) -> None:
+        if name not in found and (given := {part: weight for part, weight in parts.items() if part in found}):
+            first = found[next(iter(given))]
+            role = f"{first.role.rpartition(', ')[0]}, {name}"
+            found[name] = replace(first, path=f"the sum with {first.path}", role=role, parts=tuple(given.items()))
+
+    add("noise", noise := dict(zip(NOISE_SPLITS, weights, strict=False)))
+    add("total", dict(zip(SPLITS, weights, strict=False)))
+    add("total", dict.fromkeys(("noise", "foregrounds", "cmb"), 1.0) if "cmb" in found else {})
+    for name, own in zip(SPLITS, noise, strict=False) if NOISE_SPLITS[0] in found and "total" in found else ():
+        add(name, {own: 0} | {part: (part == own) - weight for part, weight in noise.items()} | {"total": 1})
+    return found
+
+
 @dataclass(frozen=True)
 class Observed:
     """An input's harmonics in the dataset's frame, a sample of its pixels, and the directions of those filled in.
@@ -60,9 +79,9 @@ class Observed:
     ordering: str = ""
 
     @classmethod
-    def mean(cls, splits: Sequence["Observed"], weights: Sequence[float]) -> "Observed":
-        """Return the weighted mean of some splits. Their holes are counted with them."""
-        alm, sample = combine(weights, [one.alm for one in splits]), combine(weights, [one.sample for one in splits])
+    def sum(cls, parts: Sequence["Observed"], weights: Sequence[float]) -> "Observed":
+        """Return the weighted sum of some components. Their holes are counted with them."""
+        alm, sample = combine(weights, [one.alm for one in parts]), combine(weights, [one.sample for one in parts])
         return cls(alm, sample, np.zeros((0, 3)))
 
 
@@ -90,7 +109,7 @@ class ChannelSample:
             samples={name: one.sample for name, one in seen.items()},
             holes={name: one.holes for name, one in seen.items()},
             low_ell_alm=seen["total"].alm,
-            fields={name: sht.resize(one.alm, lmax) for name, one in seen.items() if name not in SPLITS},
+            fields={name: sht.resize(one.alm, lmax) for name, one in seen.items() if name in FIELDS},
             wild={name: one.wild for name, one in seen.items()},
             orderings={name: one.ordering for name, one in seen.items()},
         )

@@ -124,18 +124,18 @@ class Telescope:
         alm = sht.filtered(lensing_template_alm(self.sky, realisation, a_lens, analysis.lmax), analysis.output_beam())
         return self._analysed(np.array([alm * (field == "B") for field in self.fields]))
 
-    def components(self, channel: Channel, realisation: int, cmb: Array, foregrounds: Array) -> dict[str, Array]:
-        """Return a channel's components, given its `foregrounds` as it sees them."""
-
-        hits = self._own_hits(channel)
-
-        def noise(component: str) -> Array:
-            labels, lmax = (self.sky.seed, realisation, component, channel.name), self.analysis.lmax
+    def noise(self, channel: Channel, realisation: int) -> dict[str, Array]:
+        """Draw a channel's noise, and its splits' differences."""
+        hits, lmax, found = self._own_hits(channel), self.analysis.lmax, {}
+        for component in ("noise", *DIFFERENCES[: (self.sky.split_count - 1) * self.sky.splits]):
+            labels = self.sky.seed, realisation, component, channel.name
             alm = [gaussian_alm(noise_spectrum(channel, field, lmax), *labels, field) for field in self.fields]
-            return self._analysed(np.array(alm), 1.0 if hits is None else noise_amplitude(hits))
-
-        found = {"foregrounds": foregrounds, "noise": noise("noise")}
-        found["total"] = self.see(cmb, channel) + found["noise"] + foregrounds
-        if self.sky.splits:
-            found |= {name: noise(name) for name in DIFFERENCES[: self.sky.split_count - 1]}
+            found[component] = self._analysed(np.array(alm), 1.0 if hits is None else noise_amplitude(hits))
         return found
+
+    def components(
+        self, channel: Channel, realisation: int, cmb: Array, foregrounds: Array, noise: dict[str, Array] | None = None
+    ) -> dict[str, Array]:
+        """Return a channel's components, given its `foregrounds` as it sees them. Its `noise` is drawn unless given."""
+        found = {"foregrounds": foregrounds, **(noise or self.noise(channel, realisation))}
+        return found | {"total": self.see(cmb, channel) + found["noise"] + foregrounds}

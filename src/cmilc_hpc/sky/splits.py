@@ -9,6 +9,7 @@ from cmilc_hpc.common import Array
 
 MOST_SPLITS = 16
 SPLITS = tuple(f"split_{number}" for number in range(1, MOST_SPLITS + 1))
+NOISE_SPLITS = tuple(f"noise_{name}" for name in SPLITS)
 DIFFERENCES = ("split_difference", *(f"split_difference_{number}" for number in range(2, MOST_SPLITS)))
 
 

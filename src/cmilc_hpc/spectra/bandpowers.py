@@ -34,11 +34,15 @@ class Masks:
 
 @dataclass(frozen=True)
 class Spectra:
-    """One method's result, by the names in docs/outputs.md. `reasons` has the solver's words on each scale."""
+    """One method's result, by the names in docs/outputs.md. `reasons` has the solver's words on each scale.
+
+    `notes` are the labels of slight faults in this realisation's own files.
+    """
 
     arrays: dict[str, Array] = field(default_factory=dict)
     reasons: tuple[str, ...] = ()
     error: str = ""
+    notes: tuple[str, ...] = ()
 
     def without_alm(self) -> "Spectra":
         """Return all but the cleaned fields themselves."""

@@ -37,7 +37,7 @@ class SplitEstimator:
         first bin, as their power lies at its lowest l.
         """
         cancelled = np.zeros(self._probe_power.shape)
-        for index in range(max(len(scale) for scale in responses)):
+        for index in range(max(map(len, responses), default=0)):
             parts = [scale[index] / len(scale) for scale in responses if index < len(scale)]
             limit = max(sht.lmax_of(part) for part in parts)
             reach = min(limit + MASK_REACH, self.master.lmax)

@@ -1,12 +1,12 @@
 """`cmilc check --maps`: the checks of the maps' values alone, in this process and with no file written."""
 
 from collections.abc import Iterator
-from functools import partial
 
 from cmilc_hpc import pipeline
 from cmilc_hpc.checks.calibration_words import channel_table
 from cmilc_hpc.config.plan import Dataset
-from cmilc_hpc.workflow.steps.context import read_hit_maps, read_input
+from cmilc_hpc.workflow.steps import suites
+from cmilc_hpc.workflow.steps.context import read_hit_maps
 
 
 def check_maps(dataset: Dataset) -> Iterator[str]:
@@ -14,12 +14,12 @@ def check_maps(dataset: Dataset) -> Iterator[str]:
     hits = None
     if dataset.has_footprint:
         hits = pipeline.make_footprint(dataset, read_hit_maps(dataset), dataset.patches).hits
-    origins = {key: dataset.origins(key) for key in dataset.channels}
-    samples = [
-        pipeline.prepare_channel(dataset, key, mine, partial(read_input, dataset, key), hits)[1]
-        for key, mine in origins.items()
-    ]
-    survey = pipeline.screen(dataset, list(origins.values()), samples, hits)
+    if dataset.is_suite:
+        survey, rejected = suites.screen_first(dataset, dict(suites.prepare_shared(dataset, hits)), hits)
+        yield from (f"warning: dataset {dataset.name}: realisation {n} will fail: {why}" for n, why in rejected.items())
+    else:
+        samples = suites.read_channels(dataset, {}, hits)[1]
+        survey = pipeline.screen(dataset, list(map(dataset.origins, dataset.channels)), samples, hits)
     columns = channel_table(survey.inspection.arrays, list(dataset.channels.values()))
     widths = [max(map(len, column)) for column in columns]
     yield f"dataset {dataset.name}: the maps' values"

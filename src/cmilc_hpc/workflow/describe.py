@@ -65,7 +65,7 @@ def understood(store: Store, cores: int) -> Iterator[str]:
         origin = (
             f"{dataset.galaxy.settings.model} sky, {dataset.realisations} realisation(s)"
             if dataset.galaxy
-            else "from files"
+            else "from files" + f", {dataset.realisations} realisations like this one" * dataset.is_suite
         )
         yield f"dataset {dataset.name}: {origin}, {dataset.pixels.describe()}, frame {analysis.frame or 'unstated'}"
         yield from _channel_lines(dataset)
@@ -76,8 +76,10 @@ def understood(store: Store, cores: int) -> Iterator[str]:
             f"pixel window {'taken out' if analysis.pixel_window else 'none'}"
         )
         if dataset.split_weights:
-            total = "" if "split_mean" in dataset.components else ", and their mean is the total"
+            total = "" if "split_mean" in dataset.components else ", whose mean is the total"
             yield f"  splits: of weights {', '.join(f'{one:.3g}' for one in dataset.split_weights)}{total}"
+        if dataset.lender:
+            yield f"  weights: those of {dataset.lender.name}"
         yield f"  methods: {', '.join(method.name for method in dataset.methods.values())}"
         yield f"  likelihoods: {', '.join(dataset.likelihoods) or 'none'}"
     jobs = store.jobs
@@ -108,9 +110,7 @@ def progress(store: Store) -> Iterator[str]:
     for rule in (rule for rule in OUTPUTS if any(job.rule == rule for job in jobs)):
         yield f"  {rule:12}" + "".join(f"{counts[rule, column]:8}" for column in columns)
     for dataset in filter(store.plan.is_ensemble, store.plan.datasets.values()):
-        done = sum(
-            len(finished_methods(store, dataset, n)) == len(dataset.methods) for n in range(dataset.realisations)
-        )
+        done = sum(len(finished_methods(store, dataset, n)) == len(dataset.methods) for n in dataset.numbers)
         yield f"{dataset.name}: {done} of {dataset.realisations} realisations done"
     rows: list[Row] = [] if Job("summary") in pending else ending.results(store)[0]
     yield from ending.failure_report(store, failed, rows)

@@ -10,9 +10,10 @@ from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.state import Failure, failures, is_current
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.results.summary import UNFINISHED, grouped, read_summary, short_table
+from cmilc_hpc.results.summary import BAD_FILES, UNFINISHED, grouped, read_summary, short_table
 from cmilc_hpc.results.tables import join_tables, write_tables, write_unfinished
 
+MOST_LISTED = 10
 LOST = "a job never started, or its output was lost. See Snakemake's lines above, and any Slurm log that they name"
 
 
@@ -80,6 +81,14 @@ def failure_report(store: Store, jobs: Iterable[Failure], rows: Sequence[Row]) -
         said.add(failure.causes)
     folders = {dataset.name: folder for folder, dataset in store.plan.datasets.items()}
     failed = [row for row in rows if row["status"] == "failed" and row["note"] != UNFINISHED]
+    unread = list(
+        grouped((row for row in failed if row["note"].startswith(BAD_FILES)), "dataset", "realisation", "note")
+    )
+    for name, realisation, note in unread[:MOST_LISTED]:
+        lines += [f"failed: realisation {realisation} of {name}", f"  cause: {note.removeprefix(BAD_FILES)}"]
+    if len(unread) > MOST_LISTED:
+        lines.append(f"failed: {len(unread) - MOST_LISTED} more realisations. The summary's `note` has each cause.")
+    failed = [row for row in failed if not row["note"].startswith(BAD_FILES)]
     for (name, method), mine in grouped(failed, "dataset", "method").items():
         count = len(grouped(mine, "realisation"))
         lines.append(f"failed: method {method} of {name}" + (f", in {count} realisations" if count > 1 else ""))

@@ -122,7 +122,7 @@ class Run:
         sky = (
             one for one in self.store.jobs if one.dataset == job.dataset and one.realisation in (None, job.realisation)
         )
-        stale = {one.rule for one in sky if self._stale(one)} - {"likelihood", "trace", "lensing_template"}
+        stale = {one.rule for one in sky if self._stale(one)} - {"likelihood", "trace", "lensing_template", "weights"}
         return "recombine" in stale or not stale
 
     def _resources(self, job: Job, attempt: int) -> dict[str, Any]:

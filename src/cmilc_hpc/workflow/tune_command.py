@@ -46,7 +46,7 @@ def _with_absolute_paths(raw: dict[str, Any]) -> dict[str, Any]:
             (dataset, "maps"),
             (dataset, "mask"),
             (dataset, "footprint"),
-            (dataset.get("sky", {}), "foregrounds"),
+            *((dataset.get("sky", {}), key) for key in ("foregrounds", "noise", "noise_splits")),
         ]
         places += [] if built_in_table(dataset["instrument"]) else [(dataset, "instrument")]
     for section, key in places:
@@ -118,7 +118,7 @@ def gains(store: Store) -> Iterator[str]:
     if sum(dataset.realisations for dataset in store.plan.datasets.values()) == 1:
         yield "There is only one sky, so nothing was held out, and the gain below is too hopeful. Add realisations."
     for folder, dataset in store.plan.datasets.items():
-        held_out = [str(n) for n in range(dataset.realisations) if (folder, n) not in training]
+        held_out = [str(n) for n in dataset.numbers if (folder, n) not in training]
         rows = [
             row
             for row in read_summary(store.output(Job("likelihood", folder)))
@@ -140,9 +140,11 @@ def tune(config_path: str, out: Path, run: Callable[[Path, str], int]) -> int:
     work = copy.deepcopy(raw)
     work |= {"outdir": str(plan.outdir.absolute() / "tune"), "a_lens": list(plan.a_lens[:1])}
     for dataset in work["datasets"].values():
-        if "sky" in dataset:
-            dataset["sky"]["splits"] = True
-            dataset["realisations"] = max(dataset.get("realisations", 1), min(len(plan.datasets), 2))
+        dataset.pop("weights_from", None), dataset.pop("keep_weights", None)
+        if "sky" in dataset and not {"noise", "noise_splits"} & set(dataset["sky"]):
+            dataset["sky"]["splits"] = dataset["sky"].get("splits") or True
+            if dataset.get("realisations", {}).get("count", 1) == 1:
+                dataset["realisations"] = dataset.get("realisations", {}) | {"count": min(len(plan.datasets), 2)}
     work["outputs"] = {"ensemble_maps": 0}
     work["parallel"] = work.get("parallel", {}) | {"ensemble_from": 1}
     folder = plan.outdir / "tune"

@@ -74,13 +74,18 @@ class _Counter:
         return Counts(operations, held, disk_mb=self.components * self.alm_mb)
 
     def transform(self, _: Job) -> Counts:
-        reads = float(self.dataset.sky is None)
+        reads = float(self.dataset.sky is None or self.dataset.is_suite)
         operations = {
             "pixels": reads * self.components * self.pixels,
             "transforms": self.components * (2 * reads * self.analysis + self.needlets),
         }
         held = {"alm": self.components * self.alm_mb, "maps": reads * self.map_mb}
         return Counts(operations, held, disk_mb=self.components * sum(self.scale_mb))
+
+    def shared(self, job: Job) -> Counts:
+        one, share = self.transform(job), self.channels * len(self.dataset.shared_components) / self.components
+        operations = {name: share * count for name, count in one.operations.items()}
+        return Counts(operations, one.held_mb, disk_mb=share * self.components * self.alm_mb)
 
     def screen(self, _: Job) -> Counts:
         alm_mb = min(self.dataset.analysis.lmax, CHECKED_LMAX) ** 2 * self.word_mb

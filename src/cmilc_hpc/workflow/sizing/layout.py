@@ -49,7 +49,7 @@ def layout_of(store: Store, job: Job, site: Site) -> Layout:
     size, local = size_of(store, job), site.kind == "local"
     if job.rule not in MPI_RULES:
         # Rules that fan out fill the cores with jobs; the others stand alone, and use threads.
-        alone = job.rule in ("foregrounds", "footprint") or (job.rule == "mask" and size.seconds > 5)
+        alone = job.rule in ("foregrounds", "footprint", "shared") or (job.rule == "mask" and size.seconds > 5)
         alone |= job.rule == "screen" and local  # In a queue it shares a submission with the transforms.
         return Layout(threads=min(site.node_cores, THREADS_ALONE) if alone else 1)
     given = (site.chosen.get(f"{job.rule}:{name}", "") for name in ("tasks", "nodes"))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 
+from cmilc_hpc.config.plan import MOST_SCREENED
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import NEEDLET_RULES, Store
 from cmilc_hpc.workflow.sizing.counts import counts_of
@@ -17,7 +18,7 @@ TUNING_REALISATIONS = 100
 # An allowance, since PySM's presets differ: its libraries, and its templates as so many maps in double precision.
 PYSM_MB, PYSM_MAPS = 600, 20
 # Small rules that do the same kinds of work as another, and take its coefficients.
-SIZED_LIKE = {"lensing_template": "transform", "trace": "transform"}
+SIZED_LIKE = {"lensing_template": "transform", "trace": "transform", "shared": "transform"}
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def _fitted(store: Store, job: Job) -> Size:
 def size_of(store: Store, job: Job) -> Size:
     """Return the size of a job. That of an `ensemble` job is per realisation."""
     match job.rule:
-        case "summary":
+        case "summary" | "weights":
             return Size(1, 300)
         case "report":
             count = sum(len(dataset.methods) for dataset in store.plan.datasets.values())
@@ -70,6 +71,11 @@ def size_of(store: Store, job: Job) -> Size:
         case "ensemble_map":
             return _fitted(store, replace(job, rule="recombine"))
     dataset = store.dataset(job)
+    if job.rule in ("screen", "ensemble") and dataset.is_suite:
+        # They also read every channel, one at a time. `screen` may have to try several realisations.
+        size, one = _fitted(store, job), _fitted(store, replace(job, rule="transform"))
+        reads = len(dataset.channels) * (MOST_SCREENED if job.rule == "screen" else 1)
+        return replace(size, seconds=size.seconds + reads * one.seconds, own_mb=size.own_mb + one.own_mb)
     if job.rule not in ("templates", "foregrounds") or not (dataset.galaxy and dataset.galaxy.downloads):
         return _fitted(store, job)
     templates_mb = PYSM_MB + PYSM_MAPS * 8e-6 * dataset.pixels.size

@@ -1,6 +1,7 @@
 """The steps of the rules in cleaning.smk, but for the ensembles'."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from cmilc_hpc import pipeline
 from cmilc_hpc.checks.observing import observe_template
 from cmilc_hpc.common import Array
-from cmilc_hpc.pipeline import Spectrometer
+from cmilc_hpc.pipeline import Spectrometer, Survey
 from cmilc_hpc.results import stored
+from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import save_map, write_spectra
 from cmilc_hpc.spectra.masks import UserMask
+from cmilc_hpc.workflow.steps import suites
 from cmilc_hpc.workflow.steps.context import Step, read_input, read_template, read_weight
 
 
@@ -34,28 +37,44 @@ def transform(step: Step) -> None:
 def screen(step: Step) -> None:
     """Stop on a fault. Otherwise store what the mask needs: the foregrounds' level and the filled pixels."""
     dataset, samples = step.dataset, []
-    for needlets in step.each("needlets"):
-        with needlets:
-            samples.append(stored.read_sample(needlets))
-    survey = pipeline.screen(dataset, list(map(dataset.origins, dataset.channels)), samples, step.hits)
+    rejected: dict[int, str] = {}
+    if dataset.is_suite:
+        survey, rejected = suites.screen_first(dataset, suites.stored_shared(step), step.hits)
+    else:
+        for needlets in step.each("needlets"):
+            with needlets:
+                samples.append(stored.read_sample(needlets))
+        survey = pipeline.screen(dataset, list(map(dataset.origins, dataset.channels)), samples, step.hits)
     step.log.write("warning", "\n".join(dataset.named(survey.warnings)))
     with step.write() as record:
         stored.write_survey(record, survey, dataset.named(survey.warnings))
+        record.details["rejected"] = rejected
+
+
+def _sky_of_the_mask(step: Step, own: Survey) -> Survey:
+    """Return the level and the holes that a mask follows: a lender's, so that the two masks are alike."""
+    dataset, source = step.dataset, step.dataset.lender or step.dataset
+    with replace(step, job=Job("mask", source.folder)).read("level") as record:
+        found = stored.read_survey(record)
+    if dataset.reads_suite:  # One realisation's holes are not the others'.
+        return replace(found, holes=found.holes[:0]) if source is dataset and source.level_rule == "screen" else found
+    return replace(found, holes=np.unique(np.concatenate([found.holes, own.holes]), axis=0))
 
 
 def mask(step: Step) -> None:
     """Make the mask and its estimators, and pass on the warnings so far."""
-    dataset = step.dataset
-    with step.read("survey") as sky:
-        survey = stored.read_survey(sky)
+    dataset, source = step.dataset, step.dataset.lender or step.dataset
+    with step.read("survey") as record:
+        own = stored.read_survey(record)
+    survey = _sky_of_the_mask(step, own)
     given = (UserMask(*read_weight(one), one.apodise_deg) for one in dataset.masks)
-    sizes = [one.pixels.resolution for key in dataset.channels for one in dataset.origins(key).values()]
-    mask, warnings = pipeline.choose_mask(dataset, survey, step.hits, given, max(sizes, default=0))
+    sizes = [one.pixels.resolution for key in source.channels for one in source.origins(key).values()]
+    mask, warnings = pipeline.choose_mask(
+        dataset, survey, step.hits, given, max(sizes, default=dataset.pixels.resolution)
+    )
     masks, leakage = pipeline.make_masks(dataset, mask, survey.level, step.hits, dataset.binning)
     with step.write() as record:
-        stored.write_masks(
-            record, masks, [*survey.warnings, *dataset.named(warnings + leakage)], survey.inspection.faults
-        )
+        stored.write_masks(record, masks, [*own.warnings, *dataset.named(warnings + leakage)], own.inspection.faults)
 
 
 def lensing_template(step: Step) -> None:
@@ -100,10 +119,23 @@ def solve(step: Step) -> None:
                 row[:] = channel.rows(f"needlets/{component}/{index}", rings)
             return maps
 
-        for key, cleaned in pipeline.solve(dataset, scale, step.arguments["methods"], read, comm):
+        for key, cleaned in pipeline.solve(
+            dataset, scale, step.arguments["methods"], read, comm, step.weights[index] if step.weights else None
+        ):
             if record is not None:
                 step.log.write("failed", cleaned.error and f"{dataset.methods[key].name}: {cleaned.error}")
-                stored.write_cleaned(record, key, cleaned)
+                stored.write_cleaned(record, key, cleaned, with_weights=dataset.keeps_weights)
+
+
+def weights(step: Step) -> None:
+    """Gather every method's weights from the scales."""
+    with step.write() as record:
+        for scale, solved in enumerate(step.each("scales")):
+            with solved:
+                for key in step.dataset.methods:
+                    found = stored.read_cleaned(solved, key, skip=("alm/", "responses"))
+                    stored.write_cleaned(record, f"{key}/{scale}", found, with_weights=True)
+        record.details["channels"] = step.dataset.scale_channels
 
 
 def recombine(step: Step) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.maps import read_alm, read_map
 from cmilc_hpc.io.records import Record, RecordWriter, writing
-from cmilc_hpc.pipeline import Simulation
+from cmilc_hpc.pipeline import Weights
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
@@ -106,10 +106,13 @@ class Step:
         with self.read("footprint") as record:
             return record[f"own/{dataset.hit_maps.index(source)}"]
 
-    def simulation(self) -> Simulation:
-        """Return the maker of a simulated dataset's realisations."""
-        with self.read("foregrounds") as record:
-            return Simulation(self.dataset, self.telescope, record.group("alm"))
+    @cached_property
+    def weights(self) -> Weights | None:
+        """Return the weights that the dataset takes from another, if it does."""
+        if (lender := self.dataset.lender) is None:
+            return None
+        with replace(self, job=Job("weights", lender.folder)).read("weights") as record:
+            return stored.read_weights(record, lender)
 
 
 def _unchanged(source: Source) -> MapFile:

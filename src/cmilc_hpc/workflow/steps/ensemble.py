@@ -12,19 +12,24 @@ from cmilc_hpc.io.records import Record
 from cmilc_hpc.pipeline import Spectrometer
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation, save_map, write_spectra
-from cmilc_hpc.results.subtraction import simulated_templates
+from cmilc_hpc.results.summary import BAD_FILES
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.broad_bands import BroadBands
 from cmilc_hpc.spectra.templates import Subtraction
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.workflow.cluster.attempts import is_lasting
 from cmilc_hpc.workflow.steps.context import Step
+from cmilc_hpc.workflow.steps.realisations import Realisations
+from cmilc_hpc.workflow.steps.suites import require_unchanged
+
+MOST_LINES = 3
 
 
 class Pipeline:
     """Runs whole realisations of a dataset through the stages that the other rules run one at a time."""
 
     def __init__(self, step: Step) -> None:
-        self.step, self.simulation = step, step.simulation()
+        self.step, self.realisations = step, Realisations(step)
         self.scales = pipeline.make_scales(step.dataset, step.footprint, step.masks.preview)
         self.spectrometer = Spectrometer(step.dataset, step.masks.estimators)
         self.bands = BroadBands(
@@ -32,20 +37,32 @@ class Pipeline:
         )
 
     def _measure(self, realisation: int, methods: Sequence[str]) -> Iterator[tuple[str, Spectra]]:
-        step, dataset, channels = self.step, self.step.dataset, self.simulation.realisation(realisation)
-        solved = pipeline.solve_all(dataset, self.scales, methods, partial(self.simulation.maps, channels))
+        step, dataset = self.step, self.step.dataset
+        require_unchanged(dataset, realisation)
+        try:
+            sky = self.realisations.get(realisation)
+            maps, channels = partial(self.realisations.maps.of, sky.channels), sky.channels
+            solved = pipeline.solve_all(dataset, self.scales, methods, maps, step.weights)
+        except CmilcError as error:
+            if not (dataset.is_suite and is_lasting(error)):
+                raise
+            # A fault of its own files is this realisation's result, until they change.
+            step.log.write("failed", f"realisation {realisation}: {error}")
+            yield from dict.fromkeys(
+                methods, Spectra(error=BAD_FILES + " ".join(str(error).splitlines()[:MOST_LINES]))
+            ).items()
+            return
         if dataset.is_traced:
             tracers = pipeline.trace(
                 dataset, step.masks, dataset.binning, lambda key, half, lmax: sht.resize(channels[key][half], lmax)
             )
-            templates = simulated_templates(dataset, step.telescope, realisation)
-            subtraction = Subtraction(step.masks, self.bands, tracers, templates)
+            subtraction = Subtraction(step.masks, self.bands, tracers, sky.templates)
         channels.clear()
         for key, parts in solved.items():
             spectra = self.spectrometer.measure(parts)
             if dataset.is_traced and not spectra.error:
                 spectra = subtraction.measure(spectra, *(spectra.arrays[f"alm/{half}"] for half in dataset.halves))
-            yield key, spectra
+            yield key, replace(spectra, notes=sky.notes)
 
     def complete(self, realisation: int) -> None:
         """Run and store the methods that a realisation still lacks."""

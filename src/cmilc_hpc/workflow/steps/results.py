@@ -20,6 +20,7 @@ from cmilc_hpc.tuning import search
 from cmilc_hpc.tuning.score import TrainingSky
 from cmilc_hpc.tuning.search import Candidate
 from cmilc_hpc.workflow.steps.context import Step
+from cmilc_hpc.workflow.steps.realisations import Realisations
 
 
 def likelihood(step: Step) -> None:
@@ -56,8 +57,8 @@ def _training_sky(step: Step, realisation: int) -> TrainingSky:
                 maps += [record[f"needlets/{component}/{scale}"]] if key in dataset.scale_channels[scale] else []
         return np.array(maps)
 
-    simulation = step.simulation() if dataset.sky else None
-    maps = partial(simulation.maps, simulation.realisation(realisation)) if simulation else from_files
+    skies = Realisations(step) if dataset.sky or dataset.is_suite else None
+    maps = partial(skies.maps.of, skies.get(realisation).channels) if skies else from_files
     scales = pipeline.make_scales(dataset, step.footprint, step.masks.preview)
     theory = pipeline.masked_theory(dataset, step.masks, dataset.binning, dataset.fit_lmax)["full"]
     return TrainingSky(dataset, scales, maps, theory, dataset.fit_settings.a_lens[0])

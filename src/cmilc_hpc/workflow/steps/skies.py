@@ -2,10 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
+from cmilc_hpc.pipeline import Survey
 from cmilc_hpc.results import stored
 from cmilc_hpc.workflow.steps.context import Step, read_hit_maps, read_input
+from cmilc_hpc.workflow.steps.realisations import file_noise
+from cmilc_hpc.workflow.steps.suites import prepare_shared
 
 
 def templates(step: Step) -> None:
@@ -44,12 +49,26 @@ def foregrounds(step: Step) -> None:
         stored.write_survey(record, survey, dataset.named(survey.warnings))
 
 
+def shared(step: Step) -> None:
+    """Store the maps that all of a suite's realisations share and, if they are the foregrounds, their level."""
+    dataset, foregrounds = step.dataset, []
+    with step.write() as record:
+        for key, maps in prepare_shared(dataset, step.hits):
+            stored.write_prepared(record, key, maps)
+            foregrounds += [maps["foregrounds"].seen] if dataset.level_rule == "shared" else []
+        if foregrounds:
+            level = pipeline.foreground_level(dataset, [one.alm for one in foregrounds])
+            holes = np.unique(np.concatenate([one.holes for one in foregrounds]), axis=0)
+            stored.write_survey(record, Survey(level, holes, ()), ())
+
+
 def simulate(step: Step) -> None:
     """Simulate one channel."""
     key, realisation, telescope = step.job.key, step.job.realisation or 0, step.telescope
     with step.read("foregrounds") as galaxy:
         foregrounds = galaxy[f"alm/{key}"]
-    components = telescope.components(step.dataset.channels[key], realisation, telescope.cmb(realisation), foregrounds)
+    channel, noise = step.dataset.channels[key], file_noise(step.dataset, key, step.hits)
+    components = telescope.components(channel, realisation, telescope.cmb(realisation), foregrounds, noise)
     with step.write() as record:
         for component, alm in components.items():
             record[f"alm/{component}"] = alm

@@ -1,0 +1,160 @@
+"""From a dataset's entries to each channel's files, and for a suite to those of a typical realisation."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+
+from cmilc_hpc.checks.maps import OVERRIDE
+from cmilc_hpc.common import CmilcError
+from cmilc_hpc.config.entries import MapConfig
+from cmilc_hpc.config.file_order import misplaced
+from cmilc_hpc.config.patterns import Table, addresses, is_named
+from cmilc_hpc.config.plan import Source
+from cmilc_hpc.config.problems import Problems
+from cmilc_hpc.config.schema import DatasetConfig
+from cmilc_hpc.io.map_columns import NO_POLARISATION
+from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.map_headers import Request
+from cmilc_hpc.io.map_keywords import Overruling
+from cmilc_hpc.io.numbered import Place
+from cmilc_hpc.io.units import parse_unit, reconcile
+from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.splits import NOISE_SPLITS, SPLITS
+
+WHOLE = ("total", "foregrounds", "noise")
+# So many realisations' headers are read, at most, to find two that agree.
+MOST_INSPECTED = 5
+
+Places = dict[str, dict[str, Place]]
+"""Each channel's place, by component."""
+Maps = dict[str, dict[str, Source]]
+"""Each component's input, by channel."""
+
+
+def _unit(channel: Channel, config: DatasetConfig) -> tuple[str | None, bool]:
+    """Return the unit that the table and the config give a channel, and whether the table overrules the config."""
+    own, general = parse_unit(channel.unit), parse_unit(config.unit)
+    if not (own and general):
+        return channel.unit or config.unit, False
+    agreed = reconcile(own, general)
+    return (config.unit if agreed == general else channel.unit), agreed is None
+
+
+def _entries(config: DatasetConfig) -> dict[str, list[MapConfig]]:
+    section = config.maps or config.sky
+    found = {name: entries for name in (*WHOLE, "cmb") if (entries := getattr(section, name, None))}
+    for names, key in ((SPLITS, "splits"), (NOISE_SPLITS, "noise_splits")):
+        found |= dict(zip(names, entries, strict=False)) if isinstance(entries := getattr(section, key), list) else {}
+    if "total" in found or SPLITS[0] in found:
+        found.pop("cmb", None)
+    return found
+
+
+def _request(channel: Channel, cube: Mapping[int, int] | None, config: DatasetConfig, field: str) -> Request:
+    labels = config.model_dump(include={"ordering", "frame", "polarisation_convention"})
+    labels["unit"] = _unit(channel, config)[0]
+    for one in config.overrule:
+        if one.channels is None or any(is_named(channel, name) for name in one.channels):
+            labels |= {key: Overruling(text) for key, text in one.model_dump(exclude={"channels"}).items() if text}
+    labels["convention"] = labels.pop("polarisation_convention")
+    return Request(field, columns=config.columns, cube=cube, **labels)
+
+
+def find_places(config: DatasetConfig, table: Table, field: str, problems: Problems) -> Places:
+    """Return where the maps are. No file is opened."""
+    places: Places = {}
+    with problems.collecting("overrule.channels: "):
+        table.keys_of([name for entry in config.overrule for name in entry.channels or ()])
+    for component, entries in _entries(config).items():
+        with problems.collecting(f"{component}: "):
+            mine = {
+                key: Place(
+                    tuple(addresses(entry, table.kept[key], field)), _request(table.kept[key], cube, config, field)
+                )
+                for key, (entry, cube) in table.maps(entries).items()
+            }
+            numbered = [one for one in mine.values() if one.is_numbered]  # This also finds a wrong format.
+            if numbered and config.sky and component == "foregrounds":
+                raise CmilcError("all realisations of a `sky` share their foregrounds. Remove {realisation}.")
+            places[component] = mine
+    if overruled := [channel.name for channel in table.kept.values() if _unit(channel, config)[1]]:
+        problems.notes.append(
+            f"the instrument table's unit is used in place of `unit: {config.unit}` for {', '.join(overruled)}."
+        )
+    return places
+
+
+def _map_file(place: Place, number: int, channel: Channel, config: DatasetConfig) -> MapFile:
+    try:
+        file = place.inspect(number)
+    except CmilcError as error:
+        cure = f" To run without this channel, add `leave_out: ['{channel.name}']` to the dataset."
+        raise CmilcError(f"{error}{cure * (NO_POLARISATION in str(error) and not place.request.cube)}") from None
+    if file.kind == "alm" and config.sky is None and (config.footprint or config.pixel_window):
+        raise CmilcError(
+            f"{file.path}: harmonic coefficients have no pixels, so `footprint` and `pixel_window` cannot apply. "
+            "Give maps, or remove those keys."
+        )
+    return file
+
+
+def _part(file: MapFile) -> tuple[object, ...]:
+    """Return what tells the part of a file that has one checksum from any other."""
+    return tuple((os.path.realpath(one.path), one.part if one.rows else one.hdus) for one in file.files)
+
+
+def _inspect(places: Places, number: int, config: DatasetConfig, table: Table, problems: Problems) -> Maps:
+    maps: Maps = {key: {} for key in table.kept}
+    users: dict[object, tuple[str, object]] = {}
+    summed = set()
+    for component, mine in places.items():
+        with problems.collecting(f"{component}: "):
+            for key, place in mine.items():
+                channel = table.kept[key]
+                role = f"channel {channel.name}, {component}"
+                # Channels of one band and beam see the same sky. A simulation applies the beams itself.
+                beam = None if config.sky else (channel.beam_table or channel.fwhm_arcmin, channel.transfer_table)
+                content = {"foregrounds": (channel.band, beam), "cmb": ("cmb", beam)}.get(component, role)
+                # A cube's fault is that of all its channels, and is told once.
+                with nullcontext() if place.request.cube else problems.collecting(f"{role}: "):
+                    file = _map_file(place, number, channel, config)
+                    if config.sky and component == "foregrounds" and not file.pixels.is_whole:
+                        raise CmilcError(f"{file.label} is a patch. A simulation needs the whole sky's foregrounds.")
+                    which = _part(file), *((one.columns, one.rows) for one in file.files)
+                    other, other_content = users.setdefault(which, (role, content))
+                    if other_content != content:
+                        raise CmilcError(
+                            f"{file.label}: the same file is given twice; it is also {other}. Give each its own "
+                            "file, and use {name} for channels that share a frequency."
+                        )
+                    # One job sums a cube for all. The others wait for it, in `screen`.
+                    maps[key][component] = Source.of(replace(file, verified=which[0] not in summed))
+                    summed.add(which[0])
+        files = [found[component].file for found in maps.values() if component in found]
+        if len(files) == len(maps) and (fault := misplaced(files, list(table.kept.values()))):
+            if config.check_levels:
+                problems.faults.append(f"{component}: {fault} If they are right, {OVERRIDE}")
+            else:
+                problems.notes.append(f"{component}: {fault}")
+    return maps
+
+
+def find_maps(places: Places, numbers: list[int], config: DatasetConfig, table: Table, problems: Problems) -> Maps:
+    """Return each channel's inputs, in the table's order, from one of the realisations `numbers`.
+
+    It is the first whose pixels another shares, so that one odd or damaged file cannot spoil a suite's plan.
+    """
+    tried: list[tuple[object, Maps, Problems]] = []
+    for number in numbers[:MOST_INSPECTED]:
+        maps = _inspect(places, number, config, table, own := Problems())
+        kinds = tuple((one.file.pixels, one.file.frame) for mine in maps.values() for one in mine.values())
+        tried.append((None if own.faults else kinds, maps, own))
+        if not own.faults and sum(kinds == one[0] for one in tried) > 1:
+            break
+    counts = Counter(kinds for kinds, _, _ in tried if kinds is not None)
+    _, maps, own = max(tried, key=lambda one: counts[one[0]])
+    problems.faults += own.faults
+    problems.notes += own.notes
+    return maps

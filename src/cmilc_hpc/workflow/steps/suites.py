@@ -1,0 +1,103 @@
+"""The realisations of a suite of files: what they share, reading one, and checking the first."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+
+from cmilc_hpc import pipeline
+from cmilc_hpc.checks.observing import observe_template
+from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.config.plan import Dataset, Source
+from cmilc_hpc.io.numbered import fingerprint_of
+from cmilc_hpc.pipeline import Components, Prepared, Survey
+from cmilc_hpc.results import stored
+from cmilc_hpc.sky.inputs import ChannelSample
+from cmilc_hpc.workflow.cluster.attempts import is_lasting
+from cmilc_hpc.workflow.steps.context import Step, read_input, read_template
+
+Shared = Mapping[str, Mapping[str, Prepared]]
+
+
+def require_unchanged(dataset: Dataset, number: int) -> None:
+    """Stop if a realisation's files are not those that its stamp stands for."""
+    if dataset.is_suite and fingerprint_of(dataset.places, number) != dataset.fingerprints[number]:
+        raise CmilcError("its files have changed since the run began. Run the same command again.")
+
+
+def realisation_of(dataset: Dataset, number: int) -> Dataset:
+    """Return a suite with the files of one realisation, whose headers are read."""
+
+    def at(source: Source) -> Source:
+        if source.place is None:
+            return source
+        if absent := [path for path in source.place.paths(number) if not os.path.lexists(path)]:
+            raise CmilcError(f"{absent[0]}: no such file, so this input is missing. Add it, and run again.")
+        file, usual = source.place.inspect(number), source.file
+        if (file.pixels, file.kind) != (usual.pixels, usual.kind):
+            raise CmilcError(f"{file.label} is {file.layout}, but {usual.label} is {usual.layout}. Write it like that.")
+        # One file of all realisations is not summed again for each.
+        verified = usual.verified and (file.path != usual.path or number == dataset.numbers[0])
+        return Source.of(replace(file, verified=verified))
+
+    maps = {key: {name: at(one) for name, one in mine.items()} for key, mine in dataset.maps.items()}
+    return replace(dataset, maps=maps, lensing_template=dataset.lensing_template and at(dataset.lensing_template))
+
+
+def prepare_shared(dataset: Dataset, hits: Array | None) -> Iterator[tuple[str, dict[str, Prepared]]]:
+    """Yield each channel's components that have no {realisation}."""
+    for key, mine in dataset.maps.items():
+        origins, names = dataset.origins(key), [name for name, one in mine.items() if one.place is None]
+        yield (
+            key,
+            {
+                name: pipeline.prepare_map(dataset, key, name, origins[name], read_input(dataset, key, name), hits)
+                for name in names
+            },
+        )
+
+
+def read_channels(
+    files: Dataset, shared: Shared, hits: Array | None
+) -> tuple[dict[str, Components], list[ChannelSample]]:
+    """Return the channels of a dataset of files, or of one realisation, and what the checks need of them."""
+    prepared = {
+        key: pipeline.prepare_channel(
+            files, key, files.origins(key), partial(read_input, files, key), hits, shared.get(key, {})
+        )
+        for key in files.channels
+    }
+    return {key: one[0] for key, one in prepared.items()}, [one[1] for one in prepared.values()]
+
+
+def read_lensing_templates(files: Dataset, hits: Array | None) -> dict[str, Array]:
+    """Return a realisation's own template, if it has one."""
+    if (source := files.lensing_template) is None:
+        return {}
+    return {"file": observe_template(read_template(source, files.analysis), source.origin(), files.analysis, hits)}
+
+
+def screen_first(dataset: Dataset, shared: Shared, hits: Array | None) -> tuple[Survey, dict[int, str]]:
+    """Return the survey of the first realisation that passes every check, and why any before it did not.
+
+    If none of a few does, the fault is the suite's.
+    """
+    rejected: dict[int, str] = {}
+    for number in dataset.screened:
+        require_unchanged(dataset, number)
+        try:
+            files = realisation_of(dataset, number)
+            samples = read_channels(files, shared, hits)[1]
+            return pipeline.screen(files, list(map(files.origins, files.channels)), samples, hits), rejected
+        except CmilcError as error:
+            if not is_lasting(error):
+                raise
+            rejected[number] = str(error)
+    others = f"\nRealisations {', '.join(map(str, list(rejected)[1:]))} fail too." * (len(rejected) > 1)
+    raise CmilcError(next(iter(rejected.values())) + others)
+
+
+def stored_shared(step: Step) -> Shared:
+    """Return what the rule `shared` stored."""
+    with step.read("shared") as record:
+        return {key: stored.read_prepared(record, key) for key in step.dataset.channels}
