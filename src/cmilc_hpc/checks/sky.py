@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from cmilc_hpc.checks import calibration_words, components, poles, sharing, spectrum, words
-from cmilc_hpc.checks.calibration import CLEAR_SIGMAS, Calibration, Cleaned, common_angle
+from cmilc_hpc.checks.calibration import CLEAR_SIGMAS, Cleaned
 from cmilc_hpc.checks.covariances import FAINTEST_BEAM, BandCovariance, FaintSky
 from cmilc_hpc.checks.maps import Samples
+from cmilc_hpc.checks.measurement import Measurement
 from cmilc_hpc.checks.spectrum import Sensitivity
 from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array
@@ -22,10 +23,7 @@ from cmilc_hpc.sky.inputs import COMPONENT_LMAX
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere import observation, sht
 
-REFITS = 3
 FLIPPED_LMAX, PICTURE_FWHM_ARCMIN = 128, 150
-# A channel that shows less of the CMB than this is not corrected, but left out of the later checks.
-LEAST_RESPONSE = 0.1
 GROSS_DISORDER = math.log(1.5)
 NOISE_RATIOS = (0.75, 1.33)
 
@@ -37,49 +35,6 @@ class Inspection:
     faults: Sequence[Fault] = ()
     summary: Sequence[str] = ()
     arrays: Mapping[str, Array] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """What the CMB says of the channels. `responses`, (band, channel), and `angle` have been taken out of `cleaned`."""
-
-    cleaned: Sequence[Cleaned]
-    calibration: Calibration | None
-    responses: Array
-    angle: float
-
-    @classmethod
-    def of(cls, bands: Sequence[BandCovariance], count: int) -> "Measurement":
-        """Measure, correct and measure again, since a large error spoils the weights that found it."""
-        angle, responses, first = common_angle(bands), np.ones((len(bands), count), complex), None
-        for turn in range(REFITS + 1):
-            lost = np.flatnonzero(np.abs(responses).max(axis=0, initial=0) < LEAST_RESPONSE)
-            usable = np.where(np.abs(responses) < LEAST_RESPONSE, LEAST_RESPONSE, responses) * np.exp(2j * angle)
-            kept = [band.corrected(one).without(lost.tolist()) for band, one in zip(bands, usable, strict=True)]
-            cleaned = [Cleaned.of(band, cautious=turn == 0) for band in kept if len(band.channels)]
-            if not (shown := [one for one in cleaned if one.shows_cmb]):
-                continue
-            found = Calibration.of(shown, count, first)
-            first = found if first is None else first.refined(found)
-            if turn == REFITS or (turn > 0 and first.is_sound):
-                break
-            responses = np.array([first.responses(band.centre) for band in bands])
-        return cls(cleaned, first, responses, angle)
-
-    @property
-    def shown(self) -> list[Cleaned]:
-        """Return the bands that show the CMB."""
-        return [one for one in self.cleaned if one.shows_cmb]
-
-    @property
-    def is_sound(self) -> bool:
-        """Say whether the CMB is seen, and alike in all channels."""
-        return self.calibration is not None and self.calibration.is_sound
-
-    @property
-    def doubts(self) -> float:
-        """Return how many of the channels' parameters are clearly off, or infinity if no CMB is seen."""
-        return math.inf if self.calibration is None else sum(one.clear.sum() for one in vars(self.calibration).values())
 
 
 class SkyChecks:

@@ -1,0 +1,58 @@
+"""The channels' calibration, measured again after each correction."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.checks.calibration import Calibration, Cleaned, common_angle
+from cmilc_hpc.checks.covariances import BandCovariance
+from cmilc_hpc.common import Array
+
+REFITS = 3
+# A channel that shows less of the CMB than this is not corrected, but left out of the later checks.
+LEAST_RESPONSE = 0.1
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What the CMB says of the channels. `responses`, (band, channel), and `angle` have been taken out of `cleaned`."""
+
+    cleaned: Sequence[Cleaned]
+    calibration: Calibration | None
+    responses: Array
+    angle: float
+
+    @classmethod
+    def of(cls, bands: Sequence[BandCovariance], count: int) -> "Measurement":
+        """Measure, correct and measure again, since a large error spoils the weights that found it."""
+        angle, responses, first = common_angle(bands), np.ones((len(bands), count), complex), None
+        for turn in range(REFITS + 1):
+            lost = np.flatnonzero(np.abs(responses).max(axis=0, initial=0) < LEAST_RESPONSE)
+            usable = np.where(np.abs(responses) < LEAST_RESPONSE, LEAST_RESPONSE, responses) * np.exp(2j * angle)
+            kept = [band.corrected(one).without(lost.tolist()) for band, one in zip(bands, usable, strict=True)]
+            cleaned = [Cleaned.of(band, cautious=turn == 0) for band in kept if len(band.channels)]
+            if not (shown := [one for one in cleaned if one.shows_cmb]):
+                continue
+            found = Calibration.of(shown, count, first)
+            first = found if first is None else first.refined(found)
+            if turn == REFITS or (turn > 0 and first.is_sound):
+                break
+            responses = np.array([first.responses(band.centre) for band in bands])
+        return cls(cleaned, first, responses, angle)
+
+    @property
+    def shown(self) -> list[Cleaned]:
+        """Return the bands that show the CMB."""
+        return [one for one in self.cleaned if one.shows_cmb]
+
+    @property
+    def is_sound(self) -> bool:
+        """Say whether the CMB is seen, and alike in all channels."""
+        return self.calibration is not None and self.calibration.is_sound
+
+    @property
+    def doubts(self) -> float:
+        """Return how many of the channels' parameters are clearly off, or infinity if no CMB is seen."""
+        return math.inf if self.calibration is None else sum(one.clear.sum() for one in vars(self.calibration).values())
