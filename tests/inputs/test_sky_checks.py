@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from inputs.sky_files import FREQS, FWHMS, config_of, pixels_of, rj_per_cmb, sky, write, write_dataset
 from support import command, largest_shift, planned_jobs, run_steps, store_of, summary_of, write_config
-from validate_checks import MISTAKES, Maps, filtered, turned
+from validate_checks import MISTAKES, Maps, each_map, filtered, turned
 
 from cmilc_hpc import CmilcError, separate
 from cmilc_hpc.checks.pixels import wild_pixels
@@ -54,6 +54,27 @@ def test_a_clean_sky_passes_and_its_errors_hold(instrument, options):
     gain, sigma = found.arrays["gain"]
     assert np.abs((gain - 1) / sigma).max() < 3.5
     assert sigma.min() < 0.02
+
+
+@pytest.fixture(scope="module", params=[1, 2])
+def temperature(request):
+    return Maps.of("pico", request.param, field="T").of_channels(CHANNELS)
+
+
+@pytest.mark.parametrize(
+    ("change", "only", "words"),
+    [
+        (lambda t, _: 1.01 * t, [129], r"warning: .*total_129.*put 1\.01 in its map_gain"),
+        (lambda t, _: 2 * t, [90], r"stop: .*total_90.*put 2 in its map_gain"),
+        (filtered(lambda ell: hp.gauss_beam(np.radians(0.5), ell[-1])), [129], r"total_129.*would be 3[01]\."),
+        (lambda t, _: 1.03 * t, [90, 129], "cancels the CMB.*No one channel"),
+        (lambda t, _: 0.7 * t, None, r"all channels seem to have a gain of 0\.[67]"),
+    ],
+    ids=["gain of one", "gross gain", "beam of one", "gains of two", "gain of all"],
+)
+def test_in_temperature_a_cancelled_cmb_is_no_common_gain(temperature, change, only, words):
+    (message,) = temperature.checked(each_map(change, only=only)(temperature))[0]
+    assert re.search(words, message)
 
 
 def test_filtering_is_allowed_for():

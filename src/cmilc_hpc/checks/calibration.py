@@ -111,6 +111,15 @@ class Estimates:
         """Return the clear values, and 0 for the others."""
         return np.where(self.clear, np.nan_to_num(self.values), 0)
 
+    def given(self, place: int, found: tuple[float, float] | None) -> "Estimates":
+        """Return them with one channel's value and error, if these were clearly `found` in another way."""
+        if found is None:
+            return self
+        here = np.arange(len(self.values)) == place
+        return Estimates(
+            np.where(here, found[0], self.values), np.where(here, found[1], self.sigmas), self.clear | here
+        )
+
 
 def _select(information: Array, gradient: Array, known: Array) -> Estimates:
     """Free the most significant parameter, refit, and go on while any is clear. The `known` ones start free."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from cmilc_hpc.checks.calibration import BEAM_ELL, Calibration, Cleaned
+from cmilc_hpc.checks.cancellation import Cancellation
 from cmilc_hpc.checks.spectrum import PowerFit, Sensitivity
 from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array
@@ -85,6 +86,18 @@ def of_power(pair: str, power: PowerFit, effect: Sensitivity) -> Fault:
     size = f"{power.ratios[-1]:.2f} ± {power.sigmas[-1]:.2f} times the theory's at l = {power.ell[-1]:.0f}"
     change = np.interp(effect.ell, power.ell, power.model - 1) * effect.lensing
     return Fault(label, f"the cleaned {pair} is {size}: {cause}.{effect.words(change)} {cure}")
+
+
+def of_cancellation(found: Cancellation, channels: Sequence[Channel]) -> Fault:
+    """Describe channels whose differences cancel the CMB, and cannot be measured one by one."""
+    names = " or ".join(channels[n].name for n in found.suspects)
+    which = f"An error in channel {names} would explain it" if names else "No one channel explains it"
+    return Fault(
+        "channels differ in gain, angle or beam",
+        f"the channels' gains or beams differ, so that an ILC cancels the CMB: it keeps {100 * found.kept:.2g}% of TT "
+        f"at l = {found.ell:.0f}. {which}. Check each channel's calibration and beam, or leave out the doubtful ones. "
+        "A factor common to all channels is no cure.",
+    )
 
 
 def _unit_hint(channel: Channel, gain: float, sigma: float) -> str:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cmilc_hpc.checks.calibration import Calibration, Cleaned, common_angle
+from cmilc_hpc.checks.cancellation import Cancellation
 from cmilc_hpc.checks.covariances import BandCovariance
 from cmilc_hpc.common import Array
 
@@ -26,6 +27,21 @@ class Measurement:
 
     @classmethod
     def of(cls, bands: Sequence[BandCovariance], count: int) -> "Measurement":
+        """Measure the channels, after taking out the error of the one that alone makes an ILC cancel the CMB."""
+        cancellation = Cancellation.of(bands)
+        if cancellation is None or len(cancellation.suspects) != 1:
+            return cls._refitted(bands, count)
+        responses = np.array([cancellation.responses(band.centre, count) for band in bands])
+        responses[np.abs(responses) < LEAST_RESPONSE] = LEAST_RESPONSE
+        found = cls._refitted([band.corrected(one) for band, one in zip(bands, responses, strict=True)], count)
+        if found.calibration is None:
+            return cls._refitted(bands, count)
+        place, (gain, beam), others = cancellation.suspects[0], cancellation.gain_and_beam(), found.calibration
+        calibration = replace(others, gain=others.gain.given(place, gain), beam=others.beam.given(place, beam))
+        return replace(found, calibration=calibration, responses=found.responses * responses)
+
+    @classmethod
+    def _refitted(cls, bands: Sequence[BandCovariance], count: int) -> "Measurement":
         """Measure, correct and measure again, since a large error spoils the weights that found it."""
         angle, responses, first = common_angle(bands), np.ones((len(bands), count), complex), None
         for turn in range(REFITS + 1):

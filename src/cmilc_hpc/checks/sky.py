@@ -12,6 +12,7 @@ import numpy as np
 
 from cmilc_hpc.checks import calibration_words, components, poles, sharing, spectrum, words
 from cmilc_hpc.checks.calibration import CLEAR_SIGMAS, Cleaned
+from cmilc_hpc.checks.cancellation import Cancellation
 from cmilc_hpc.checks.covariances import FAINTEST_BEAM, BandCovariance, FaintSky
 from cmilc_hpc.checks.maps import Samples
 from cmilc_hpc.checks.measurement import Measurement
@@ -99,8 +100,10 @@ class SkyChecks:
         return replace(result, faults=faults)
 
     def _against_the_cmb(self, bands: Sequence[BandCovariance], found: Measurement, effect: Sensitivity) -> Inspection:
+        cancellation = Cancellation.of([one.band for one in found.cleaned])
+        cancelled = [calibration_words.of_cancellation(cancellation, self._channels)] if cancellation else []
         if found.calibration is None or not found.shown:
-            return Inspection(summary=[words.UNTESTABLE])
+            return Inspection(cancelled, [words.UNTESTABLE])
         pair = "TT" if self._samples.analysis.field == "T" else "EE"
         small, sigma = spectrum.fit_angle(found.shown) if pair == "EE" else (0.0, math.nan)
         angle, power = found.angle + small, spectrum.fit_power(found.shown, self._windows(), self._hits is not None)
@@ -111,7 +114,8 @@ class SkyChecks:
             map(Cleaned.of, bands),
         )
         faults += calibration_words.of_channels(found.calibration, labelled, list(as_given), effect, turned * angle)
-        faults += [calibration_words.of_power(pair, power, effect)] if power.explanation else []
+        # Power that the ILC has cancelled says nothing of a common gain or beam.
+        faults += cancelled or ([calibration_words.of_power(pair, power, effect)] if power.explanation else [])
         arrays = calibration_words.numbers(found.calibration, power, angle, sigma)
         return Inspection(faults, calibration_words.summary(pair, power, angle, sigma), arrays)
 
