@@ -191,6 +191,12 @@ def _one_split(maps: Maps) -> dict[str, Array]:
     return maps.components | {"noise": maps.parts["noise"] + other}
 
 
+def _other_cmb(maps: Maps) -> dict[str, Array]:
+    total, place = maps.components["total"], list(maps.dataset.channels).index("129")
+    total[place] += _rotated(maps.parts["cmb"][place], 0) - maps.parts["cmb"][place]
+    return {"total": total}
+
+
 def _window(ell: Array) -> Array:
     return Healpix(ell[-1] // 2).window(ell[-1], "B")
 
@@ -231,6 +237,7 @@ MISTAKES: dict[str, tuple[Mistake, str]] = {
         each_map(lambda stokes, _: np.array(hp.ud_grade(stokes, hp.get_nside(stokes) // 2))),
         "warning: .*ud_grade",
     ),
+    "another CMB in one": (_other_cmb, "stop: total_129 .* lacks the CMB"),
     "text order": (_as_text, "stop: .*order of their names as text"),
     "1 degree": (each_map(turned(1)), r"warning: EB is not zero.*put (0\.9|1\.0)\d in every channel's map_angle_deg"),
     "0.3 degrees": (each_map(turned(0.3)), r"warning: EB is not zero.*put 0\.[23]\d in"),

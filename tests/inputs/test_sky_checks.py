@@ -77,6 +77,11 @@ def test_in_temperature_a_cancelled_cmb_is_no_common_gain(temperature, change, o
     assert re.search(words, message)
 
 
+def test_in_temperature_a_channel_of_another_sky_is_named(temperature):
+    mistake, words = MISTAKES["another CMB in one"]
+    assert re.search(words, temperature.checked(mistake(temperature))[0][0])
+
+
 def test_filtering_is_allowed_for():
     maps = Maps.of("so_sat", 4)
     change = filtered(lambda ell: 1 - np.exp(-((ell / 40) ** 2)))

@@ -25,6 +25,8 @@ TEMPERATURE_FLOOR, CAUTIOUS_FLOOR = 0.003, 0.03
 # No transform or beam model is trusted beyond these: a share of the gain, and radians of twice the angle.
 LEAST_ERROR = 5e-4
 CLEAR_SIGMAS = 4.5
+# A channel whose gain is below this, and not clearly above 0, lacks the CMB.
+LEAST_GAIN = 0.3
 # A beam's error is quoted as the change of b_l at this l.
 BEAM_ELL = 100
 

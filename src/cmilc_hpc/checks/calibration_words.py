@@ -5,17 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from cmilc_hpc.checks.calibration import BEAM_ELL, Calibration, Cleaned
+from cmilc_hpc.checks.calibration import BEAM_ELL, LEAST_GAIN, Calibration, Cleaned
 from cmilc_hpc.checks.cancellation import Cancellation
 from cmilc_hpc.checks.spectrum import PowerFit, Sensitivity
-from cmilc_hpc.checks.words import Fault
+from cmilc_hpc.checks.words import Fault, without_the_cmb
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.channels import Channel
 
 # Beyond these a fault stops the run: a share of the gain, and degrees.
 GROSS_GAIN, GROSS_ANGLE_DEG = 0.1, 3.0
-# A channel whose gain is below this, and not clearly above 0, lacks the CMB.
-LEAST_GAIN = 0.3
 # With a larger error than this, a channel is called untestable.
 LARGEST_ERRORS = {"gain": 0.2, "angle_deg": 6.0, "beam": 0.2}
 
@@ -135,8 +133,7 @@ def of_channels(
     for n in np.flatnonzero(gain.clear | turn.clear | beam.clear).tolist():
         (channel, label), response = channels[n], calibration.responses(0)[n]
         if abs(response) < min(LEAST_GAIN, 5 * gain.sigmas[n]):
-            cure = "Check that it is a total map of this sky, in their ordering and frame."
-            yield Fault("a channel without the CMB", f"{label} lacks the CMB that the others show. {cure}", gross=True)
+            yield without_the_cmb(label)
             continue
         size, degrees = abs(response), math.degrees(np.angle(response) / 2)
         if len(bands[0].responses) == 1:

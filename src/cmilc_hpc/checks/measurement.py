@@ -6,7 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmilc_hpc.checks.calibration import Calibration, Cleaned, common_angle
+from cmilc_hpc.checks.calibration import (
+    CLEAR_SIGMAS,
+    LEAST_GAIN,
+    RESIDUAL_CORRELATION,
+    Calibration,
+    Cleaned,
+    common_angle,
+)
 from cmilc_hpc.checks.cancellation import Cancellation
 from cmilc_hpc.checks.covariances import BandCovariance
 from cmilc_hpc.common import Array
@@ -72,3 +79,33 @@ class Measurement:
     def doubts(self) -> float:
         """Return how many of the channels' parameters are clearly off, or infinity if no CMB is seen."""
         return math.inf if self.calibration is None else sum(one.clear.sum() for one in vars(self.calibration).values())
+
+
+def _lacks_the_cmb(bands: Sequence[BandCovariance], place: int) -> bool:
+    """Say whether a channel's regression on the CMB of the others alone is clearly not 1, and may be 0."""
+    responses, variances = [], []
+    for band in bands:
+        mine = band.channels == place
+        if mine.any() and len(mine) > 2 and (others := Cleaned.of(band.without([place]), cautious=True)).shows_cmb:
+            overlaps = band.matrix[:, mine][..., ~mine][:, 0] @ others.weights  # (its field, the cleaned field)
+            polarised = len(overlaps) == 2
+            overlap = complex(overlaps[0, 0] - overlaps[1, 1], overlaps[1, 0]) if polarised else overlaps[0, 0]
+            chance = (others.power + others.rest) / band.modes + RESIDUAL_CORRELATION**2 * others.rest
+            responses.append(overlap / others.power)
+            variances.append(band.matrix[0, mine, 0, mine][0] * chance / others.power**2)
+    if not responses:
+        return False
+    weights = 1 / np.maximum(variances, np.finfo(float).eps)
+    size, sigma = abs(np.average(responses, weights=weights)), weights.sum() ** -0.5
+    return bool(size < min(LEAST_GAIN, CLEAR_SIGMAS * sigma) and 1 - size > CLEAR_SIGMAS * sigma)
+
+
+def channels_without_the_cmb(bands: Sequence[BandCovariance], count: int) -> list[int]:
+    """Return the channels that lack the CMB on which all the others agree.
+
+    Each is left out of the weights that test it. Weights that lean on it would find its own sky in it.
+    """
+    if not (lacking := [place for place in range(count) if _lacks_the_cmb(bands, place)]):
+        return []
+    others = [one for band in bands if len((one := band.without(lacking)).channels) > 1]
+    return lacking if Measurement.of(others, count).is_sound else []

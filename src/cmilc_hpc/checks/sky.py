@@ -15,7 +15,7 @@ from cmilc_hpc.checks.calibration import CLEAR_SIGMAS, Cleaned
 from cmilc_hpc.checks.cancellation import Cancellation
 from cmilc_hpc.checks.covariances import FAINTEST_BEAM, BandCovariance, FaintSky
 from cmilc_hpc.checks.maps import Samples
-from cmilc_hpc.checks.measurement import Measurement
+from cmilc_hpc.checks.measurement import Measurement, channels_without_the_cmb
 from cmilc_hpc.checks.spectrum import Sensitivity
 from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array
@@ -82,7 +82,12 @@ class SkyChecks:
         masked = sky.masked(self._alm)
         bands = sky.covariances(masked)
         found = Measurement.of(bands, self._count)
-        faults = list(self._conventions(found)) or list(self._units(bands, found)) or list(self._order(found))
+        faults = (
+            list(self._conventions(found))
+            or self._other_skies(bands, found)
+            or list(self._units(bands, found))
+            or list(self._order(found))
+        )
         if any(one.gross for one in faults):
             return Inspection(faults)
         if not found.cleaned:
@@ -138,6 +143,10 @@ class SkyChecks:
                 flips = ~flips
         if flips.any():
             yield self._words.of_flips(np.flatnonzero(flips).tolist())
+
+    def _other_skies(self, bands: Sequence[BandCovariance], found: Measurement) -> list[Fault]:
+        places = [] if found.is_sound else channels_without_the_cmb(bands, self._count)
+        return [words.without_the_cmb(self._samples.labels["total"][n]) for n in places]
 
     def _units(self, bands: Sequence[BandCovariance], found: Measurement) -> Iterator[Fault]:
         """Try Rayleigh-Jeans units for thermodynamic ones, and the reverse, on all channels."""

@@ -49,6 +49,16 @@ def wrong_unit(kind: str) -> Fault:
     )
 
 
+def without_the_cmb(label: str) -> Fault:
+    """Describe a map that has no CMB, or another."""
+    return Fault(
+        "a channel without the CMB",
+        f"{label} lacks the CMB that the others show. Check that it is a total map of the same sky and realisation, "
+        "in their ordering and frame.",
+        gross=True,
+    )
+
+
 def aliasing(rising: Array, cleaned: Sequence[Cleaned], effect: Sensitivity) -> Fault:
     """Describe common B modes that rise with l."""
     worst = cleaned[int(rising.argmax())].band
