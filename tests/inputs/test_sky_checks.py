@@ -82,6 +82,13 @@ def test_in_temperature_a_channel_of_another_sky_is_named(temperature):
     assert re.search(words, temperature.checked(mistake(temperature))[0][0])
 
 
+@pytest.mark.parametrize("degrees", [10, 45, 90])
+def test_a_gross_angle_has_no_linear_effect_and_no_beam(skies, degrees):
+    (message,) = skies[None].checked(each_map(turned(degrees), only=[129])(skies[None]))[0]
+    assert re.match("stop: .*total_129.*polarisation angle", message)
+    assert not re.search("moves r|beam|fwhm", message)
+
+
 def test_filtering_is_allowed_for():
     maps = Maps.of("so_sat", 4)
     change = filtered(lambda ell: 1 - np.exp(-((ell / 40) ** 2)))

@@ -147,11 +147,14 @@ def of_channels(
             values.append(f"{degrees + math.degrees(angle) + channel.map_angle_deg:.2f} in its map_angle_deg")
         if values:
             cure = f" If that is an error of the map, put {' and '.join(values)} in the instrument's table."
-        if beam.clear[n]:
+        # An early fit may free a beam that the last one finds sound. It is fitted in E, which a gross angle empties.
+        if beam.clear[n] and abs(beam.values[n]) > 3 * beam.sigmas[n] and abs(degrees) <= GROSS_ANGLE_DEG:
             found.append(f"{1 + beam.values[n]:.4g} ± {beam.sigmas[n]:.1g} times its stated beam at l = {BEAM_ELL}")
             cure += _beam_cure(channel, beam.values[n])
         if found:
             text = f"against the other channels, {label} has {' and '.join(found)}."
-            text += _channel_effect(n, calibration, bands, effect) + cure + _unit_hint(channel, size, gain.sigmas[n])
             gross = bool(abs(size - 1) > GROSS_GAIN or abs(degrees) > GROSS_ANGLE_DEG)
+            # A gross error remakes the weights, so its effect is not that of a small one scaled up.
+            text += "" if gross else _channel_effect(n, calibration, bands, effect)
+            text += cure + _unit_hint(channel, size, gain.sigmas[n])
             yield Fault("channels differ in gain, angle or beam", text, gross)
