@@ -241,7 +241,7 @@ MISTAKES: dict[str, tuple[Mistake, str]] = {
     "text order": (_as_text, "stop: .*order of their names as text"),
     "1 degree": (each_map(turned(1)), r"warning: EB is not zero.*put (0\.9|1\.0)\d in every channel's map_angle_deg"),
     "0.3 degrees": (each_map(turned(0.3)), r"warning: EB is not zero.*put 0\.[23]\d in"),
-    "45 degrees": (each_map(turned(45)), r"stop: EB is not zero.*put -?4[45]\.\d\d in"),
+    "45 degrees": (each_map(turned(45)), r"stop: EB is not zero.*are swapped.*put -?4[45]\.\d\d in"),
     "angle of one": (
         each_map(turned(-1), only=[108]),
         r"warning: .*total_108.*put -(0\.9|1\.0)\d in its map_angle_deg",

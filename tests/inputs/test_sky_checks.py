@@ -87,6 +87,7 @@ def test_a_gross_angle_has_no_linear_effect_and_no_beam(skies, degrees):
     (message,) = skies[None].checked(each_map(turned(degrees), only=[129])(skies[None]))[0]
     assert re.match("stop: .*total_129.*polarisation angle", message)
     assert not re.search("moves r|beam|fwhm", message)
+    assert ("Q and U are swapped" in message, "have the wrong sign" in message) == (degrees == 45, degrees == 90)
 
 
 def test_filtering_is_allowed_for():

@@ -52,6 +52,16 @@ def summary(pair: str, power: PowerFit, angle: float, sigma: float) -> list[str]
     return [f"The cleaned {pair} over the theory's is {bands}.", *[turn] * math.isfinite(sigma)]
 
 
+def _mix_up_hint(degrees: float) -> str:
+    """Return the mix-up of Q and U that gives this angle. Changing the sign of U turns any of them into a rotation."""
+    causes = {
+        45: "Q and U are swapped, and the sign of one is changed, as by an `overrule` of the convention",
+        90: "both Q and U have the wrong sign, or Q has and an `overrule` of the convention changes U's",
+    }
+    near = (cause for angle, cause in causes.items() if abs(abs(degrees) - angle) < GROSS_ANGLE_DEG)
+    return "".join(f" Such an angle most likely means that {cause}." for cause in near)
+
+
 def of_angle(angle: float, sigma: float, channels: Sequence[Channel], effect: Sensitivity) -> Fault:
     """Describe a rotation of all channels."""
     degrees, given = math.degrees(angle), {one.map_angle_deg for one in channels}
@@ -59,8 +69,8 @@ def of_angle(angle: float, sigma: float, channels: Sequence[Channel], effect: Se
     return Fault(
         "polarisation angle",
         f"EB is not zero: the polarisation angle of all channels is off by {degrees:+.2f}° ± "
-        f"{math.degrees(sigma):.2f}°.{effect.words(math.sin(2 * angle) ** 2 * effect.e_modes)} If that is an error of "
-        f"the maps, {cure} every channel's map_angle_deg in the instrument's table.",
+        f"{math.degrees(sigma):.2f}°.{_mix_up_hint(degrees)}{effect.words(math.sin(2 * angle) ** 2 * effect.e_modes)} "
+        f"If that is an error of the maps, {cure} every channel's map_angle_deg in the instrument's table.",
         gross=abs(degrees) > GROSS_ANGLE_DEG,
     )
 
@@ -152,7 +162,7 @@ def of_channels(
             found.append(f"{1 + beam.values[n]:.4g} ± {beam.sigmas[n]:.1g} times its stated beam at l = {BEAM_ELL}")
             cure += _beam_cure(channel, beam.values[n])
         if found:
-            text = f"against the other channels, {label} has {' and '.join(found)}."
+            text = f"against the other channels, {label} has {' and '.join(found)}.{_mix_up_hint(degrees)}"
             gross = bool(abs(size - 1) > GROSS_GAIN or abs(degrees) > GROSS_ANGLE_DEG)
             # A gross error remakes the weights, so its effect is not that of a small one scaled up.
             text += "" if gross else _channel_effect(n, calibration, bands, effect)

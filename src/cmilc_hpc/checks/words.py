@@ -131,7 +131,8 @@ class Words:
         return Fault(
             "wrong sign of U",
             f"{start} {why} only if the sign of U is changed, as between the IAU and COSMO conventions. Set the "
-            f"dataset's `overrule: {{polarisation_convention: {right}{limit}}}`.",
+            f"dataset's `overrule: {{polarisation_convention: {right}{limit}}}`. Swapped Q and U, or a wrong sign of "
+            "Q, look the same.",
             gross=True,
         )
 
