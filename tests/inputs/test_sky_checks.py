@@ -90,6 +90,12 @@ def test_a_gross_angle_has_no_linear_effect_and_no_beam(skies, degrees):
     assert ("Q and U are swapped" in message, "have the wrong sign" in message) == (degrees == 45, degrees == 90)
 
 
+def test_several_gains_are_said_to_be_relative(skies):
+    for only in ([108], [62, 90, 108, 129]):
+        messages = skies[None].checked(each_map(lambda stokes, _: 1.05 * stokes, only=only)(skies[None]))[0]
+        assert {"Gains are relative" in one for one in messages} == {len(only) > 1}
+
+
 def test_filtering_is_allowed_for():
     maps = Maps.of("so_sat", 4)
     change = filtered(lambda ell: 1 - np.exp(-((ell / 40) ** 2)))

@@ -16,6 +16,10 @@ from cmilc_hpc.sky.channels import Channel
 GROSS_GAIN, GROSS_ANGLE_DEG = 0.1, 3.0
 # With a larger error than this, a channel is called untestable.
 LARGEST_ERRORS = {"gain": 0.2, "angle_deg": 6.0, "beam": 0.2}
+RELATIVE_GAINS = (
+    " Gains are relative: where several differ, the sky cannot tell which channels are at fault, and the values only "
+    "make them agree."
+)
 
 
 def numbers(calibration: Calibration, power: PowerFit, angle: float, sigma: float) -> dict[str, Array]:
@@ -140,8 +144,10 @@ def of_channels(
 ) -> Iterator[Fault]:
     """Yield each channel, given with its map's label, that clearly differs from the others. `angle` is a common one."""
     gain, turn, beam = calibration.gain, calibration.turn, calibration.beam
+    gains = calibration.responses(0)
+    several = np.sum(gain.clear & (np.abs(np.abs(gains) - 1) > 3 * gain.sigmas)) > 1
     for n in np.flatnonzero(gain.clear | turn.clear | beam.clear).tolist():
-        (channel, label), response = channels[n], calibration.responses(0)[n]
+        (channel, label), response = channels[n], gains[n]
         if abs(response) < min(LEAST_GAIN, 5 * gain.sigmas[n]):
             yield without_the_cmb(label)
             continue
@@ -167,4 +173,5 @@ def of_channels(
             # A gross error remakes the weights, so its effect is not that of a small one scaled up.
             text += "" if gross else _channel_effect(n, calibration, bands, effect)
             text += cure + _unit_hint(channel, size, gain.sigmas[n])
+            text += RELATIVE_GAINS if several and found[0].startswith("a gain") else ""
             yield Fault("channels differ in gain, angle or beam", text, gross)
