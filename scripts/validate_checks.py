@@ -223,6 +223,10 @@ MISTAKES: dict[str, tuple[Mistake, str]] = {
         lambda maps: maps.components | {"foregrounds": maps.parts["foregrounds"] + maps.parts["cmb"]},
         "stop: .*`foregrounds` maps also hold the CMB",
     ),
+    "IAU foregrounds": (
+        lambda maps: maps.components | {"foregrounds": maps.parts["foregrounds"] * [[1], [-1]]},
+        "warning: foregrounds_.* not the foregrounds that the total holds",
+    ),
     "NESTED": (each_map(lambda stokes, _: np.array(hp.reorder(stokes, r2n=True))), "stop: every .*ordering: NESTED}"),
     "NESTED in one": (
         each_map(lambda stokes, _: np.array(hp.reorder(stokes, r2n=True)), only=[90]),

@@ -105,7 +105,7 @@ def test_importing_the_package_loads_nothing_heavy(tmp_path):
 
 
 def test_components_that_do_not_add_up_get_the_workflows_warning(arrays):
-    with pytest.warns(UserWarning, match=r"`foregrounds\[\d\]`.* is not the foregrounds in the total"):
+    with pytest.warns(UserWarning, match=r"`foregrounds\[\d\]`.* (is|are) not the foregrounds"):
         separate(
             arrays["total"], INSTRUMENT, foregrounds=0.8 * arrays["foregrounds"], noise=arrays["noise"], methods="NILC"
         )

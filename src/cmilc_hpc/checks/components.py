@@ -10,6 +10,8 @@ from cmilc_hpc.sphere import sht
 
 LOWEST_ELL = 20
 FEWEST_CHANNELS = 3
+# This is wide, as red spectra and patchy foregrounds have fewer independent modes than are counted.
+MISMATCH_SIGMAS = 12
 # A mask fades a pixel in every channel at once, to this share of its upper quartile. Few pixels do so by chance.
 FADED, MOST_FADED = 0.03, {1: 0.1, 2: 0.015}
 # Beside the Galactic plane, much of a sky with little CMB or noise is faint.
@@ -29,6 +31,16 @@ def holder_of_the_cmb(cleaned: Mapping[str, Array]) -> str:
     if (total - foregrounds - noise) @ total > 0.3 * (total @ total):
         return ""
     return "foregrounds" if foregrounds @ total > noise @ total else "noise"
+
+
+def foreground_mismatch(rest: Array, foregrounds: Array, f_sky: float) -> Array:
+    """Return whether each channel's `rest` clearly correlates with its `foregrounds`.
+
+    `rest` is the total less those foregrounds, and holds none if they are the total's own.
+    """
+    rest, foregrounds = _modes(rest), _modes(foregrounds)
+    overlap, power = np.sum(rest * foregrounds, axis=1), np.sum(foregrounds**2, axis=1)
+    return overlap**2 * f_sky * rest.shape[1] > MISMATCH_SIGMAS**2 * power * np.sum(rest**2, axis=1)
 
 
 def noise_ratios(rest: Array, noise: Array) -> Array:

@@ -208,7 +208,13 @@ class SkyChecks:
                 return
         if self._samples.analysis.field != "B":  # Only an r depends on the depth of the noise maps.
             return
-        parts = fields["total"] - fields["foregrounds"], fields["noise"]
-        ratios = components.noise_ratios(*(sky.masked(one[whole, -1]) for one in parts))
-        if len(ratios) and not NOISE_RATIOS[0] < (ratio := float(np.median(ratios))) < NOISE_RATIOS[1]:
+        rest, noise = (sky.masked(one[whole, -1]) for one in (fields["total"] - fields["foregrounds"], fields["noise"]))
+        ratios = components.noise_ratios(rest, noise)
+        if not len(ratios) or NOISE_RATIOS[0] < (ratio := float(np.median(ratios))) < NOISE_RATIOS[1]:
+            return
+        # Foregrounds that are not the total's stay in the rest, where they would pass for its noise.
+        mismatch = components.foreground_mismatch(rest, sky.masked(fields["foregrounds"][whole, -1]), sky.f_sky)
+        if ratio < 1 and mismatch.any():
+            yield self._words.of_other_foregrounds(whole[mismatch].tolist())
+        else:
             yield self._words.of_noise(ratio)

@@ -169,12 +169,23 @@ class Words:
             gross=True,
         )
 
+    def of_other_foregrounds(self, places: Sequence[int]) -> Fault:
+        """Describe `foregrounds` that differ from those in the total."""
+        more = f"and {len(places) - 1} more are" if len(places) > 1 else "is"
+        return Fault(
+            "foregrounds unlike the total's",
+            f"{self._samples.labels['foregrounds'][places[0]]} {more} not the foregrounds that the total holds: taking "
+            "them off leaves a copy of them. The `residual` rows are then of another sky. Check their sign of U "
+            "(POLCCONV), unit, beam and frame against the total's.",
+        )
+
     def of_noise(self, ratio: float) -> Fault:
         """Describe noise maps of the wrong depth."""
         cause = " That is the noise of one split, not of the total." if abs(ratio - 2) < 0.25 else ""
+        other = ", unless the total has foregrounds that `foregrounds` lacks" if ratio < 1 else ""
         return Fault(
             "noise of another depth",
             f"{self._samples.labels['noise'][0]} and the other `noise` maps have {ratio:.2g} times the power of the "
             f"noise in the total.{cause} The `residual` rows' sigma_r is off by up to that factor. Give the total's "
-            "own noise.",
+            f"own noise{other}.",
         )
