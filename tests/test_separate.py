@@ -41,6 +41,21 @@ def test_the_maps_equal_the_workflows(field, arrays, tmp_path):
             assert_allclose(found, column, atol=1e-5 * column.std())
 
 
+def test_the_dict_takes_out_known_gains_and_angles(arrays):
+    gains, angles = [1, 1, 1.05, 1, 1, 1], [0, 0, 2, 0, 0, -1]
+    stokes = arrays["total"][:, 1:]
+    spoilt = ([1, 1j] @ stokes) * (gains * np.exp(2j * np.radians(angles)))[:, None]
+    instrument = INSTRUMENT | {"map_gain": gains, "map_angle_deg": angles}
+    expected, found = (
+        separate(maps, one, methods="NILC", fwhm_arcmin=90).maps["NILC"]["total"]
+        for maps, one in ((stokes, INSTRUMENT), (np.stack([spoilt.real, spoilt.imag], axis=1), instrument))
+    )
+    assert_allclose(found, expected, atol=1e-3 * expected.std())
+    for wrong in ({"map_gain": [1, 1]}, {"map_gain": [0] * 6}, {"map_angle_deg": [np.nan] * 6}, {"gain": gains}):
+        with pytest.raises(CmilcError, match="`instrument` .*map_gain"):
+            separate(stokes, INSTRUMENT | wrong)
+
+
 def test_defaults_shrink_with_one_warning(arrays, tmp_path):
     table = write_dataset(tmp_path, components={"total": sky()["total"]})["instrument"]
     with pytest.warns(UserWarning, match="skipping cMILC09, cMILC10, cMILC11:") as caught:

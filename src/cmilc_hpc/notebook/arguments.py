@@ -74,7 +74,7 @@ def config_of(dataset: Mapping[str, Any], **settings: Any) -> Config:
 
 
 def channels_of(instrument: Any) -> dict[str, Channel]:
-    """Return the channels of a built-in name, a table, or a mapping of frequencies and beams."""
+    """Return the channels of a built-in name, a table, or a mapping of frequencies, beams and known errors."""
     if isinstance(instrument, str | os.PathLike):
         return read_channels(os.fspath(instrument))
     try:
@@ -82,20 +82,37 @@ def channels_of(instrument: Any) -> dict[str, Channel]:
             np.asarray(in_units(name, instrument[name], unit), float)
             for name, unit in (("freq_ghz", "GHz"), ("fwhm_arcmin", "arcmin"))
         )
+        gains, angles = (
+            np.asarray(in_units(name, instrument[name], unit), float)
+            if name in instrument
+            else np.full_like(freq_ghz, usual)
+            for name, unit, usual in (("map_gain", "", 1), ("map_angle_deg", "deg", 0))
+        )
         sound = (
-            len(instrument) == 2 and freq_ghz.ndim == 1 and len(freq_ghz) > 1 and freq_ghz.shape == fwhm_arcmin.shape
+            len(instrument) == 2 + sum(name in instrument for name in ("map_gain", "map_angle_deg"))
+            and freq_ghz.ndim == 1
+            and len(freq_ghz) > 1
+            and freq_ghz.shape == fwhm_arcmin.shape == gains.shape == angles.shape
         )
     except (TypeError, ValueError, LookupError):
         sound = False
     if not sound:
         raise CmilcError(
             "`instrument` must be a built-in name, the path of a table, or a dict of just `freq_ghz` and "
-            "`fwhm_arcmin`, each with one number for each of two or more channels."
+            "`fwhm_arcmin`, and optionally `map_gain` and `map_angle_deg`, each with one number for each of two or "
+            "more channels."
         )
     if not np.all((freq_ghz >= 0.01) & (freq_ghz <= 5000) & (fwhm_arcmin >= 0) & (fwhm_arcmin <= 3600)):
         raise CmilcError("`instrument` needs freq_ghz from 0.01 to 5000, and fwhm_arcmin from 0 to 3600.")
-    pairs = zip(freq_ghz.tolist(), fwhm_arcmin.tolist(), strict=True)
-    return {str(index): Channel("", freq, delta_band(freq), fwhm) for index, (freq, fwhm) in enumerate(pairs)}
+    if not np.all((gains != 0) & (np.abs(gains) <= 1000) & (np.abs(angles) <= 180)):
+        raise CmilcError(
+            "`instrument` needs map_gain from -1000 to 1000 but not 0, and map_angle_deg from -180 to 180. Give 1 and "
+            "0 for a map with no known error."
+        )
+    return {
+        str(index): Channel("", freq, delta_band(freq), fwhm, map_gain=gain, map_angle_deg=angle)
+        for index, (freq, fwhm, gain, angle) in enumerate(np.array([freq_ghz, fwhm_arcmin, gains, angles]).T.tolist())
+    }
 
 
 def _healpix_array(name: str, given: ArrayLike) -> Array:
