@@ -118,7 +118,10 @@ def test_a_template_delenses_every_level_alike_in_any_form(observed, tmp_path):
     turned = hp.Rotator(coord="GC").rotate_alm(alm)
     stokes = hp.reorder(hp.alm2map([0 * alm, 5 * alm, turned], 128), r2n=True) * [[1], [1], [-1]]
     hp.write_map(tmp_path / "iqu.fits", stokes, nest=True, coord="C", extra_header=[("POLCCONV", "IAU")])
-    for name in ("alm.fits", "iqu.fits"):
+    spiked = hp.alm2map(alm, 64)
+    spiked[[100, 2000, 45000]] = -999
+    hp.write_map(tmp_path / "spiked.fits", spiked, coord="G")
+    for name in ("alm.fits", "iqu.fits", "spiked.fits"):
         assert largest_shift(fit(tmp_path / name)[1], rows) < 0.02
 
 

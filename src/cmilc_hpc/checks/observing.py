@@ -100,9 +100,11 @@ def observe(
 def observe_template(values: Array, origin: Origin, analysis: Analysis, hits: Array | None) -> Array:
     """Return a lensing template's B modes in the dataset's frame and at the output beam, in any unit.
 
-    `values` are coefficients, a map of B, or Q and U. A missing pixel holds no estimate, and so counts as 0.
+    `values` are coefficients, a map of B, or Q and U. A missing or wild pixel holds no estimate, and so counts as 0.
     """
     values = np.nan_to_num(values)
+    if origin.alm_lmax is None:
+        values[:, wild_pixels(values, origin.pixels, screening.sample_pixels(origin.pixels))] = 0
     if not np.any(values):
         return np.zeros(sht.alm_size(analysis.lmax), analysis.complex)
     values /= np.abs(values).max()
