@@ -135,6 +135,12 @@ def test_a_template_that_lacks_the_lowest_multipoles_still_helps(observed, tmp_p
     assert abs(found["r"]) < 2.5 * found["sigma_r"] < 2.5 * plain["sigma_r"]
 
 
+def test_a_template_of_a_channels_own_b_modes_is_blamed(observed, make_maps, tmp_path):
+    total = make_maps("pico", "--nside", "64", "--splits", "--r", "0") / "total_090.fits"
+    found, _ = observed[0](write_b(tmp_path / "b.fits", hp.map2alm(hp.read_map(total, field=(0, 1, 2)), LMAX)[2]))
+    assert "the lensing template holds more than lensing" in found["warnings"]
+
+
 @pytest.mark.parametrize("scale", [0, 1])
 def test_a_useless_template_changes_nothing_and_says_so(observed, tmp_path, scale):
     fit, (_, plain), _, noise, _ = observed

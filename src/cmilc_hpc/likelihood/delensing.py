@@ -21,16 +21,22 @@ LENSING_ELL, CURVATURE = 500, 0.3
 # A template that was filtered, or has red noise, may vary from bin to bin by one of these, with these prior odds.
 ROUGHNESS = {0.0: 0.94, 0.1: 0.02, 0.3: 0.02, 1.0: 0.02}
 REFITS = 3
+# A sound template may hold a trace of the foregrounds, from the E modes or the tracer of the lenses that made it.
+MOST_FOREIGN = 0.05
 LEAST_REST = 1e-3  # A guard, which keeps the variance of a perfect template above zero.
 
 
 @dataclass(frozen=True)
 class Delensed:
-    """Cross bandpowers after delensing, their model, and the covariance that the model's own error adds."""
+    """Cross bandpowers after delensing, their model, and the covariance that the model's own error adds.
+
+    `foreign` is the share of the template that is the data's own foregrounds or noise.
+    """
 
     spectrum: CrossSpectrum
     model: BandpowerModel
     covariance: Array
+    foreign: float = 0.0
 
     def lensing_left(self, amplitude: float) -> tuple[float, float]:
         """Return the share of the lensing that is left, weighted as r would weight the bins before, and its error."""
@@ -44,9 +50,9 @@ class Delensed:
         return float(1 - weight @ (model.removed * model.lensing)), float(weight @ self.covariance @ weight) ** 0.5
 
     def is_excessive(self, amplitude: float) -> bool:
-        """Say whether the template clearly removes more than all the lensing, as one that holds the tensors would."""
+        """Say whether the template seems made of the data: it has their foregrounds or noise, or removes too much."""
         left, sigma = self.lensing_left(amplitude)
-        return sigma > 0 and left < -LARGEST_SHIFT * sigma
+        return self.foreign > MOST_FOREIGN or (sigma > 0 and left < -LARGEST_SHIFT * sigma)
 
 
 def smooth_share(measured: Array, rest: Array, coverage: Array, ell: Array, unit: Array) -> tuple[Array, Array]:
@@ -91,4 +97,5 @@ def delensed(spectra: Spectra, mask: str, model: BandpowerModel, settings: FitSe
     rest = np.maximum((spectrum.cross + spectrum.noise) / model.lensing, LEAST_REST)
     unit = model.covariance(0, 1, 0 * model.lensing, np.ones(2)) / lensing
     share, covariance = smooth_share(taken / model.lensing, rest, coverage, model.centres, unit)
-    return Delensed(spectrum, replace(model, removed=share), covariance * lensing)
+    foreign = spectra.arrays.get(f"delensing/{template}/foreign", np.zeros(1))  # Older results lack it.
+    return Delensed(spectrum, replace(model, removed=share), covariance * lensing, float(foreign[0]))

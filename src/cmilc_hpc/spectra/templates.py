@@ -18,6 +18,8 @@ NO_TEMPLATE = "none"
 BRIGHT_TRACER = 10
 # How often chance alone may pass for a use of the tracers in one bin, and of a lensing template in all bins together.
 TRACER_CHANCE, LENSING_CHANCE = 0.01, 0.001
+# The same for a template's likeness to foregrounds or noise. Where both are uneven, χ² may be this many times larger.
+FOREIGN_CHANCE, UNEVEN_CHANCE = 1e-6, 3
 # A template holds nothing at a multipole where it has this little of its greatest power.
 EMPTY_MULTIPOLE = 1e-6
 
@@ -64,6 +66,7 @@ class Subtraction:
         self._masks, self._bands, self._members = masks, bands, bands.binning.members()
         views = bands.views(tracers.alm) if len(tracers.brightness) else np.zeros((3, 2, 0, 1))
         self._zones = Zones(bands, views) if views.size else None
+        self._tracers = views[MASKED].reshape(-1, views.shape[-1])
         self._bright = views[:, :, tracers.brightness > BRIGHT_TRACER]
         self._lensing = {name: (alm, self._under_each_mask(alm), bands.views(alm)) for name, alm in lensing.items()}
 
@@ -75,7 +78,8 @@ class Subtraction:
         """Add the arrays of `Subtracted` for each template and for none. The fields are the cleaned splits'.
 
         With them, `delensing/TEMPLATE/MASK` is the power that a template takes off the splits' mean, and
-        `delensing/TEMPLATE/coverage` the share of each bin in which it is used.
+        `delensing/TEMPLATE/coverage` the share of each bin in which it is used. `delensing/TEMPLATE/foreign` is the
+        share of the template that is clearly the data's own foregrounds or noise.
         """
         halves = self._bands.views(np.array([mean, difference]))
         arrays = self._after(halves, None).arrays(NO_TEMPLATE)
@@ -83,6 +87,7 @@ class Subtraction:
         for name, (template, masked_template, views) in self._lensing.items():
             weights, coverage = self._lensing_weights(masked["full"], template, masked_template["full"])
             arrays[f"delensing/{name}/coverage"] = coverage
+            arrays[f"delensing/{name}/foreign"] = np.array([self._foreign_share(views[MASKED], halves[MASKED, 1])])
             for mask, estimator in self._masks.estimators.items():
                 estimate = sht.filtered(masked_template[mask], weights)
                 arrays[f"delensing/{name}/{mask}"] = _removed(estimator, masked[mask], estimate)
@@ -101,6 +106,24 @@ class Subtraction:
         # Lensing's D_l goes as l².
         weight = self._members * np.arange(members.shape[1]) ** 2
         return found.weights[:, 0] @ members, np.sum(weight * members, axis=1) / weight.sum(axis=1)
+
+    def _foreign_share(self, template: Array, difference: Array) -> float:
+        """Return the share of a masked template that fields with no CMB explain, or 0 if that may be chance.
+
+        They are the tracers and the splits' differences. A template made of the data's own B modes has their
+        foregrounds, or one split's noise, and so their tensors too.
+        """
+        from scipy.special import chdtrc
+
+        power = sht.cross_spectrum(template, template)
+        members = self._members[:, : len(power)] * (power > EMPTY_MULTIPOLE * power[2:].max())
+        if not members.any():
+            return 0.0
+        fields = np.array([difference, *self._tracers])
+        chi2 = regress(template, fields, members, self._masks.f_sky).chi2.sum()
+        dof, modes = len(fields) * members.any(axis=1).sum(), np.sum(members * (2 * np.arange(len(power)) + 1))
+        clear = chi2 > UNEVEN_CHANCE * dof and chdtrc(dof, chi2) < FOREIGN_CHANCE
+        return float(clear * (chi2 - dof) / (modes * self._masks.f_sky))
 
     def _without_bright_tracers(self, halves: Array) -> tuple[Array, Array]:
         """Return the halves without what they clearly share with the bright tracers, and the power that goes."""
