@@ -77,6 +77,17 @@ def test_in_temperature_a_cancelled_cmb_is_no_common_gain(temperature, change, o
     assert re.search(words, message)
 
 
+@pytest.mark.parametrize(
+    ("seed", "patch", "channels", "parts"),
+    [
+        (5087, True, ["225", "280"], ["foregrounds", "noise"]),
+    ],
+)
+def test_in_temperature_a_few_sound_channels_run_on(seed, patch, channels, parts):
+    maps = Maps.of("so_sat", seed, field="T", patch=patch).of_channels(channels)
+    assert not maps.checked({"total": sum(maps.parts[name] for name in parts)})[0]
+
+
 def test_in_temperature_a_channel_of_another_sky_is_named(temperature):
     mistake, words = MISTAKES["another CMB in one"]
     assert re.search(words, temperature.checked(mistake(temperature))[0][0])

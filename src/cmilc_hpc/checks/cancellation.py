@@ -18,8 +18,9 @@ from cmilc_hpc.common import Array
 SHARP_FLOOR = 1e-5
 # The CMB is cancelled if less than this share of it is kept, by this many times its cosmic variance.
 LEAST_KEPT, CHANCE_SIGMAS = 0.9, 3
-# An error so large that even cautious weights cancel needs a power this near the theory's, lest foregrounds pass.
-LIKE_THE_THEORY = (0.7, 1.4)
+# If even cautious weights find no CMB, the power that is restored must be this near the theory's in all of at least so
+# many bands. In fewer, a foreground can pass for it.
+LIKE_THE_THEORY, FEWEST_BANDS = (0.7, 1.4), 3
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,8 @@ class Cancellation:
         if not (cancelled := [one for one in bands if one.cancelled]):
             return None
         suspects = sorted(set.intersection(*(one.restoring for one in cancelled)))
-        if not any(one.shown for one in cancelled) and (len(suspects) != 1 or len(cancelled) < 2):
+        like_the_cmb = len(suspects) == 1 and len(cancelled) == len(bands) >= FEWEST_BANDS
+        if not (like_the_cmb or any(one.shown for one in cancelled)):
             return None
         worst = min(cancelled, key=lambda one: one.kept)
         return cls(worst.kept, worst.centre, suspects, bands)
