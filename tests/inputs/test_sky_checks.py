@@ -81,6 +81,7 @@ def test_in_temperature_a_cancelled_cmb_is_no_common_gain(temperature, change, o
     ("seed", "patch", "channels", "parts"),
     [
         (5087, True, ["225", "280"], ["foregrounds", "noise"]),
+        (5134, False, ["27", "145", "225"], ["cmb", "foregrounds", "noise"]),
     ],
 )
 def test_in_temperature_a_few_sound_channels_run_on(seed, patch, channels, parts):

@@ -12,7 +12,7 @@ import numpy as np
 
 from cmilc_hpc.checks import calibration_words, components, poles, sharing, spectrum, words
 from cmilc_hpc.checks.calibration import CLEAR_SIGMAS, Cleaned
-from cmilc_hpc.checks.cancellation import Cancellation
+from cmilc_hpc.checks.cancellation import LIKE_THE_THEORY, Cancellation
 from cmilc_hpc.checks.covariances import FAINTEST_BEAM, BandCovariance, FaintSky
 from cmilc_hpc.checks.maps import Samples
 from cmilc_hpc.checks.measurement import Measurement, channels_without_the_cmb
@@ -152,6 +152,11 @@ class SkyChecks:
         """Try Rayleigh-Jeans units for thermodynamic ones, and the reverse, on all channels."""
         if found.is_sound or not bands:
             return
+        if self._alm.shape[1] == 1 and found.calibration is None and found.cleaned:
+            # In T a wrong unit cancels the CMB. If its power is all there, the channels are just too few to show it.
+            kept = np.median([one.power / one.band.expected for one in found.cleaned])
+            if LIKE_THE_THEORY[0] < kept < LIKE_THE_THEORY[1]:
+                return
         per_rj = np.array([band.response(np.ones_like) for band in self._samples.bands])
         for kind, gains in (("RJ", 1 / per_rj), ("CMB", per_rj)):
             other = Measurement.of([band.corrected(gains) for band in bands], self._count)
