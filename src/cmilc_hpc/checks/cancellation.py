@@ -45,7 +45,8 @@ class _Band:
         sums, own = precision.sum(axis=1), precision.diagonal()
         # Powers are in units of the theory's, without the ILC bias. `freed` is the greatest for each channel's a.
         unbiased = 1 / (1 - (count - 1) / band.modes)
-        power, freed = unbiased / sums.sum(), unbiased / (sums.sum() - sums**2 / own)
+        power = unbiased / sums.sum()
+        freed = power / np.maximum(1 - sums**2 / (own * sums.sum()), np.finfo(float).eps)
         present = min(cautious.power / band.expected, 1) if cautious.shows_cmb else 1
         least = present * (LEAST_KEPT - CHANCE_SIGMAS * (2 / band.modes) ** 0.5)
         restores = freed > least if cautious.shows_cmb else (freed > LIKE_THE_THEORY[0]) & (freed < LIKE_THE_THEORY[1])
