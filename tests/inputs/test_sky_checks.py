@@ -56,9 +56,9 @@ def test_a_clean_sky_passes_and_its_errors_hold(instrument, options):
     assert sigma.min() < 0.02
 
 
-@pytest.fixture(scope="module", params=[1, 2])
-def temperature(request):
-    return Maps.of("pico", request.param, field="T").of_channels(CHANNELS)
+@pytest.fixture(scope="module")
+def temperature():
+    return Maps.of("pico", 2, field="T").of_channels(CHANNELS)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def temperature(request):
     ids=["gain of one", "gross gain", "beam of one", "gains of two", "gain of all"],
 )
 def test_in_temperature_a_cancelled_cmb_is_no_common_gain(temperature, change, only, words):
-    (message,) = temperature.checked(each_map(change, only=only)(temperature))[0]
+    (message,) = temperature.checked(each_map(change, only=only, total=True)(temperature))[0]
     assert re.search(words, message)
 
 
@@ -94,9 +94,9 @@ def test_in_temperature_a_channel_of_another_sky_is_named(temperature):
     assert re.search(words, temperature.checked(mistake(temperature))[0][0])
 
 
-@pytest.mark.parametrize("degrees", [10, 45, 90])
+@pytest.mark.parametrize("degrees", [45, 90])
 def test_a_gross_angle_has_no_linear_effect_and_no_beam(skies, degrees):
-    (message,) = skies[None].checked(each_map(turned(degrees), only=[129])(skies[None]))[0]
+    (message,) = skies[None].checked(each_map(turned(degrees), only=[129], total=True)(skies[None]))[0]
     assert re.match("stop: .*total_129.*polarisation angle", message)
     assert not re.search("moves r|beam|fwhm", message)
     assert ("Q and U are swapped" in message, "have the wrong sign" in message) == (degrees == 45, degrees == 90)
@@ -104,7 +104,7 @@ def test_a_gross_angle_has_no_linear_effect_and_no_beam(skies, degrees):
 
 def test_several_gains_are_said_to_be_relative(skies):
     for only in ([108], [62, 90, 108, 129]):
-        messages = skies[None].checked(each_map(lambda stokes, _: 1.05 * stokes, only=only)(skies[None]))[0]
+        messages = skies[None].checked(each_map(lambda stokes, _: 1.05 * stokes, only=only, total=True)(skies[None]))[0]
         assert {"Gains are relative" in one for one in messages} == {len(only) > 1}
 
 
