@@ -85,7 +85,7 @@ def planned_jobs(config, outdir, target="summary", *, everything=False):
     def place(job):
         """A dataset that takes another's weights comes after it, and the fits come last."""
         dataset, rank = plan.datasets.get(job.wildcards.get("dataset")), [*OUTPUTS, "all"].index(job.rule_name)
-        return rank >= [*OUTPUTS].index("likelihood"), bool(dataset and dataset.lender), rank
+        return 2 if rank >= [*OUTPUTS].index("likelihood") else bool(dataset and dataset.lender), rank
 
     return sorted(jobs, key=place)
 

@@ -23,6 +23,7 @@ from support import command, largest_shift, run_steps, store_of, summary_of, wri
 
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.sky.cmb import PAIRS, theory
 from cmilc_hpc.sphere.pixel_window import pixel_window
 
 
@@ -223,3 +224,12 @@ def test_nulled_moments_vanish_over_real_bands(bands, tmp_path, request):
     run_steps(config, tmp_path / "out")
     free, nulled = (hp.read_map(tmp_path / f"out/mine/0000/maps/{name}.fits", 1).std() for name in config["methods"])
     assert nulled < 1e-9 * free
+
+
+def test_the_users_theory_sets_the_scale_of_r(clean, tmp_path):
+    spectra = [np.arange(400), *(2 * theory(pair, 399)[1] for pair in PAIRS)]
+    np.savetxt(tmp_path / "tensor.txt", np.transpose(spectra), header="L TT EE BB TE")
+    rows = summary_of(
+        config_of(write_dataset(tmp_path), theory={"tensor": str(tmp_path / "tensor.txt")}), tmp_path / "out"
+    )
+    assert largest_shift([row | {"r": 2 * row["r"], "sigma_r": 2 * row["sigma_r"]} for row in rows], clean) < 1e-6

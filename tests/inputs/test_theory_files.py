@@ -170,7 +170,7 @@ STOPS = [
     ("tensor", 0.01 * TENSOR, None, r"seems to be for r = 0.01 \(uK\^2\), not r = 1"),
     ("tensor", 0.1 * TENSOR / UK2, None, r"r = 0.1 \(dimensionless\)"),
     ("tensor", 0.1 * TENSOR / UK2, 0.01, "not r = 0.01"),
-    ("tensor", TENSOR, 0.5, "not r = 0.5"),
+    ("tensor", TENSOR, 0.2, "not r = 0.2"),
     ("tensor", 0 * TENSOR, None, "all zero"),
     ("tensor", LENSED, None, "swapped"),
     ("tensor", LENSED + TENSOR, None, "holds scalars"),

@@ -17,6 +17,7 @@ from cmilc_hpc.config.entries import FileConfig
 from cmilc_hpc.config.schema import Config, Section
 from cmilc_hpc.io.maps import read_cards
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.sky.cmb import PAIRS, theory
 from cmilc_hpc.workflow.steps.context import parse_arguments
 
 SKY = {
@@ -63,6 +64,7 @@ BASES["summed"], BASES["lent"] = copy.deepcopy(BASES["unchecked"]), copy.deepcop
 BASES["summed"]["datasets"]["d"]["maps"] = {"cmb": MAPS["total"], "noise": MAPS["noise"]}
 BASES["lent"]["datasets"]["lender"] = BASES["files"]["datasets"]["d"] | {"maps": {"total": SPLITS[0]}}
 BASES["layers"]["datasets"]["d"] |= {"unit": "uK_CMB", "ordering": "RING"}
+BASES["theory"] = SKY | {"theory": {"tensor": "tensor.txt"}}
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
     "a_lens": ("sky", [0.3]),
@@ -70,6 +72,9 @@ CHANGES = {
     "fwhm_arcmin": ("sky", 90),
     "lmax": ("sky", 14),
     "seds": ("sky", {"ame": "steep.txt"}),
+    "theory.lensed": ("sky", "lensed.txt"),
+    "theory.tensor": ("files", "tensor.txt"),
+    "theory.tensor_r": ("theory", 1.2),
     "precision": ("sky", "single"),
     "iterations": ("sky", 1),
     "methods.name": ("sky", "renamed"),
@@ -199,6 +204,8 @@ def inputs(tmp_path_factory):
     write_dataset(folder)
     table = "freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\n30,70,10\n100,50,3\n220,35,5\n340,30,9\n"
     texts = {"three.csv": table, "deeper.csv": table.replace(",3\n", ",2\n"), "five.csv": table + "60,60,5\n"}
+    for kind, name in enumerate(("lensed.txt", "tensor.txt")):
+        np.savetxt(folder / name, np.array([np.arange(400), *(1.1 * theory(pair, 399)[kind] for pair in PAIRS)]).T)
     height = hp.pix2vec(8, np.arange(768))[2]
     np.save(folder / "halves.npy", halves := np.array([height > -0.3, height < 0.3], np.float32))
     tables = (fits_table(dict(zip(("NORTH", "SOUTH"), one, strict=True))) for one in (halves, halves[::-1]))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmilc_hpc.common import Array
-from cmilc_hpc.sky.cmb import theory
+from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.spectra import master
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
@@ -63,7 +63,7 @@ class FaintSky:
     `limits` has the highest l at which each channel counts.
     """
 
-    def __init__(self, weight: Array, lmax: int, limits: Array, field: str) -> None:
+    def __init__(self, weight: Array, lmax: int, limits: Array, field: str, theory: Theory) -> None:
         self.lmax, self.limits = lmax, np.minimum(limits, lmax)
         alm = master.mask_harmonics(weight, WEIGHT_LMAX // 2)
         self._grid = gauss_legendre(lmax + (sht.lmax_of(alm) + 1) // 2)
@@ -72,7 +72,8 @@ class FaintSky:
         self._weights, self.f_sky = weights / second**0.5, float(second**2 / fourth)
         coupling = sht.coupling_kernel(sht.cross_spectrum(alm, alm), lmax) * (2 * np.arange(lmax + 1) + 1) / second
         spectra = [
-            theory(pair, lmax)[0] * (np.arange(lmax + 1) >= 2) for pair in ("TT" if field == "T" else "EE", "BB")
+            theory.spectra(pair, lmax)[0] * (np.arange(lmax + 1) >= 2)
+            for pair in ("TT" if field == "T" else "EE", "BB")
         ]
         self._expected = np.array(spectra) @ coupling.T
 

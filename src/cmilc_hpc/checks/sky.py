@@ -25,7 +25,6 @@ from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere import observation, sht
 
 FLIPPED_LMAX, PICTURE_FWHM_ARCMIN = 128, 150
-GROSS_DISORDER = math.log(1.5)
 NOISE_RATIOS = (0.75, 1.33)
 
 
@@ -75,7 +74,9 @@ class SkyChecks:
             return Inspection(faults)
         if not self._weight.any():
             return Inspection(summary=[words.UNTESTABLE])
-        sky = FaintSky(self._weight, self._lmax, self._limits, self._samples.analysis.field)
+        sky = FaintSky(
+            self._weight, self._lmax, self._limits, self._samples.analysis.field, self._samples.analysis.theory
+        )
         offsets, clear = poles.find_offsets(self._alm, self._beams)
         if offset := self._alm.shape[1] == 2 and clear.any() and (self._hits is None or self._hits[[0, -1]].all()):
             self._alm[..., : self._lmax + 1] = 0  # They are all in m = 0, and would fail other checks too.
@@ -136,7 +137,9 @@ class SkyChecks:
         yield from self._words.of_frames({n: change for n, change in strangers.items() if change != sharing.FLIP})
         if self._alm.shape[1] == 2 and (flips.any() or found.calibration is None):
             # Of the two groups, the one to flip is that whose flip brings out the E modes.
-            low = FaintSky(self._weight, min(self._lmax, FLIPPED_LMAX), self._limits, "B")
+            low = FaintSky(
+                self._weight, min(self._lmax, FLIPPED_LMAX), self._limits, "B", self._samples.analysis.theory
+            )
             alm = sht.resize(self._alm, low.lmax)
             others = np.array([sharing.flipped(one) if flip else one for one, flip in zip(alm, ~flips, strict=True)])
             if Measurement.of(low.covariances(low.masked(others)), self._count).calibration is not None:
@@ -172,8 +175,9 @@ class SkyChecks:
         amplitudes = sharing.foreground_amplitudes(found.cleaned[0].band, self._count)
         excess, worst = sharing.disorder(amplitudes, self._samples.bands)
         if excess > 0:
+            # A sky may hold a spectrum that we do not know, so only a mistake that explains it stops the run.
             order = sharing.explain_order(amplitudes, self._samples.bands, [one.freq_ghz for one in self._channels])
-            yield self._words.of_order(worst, order, gross=bool(order) or excess > GROSS_DISORDER)
+            yield self._words.of_order(worst, order, gross=bool(order))
 
     def _windows(self) -> dict[str, Array]:
         analysis, pixels = self._samples.analysis, self._samples.coarsest

@@ -198,7 +198,7 @@ def plan_dataset(
         masks=masks or (lender.masks if lender else ()),
         footprints={key: inputs.footprints[key] for key in setup.channels if key in inputs.footprints},
         lensing_template=template,
-        sky=sky,
+        sky=sky and replace(sky, theory=setup.analysis.theory),
         galaxy=galaxy,
         numbers=given.numbers,
         true_r=sky.r if sky else given.true_r,

@@ -1,11 +1,14 @@
 """What the maps' sizes and beams allow: the band limit, the needlets, each scale's channels, and the bins."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
+from cmilc_hpc.io.text import located
+from cmilc_hpc.io.theory_files import read_theory
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.spectra.master import Binning
@@ -90,6 +93,9 @@ def choose_analysis(
     double = config.precision == "double" or (config.precision == "auto" and lmax <= LARGEST_DOUBLE_LMAX)
     needlets = _choose_needlets(config, _choose_lmin(config, channels, lmax), lmax)
     analysis = Analysis(config.field, needlets, config.fwhm_arcmin, frame, double, config.iterations, pixel_window)
+    lensed, tensor = (one.address() if one else None for one in (config.theory.lensed, config.theory.tensor))
+    with located("theory"):
+        analysis = replace(analysis, theory=read_theory(lensed, tensor, config.theory.tensor_r, lmax, notes))
     if analysis.output_beam()[-1] < FAINTEST_OUTPUT_BEAM:
         raise CmilcError(
             f"a beam of {config.fwhm_arcmin:g} arcmin leaves nothing at lmax = {lmax}. Lower lmax or fwhm_arcmin."

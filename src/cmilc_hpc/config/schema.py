@@ -275,6 +275,17 @@ class DataLikelihoodConfig(Section):
     """Fit the lensing amplitude too, with a flat prior."""
 
 
+class TheoryConfig(Section):
+    """The CMB's spectra, [as CAMB or CLASS write them](theory.md). By default Planck's 2018 cosmology."""
+
+    lensed: FileConfig | None = None
+    """The lensed scalars, without tensors."""
+    tensor: FileConfig | None = None
+    """The tensors alone."""
+    tensor_r: Annotated[Real, Field(gt=0)] | None = None
+    """The r for which `tensor` was computed. By default 1."""
+
+
 class OutputsConfig(Section):
     """Optional files."""
 
@@ -322,6 +333,8 @@ class Config(Section):
     """The spectral parameters about which the moments are taken."""
     spectra: SpectraConfig = Field(default_factory=SpectraConfig)
     """The bandpowers."""
+    theory: TheoryConfig = Field(default_factory=TheoryConfig)
+    """The CMB's spectra."""
     seds: dict[Text, FileConfig] = {}
     """Spectra of your own to null, by name: each a table of GHz and Rayleigh-Jeans brightness."""
     data_likelihood: DataLikelihoodConfig = Field(default_factory=DataLikelihoodConfig)

@@ -25,7 +25,7 @@ _SHORTEST = 60
 # The largest factor by which a spectrum's shape may leave the built-in one's.
 _SHAPE = 2.0
 # How far a level may be from the built-in one. A stated r is given room for another pivot or tilt.
-_LEVEL, _LEVEL_OF_STATED_R = (0.75, 1.25), (1 / 1.5, 1.5)
+_LEVEL, _LEVEL_OF_TENSORS = (0.75, 1.25), (0.4, 2.5)
 # Dimensionless l(l+1) C_l, with no 2π, is 0.85 of D_l in K², so that unit must fit closely.
 _LEVEL_IN_KELVIN = (0.9, 1.1)
 _NOTED = 0.05
@@ -120,7 +120,7 @@ def _read_tensor(address: Address, stated_r: float | None, lmax: int, notes: lis
 def _tensor_unit(seeming_r: dict[str, float], stated_r: float | None) -> str:
     """Return the unit in which the file is for the stated r, or for r = 1. A level alone cannot give both."""
     for unit, r in seeming_r.items():
-        if _fits(r / (stated_r or 1), unit, _LEVEL_OF_STATED_R if stated_r else _LEVEL):
+        if _fits(r / (stated_r or 1), unit, _LEVEL_OF_TENSORS):
             return unit
     likely = {unit: r for unit, r in seeming_r.items() if 1e-7 < r < 100} or seeming_r
     seems = " or ".join(f"r = {r:.3g} ({unit})" for unit, r in likely.items())

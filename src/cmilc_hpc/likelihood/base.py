@@ -11,7 +11,6 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
-from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.spectra.bandpowers import Estimator, Spectra
 from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.spectra.templates import NO_TEMPLATE
@@ -35,7 +34,7 @@ class MaskedTheory:
     @cached_property
     def spectra(self) -> Array:
         """Return C_l of the lensed CMB and of the tensors."""
-        return np.array(theory(2 * self.analysis.field, self.analysis.lmax))
+        return np.array(self.analysis.spectra(2 * self.analysis.field))
 
     @cached_property
     def bandpowers(self) -> Array:

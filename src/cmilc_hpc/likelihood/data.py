@@ -8,7 +8,7 @@ import numpy as np
 
 from cmilc_hpc.likelihood import diagnostics
 from cmilc_hpc.likelihood.base import Likelihood, Result
-from cmilc_hpc.likelihood.delensing import delensed
+from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, delensed
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ConvergenceError, DataFit, fit_data
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.masks import cleaner_half
@@ -74,9 +74,11 @@ class DataLikelihood(Likelihood):
                 fits[name], halves[name] = self._under("full", one, a_lens), self._under("cleaner", one, a_lens)
             except FIT_ERRORS as error:
                 results[name] = Result(dict.fromkeys(self.settings.a_lens, (None, failure_note(error))))
-        return results | {name: self._checked(spectra[name], fits[name], halves[name], fits) for name in fits}
+        return results | {name: self._checked(spectra[name], a_lens, fits[name], halves[name], fits) for name in fits}
 
-    def _checked(self, spectra: Spectra, fit: DataFit, half: DataFit, others: Mapping[str, DataFit]) -> Result:
+    def _checked(
+        self, spectra: Spectra, a_lens: float, fit: DataFit, half: DataFit, others: Mapping[str, DataFit]
+    ) -> Result:
         # Residuals raise r, so the test is against the method that this one exceeds by most.
         other = max(others, key=lambda name: diagnostics.shift(fit, others[name]))
         tests = {
@@ -84,7 +86,8 @@ class DataLikelihood(Likelihood):
             "mask_shift": diagnostics.shift(fit, half),
             "method_shift": diagnostics.shift(fit, others[other]),
         }
-        warnings = "; ".join(diagnostics.warnings(**tests))
+        excessive = delensed(spectra, "full", self._models["full"], self.settings, a_lens).is_excessive(fit.lensing)
+        warnings = "; ".join([*diagnostics.warnings(**tests), *[EXCESSIVE_TEMPLATE] * excessive])
         row = {name: getattr(fit, name) for name in ("r", "sigma_r", "lensing", "chi2", "dof")} | tests
         row |= {"r_cleaner_half": half.r, "sigma_r_cleaner_half": half.sigma_r, "other_method": other}
         # The published bandpowers get back the tensor power that the cut and the ILC lose at this r.

@@ -21,6 +21,7 @@ LENSING_ELL, CURVATURE = 500, 0.3
 # A template that was filtered, or has red noise, may vary from bin to bin by one of these, with these prior odds.
 ROUGHNESS = {0.0: 0.94, 0.1: 0.02, 0.3: 0.02, 1.0: 0.02}
 REFITS = 3
+EXCESSIVE_TEMPLATE = "the lensing template holds more than lensing"
 # A sound template may hold a trace of the foregrounds, from the E modes or the tracer of the lenses that made it.
 MOST_FOREIGN = 0.05
 LEAST_REST = 1e-3  # A guard, which keeps the variance of a perfect template above zero.

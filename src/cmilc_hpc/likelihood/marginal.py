@@ -12,7 +12,7 @@ from cmilc_hpc.likelihood import diagnostics
 from cmilc_hpc.likelihood.anisotropy import ZoneFit, fit_zones, r_by_zone
 from cmilc_hpc.likelihood.base import Fit, Likelihood, Result
 from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
-from cmilc_hpc.likelihood.delensing import Delensed, delensed
+from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, delensed
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ChiSquared, DataFit, fit_data
 from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.spectra.bandpowers import Spectra
@@ -180,7 +180,7 @@ class MarginalLikelihood(Likelihood):
             "the zones do not follow the model": row["zones_pte"] < diagnostics.SMALLEST_PTE,
             "the residual is too large to model": abs(to_r @ modelled) > LARGEST_CORRECTION * plain_sigma,
             "the lensing template is of no use": templated and not np.any(before.model.removed),
-            "the lensing template holds more than lensing": before.is_excessive(fit.lensing),
+            EXCESSIVE_TEMPLATE: before.is_excessive(fit.lensing),
         }
         row["warnings"] = "; ".join(name for name, fails in failed.items() if fails)
 

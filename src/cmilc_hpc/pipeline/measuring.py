@@ -10,7 +10,6 @@ from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import FitSettings, Likelihood, MaskedTheory
 from cmilc_hpc.pipeline.cleaning import failure, recombine
 from cmilc_hpc.pipeline.setup import Setup
-from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.splits import DIFFERENCES
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks, Spectra
 from cmilc_hpc.spectra.master import Binning
@@ -24,7 +23,7 @@ class Spectrometer:
     def __init__(self, setup: Setup, estimators: Mapping[str, Estimator]) -> None:
         self._setup, self._estimators, self._splits = setup, estimators, {}
         if setup.is_probed:
-            beam, tensor = setup.analysis.output_beam(), theory("BB", setup.analysis.lmax)[1]
+            beam, tensor = setup.analysis.output_beam(), setup.analysis.spectra("BB")[1]
             self._splits = {name: SplitEstimator(one.master, beam, tensor) for name, one in estimators.items()}
 
     def measure(self, parts: Sequence[Cleaned]) -> Spectra:

@@ -17,7 +17,7 @@ from cmilc_hpc.io.numbered import Place
 from cmilc_hpc.results.stamps import Sections, digest, table
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import BeamTable, Channel
-from cmilc_hpc.sky.cmb import theory_digest
+from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.sky.moments import TabulatedSed
 
 
@@ -176,7 +176,7 @@ class DatasetParameters:
                 split_weights=files and dataset.unequal_weights and dataset.split_weights,
             ),
             channel=noise | {"knee_ell": channel.knee_ell, "knee_slope": channel.knee_slope},
-            theory=theory_digest(),
+            theory=dataset.analysis.theory.digest,
         )
 
     def transform(self, key: str) -> Sections:
@@ -199,7 +199,8 @@ class DatasetParameters:
 
     def screen(self) -> Sections:
         dataset = self._dataset
-        own = self._own("screen", check_levels=dataset.check_levels, **self._fingerprints(dataset.screened))
+        theory = _unless_default(theory=dataset.analysis.theory != Theory() and dataset.analysis.theory.digest)
+        own = self._own("screen", check_levels=dataset.check_levels, **theory, **self._fingerprints(dataset.screened))
         return self._all("transform", dataset.channels) | own
 
     def shared(self) -> Sections:
@@ -219,7 +220,7 @@ class DatasetParameters:
             fwhm_arcmin=dataset.analysis.fwhm_arcmin,
             further_masks=list(dataset.further_masks),
             **_unless_default(lmin=dataset.analysis.needlets.lmin),
-            theory=theory_digest(),
+            theory=dataset.analysis.theory.digest,
         )
 
     def lensing_template(self) -> Sections:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.channels import FAINTEST_TRANSFER, Channel, gaussian_beam
+from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.sphere import observation
 from cmilc_hpc.sphere.needlets import Needlets, beam_ratio
 from cmilc_hpc.sphere.pixelisation import Pixelisation
@@ -22,6 +23,7 @@ class Analysis:
     double: bool
     iterations: int | None
     pixel_window: bool
+    theory: Theory = Theory()
 
     @property
     def lmax(self) -> int:
@@ -42,6 +44,10 @@ class Analysis:
     def kept(self) -> Array:
         """Return which multipoles the cleaned maps hold. Filtered inputs have lost the lowest."""
         return np.arange(self.lmax + 1) >= self.needlets.lmin
+
+    def spectra(self, pair: str) -> tuple[Array, Array]:
+        """Return the theory's C_l of the lensed CMB and of tensors with r = 1. `pair` is TT, EE, BB or TE."""
+        return self.theory.spectra(pair, self.lmax)
 
     def output_beam(self) -> Array:
         """Return the beam of the cleaned maps."""

@@ -13,7 +13,7 @@ import numpy as np
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.sky.cmb import theory
+from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.sky.splits import DIFFERENCES
 from cmilc_hpc.sphere import observation, sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
@@ -31,6 +31,7 @@ class Sky:
     lensing: float = 1.0
     splits: bool = False
     split_count: int = 2
+    theory: Theory = Theory()
 
 
 def gaussian_alm(spectrum: Array, *labels: int | str) -> Array:
@@ -44,7 +45,7 @@ def cmb_alm(sky: Sky, realisation: int, field: str, lmax: int) -> Array:
     """Draw one field of a realisation, with no beam. T and E of the same realisation are correlated."""
 
     def spectrum(pair: str) -> Array:
-        lensed, tensor = theory(pair, lmax)
+        lensed, tensor = sky.theory.spectra(pair, lmax)
         return (sky.lensing if pair == "BB" else 1) * lensed + sky.r * tensor
 
     if field != "T":
@@ -61,7 +62,7 @@ def lensing_template_alm(sky: Sky, realisation: int, a_lens: float, lmax: int) -
     The B modes b are drawn whole. Their lensing part is drawn given them: its mean is s · b, where s is lensing's
     share of the power L, and its variance (1 − s) L. The template is Wiener-filtered, so its best weight is 1.
     """
-    lensed, tensor = theory("BB", lmax)
+    lensed, tensor = sky.theory.spectra("BB", lmax)
     lensed, labels = sky.lensing * lensed, (sky.seed, realisation)
     share = np.divide(lensed, lensed + sky.r * tensor, out=np.zeros(lmax + 1), where=lensed > 0)
     lensing = sht.filtered(cmb_alm(sky, realisation, "B", lmax), share)

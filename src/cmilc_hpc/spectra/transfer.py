@@ -6,7 +6,6 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
-from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.simulation import gaussian_alm
 from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.sphere import observation
@@ -35,12 +34,12 @@ def transfer_functions(analysis: Analysis, hits: Array | None, estimators: Seque
     """
     if hits is None:
         return np.ones((len(estimators), 2, len(estimators[0].windows)))
-    lensed, tensor = theory(2 * analysis.field, analysis.lmax)
+    lensed, tensor = analysis.spectra(2 * analysis.field)
     responses = (_cut_response(analysis, hits, estimators, analysis.field, one) for one in (lensed, tensor + 1e-20))
     return np.stack([cut / whole for cut, whole in responses], axis=1)
 
 
 def leakage(analysis: Analysis, hits: Array, estimator: Master) -> Array:
     """Return the power that the cut turns from E into B in each bin, over that of the lensing B modes."""
-    leaked = _cut_response(analysis, hits, [estimator], "E", theory("EE", analysis.lmax)[0])[0, 0]
-    return np.abs(leaked) / (estimator.windows @ theory("BB", analysis.lmax)[0])
+    leaked = _cut_response(analysis, hits, [estimator], "E", analysis.spectra("EE")[0])[0, 0]
+    return np.abs(leaked) / (estimator.windows @ analysis.spectra("BB")[0])

@@ -78,6 +78,7 @@ def understood(store: Store, cores: int) -> Iterator[str]:
         if dataset.split_weights:
             total = "" if "split_mean" in dataset.components else ", whose mean is the total"
             yield f"  splits: of weights {', '.join(f'{one:.3g}' for one in dataset.split_weights)}{total}"
+        yield f"  theory: {analysis.theory.label}"
         if dataset.lender:
             yield f"  weights: those of {dataset.lender.name}"
         yield f"  methods: {', '.join(method.name for method in dataset.methods.values())}"

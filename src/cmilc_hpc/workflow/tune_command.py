@@ -40,7 +40,7 @@ def _absolute(value: Any) -> Any:
 
 
 def _with_absolute_paths(raw: dict[str, Any]) -> dict[str, Any]:
-    places = [(raw, "outdir"), (raw, "seds")]
+    places = [(raw, "outdir"), (raw, "seds"), *((raw.get("theory", {}), key) for key in ("lensed", "tensor"))]
     for dataset in raw["datasets"].values():
         places += [
             (dataset, "maps"),
