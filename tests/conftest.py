@@ -1,5 +1,6 @@
 """Fixtures that all tests share."""
 
+import os
 import subprocess
 import sys
 from functools import cache
@@ -13,6 +14,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+# Compiling PySM takes a minute, and the first test to import it decides.
+os.environ["NUMBA_DISABLE_JIT"] = "1"
 
 
 @pytest.fixture(scope="session")

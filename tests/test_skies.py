@@ -74,7 +74,6 @@ def pysm3(monkeypatch):
         raise urllib.error.URLError(f"no route to {url}")
 
     monkeypatch.setattr("astropy.utils.data.download_file", offline)
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     try:
         import pysm3
     except ImportError:

@@ -119,6 +119,10 @@ def test_splits_that_disagree_with_the_config_or_the_total_are_named(tmp_path):
         dataset_of(tmp_path, equal | {name: turned(equal[name], 2) for name in ("split0", "split1")}), tmp_path
     )
     assert found.startswith("stop:") and "is turned by 2° from the total" in found
+    assert "the splits 1, 2, 3 do not have independent noise" in findings(
+        dataset_of(tmp_path, equal | {"full": equal["total"]}, total=False), tmp_path
+    )
+    assert not findings(dataset_of(tmp_path, split_sky([0.1, 0.1, 0.3, 0.5]), total=False), tmp_path)
     for total in (True, False):
         dataset = dataset_of(tmp_path, equal, total=total)
         write(tmp_path / "split1_150.fits", pixels_of(equal["split1"][3]) * [[1], [1], [-1]])

@@ -215,9 +215,12 @@ def test_a_patch_gives_the_r_of_healpix_maps_on_that_footprint(tmp_path):
     def both(path, alm, freq):
         (car if freq in (100, 150, 220) else healpix)(path, alm, freq)
 
+    def some_zero_outside(path, alm, freq):
+        (zero_outside if freq in (100, 150, 220) else healpix)(path, alm, freq)
+
     footprints = {healpix: str(tmp_path / "hits.fits"), zero_outside: put(tmp_path / "car.fits", hits, galactic=True)}
-    found = {}
-    for writer in (healpix, car, zero_outside, both):
+    footprints[some_zero_outside], found = footprints[zero_outside], {}
+    for writer in (healpix, car, some_zero_outside, both):
         folder = tmp_path / writer.__name__
         dataset = write_dataset(folder, writer, mask=str(tmp_path / "box.fits"), footprint=footprints.get(writer))
         found[writer] = summary_of(config := config_of(dataset, spectra={"lmin": 18}), folder / "out")

@@ -210,6 +210,17 @@ def test_a_square_cube_is_read_as_the_interface_says_with_a_note():
     assert "two axes could be the channels'" in file.notes[0]
 
 
+def test_a_cube_in_another_order_than_its_frequencies_is_refused(plain, cubes):
+    np.savez("a.npz", maps=cubes["total"][::-1], freqs=FREQS[::-1])
+    with pytest.raises(CmilcError, match=r"a.npz\[maps\] is of 340 GHz, but is listed for channel 30"):
+        planned(plain[0] | BARE | {"maps": {"total": "a.npz[maps]"}})
+
+
+def test_lossy_compression_is_noted():
+    fits.CompImageHDU(SKY).writeto("a.fits")
+    assert "compression rounded" in inspect_map("a.fits", "B", unit="uK", ordering="RING").notes[0]
+
+
 def test_a_second_table_of_maps_is_named_in_a_note():
     save("a.fits", table(EXTNAME="FULL"), table({"QQ_COV": SKY[0]}, EXTNAME="COV"), table(EXTNAME="HALF"))
     assert "of the extensions FULL, HALF, the first is used" in inspect_map("a.fits", "B").notes[0]

@@ -23,6 +23,7 @@ LARGEST_GAIN_ERROR = 0.005
 COMPARED_LMAX = 32
 LOWEST_COMPARED_M = 16
 FEWEST_DIRECTIONS = 16
+MOST_NAMED = 3
 FAINTEST_FOREGROUNDS_UK = 1e-3
 
 
@@ -230,7 +231,8 @@ def find_warnings(samples: Samples, *, check_levels: bool) -> Iterator[str]:
 
 
 def filled_pixels(origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample]) -> Iterator[str]:
-    """Yield a warning that counts the filled pixels of each map that had any."""
+    """Yield a warning that counts the filled pixels of each map that had any, or of all that had as many."""
+    alike: dict[str, list[str]] = {}
     for mine, channel in zip(origins, channels, strict=True):
         for component, holes in channel.holes.items():
             wild = channel.wild.get(component, 0)
@@ -239,10 +241,13 @@ def filled_pixels(origins: Sequence[Mapping[str, Origin]], channels: Sequence[Ch
                 "wild pixels, which hold a placeholder or a spike": wild,
             }
             if counts := " and ".join(f"{count} {kind}" for kind, count in kinds.items() if count):
-                yield (
-                    f"{mine[component].label} has {counts}. They were filled from their neighbours, and are masked "
-                    "in the spectra."
-                )
+                alike.setdefault(counts, []).append(mine[component].label)
+    for counts, labels in alike.items():
+        others = f" So have {len(labels) - 1} more maps." if len(labels) > MOST_NAMED else ""
+        for label in labels[:1] if others else labels:
+            yield (
+                f"{label} has {counts}.{others} They were filled from their neighbours, and are masked in the spectra."
+            )
 
 
 def find_unlikely_foregrounds(levels: Sequence[float], bands: Sequence[Band], labels: Sequence[str]) -> list[str]:

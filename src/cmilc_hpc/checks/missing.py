@@ -47,6 +47,7 @@ def fill_missing(
             "If it was multiplied by a mask, give it as it was before."
             if inside is None
             else "Check that the `footprint` belongs to these maps and is in their frame, or shrink it."
+            + " A patch with unobserved pixels needs its hit map as that." * (not pixels.is_whole)
         )
         if ordering:
             cure = (

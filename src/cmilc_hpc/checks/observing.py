@@ -12,22 +12,10 @@ from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.inputs import Observed, Origin
 from cmilc_hpc.sphere import frames, observation, sht
-from cmilc_hpc.sphere.apodisation import rim_of
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 SAMPLED_COEFFICIENTS = Healpix(32)
-
-
-def _inside(values: Array, origin: Origin, hits: Array, frame: str | None, *, noisy: bool) -> Array:
-    """Return the pixels in the footprint. On another grid than its own, what a map lacks at the rim is no hole."""
-    pixels, rotation = origin.pixels, frames.rotation(frame, origin.frame)
-    inside = observation.inside_footprint(hits, pixels, rotation)
-    if isinstance(pixels, Healpix) or (missing := missing_pixels(values, noisy=noisy)) is None:
-        return inside
-    core = hits > 0
-    core[rim_of(core)] = False
-    return inside & (~missing | pixels.inside(core, rotation))
 
 
 def observe_on_grid(
@@ -80,7 +68,7 @@ def observe(
             present = np.linspace(0, pixels.size - 1, len(picked)).astype(int)
         ordering = other_ordering(values, pixels, present[::2])
         if hits is not None:
-            inside = _inside(values, origin, hits, analysis.frame, noisy=noisy)
+            inside = observation.inside_footprint(hits, pixels, frames.rotation(analysis.frame, origin.frame))
             values[:, ~inside] = 0
         if smooth and not ordering:
             wild = wild_pixels(values, pixels, present)

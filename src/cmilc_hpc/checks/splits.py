@@ -1,5 +1,6 @@
 """The splits hold the total's sky, average to it, and are weighted by their true depths."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -19,7 +20,9 @@ CLEAR_SIGMAS = 6
 # The gap between the total and the splits' mean, over the noise. A total that was mapped on its own has a slight one.
 SLIGHT_GAP, LARGE_GAP, ROUNDING = 0.1, 0.5, 1e-5
 # Wrong weights bias the cross-spectrum by a share of the noise. Neighbouring multipoles are too alike to count apart.
-WRONG_WEIGHTS_SIGMAS, GROSS_SHARE, BAND_WIDTH = 4.5, 0.1, 8
+WARNING_SIGMAS, GROSS_SIGMAS, GROSS_SHARE, BAND_WIDTH = 3, 4.5, 0.1, 8
+# How strongly two differences of splits must correlate against what independent noise allows.
+SHARED_NOISE = 0.2
 
 
 def _clear_share(gap: Array, template: Array) -> float:
@@ -42,6 +45,32 @@ def _polarisation(samples: Samples, names: Sequence[str], *, has_total: bool) ->
             elif abs(angle := math.degrees(_clear_share(gap, np.array([-u, q]))) / 2) > LARGEST_ANGLE_DEG:
                 text = f"{label} is turned by {angle:.2g}° from {what}, which leaks E into B. Calibrate them alike."
                 yield Fault("splits at another angle", text, gross=True)
+
+
+def _shared(samples: Samples, names: Sequence[str]) -> Iterator[Fault]:
+    """With independent noise, ⟨(a − b)(a − c)⟩ is the power of a's, and ⟨(a − b)(c − d)⟩ is 0."""
+    pairs = np.array(list(itertools.permutations(range(len(names)), 2)))
+    correlations = []
+    for channel in samples.aligned if len(names) > 2 else ():
+        splits = np.array([samples.flat(name)[channel] for name in names])
+        splits = splits[:, np.isfinite(splits).all(axis=0)]
+        if splits.shape[1] > (CLEAR_SIGMAS / SHARED_NOISE) ** 2:
+            differences = np.eye(len(names))[pairs[:, 0]] - np.eye(len(names))[pairs[:, 1]]
+            gram = differences @ np.cov(splits - splits.mean(axis=0)) @ differences.T
+            correlations.append(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))
+    if not correlations:
+        return
+    (a, b), (c, d) = pairs.T[:, :, None], pairs.T[:, None]
+    possible = (b != d) & (b != c) & (a != d)
+    found = np.where(possible, np.median(correlations, axis=0), 0)
+    if found.min() < -SHARED_NOISE:
+        numbers = sorted({*pairs[list(np.unravel_index(found.argmin(), found.shape))].ravel() + 1})
+        yield Fault(
+            "splits that share noise",
+            f"the splits {', '.join(map(str, numbers))} do not have independent noise, as if one held the data of "
+            "another. That noise would pass for r. Give splits that share no data, and the full maps as `total`.",
+            gross=True,
+        )
 
 
 def _mean(samples: Samples, names: Sequence[str], weights: Array) -> Iterator[Fault]:
@@ -101,14 +130,15 @@ def _depths(correlations: Array, weights: Array) -> Iterator[Fault]:
     # The error for Gaussian fields on the whole sky, or the bands' own scatter if a patch or uneven noise raises it.
     least = (np.sum(1 / weights) - len(weights) ** 2) / correlations[0].sum() / (len(weights) - 1) ** 2
     sigma = math.sqrt(max(least, np.sum(weight**2 * (biases - bias) ** 2) / max(1 - weight @ weight, 1e-9)))
-    if abs(bias) > WRONG_WEIGHTS_SIGMAS * sigma:
+    if abs(bias) > WARNING_SIGMAS * sigma:
         better = weights / np.maximum(1 + bias + shares @ weight, 1e-3)
         yield Fault(
             "wrong split_weights",
-            f"`split_weights` are not the splits' inverse variances, so {bias:+.1%} of the noise stays in their "
+            f"`split_weights` are not the splits' inverse variances, so {bias:+.1%} ± {sigma:.1%} of the noise "
+            "stays in their "
             f"cross-spectrum, and in r. Their noise suggests {np.round(better / better.sum(), 3).tolist()}. If that "
             "varies by channel or over the sky, remove `split_weights`: equal ones give no bias.",
-            gross=abs(bias) > GROSS_SHARE,
+            gross=abs(bias) > max(GROSS_SHARE, GROSS_SIGMAS * sigma),
         )
 
 
@@ -119,8 +149,10 @@ def split_faults(
     if SPLITS[0] not in samples.values:
         return []
     names, shares = SPLITS[: len(weights)], np.array(weights)
-    if turned := next(_polarisation(samples, names, has_total=has_total), None):
-        return [turned]
+    if gross := next(
+        itertools.chain(_polarisation(samples, names, has_total=has_total), _shared(samples, names)), None
+    ):
+        return [gross]
     faults = sorted(_mean(samples, names, shares), key=lambda one: not one.gross)[:1]
     if len(correlations) and (joined := np.concatenate(correlations, axis=1))[0].any():
         faults += _depths(joined, shares)

@@ -15,7 +15,7 @@ def _hints(files: Sequence[MapFile]) -> Iterator[tuple[str, list[float]]]:
     """Yield each way in which the files may state their frequencies in GHz."""
     stated = [file.freq for file in files if file.freq]
     for unit in (1, 1e-3, 1e-9) if len(stated) == len(files) else ():
-        yield "FREQ cards", [unit * freq for freq in stated]
+        yield "FREQ cards or lists", [unit * freq for freq in stated]
     numbers = [[float(text.replace("p", ".")) for text in _NUMBER.findall(file.label)] for file in files]
     for place in range(-1, -1 - min(map(len, numbers)), -1):
         yield "names", [mine[place] for mine in numbers]

@@ -15,6 +15,10 @@ from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 # A channel's row in a cube, for each number of channels that the cube may hold.
 CubeRow = Mapping[int, int]
+LOSSY = (
+    "its compression rounded the values, which adds noise that may be far above the instrument's. If you have the "
+    "original, give that, or compress it with `fpack -g -q 0`."
+)
 _USUAL_ROWS = {1: ("MAP",), 2: ("Q", "U"), 3: ("I", "Q", "U")}
 _STOKES_CODES = {1: "I", 2: "Q", 3: "U", 4: "V"}
 
@@ -26,6 +30,7 @@ class _Axes:
     fixed: dict[int, int]
     stokes: int | None
     note: str = ""
+    freq: float | None = None
 
 
 def stokes_axis(array: StoredArray) -> int | None:
@@ -54,8 +59,9 @@ def _axes(array: StoredArray, pixel_axes: Sequence[int], index: Sequence[int], c
             "channel, put {freq} or {name} in its name."
         )
     note = "two axes could be the channels'. The first is taken, as in (channel, Stokes, pixel)." * (len(readings) > 1)
-    others = [axis for axis in free if axis != readings[0]]
-    return _Axes(fixed | {readings[0]: cube[shape[readings[0]]]}, others[0] if others else None, note)
+    others, count = [axis for axis in free if axis != readings[0]], shape[readings[0]]
+    freq = array.freqs[cube[count]] if len(array.freqs) == count else None
+    return _Axes(fixed | {readings[0]: cube[shape[readings[0]]]}, others[0] if others else None, note, freq)
 
 
 def _row_names(array: StoredArray, axis: int | None, field: str, given: Sequence[str]) -> Sequence[str]:
@@ -102,8 +108,18 @@ def inspect(
     selections = tuple(
         tuple(None if axis in pixel_axes else place[axis] for axis in range(len(array.shape))) for place in places
     )
-    notes = (axes.note,) if axes.note else ()
-    return MapFile(array.path, "map", pixels, pixels.describe(), chosen, part=array.part, rows=selections, notes=notes)
+    notes = tuple(filter(None, [axes.note, LOSSY * array.lossy]))
+    return MapFile(
+        array.path,
+        "map",
+        pixels,
+        pixels.describe(),
+        chosen,
+        part=array.part,
+        rows=selections,
+        notes=notes,
+        freq=axes.freq,
+    )
 
 
 def read(file: MapFile, values: Array) -> None:

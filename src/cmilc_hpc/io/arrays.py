@@ -1,10 +1,11 @@
 """Arrays in .npy, .npz, HDF5 and FITS images. Only the part that is asked for is held, and nothing is unpickled."""
 
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import IO, Any
 
@@ -20,18 +21,24 @@ from cmilc_hpc.io.text import opened
 Selection = tuple[int | None, ...]
 BLOCK_VALUES = 1 << 21
 _SIGNATURES = {SIGNATURE: "fits", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"\x89HDF": "hdf5"}
+_FREQUENCIES = re.compile(r"(freq(s|uency|uencies)?|nus?)(_?ghz)?(\.npy)?", re.IGNORECASE)
 _NO_PICKLES = "are never unpickled, as that can run any code. Save the numbers themselves, with numpy.save."
 
 
 @dataclass(frozen=True)
 class StoredArray(Labelled):
-    """An array in an open file, under the `part` that finds it again. `verify` stops if a checksum fails."""
+    """An array in an open file, under the `part` that finds it again. `verify` stops if a checksum fails.
+
+    `freqs` are those of a list beside it that is named for the frequencies, in any unit. A `lossy` one was quantised.
+    """
 
     part: str | int | None
     shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[Selection], Array]
     verify: Callable[[], None] = lambda: None
+    freqs: tuple[float, ...] = ()
+    lossy: bool = False
 
 
 def format_of(path: str) -> str:
@@ -142,7 +149,20 @@ def _open_npz(address: Address) -> Iterator[StoredArray]:
     with opened(address.path) as stream, _damage(), zipfile.ZipFile(stream) as archive:
         key = _pick(address, [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")])
         with archive.open(f"{key}.npy") as member:
-            yield _npy_array(address.path, key, member)
+            array = _npy_array(address.path, key, member)
+            for name in filter(_FREQUENCIES.fullmatch, archive.namelist()):
+                with archive.open(name) as listed:
+                    array = replace(array, freqs=_freqs(_npy_array(address.path, name, listed)))
+            yield array
+
+
+def _freqs(array: StoredArray) -> tuple[float, ...]:
+    usable = len(array.shape) == 1 and 0 < array.shape[0] < BLOCK_VALUES and array.dtype.kind in "fiu"
+    return tuple(array.read((None,)).tolist()) if usable else ()
+
+
+def _hdf5_array(path: str, key: str, data: h5py.Dataset) -> StoredArray:
+    return StoredArray(path, {}, key, data.shape, data.dtype, lambda places: data[_slices(places)])
 
 
 def _cards(values: Any) -> dict[str, Any]:
@@ -170,14 +190,17 @@ def _open_hdf5(address: Address) -> Iterator[StoredArray]:
             header |= _cards(wcs)
         if "NEST" in header:
             header.setdefault("ORDERING", "NESTED" if header["NEST"] in (1, "True") else "RING")
-        yield StoredArray(address.path, header, key, data.shape, data.dtype, lambda places: data[_slices(places)])
+        lists = (data.parent.get(name) for name in filter(_FREQUENCIES.fullmatch, data.parent))
+        freqs = next((_freqs(_hdf5_array(address.path, "", one)) for one in lists if getattr(one, "ndim", 0)), ())
+        yield replace(_hdf5_array(address.path, key, data), header=header, freqs=freqs)
 
 
 def image_array(hdu: Hdu) -> StoredArray:
     """Return a FITS image, scaled by BSCALE and BZERO, and with NaN for BLANK."""
     read = partial(_in_blocks, lambda fixed, rows: hdu.raw.section[(*fixed, rows)], hdu.shape)
     dtype = np.dtype(np.float64 if hdu.header["BITPIX"] == -64 else np.float32)
-    return StoredArray(hdu.path, hdu.header, hdu.number, hdu.shape, dtype, read, hdu.verify)
+    lossy = any(column.upper() == "ZSCALE" for column in getattr(getattr(hdu.stored, "columns", None), "names", ()))
+    return StoredArray(hdu.path, hdu.header, hdu.number, hdu.shape, dtype, read, hdu.verify, lossy=lossy)
 
 
 @contextmanager

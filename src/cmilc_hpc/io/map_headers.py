@@ -97,7 +97,7 @@ def _inspect(address: Address, request: Request) -> MapFile:
             states_convention=stated,
             unit=None if field in ("mask", "lensing") else settle_unit(header, file.columns, beside, request.unit),
             double=all(column.code == "D" for column in file.columns),
-            freq=stated_frequency(header),
+            freq=file.freq or stated_frequency(header),
             notes=notes,
         )
 

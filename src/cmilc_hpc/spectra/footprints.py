@@ -21,15 +21,10 @@ class Footprint:
 
 
 def hit_map(values: Array, origin: Origin, frame: str | None, nside: int) -> Array:
-    """Put a user's hit map in `frame` and at `nside`. A pixel that its edge crosses is left out.
-
-    One on another grid keeps its area instead, and its maps then keep their own edge.
-    """
+    """Put a user's hit map in `frame` and at `nside`. A pixel that its edge crosses is left out."""
     own = origin.pixels.nside if isinstance(origin.pixels, Healpix) else nside
     native = masks.from_user(values, origin, frame, own)
-    if origin.pixels != Healpix(own):
-        native *= masks.covered(values, origin, frame, own) >= 0.5
-    elif origin.frame not in (None, frame):
+    if origin.pixels != Healpix(own) or origin.frame not in (None, frame):
         native *= masks.covered(values, origin, frame, own) > masks.WHOLLY
     hits = healpix.resample(native, Healpix(nside)) * observation.inside_footprint(native, Healpix(nside))
     if not np.any(hits):

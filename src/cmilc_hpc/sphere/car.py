@@ -77,7 +77,8 @@ class Car(Pixelisation):
         return 2 ** max(0, round(math.log2(math.sqrt(math.pi / 3) / self.resolution)))
 
     def mask_nside(self, lmax: int) -> int:
-        return min(self.nside, max(FINE_MASK_NSIDE, 1 << (lmax - 1).bit_length()))
+        """Pixels of half the size follow the survey's edge, so that little is lost in keeping inside it."""
+        return min(2 * self.nside, max(FINE_MASK_NSIDE, 1 << (lmax - 1).bit_length()))
 
     @property
     def size(self) -> int:

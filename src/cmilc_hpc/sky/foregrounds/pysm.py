@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import distributions
@@ -73,7 +74,8 @@ class Pysm(ForegroundModel):
 
     def emission(self, lmax: int, polarised: bool) -> Emission:
         self.check_installed()
-        if self.nside <= LARGEST_UNCOMPILED_NSIDE:
+        # Once numba is loaded, a change of this would leave it compiling some functions and not those that they call.
+        if self.nside <= LARGEST_UNCOMPILED_NSIDE and "numba" not in sys.modules:
             os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
         import pysm3
 
