@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 
+import numpy as np
 import pytest
 from support import ROOT, command, largest_shift, summary_of, write_config
 
@@ -58,8 +59,15 @@ def test_the_profile_solves_on_two_nodes_and_retries_lost_jobs(slurm, config, tm
     assert read_log(tmp_path / OUTDIR / "logs/solve/small/0000/1.log").ranks == 2
 
 
-def test_one_allocation_runs_single_skies_and_ensembles(slurm, config, tmp_path):
-    config["datasets"]["many"] = {**config["datasets"]["small"], "realisations": 4}
+def test_one_allocation_runs_a_single_sky_and_a_suite_through_its_weights(slurm, config, tmp_path):
+    for name in ("fg", *(f"{part}_{number}" for part in ("cmb", "noise") for number in range(4))):
+        np.save(tmp_path / f"{name}.npy", np.random.default_rng(list(name.encode())).normal(size=(3, 2, 12 * 16**2)))
+    maps = {"cmb": "cmb_{realisation}.npy", "foregrounds": "fg.npy", "noise": "noise_{realisation}.npy"}
+    config["datasets"]["many"] = {
+        "instrument": str(tmp_path / "three.csv"),
+        "maps": {name: str(tmp_path / pattern) for name, pattern in maps.items()},
+        **{"realisations": 4, "weights_from": "small", "unit": "uK_CMB", "ordering": "RING", "check_levels": False},
+    }
     config["parallel"]["batch"] = 2
     script = """
         sbatch --wait -A "$NERSC_ACCOUNT" -N 2 -o job.out "$ROOT/envs/one_allocation.sbatch" config.yaml summary -p
