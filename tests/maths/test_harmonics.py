@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import sph_harm_y
 
 from cmilc_hpc.sphere import frames, healpix, observation, sht
 from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
@@ -115,3 +116,15 @@ def test_the_resampler_is_exact_and_has_its_adjoint(limit, finer):
     assert_allclose(projected, fine.analyse(rough, limit), atol=1e-11)
     twice = np.where(hp.Alm.getlm(limit)[1] == 0, 1, 2)
     assert np.sum(smooth * rough * fine.area[:, None]) == pytest.approx(np.sum(twice * alm.conj() * projected).real)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-6), (np.float64, 1e-13)])
+@pytest.mark.parametrize("rings", [slice(None), np.array([1, 2, 7, 19])])
+def test_a_grids_analysis_equals_the_sum_over_its_pixels(dtype, tolerance, rings):
+    grid, lmax = gauss_legendre(20).part(rings), 18
+    maps = np.random.default_rng(0).normal(size=(2, 3, len(grid.theta), grid.nphi)).astype(dtype)
+    ell, m = (one[:, None, None] for one in hp.Alm.getlm(lmax))
+    harmonics = sph_harm_y(ell, m, grid.theta[:, None], 2 * np.pi * np.arange(grid.nphi) / grid.nphi)
+    found = grid.analyse(maps, lmax)
+    assert found.real.dtype == dtype
+    assert_allclose(found, np.einsum("abrp,r,crp->abc", maps, grid.area, harmonics.conj()), atol=tolerance)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import ducc0
 import numpy as np
@@ -25,26 +24,31 @@ class Grid:
 
     def synthesise(self, alm: Array) -> Array:
         """Evaluate scalar fields: (..., coefficient) → (..., ring, longitude)."""
-        batch = alm.reshape(-1, 1, alm.shape[-1])
-        maps = ducc0.sht.synthesis(alm=batch, lmax=lmax_of(alm), **self._geometry())
-        return maps.reshape(*alm.shape[:-1], len(self.theta), self.nphi)
+        count = len(self.theta)
+        maps = ducc0.sht.synthesis(
+            alm=alm.reshape(-1, 1, alm.shape[-1]),
+            lmax=lmax_of(alm),
+            theta=np.ascontiguousarray(self.theta),
+            nphi=np.full(count, self.nphi, np.uint64),
+            phi0=np.zeros(count),
+            ringstart=np.arange(count, dtype=np.uint64) * np.uint64(self.nphi),
+            spin=0,
+            nthreads=ALL_THREADS,
+        )
+        return maps.reshape(*alm.shape[:-1], count, self.nphi)
 
     def analyse(self, maps: Array, lmax: int) -> Array:
-        """Integrate against conj(Y_lm) over these rings: (..., ring, longitude) → (..., coefficient)."""
-        batch = maps.reshape(-1, 1, len(self.theta) * self.nphi)
-        alm = ducc0.sht.adjoint_synthesis(map=batch, lmax=lmax, ringfactor=self.area, **self._geometry())
-        return alm.reshape(*maps.shape[:-2], alm_size(lmax))
+        """Integrate against conj(Y_lm) over these rings: (..., ring, longitude) → (..., coefficient).
 
-    def _geometry(self) -> dict[str, Any]:
-        count = len(self.theta)
-        return {
-            "theta": np.ascontiguousarray(self.theta),
-            "nphi": np.full(count, self.nphi, np.uint64),
-            "phi0": np.zeros(count),
-            "ringstart": np.arange(count, dtype=np.uint64) * np.uint64(self.nphi),
-            "spin": 0,
-            "nthreads": ALL_THREADS,
-        }
+        The rings must resolve `lmax`. As they are alike, one FFT does them all sooner than ducc0's whole transform.
+        """
+        alm = np.empty((*maps.shape[:-2], 1, alm_size(lmax)), np.result_type(maps, np.complex64))
+        area = self.area.astype(maps.dtype)[:, None]
+        for field in np.ndindex(maps.shape[:-2]):
+            terms = ducc0.fft.r2c(maps[field], axes=[1], nthreads=ALL_THREADS)[None, :, : lmax + 1]
+            terms *= area
+            ducc0.sht.leg2alm(leg=terms, alm=alm[field], lmax=lmax, theta=self.theta, nthreads=ALL_THREADS)
+        return alm[..., 0, :]
 
 
 @lru_cache(maxsize=64)
