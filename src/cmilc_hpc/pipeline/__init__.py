@@ -29,7 +29,7 @@ from cmilc_hpc.pipeline.inputs import (
 from cmilc_hpc.pipeline.masks import choose_mask, make_footprint, make_masks
 from cmilc_hpc.pipeline.measuring import Spectrometer, make_likelihoods, masked_theory, trace
 from cmilc_hpc.pipeline.setup import Components, Setup
-from cmilc_hpc.pipeline.simulated import observe_galaxy, observe_noise, simulate, to_output_beam
+from cmilc_hpc.pipeline.simulated import common_cmb, observe_galaxy, observe_noise, simulate, to_output_beam
 
 __all__ = [
     "Components",
@@ -54,6 +54,7 @@ __all__ = [
     "to_output_beam",
     "observe_noise",
     "simulate",
+    "common_cmb",
     "make_footprint",
     "choose_mask",
     "make_masks",

@@ -1,7 +1,7 @@
 """From the channels' fields to each method's cleaned one."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -75,16 +75,15 @@ def solve_all(
     """Solve every scale in this process, and return each method's. `maps` gives a component's maps in a scale."""
     parts: dict[str, list[Cleaned]] = {key: [] for key in methods}
     for scale in scales:
-        held = {component: maps(component, scale.index) for component in setup.components}
-        for key, cleaned in solve(
-            setup, scale, parts, partial(_rings_of, held), Communicator(), given[scale.index] if given else None
-        ):
+        read = _reader(maps, scale.index)
+        for key, cleaned in solve(setup, scale, parts, read, Communicator(), given[scale.index] if given else None):
             parts[key].append(cleaned)
     return parts
 
 
-def _rings_of(maps: Components, component: str, rings: slice) -> Array:
-    return maps[component][:, rings]
+def _reader(maps: Callable[[str, int], Array], scale: int) -> Reader:
+    held = cache(maps)
+    return lambda component, rings: held(component, scale)[:, rings]
 
 
 def failure(parts: Sequence[Cleaned]) -> str:
@@ -93,8 +92,9 @@ def failure(parts: Sequence[Cleaned]) -> str:
 
 
 def recombine(setup: Setup, parts: Sequence[Cleaned]) -> Components:
-    """Add up a method's scales into the cleaned field of each component."""
-    return {name: add_scales([part.alm[name] for part in parts], setup.analysis.lmax) for name in setup.components}
+    """Add up a method's scales into the cleaned field of each component that they hold."""
+    held = (name for name in setup.components if name in parts[0].alm)
+    return {name: add_scales([part.alm[name] for part in parts], setup.analysis.lmax) for name in held}
 
 
 def cleaned_maps(setup: Setup, alm: Iterable[Array], hits: Array | None = None) -> Array:

@@ -1,6 +1,7 @@
 """From the cleaned fields to bandpowers, and to the likelihoods that fit them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ from cmilc_hpc.spectra.splits import SplitEstimator
 from cmilc_hpc.spectra.tracers import Tracers, find_tracers, traced_lmax
 
 
+class KnownCmb(NamedTuple):
+    """The CMB of a sky whose total is that, the foregrounds and the noise: whole, and under the mask `full`."""
+
+    alm: Array
+    masked: Array
+
+
 class Spectrometer:
     """Measures the spectra of any method and realisation of a dataset. It keeps the masked probes, which they share."""
 
@@ -26,12 +34,23 @@ class Spectrometer:
             beam, tensor = setup.analysis.output_beam(), setup.analysis.spectra("BB")[1]
             self._splits = {name: SplitEstimator(one.master, beam, tensor) for name, one in estimators.items()}
 
-    def measure(self, parts: Sequence[Cleaned]) -> Spectra:
-        """Return the alm and the bandpowers of every component, from a method's scales."""
+    def known(self, cmb: Array) -> KnownCmb:
+        """Mask the CMB that all channels hold, once for all methods."""
+        return KnownCmb(cmb, self._estimators["full"].masked(cmb))
+
+    def measure(self, parts: Sequence[Cleaned], cmb: KnownCmb | None = None) -> Spectra:
+        """Return the alm and the bandpowers of every component, from a method's scales.
+
+        The weights keep the CMB, and all else is linear. So with a known `cmb`, the scales need not hold the noise.
+        """
         if error := failure(parts):
             return Spectra(error=error)
-        setup, alm = self._setup, recombine(self._setup, parts)
-        arrays = {f"bandpowers/{name}": self._estimators["full"].bandpowers(one) for name, one in alm.items()}
+        setup, full, alm = self._setup, self._estimators["full"], recombine(self._setup, parts)
+        masked = {name: full.masked(one) for name, one in alm.items()}
+        if cmb is not None:
+            alm["noise"] = alm["total"] - alm["foregrounds"] - cmb.alm
+            masked["noise"] = masked["total"] - masked["foregrounds"] - cmb.masked
+        arrays = {f"bandpowers/{name}": full.of_masked(one) for name, one in masked.items()}
         arrays["mean_weights"] = np.zeros((len(parts), len(setup.channels)))
         for row, part, keys in zip(arrays["mean_weights"], parts, setup.scale_channels, strict=True):
             row[[key in keys for key in setup.channels]] = part.mean_weights

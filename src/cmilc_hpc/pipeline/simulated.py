@@ -66,6 +66,19 @@ def observe_noise(
     return found
 
 
+def common_cmb(setup: Setup, telescope: Telescope, number: int) -> Array | None:
+    """Return the CMB that every channel of a realisation holds at the output beam, if it tells their noise.
+
+    A footprint's cut acts after each channel's own beam, so it leaves each another CMB. And the temperature's is so
+    far above the noise that a difference would lose the noise's digits.
+    """
+    analysis = setup.analysis
+    if telescope.hits is not None or analysis.field == "T":
+        return None
+    beam = analysis.output_beam() * analysis.kept * (np.arange(analysis.lmax + 1) >= 2)
+    return sht.filtered(telescope.cmb(number)[0], beam).astype(analysis.complex)
+
+
 def simulate(
     setup: Setup,
     telescope: Telescope,

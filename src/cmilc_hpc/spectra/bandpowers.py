@@ -20,7 +20,15 @@ class Estimator:
 
     def bandpowers(self, alm: Array) -> Array:
         """Return a field's bandpowers, corrected for the cut."""
-        return self.master.bandpowers(alm) / self.transfer[0]
+        return self.of_masked(self.masked(alm))
+
+    def masked(self, alm: Array) -> Array:
+        """Return the coefficients of mask × field."""
+        return self.master.masked(alm, self.master.lmax)
+
+    def of_masked(self, masked: Array) -> Array:
+        """Return the bandpowers of a field that is `masked` already."""
+        return self.master.decoupled(masked, masked) / self.transfer[0]
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,8 @@ class Pipeline:
         try:
             sky = self.realisations.get(realisation)
             maps, channels = partial(self.realisations.maps.of, sky.channels), sky.channels
-            solved = pipeline.solve_all(dataset, self.scales, methods, maps, step.weights)
+            needed = tuple(name for name in dataset.components if name != "noise" or sky.cmb is None)
+            solved = pipeline.solve_all(replace(dataset, components=needed), self.scales, methods, maps, step.weights)
         except CmilcError as error:
             if not (dataset.is_suite and is_lasting(error)):
                 raise
@@ -58,8 +59,9 @@ class Pipeline:
             )
             subtraction = Subtraction(step.masks, self.bands, tracers, sky.templates)
         channels.clear()
+        cmb = None if sky.cmb is None else self.spectrometer.known(sky.cmb)
         for key, parts in solved.items():
-            spectra = self.spectrometer.measure(parts)
+            spectra = self.spectrometer.measure(parts, cmb)
             if dataset.is_traced and not spectra.error:
                 spectra = subtraction.measure(spectra, *(spectra.arrays[f"alm/{half}"] for half in dataset.halves))
             yield key, replace(spectra, notes=sky.notes)

@@ -14,11 +14,15 @@ from cmilc_hpc.workflow.steps.context import Step, read_input
 
 @dataclass(frozen=True)
 class Realisation:
-    """The `channels` at the output beam, the lensing `templates` by name, and the labels of any slight faults."""
+    """The `channels` at the output beam, the lensing `templates` by name, and the labels of any slight faults.
+
+    A `cmb` is known only where each channel's total is exactly that, its foregrounds and its noise.
+    """
 
     channels: dict[str, Components]
     templates: dict[str, Array]
     notes: tuple[str, ...] = field(default=())
+    cmb: Array | None = None
 
 
 def file_noise(files: Dataset, key: str, hits: Array | None) -> Components | None:
@@ -52,7 +56,8 @@ class Realisations:
         if files.sky:
             noise = partial(file_noise, files, hits=step.hits)
             channels = pipeline.simulate(files, step.telescope, self._foregrounds, number, noise)
-            return Realisation(channels, simulated_templates(files, step.telescope, number))
+            cmb = pipeline.common_cmb(files, step.telescope, number)
+            return Realisation(channels, simulated_templates(files, step.telescope, number), cmb=cmb)
         channels, samples = suites.read_channels(files, self._shared, step.hits)
         notes = pipeline.screen_quickly(files, list(map(files.origins, files.channels)), samples)
         return Realisation(channels, suites.read_lensing_templates(files, step.hits), notes)
