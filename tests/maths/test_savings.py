@@ -5,7 +5,16 @@ import pytest
 from support import SMALL_INSTRUMENT, run_steps, small_config
 
 from cmilc_hpc import pipeline
+from cmilc_hpc.common import Communicator
+from cmilc_hpc.ilc import covariance
+from cmilc_hpc.ilc.local import LocalCovariance
+from cmilc_hpc.ilc.methods import Constraints, Domain
+from cmilc_hpc.ilc.scale import Scale
+from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.results.spectra import read_realisation
+from cmilc_hpc.sky.bands import delta_band
+from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.needlets import Needlets
 
 
 @pytest.mark.parametrize(
@@ -31,3 +40,36 @@ def test_the_noise_that_follows_from_the_cmb_equals_the_cleaned_noise(tmp_path, 
         for name, expected in plain.arrays.items():
             assert np.linalg.norm(found[key].arrays[name] - expected) <= tolerance * np.linalg.norm(expected), name
         assert not np.array_equal(found[key].arrays["alm/noise"], plain.arrays["alm/noise"])
+
+
+def bright_plane(contrast):
+    """Return a scale of four channels, and its maps, with a foreground in a narrow belt around the equator."""
+    rng, needlets = np.random.default_rng(0), Needlets((0,), 64)
+    grid = needlets.grid(0)
+    cmb, dust, *noise = grid.synthesise(np.array([sht.white_alm(rng, 64) for _ in range(6)]))
+    dust *= contrast * np.exp(-((np.cos(grid.theta)[:, None] / 0.1) ** 2))
+    maps = cmb + np.multiply.outer([0.1, 0.3, 1, 3], dust) + noise
+    return Scale(needlets, 0, tuple(map(delta_band, (90, 150, 220, 340)))), maps.astype(np.float32)
+
+
+@pytest.mark.parametrize(("contrast", "passes"), [(10, [np.float32]), (1e4, [np.float32, np.float64])])
+def test_the_covariance_is_in_single_precision_only_where_that_is_borne(monkeypatch, contrast, passes):
+    (scale, maps), seen, plain = bright_plane(contrast), [], covariance.smoothed_products
+    constraints = Constraints(domain=Domain(0.05))
+
+    def watched(*arrays, dtype=np.float64, **settings):
+        seen.append(dtype)
+        return plain(*arrays, dtype=dtype, **settings)
+
+    def weights(values):
+        local = LocalCovariance(
+            scale, constraints.domain, lambda _: values, scale.needlets.grid(0), True, Communicator()
+        )
+        return SOLVERS[constraints.solver].solve(local, constraints)[0]
+
+    expected = weights(maps.astype(float))
+    monkeypatch.setattr(covariance, "smoothed_products", watched)
+    found = weights(maps)
+    assert seen == passes
+    for one, other in zip(found, expected, strict=True):
+        assert np.abs(one - other).max() < 1e-5 * np.abs(other).max()

@@ -6,11 +6,13 @@ import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.sphere import sht
-from cmilc_hpc.sphere.gauss_legendre import Grid
+from cmilc_hpc.sphere.gauss_legendre import Grid, gauss_legendre
 from cmilc_hpc.sphere.resampling import Resampler
 
 RINGS_PER_BLOCK = 32
 WHITENING_LONGITUDES = 48
+# The whitened covariance is 1 on average, and single precision leaves errors of 1e-7 of that even where it is faint.
+LEAST_SINGLE_VARIANCE = 1e-3
 SINGULAR = (
     "the channels' covariance is singular to working precision: some channel is a combination of the others. "
     "Remove any channel that was made from the others, and give a simulated sky some noise."
@@ -53,20 +55,23 @@ def smoothed_products(
     sigma: float,
     limit: int,
     comm: Communicator,
+    dtype: type = np.float64,
 ) -> Array:
     """Return the coefficients, up to `limit`, of the smoothed products of the whitened channels.
 
-    The rows are d_a · d_b for b ≥ a, then u_k · d_a for each probe u_k, all times `weight`.
+    The rows are d_a · d_b for b ≥ a, then u_k · d_a for each probe u_k, all times `weight`. The products and their sums
+    along a ring are of `dtype`. The whitening, where the bright foregrounds cancel, is always in double precision.
+
     Shapes: data (channel, ring, longitude), probes (probe, ring, longitude) → (product, coefficient).
     """
     channels = len(data)
-    resampler = Resampler(limit, grid)
-    products = np.empty((channels * (channels + 1) // 2 + len(probes) * channels, grid.nphi))
+    resampler = Resampler(limit, grid, dtype)
+    products: Array = np.empty((channels * (channels + 1) // 2 + len(probes) * channels, grid.nphi), dtype)
     gathered = np.zeros((limit + 1, len(products), 2 * limit + 1))
     for rings in blocks(len(grid.theta)):
         sums = []
         for ring in range(rings.start, rings.stop):
-            white = whitener @ data[:, ring].astype(np.float64)
+            white: Array = (whitener @ data[:, ring].astype(np.float64)).astype(dtype, copy=False)
             weighted = white if weight is None else white * weight[ring]
             row = 0
             for channel in range(channels):
@@ -89,6 +94,16 @@ def local_covariance(products: Array, channels: int) -> tuple[Array, Array]:
     index[upper] = index.T[upper] = np.arange(len(upper[0]))
     correlations = products[len(upper[0]) :].reshape(-1, channels, products.shape[1])
     return products.T[:, index], correlations.T
+
+
+def bears_single_precision(products: Array, channels: int) -> bool:
+    """Say whether the covariance of some `smoothed_products` is everywhere far above their rounding errors."""
+    maps = gauss_legendre(sht.lmax_of(products)).synthesise(products).reshape(len(products), -1)
+    try:
+        np.linalg.cholesky(local_covariance(maps, channels)[0] - LEAST_SINGLE_VARIANCE * np.eye(channels))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def sky_covariance(data: Array, whitener: Array, weight: Array | None, grid: Grid, comm: Communicator) -> Array:

@@ -1,6 +1,7 @@
 """The factorised covariance of one scale, which every solver starts from."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -36,15 +37,20 @@ class LocalCovariance:
         sigma = needlets.kernel_sigma(scale.index, channels, domain.ilc_bias)
         limit = covariance.smoothing_limit(sigma, needlets.limit(scale.index))
         count = probe_count(needlets, scale.index, channels, domain.ilc_bias) if probed else 0
-        probes = np.empty((count, *total.shape[1:]))
+        probes = np.empty((count, *total.shape[1:]), total.dtype)
         window = needlets.window(scale.index)
         for index in range(count):
             probes[index] = grid.synthesise(sht.filtered(probe_alm(index, len(window) - 1), window))
         self._weight = scale.pixel_weight(domain, grid)
         self.whitener = covariance.whitening(total, grid, self._weight, comm)
-        products = covariance.smoothed_products(
-            total, probes, whitener=self.whitener, weight=self._weight, grid=grid, sigma=sigma, limit=limit, comm=comm
+        smooth = partial(
+            covariance.smoothed_products, whitener=self.whitener, weight=self._weight, grid=grid, sigma=sigma, comm=comm
         )
+        # Single precision is twice as quick. It is no use to try it under a weight, which may leave next to nothing.
+        single = total.dtype == np.float32 and self._weight is None
+        products = smooth(total, probes, limit=limit, dtype=np.float32 if single else np.float64)
+        if single and not all(comm.collect(covariance.bears_single_precision(products, channels))):
+            products = smooth(total, probes, limit=limit)
         self.resampler = Resampler(limit + 2, grid, total.dtype)
         self.bands, self.comm, self._read, self._grid, self._columns = scale.bands, comm, read, grid, 1 + count
         coarse = self.resampler.coarse
