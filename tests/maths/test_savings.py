@@ -14,7 +14,9 @@ from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
 from cmilc_hpc.sphere.needlets import Needlets
+from cmilc_hpc.sphere.resampling import Resampler, _fourier_terms
 
 
 @pytest.mark.parametrize(
@@ -73,3 +75,14 @@ def test_the_covariance_is_in_single_precision_only_where_that_is_borne(monkeypa
     assert seen == passes
     for one, other in zip(found, expected, strict=True):
         assert np.abs(one - other).max() < 1e-5 * np.abs(other).max()
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-6), (np.float64, 1e-12)])
+@pytest.mark.parametrize(("limit", "lmax"), [(0, 4), (3, 3), (9, 310), (18, 616), (56, 2045)])
+def test_the_arcs_of_a_ring_give_its_fourier_series(dtype, tolerance, limit, lmax):
+    grid, rng = gauss_legendre(lmax), np.random.default_rng(0)
+    resampler, series = Resampler(limit, grid, dtype), _fourier_terms(limit, grid.nphi)[0]
+    terms, values = (rng.normal(size=(5, size)).astype(dtype) for size in series.shape)
+    pairs = (resampler.on_ring(terms, values.copy()), terms @ series), (resampler.ring_sums(values), values @ series.T)
+    for found, expected in pairs:
+        assert np.linalg.norm(found - expected) < tolerance * np.linalg.norm(expected)

@@ -3,13 +3,21 @@
 On a ring, a field of band limit L is a Fourier series in longitude. Along a meridian, each term of even m is a
 polynomial in cos θ, and each of odd m is sin θ times one. Both steps are then matrix products, for all the maps
 at once. In between, the maps are held as `modes`: (coarse ring, map, Fourier term).
+
+Over a short arc of a ring, all the terms are combinations of far fewer shapes, to rounding. The products along the
+fine rings, which are most of the work, are with those shapes.
 """
+
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.gauss_legendre import Grid, gauss_legendre
+
+# The rounding of mφ leaves errors of this order in cos mφ, which no shape needs to follow.
+TERMS_ROUNDING = 1e-14
 
 
 def _fourier_terms(limit: int, nphi: int) -> tuple[Array, Array]:
@@ -21,6 +29,17 @@ def _fourier_terms(limit: int, nphi: int) -> tuple[Array, Array]:
     return np.cos(np.outer(m, 2 * np.pi * np.arange(nphi) / nphi) - phase[:, None])[order], m[order]
 
 
+@lru_cache(maxsize=32)
+def _arcs(limit: int, nphi: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """Factorise the Fourier terms into amplitudes (term, arc · shape) and shapes (shape, pixel of an arc)."""
+    # Shorter arcs need fewer shapes each, but more amplitudes in all. About one for each m is quickest.
+    count = max(n for n in range(1, limit + 2) if nphi % n == 0)
+    pieces = _fourier_terms(limit, nphi)[0].reshape(-1, nphi // count)
+    _, singular, shapes = np.linalg.svd(pieces, full_matrices=False)
+    shapes = shapes[singular > max(float(np.finfo(dtype).eps), TERMS_ROUNDING) * singular[0]]
+    return (pieces @ shapes.T).reshape(2 * limit + 1, -1).astype(dtype), shapes.astype(dtype)
+
+
 class Resampler:
     """The link between the grid of band limit `limit` and some rings of a finer one."""
 
@@ -28,7 +47,7 @@ class Resampler:
         self.coarse = gauss_legendre(limit)
         terms, m = _fourier_terms(limit, self.coarse.nphi)
         self._to_modes = (terms * np.where(m == 0, 1, 2)[:, None] / self.coarse.nphi).T
-        self._fine_terms = _fourier_terms(limit, fine.nphi)[0].astype(dtype)
+        self._to_arcs, self._shapes = _arcs(limit, fine.nphi, np.dtype(dtype))
         legendre = legvander(np.cos(self.coarse.theta), limit)
         projection = (np.arange(limit + 1) + 0.5)[:, None] * legendre.T * self.coarse.area
         even = legvander(np.cos(fine.theta), limit) @ projection * self.coarse.nphi / (2 * np.pi)
@@ -40,7 +59,7 @@ class Resampler:
     def modes(self, maps: Array) -> Array:
         """Prepare coarse maps, (map, ring, longitude), for `ring_terms`."""
         modes = (maps @ self._to_modes).transpose(1, 0, 2)
-        return modes.astype(self._fine_terms.dtype, order="C")
+        return modes.astype(self._shapes.dtype, order="C")
 
     def ring_terms(self, modes: Array, rings: slice) -> Array:
         """Return the Fourier terms on some fine rings, (ring, map, term)."""
@@ -48,12 +67,15 @@ class Resampler:
         return np.concatenate(parts, axis=-1)
 
     def on_ring(self, terms: Array, out: Array) -> Array:
-        """Evaluate one ring's terms at its pixels: (map, term) → (map, longitude)."""
-        return np.matmul(terms, self._fine_terms, out=out)
+        """Evaluate one ring's terms at its pixels: (map, term) → (map, longitude), in `out`."""
+        count, length = self._shapes.shape
+        np.matmul((terms @ self._to_arcs).reshape(-1, count), self._shapes, out=out.reshape(-1, length, copy=False))
+        return out
 
     def ring_sums(self, values: Array) -> Array:
         """Return the adjoint of `on_ring`: (map, longitude) → (map, term)."""
-        return values @ self._fine_terms.T
+        arcs = values.reshape(-1, self._shapes.shape[1]) @ self._shapes.T
+        return arcs.reshape(len(values), -1) @ self._to_arcs.T
 
     def gather(self, sums: Array, rings: slice) -> Array:
         """Integrate the `ring_sums` of some fine rings, (ring, map, term), into modes that can be added up."""
