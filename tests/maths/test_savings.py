@@ -1,5 +1,6 @@
 """Each saving of time or memory, against the plain computation."""
 
+import healpy as hp
 import numpy as np
 import pytest
 from support import SMALL_INSTRUMENT, run_steps, small_config
@@ -7,6 +8,7 @@ from support import SMALL_INSTRUMENT, run_steps, small_config
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import Communicator
 from cmilc_hpc.ilc import covariance
+from cmilc_hpc.ilc.cleaning import add_scales
 from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.scale import Scale
@@ -86,3 +88,21 @@ def test_the_arcs_of_a_ring_give_its_fourier_series(dtype, tolerance, limit, lma
     pairs = (resampler.on_ring(terms, values.copy()), terms @ series), (resampler.ring_sums(values), values @ series.T)
     for found, expected in pairs:
         assert np.linalg.norm(found - expected) < tolerance * np.linalg.norm(expected)
+
+
+def test_white_coefficients_are_the_generators_numbers_in_order_of_l():
+    numbers, expected = iter(np.random.default_rng(7).standard_normal((sht.alm_size(9), 2))), np.zeros(55, complex)
+    for ell in range(10):
+        for m in range(ell + 1):
+            real, imaginary = next(numbers)
+            expected[hp.Alm.getidx(9, ell, m)] = complex(real, imaginary) * np.sqrt(0.5) if m else real
+    np.testing.assert_array_equal(sht.white_alm(np.random.default_rng(7), 9), expected)
+
+
+@pytest.mark.parametrize("limits", [(5,), (3, 8, 12), (12, 3, 8)])
+@pytest.mark.parametrize("lmax", [5, 15])
+def test_scales_add_up_in_any_order(limits, lmax):
+    parts = [sht.white_alm(np.random.default_rng(limit), limit) for limit in limits]
+    found = add_scales(parts, lmax)
+    np.testing.assert_array_equal(found, sum(sht.resize(part, lmax) for part in parts))
+    assert not np.shares_memory(found, parts[0])

@@ -131,4 +131,8 @@ def clean_scale(
 
 def add_scales(parts: Sequence[Array], lmax: int) -> Array:
     """Return the sum of the scales' coefficients, up to `lmax`."""
-    return np.sum([sht.resize(part, lmax) for part in parts], axis=0)
+    total = parts[0]
+    for part in parts[1:]:  # The sum grows with the scales, so that the small ones are not each padded to `lmax`.
+        limit = max(sht.lmax_of(total), sht.lmax_of(part))
+        total = sht.resize(total, limit) + sht.resize(part, limit)
+    return sht.resize(total, lmax)

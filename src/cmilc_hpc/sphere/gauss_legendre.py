@@ -45,9 +45,11 @@ class Grid:
         alm = np.empty((*maps.shape[:-2], 1, alm_size(lmax)), np.result_type(maps, np.complex64))
         area = self.area.astype(maps.dtype)[:, None]
         for field in np.ndindex(maps.shape[:-2]):
-            terms = ducc0.fft.r2c(maps[field], axes=[1], nthreads=ALL_THREADS)[None, :, : lmax + 1]
-            terms *= area
-            ducc0.sht.leg2alm(leg=terms, alm=alm[field], lmax=lmax, theta=self.theta, nthreads=ALL_THREADS)
+            terms = ducc0.fft.r2c(maps[field], axes=[1], nthreads=ALL_THREADS)
+            terms.view(maps.dtype)[:] *= area
+            ducc0.sht.leg2alm(
+                leg=terms[None, :, : lmax + 1], alm=alm[field], lmax=lmax, theta=self.theta, nthreads=ALL_THREADS
+            )
         return alm[..., 0, :]
 
 

@@ -68,11 +68,16 @@ def cross_spectra(first: Array, second: Array) -> Array:
     return np.array([[cross_spectrum(one, other) for other in second] for one in first]).transpose(2, 0, 1)
 
 
+@lru_cache(maxsize=4)
+def _places_by_ell(lmax: int) -> Array:
+    """Return the place that each coefficient would have if they went l by l."""
+    ell = ell_of(lmax).astype(np.int64)
+    return ell * (ell + 1) // 2 + np.repeat(np.arange(lmax + 1), np.arange(lmax + 1, 0, -1))
+
+
 def white_alm(rng: np.random.Generator, lmax: int) -> Array:
     """Draw a Gaussian field with C_l = 1. The draws go l by l, so a higher `lmax` keeps the large scales."""
-    ell = ell_of(lmax).astype(np.int64)
-    m = np.repeat(np.arange(lmax + 1), np.arange(lmax + 1, 0, -1))
-    alm = rng.standard_normal(2 * alm_size(lmax)).view(complex)[ell * (ell + 1) // 2 + m]
+    alm = rng.standard_normal(2 * alm_size(lmax)).view(complex).take(_places_by_ell(lmax))
     alm[: lmax + 1] = alm[: lmax + 1].real
     alm[lmax + 1 :] *= math.sqrt(0.5)
     return alm
