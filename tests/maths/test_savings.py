@@ -1,9 +1,11 @@
 """Each saving of time or memory, against the plain computation."""
 
+from functools import partial
+
 import healpy as hp
 import numpy as np
 import pytest
-from support import SMALL_INSTRUMENT, run_steps, small_config
+from support import SMALL_INSTRUMENT, run_steps, small_config, store_of
 
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import Communicator
@@ -106,3 +108,18 @@ def test_scales_add_up_in_any_order(limits, lmax):
     found = add_scales(parts, lmax)
     np.testing.assert_array_equal(found, sum(sht.resize(part, lmax) for part in parts))
     assert not np.shares_memory(found, parts[0])
+
+
+def test_all_scales_at_once_equal_each_scale_alone(tmp_path):
+    setup = store_of(small_config(tmp_path, needlets={"peaks": [0, 20, 40]}), tmp_path).plan.datasets["small"]
+    rng, needlets, scales = np.random.default_rng(0), setup.analysis.needlets, pipeline.make_scales(setup, None, None)
+    channels = {key: {name: sht.white_alm(rng, 64) for name in setup.components} for key in setup.channels}
+    found = pipeline.solve_all(setup, scales, setup.methods, partial(pipeline.needlet_maps, setup, channels))
+    for scale, keys in zip(scales, setup.scale_channels, strict=True):
+
+        def read(name, rings, scale=scale, keys=keys):
+            return needlets.coefficients(np.array([channels[key][name] for key in keys]), scale.index)[:, rings]
+
+        for method, alone in pipeline.solve(setup, scale, setup.methods, read, Communicator()):
+            for name in setup.components:
+                np.testing.assert_allclose(found[method][scale.index].alm[name], alone.alm[name], atol=1e-12)

@@ -19,7 +19,7 @@ from cmilc_hpc.sphere.resampling import Resampler
 
 def apply_weights(
     resampler: Resampler, weights: Sequence[Array], read: Callable[[slice], Array], shape: tuple[int, ...]
-) -> tuple[Array, list[Array]]:
+) -> tuple[list[Array], list[Array]]:
     """Return w · d (Eq. 4) for each method and component, and δw · d of component 0 for each method and probe.
 
     `read` gives some rings as (component, channel, ring, longitude), and `shape` is that of all of them.
@@ -28,7 +28,8 @@ def apply_weights(
     methods = len(weights)
     stacked = np.concatenate([w[:1] for w in weights] + [w[1:] for w in weights])
     modes = resampler.modes(stacked.reshape(-1, *stacked.shape[2:]))
-    cleaned = np.empty((methods, components, ring_count, nphi), modes.dtype)
+    # Apart, the methods' maps fit into memory that was freed before, and each can be freed once it is analysed.
+    cleaned = [np.empty((components, ring_count, nphi), modes.dtype) for _ in weights]
     responses = np.empty((len(stacked) - methods, ring_count, nphi), modes.dtype)
     fine = np.empty((len(stacked), channels, nphi), modes.dtype)
     for rings in covariance.blocks(ring_count):
@@ -36,7 +37,8 @@ def apply_weights(
         for offset, terms in enumerate(resampler.ring_terms(modes, rings)):
             ring = rings.start + offset
             resampler.on_ring(terms, fine.reshape(-1, nphi))
-            cleaned[:, :, ring] = np.einsum("mcp,kcp->mkp", fine[:methods], data[:, :, offset])
+            for maps, own in zip(cleaned, fine, strict=False):
+                np.einsum("cp,kcp->kp", own, data[:, :, offset], out=maps[:, ring])
             responses[:, ring] = np.einsum("mcp,cp->mp", fine[methods:], data[0, :, offset])
     return cleaned, np.split(responses, methods)
 
@@ -124,8 +126,8 @@ def clean_scale(
             yield from solved.items()
             continue
         cleaned, responses = apply_weights(resampler, stacks, read_all, (len(components), *total.shape))
-        for (name, one), maps, response in zip(solved.items(), cleaned, responses, strict=True):
-            alm = {component: harmonics(values) for component, values in zip(components, maps, strict=True)}
+        for (name, one), response in zip(solved.items(), responses, strict=True):
+            alm = dict(zip(components, map(harmonics, cleaned.pop(0)), strict=True))
             yield name, replace(one, alm=alm, responses=harmonics(response) if len(response) else None)
 
 

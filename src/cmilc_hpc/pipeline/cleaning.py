@@ -18,8 +18,12 @@ Weights = Sequence[Mapping[str, Cleaned]]
 
 def needlet_maps(setup: Setup, channels: Mapping[str, Components], component: str, scale: int) -> Array:
     """Return one scale of a component, as (channel, ring, longitude)."""
-    alm = np.array([channels[key][component] for key in setup.scale_channels[scale]])
-    return setup.analysis.needlets.coefficients(alm, scale)
+    needlets, keys = setup.analysis.needlets, setup.scale_channels[scale]
+    grid = needlets.grid(scale)
+    maps: Array = np.empty((len(keys), len(grid.theta), grid.nphi), setup.analysis.real)
+    for row, key in zip(maps, keys, strict=True):  # One by one, so that no copy of all the coefficients is held.
+        row[:] = needlets.coefficients(channels[key][component], scale)
+    return maps
 
 
 class NeedletMaps:
@@ -74,10 +78,10 @@ def solve_all(
 ) -> dict[str, list[Cleaned]]:
     """Solve every scale in this process, and return each method's. `maps` gives a component's maps in a scale."""
     parts: dict[str, list[Cleaned]] = {key: [] for key in methods}
-    for scale in scales:
+    for scale in reversed(scales):  # The last needs the most memory, so it goes before the others' results are held.
         read = _reader(maps, scale.index)
         for key, cleaned in solve(setup, scale, parts, read, Communicator(), given[scale.index] if given else None):
-            parts[key].append(cleaned)
+            parts[key].insert(0, cleaned)
     return parts
 
 

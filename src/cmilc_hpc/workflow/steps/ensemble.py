@@ -41,8 +41,11 @@ class Pipeline:
         require_unchanged(dataset, realisation)
         try:
             sky = self.realisations.get(realisation)
-            maps, channels = partial(self.realisations.maps.of, sky.channels), sky.channels
+            # With a known CMB the cleaned noise follows from the rest, so the noise is neither held nor cleaned.
             needed = tuple(name for name in dataset.components if name != "noise" or sky.cmb is None)
+            channels = sky.channels
+            channels.update({key: {name: held[name] for name in needed} for key, held in channels.items()})
+            maps = partial(self.realisations.maps.of, channels)
             solved = pipeline.solve_all(replace(dataset, components=needed), self.scales, methods, maps, step.weights)
         except CmilcError as error:
             if not (dataset.is_suite and is_lasting(error)):
