@@ -1,6 +1,6 @@
 """What each job has to do and to hold, counted from the plan. `sizes.py` turns the counts into seconds and MB."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from cmilc_hpc.checks.covariances import CHECKED_LMAX
@@ -136,6 +136,12 @@ class _Counter:
         return [self.solve(Job("solve", key=str(scale))) for scale in range(len(self.limits))]
 
     def ensemble(self, job: Job) -> Counts:
+        dataset = self.dataset
+        has_common_cmb = dataset.sky and not dataset.has_footprint and dataset.analysis.field != "T"
+        if has_common_cmb and "noise" in dataset.components:
+            # The cleaned noise follows from `pipeline.common_cmb`, at next to no cost.
+            cleaned_components = tuple(name for name in dataset.components if name != "noise")
+            return _Counter(replace(dataset, components=cleaned_components)).ensemble(job)
         drawing = self.simulate(job).operations["transforms"] + self.components * self.needlets
         solving = sum(one.operations["transforms"] for one in self._solves)
         operations = {
