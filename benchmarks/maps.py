@@ -1,6 +1,9 @@
 """PICO frequency maps of the built-in sky, in the layout that a user brings them in."""
 
+import shutil
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +20,7 @@ from cmilc_hpc.sphere.healpix import Healpix
 COMPONENTS = ("total", "foregrounds", "noise")
 
 
-def make_maps(folder: Path, nside: int, count: int | None = None) -> None:
+def make_maps(folder: Path, nside: int, count: int | None = None, components: Sequence[str] = COMPONENTS) -> None:
     """Write each component of each channel, or of `count` of them, a mask, and last the instrument's table."""
     folder.mkdir(parents=True, exist_ok=True)
     channels, lmax, rng = read_instrument("pico"), min(2 * nside, 2048), np.random.default_rng(1)
@@ -32,11 +35,26 @@ def make_maps(folder: Path, nside: int, count: int | None = None) -> None:
         foregrounds = Healpix(nside).synthesise(sht.filtered(Healpix.of(galaxy).analyse(galaxy, lmax), beam))
         noise = rng.standard_normal(foregrounds.shape, np.float32)
         noise *= np.radians(channel.depth_p_uk_arcmin / 60) / Healpix(nside).resolution
-        total = Healpix(nside).synthesise(sht.filtered(cmb, beam)) + foregrounds + noise
-        for component, values in zip(COMPONENTS, (total, foregrounds, noise), strict=True):
+        seen = Healpix(nside).synthesise(sht.filtered(cmb, beam))
+        maps = {"total": seen + foregrounds + noise, "cmb": seen, "foregrounds": foregrounds, "noise": noise}
+        for component in components:
+            values = maps[component]
             # Temperature is never read. It is there up to nside 512 because BROOM expects three columns.
             columns = np.vstack([values[:1], values]) if nside <= 512 else values
             path = folder / f"{component}_{channel.freq_ghz:03.0f}.fits"
             write_map(path, columns, names=list("IQU")[-len(columns) :], unit="uK_CMB", frame="G")
     names = ("freq_ghz", "fwhm_arcmin", "depth_p_uk_arcmin")
     write_table(folder / "instrument.csv", names, [{name: getattr(one, name) for name in names} for one in channels])
+
+
+def make_suite(folder: Path, nside: int, realisations: int) -> dict[str, Any]:
+    """Write a suite with shared foregrounds, and return its dataset. To save disk, all realisations link to one."""
+    shutil.rmtree(folder, ignore_errors=True)
+    make_maps(folder, nside, components=("cmb", "foregrounds", "noise"))
+    maps = {"foregrounds": str(folder / "foregrounds_{freq:03.0f}.fits")}
+    for component in ("cmb", "noise"):
+        for path in list(folder.glob(f"{component}_*.fits")):
+            for number in range(realisations):
+                path.with_stem(f"{path.stem}_{number}").hardlink_to(path)
+        maps[component] = str(folder / f"{component}_{{freq:03.0f}}_{{realisation}}.fits")
+    return {"instrument": str(folder / "instrument.csv"), "maps": maps, "mask": str(folder / "mask.fits")}

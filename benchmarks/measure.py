@@ -1,5 +1,6 @@
 """Running the product as a user does, and measuring it from outside."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -37,8 +38,10 @@ class Cost:
 def measure(words: list[Any], *, watch_memory: bool = True) -> Cost:
     """Run a command. Pages that processes share are counted in each, so the memory is an upper bound."""
     start, peak = time.perf_counter(), 0
+    # Another Python must run its own version, and not find this one on the path.
+    own = {name: value for name, value in os.environ.items() if name != "PYTHONPATH" or words[0] == sys.executable}
     with (SCRATCH / "last.log").open("w") as log:
-        process = psutil.Popen([str(word) for word in words], stdout=log, stderr=subprocess.STDOUT, cwd=SCRATCH)
+        process = psutil.Popen(list(map(str, words)), stdout=log, stderr=subprocess.STDOUT, cwd=SCRATCH, env=own)
         while watch_memory and process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
@@ -78,11 +81,11 @@ def run(
     return Store(make_plan(load_config([path]))), cost
 
 
-def floor(store: Store) -> tuple[float, Array]:
+def floor(store: Store, components: Sequence[str] = COMPONENTS) -> tuple[float, Array]:
     """Return the time of the input transforms alone, in single precision, and the last one's B modes."""
     dataset, seconds = store.plan.datasets["pico"], 0.0
     for key, channel in dataset.channels.items():
-        for component in COMPONENTS:
+        for component in components:
             maps = read_map(dataset.maps[key][component].file, channel.band, "f4")
             start = time.perf_counter()
             alm = Healpix.of(maps).analyse(maps, dataset.analysis.lmax)

@@ -21,8 +21,6 @@ from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
 
-EXTRA_REALISATIONS = 8
-
 
 def agree(what: str, difference: float, limit: float) -> bool:
     """Print a comparison, and say whether it holds."""
@@ -81,15 +79,6 @@ def main() -> int:
     sound = agree("needlets against the floor's transform, relative", floor_difference(store, alm), 1e-5)
     double = run("double", config | {"precision": "double"})[0]
     sound &= agree("single against double precision, in sigma_r", largest_shift(store, double), 0.01)
-
-    dataset = {"instrument": "pico", "sky": {"nside": 512}, "realisations": 2}
-    ensemble = {"datasets": {"pico": dataset}, "parallel": {"ensemble_from": 1}}
-    run("ensemble", ensemble)
-    dataset["realisations"] = 2 + EXTRA_REALISATIONS
-    grown, cost = run("ensemble", ensemble, fresh=False, watch_memory=True)
-    each = cost.seconds / EXTRA_REALISATIONS
-    print(f"one more realisation: {each:.1f} s, {each / seconds:.2f} of the run from files; {cost.megabytes:.0f} MB")
-    print_rules(grown)
 
     if chosen.broom:
         maps = Path(config["datasets"]["pico"]["instrument"]).parent
