@@ -249,7 +249,8 @@ def test_a_further_likelihood_needs_only_its_line_in_the_table(tmp_path, monkeyp
     shown = Page(tmp_path / "out")
     assert ["(1.25 ± 2.00)×10⁻³" in row for row in shown.tables[2 + toy.forecast][1:]] == [True] * levels
     assert shown.text.count(f"Every method's {toy.title}") == levels
-    for name, wanted in {"r": {"residual"}, "r_data": {"data"}, "r_toy": {"toy"}, "scatter": set(LIKELIHOODS)}.items():
+    every = {"residual", "data", "marginal", "toy"}
+    for name, wanted in {"r": {"residual"}, "r_data": {"data"}, "r_toy": {"toy"}, "scatter": every}.items():
         assert {row["likelihood"] for row in read_table(folder_of(store) / f"{name}.csv")} == wanted
 
 

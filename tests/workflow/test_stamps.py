@@ -63,6 +63,9 @@ NOISES = [OTHER["noise"], "other/half_{freq:03.0f}.fits"]
 BASES["summed"], BASES["lent"] = copy.deepcopy(BASES["unchecked"]), copy.deepcopy(BASES["files"])
 BASES["summed"]["datasets"]["d"]["maps"] = {"cmb": MAPS["total"], "noise": MAPS["noise"]}
 BASES["lent"]["datasets"]["lender"] = BASES["files"]["datasets"]["d"] | {"maps": {"total": SPLITS[0]}}
+BASES["compared"] = copy.deepcopy(BASES["many"])
+BASES["compared"]["datasets"]["suite"] = BASES["many"]["datasets"]["d"] | {"realisations": 9}
+BASES["compared"]["datasets"]["d"]["realisations"] = 1
 BASES["layers"]["datasets"]["d"] |= {"unit": "uK_CMB", "ordering": "RING"}
 BASES["theory"] = SKY | {"theory": {"tensor": "tensor.txt"}}
 # For every key of the config: a config that it matters to, and another value.
@@ -115,6 +118,7 @@ CHANGES = {
     "datasets.true_r": ("files", 0.5),
     "datasets.keep_weights": ("files", True),
     "datasets.weights_from": ("lent", "lender"),
+    "datasets.simulations": ("compared", "suite"),
     "datasets.maps.cmb": ("summed", OTHER["total"]),
     "datasets.maps.noise_splits": ("summed", NOISES),
     "datasets.sky.noise": ("layers", MAPS["noise"]),
@@ -292,6 +296,8 @@ def test_the_store_and_the_rules_agree(inputs, tmp_path, monkeypatch):
     monkeypatch.chdir(inputs)
     config = changed(SKY, "methods.masked_weight", 0.5) | {"lmax": 16, "parallel": {"batch": 3}}
     config["datasets"] = {name: base["datasets"]["d"] for name, base in BASES.items()}
+    config["datasets"]["compared"] = config["datasets"]["compared"] | {"simulations": "suite"}
+    config["datasets"]["suite"] = BASES["compared"]["datasets"]["suite"]
     store, planned = store_of(config, tmp_path), {}
     for one in planned_jobs(config, tmp_path, "report"):
         job, arguments = parse_arguments(step_words(one))

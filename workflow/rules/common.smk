@@ -151,6 +151,19 @@ def foregrounds_level(w):
     return expand(str(getattr(rules, source.level_rule).output[0]), dataset=source.folder)
 
 
+def results_of_suite(w):
+    """Name the mask and the spectra of the simulations that a dataset is fitted against."""
+    if (suite := PLAN.suite_of(dataset(w))) is None:
+        return []
+    if PLAN.is_ensemble(suite):
+        jobs = [Job("ensemble", suite.folder, None, str(batch)) for batch in range(len(PLAN.batches(suite)))]
+        pattern = rules.ensemble.output.batch
+    else:
+        jobs = [Job("recombine", suite.folder, number, key) for number in suite.numbers for key in suite.methods]
+        pattern = rules.recombine.output.spectra
+    return [*expand(str(rules.mask.output.mask), dataset=suite.folder), *(job.fill(str(pattern)) for job in jobs)]
+
+
 def training_needlets(w):
     pattern, datasets = str(rules.transform.output.needlets), [one for one in TRAINING if not (one.sky or one.is_suite)]
     return [

@@ -13,6 +13,7 @@ rule likelihood:
         ),
         weights=files(WEIGHTS, when=lambda w: dataset(w).keeps_weights),
         batches=files(rules.ensemble.output.batch, batch=batches),
+        suite=results_of_suite,
         mask=files(rules.mask.output.mask),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("likelihood"),

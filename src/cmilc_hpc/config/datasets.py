@@ -209,8 +209,4 @@ def plan_dataset(
     files = [source.file for mine in dataset.maps.values() for source in mine.values()]
     if dataset.has_footprint and sky is None and (alm := [file for file in files if file.kind == "alm"]):
         raise CmilcError(f"{alm[0].path}: harmonic coefficients cannot be cut to a footprint or a patch. Give maps.")
-    if config.field == "B" and not dataset.likelihoods:
-        problems.notes.append(
-            "there will be maps and spectra but no r, which needs `splits`, or `foregrounds` and `noise`."
-        )
     return dataset

@@ -51,7 +51,8 @@ class Dataset(Setup):
     for a simulated one that reads those. `footprints` has the hit map of each channel that has one.
 
     `numbers` are the realisations'. A suite has the `fingerprints` of each one's files, which lie at the
-    `places`. The `lender` is the dataset whose weights clean this one.
+    `places`. The `lender` is the dataset whose weights clean this one. `suite` is the folder of the simulations
+    that it is fitted against.
     """
 
     name: str
@@ -70,6 +71,25 @@ class Dataset(Setup):
     fingerprints: dict[int, str]
     places: tuple[Place, ...]
     lender: "Dataset | None"
+    suite: str | None = field(default=None, kw_only=True)
+
+    @property
+    def has_suite(self) -> bool:
+        return self.suite is not None
+
+    @property
+    def is_probed(self) -> bool:
+        """A fit against a suite must know what share of the tensors its own weights cancel."""
+        return super().is_probed or (self.has_suite and self.lender is None)
+
+    def shares_splits(self, other: "Dataset") -> bool:
+        """Say whether both datasets have splits."""
+        return bool(self.split_weights and other.split_weights)
+
+    def shares_estimator(self, other: "Dataset") -> bool:
+        """Say whether both datasets get their r from splits in the same way, so that the two can be compared."""
+        ours, theirs = ((one.masks, one.binning, one.fit_settings.lensing_template) for one in (self, other))
+        return self.shares_splits(other) and ours == theirs
 
     @property
     def realisations(self) -> int:
@@ -187,6 +207,10 @@ class Plan:
         """Say whether a dataset runs through the `ensemble` rule."""
         many = dataset.realisations >= self.parallelism.ensemble_from and not dataset.keeps_weights
         return dataset.is_suite or (dataset.sky is not None and many)
+
+    def suite_of(self, dataset: Dataset) -> Dataset | None:
+        """Return the simulations that a dataset is fitted against."""
+        return self.datasets[dataset.suite] if dataset.suite else None
 
     def keeps_maps(self, dataset: Dataset, realisation: int) -> bool:
         """Say whether a realisation's cleaned maps are written."""

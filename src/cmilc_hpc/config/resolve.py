@@ -10,6 +10,7 @@ from cmilc_hpc.config.plan import Dataset, Outputs, Parallelism, Plan
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.config.setup import file_names
+from cmilc_hpc.config.simulations import with_suite
 from cmilc_hpc.config.suites import lender_of
 
 
@@ -25,13 +26,22 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
     methods = MethodList.read(config, problems)
     folders = dict(zip(config.datasets, file_names(config.datasets), strict=True))
     planned: dict[str, Dataset | None] = {}
+    found: dict[str, Problems] = {}
     for name in sorted(config.datasets, key=lambda name: config.datasets[name].weights_from is not None):
-        own = Problems()
+        own = found[name] = Problems()
         with own.collecting():
             lender = lender_of(name, config)
             # The faults of a lender are listed under its own name.
             if lender is None or planned.get(lender):
                 planned[name] = plan_dataset(name, folders[name], config, methods, planned.get(lender or ""), own)
+    for name, own in found.items():
+        if dataset := planned.get(name):
+            with own.collecting():
+                planned[name] = dataset = with_suite(dataset, config, planned, own)
+            if config.field == "B" and not (dataset.likelihoods or own.faults):
+                own.notes.append(
+                    "there will be maps and spectra but no r, which needs `splits`, or `foregrounds` and `noise`."
+                )
         problems.faults += [f"dataset {name}: {fault}" for fault in own.faults]
         problems.notes += [f"dataset {name}: {note}" for note in own.notes]
     datasets = {folder: dataset for name, folder in folders.items() if (dataset := planned.get(name))}

@@ -160,6 +160,8 @@ class DatasetConfig(Labels):
     """The r with which a suite of `maps` was simulated."""
     weights_from: Text | None = None
     """The dataset whose weights clean this one. Its mask and footprint are the defaults too."""
+    simulations: Text | None = None
+    """The suite for the likelihood [`simulated`](simulated.md). By default, the one that takes this one's weights."""
     keep_weights: bool = False
     """Write `weights.h5`, even if no other dataset takes them."""
     split_weights: (
@@ -267,7 +269,7 @@ class SpectraConfig(Section):
 
 
 class DataLikelihoodConfig(Section):
-    """The likelihoods `marginal` and `data`."""
+    """The likelihoods `marginal`, `data` and `simulated`."""
 
     lensing: Annotated[Real, Field(ge=0, le=10)] | None = None
     """The lensing amplitude in the maps. By default 1, or `sky.lensing`."""
@@ -338,7 +340,7 @@ class Config(Section):
     seds: dict[Text, FileConfig] = {}
     """Spectra of your own to null, by name: each a table of GHz and Rayleigh-Jeans brightness."""
     data_likelihood: DataLikelihoodConfig = Field(default_factory=DataLikelihoodConfig)
-    """The likelihoods `marginal` and `data`."""
+    """The likelihoods `marginal`, `data` and `simulated`."""
     precision: Annotated[Literal["auto", "single", "double"], LOWER] = "auto"
     """Of maps and transforms: `single`, `double`, or `auto`, which is `double` up to an `lmax` of 256."""
     iterations: Annotated[Whole, Field(ge=0, le=20)] | None = None

@@ -4,11 +4,13 @@ from cmilc_hpc.likelihood.base import Likelihood
 from cmilc_hpc.likelihood.data import DataLikelihood
 from cmilc_hpc.likelihood.marginal import MarginalLikelihood
 from cmilc_hpc.likelihood.residual import ResidualLikelihood
+from cmilc_hpc.likelihood.simulated import SimulatedLikelihood
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "residual": ResidualLikelihood,
     "data": DataLikelihood,
     "marginal": MarginalLikelihood,
+    "simulated": SimulatedLikelihood,
 }
 
 

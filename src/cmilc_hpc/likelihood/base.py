@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -105,19 +105,46 @@ class Result:
     saved: Mapping[float, Mapping[str, Array]] = field(default_factory=dict)
 
 
+def rows_of(**columns: Array) -> list[dict[str, Any]]:
+    """Return the rows of a table that has these columns."""
+    lists = (one.tolist() for one in columns.values())
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+
+
+@dataclass(frozen=True)
+class Suite:
+    """The `size` simulations of a dataset. `read` yields each one's number and, by name, the methods that did not fail.
+
+    They were made with `true_r` and an amplitude of `lensing`. The suite `borrows` one sky's weights, or each has its
+    own. It is `crossed` if it and the dataset both have splits. If it is `fitted_too`, each of its skies gets an r.
+    """
+
+    read: Callable[[], Iterable[tuple[int, Mapping[str, Spectra]]]]
+    size: int
+    true_r: float
+    lensing: float
+    borrows: bool
+    crossed: bool
+    fitted_too: bool = False
+
+
 @dataclass(frozen=True)
 class Likelihood(ABC):
     """A likelihood of r, set up for one dataset. It runs wherever the components that it `needs` are cleaned.
 
     A `forecast` gives the bias on r at each a_lens; any other gives an estimate of r itself. A `headline` is shown
     first. `masks` makes each further mask that it fits under, from the dataset's and the foregrounds' level. `files`
-    names what it writes in the dataset's folder: tables with their columns, and folders with none.
+    names what it writes in the dataset's folder: tables with their columns, and folders with none. One that
+    `needs_suite` runs only where the dataset has a `suite`. One that `delenses` uses the lensing templates.
     """
 
     theory: Mapping[str, MaskedTheory]
     settings: FitSettings
+    suite: Suite | None = None
     title: ClassVar[str]
     needs: ClassVar[tuple[str, ...]]
+    needs_suite: ClassVar[bool] = False
+    delenses: ClassVar[bool] = True
     forecast: ClassVar[bool] = False
     headline: ClassVar[bool] = False
     masks: ClassVar[Mapping[str, Callable[[Array, Array], Array]]] = {}
@@ -126,3 +153,7 @@ class Likelihood(ABC):
     @abstractmethod
     def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
         """Fit every method of one realisation, by its name. One that is left out gets no row."""
+
+    def warnings(self) -> list[str]:
+        """Return what the run should say of all the fits together."""
+        return []

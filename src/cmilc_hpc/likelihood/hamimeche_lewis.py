@@ -3,8 +3,9 @@
 It is that of Hamimeche and Lewis (2008), with an offset in place of the noise bias that a cross-spectrum lacks.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -49,7 +50,9 @@ class BandpowerModel:
     def of(cls, theory: MaskedTheory) -> "BandpowerModel":
         """Return the model of one mask's fitted bins."""
         lmax, fitted, estimator = theory.analysis.lmax, theory.fitted, theory.estimator.master
-        assert theory.estimator.squared_spectrum is not None
+        if (squared_spectrum := theory.estimator.squared_spectrum) is None:  # It is stored only where there are splits.
+            squared = estimator.masked(estimator.mask_alm, min(2 * lmax, 2 * sht.lmax_of(estimator.mask_alm)))
+            squared_spectrum = sht.cross_spectrum(squared, squared)
         ell, beam = np.arange(lmax + 1), theory.analysis.output_beam()
         white = 1.0 * (ell >= 2)
         coupling = sht.coupling_kernel(sht.cross_spectrum(estimator.mask_alm, estimator.mask_alm), lmax) * (2 * ell + 1)
@@ -63,7 +66,7 @@ class BandpowerModel:
             white=estimator.windows[fitted] @ white,
             masked_spectra=masked,
             decoupling=estimator.decoupling[fitted],
-            kernel=sht.coupling_kernel(theory.estimator.squared_spectrum, lmax),
+            kernel=sht.coupling_kernel(squared_spectrum, lmax),
             removed=np.zeros(np.sum(fitted)),
         )
 
@@ -80,6 +83,18 @@ class BandpowerModel:
         coupled_s, coupled_n = s @ self.kernel, n @ self.kernel
         mixed = coupled_s @ n.T
         return 2 * (coupled_s @ s.T + terms[0] * (mixed + mixed.T) + terms[1] * coupled_n @ n.T)
+
+    def variance_form(self, noise: Array, noise_term: float) -> Array:
+        """Return Q, (3, 3, bin), such that p · Q · p is the diagonal of `covariance` for p = (r, lensing, 1).
+
+        The noise is uniform, its square has the weight `noise_term`, and no lensing has been removed.
+        """
+        level = np.interp(np.arange(self.masked_spectra.shape[1]), self.centres, noise / self.white)
+        lensing, tensor, white = self.masked_spectra
+        parts = self.decoupling * np.array([tensor, lensing, level * white])[:, None]
+        form = 2 * np.einsum("ibl,jbl->ijb", parts @ self.kernel, parts)
+        form[2, 2] *= noise_term
+        return form
 
 
 def _gaussianised(ratio: Array) -> Array:
@@ -180,20 +195,26 @@ class DataFit(Fit):
 def fit_data(
     spectrum: CrossSpectrum, model: BandpowerModel, *, lensing: float, marginalise: bool, extra: Array | float = 0.0
 ) -> DataFit:
+    """Fit r with the Gaussian covariance of the cross-spectrum, to which `extra` adds."""
+    about = partial(ChiSquared.about, spectrum=spectrum, model=model, extra=extra)
+    return fit_about(about, lensing=lensing, marginalise=marginalise)
+
+
+def fit_about(about: Callable[[Array], ChiSquared], *, lensing: float, marginalise: bool) -> DataFit:
     """Fit r, which may come out negative. The fiducial model is the fit itself, with 0 for a negative amplitude.
 
-    The lensing amplitude is fixed at `lensing`, or marginalised with a flat prior. `extra` adds to the covariance.
-    Raises ConvergenceError.
+    `about` gives χ² for a fiducial (r, lensing). The lensing amplitude is fixed at `lensing`, or marginalised with a
+    flat prior. Raises ConvergenceError.
     """
     from scipy.optimize import fixed_point
 
     free, start = 2 if marginalise else 1, np.array([0.0, lensing])
-    unit = ChiSquared.about(start, spectrum, model, extra).sigma(free)
+    unit = about(start).sigma(free)
 
     def fitted(x: Array) -> tuple[ChiSquared, Array]:
         """x = 1 + fiducial / sigma, on which a relative tolerance holds at r = 0 too."""
         fiducial = np.append(np.maximum(x - 1, 0) * unit, start[free:])
-        function = ChiSquared.about(fiducial, spectrum, model, extra)
+        function = about(fiducial)
         return function, function.minimum(fiducial, free)
 
     def refit(x: Array) -> Array:

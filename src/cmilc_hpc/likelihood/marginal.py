@@ -10,7 +10,7 @@ import numpy as np
 from cmilc_hpc.common import Array
 from cmilc_hpc.likelihood import diagnostics
 from cmilc_hpc.likelihood.anisotropy import ZoneFit, fit_zones, r_by_zone
-from cmilc_hpc.likelihood.base import Fit, Likelihood, Result
+from cmilc_hpc.likelihood.base import Fit, Likelihood, Result, rows_of
 from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
 from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, delensed
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ChiSquared, DataFit, fit_data
@@ -61,11 +61,6 @@ class _Level:
     joint: JointLikelihood
     row: dict[str, Any]
     curves: dict[str, Rows]
-
-
-def _rows(**columns: Array) -> Rows:
-    lists = (one.tolist() for one in columns.values())
-    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
 class MarginalLikelihood(Likelihood):
@@ -186,8 +181,8 @@ class MarginalLikelihood(Likelihood):
 
         left = fit.lensing - before.model.removed
         curves = {
-            "marginal_posteriors.csv": _rows(r=fit.r_grid, posterior=fit.posterior),
-            "marginal_bandpowers.csv": _rows(
+            "marginal_posteriors.csv": rows_of(r=fit.r_grid, posterior=fit.posterior),
+            "marginal_bandpowers.csv": rows_of(
                 ell=ell,
                 cross=before.spectrum.cross,
                 cross_sigma=variance**0.5,
@@ -198,7 +193,7 @@ class MarginalLikelihood(Likelihood):
         }
         if zones:
             centres, (lensing, tensor) = self._bands
-            curves["marginal_zones.csv"] = _rows(
+            curves["marginal_zones.csv"] = rows_of(
                 zone=1 + np.arange(measured.areas.shape[1]),
                 area=measured.areas.mean(axis=0),
                 level=measured.levels.mean(axis=0),

@@ -8,7 +8,7 @@ import numpy as np
 from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.likelihood import LIKELIHOODS
-from cmilc_hpc.likelihood.base import FitSettings, Likelihood, MaskedTheory
+from cmilc_hpc.likelihood.base import FitSettings, Likelihood, MaskedTheory, Suite
 from cmilc_hpc.pipeline.cleaning import failure, recombine
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.splits import DIFFERENCES
@@ -87,6 +87,8 @@ def masked_theory(setup: Setup, made: Masks, binning: Binning, fit_lmax: int) ->
     }
 
 
-def make_likelihoods(setup: Setup, theory: Mapping[str, MaskedTheory], settings: FitSettings) -> dict[str, Likelihood]:
+def make_likelihoods(
+    setup: Setup, theory: Mapping[str, MaskedTheory], settings: FitSettings, suite: Suite | None = None
+) -> dict[str, Likelihood]:
     """Return the likelihoods that the dataset allows, ready to fit any realisation."""
-    return {name: LIKELIHOODS[name](theory, settings) for name in setup.likelihoods}
+    return {name: LIKELIHOODS[name](theory, settings, suite) for name in setup.likelihoods}

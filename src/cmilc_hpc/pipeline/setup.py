@@ -61,9 +61,18 @@ class Setup:
         return [channel.band for channel in self.channels.values()]
 
     @property
+    def has_suite(self) -> bool:
+        """Say whether there are simulations to fit these maps against."""
+        return False
+
+    @property
     def likelihoods(self) -> tuple[str, ...]:
-        """Return the likelihoods that the field and the components allow."""
-        possible = (name for name, one in LIKELIHOODS.items() if set(one.needs) <= set(self.components))
+        """Return the likelihoods that the field, the components and any suite allow."""
+        possible = (
+            name
+            for name, one in LIKELIHOODS.items()
+            if set(one.needs) <= set(self.components) and (self.has_suite or not one.needs_suite)
+        )
         return tuple(possible) if self.analysis.field == "B" else ()
 
     @property

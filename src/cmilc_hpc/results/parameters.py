@@ -238,8 +238,9 @@ class DatasetParameters:
         methods = {key: _constraints(method.scales[int(scale)]) for key, method in dataset.methods.items()}
         inputs = self._all("transform", dataset.scale_channels[int(scale)]) | self._sky()
         inputs |= self._lender.of("weights") if self._lender else self.of("mask") if dataset.needs_mask else Sections()
+        probed = dataset.is_probed and not (dataset.split_weights or dataset.keeps_weights)
         return inputs | self._own(
-            "solve", scale, methods=methods, **_unless_default(keeps_weights=dataset.keeps_weights)
+            "solve", scale, methods=methods, **_unless_default(keeps_weights=dataset.keeps_weights, probed=probed)
         )
 
     def weights(self) -> Sections:
@@ -276,12 +277,21 @@ class DatasetParameters:
 
     ensemble_map = recombine
 
+    def as_suite(self) -> Sections:
+        """Return what the fits of another dataset take from this one."""
+        dataset = self._dataset
+        truth = {"true_r": dataset.true_r or 0, "lensing": dataset.fit_settings.lensing}
+        own = self._own("as_suite", **self._realisations(dataset.numbers), **truth)
+        return self._all("recombine", dataset.methods) | self.of("mask") | own
+
     def likelihood(self) -> Sections:
         dataset, settings = self._dataset, self._dataset.fit_settings
         inputs = (
             self._all("recombine", dataset.methods) | self.of("trace") | self.of("lensing_template") | self.of("mask")
         )
         inputs |= self.of("weights") if dataset.keeps_weights else Sections()
+        if suite := self._plan.suite_of(dataset):
+            inputs |= DatasetParameters(self._plan, suite).as_suite()
         return inputs | self._own(
             "likelihood",
             **self._realisations(dataset.numbers),
@@ -294,6 +304,7 @@ class DatasetParameters:
             lensing=settings.lensing,
             marginalise_lensing=settings.marginalise_lensing,
             **({"lensing_template": settings.lensing_template} if settings.lensing_template else {}),
+            **_unless_default(simulations=suite and suite.name),
         )
 
     def tune(self) -> Sections:

@@ -122,3 +122,12 @@ def read_realisation(store: Store, dataset: Dataset, realisation: int, *, with_a
                     arrays, tuple(details["reasons"]), details["error"], tuple(details.get("notes", ()))
                 )
     return {key: results[key] for key in dataset.methods if key in results}
+
+
+def require_whole(dataset: Dataset, realisation: int, results: Mapping[str, Spectra]) -> None:
+    """Stop unless every method has a result, even a failed one."""
+    if len(results) < len(dataset.methods):
+        raise CmilcError(
+            f"some results of realisation {realisation} of {dataset.name} are missing or damaged. Run the same "
+            "command again to remake them."
+        )

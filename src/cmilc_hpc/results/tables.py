@@ -13,13 +13,14 @@ from cmilc_hpc.io.records import Record, UnusableRecord, writing
 from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
 from cmilc_hpc.likelihood import LIKELIHOODS
-from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result
+from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite
 from cmilc_hpc.results import released
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.spectra import read_realisation
+from cmilc_hpc.results.spectra import read_realisation, require_whole
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import read_masks, write_levels
 from cmilc_hpc.results.subtraction import StoredSubtraction
+from cmilc_hpc.results.suite import mask_warnings, stored_suite
 from cmilc_hpc.results.summary import COLUMNS, IMPOSSIBLE, INCOMPLETE, UNFINISHED, is_impossible, read_summary, status
 from cmilc_hpc.spectra.bandpowers import Masks, Spectra
 from cmilc_hpc.spectra.splits import cross_bandpowers
@@ -44,11 +45,18 @@ def _bandpower_columns(dataset: Dataset, theory: MaskedTheory, spectra: Spectra)
 class Tables:
     """Gathers a dataset's rows, realisation by realisation. Without `masks`, nothing can be fitted."""
 
-    def __init__(self, store: Store, dataset: Dataset, masks: Masks | None, input_notes: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        store: Store,
+        dataset: Dataset,
+        masks: Masks | None,
+        input_notes: Sequence[str] = (),
+        suite: Suite | None = None,
+    ) -> None:
         self._input_notes = input_notes
         self._store, self._dataset, self._folder = store, dataset, store.plan.outdir / dataset.folder
         self._theory = pipeline.masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax) if masks else {}
-        self._likelihoods = pipeline.make_likelihoods(dataset, self._theory, dataset.fit_settings)
+        self._likelihoods = pipeline.make_likelihoods(dataset, self._theory, dataset.fit_settings, suite)
         self.summary: list[Row] = []
         self.left_out: set[str] = set()
         self._rows: dict[str, list[Row]] = {"bandpowers.csv": []}
@@ -118,6 +126,10 @@ class Tables:
             cells = {name: values[index] for name, values in lists.items() if index < len(values)}
             self._rows["bandpowers.csv"].append(row | cells)
 
+    def warnings(self) -> list[str]:
+        """Return what the likelihoods have to say of the whole dataset."""
+        return [line for likelihood in self._likelihoods.values() for line in likelihood.warnings()]
+
     def write(self, output: Path) -> list[Path]:
         """Write every table, with the summary as `output`, and return the other files."""
         for name, columns in dataset_files(self._store.plan).items():
@@ -158,17 +170,16 @@ def write_tables(store: Store, job: Job, *, complete: bool = True) -> None:
     with store.open(Job("mask", job.dataset)) as record:
         masks, warnings = read_masks(record, dataset), _warnings(store, dataset, record)
         notes = [f"inputs: {label}" for label in record.details.get("faults", ())]
-    tables, subtraction = Tables(store, dataset, masks, notes), StoredSubtraction(store, dataset, masks)
+    tables = Tables(store, dataset, masks, notes, stored_suite(store, dataset, complete=complete))
+    subtraction = StoredSubtraction(store, dataset, masks)
     for realisation in dataset.numbers:
         results = {}
         with suppress(UnusableRecord):
             results = subtraction.complete(realisation, read_realisation(store, dataset, realisation))
-        if complete and len(results) < len(dataset.methods):
-            raise CmilcError(
-                f"some results of realisation {realisation} are missing or damaged. Run the same command again to "
-                "remake them."
-            )
+        if complete:
+            require_whole(dataset, realisation, results)
         tables.add(realisation, results)
+    warnings += dataset.named([*tables.warnings(), *mask_warnings(store, dataset, masks)])
     warnings += dataset.named(
         f"results of version 0.1.0 have no `{name}` rows, as they lack what it needs. To compute them afresh, delete "
         f"{output.parent} and run the same command again."

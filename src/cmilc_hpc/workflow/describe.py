@@ -81,6 +81,9 @@ def understood(store: Store, cores: int) -> Iterator[str]:
         yield f"  theory: {analysis.theory.label}"
         if dataset.lender:
             yield f"  weights: those of {dataset.lender.name}"
+        if suite := store.plan.suite_of(dataset):
+            spectrum = "the splits' cross-spectrum" if dataset.shares_splits(suite) else "the total's spectrum"
+            yield f"  simulations: the {suite.realisations} of {suite.name}, compared by {spectrum}"
         yield f"  methods: {', '.join(method.name for method in dataset.methods.values())}"
         yield f"  likelihoods: {', '.join(dataset.likelihoods) or 'none'}"
     jobs = store.jobs

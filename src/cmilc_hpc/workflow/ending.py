@@ -34,6 +34,15 @@ def _salvage(store: Store) -> None:
     join_tables(store, list(map(store.output, jobs)), complete=False)
 
 
+def _is_excused(row: Row) -> bool:
+    """Say whether a row may fail and leave the run sound: a config that ran before its likelihood must still succeed.
+
+    A failed method has no map. It fails the rows beside a headline too, but a fit against a suite may have none.
+    """
+    likelihood = LIKELIHOODS.get(row["likelihood"])
+    return likelihood is not None and (likelihood.headline or (likelihood.needs_suite and bool(row["map"])))
+
+
 def conclude(store: Store, run: str, *, succeeded: bool) -> bool:
     """Print the table, the warnings, and the failures of the run named `run`. Say whether there were none."""
     summary, report = store.output(Job("summary")), store.output(Job("report"))
@@ -49,10 +58,8 @@ def conclude(store: Store, run: str, *, succeeded: bool) -> bool:
     for path in (summary, report):
         if succeeded and path.exists() and path not in current:
             warnings.append(f"{path} is out of date: it was made with other settings or inputs. A full run remakes it.")
-    # A config that ran before there was a headline must still succeed. A failed method fails its other rows too.
-    headlines = {name for name, one in LIKELIHOODS.items() if one.headline}
-    problems = failure_report(store, failed, [row for row in rows if row["likelihood"] not in headlines])
-    unfitted = (row for row in rows if row["likelihood"] in headlines and row["status"] == "failed" and not problems)
+    problems = failure_report(store, failed, [row for row in rows if not _is_excused(row)])
+    unfitted = (row for row in rows if _is_excused(row) and row["status"] == "failed" and not problems)
     for name, likelihood, method, note in grouped(unfitted, "dataset", "likelihood", "method", "note"):
         warnings.append(f"dataset {name}: the likelihood {likelihood} failed for {method}: {note}.")
     if not succeeded:
