@@ -207,7 +207,7 @@ def folder(pattern, table):
 
 
 def files_of_likelihoods():
-    """Declare bandpowers.csv, and the tables and folders of the likelihoods that the run uses."""
+    """Declare bandpowers.csv, the summary of an ensemble, and the files of the likelihoods that the run uses."""
     return [
         path
         for name, columns in dataset_files(PLAN).items()

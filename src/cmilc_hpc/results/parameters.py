@@ -304,7 +304,8 @@ class DatasetParameters:
             lensing=settings.lensing,
             marginalise_lensing=settings.marginalise_lensing,
             **({"lensing_template": settings.lensing_template} if settings.lensing_template else {}),
-            **_unless_default(simulations=suite and suite.name),
+            # Tables that were made before there was a summary of an ensemble are made again, with it.
+            **_unless_default(simulations=suite and suite.name, summarised=dataset.realisations > 1),
         )
 
     def tune(self) -> Sections:

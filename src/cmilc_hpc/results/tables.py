@@ -1,6 +1,7 @@
 """A dataset's tables: its rows of the summary, its bandpowers, and the files of its likelihoods."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite
-from cmilc_hpc.results import released
+from cmilc_hpc.results import ensemble, released
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.packed import PackedRows
 from cmilc_hpc.results.spectra import read_realisation, require_whole
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import read_masks, write_levels
@@ -59,7 +61,9 @@ class Tables:
         self._likelihoods = pipeline.make_likelihoods(dataset, self._theory, dataset.fit_settings, suite)
         self.summary: list[Row] = []
         self.left_out: set[str] = set()
-        self._rows: dict[str, list[Row]] = {"bandpowers.csv": []}
+        self._rows: dict[str, PackedRows] = defaultdict(PackedRows)
+        several = masks is not None and dataset.realisations > 1
+        self._ensemble = ensemble.EnsembleBandpowers(self._theory["full"]) if several else None
         self._written: list[Path] = []
 
     def add(self, realisation: int, results: Mapping[str, Spectra]) -> None:
@@ -102,10 +106,12 @@ class Tables:
         if with_maps := store.plan.keeps_maps(self._dataset, row["realisation"]):
             row["map"] = store.map_path(job).relative_to(store.plan.outdir).as_posix()
         columns = _bandpower_columns(self._dataset, theory, spectra)
+        if self._ensemble:  # Before a likelihood adjusts the columns to its fit.
+            self._ensemble.add(row["method"], columns)
         for name, result in results.items():
             columns |= result.columns
             for table, rows in {**result.rows, **(result.curves if with_maps else {})}.items():
-                self._rows.setdefault(table, []).extend(row | one for one in rows)
+                self._rows[table].extend(row | one for one in rows)
             if with_maps and result.covariance is not None:
                 self._written.append(self._folder / job.fill("sacc/{realisation}/{method}.fits"))
                 write_sacc(
@@ -122,9 +128,10 @@ class Tables:
                 with writing(self._written[-1], store.stamp(fitted), store.provenance(fitted)) as record:
                     write_levels(record, result.saved)
         lists = {name: values.tolist() for name, values in columns.items()}
-        for index in range(len(lists["ell"])):
-            cells = {name: values[index] for name, values in lists.items() if index < len(values)}
-            self._rows["bandpowers.csv"].append(row | cells)
+        self._rows["bandpowers.csv"].extend(
+            row | {name: values[index] for name, values in lists.items() if index < len(values)}
+            for index in range(len(lists["ell"]))
+        )
 
     def warnings(self) -> list[str]:
         """Return what the likelihoods have to say of the whole dataset."""
@@ -132,10 +139,15 @@ class Tables:
 
     def write(self, output: Path) -> list[Path]:
         """Write every table, with the summary as `output`, and return the other files."""
+        rows: dict[str, Iterable[Row]] = dict(self._rows)
+        if self._ensemble:
+            rows[ensemble.R_TABLE] = ensemble.statistics_of_r(self.summary, self._dataset.true_r or 0.0)
+            rows[ensemble.MEAN_TABLE] = self._ensemble.means()
+            rows[ensemble.COVARIANCE_TABLE] = self._ensemble.covariances()
         for name, columns in dataset_files(self._store.plan).items():
             if columns:
                 self._written.append(self._folder / name)
-                write_table(self._written[-1], ("realisation", "method", *columns), self._rows.get(name, []))
+                write_table(self._written[-1], columns, rows.get(name, []))
             else:
                 (self._folder / name).mkdir(exist_ok=True)
         write_table(output, COLUMNS, self.summary)
@@ -145,12 +157,15 @@ class Tables:
 def dataset_files(plan: Plan) -> dict[str, tuple[str, ...]]:
     """Return the tables beside each dataset's summary, with their columns, and the folders, with none.
 
-    A rule has the same outputs for all datasets, so a likelihood that any dataset has leaves its files in all.
+    A rule has the same outputs for all datasets, so a likelihood that any dataset has leaves its files in all. So does
+    a dataset of several realisations.
     """
     used = dict.fromkeys(name for dataset in plan.datasets.values() for name in dataset.likelihoods)
-    return {"bandpowers.csv": BANDPOWER_COLUMNS} | {
-        file: one for name in used for file, one in LIKELIHOODS[name].files.items()
-    }
+    files = {file: one for name in used for file, one in LIKELIHOODS[name].files.items()}
+    files = {"bandpowers.csv": BANDPOWER_COLUMNS, **files}
+    several = any(dataset.realisations > 1 for dataset in plan.datasets.values())
+    found = {file: columns and ("realisation", "method", *columns) for file, columns in files.items()}
+    return found | (ensemble.FILES if several else {})
 
 
 def _warnings(store: Store, dataset: Dataset, mask: Record) -> list[str]:
