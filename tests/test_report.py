@@ -38,6 +38,7 @@ OF_MAPS = {"field", "sky_foregrounds", "sky_total", "histograms", "variance_skew
 OF_SPLITS = {"r_data", "posteriors", "cross_spectra", "checks"}
 OF_RESIDUALS = {"r_marginal", "posteriors_marginal", "fitted_residual", "r_and_residual", "zones"}
 OF_SPLITS |= OF_RESIDUALS
+OF_ENSEMBLES = {"scatter", "mean_bandpowers", "correlations"}
 
 
 class Page(HTMLParser):
@@ -97,7 +98,7 @@ def folder_of(store):
 def test_every_figure_is_inline_and_saved_with_a_table(full):
     outdir = full.plan.outdir
     assert figures(outdir / "figures") == COMMON | {"costs"}
-    assert figures(folder_of(full)) == OF_SPECTRA | OF_FORECASTS | OF_MAPS | OF_SPLITS | {"scatter", "pivot_scan"}
+    assert figures(folder_of(full)) == OF_SPECTRA | OF_FORECASTS | OF_MAPS | OF_SPLITS | OF_ENSEMBLES | {"pivot_scan"}
     saved = list(outdir.glob("figures/**/*.pdf"))
     for path in saved:
         assert path.read_bytes().startswith(b"%PDF") and b"/Type3" not in path.read_bytes()
@@ -245,7 +246,7 @@ def test_a_further_likelihood_needs_only_its_line_in_the_table(tmp_path, monkeyp
     monkeypatch.setitem(LIKELIHOODS, "toy", toy)
     config = small_config(tmp_path, sky={"splits": True}, realisations=2, methods=["NILC"], a_lens=[1.0, 0.5])
     store = run_steps(config, tmp_path / "out", "report")
-    assert figures(folder_of(store)) == OF_SPECTRA | OF_FORECASTS | OF_MAPS | OF_SPLITS | {"scatter"} | own_figures
+    assert figures(folder_of(store)) == OF_SPECTRA | OF_FORECASTS | OF_MAPS | OF_SPLITS | OF_ENSEMBLES | own_figures
     shown = Page(tmp_path / "out")
     assert ["(1.25 ± 2.00)×10⁻³" in row for row in shown.tables[2 + toy.forecast][1:]] == [True] * levels
     assert shown.text.count(f"Every method's {toy.title}") == levels
@@ -289,7 +290,7 @@ def test_a_dataset_whose_methods_all_failed_still_has_a_page(tmp_path):
 def test_an_ensemble_without_maps_gets_the_other_figures(tmp_path):
     config = small_config(tmp_path, realisations=4, methods=["NILC"], a_lens=[1.0], outputs={"ensemble_maps": 0})
     store = run_steps(config, tmp_path / "out", "report")
-    assert figures(folder_of(store)) == OF_SPECTRA | OF_FORECASTS | {"scatter"}
+    assert figures(folder_of(store)) == OF_SPECTRA | OF_FORECASTS | OF_ENSEMBLES
     assert "No maps were kept" in Page(tmp_path / "out").text
 
 

@@ -16,6 +16,7 @@ from cmilc_hpc.io.tables import Row, write_table
 from cmilc_hpc.likelihood import headlines_first
 from cmilc_hpc.report import (
     plot_data,
+    plot_ensemble,
     plot_inputs,
     plot_maps,
     plot_method,
@@ -23,6 +24,7 @@ from cmilc_hpc.report import (
     plot_r,
     plot_residual,
     plot_spectra,
+    plot_suite,
     wording,
 )
 from cmilc_hpc.report.results import DatasetResults
@@ -56,8 +58,9 @@ def _save(plots: Iterable[Plot], outdir: Path, folder: str = "") -> Iterator[dic
         yield {"title": plot.title, "caption": plot.caption, "stem": stem, "source": _picture(plot)}
 
 
-def dataset_plots(results: DatasetResults) -> Iterator[Plot]:
-    """Yield every figure that a dataset can have, in the order of the page."""
+def dataset_plots(results: DatasetResults, everything: Sequence[DatasetResults] = ()) -> Iterator[Plot]:
+    """Yield every figure that a dataset can have, in the order of the page. `everything` has its simulations."""
+    yield from plot_suite.among_simulations(results, everything)
     for levels in filter(None, map(results.under, headlines_first())):
         if levels[0].likelihood.forecast:
             yield from plot_r.bias_and_limits(results, levels)
@@ -65,12 +68,15 @@ def dataset_plots(results: DatasetResults) -> Iterator[Plot]:
         else:
             yield from plot_data.estimates(results, levels)
             yield from plot_data.posteriors(results, levels[0])
+            yield from plot_suite.excess(results, levels[0])
             yield from plot_residual.spectrum(results, levels[0])
             yield from plot_residual.joint_posterior(results, levels[0])
             yield from plot_residual.zones(results, levels[0])
             yield from plot_data.checks(results, levels[0])
     yield from plot_data.cross_spectra(results)
     yield from plot_r.scatter(results)
+    yield from plot_ensemble.bandpowers(results)
+    yield from plot_ensemble.correlations(results)
     yield from plot_spectra.pivot_scan(results)
     yield from plot_spectra.residuals(results)
     yield from plot_spectra.cleaned(results)
@@ -88,7 +94,7 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     everything = [DatasetResults(store, dataset, summary) for dataset in datasets]
     # A user's matplotlibrc, with TeX say, must not reach the figures.
     with matplotlib.style.context(RC, after_reset=True):
-        figures = [list(_save(dataset_plots(results), outdir, results.dataset.folder)) for results in everything]
+        figures = [list(_save(dataset_plots(one, everything), outdir, one.dataset.folder)) for one in everything]
         inputs = [
             list(_save(chain(plot_inputs.pictures(one), plot_inputs.calibration(one)), outdir, one.dataset.folder))
             for one in everything
@@ -107,6 +113,7 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         averaged=any(results.dataset.realisations > 1 and results.comparisons for results in everything),
         warnings=list(dict.fromkeys(warnings)),
         notes=[note for note in store.plan.notes if note not in warnings],
+        notices=[[*wording.notices(one), *plot_suite.tables(one), *plot_ensemble.tables(one)] for one in everything],
         figures=figures,
         inputs=inputs,
         common=common,

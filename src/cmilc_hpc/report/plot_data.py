@@ -1,6 +1,7 @@
 """Figures of an estimate of r: its value and posterior, the checks of the fit, and the splits' cross bandpowers."""
 
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 from statistics import fmean
 from typing import Any
 
@@ -68,10 +69,10 @@ def _draw_estimates(ax: Axes, results: DatasetResults, comparison: Comparison) -
             draw_estimate(ax, row, method, color=BLUE, marker="o", mfc="white", label="r ± 1σ, 2σ")
         if method in shown and method.key in halves:
             ax.plot(halves[method.key], row + 0.3, "kx", mew=0.8, label="cleaner half of the mask")
-        for other in beside if method in shown else ():
+        for other, marker in zip(beside if method in shown else (), cycle("^vD")):
             for same in (one for one in other.constrained if one.key == method.key):
                 line[f"r_{other.name}"] = same.mean("r")
-                ax.plot(same.mean("r"), row + 0.3, "k^", ms=3.5, mew=0, label=f"the likelihood “{other.name}”")
+                ax.plot(same.mean("r"), row + 0.3, f"k{marker}", ms=3.5, mew=0, label=f"the likelihood “{other.name}”")
     return rows
 
 
@@ -81,16 +82,15 @@ def estimates(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator
     for ax in axes[1:]:
         ax.sharex(axes[0])
     rows = [row for ax, level in zip(axes, levels, strict=True) for row in _draw_estimates(ax, results, level)]
-    caption = f"Each method's r under the likelihood “{levels[0].name}”. {delensing(results)} "
+    caption = f"Each method's r under the likelihood “{levels[0].name}”. {delensing(results, levels[0])} "
     caption += "The errors are those of one realisation."
     yield Plot(f"r_{levels[0].name}", levels[0].likelihood.title, caption + results.mean_note, figure, rows)
 
 
 def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
     """Draw the first realisation's posterior of r."""
-    table = results.own_table(comparison, ("r", "posterior"))
-    firsts = {key: [row for row in rows if row["realisation"] == "0"] for key, rows in table.items()}
-    curves = {key: np.array([[row["r"], row["posterior"]] for row in rows]).T for key, rows in firsts.items() if rows}
+    firsts = results.first_rows(comparison, ("r", "posterior"))
+    curves = {key: np.array([[row["r"], row["posterior"]] for row in rows]).T for key, rows in firsts.items()}
     shown = [one.key for one in _competitive(comparison) if one.key in curves]
     if not shown:
         return
@@ -104,7 +104,7 @@ def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot
     ax.set(xlim=(0, high), ylim=(0, 1.05), xlabel="r", ylabel="posterior / its peak")
     caption = "The posterior of r, with a flat prior on r ≥ 0"
     caption += f", at a_lens = {comparison.a_lens:g}" if comparison.a_lens is not None else ""
-    caption += ", in the first realisation." if results.dataset.realisations > 1 else "."
+    caption += f", in realisation {results.shown}." if results.dataset.realisations > 1 else "."
     if left_out := [results.names[key] for key in curves if key not in shown]:
         caption += f" Too wide to draw, but in the table: {style.listed(left_out)}."
     rows = [row for block in firsts.values() for row in block]

@@ -132,7 +132,7 @@ def scatter(results: DatasetResults) -> Iterator[Plot]:
         spreads = [values.std(ddof=int(len(values) > 1)) for values in normalised.values()]
         means = [values.mean() for values in normalised.values()]
         ax.errorbar(means, list(normalised), xerr=spreads, fmt="kD", mfc="white", ms=3.5, zorder=3)
-    count = results.dataset.realisations
+    count = results.count
     caption = (
         f"The mean and standard deviation of r over {count} realisations of the CMB and noise, in units of the "
         f"method's mean σ(r). Dots are {'the' if count <= MOST_DOTS else f'the first {MOST_DOTS}'} realisations. "

@@ -20,11 +20,6 @@ SIGMAS, POINTS = 3.5, 41
 CONTOURS = (2.30, 6.18)
 
 
-def _first(results: DatasetResults, comparison: Comparison, numbers: Sequence[str]) -> dict[str, list[Row]]:
-    table = results.own_table(comparison, numbers)
-    return {key: mine for key, rows in table.items() if (mine := [row for row in rows if row["realisation"] == "0"])}
-
-
 def _columns(rows: Sequence[Row], names: Sequence[str]) -> Array:
     return np.array([[row[name] for row in rows] for name in names])
 
@@ -39,7 +34,7 @@ def _ending(results: DatasetResults, comparison: Comparison) -> str:
 
 def spectrum(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
     """Draw the fitted residual's bandpowers, beside the true ones if a simulation knows them."""
-    table = _first(results, comparison, BANDPOWER_NUMBERS)
+    table = results.first_rows(comparison, BANDPOWER_NUMBERS)
     if not (keys := _shown(results, comparison, table)):
         return
     figure, axes = style.panels(len(keys), 2.6, sharey=True)
@@ -66,7 +61,7 @@ def spectrum(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
 
 def joint_posterior(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
     """Draw the posterior of r and the residual's amplitude."""
-    if not (keys := _shown(results, comparison, _first(results, comparison, ZONE_NUMBERS))):
+    if not (keys := _shown(results, comparison, results.first_rows(comparison, ZONE_NUMBERS))):
         return
     (figure, axes), rows = style.panels(len(keys), 2.7), []
     steps = np.linspace(-SIGMAS, SIGMAS, POINTS)
@@ -100,7 +95,7 @@ def joint_posterior(results: DatasetResults, comparison: Comparison) -> Iterator
 
 def zones(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
     """Draw the r of each zone against the foregrounds' power there."""
-    table = _first(results, comparison, ZONE_NUMBERS)
+    table = results.first_rows(comparison, ZONE_NUMBERS)
     if not (keys := _shown(results, comparison, table)):
         return
     figure, axes = style.panels(len(keys), 2.6, sharey=True)

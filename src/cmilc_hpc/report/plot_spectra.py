@@ -30,10 +30,11 @@ def bandpower_rows(results: DatasetResults, columns: Sequence[str]) -> list[Row]
 
 
 def expected_cmb(results: DatasetResults) -> tuple[str, Array]:
-    """Return a label and the bandpowers of the simulated CMB, or else of the lensed theory with r = 0."""
+    """Return a label and the bandpowers of the simulated CMB, or else of the lensed theory with any `true_r`."""
     theory, sky = results.theory, results.dataset.sky
     if sky is None:
-        return "lensed CMB", theory["lensed_theory"]
+        r = results.true_r or 0
+        return "lensed CMB" + f" with r = {r:g}" * bool(r), theory["lensed_theory"] + r * theory["tensor_theory"]
     lensing = sky.lensing if results.dataset.analysis.field == "B" else 1.0
     return "input CMB theory", lensing * theory["lensed_theory"] + sky.r * theory["tensor_theory"]
 

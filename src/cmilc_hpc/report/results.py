@@ -143,10 +143,13 @@ class DatasetResults:
         self.names = {key: method.name for key, method in dataset.methods.items()}
         self.labels = style.labels_of(self.names)
         self.rows = [row for row in summary if row["dataset"] == dataset.name]
-        self.keeps_maps = store.plan.keeps_maps(dataset, dataset.numbers[0])
+        sound = sorted({int(row["realisation"]) for row in self.rows if row["status"] != "failed" or row["map"]})
+        # Where a figure has room for one realisation, it shows the first that did not fail.
+        self.count, self.shown = len(sound), sound[0] if sound else dataset.numbers[0]
+        self.keeps_maps = store.plan.keeps_maps(dataset, self.shown)
         # The sentences that end a caption, on the realisations that its figure shows.
-        self.mean_note = f" Means over {dataset.realisations} realisations." * (dataset.realisations > 1)
-        self.first_note = " First realisation." * (dataset.realisations > 1)
+        self.mean_note = f" Means over {self.count} realisations." * (self.count > 1)
+        self.first_note = f" Realisation {self.shown}." * (dataset.realisations > 1)
         self.true_r = dataset.true_r
         self._folder = store.plan.outdir / dataset.folder
 
@@ -160,7 +163,8 @@ class DatasetResults:
 
     def under(self, name: str) -> list[Comparison]:
         """Return a likelihood at each a_lens. An estimate comes once, unless each level has a template of its own."""
-        by_level, found = LIKELIHOODS[name].forecast or self.dataset.fit_settings.lensing_template == "simulated", []
+        delensed = LIKELIHOODS[name].delenses and self.dataset.fit_settings.lensing_template == "simulated"
+        by_level, found = LIKELIHOODS[name].forecast or delensed, []
         for (a_lens,), rows in grouped((row for row in self.rows if row["likelihood"] == name), "a_lens").items():
             methods = [MethodResult(key, block) for key, block in self._by_method(rows).items()]
             found.append(Comparison(name, a_lens if by_level else None, methods))
@@ -233,22 +237,31 @@ class DatasetResults:
                 return self._by_method([row for row in rows if row.get("a_lens", first) == level])
         return {}
 
+    def first_rows(self, comparison: Comparison, numbers: Sequence[str]) -> dict[str, list[Row]]:
+        """Return those rows of `own_table` that are of the realisation that is shown."""
+        table, shown = self.own_table(comparison, numbers), str(self.shown)
+        return {key: mine for key, rows in table.items() if (mine := [r for r in rows if r["realisation"] == shown])}
+
+    def table(self, name: str, numbers: Sequence[str]) -> dict[str, list[Row]]:
+        """Return by method the rows, if any, of one of the dataset's tables."""
+        return self._by_method(read_table(path, numbers)) if (path := self._folder / name).is_file() else {}
+
     def joint_likelihood(self, comparison: Comparison, key: str) -> JointLikelihood:
         """Return the function that a method's fit of the first realisation saved."""
         return read_joint_likelihood(
-            self.store.saved_path(comparison.name, Job("recombine", self.dataset.folder, self.dataset.numbers[0], key)),
+            self.store.saved_path(comparison.name, Job("recombine", self.dataset.folder, self.shown, key)),
             comparison.a_lens,
         )
 
     @cached_property
     def first(self) -> Mapping[str, Spectra]:
         """Return the first realisation's results of the methods that did not fail, without their alm."""
-        found = read_realisation(self.store, self.dataset, self.dataset.numbers[0])
+        found = read_realisation(self.store, self.dataset, self.shown)
         return {key: spectra for key, spectra in found.items() if not spectra.error}
 
     def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """Yield the first realisation's alm by component, a method at a time so that memory stays low."""
-        paths = finished_methods(self.store, self.dataset, self.dataset.numbers[0])
+        paths = finished_methods(self.store, self.dataset, self.shown)
         for key in self.first:
             with Record(paths[key]) as record:
                 alm = record.group(f"{key}/alm")

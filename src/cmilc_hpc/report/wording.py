@@ -75,13 +75,13 @@ def _answer_row(results: DatasetResults, comparison: Comparison) -> list[str]:
     return [results.dataset.name, level, *cells, biased, _others(comparison)]
 
 
-def delensing(results: DatasetResults) -> str:
+def delensing(results: DatasetResults, comparison: Comparison) -> str:
     """Return a sentence on what a_lens means for a dataset's estimates of r."""
     return {
         None: "The maps are not delensed, so the result is the same for every a_lens.",
         "file": "The maps are delensed with the lensing template, which serves every a_lens alike.",
         "simulated": "The maps are delensed with a simulated template for each a_lens.",
-    }[results.dataset.fit_settings.lensing_template]
+    }[results.dataset.fit_settings.lensing_template if comparison.likelihood.delenses else None]
 
 
 def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
@@ -94,7 +94,7 @@ def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
             columns = ["Best method", "r ± σ", "95% limit"]
             rule = "The best method has the smallest σ of those with no bias or warning."
             rule += " The maps are not delensed." * (
-                not any(one.dataset.fit_settings.lensing_template for one in everything)
+                not (likelihood.delenses and any(one.dataset.fit_settings.lensing_template for one in everything))
             )
         if rows := [_answer_row(results, one) for results in everything for one in results.under(name)]:
             header = ["Dataset", "a_lens", *columns, "Biased by 2σ or more", "Also"]
@@ -148,7 +148,8 @@ def _numbers(results: DatasetResults, comparison: Comparison) -> Table:
     return Table(f"Every method's {comparison.title}", ["Method", *columns.values(), "Status"], rows, marked)
 
 
-def _warnings(rows: Sequence[Row]) -> str:
+def counted_warnings(rows: Sequence[Row]) -> str:
+    """Return the rows' warnings, each with the number of rows that have it."""
     counts = Counter(warning for row in rows for warning in row["warnings"].split("; ") if warning)
     return "; ".join(text + f" ({count} of {len(rows)})" * (len(rows) > 1) for text, count in counts.items()) or "none"
 
@@ -160,7 +161,7 @@ def _checks(results: DatasetResults, comparison: Comparison, checked: dict[str, 
             fmean(row[name] for row in checks) for name in ("chi2", "pte", "mask_shift", "method_shift")
         )
         numbers = [f"{chi2:.1f} / {checks[0]['dof']:g}", f"{pte:.3f}", f"{mask:z.1f}σ", f"{method:z.1f}σ"]
-        rows.append([results.names[key], *numbers, _warnings(checks)])
+        rows.append([results.names[key], *numbers, counted_warnings(checks)])
     header = ["Method", "χ² / dof", "Probability", "Shift with the mask", "Shift with the method", "Warnings"]
     return Table(f"Checks of {comparison.title}" + ", as means" * (results.dataset.realisations > 1), header, rows)
 
@@ -173,7 +174,7 @@ def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str
         error = f" ± {mean['sigma_lensing_left']:.0%}" * (mean["sigma_lensing_left"] > 0)
         cells = [scientific(mean["r"], mean["sigma_r"])]
         cells.append(scientific(plain[key].mean("r"), plain[key].mean("sigma_r")) if key in plain else "")
-        cells += [scientific(mean["r_residual"]), f"{mean['lensing_left']:z.0%}{error}", _warnings(fits)]
+        cells += [scientific(mean["r_residual"]), f"{mean['lensing_left']:z.0%}{error}", counted_warnings(fits)]
         rows.append([results.names[key], *cells])
     header = ["Method", "r ± σ", "r ± σ under “data”", "Residual, as an r", "Lensing left", "Warnings"]
     return Table(
@@ -224,7 +225,7 @@ def notices(results: DatasetResults) -> Iterator[Table]:
     peaks = results.dataset.analysis.needlets.peaks
     for key, spectra in results.first.items():
         if rows := [[str(scale), str(peaks[scale]), reason] for scale, reason in enumerate(spectra.reasons) if reason]:
-            title = f"What {results.names[key]} chose" + " in the first realisation" * (
+            title = f"What {results.names[key]} chose" + f" in realisation {results.shown}" * (
                 results.dataset.realisations > 1
             )
             yield Table(title, ["Scale", "Peak ℓ", "Choice, and why"], rows)
