@@ -35,9 +35,11 @@ def tables(results: DatasetResults) -> Iterator[Table]:
         for row in mine
         if (row["likelihood"], row["a_lens"]) == (one.name, first if one.a_lens is None else one.a_lens)
     ]
-    if rows:
-        header = ["Likelihood", "a_lens", "Method", "Fits", "Mean r", "Scatter of r", "Mean σ"]
-        header += ["Mean pull", "Scatter of pulls", "Within 1σ", "Under the 95% limit"]
+    header = ["Likelihood", "a_lens", "Method", "Fits", "Mean r", "Scatter of r", "Mean σ"]
+    if rows and all(one.likelihood.forecast for one in results.comparisons):
+        yield Table("The bias on r over the realisations", header, [row[: len(header)] for row in rows])
+    elif rows:
+        header += ["Mean pull", "Scatter of pulls", "r ± σ covers", "95% limit covers"]
         truth = "0, as no true_r is given" if results.true_r is None else f"{results.true_r:g}"
         yield Table(f"r over the realisations, against a true r of {truth}", header, rows)
 
@@ -74,6 +76,9 @@ def bandpowers(results: DatasetResults) -> Iterator[Plot]:
         for ax in (top, bottom):
             ell_axis(ax, ell, log=False)
         top.set_xlabel("")
+        if bottom is not axes[len(shown)]:
+            bottom.sharey(axes[len(shown)])
+    axes[len(shown)].autoscale(axis="y")
     style.label_power(axes[0])
     axes[len(shown)].set_ylabel("excess / scatter")
     caption = (

@@ -16,24 +16,29 @@ from cmilc_hpc.report.style import BLUE, GREY, RED, WIDTH, Plot
 from cmilc_hpc.report.views import View
 from cmilc_hpc.sphere.healpix import Healpix
 
-ACROSS, PICTURE_PIXELS = 5, 160
+ACROSS, PIXELS_ACROSS = 5, 800
 # Each panel's title, its value for a sound channel, and the least half-width of its axis.
 PANELS = {
     "gain": ("gain", 1, 0.01),
     "angle_deg": ("angle [degrees]", 0, 0.2),
-    "beam": (f"beam at ℓ = {BEAM_ELL} / the stated one", 1, 0.01),
+    "beam": (f"beam / stated beam, at ℓ = {BEAM_ELL}", 1, 0.01),
 }
 
 
 def _names(results: DatasetResults) -> dict[str, str]:
-    return style.labels_of({key: channel.name for key, channel in results.dataset.channels.items()})
+    """Return the channels' labels. A name that is only the frequency gets its unit."""
+    channels = results.dataset.channels
+    return style.labels_of(
+        {key: one.name + " GHz" * (one.name == f"{one.freq_ghz:g}") for key, one in channels.items()}
+    )
 
 
 def pictures(results: DatasetResults) -> Iterator[Plot]:
     """Draw each channel's Q, or its T."""
     if (maps := results.inspection.arrays.get("pictures")) is None:
         return
-    across, directions = min(ACROSS, len(maps)), View.of_sky(PICTURE_PIXELS, 0, 0).directions
+    across = math.ceil(len(maps) / math.ceil(len(maps) / ACROSS))
+    directions = View.of_sky(PIXELS_ACROSS // across, 0, 0).directions
     places = Healpix.of(maps).pixels_at(np.nan_to_num(directions, nan=1.0))
     figure, axes = style.panels(len(maps), min(WIDTH / across / 2, 1.5) + 0.35, across=across)
     rows: list[Row] = []
@@ -44,12 +49,12 @@ def pictures(results: DatasetResults) -> Iterator[Plot]:
             values[places], style.DIVERGING, Normalize(-limit, limit), extent=(-2, 2, -1, 1), origin="lower"
         )
         image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
-        ax.set_title(f"{label}\n± {style.power_of_ten(limit)} μK", size=7)
+        ax.set_title(f"{label}\ncolours to ±{style.power_of_ten(limit)} μK", size=7)
         ax.set_axis_off()
         rows.append({"channel": results.dataset.channels[key].name, "colour_limit_uk": limit})
     caption = (
         f"{'T' if results.dataset.analysis.field == 'T' else 'Q'} of each channel as it was read, on scales of a few "
-        "degrees and on its own colour scale. Neighbouring channels should look alike."
+        "degrees. Each has its own colour scale, with red positive. Neighbouring channels should look alike."
     )
     yield Plot("channels", "The channels", caption, figure, rows, raster=True)
 
@@ -81,6 +86,6 @@ def calibration(results: DatasetResults) -> Iterator[Plot]:
             }
     caption = (
         "Each channel against the others, from the CMB that they share. The angles include the one that is common to "
-        "all. A point beyond the axis has an error as large, and is in the table."
+        "all. A sound channel lies on the grey line. The table has the points and bars that leave the axis."
     )
     yield Plot("calibration", "Gain, angle and beam", caption, figure, rows)

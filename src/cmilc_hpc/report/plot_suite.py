@@ -32,7 +32,7 @@ def tables(results: DatasetResults) -> Iterator[Table]:
             cells += [f"{mean['pte']:.3f}", used, f"{mean['sigma_factor'] - 1:.0%}", counted_warnings(fits)]
             rows.append([results.names[key], *cells])
         if rows and suite:
-            header = ["Method", "r ± σ", "χ² / dof", "Probability", "Simulations", "Their number adds to σ", "Warnings"]
+            header = ["Method", "r ± σ", "χ² / dof", "Probability", "Simulations", "σ is raised by", "Warnings"]
             yield Table(f"The fit against {suite.name}" + ", as means" * (results.count > 1), header, rows)
 
 
