@@ -149,6 +149,24 @@ def test_maps_unlike_the_suite_are_warned_of(tmp_path):
     assert read_summary(tmp_path / "seen/summary.csv")[-1]["note"].startswith("poor fit")
 
 
+@pytest.mark.usefixtures("blank_figures")
+def test_with_splits_in_both_the_cross_spectrum_is_fitted_and_the_headline_is_placed(tmp_path):
+    datasets = {"seen": sky(1, splits=True), "suite": sky(2, splits=True, realisations=10, weights_from="seen")}
+    run_steps(SETTINGS | {"datasets": datasets}, tmp_path, "report")
+    assert read_table(tmp_path / "seen/simulated.csv")[0]["spectrum"] == "cross"
+    (placed,) = read_table(tmp_path / "figures/seen/among_suite.csv", ["above"])
+    seen, *suite = (row["r"] for row in read_summary(tmp_path / "summary.csv") if row["likelihood"] == "marginal")
+    assert (placed["likelihood"], placed["above"]) == ("marginal", sum(r > seen for r in suite))
+
+
+def test_a_suite_of_files_with_no_true_r_is_warned_of(tmp_path):
+    np.save(tmp_path / "cube.npy", np.zeros((10, 6, 2, 12 * 16**2), np.float32))
+    suite = {"instrument": "six.csv", "maps": {"total": {"file": str(tmp_path / "cube.npy"), "index": "{realisation}"}}}
+    suite |= {"unit": "uK_CMB", "ordering": "RING", "frame": "G", "realisations": 10, "weights_from": "seen"}
+    for keys in ({}, {"true_r": 0}):
+        assert any("states no `true_r`" in note for note in plan_of(suite=suite | keys).notes) == (not keys)
+
+
 def plan_of(seen=(), settings=(), **suites):
     return store_of(SETTINGS | dict(settings) | {"datasets": {"seen": sky(1, **dict(seen)), **suites}}, "unused").plan
 
