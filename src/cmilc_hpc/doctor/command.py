@@ -112,10 +112,13 @@ def _examine(plan: Plan, site: Site, folder: Path, details: list[str], cleanup: 
         yield Finding("failed", "Slurm", f"{ending}, and left nothing in {folder}. {cure}.")
         return
     ranks = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.rank"))]
-    lines = list(dict.fromkeys(_last_lines(folder / "probe.log", 1000)))
+    logs = [folder / "probe.log", *sorted(folder.glob("rank-*.log"))]
+    lines = list(dict.fromkeys(line for log in logs for line in _last_lines(log, 1000)))
     errors = [line for line in lines if "error" in line.lower()]
     own = [line for line in lines if not line.startswith(("srun:", "slurmstepd"))]  # These only say that a rank ended.
     output = "; ".join(dict.fromkeys([*errors[:1], *own[-2:]] or lines[-2:])) or "it printed nothing"
+    if findings.TIMED_OUT in lines and findings.TIMED_OUT not in output:
+        output += f"; {findings.TIMED_OUT}"
     yield from findings.of_gpu(ranks)
     yield from findings.of_mpi(ranks, site, trial.mpi, output)
     yield from findings.of_threads(ranks)

@@ -95,6 +95,8 @@ def probe(folder: Path) -> None:
         with conf.set_temp("allow_internet", False):
             save(templates=try_templates(galaxies))
     save(trying="")
+    # A launcher that ends the job at the first failure may drop that rank's last words, so each keeps its own.
+    os.dup2(os.open(folder / f"rank-{name}.log", os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666), 2)
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
