@@ -223,7 +223,7 @@ def test_files_whose_names_or_cards_tell_another_order_stop_the_plan(source, tmp
     for letter, freq in zip("abcdef", sorted(FREQS, key=str), strict=True):
         files.append(str(tmp_path / (f"v2_{freq}GHz_n32.fits" if source == "names" else f"{letter}.fits")))
         shutil.copy(tmp_path / f"total_{freq:03}.fits", files[-1])
-    with pytest.raises(CmilcError, match=f"by their {source}, .* is of 100 GHz, but is listed for channel 30"):
+    with pytest.raises(CmilcError, match=f"by their {source}.* is of 100 GHz, but is listed for channel 30"):
         store_of(config_of(dataset | {"maps": {"total": files}}), tmp_path)
 
 
