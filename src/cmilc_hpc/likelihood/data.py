@@ -1,4 +1,4 @@
-"""The likelihood `data`: r from the cross-spectrum of two cleaned splits, with no model of the foregrounds."""
+"""The likelihood `data`: r from the cross-spectrum of cleaned splits, with no model of the foregrounds."""
 
 from collections.abc import Mapping
 from dataclasses import replace

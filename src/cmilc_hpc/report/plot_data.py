@@ -140,7 +140,7 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
         axes[1].axhline(0, color="black", lw=0.8, zorder=1)
     for ax in axes:
         ell_axis(ax, ell[fitted], log=False)
-    caption = "The cross-spectrum of the two cleaned splits, corrected for the ILC bias. It holds no noise bias."
+    caption = "The cross-spectrum of the cleaned splits, corrected for the ILC bias. It holds no noise bias."
     templates = results.dataset.fit_settings.templates
     caption += " It is delensed, with the lensing that should have gone put back." * (
         next(iter(templates)) != NO_TEMPLATE

@@ -109,5 +109,5 @@ def solve(local: LocalCovariance, start: Constraints) -> tuple[Array, str]:
 SOLVER = Solver(
     solve,
     description="chosen from the data",
-    needs=(("split_difference", "takes the noise from two splits. Add maps.splits, or sky: {splits: true}"),),
+    needs=(("split_difference", "takes the noise from splits. Add maps.splits, or sky: {splits: true}"),),
 )
