@@ -56,6 +56,11 @@ def test_a_clean_sky_passes_and_its_errors_hold(instrument, options):
     assert sigma.min() < 0.02
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_sky_whose_cmb_is_just_too_faint_to_test_is_not_given_another_unit(seed):
+    assert not Maps.of("planck", seed).checked()[0]
+
+
 @pytest.fixture(scope="module")
 def temperature():
     return Maps.of("pico", 2, field="T").of_channels(CHANNELS)

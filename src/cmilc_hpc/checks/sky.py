@@ -155,8 +155,9 @@ class SkyChecks:
         """Try Rayleigh-Jeans units for thermodynamic ones, and the reverse, on all channels."""
         if found.is_sound or not bands:
             return
-        if self._alm.shape[1] == 1 and found.calibration is None and found.cleaned:
-            # In T a wrong unit cancels the CMB. If its power is all there, the channels are just too few to show it.
+        if found.calibration is None and found.cleaned:
+            # A wrong unit changes the CMB's power, or cancels it. If that is all there, the channels are just too few
+            # or too noisy to show it, and a unit that scales their noise down would only seem to.
             kept = np.median([one.power / one.band.expected for one in found.cleaned])
             if LIKE_THE_THEORY[0] < kept < LIKE_THE_THEORY[1]:
                 return
