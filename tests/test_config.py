@@ -129,7 +129,7 @@ FAULTS = [
     (SKY + 'outdir: "C:\\temp"', "single quotes"),
     (SKY + "methods: [cMILC13]", "unknown method 'cMILC13'"),
     (SKY + "methods: [NILC, nilc]", "listed twice"),
-    (SKY + "methods: [auto]", "two splits"),
+    (SKY + "methods: [auto]", "from splits"),
     (SKY + "methods: [{name: x, pivots: {}}]", "needs `moments`"),
     (SKY + "methods: [{name: NILC, moments: dust}]", "is built in"),
     (SKY + "methods: [{name: x, moments: dust_bta}]", "Did you mean 'dust_beta'?"),

@@ -68,6 +68,8 @@ BASES["compared"]["datasets"]["suite"] = BASES["many"]["datasets"]["d"] | {"real
 BASES["compared"]["datasets"]["d"]["realisations"] = 1
 BASES["layers"]["datasets"]["d"] |= {"unit": "uK_CMB", "ordering": "RING"}
 BASES["theory"] = SKY | {"theory": {"tensor": "tensor.txt"}}
+BASES |= {shape: SKY | {"needlets": {"shape": shape}, "lmax": 20} for shape in ("gaussian", "harmonic")}
+BASES["mexican"] = SKY | {"needlets": {"shape": "mexican", "merge": [0, 9]}}
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
     "a_lens": ("sky", [0.3]),
@@ -99,6 +101,11 @@ CHANGES = {
     "methods.scales.ilc_bias": ("sky", 0.1),
     "methods.scales.masked_weight": ("sky", 0.1),
     "needlets.peaks": ("sky", [0, 5, 12]),
+    "needlets.shape": ("gaussian", "mexican"),
+    "needlets.fwhm_arcmin": ("gaussian", [700]),
+    "needlets.dilation": ("mexican", 1.301),
+    "needlets.merge": ("mexican", [0, 10]),
+    "needlets.edges": ("harmonic", [0, 10]),
     "needlets.ilc_bias": ("sky", 0.1),
     "pivots.beta_sync": ("sky", -2.5),
     "pivots.beta_dust": ("sky", 1.8),

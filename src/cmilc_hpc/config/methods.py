@@ -6,6 +6,7 @@ from functools import cache
 from importlib.resources import files
 
 from cmilc_hpc.common import CmilcError, suggest
+from cmilc_hpc.config.frames import default_ilc_bias
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
 from cmilc_hpc.ilc.methods import CONSTRAINED, Constraints, Domain, Method
@@ -70,7 +71,7 @@ def _resolve_method(
         layers.insert(0, built_in()[known[base.lower()]])
     with located(f"methods: '{config.name}'"):
         if stray := sorted({peak for change in config.scales for peak in change.peaks or ()} - set(peaks)):
-            raise CmilcError(f"no scale peaks at {stray}. Use those of needlets.peaks: {list(peaks)}.")
+            raise CmilcError(f"no scale peaks at {stray}. Use those of the needlets: {list(peaks)}.")
         scales = []
         for peak in peaks:
             constraints = default
@@ -130,11 +131,15 @@ class MethodList:
                 # If the file is unreadable, this stand-in spares its methods a second, misleading fault.
                 seds[name] = TabulatedSed(name, (0.0, float("inf")), (1.0, 1.0))
                 seds[name] = read_sed(name, named.address())
-        default = Constraints(pivots=Pivots(**config.pivots.model_dump()), domain=Domain(config.needlets.ilc_bias))
+        default = Constraints(
+            pivots=Pivots(**config.pivots.model_dump()), domain=Domain(default_ilc_bias(config.needlets))
+        )
         entries: dict[str, MethodConfig] = {}
         for entry in config.methods or [MethodConfig(name=name) for name in built_in()]:
             with problems.collecting():
-                name = _resolve_method(entry, default, config.needlets.peaks, seds).name
+                # The peaks of other shapes than the cosine follow from each dataset's lmax.
+                own = [peak for one in entry.scales for peak in one.peaks or ()] * (config.needlets.shape != "cosine")
+                name = _resolve_method(entry, default, [*config.needlets.peaks, *own], seds).name
                 if name in entries:
                     raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
                 entries[name] = entry

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.config.frames import choose_needlets
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.io.text import located
@@ -13,11 +14,9 @@ from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere.healpix import Healpix
-from cmilc_hpc.sphere.needlets import Needlets
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 LARGEST_DOUBLE_LMAX = 256
-NARROWEST_SCALE = 16
 FAINTEST_OUTPUT_BEAM = 1e-8
 
 
@@ -66,19 +65,6 @@ def _choose_lmin(config: Config, channels: Collection[Channel], lmax: int) -> in
     return min(starts[-1], config.spectra.lmin) if config.spectra.lmin > 2 else 0
 
 
-def _choose_needlets(config: Config, lmin: int, lmax: int) -> Needlets:
-    peaks = config.needlets.peaks
-    if "peaks" not in config.needlets.model_fields_set:
-        peaks = [peak for peak in peaks if peak < lmax]
-        while lmin and len(peaks) > 1 and peaks[1] < lmin + NARROWEST_SCALE:
-            peaks = peaks[1:]
-    if sorted(set(peaks)) != peaks or peaks[-1] > lmax:
-        raise CmilcError(f"needlets.peaks is {peaks}. The peaks must rise, and end at or below lmax = {lmax}.")
-    if len(peaks) > 1 and peaks[1] < 3:
-        raise CmilcError(f"needlets.peaks is {peaks}, so the first scale holds no l ≥ 2. Raise the second peak.")
-    return Needlets(tuple(peaks), lmax, lmin)
-
-
 def choose_analysis(
     config: Config,
     channels: Collection[Channel],
@@ -91,7 +77,7 @@ def choose_analysis(
     """Return how the channels are brought to needlets, with the defaults shrunk to suit small maps."""
     lmax = _choose_lmax(config, sizes, notes)
     double = config.precision == "double" or (config.precision == "auto" and lmax <= LARGEST_DOUBLE_LMAX)
-    needlets = _choose_needlets(config, _choose_lmin(config, channels, lmax), lmax)
+    needlets = choose_needlets(config.needlets, _choose_lmin(config, channels, lmax), lmax)
     analysis = Analysis(config.field, needlets, config.fwhm_arcmin, frame, double, config.iterations, pixel_window)
     lensed, tensor = (one.address() if one else None for one in (config.theory.lensed, config.theory.tensor))
     with located("theory"):
@@ -123,7 +109,7 @@ def choose_scale_channels(
         if needlets.modes(scale) < 2 * len(keys):
             raise CmilcError(
                 f"{name} has {needlets.modes(scale):.0f} modes, too few for the covariance of {len(keys)} channels. "
-                "Spread needlets.peaks further apart."
+                + ("Widen it, in `needlets`." if needlets.parameters() else "Spread needlets.peaks further apart.")
             )
     for key, channel in channels.items():
         if absent := [str(peak) for peak, keys in zip(needlets.peaks, scale_channels, strict=True) if key not in keys]:

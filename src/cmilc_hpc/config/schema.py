@@ -251,10 +251,24 @@ class MethodConfig(ConstraintsConfig):
 class NeedletsConfig(Section):
     """The needlet frame."""
 
+    shape: Annotated[Literal["cosine", "gaussian", "mexican", "harmonic", "pixel"], LOWER] = "cosine"
+    """Needlets of `cosine`, `gaussian` or `mexican` windows, or the plain `harmonic` or `pixel` ILC."""
     peaks: Annotated[list[Multipole], Field(min_length=1, max_length=40), NUMBERS] = [0, 25, 50, 100, 200, 300, 450]
-    """Where the windows peak. By default, those of these that are below `lmax`."""
+    """`cosine`: where the windows peak. By default, those of these that are below `lmax`."""
+    fwhm_arcmin: (
+        Annotated[list[Annotated[Real, Field(gt=0, le=3600)]], Field(min_length=1, max_length=40), NUMBERS] | None
+    ) = None
+    """`gaussian`: the beams that part the scales, from the widest. By default 600, 300, 120, 60, 30 and so on."""
+    dilation: Annotated[Real, Field(ge=1.05, le=3)] = 1.3
+    """`mexican`: needlet j peaks at this to the power j."""
+    merge: (
+        Annotated[list[Annotated[Whole, Field(ge=0, le=200)]], Field(min_length=1, max_length=40), NUMBERS] | None
+    ) = None
+    """`mexican`: the first j of each scale, from 0. By default the scales follow those of `cosine`."""
+    edges: Annotated[list[Multipole], Field(min_length=1, max_length=200), NUMBERS] | None = None
+    """`harmonic`: where each bin starts. By default a bin is 25 wide, or a tenth of its l."""
     ilc_bias: IlcBias = 0.001
-    """Sets the size of the covariance's domains: the larger it is, the more local the weights."""
+    """The larger it is, the more local the weights. 0 is one covariance for the sky: the default of a plain ILC."""
 
 
 class SpectraConfig(Section):

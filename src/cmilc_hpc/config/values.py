@@ -49,7 +49,7 @@ def _numbers(value: Any, read: Callable[[Any], Any], info: ValidationInfo) -> An
     except ValidationError as error:
         if parts:
             raise ValueError(f"found '{value}'. Write a list as {listed}, and decimals with a point.") from None
-        if info.field_name != "peaks" and re.search(r"(?<![\d.])\d+, \d+[,\]]", str(value)):
+        if info.field_name not in ("peaks", "edges", "merge") and re.search(r"(?<![\d.])\d+, \d+[,\]]", str(value)):
             reason = error.errors()[0]["msg"].replace("Input", "Each").replace(" after validation", "")
             raise ValueError(
                 f"found {value}. {reason}. A comma ends a value, so write decimals with a point."
@@ -75,7 +75,7 @@ Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]+$"), BeforeVal
 Names = Annotated[list[Text], Field(min_length=1), LISTED]
 Fraction = Annotated[Real, Field(ge=0, le=1)]
 Multipole = Annotated[Whole, Field(ge=0, le=6143)]
-IlcBias = Annotated[Real, Field(gt=0, le=0.2)]
+IlcBias = Annotated[Real, Field(ge=0, le=0.2)]
 Spread = Annotated[tuple[Real, Annotated[Real, Field(ge=0)]], NUMBERS]
 
 

@@ -18,7 +18,7 @@ from cmilc_hpc.config.multipoles import Size
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.setup import choose_setup
 from cmilc_hpc.ilc.scale import Cleaned
-from cmilc_hpc.notebook.arguments import channels_of, config_of, in_uk_cmb, in_units, mask_of, stokes_maps
+from cmilc_hpc.notebook.arguments import channels_of, config_of, in_uk_cmb, in_units, mask_of, needlets_of, stokes_maps
 from cmilc_hpc.pipeline import Components, Setup, Weights
 from cmilc_hpc.sky.inputs import ChannelSample, Origin
 from cmilc_hpc.spectra import masks
@@ -94,6 +94,7 @@ def separate(
     precision: str = "auto",
     iterations: int | None = None,
     check_levels: bool = True,
+    needlets: Mapping[str, Any] | None = None,
 ) -> Separation:
     """Clean full-sky frequency maps with NILC and cMILC. The arrays are left as they are.
 
@@ -111,7 +112,7 @@ def separate(
         field=field,
         fwhm_arcmin=in_units("fwhm_arcmin", fwhm_arcmin, "arcmin"),
         lmax=lmax,
-        needlets={"peaks": peaks, "ilc_bias": ilc_bias},
+        needlets=needlets_of(needlets, peaks=peaks, ilc_bias=ilc_bias),
         pivots=pivots,
         seds=seds,
         precision=precision,

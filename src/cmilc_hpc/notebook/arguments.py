@@ -73,6 +73,16 @@ def config_of(dataset: Mapping[str, Any], **settings: Any) -> Config:
     return validate({"datasets": {"maps": {"instrument": "in memory", **dataset}}, **_plain(settings)}, "separate")
 
 
+def needlets_of(section: Any, **short: Any) -> Any:
+    """Return the config's `needlets`, with the keys that were given as arguments of their own."""
+    short = {key: value for key, value in short.items() if value is not None}
+    if not isinstance(section, Mapping):
+        return short if section is None else section
+    if twice := sorted(short.keys() & section.keys()):
+        raise CmilcError(f"`{twice[0]}` is given on its own, and in `needlets` too. Remove one.")
+    return {**section, **short}
+
+
 def channels_of(instrument: Any) -> dict[str, Channel]:
     """Return the channels of a built-in name, a table, or a mapping of frequencies, beams and known errors."""
     if isinstance(instrument, str | os.PathLike):

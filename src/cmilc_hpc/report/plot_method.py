@@ -67,7 +67,7 @@ def windows(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     for ax, (needlets, sharing) in zip(axes, users.items(), strict=True):
         for scale in needlets.scales:
             window = needlets.window(scale)
-            ell = np.arange(needlets.peaks[scale - 1] if scale else 0, len(window))
+            ell = np.arange(max(int(np.argmax(window > 0)) - 1, 0), len(window))
             ax.plot(ell, window[ell], **style.curve_style(scale, marker=""))
             ax.text(needlets.peaks[scale], 1.03, str(scale), ha="center", va="bottom", size=7)
             about = {"datasets": ", ".join(one.name for one in sharing), "scale": scale}

@@ -189,6 +189,7 @@ class DatasetParameters:
             files=None if dataset.sky else _files(dataset, key),
             **_unless_default(
                 lmin=analysis.needlets.lmin,
+                windows=analysis.needlets.parameters(),
                 cut_on_grid=dataset.has_footprint
                 and not dataset.sky
                 and any(map(dataset.is_off_grid, dataset.origins(key).values())),

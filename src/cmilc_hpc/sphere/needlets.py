@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import Grid, gauss_legendre
 
 FAINTEST_BEAM = 1e-5
+# A Gaussian of this many radians passes nothing but the mean over the sky.
+WHOLE_SKY_SIGMA = 100.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,10 @@ class Needlets:
     def scales(self) -> range:
         """Return the scales' indices."""
         return range(len(self.peaks))
+
+    def parameters(self) -> dict[str, Any]:
+        """Return what tells the windows from cosines of the same peaks. The stamps of stored results depend on it."""
+        return {}
 
     def limit(self, scale: int) -> int:
         """Return the highest l of a scale."""
@@ -67,6 +74,8 @@ class Needlets:
 
     def kernel_sigma(self, scale: int, channels: int, ilc_bias: float) -> float:
         """Return the width, in radians, of the Gaussian over which the covariance is averaged."""
+        if not ilc_bias:
+            return WHOLE_SKY_SIGMA
         return math.sqrt(2 * max(channels - 1, 1) / (ilc_bias * self.modes(scale)))
 
     def is_resolved(self, scale: int, beam_ratio: Array) -> bool:

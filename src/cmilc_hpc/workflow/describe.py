@@ -62,6 +62,7 @@ def understood(store: Store, cores: int) -> Iterator[str]:
     """Yield what the plan makes of each dataset, and what the run should cost on `cores` cores."""
     for dataset in store.plan.datasets.values():
         analysis = dataset.analysis
+        shape = f"{name} " if (name := analysis.needlets.parameters().get("shape")) else ""
         origin = (
             f"{dataset.galaxy.settings.model} sky, {dataset.realisations} realisation(s)"
             if dataset.galaxy
@@ -71,7 +72,7 @@ def understood(store: Store, cores: int) -> Iterator[str]:
         yield from _channel_lines(dataset)
         yield from _other_lines(dataset)
         yield (
-            f"  field {analysis.field} at {analysis.fwhm_arcmin:g} arcmin, lmax {analysis.lmax}, needlet peaks "
+            f"  field {analysis.field} at {analysis.fwhm_arcmin:g} arcmin, lmax {analysis.lmax}, {shape}needlet peaks "
             f"{list(analysis.needlets.peaks)}, {'double' if analysis.double else 'single'} precision, "
             f"pixel window {'taken out' if analysis.pixel_window else 'none'}"
         )
