@@ -174,8 +174,9 @@ def plan_dataset(
     with problems.collecting():
         binning, fit_lmax = choose_binning(config, lmax)
     simulated = given.sky is not None and given.sky.lensing_template
-    if (template or simulated) and not setup.is_traced:
-        cure = "Set `field: B`" if config.field != "B" else "Add sky.splits: true" if simulated else "Add maps.splits"
+    if (template or simulated) and setup.methods and not setup.is_traced:
+        cure = "Add sky.splits: true" if simulated else "Add maps.splits"
+        cure = cure if setup.measures_r else "Set `field: B`, with a method that keeps the CMB"
         problems.faults.append(f"a lensing_template delenses the r that is measured from splits. {cure}, or remove it.")
     if problems.faults or not setup.methods:
         return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 
 from cmilc_hpc.common import CmilcError, suggest
@@ -15,8 +15,11 @@ from cmilc_hpc.io.frequency_tables import read_sed
 from cmilc_hpc.io.text import located
 from cmilc_hpc.io.yaml_text import parse_yaml
 from cmilc_hpc.sky.bands import Band
-from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed
+from cmilc_hpc.sky.moments import CIB_MOMENTS, CMB, MOMENTS, Pivots, TabulatedSed
 from cmilc_hpc.sphere.needlets import Needlets
+
+# A user's own spectrum may have the name of any other built-in one, and then stands for it.
+RESERVED_MOMENTS = set(MOMENTS) - {CMB, *CIB_MOMENTS}
 
 
 @cache
@@ -26,12 +29,15 @@ def built_in() -> dict[str, MethodConfig]:
     return {entry["name"]: MethodConfig.model_validate(entry) for entry in table}
 
 
-def _changed(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, TabulatedSed]) -> Constraints:
-    def lookup(name: str) -> str | TabulatedSed:
-        if name not in seds and name.lower() not in MOMENTS:
-            raise CmilcError(f"unknown moment '{name}'. {suggest(name, [*MOMENTS, *seds])}")
-        return seds.get(name) or name.lower()
+def _spectrum(name: str, seds: Mapping[str, TabulatedSed]) -> str | TabulatedSed:
+    """Return the user's spectrum of a name, or else the built-in one."""
+    if name not in seds and name.lower() not in MOMENTS:
+        raise CmilcError(f"unknown moment '{name}'. {suggest(name, [*MOMENTS, *seds])}")
+    return seds.get(name) or next((sed for own, sed in seds.items() if own.lower() == name.lower()), name.lower())
 
+
+def _changed(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, TabulatedSed]) -> Constraints:
+    lookup = partial(_spectrum, seds=seds)
     if SOLVERS[old.solver].description and (change.moments is not None or change.partial is not None):
         raise CmilcError(f"'{old.solver}' chooses its own moments. Remove `moments` and `partial`, or change `base`.")
     domain = change.model_dump(include={"ilc_bias", "masked_weight"}, exclude_none=True)
@@ -60,8 +66,8 @@ def _resolve_method(
     base = config.name if named_only else config.base
     if base is not None and base.lower() not in known:
         raise CmilcError(f"methods: unknown method '{base}'. {suggest(base, known.values())}")
-    if base is None and config.moments is None:
-        raise CmilcError(f"methods: '{config.name}' needs `moments`, or a built-in method as its `base`.")
+    if base is None and config.moments is None and config.keep is None:
+        raise CmilcError(f"methods: '{config.name}' needs `moments`, `keep`, or a built-in method as its `base`.")
     if not named_only and config.name.lower() in known:
         raise CmilcError(f"methods: '{config.name}' is built in. Give your own method another name.")
     layers = [config]
@@ -72,6 +78,10 @@ def _resolve_method(
     with located(f"methods: '{config.name}'"):
         if stray := sorted({peak for change in config.scales for peak in change.peaks or ()} - set(peaks)):
             raise CmilcError(f"no scale peaks at {stray}. Use those of the needlets: {list(peaks)}.")
+        if config.keep is not None:
+            if SOLVERS[default.solver].description:
+                raise CmilcError(f"'{default.solver}' keeps the CMB. Remove `keep`, or change `base`.")
+            default = replace(default, keep=_spectrum(config.keep, seds))
         scales = []
         for peak in peaks:
             constraints = default
@@ -80,6 +90,9 @@ def _resolve_method(
                     constraints = _changed(constraints, change, seds)
             if len(set(constraints.all_moments)) < len(constraints.all_moments):
                 raise CmilcError("a moment is listed twice, in `moments` or `partial`. Keep one.")
+            if constraints.keep in constraints.all_moments:
+                kept = getattr(constraints.keep, "name", constraints.keep)
+                raise CmilcError(f"it would both keep and null `{kept}`. Set another `keep`, or remove that moment.")
             scales.append(constraints)
     return Method(known[config.name.lower()] if named_only else config.name, tuple(scales))
 
@@ -94,10 +107,10 @@ def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int
                 f"channel{'s' * (distinct > 1)} of distinct frequency"
             )
         needed = [freq for band in scale_bands for freq in band.freq_ghz]
-        for sed in constraints.all_moments:
+        for sed in (constraints.keep, *constraints.all_moments):
             if isinstance(sed, TabulatedSed) and not sed.freq_ghz[0] <= min(needed) <= max(needed) <= sed.freq_ghz[-1]:
                 return (
-                    f"{method.name} nulls '{sed.name}', whose table runs from {sed.freq_ghz[0]:g} to "
+                    f"{method.name} {'keeps' if sed == constraints.keep else 'nulls'} '{sed.name}', whose table runs from {sed.freq_ghz[0]:g} to "
                     f"{sed.freq_ghz[-1]:g} GHz, but the channels of {name} need {min(needed):g} to {max(needed):g} GHz"
                 )
     return ""
@@ -126,7 +139,7 @@ class MethodList:
         seds = {}
         for name, named in config.seds.items():
             with problems.collecting("seds: "):
-                if name.lower() in MOMENTS:
+                if name.lower() in RESERVED_MOMENTS:
                     raise CmilcError(f"'{name}' is the name of a built-in moment. Choose another.")
                 # If the file is unreadable, this stand-in spares its methods a second, misleading fault.
                 seds[name] = TabulatedSed(name, (0.0, float("inf")), (1.0, 1.0))

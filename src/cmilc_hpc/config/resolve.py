@@ -38,7 +38,7 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
         if dataset := planned.get(name):
             with own.collecting():
                 planned[name] = dataset = with_suite(dataset, config, planned, own)
-            if config.field == "B" and not (dataset.likelihoods or own.faults):
+            if dataset.measures_r and not (dataset.likelihoods or own.faults):
                 own.notes.append(
                     "there will be maps and spectra but no r, which needs `splits`, or `foregrounds` and `noise`."
                 )

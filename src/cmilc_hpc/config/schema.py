@@ -206,6 +206,10 @@ class PivotsConfig(Section):
     """The dust index."""
     temp_dust_k: Annotated[Real, Field(gt=0)] = 20.0
     """The dust temperature."""
+    beta_cib: Real = 1.7
+    """The index of the cosmic infrared background, as a modified black body."""
+    temp_cib_k: Annotated[Real, Field(gt=0)] = 10.7
+    """Its effective temperature."""
 
 
 class ConstraintsConfig(Section):
@@ -239,6 +243,8 @@ class MethodConfig(ConstraintsConfig):
     """Its name in the results."""
     base: Text | None = None
     """A built-in method to start from."""
+    keep: Text | None = None
+    """The spectrum to make a map of, [in place of the CMB](products.md#any-target)."""
     scales: list[ScaleConfig] = []
     """Changes in some scales. Later entries win."""
 
@@ -352,7 +358,7 @@ class Config(Section):
     theory: TheoryConfig = Field(default_factory=TheoryConfig)
     """The CMB's spectra."""
     seds: dict[Text, FileConfig] = {}
-    """Spectra of your own to null, by name: each a table of GHz and Rayleigh-Jeans brightness."""
+    """Spectra of your own to keep or null, by name: each a table of GHz and Rayleigh-Jeans brightness."""
     data_likelihood: DataLikelihoodConfig = Field(default_factory=DataLikelihoodConfig)
     """The likelihoods `marginal`, `data` and `simulated`."""
     precision: Annotated[Literal["auto", "single", "double"], LOWER] = "auto"

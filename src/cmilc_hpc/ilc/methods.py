@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from cmilc_hpc.sky.moments import Pivots, TabulatedSed
+from cmilc_hpc.sky.moments import CMB, Pivots, TabulatedSed, unit_of
 
 CONSTRAINED = "constrained"
 
@@ -23,7 +23,7 @@ class Constraints:
     """One scale of a method.
 
     `partial` pairs a moment with the fraction of the weights' response to it that is removed.
-    `solver` names an entry of `solvers.SOLVERS`.
+    `solver` names an entry of `solvers.SOLVERS`. The weights pass the spectrum `keep` unchanged.
     """
 
     moments: tuple[str | TabulatedSed, ...] = ()
@@ -31,6 +31,7 @@ class Constraints:
     pivots: Pivots = field(default_factory=Pivots)
     domain: Domain = field(default_factory=Domain)
     solver: str = CONSTRAINED
+    keep: str | TabulatedSed = CMB
 
     @property
     def all_moments(self) -> tuple[str | TabulatedSed, ...]:
@@ -39,7 +40,7 @@ class Constraints:
 
     @property
     def count(self) -> int:
-        """Return the number of constraints, the CMB's included."""
+        """Return the number of constraints, that of the spectrum to keep included."""
         return 1 + len(self.all_moments)
 
 
@@ -52,8 +53,23 @@ class Method:
 
     @property
     def fixed(self) -> bool:
-        """Say whether the method nulls just the moments that it lists."""
-        return self.scales[0].solver == CONSTRAINED
+        """Say whether the method is a cMILC: one that keeps the CMB, and nulls just the moments that it lists."""
+        return self.scales[0].solver == CONSTRAINED and self.keeps_cmb
+
+    @property
+    def keeps_cmb(self) -> bool:
+        """Say whether its map is of the CMB. No other gives an r."""
+        return self.scales[0].keep == CMB
+
+    @property
+    def target(self) -> str:
+        """Return the name of what it keeps."""
+        return keep if isinstance(keep := self.scales[0].keep, str) else keep.name
+
+    @property
+    def unit(self) -> str:
+        """Return the unit of its map."""
+        return unit_of(self.scales[0].keep)
 
     @property
     def needs_mask(self) -> bool:

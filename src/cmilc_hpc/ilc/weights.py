@@ -68,7 +68,8 @@ def channel_weights(
     """
     if not np.all(np.isfinite(mixing)) or not np.all(np.any(mixing, axis=0)):
         raise ConstraintError("a moment's spectrum is zero or infinite in these channels; check the pivots")
-    mixing = mixing / np.abs(mixing).max(axis=0)
+    sizes = np.abs(mixing).max(axis=0)
+    mixing = mixing / sizes
     white, nulled = whitener @ mixing, mixing.shape[1] - len(fractions)
     unit_responses = _unit_responses(factor, white[:, :nulled])
     weights = np.zeros((*factor.shape[:2], 1))
@@ -83,11 +84,11 @@ def channel_weights(
         weights -= _unit_responses(factor, white) @ (removed[:, None] * (white.T @ weights))
     weights = whitener.T @ weights
     _check(weights[..., 0], mixing[:, :nulled])
-    return weights
+    return weights / sizes[0]
 
 
 def _check(weights: Array, mixing: Array) -> None:
-    """Check wᵀA = eᵀ (Eq. 16): for the CMB against 1, and for a moment against the terms that have to cancel."""
+    """Check wᵀA = eᵀ (Eq. 16): for what is kept against 1, and for a moment against the terms that have to cancel."""
     error = weights @ mixing
     error[:, 0] -= 1
     error[:, 1:] /= np.maximum(np.abs(weights) @ np.abs(mixing[:, 1:]), 1e-6)

@@ -41,6 +41,11 @@ class Setup:
         return "split_difference" in self.components or (self.keeps_weights and self.analysis.field == "B")
 
     @property
+    def derives_noise(self) -> bool:
+        """Say whether, on a whole simulated sky, the cleaned noise may be taken from the other components."""
+        return self.analysis.field != "T" and all(method.keeps_cmb for method in self.methods.values())
+
+    @property
     def unequal_weights(self) -> bool:
         """Say whether the splits differ in weight."""
         return len(set(self.split_weights)) > 1
@@ -73,12 +78,17 @@ class Setup:
             for name, one in LIKELIHOODS.items()
             if set(one.needs) <= set(self.components) and (self.has_suite or not one.needs_suite)
         )
-        return tuple(possible) if self.analysis.field == "B" else ()
+        return tuple(possible) if self.measures_r else ()
+
+    @property
+    def measures_r(self) -> bool:
+        """Say whether some method gives the CMB's B modes."""
+        return self.analysis.field == "B" and any(method.keeps_cmb for method in self.methods.values())
 
     @property
     def is_traced(self) -> bool:
         """Say whether the foregrounds' tracers are found, as they are wherever r is measured from splits."""
-        return self.analysis.field == "B" and "split_difference" in self.components
+        return self.measures_r and "split_difference" in self.components
 
     @property
     def halves(self) -> tuple[str, str]:

@@ -70,10 +70,10 @@ def common_cmb(setup: Setup, telescope: Telescope, number: int) -> Array | None:
     """Return the CMB that every channel of a realisation holds at the output beam, if it tells their noise.
 
     A footprint's cut acts after each channel's own beam, so it leaves each another CMB. And the temperature's is so
-    far above the noise that a difference would lose the noise's digits.
+    far above the noise that a difference would lose the noise's digits. Every method must keep the CMB.
     """
     analysis = setup.analysis
-    if telescope.hits is not None or analysis.field == "T":
+    if telescope.hits is not None or not setup.derives_noise:
         return None
     beam = analysis.output_beam() * analysis.kept * (np.arange(analysis.lmax + 1) >= 2)
     return sht.filtered(telescope.cmb(number)[0], beam).astype(analysis.complex)

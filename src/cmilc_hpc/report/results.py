@@ -140,7 +140,7 @@ class DatasetResults:
 
     def __init__(self, store: Store, dataset: Dataset, summary: Sequence[Row]) -> None:
         self.store, self.dataset = store, dataset
-        self.names = {key: method.name for key, method in dataset.methods.items()}
+        self.names = {key: method.name for key, method in dataset.methods.items() if method.keeps_cmb}
         self.labels = style.labels_of(self.names)
         self.rows = [row for row in summary if row["dataset"] == dataset.name]
         sound = sorted({int(row["realisation"]) for row in self.rows if row["status"] != "failed" or row["map"]})
@@ -257,7 +257,7 @@ class DatasetResults:
     def first(self) -> Mapping[str, Spectra]:
         """Return the first realisation's results of the methods that did not fail, without their alm."""
         found = read_realisation(self.store, self.dataset, self.shown)
-        return {key: spectra for key, spectra in found.items() if not spectra.error}
+        return {key: spectra for key, spectra in found.items() if key in self.names and not spectra.error}
 
     def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """Yield the first realisation's alm by component, a method at a time so that memory stays low."""

@@ -72,9 +72,11 @@ class EnsembleBandpowers:
     def __init__(self, theory: MaskedTheory) -> None:
         self._theory = theory
         self._moments: dict[tuple[str, str], RunningCovariance] = {}
+        self._theories: dict[str, dict[str, Array]] = {}
 
     def add(self, method: str, columns: dict[str, Array]) -> None:
         """Take in one realisation's columns of bandpowers.csv."""
+        self._theories[method] = {name: values for name, values in columns.items() if name.endswith("_theory")}
         for name in (name for name in SPECTRA if name in columns):
             if (method, name) not in self._moments:
                 self._moments[method, name] = RunningCovariance(len(columns[name]))
@@ -84,10 +86,9 @@ class EnsembleBandpowers:
         """Yield a row for each method, spectrum and bin."""
         theory = self._theory
         shared = {"ell": theory.binning.centres, "fitted": theory.fitted.astype(int)}
-        shared |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
         for (method, name), one in self._moments.items():
             scatter = {"scatter": one.covariance.diagonal() ** 0.5} if one.count > 1 else {}
-            for row in rows_of(**shared, mean=one.mean, **scatter):
+            for row in rows_of(**shared, **self._theories[method], mean=one.mean, **scatter):
                 yield row | {"method": method, "spectrum": name, "count": one.count}
 
     def covariances(self) -> Iterator[Row]:

@@ -18,7 +18,7 @@ from cmilc_hpc.results.stamps import Sections, digest, table
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import BeamTable, Channel
 from cmilc_hpc.sky.cmb import Theory
-from cmilc_hpc.sky.moments import TabulatedSed
+from cmilc_hpc.sky.moments import CMB, Pivots, TabulatedSed
 
 
 def _file(file: MapFile) -> dict[str, Any]:
@@ -93,7 +93,12 @@ def _constraints(scale: Constraints) -> dict[str, Any]:
         return {"name": one.name, "freq_ghz": table(one.freq_ghz), "sed_rj": table(one.sed_rj)}
 
     pivots, domain = scale.pivots, scale.domain
+    cib = [pivots.beta_cib, pivots.temp_cib_k]
     return {
+        **_unless_default(
+            keep=scale.keep != CMB and moment(scale.keep),
+            cib_pivots=cib != [Pivots.beta_cib, Pivots.temp_cib_k] and cib,
+        ),
         "solver": scale.solver,
         "moments": list(map(moment, scale.moments)),
         "partial": [[moment(one), fraction] for one, fraction in scale.partial],

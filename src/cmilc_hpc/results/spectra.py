@@ -19,15 +19,17 @@ from cmilc_hpc.spectra.bandpowers import Spectra
 
 def save_map(store: Store, job: Job, path: Path, spectra: Spectra, hits: Array | None, stamp: str = "") -> None:
     """Write the FITS map of a method. If the method failed, the file has only a header, which says why."""
-    dataset, analysis = store.dataset(job), store.dataset(job).analysis
+    dataset = store.dataset(job)
+    analysis, method = dataset.analysis, dataset.methods[job.key]
     cards: dict[str, str | int | float] = {
         "CREATOR": f"cmilc-hpc {__version__}",
-        "METHOD": dataset.methods[job.key].name,
+        "METHOD": method.name,
         "FWHM": analysis.fwhm_arcmin,
         "LMAX": analysis.lmax,
         "STAMP": stamp or store.stamp(job),
         "PROVENAN": json.dumps(store.provenance(job), separators=(",", ":")),
     }
+    cards |= {} if method.keeps_cmb else {"KEEP": method.target}
     with atomic(path) as temporary:
         if spectra.error:
             write_no_map(temporary, cards | {"FAILED": spectra.error})
@@ -35,7 +37,15 @@ def save_map(store: Store, job: Job, path: Path, spectra: Spectra, hits: Array |
         components = store.plan.map_components(dataset)
         maps = pipeline.cleaned_maps(dataset, [spectra.arrays[f"alm/{name}"] for name in components], hits)
         names = [analysis.field, *(name.upper() for name in components[1:])]
-        write_map(temporary, maps, names=names, unit="uK_CMB", frame=analysis.frame, cards=cards, pixels=dataset.pixels)
+        write_map(
+            temporary,
+            maps,
+            names=names,
+            unit=method.unit or None,
+            frame=analysis.frame,
+            cards=cards,
+            pixels=dataset.pixels,
+        )
 
 
 def write_spectra(store: Store, path: Path, results: Mapping[Job, Spectra]) -> None:
@@ -80,7 +90,9 @@ def _current(store: Store, path: Path, jobs: list[Job], *, with_maps: bool) -> l
         job.key
         for job, details in held.items()
         if stamps[job.key] == store.stamp(job)
-        and (details["error"] or templates <= set(details.get("templates", ())))
+        and (
+            details["error"] or not dataset.methods[job.key].keeps_cmb or templates <= set(details.get("templates", ()))
+        )
         and (not with_maps or details["error"] or _has_map(store, job, details["stamp"]))
     ]
 

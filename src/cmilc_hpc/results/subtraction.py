@@ -51,7 +51,10 @@ class StoredSubtraction:
         lacking = [
             key
             for key, one in results.items()
-            if dataset.is_traced and not one.error and not all(Subtracted.is_in(one, name) for name in templates)
+            if dataset.is_traced
+            and dataset.methods[key].keeps_cmb
+            and not one.error
+            and not all(Subtracted.is_in(one, name) for name in templates)
         ]
         if not lacking or (store.plan.is_ensemble(dataset) and not is_current(store, job)):
             return results

@@ -23,6 +23,8 @@ def stored_suite(store: Store, dataset: Dataset, *, complete: bool) -> Suite | N
     if (suite := store.plan.suite_of(dataset)) is None:
         return None
 
+    wanted = {key for key, method in dataset.methods.items() if method.keeps_cmb}
+
     def read() -> Iterator[tuple[int, dict[str, Spectra]]]:
         for number in suite.numbers:
             found = {}
@@ -30,7 +32,7 @@ def stored_suite(store: Store, dataset: Dataset, *, complete: bool) -> Suite | N
                 found = read_realisation(store, suite, number)
             if complete:
                 require_whole(suite, number, found)
-            sound = (key for key, one in found.items() if key in dataset.methods and not one.error)
+            sound = (key for key, one in found.items() if key in wanted and not one.error)
             yield number, {dataset.methods[key].name: found[key] for key in sound}
 
     return Suite(

@@ -10,6 +10,7 @@ from cmilc_hpc import pipeline
 from cmilc_hpc.checks.masks import patch_warnings
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset, Plan
+from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.io.records import Record, UnusableRecord, writing
 from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
@@ -33,10 +34,11 @@ BANDPOWER_COLUMNS = (
 )
 
 
-def _bandpower_columns(dataset: Dataset, theory: MaskedTheory, spectra: Spectra) -> dict[str, Array]:
+def _bandpower_columns(dataset: Dataset, method: Method, theory: MaskedTheory, spectra: Spectra) -> dict[str, Array]:
     """Return a method's bandpowers beside the theory's, by the names of bandpowers.csv."""
     columns = {"ell": theory.binning.centres, "fitted": theory.fitted.astype(int)}
-    columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
+    if method.keeps_cmb:
+        columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
     columns |= {name: spectra.arrays[f"bandpowers/{name}"] for name in dataset.components}
     if "split_difference" in columns:
         columns |= {"cross": (splits := cross_bandpowers(spectra)).cross, "split_noise": splits.noise}
@@ -70,17 +72,19 @@ class Tables:
         """Fit every method of a realisation. One that is absent from `results` has not been run."""
         dataset = self._dataset
         good = {dataset.methods[key].name: spectra for key, spectra in results.items() if not spectra.error}
-        fitted = {name: likelihood.fit(good) for name, likelihood in self._likelihoods.items()}
+        of_cmb = {one.name: good[one.name] for one in dataset.methods.values() if one.keeps_cmb and one.name in good}
+        fitted = {name: likelihood.fit(of_cmb) for name, likelihood in self._likelihoods.items()}
         for key, method in dataset.methods.items():
             row: dict[str, Any] = {"dataset": dataset.name, "realisation": realisation, "method": method.name}
             mine = {name: found[method.name] for name, found in fitted.items() if method.name in found}
+            wanted = dataset.likelihoods if method.keeps_cmb else ()
             if method.name in good:
                 self._add_details(Job("recombine", dataset.folder, realisation, key), row, results[key], mine)
-                self.left_out |= set(dataset.likelihoods) - set(mine)
+                self.left_out |= set(wanted) - set(mine)
             else:
                 row |= {"status": "failed", "note": results[key].error if key in results else UNFINISHED}
             for a_lens in dataset.fit_settings.a_lens:
-                for name in (mine if method.name in good else dataset.likelihoods) or ("",):
+                for name in (mine if method.name in good else wanted) or ("",):
                     found = (
                         self._fit_columns(name, *mine[name].fits[a_lens], results[key].notes)
                         if name in mine
@@ -105,7 +109,7 @@ class Tables:
         store, theory = self._store, self._theory["full"]
         if with_maps := store.plan.keeps_maps(self._dataset, row["realisation"]):
             row["map"] = store.map_path(job).relative_to(store.plan.outdir).as_posix()
-        columns = _bandpower_columns(self._dataset, theory, spectra)
+        columns = _bandpower_columns(self._dataset, self._dataset.methods[job.key], theory, spectra)
         if self._ensemble:  # Before a likelihood adjusts the columns to its fit.
             self._ensemble.add(row["method"], columns)
         for name, result in results.items():

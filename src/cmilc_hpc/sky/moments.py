@@ -1,4 +1,4 @@
-"""The spectra that a method can null: moments of dust and synchrotron, thermal SZ and free-free.
+"""The spectra that a method can keep or null: the CMB, moments of dust, synchrotron and the CIB, SZ and free-free.
 
 Equations are numbered as in Remazeilles, Rotti & Chluba (2021).
 """
@@ -18,7 +18,9 @@ ELECTRON_TEMPERATURE_K = 7000.0
 
 SYNC_MOMENTS = ("sync", "sync_beta", "sync_beta2")
 DUST_MOMENTS = ("dust", "dust_beta", "dust_temp", "dust_beta2", "dust_temp2", "dust_beta_temp")
-MOMENTS = (*SYNC_MOMENTS, *DUST_MOMENTS, "tsz", "free_free")
+CIB_MOMENTS = tuple(name.replace("dust", "cib") for name in DUST_MOMENTS)
+CMB = "cmb"
+MOMENTS = (*SYNC_MOMENTS, *DUST_MOMENTS, "tsz", "free_free", *CIB_MOMENTS, CMB)
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Pivots:
     beta_sync: float = -3.0
     beta_dust: float = 1.5
     temp_dust_k: float = 20.0
+    beta_cib: float = 1.7
+    temp_cib_k: float = 10.7
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,11 @@ def moment_rj(moment: str, pivots: Pivots, freq_ghz: Array) -> Array:
     if moment in SYNC_MOMENTS:
         log = np.log(freq_ghz / SYNC_REFERENCE_GHZ)
         return log ** SYNC_MOMENTS.index(moment) * sync_rj(freq_ghz, pivots.beta_sync)
+    if moment in CIB_MOMENTS:
+        as_dust = Pivots(beta_dust=pivots.beta_cib, temp_dust_k=pivots.temp_cib_k)
+        return moment_rj(moment.replace("cib", "dust"), as_dust, freq_ghz)
+    if moment == CMB:
+        return cmb_rj(freq_ghz)
     if moment == "tsz":
         x = KELVIN_PER_GHZ * freq_ghz / T_CMB_K
         return (x / np.tanh(x / 2) - 4) * cmb_rj(freq_ghz)
@@ -92,9 +101,37 @@ def _quadrature(bands: tuple[Band, ...]) -> tuple[Array, Array, Array]:
     return np.concatenate([band.freq_ghz for band in bands]), weights, starts
 
 
-def mixing_matrix(bands: Sequence[Band], moments: Sequence[str | TabulatedSed], pivots: Pivots) -> Array:
-    """Return A (Eq. 32), as (channel, 1 + moment), in CMB units. Column 0 is the CMB's."""
+def _amplitude(kept: str | TabulatedSed, pivots: Pivots) -> float:
+    """Return the factor on a spectrum with which its map has the unit that `unit_of` names."""
+    if kept == "tsz":
+        return 1e6 * T_CMB_K
+    if not isinstance(kept, str):
+        return 1.0
+    family = kept if kept == "free_free" else kept.partition("_")[0]
+    reference_ghz = SYNC_REFERENCE_GHZ if family in ("sync", "free_free") else DUST_REFERENCE_GHZ
+    return 1 / float(moment_rj(family, pivots, np.array(reference_ghz)))
+
+
+def unit_of(kept: str | TabulatedSed) -> str:
+    """Return the unit of the map of a spectrum that is kept. That of a user's table is the table's own amplitude."""
+    if not isinstance(kept, str):
+        return ""
+    kelvins = " K2" if kept.endswith("temp2") else " K" * kept.endswith("temp")
+    return {CMB: "uK_CMB", "tsz": "y"}.get(kept, f"uK_RJ{kelvins}")
+
+
+def mixing_matrix(
+    bands: Sequence[Band], moments: Sequence[str | TabulatedSed], pivots: Pivots, keep: str | TabulatedSed = CMB
+) -> Array:
+    """Return A (Eq. 32), as (channel, 1 + moment), in CMB units. Column 0 is the spectrum to `keep`, per `unit_of`."""
     freq_ghz, weights, starts = _quadrature(tuple(bands))
+
+    def column(one: str | TabulatedSed) -> Array:
+        if one == CMB:
+            return np.ones(len(bands))
+        sed = moment_rj(one, pivots, freq_ghz) if isinstance(one, str) else one(freq_ghz)
+        return np.add.reduceat(weights * sed, starts)
+
     with np.errstate(all="ignore"):  # The solver reports a spectrum that overflows.
-        seds = [moment_rj(one, pivots, freq_ghz) if isinstance(one, str) else one(freq_ghz) for one in moments]
-        return np.column_stack([np.ones(len(bands)), *(np.add.reduceat(weights * sed, starts) for sed in seds)])
+        kept = column(keep) * (1 if keep == CMB else _amplitude(keep, pivots))
+        return np.column_stack([kept, *map(column, moments)])

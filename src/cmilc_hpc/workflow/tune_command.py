@@ -23,6 +23,7 @@ from cmilc_hpc.results.state import is_current
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import read_method
 from cmilc_hpc.results.summary import grouped, read_summary
+from cmilc_hpc.tuning.search import PIVOT_STEPS
 
 NAME = "tuned"
 
@@ -75,7 +76,7 @@ def _method_entry(scales: Sequence[Constraints], peaks: Sequence[int]) -> dict[s
         names = {moment: moment if isinstance(moment, str) else moment.name for moment in one.all_moments}
         partly = {names[moment]: fraction for moment, fraction in one.partial}
         nulled = {"moments": [names[moment] for moment in one.moments], "partial": partly}
-        return nulled | {"pivots": asdict(one.pivots)} | asdict(one.domain)
+        return nulled | {"pivots": {name: getattr(one.pivots, name) for name in PIVOT_STEPS}} | asdict(one.domain)
 
     lower = [{"peak_below": peak} | entry(one) for one, peak in zip(scales, peaks[1:], strict=False)]
     return {"name": NAME} | entry(scales[-1]) | {"scales": lower[::-1]}

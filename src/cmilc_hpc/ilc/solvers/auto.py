@@ -85,7 +85,7 @@ def choose_constraints(
         return float(np.diag(np.linalg.qr(columns[:, ::-1], mode="r"))[-1] ** -2)
 
     # At the cheapest pivots the constraints ask only for what NILC does anyway, and so add no knowledge.
-    prior = np.array(astuple(start.pivots))
+    prior = np.array(astuple(start.pivots)[: len(LEAST_PIVOTS)])
     pivots = np.round((prior + _cheapest_pivots(variance, prior)) / 2, 3)
     # Removing a fraction t of the response costs t² of the variance that removing all of it would (Eq. 39).
     cost = variance(pivots) / variance(pivots, ()) - 1

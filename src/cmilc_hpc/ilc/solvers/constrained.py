@@ -1,4 +1,4 @@
-"""NILC and cMILC: the weights of least variance that keep the CMB and null the method's moments (Eq. 30)."""
+"""NILC and cMILC: the weights of least variance that keep one spectrum and null the method's moments (Eq. 30)."""
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.local import LocalCovariance
@@ -10,7 +10,7 @@ from cmilc_hpc.sky.moments import mixing_matrix
 
 def solve(local: LocalCovariance, constraints: Constraints) -> tuple[Array, str]:
     """Return the weights of the method's own constraints, which need no explaining."""
-    mixing = mixing_matrix(local.bands, constraints.all_moments, constraints.pivots)
+    mixing = mixing_matrix(local.bands, constraints.all_moments, constraints.pivots, constraints.keep)
     fractions = [fraction for _, fraction in constraints.partial]
     return local.weights(
         lambda factor, probes: channel_weights(factor, local.whitener, mixing, fractions=fractions, c_inv_probes=probes)

@@ -137,7 +137,7 @@ class _Counter:
 
     def ensemble(self, job: Job) -> Counts:
         dataset = self.dataset
-        has_common_cmb = dataset.sky and not dataset.has_footprint and dataset.analysis.field != "T"
+        has_common_cmb = dataset.sky and not dataset.has_footprint and dataset.derives_noise
         if has_common_cmb and "noise" in dataset.components:
             # The cleaned noise follows from `pipeline.common_cmb`, at next to no cost.
             cleaned_components = tuple(name for name in dataset.components if name != "noise")

@@ -65,7 +65,7 @@ class Pipeline:
         cmb = None if sky.cmb is None else self.spectrometer.known(sky.cmb)
         for key, parts in solved.items():
             spectra = self.spectrometer.measure(parts, cmb)
-            if dataset.is_traced and not spectra.error:
+            if dataset.is_traced and dataset.methods[key].keeps_cmb and not spectra.error:
                 spectra = subtraction.measure(spectra, *(spectra.arrays[f"alm/{half}"] for half in dataset.halves))
             yield key, replace(spectra, notes=sky.notes)
 
