@@ -7,7 +7,7 @@ from support import planned_jobs, run_steps, small_config, summary_of
 
 from cmilc_hpc import separate
 from cmilc_hpc.ilc.solvers import SOLVERS
-from cmilc_hpc.ilc.solvers.base import Solver
+from cmilc_hpc.ilc.solvers.base import Solution, Solver
 from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import Fit, Likelihood, Result
@@ -21,7 +21,7 @@ def average(local, constraints):
     def weights(factor, probes):
         return np.full((*factor.shape[:2], 1), 1 / factor.shape[1])
 
-    return local.weights(weights), "all channels count alike"
+    return Solution(local.weights(weights), "all channels count alike")
 
 
 def test_a_solver(tmp_path, monkeypatch):

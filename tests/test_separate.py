@@ -93,7 +93,7 @@ BAD = [
     (lambda m: {"instrument": {"freq_ghz": FREQS}}, "`fwhm_arcmin`"),
     (lambda m: {"instrument": INSTRUMENT | {"freq_ghz": 1e9 * np.array(FREQS)}}, "freq_ghz from 0.01 to 5000"),
     (lambda m: {"methods": "cMILC6"}, "Did you mean 'cMILC06'?"),
-    (lambda m: {"methods": "auto"}, "two splits"),
+    (lambda m: {"methods": "auto"}, "from splits"),
     (lambda m: {"methods": [OWN], "peaks": (0, 30)}, "needs a `mask`"),
     (lambda m: {"mask": m[0, 0]}, "`mask` must be one map"),
     (lambda m: {"lmax": 96}, "nothing above 3 · nside − 1 = 95"),

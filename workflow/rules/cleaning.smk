@@ -136,6 +136,7 @@ rule solve:
         mask=files(rules.mask.output.mask, when=lambda w: dataset(w).needs_mask),
         weights=files(WEIGHTS, when=borrows, dataset=lender),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        tracers=users(lambda w: dataset(w).tracers.values()),
         stale=if_stale("solve"),
     output:
         scale=until_used(f"{OUTDIR}/{{dataset}}/{{realisation}}/scales/{{scale}}.h5"),
@@ -217,6 +218,7 @@ rule ensemble:
         weights=files(WEIGHTS, when=borrows, dataset=lender),
         mask=files(rules.mask.output.mask),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
+        tracers=users(lambda w: dataset(w).tracers.values()),
         stale=if_stale("ensemble"),
     output:
         batch=f"{OUTDIR}/{{dataset}}/ensemble/batch_{{batch}}.h5",

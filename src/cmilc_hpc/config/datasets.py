@@ -17,7 +17,7 @@ from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, DatasetConfig, SkyConfig
 from cmilc_hpc.config.setup import choose_setup, file_names
-from cmilc_hpc.config.sources import find_masks
+from cmilc_hpc.config.sources import find_masks, find_tracers
 from cmilc_hpc.io.frequency_tables import LFI_AS_RADIANCE
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.likelihood.base import FitSettings
@@ -149,10 +149,13 @@ def plan_dataset(
     masks: tuple[Source, ...] = ()
     with problems.collecting("mask: "):
         masks = find_masks(given, config.field)
+    tracers: dict[str, Source] = {}
+    with problems.collecting("tracer: "):
+        tracers = {} if lender else find_tracers(wanted.tracers, given, config.field)
     if (given.maps is None) == (given.sky is None):
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
     splits, table = len(_split_weights(given)), Table.of(read_channels(given.instrument), given.leave_out)
-    inputs = find_inputs(given, table, config.field, masks, lender, problems)
+    inputs = find_inputs(given, table, config.field, (*masks, *tracers.values()), lender, problems)
     if lfi := [one.name for one in table.kept.values() if one.band_label.endswith(LFI_AS_RADIANCE)]:
         problems.notes.append(
             f"the bands of {', '.join(lfi)} are LFI's, and are taken to weight radiance, as PySM does. For LFI's real "
@@ -206,6 +209,7 @@ def plan_dataset(
         fingerprints=inputs.fingerprints,
         places=inputs.places,
         lender=lender,
+        tracers=tracers,
     )
     files = [source.file for mine in dataset.maps.values() for source in mine.values()]
     if dataset.has_footprint and sky is None and (alm := [file for file in files if file.kind == "alm"]):

@@ -94,6 +94,22 @@ class MaskConfig(_WeightConfig):
     """Taper it over this distance from wherever it is zero."""
 
 
+class TracerConfig(_WeightConfig):
+    """A map that a method follows, or the word `foregrounds`. It takes a file's keys too."""
+
+    @property
+    def label(self) -> str:
+        """Return a name that tells it from any other."""
+        others = self.model_dump(exclude={"file"}, exclude_defaults=True)
+        return (
+            f"{self.file} {others}"
+            if others
+            else self.file.lower()
+            if self.file.lower() == "foregrounds"
+            else self.file
+        )
+
+
 class FootprintConfig(_WeightConfig, MapConfig):
     """A hit map. It takes a map's keys too. A channel with none sees the whole sky evenly."""
 

@@ -1,25 +1,34 @@
 """From the config's methods to the constraints of each scale."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.resources import files
+from typing import Any
 
 from cmilc_hpc.common import CmilcError, suggest
+from cmilc_hpc.config.entries import TracerConfig
 from cmilc_hpc.config.frames import default_ilc_bias
+from cmilc_hpc.config.patterns import is_named
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
-from cmilc_hpc.ilc.methods import CONSTRAINED, Constraints, Domain, Method
+from cmilc_hpc.ilc.methods import CONSTRAINED, FOREGROUNDS, Constraints, Domain, Method
 from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.io.frequency_tables import read_sed
 from cmilc_hpc.io.text import located
 from cmilc_hpc.io.yaml_text import parse_yaml
 from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.moments import CIB_MOMENTS, CMB, MOMENTS, Pivots, TabulatedSed
 from cmilc_hpc.sphere.needlets import Needlets
 
-# A user's own spectrum may have the name of any other built-in one, and then stands for it.
-RESERVED_MOMENTS = set(MOMENTS) - {CMB, *CIB_MOMENTS}
+# A user's own spectrum may have the name of any other built-in one, and then stands for it. So may a method that of
+# any other solver.
+RESERVED_MOMENTS, RESERVED_SOLVERS = set(MOMENTS) - {CMB, *CIB_MOMENTS}, ("auto",)
+# The keys that every solver obeys, and those of a plain definition.
+COMMON_KEYS = {"name", "base", "scales", "peaks", "peak_below", "pivots", "masked_weight"}
+PLAIN_KEYS = {*COMMON_KEYS, *ConstraintsConfig.model_fields}
 
 
 @cache
@@ -29,6 +38,46 @@ def built_in() -> dict[str, MethodConfig]:
     return {entry["name"]: MethodConfig.model_validate(entry) for entry in table}
 
 
+def _known() -> dict[str, str]:
+    return {name.lower(): name for name in (*built_in(), *SOLVERS) if name != CONSTRAINED}
+
+
+def _hides_a_solver(config: MethodConfig) -> bool:
+    """Say whether a plain definition, with moments and no base, has the name of a solver."""
+    plain = config.base is None and config.moments is not None and config.model_fields_set <= PLAIN_KEYS
+    return plain and _known().get(config.name.lower()) in SOLVERS.keys() - RESERVED_SOLVERS
+
+
+def _base_of(config: MethodConfig) -> str | None:
+    """Return the built-in method or the solver that an entry starts from."""
+    known, named_only = _known(), config.model_fields_set == {"name"}
+    own = known.get(config.name.lower())
+    if not named_only and own in (*built_in(), *RESERVED_SOLVERS):
+        raise CmilcError(f"methods: '{config.name}' is built in. Give your own method another name.")
+    base = config.name if named_only else config.base or (None if _hides_a_solver(config) else own)
+    if base is not None and base.lower() not in known:
+        raise CmilcError(f"methods: unknown method '{base}'. {suggest(base, known.values())}")
+    if base is None and config.moments is None and config.keep is None:
+        raise CmilcError(f"methods: '{config.name}' needs `moments`, `keep`, or a built-in method as its `base`.")
+    return base and known[base.lower()]
+
+
+def _check_keys(config: MethodConfig, solver: str) -> None:
+    """Stop on a key that the solver would ignore."""
+
+    def keys_of(name: str) -> set[str]:
+        return {*SOLVERS[name].keys, *SOLVERS[name].settings, *["channels"] * SOLVERS[name].per_channel}
+
+    for key in sorted({key for one in (config, *config.scales) for key in one.model_fields_set} - COMMON_KEYS):
+        if key in keys_of(solver):
+            continue
+        if solver == CONSTRAINED:
+            owner = next(name for name in SOLVERS if key in keys_of(name))
+            raise CmilcError(f"`{key}` is for {owner}. Remove it, or set `base: {owner}`.")
+        does = "chooses its own moments" if "moments" not in keys_of(solver) else f"has no use for `{key}`"
+        raise CmilcError(f"'{solver}' {does}. Remove `{key}`, or change `base`.")
+
+
 def _spectrum(name: str, seds: Mapping[str, TabulatedSed]) -> str | TabulatedSed:
     """Return the user's spectrum of a name, or else the built-in one."""
     if name not in seds and name.lower() not in MOMENTS:
@@ -36,10 +85,20 @@ def _spectrum(name: str, seds: Mapping[str, TabulatedSed]) -> str | TabulatedSed
     return seds.get(name) or next((sed for own, sed in seds.items() if own.lower() == name.lower()), name.lower())
 
 
+def _setting(value: Any) -> Any:
+    return value.label if isinstance(value, TracerConfig) else tuple(value) if isinstance(value, list) else value
+
+
+def _started(config: MethodConfig, default: Constraints, seds: Mapping[str, TabulatedSed]) -> Constraints:
+    """Return the constraints with what is the same in all of a method's scales."""
+    solver = SOLVERS[default.solver]
+    settings = tuple((key, _setting(getattr(config, key)) or usual) for key, usual in solver.settings.items())
+    keep = FOREGROUNDS if solver.per_channel else _spectrum(config.keep, seds) if config.keep else CMB
+    return replace(default, keep=keep, settings=settings)
+
+
 def _changed(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, TabulatedSed]) -> Constraints:
     lookup = partial(_spectrum, seds=seds)
-    if SOLVERS[old.solver].description and (change.moments is not None or change.partial is not None):
-        raise CmilcError(f"'{old.solver}' chooses its own moments. Remove `moments` and `partial`, or change `base`.")
     domain = change.model_dump(include={"ilc_bias", "masked_weight"}, exclude_none=True)
     new = replace(old, domain=replace(old.domain, **domain))
     if change.pivots is not None:
@@ -61,30 +120,18 @@ def _resolve_method(
     config: MethodConfig, default: Constraints, peaks: Sequence[int], seds: Mapping[str, TabulatedSed]
 ) -> Method:
     """Return a method with the constraints of each scale. `default` holds the config's pivots and domain."""
-    known = {name.lower(): name for name in (*built_in(), *SOLVERS) if name != CONSTRAINED}
-    named_only = config.model_fields_set == {"name"}
-    base = config.name if named_only else config.base
-    if base is not None and base.lower() not in known:
-        raise CmilcError(f"methods: unknown method '{base}'. {suggest(base, known.values())}")
-    if base is None and config.moments is None and config.keep is None:
-        raise CmilcError(f"methods: '{config.name}' needs `moments`, `keep`, or a built-in method as its `base`.")
-    if not named_only and config.name.lower() in known:
-        raise CmilcError(f"methods: '{config.name}' is built in. Give your own method another name.")
-    layers = [config]
-    if base is not None and known[base.lower()] in SOLVERS:
-        default = replace(default, solver=known[base.lower()])
+    base, layers = _base_of(config), [config]
+    if base in SOLVERS:
+        default = replace(default, solver=base)
     elif base is not None:
-        layers.insert(0, built_in()[known[base.lower()]])
+        layers.insert(0, built_in()[base])
     with located(f"methods: '{config.name}'"):
+        _check_keys(config, default.solver)
         if stray := sorted({peak for change in config.scales for peak in change.peaks or ()} - set(peaks)):
             raise CmilcError(f"no scale peaks at {stray}. Use those of the needlets: {list(peaks)}.")
-        if config.keep is not None:
-            if SOLVERS[default.solver].description:
-                raise CmilcError(f"'{default.solver}' keeps the CMB. Remove `keep`, or change `base`.")
-            default = replace(default, keep=_spectrum(config.keep, seds))
         scales = []
         for peak in peaks:
-            constraints = default
+            constraints = _started(config, default, seds)
             for layer in layers:
                 for change in (layer, *(change for change in layer.scales if _applies(change, peak))):
                     constraints = _changed(constraints, change, seds)
@@ -92,9 +139,21 @@ def _resolve_method(
                 raise CmilcError("a moment is listed twice, in `moments` or `partial`. Keep one.")
             if constraints.keep in constraints.all_moments:
                 kept = getattr(constraints.keep, "name", constraints.keep)
-                raise CmilcError(f"it would both keep and null `{kept}`. Set another `keep`, or remove that moment.")
+                cure = f"Add `base: {config.name}`" if _hides_a_solver(config) else "Set another `keep`"
+                raise CmilcError(f"it would both keep and null `{kept}`. {cure}, or remove that moment.")
             scales.append(constraints)
-    return Method(known[config.name.lower()] if named_only else config.name, tuple(scales))
+    return Method(base if base and config.model_fields_set == {"name"} else config.name, tuple(scales))
+
+
+def _for_each_channel(method: Method, names: Sequence[str] | None, channels: Mapping[str, Channel]) -> Iterator[Method]:
+    """Yield the methods that one of a solver `per_channel` stands for."""
+    if stray := [name for name in names or () if not any(is_named(one, name) for one in channels.values())]:
+        hint = suggest(stray[0], [one.name for one in channels.values()])
+        raise CmilcError(f"methods: '{method.name}': there is no channel '{stray[0]}'. {hint}")
+    for key, channel in channels.items():
+        if names is None or any(is_named(channel, name) for name in names):
+            scales = (replace(one, settings=(*one.settings, ("channel", key))) for one in method.scales)
+            yield Method(f"{method.name}_{channel.name}", tuple(scales))
 
 
 def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]) -> str:
@@ -109,8 +168,9 @@ def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int
         needed = [freq for band in scale_bands for freq in band.freq_ghz]
         for sed in (constraints.keep, *constraints.all_moments):
             if isinstance(sed, TabulatedSed) and not sed.freq_ghz[0] <= min(needed) <= max(needed) <= sed.freq_ghz[-1]:
+                does = "keeps" if sed == constraints.keep else "nulls"
                 return (
-                    f"{method.name} {'keeps' if sed == constraints.keep else 'nulls'} '{sed.name}', whose table runs from {sed.freq_ghz[0]:g} to "
+                    f"{method.name} {does} '{sed.name}', whose table runs from {sed.freq_ghz[0]:g} to "
                     f"{sed.freq_ghz[-1]:g} GHz, but the channels of {name} need {min(needed):g} to {max(needed):g} GHz"
                 )
     return ""
@@ -118,10 +178,9 @@ def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int
 
 def check_components(methods: Iterable[Method], components: Collection[str]) -> None:
     """Stop if a method's solver needs a component that the dataset lacks."""
-    for solver in dict.fromkeys(method.scales[0].solver for method in methods):
-        for component, cure in SOLVERS[solver].needs:
-            if component not in components:
-                raise CmilcError(f"the method '{solver}' {cure}.")
+    for constraints in (method.scales[0] for method in methods):
+        if cure := SOLVERS[constraints.solver].lacks(constraints, components):
+            raise CmilcError(f"the method '{constraints.solver}' {cure}.")
 
 
 @dataclass(frozen=True)
@@ -152,24 +211,45 @@ class MethodList:
             with problems.collecting():
                 # The peaks of other shapes than the cosine follow from each dataset's lmax.
                 own = [peak for one in entry.scales for peak in one.peaks or ()] * (config.needlets.shape != "cosine")
-                name = _resolve_method(entry, default, [*config.needlets.peaks, *own], seds).name
-                if name in entries:
+                method = _resolve_method(entry, default, [*config.needlets.peaks, *own], seds)
+                if (name := method.name) in entries:
                     raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
                 entries[name] = entry
+                if caveat := SOLVERS[method.scales[0].solver].caveat(method.scales[0]):
+                    problems.notes.append(f"methods: '{name}' is {caveat}.")
+                if _hides_a_solver(entry):
+                    problems.notes.append(
+                        f"methods: '{name}' is a cMILC of your own. For the built-in solver, add `base: {name}`."
+                    )
         return cls(tuple(entries.values()), default, seds, named=config.methods is not None)
 
-    def fitting(self, needlets: Needlets, bands: Sequence[Sequence[Band]], problems: Problems) -> list[Method]:
-        """Return the methods that each scale's `bands` can carry. A misfit is a fault only if the user named it."""
-        methods, skipped = [], {}
+    @property
+    def tracers(self) -> dict[str, TracerConfig]:
+        """Return the files that the methods follow, by the names that their constraints have for them."""
+        return {one.tracer.label: one.tracer for one in self.entries if one.tracer and one.tracer.label != FOREGROUNDS}
+
+    def fitting(
+        self,
+        needlets: Needlets,
+        channels: Mapping[str, Channel],
+        scale_channels: Sequence[Sequence[str]],
+        problems: Problems,
+    ) -> list[Method]:
+        """Return the methods that each scale's channels can carry. A misfit is a fault only if the user named it."""
+        methods: list[Method] = []
+        bands, skipped = [[channels[key].band for key in keys] for keys in scale_channels], {}
         for entry in self.entries:
             with problems.collecting():
                 method = _resolve_method(entry, self.default, needlets.peaks, self.seds)
                 if not (reason := _misfit(method, bands, needlets.peaks)):
-                    methods.append(method)
+                    several = SOLVERS[method.scales[0].solver].per_channel
+                    methods += _for_each_channel(method, entry.channels, channels) if several else [method]
                 elif self.named:
                     raise CmilcError(f"{reason}. Remove it from `methods`, or change what it nulls.")
                 else:
                     skipped[method.name] = reason
         if skipped:
             problems.notes.append(f"skipping {', '.join(skipped)}: {next(iter(skipped.values()))}.")
+        if twice := [name for name, count in Counter(method.name for method in methods).items() if count > 1]:
+            problems.faults.append(f"methods: two would be named '{twice[0]}', one after its channel. Rename either.")
         return methods

@@ -52,7 +52,7 @@ class Dataset(Setup):
 
     `numbers` are the realisations'. A suite has the `fingerprints` of each one's files, which lie at the
     `places`. The `lender` is the dataset whose weights clean this one. `suite` is the folder of the simulations
-    that it is fitted against.
+    that it is fitted against. `tracers` are the maps that its methods follow.
     """
 
     name: str
@@ -72,6 +72,7 @@ class Dataset(Setup):
     places: tuple[Place, ...]
     lender: "Dataset | None"
     suite: str | None = field(default=None, kw_only=True)
+    tracers: dict[str, Source] = field(default_factory=dict, kw_only=True)
 
     @property
     def has_suite(self) -> bool:

@@ -11,7 +11,7 @@ from pydantic import (
 )
 
 from cmilc_hpc.common import suggest
-from cmilc_hpc.config.entries import FileConfig, Files, FootprintConfig, MaskConfig
+from cmilc_hpc.config.entries import FileConfig, Files, FootprintConfig, MaskConfig, TracerConfig
 from cmilc_hpc.config.values import (
     LISTED,
     LOWER,
@@ -245,6 +245,14 @@ class MethodConfig(ConstraintsConfig):
     """A built-in method to start from."""
     keep: Text | None = None
     """The spectrum to make a map of, [in place of the CMB](products.md#any-target)."""
+    channels: Names | None = None
+    """`GNILC`: the names of the channels to make a map for. By default all."""
+    tracer: TracerConfig | None = None
+    """`MCNILC`: the map whose values form the clusters, or `foregrounds` for the true ones' colour."""
+    tracer_ghz: Annotated[list[Annotated[Real, Field(gt=0)]], Field(min_length=2, max_length=2), NUMBERS] | None = None
+    """`MCNILC`: that colour is the ratio of the channels nearest to these. By default 337 and 119."""
+    clusters: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
+    """`MCNILC`: the most clusters in a scale. By default 50."""
     scales: list[ScaleConfig] = []
     """Changes in some scales. Later entries win."""
 

@@ -54,8 +54,7 @@ def choose_setup(
         config, channels.values(), every_size, problems.notes, frame=frame, pixel_window=given.pixel_window
     )
     scale_channels = choose_scale_channels(analysis, channels, sizes, problems)
-    bands = [[channels[key].band for key in keys] for keys in scale_channels]
-    methods = wanted.fitting(analysis.needlets, bands, problems)
+    methods = wanted.fitting(analysis.needlets, channels, scale_channels, problems)
     with problems.collecting():
         check_components(methods, components)
     return Setup(

@@ -2,12 +2,12 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from cmilc_hpc.common import CmilcError
-from cmilc_hpc.config.entries import FileConfig, FootprintConfig, MaskConfig
+from cmilc_hpc.config.entries import FileConfig, FootprintConfig, MaskConfig, TracerConfig
 from cmilc_hpc.config.map_files import MOST_INSPECTED
 from cmilc_hpc.config.patterns import Table, addresses, names_channels
 from cmilc_hpc.config.plan import Source
@@ -21,7 +21,9 @@ from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sphere.healpix import Healpix
 
 
-def _weight(entry: MaskConfig | FootprintConfig, channel: Channel | None, config: DatasetConfig, field: str) -> MapFile:
+def _weight(
+    entry: MaskConfig | FootprintConfig | TracerConfig, channel: Channel | None, config: DatasetConfig, field: str
+) -> MapFile:
     """Return a mask or hit map. Its own header outranks the config's `ordering`, which is for the maps."""
     where = addresses(entry, channel, "T")
     labels = {key: Overruling(text) for key, text in entry.model_dump(include={"frame", "ordering"}).items() if text}
@@ -34,6 +36,11 @@ def _weight(entry: MaskConfig | FootprintConfig, channel: Channel | None, config
 def find_masks(config: DatasetConfig, field: str) -> tuple[Source, ...]:
     """Return the masks that are to be multiplied."""
     return tuple(Source.of(_weight(one, None, config, field), one.apodise_deg) for one in config.mask or ())
+
+
+def find_tracers(entries: Mapping[str, TracerConfig], config: DatasetConfig, field: str) -> dict[str, Source]:
+    """Return the maps that the methods follow."""
+    return {name: Source.of(_weight(one, None, config, field)) for name, one in entries.items()}
 
 
 def find_footprints(config: DatasetConfig, table: Table, field: str) -> dict[str, Source]:

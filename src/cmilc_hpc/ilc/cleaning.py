@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from cmilc_hpc.common import Array, Communicator
 from cmilc_hpc.ilc import covariance
 from cmilc_hpc.ilc.local import LocalCovariance
+from cmilc_hpc.ilc.maps import ScaleMaps
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
 from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers.base import Cleaner, Solver
 from cmilc_hpc.ilc.weights import ConstraintError
 from cmilc_hpc.sphere import sht
-from cmilc_hpc.sphere.gauss_legendre import Grid
 from cmilc_hpc.sphere.resampling import Resampler
 
 
@@ -40,44 +42,72 @@ def apply_weights(
             for maps, own in zip(cleaned, fine, strict=False):
                 np.einsum("cp,kcp->kp", own, data[:, :, offset], out=maps[:, ring])
             responses[:, ring] = np.einsum("mcp,cp->mp", fine[methods:], data[0, :, offset])
-    return cleaned, np.split(responses, methods)
+    return cleaned, np.split(responses, np.cumsum([len(w) - 1 for w in weights[:-1]], dtype=int))
 
 
 Solved = tuple[Resampler | None, dict[str, Cleaned], list[Array]]
 """Some methods on one coarse grid, with their weights and the probes' change of them; or, with no grid, failures."""
 
 
-def _found_weights(
-    scale: Scale,
-    methods: Mapping[str, Constraints],
-    read: Callable[[str], Array],
-    grid: Grid,
-    probed: bool,
-    comm: Communicator,
-) -> Iterator[Solved]:
+def _failed(scale: Scale, error: Exception) -> Cleaned:
+    return Cleaned(error=f"scale {scale.index}: {error}")
+
+
+def _found_weights(maps: ScaleMaps, methods: Mapping[str, Constraints], probed: bool) -> Iterator[Solved]:
     for domain in dict.fromkeys(constraints.domain for constraints in methods.values()):
-        local = LocalCovariance(scale, domain, read, grid, probed, comm)
+        local = LocalCovariance(maps.scale, domain, maps.whole, maps.grid, probed, maps.comm)
         solved, stacks = {}, list[Array]()
         for name, constraints in methods.items():
             if constraints.domain != domain:
                 continue
             try:
-                weights, reason = SOLVERS[constraints.solver].solve(local, constraints)
+                weights, reason, chart = cast(Solver, SOLVERS[constraints.solver]).solve(local, constraints)
             except ConstraintError as error:
-                yield None, {name: Cleaned(error=f"scale {scale.index}: {error}")}, []
+                yield None, {name: _failed(maps.scale, error)}, []
                 continue
-            mean = weights[0].sum(axis=-1) @ local.resampler.coarse.area / (4 * np.pi)
-            solved[name], stacks = Cleaned(mean_weights=mean, reason=reason, weights=weights[0]), [*stacks, weights]
+            # Where a channel has several maps, the weight of its first stands for it.
+            mean = weights[0].sum(axis=-1).reshape(len(local.bands), -1, weights.shape[2])[:, 0]
+            mean = mean @ local.resampler.coarse.area / (4 * np.pi)
+            solved[name] = Cleaned(mean_weights=mean, reason=reason, weights=weights[0], chart=chart)
+            stacks.append(weights)
         if solved:
             yield local.resampler, solved, stacks
 
 
-def _given_weights(given: Mapping[str, Cleaned], grid: Grid, dtype: np.dtype) -> Iterator[Solved]:
-    yield None, {name: one for name, one in given.items() if one.weights is None}, []
+def _given_weights(maps: ScaleMaps, given: Mapping[str, Cleaned]) -> Iterator[Solved]:
     stacks = {name: one.weights[None] for name, one in given.items() if one.weights is not None}
     for rings in dict.fromkeys(one.shape[2] for one in stacks.values()):
         names = [name for name, one in stacks.items() if one.shape[2] == rings]
-        yield Resampler(rings - 1, grid, dtype), {name: given[name] for name in names}, [stacks[name] for name in names]
+        resampler = Resampler(rings - 1, maps.grid, maps.total.dtype)
+        yield resampler, {name: given[name] for name in names}, [stacks[name] for name in names]
+
+
+def _clean(
+    maps: ScaleMaps, methods: Mapping[str, Constraints], probed: bool, given: Mapping[str, Cleaned] | None
+) -> Iterator[tuple[str, Cleaned]]:
+    """Clean with the methods that act on the same maps."""
+    smooth = {}
+    for name, constraints in methods.items():
+        if given and given[name].error:
+            yield name, given[name]
+        elif isinstance(solver := SOLVERS[constraints.solver], Cleaner):
+            try:
+                yield name, solver.clean(maps, constraints, probed, given[name] if given else None)
+            except ConstraintError as error:
+                yield name, _failed(maps.scale, error)
+        else:
+            smooth[name] = constraints
+    groups = (
+        _given_weights(maps, {one: given[one] for one in smooth}) if given else _found_weights(maps, smooth, probed)
+    )
+    for resampler, solved, stacks in groups:
+        if resampler is None:
+            yield from solved.items()
+            continue
+        cleaned, responses = apply_weights(resampler, stacks, maps.block, (len(maps.components), *maps.total.shape))
+        for (name, one), response in zip(solved.items(), responses, strict=True):
+            alm = dict(zip(maps.components, map(maps.harmonics, cleaned.pop(0)), strict=True))
+            yield name, replace(one, alm=alm, responses=maps.harmonics(response) if len(response) else None)
 
 
 def clean_scale(
@@ -95,40 +125,9 @@ def clean_scale(
     Each rank of `comm` reads and holds only its own rings. The results are valid on rank 0. The ILC bias may be
     `probed` as well. Weights that are `given`, from other maps, are used as they are, and have no such bias.
     """
-    whole = scale.needlets.grid(scale.index)
-    rings = comm.rings(len(whole.theta))
-    grid = whole.part(rings)
-    window = scale.needlets.window(scale.index)
-
-    def read_own(component: str, part: slice) -> Array:
-        runs = np.split(rings[part], np.flatnonzero(np.diff(rings[part]) > 1) + 1)
-        pieces = [read(component, slice(run[0], run[-1] + 1)) for run in runs]
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
-
-    def harmonics(maps: Array) -> Array:
-        alm = comm.sum_to_first(grid.analyse(maps, len(window) - 1))
-        return sht.filtered(alm, window) if comm.rank == 0 else alm[..., :0].copy()
-
-    total = read_own("total", slice(None))
-
-    def read_whole(component: str) -> Array:
-        return total if component == "total" else read_own(component, slice(None))
-
-    def read_all(part: slice) -> Array:
-        return np.stack([total[:, part], *(read_own(component, part) for component in components[1:])])
-
-    if given is None:
-        groups = _found_weights(scale, methods, read_whole, grid, probed, comm)
-    else:
-        groups = _given_weights({name: given[name] for name in methods}, grid, total.dtype)
-    for resampler, solved, stacks in groups:
-        if resampler is None:
-            yield from solved.items()
-            continue
-        cleaned, responses = apply_weights(resampler, stacks, read_all, (len(components), *total.shape))
-        for (name, one), response in zip(solved.items(), responses, strict=True):
-            alm = dict(zip(components, map(harmonics, cleaned.pop(0)), strict=True))
-            yield name, replace(one, alm=alm, responses=harmonics(response) if len(response) else None)
+    for kind in dict.fromkeys(SOLVERS[one.solver].maps for one in methods.values()):
+        mine = {name: one for name, one in methods.items() if SOLVERS[one.solver].maps is kind}
+        yield from _clean(kind(scale, components, read, comm), mine, probed, given)
 
 
 def add_scales(parts: Sequence[Array], lmax: int) -> Array:

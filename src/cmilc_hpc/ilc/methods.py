@@ -1,10 +1,13 @@
 """What a method is: for each needlet scale, the moments that it nulls and the covariance that it uses."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from cmilc_hpc.sky.moments import CMB, Pivots, TabulatedSed, unit_of
 
 CONSTRAINED = "constrained"
+# What a method keeps that passes every spectrum of the foregrounds. As a tracer, it is the component of that name.
+FOREGROUNDS = "foregrounds"
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,11 @@ class Constraints:
     domain: Domain = field(default_factory=Domain)
     solver: str = CONSTRAINED
     keep: str | TabulatedSed = CMB
+    settings: tuple[tuple[str, Any], ...] = ()
+
+    def setting(self, name: str) -> Any:
+        """Return one of the solver's own settings, or None if it has no such one."""
+        return dict(self.settings).get(name)
 
     @property
     def all_moments(self) -> tuple[str | TabulatedSed, ...]:
@@ -69,7 +77,12 @@ class Method:
     @property
     def unit(self) -> str:
         """Return the unit of its map."""
-        return unit_of(self.scales[0].keep)
+        return unit_of(CMB if (keep := self.scales[0].keep) == FOREGROUNDS else keep)
+
+    @property
+    def tracer(self) -> str | None:
+        """Return the name of the user's map that it follows, if any."""
+        return None if (tracer := self.scales[0].setting("tracer")) == FOREGROUNDS else tracer
 
     @property
     def needs_mask(self) -> bool:

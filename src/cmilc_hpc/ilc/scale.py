@@ -1,12 +1,14 @@
 """What the cleaning of one needlet scale is given, and what it gives back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.methods import Domain
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sphere.gauss_legendre import Grid
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.needlets import Needlets
 
 Reader = Callable[[str, slice], Array]
@@ -15,19 +17,25 @@ Reader = Callable[[str, slice], Array]
 
 @dataclass(frozen=True)
 class Scale:
-    """One needlet scale, with the bands of its channels.
+    """One needlet scale of a `field`, with the bands and the keys of its `channels`.
 
     `coverage` weights the covariance, and `mask` serves the methods that ask for it. Each is a function from
-    a grid to its values there.
+    a grid to its values there. `tracers` are the user's maps, as functions of unit vectors. `cmb_variance` is the
+    theory's for the CMB in the needlet maps. If the dataset `keeps_weights`, no solver may drop them.
     """
 
     needlets: Needlets
     index: int
     bands: tuple[Band, ...]
-    coverage: Callable[[Grid], Array] | None = None
-    mask: Callable[[Grid], Array] | None = None
+    coverage: Callable[[Grid | Healpix], Array] | None = None
+    mask: Callable[[Grid | Healpix], Array] | None = None
+    field: str = "B"
+    channels: tuple[str, ...] = ()
+    tracers: Mapping[str, Callable[[Array], Array]] = dataclasses.field(default_factory=dict)
+    cmb_variance: float = 0.0
+    keeps_weights: bool = False
 
-    def pixel_weight(self, domain: Domain, grid: Grid) -> Array | None:
+    def pixel_weight(self, domain: Domain, grid: Grid | Healpix) -> Array | None:
         """Return how much each pixel counts in the covariance, or None if all count alike."""
         weight = None if self.coverage is None else self.coverage(grid)
         if domain.masked_weight != 1 and self.mask is not None:
@@ -41,13 +49,15 @@ class Cleaned:
     """One method's result in one scale. The coefficients are windowed twice, so the scales just add up.
 
     `alm` holds each component. `responses`, (probe, coefficient), is δw · d. `weights` are (channel, ring, longitude),
-    on their coarse Gauss-Legendre grid. `reason` is what the solver has to say of its choices.
+    on their coarse Gauss-Legendre grid, or whatever a `Cleaner` makes them. `reason` is what the solver has to say of
+    its choices, and `chart` its HEALPix map of them.
     A method that failed has only `error`.
     """
 
-    alm: dict[str, Array] = field(default_factory=dict)
+    alm: dict[str, Array] = dataclasses.field(default_factory=dict)
     responses: Array | None = None
     mean_weights: Array | None = None
     reason: str = ""
     error: str = ""
     weights: Array | None = None
+    chart: Array | None = None

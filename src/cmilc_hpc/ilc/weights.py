@@ -1,10 +1,11 @@
 """The constrained minimum-variance weights, with the equation numbers of Remazeilles, Rotti & Chluba (2021)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
-from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.ilc.covariance import SINGULAR
 
 TOLERANCE = 1e-7
@@ -12,6 +13,18 @@ TOLERANCE = 1e-7
 
 class ConstraintError(Exception):
     """One method's constraints cannot be met. Other methods are not affected."""
+
+
+@contextmanager
+def failing_together(comm: Communicator) -> Iterator[None]:
+    """Raise ConstraintError on every rank if a solve fails on any, or their collective calls would part ways."""
+    error = ""
+    try:
+        yield
+    except (ConstraintError, np.linalg.LinAlgError) as failure:
+        error = str(failure)
+    if error := max(comm.collect(error)):
+        raise ConstraintError(error)
 
 
 def factorise(covariance: Array) -> Array:

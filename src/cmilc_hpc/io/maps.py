@@ -81,6 +81,18 @@ def write_map(
     PIXELISATIONS[type(pixels)].write(Path(path), values, pixels, names, unit, _legal(cards))
 
 
+def append_charts(path: Path, charts: Mapping[str, Array], frame: str | None) -> None:
+    """Add RING-ordered HEALPix maps of whole numbers to a file, each as an extension of its name."""
+    from astropy.io import fits
+
+    with fits.open(path, mode="append") as hdus:
+        for name, values in charts.items():
+            table = fits.BinTableHDU.from_columns([fits.Column(name, "I", array=values)], name=name)
+            table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=Healpix.of(values).nside, INDXSCHM="IMPLICIT")
+            table.header.update({"COORDSYS": frame} if frame else {})
+            hdus.append(table)
+
+
 def write_no_map(path: str | Path, cards: Cards) -> None:
     """Write a header alone, in the place of the map of a method that failed."""
     from astropy.io import fits

@@ -9,8 +9,9 @@ from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
 from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
 from cmilc_hpc.pipeline.setup import Components, Setup
+from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.spectra.footprints import Footprint
-from cmilc_hpc.sphere import healpix, observation
+from cmilc_hpc.sphere import frames, healpix, observation
 
 Weights = Sequence[Mapping[str, Cleaned]]
 """Each scale's weights, by method."""
@@ -42,12 +43,40 @@ class NeedletMaps:
         return self._kept[component, scale]
 
 
-def make_scales(setup: Setup, footprint: Footprint | None, mask_preview: Array | None) -> list[Scale]:
-    """Return the dataset's scales. The mask serves the methods that set `masked_weight`."""
-    weights = (footprint.coverage if footprint else None, mask_preview)
-    samplers = [None if values is None else partial(healpix.on_grid, values) for values in weights]
+def _sampler(origin: Origin, values: Array, frame: str | None) -> Callable[[Array], Array]:
+    """Return a user's map as a function of unit vectors in the dataset's frame. It is NaN beyond a patch."""
+    rotation = frames.rotation(origin.frame, frame)
+
+    def at(directions: Array) -> Array:
+        pixels = origin.pixels.pixels_at(directions if rotation is None else directions @ rotation)
+        return np.where(pixels >= 0, values[pixels], np.nan)
+
+    return at
+
+
+def make_scales(
+    setup: Setup,
+    footprint: Footprint | None,
+    mask_preview: Array | None,
+    tracers: Mapping[str, tuple[Origin, Array]] | None = None,
+) -> list[Scale]:
+    """Return the dataset's scales. The mask and the `tracers` serve the methods that ask for them."""
+    analysis, weights = setup.analysis, (footprint.coverage if footprint else None, mask_preview)
+    coverage, mask = (None if values is None else partial(healpix.on_grid, values) for values in weights)
+    cmb = analysis.spectra(2 * analysis.field)[0] * analysis.output_beam() ** 2
     return [
-        Scale(setup.analysis.needlets, index, tuple(setup.channels[key].band for key in keys), *samplers)
+        Scale(
+            analysis.needlets,
+            index,
+            tuple(setup.channels[key].band for key in keys),
+            coverage,
+            mask,
+            field=analysis.field,
+            channels=keys,
+            tracers={name: _sampler(*one, analysis.frame) for name, one in (tracers or {}).items()},
+            cmb_variance=analysis.needlets.modes(index, cmb) / (4 * np.pi),
+            keeps_weights=setup.keeps_weights,
+        )
         for index, keys in enumerate(setup.scale_channels)
     ]
 

@@ -67,6 +67,7 @@ class Spectrometer:
             arrays[f"splits/{mask}/mean"], arrays[f"splits/{mask}/difference"] = powers[0], np.mean(powers[1:], axis=0)
             arrays[f"splits/{mask}/unevenness"] = splits.noise_inhomogeneity(alm["split_difference"])
         arrays |= {f"alm/{name}": values for name, values in alm.items()}
+        arrays |= {f"charts/{scale}": part.chart for scale, part in enumerate(parts) if part.chart is not None}
         return Spectra(arrays, tuple(part.reason for part in parts))
 
 

@@ -97,6 +97,7 @@ def _constraints(scale: Constraints) -> dict[str, Any]:
     return {
         **_unless_default(
             keep=scale.keep != CMB and moment(scale.keep),
+            settings=dict(scale.settings),
             cib_pivots=cib != [Pivots.beta_cib, Pivots.temp_cib_k] and cib,
         ),
         "solver": scale.solver,
@@ -246,7 +247,13 @@ class DatasetParameters:
         inputs |= self._lender.of("weights") if self._lender else self.of("mask") if dataset.needs_mask else Sections()
         probed = dataset.is_probed and not (dataset.split_weights or dataset.keeps_weights)
         return inputs | self._own(
-            "solve", scale, methods=methods, **_unless_default(keeps_weights=dataset.keeps_weights, probed=probed)
+            *("solve", scale),
+            methods=methods,
+            **_unless_default(
+                keeps_weights=dataset.keeps_weights,
+                probed=probed,
+                tracers={name: _source(one) for name, one in dataset.tracers.items()},
+            ),
         )
 
     def weights(self) -> Sections:
@@ -260,6 +267,7 @@ class DatasetParameters:
             method={"name": method.name, "scales": list(map(_constraints, method.scales))},
             **_unless_default(
                 probed=dataset.is_probed and not dataset.split_weights,
+                tracer=_source(dataset.tracers.get(method.tracer or "")),
                 weights_from=dataset.lender and dataset.lender.folder,
                 suite=dataset.reads_suite and [dataset.check_levels, _source(dataset.lensing_template)],
             ),

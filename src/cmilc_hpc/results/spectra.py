@@ -7,14 +7,15 @@ from pathlib import Path
 from cmilc_hpc import __version__, pipeline
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.io.atomic import atomic
-from cmilc_hpc.io.maps import read_cards, write_map, write_no_map
+from cmilc_hpc.io.maps import append_charts, read_cards, write_map, write_no_map
 from cmilc_hpc.io.records import Record, UnusableRecord, writing
 from cmilc_hpc.results import released
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.stamps import Sections
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.spectra.bandpowers import Spectra
+from cmilc_hpc.spectra.bandpowers import OF_THE_SKY, Spectra
 
 
 def save_map(store: Store, job: Job, path: Path, spectra: Spectra, hits: Array | None, stamp: str = "") -> None:
@@ -46,6 +47,9 @@ def save_map(store: Store, job: Job, path: Path, spectra: Spectra, hits: Array |
             cards=cards,
             pixels=dataset.pixels,
         )
+        if name := SOLVERS[method.scales[0].solver].chart:
+            charts = {f"{name}_{analysis.field}_{j}": spectra.arrays[f"charts/{j}"] for j in analysis.needlets.scales}
+            append_charts(temporary, charts, analysis.frame)
 
 
 def write_spectra(store: Store, path: Path, results: Mapping[Job, Spectra]) -> None:
@@ -129,7 +133,7 @@ def read_realisation(store: Store, dataset: Dataset, realisation: int, *, with_a
         with Record(path) as record:
             for key in (key for key in paths if paths[key] == path):
                 details = record.details[key]
-                arrays = {} if details["error"] else record.group(key, skip=() if with_alm else ("alm/",))
+                arrays = {} if details["error"] else record.group(key, skip=() if with_alm else OF_THE_SKY)
                 results[key] = Spectra(
                     arrays, tuple(details["reasons"]), details["error"], tuple(details.get("notes", ()))
                 )

@@ -118,7 +118,7 @@ def read_tracers(record: Record) -> Tracers:
 def write_cleaned(record: RecordWriter, method: str, cleaned: Cleaned, *, with_weights: bool) -> None:
     """Store one method's part of a scale."""
     record.details[method] = {"error": cleaned.error, "reason": cleaned.reason}
-    arrays = {"responses": cleaned.responses, "mean_weights": cleaned.mean_weights}
+    arrays = {"responses": cleaned.responses, "mean_weights": cleaned.mean_weights, "chart": cleaned.chart}
     arrays["weights"] = cleaned.weights if with_weights else None
     for name, values in (arrays | {f"alm/{name}": alm for name, alm in cleaned.alm.items()}).items():
         if values is not None:
@@ -131,9 +131,8 @@ def read_cleaned(record: Record, method: str, skip: tuple[str, ...] = ()) -> Cle
         return Cleaned(**record.details[method])
     arrays = record.group(method, skip)
     alm = {name.removeprefix("alm/"): values for name, values in arrays.items() if name.startswith("alm/")}
-    return Cleaned(
-        alm, arrays.get("responses"), arrays["mean_weights"], **record.details[method], weights=arrays.get("weights")
-    )
+    optional: dict[str, Any] = {name: arrays.get(name) for name in ("responses", "weights", "chart")}
+    return Cleaned(alm, mean_weights=arrays["mean_weights"], **optional, **record.details[method])
 
 
 def read_weights(record: Record, setup: Setup) -> Weights:

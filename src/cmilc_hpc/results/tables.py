@@ -11,6 +11,7 @@ from cmilc_hpc.checks.masks import patch_warnings
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset, Plan
 from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.io.records import Record, UnusableRecord, writing
 from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
@@ -77,6 +78,7 @@ class Tables:
         for key, method in dataset.methods.items():
             row: dict[str, Any] = {"dataset": dataset.name, "realisation": realisation, "method": method.name}
             mine = {name: found[method.name] for name, found in fitted.items() if method.name in found}
+            caveat = SOLVERS[method.scales[0].solver].caveat(method.scales[0])
             wanted = dataset.likelihoods if method.keeps_cmb else ()
             if method.name in good:
                 self._add_details(Job("recombine", dataset.folder, realisation, key), row, results[key], mine)
@@ -86,13 +88,15 @@ class Tables:
             for a_lens in dataset.fit_settings.a_lens:
                 for name in (mine if method.name in good else wanted) or ("",):
                     found = (
-                        self._fit_columns(name, *mine[name].fits[a_lens], results[key].notes)
+                        self._fit_columns(name, *mine[name].fits[a_lens], results[key].notes, caveat)
                         if name in mine
-                        else {"status": "ok"}
+                        else {"status": "ok", "note": caveat}
                     )
                     self.summary.append(found | row | {"a_lens": a_lens, "likelihood": name})
 
-    def _fit_columns(self, likelihood: str, fit: Fit | None, note: str, own: Sequence[str]) -> dict[str, Any]:
+    def _fit_columns(
+        self, likelihood: str, fit: Fit | None, note: str, own: Sequence[str], caveat: str
+    ) -> dict[str, Any]:
         if fit is None:
             return {"status": "failed", "note": note}
         truth = 0.0 if LIKELIHOODS[likelihood].forecast else self._dataset.true_r
@@ -101,7 +105,7 @@ class Tables:
             self._dataset.sky is None and not LIKELIHOODS[likelihood].forecast and is_impossible(fit.r, fit.sigma_r)
         )
         inputs = dict.fromkeys([*self._input_notes, *(f"inputs: {label}" for label in own)])
-        notes = filter(None, [note, IMPOSSIBLE * impossible, *inputs])
+        notes = filter(None, [caveat, note, IMPOSSIBLE * impossible, *inputs])
         return numbers | {"status": status(fit.r, fit.sigma_r, truth), "note": "; ".join(notes)}
 
     def _add_details(self, job: Job, row: dict[str, Any], spectra: Spectra, results: Mapping[str, Result]) -> None:

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field, replace
 from cmilc_hpc.common import Array
 from cmilc_hpc.spectra.master import Master
 
+# The arrays that only a realisation with maps keeps.
+OF_THE_SKY = ("alm/", "charts/")
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -53,5 +56,5 @@ class Spectra:
     notes: tuple[str, ...] = ()
 
     def without_alm(self) -> "Spectra":
-        """Return all but the cleaned fields themselves."""
-        return replace(self, arrays={name: one for name, one in self.arrays.items() if not name.startswith("alm/")})
+        """Return all but the cleaned fields themselves, and the charts."""
+        return replace(self, arrays={name: one for name, one in self.arrays.items() if not name.startswith(OF_THE_SKY)})

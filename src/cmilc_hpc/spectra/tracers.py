@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmilc_hpc.common import Array
+from cmilc_hpc.ilc.modes import principal_modes
 from cmilc_hpc.spectra.master import Binning, Master
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
@@ -48,9 +49,9 @@ def find_tracers(channels: Array, master: Master, lmin: int) -> Tracers:
     mean, noise = maps @ maps.transpose(0, 2, 1)
     # A channel whose splits are equal has no known noise. It is given a little, in proportion to its power.
     whitener = np.maximum(noise.diagonal(), np.finfo(float).eps * mean.diagonal() + np.finfo(float).tiny) ** -0.5
-    free = np.linalg.qr(whitener[:, None], mode="complete")[0][:, 1:].T * whitener
-    powers, directions = np.linalg.eigh(free @ (mean - noise) @ free.T)
-    weights = directions.T @ free
+    scaled = (mean - noise) * np.outer(whitener, whitener)
+    powers, weights = principal_modes(scaled, np.eye(len(whitener)), whitener[:, None])
+    weights = weights * whitener
     brightness = powers / np.maximum(np.einsum("kc,cd,kd->k", weights, noise, weights), 1)
-    kept = np.flatnonzero(brightness > FAINTEST_TRACER)[::-1]
+    kept = np.flatnonzero(brightness > FAINTEST_TRACER)
     return Tracers(weights[kept] @ channels, brightness[kept])

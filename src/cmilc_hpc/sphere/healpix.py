@@ -115,8 +115,10 @@ def resample(
     return sums / counts
 
 
-def on_grid(values: Array, grid: Grid) -> Array:
-    """Return the value of the pixel under each point of a grid, as (ring, longitude)."""
+def on_grid(values: Array, grid: Grid | Healpix) -> Array:
+    """Return the value of the pixel under each point of a grid, as (ring, longitude), or at each pixel's centre."""
+    if isinstance(grid, Healpix):
+        return values[Healpix.of(values).pixels_at(grid.directions(np.arange(grid.size)))]
     phi, base = 2 * np.pi * np.arange(grid.nphi) / grid.nphi, _base(nside_of(values))
     return np.array([values[base.ang2pix(np.column_stack([np.full(grid.nphi, theta), phi]))] for theta in grid.theta])
 

@@ -46,10 +46,10 @@ class Needlets:
         triangle = np.interp(np.arange(self.limit(scale) + 1), self.peaks, np.eye(len(self.peaks))[scale])
         return np.sin(np.pi / 2 * triangle) * (np.arange(len(triangle)) >= self.lmin)
 
-    def modes(self, scale: int) -> float:
-        """Return Σ (2l + 1) h²."""
-        window = self.window(scale)
-        return float((2 * np.arange(len(window)) + 1) @ window**2)
+    def modes(self, scale: int, spectrum: Array | None = None) -> float:
+        """Return Σ (2l + 1) h², or Σ (2l + 1) h² C_l for a `spectrum`."""
+        power = self.window(scale) ** 2
+        return float((2 * np.arange(len(power)) + 1) @ (power if spectrum is None else power * spectrum[: len(power)]))
 
     def grid(self, scale: int) -> Grid:
         """Return the scale's grid. Its margin holds the modes that multiplying by the weights adds."""

@@ -10,7 +10,7 @@ from cmilc_hpc.ilc.cleaning import add_scales, apply_weights
 from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.scale import Scale
-from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers import constrained
 from cmilc_hpc.ilc.weights import ConstraintError
 from cmilc_hpc.likelihood.base import MaskedTheory
 from cmilc_hpc.likelihood.residual import forecast_r
@@ -45,7 +45,7 @@ class Forecast:
                 scale, domain, lambda _: self._maps[0], grid, False, Communicator()
             )
         local = self._covariances[domain]
-        weights = [SOLVERS[constraints.solver].solve(local, constraints)[0]]
+        weights = [constrained.solve(local, constraints).weights]
         cleaned, _ = apply_weights(local.resampler, weights, lambda rings: residuals[:, :, rings], residuals.shape)
         alm = sht.filtered(grid.analyse(cleaned[0], len(window) - 1), window)
         return self._master.masked(alm, min(len(window) + MASK_REACH, self._master.lmax))

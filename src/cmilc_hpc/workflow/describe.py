@@ -50,6 +50,7 @@ def _other_lines(dataset: Dataset) -> Iterator[str]:
         yield line("footprint" if dataset.shares_hits else f"footprint of {names}", source)
     if dataset.patches:
         yield "  footprint: no more than the maps' patch"
+    yield from (line("tracer", source) for source in dataset.tracers.values())
     if dataset.lensing_template:
         yield line("lensing template", dataset.lensing_template)
 

@@ -2,9 +2,9 @@
 
 from cmilc_hpc.ilc.methods import CONSTRAINED
 from cmilc_hpc.ilc.solvers import auto, constrained
-from cmilc_hpc.ilc.solvers.base import Solver
+from cmilc_hpc.ilc.solvers.base import Cleaner, Solver
 
-SOLVERS: dict[str, Solver] = {
+SOLVERS: dict[str, Solver | Cleaner] = {
     CONSTRAINED: constrained.SOLVER,
     "auto": auto.SOLVER,
 }

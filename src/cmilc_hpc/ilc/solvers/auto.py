@@ -6,7 +6,7 @@ above the noise, and may null them only in part.
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -14,16 +14,14 @@ import numpy as np
 from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.ilc.modes import FAINTEST_MODE, principal_modes
 from cmilc_hpc.ilc.solvers import constrained
-from cmilc_hpc.ilc.solvers.base import Solver
-from cmilc_hpc.ilc.weights import ConstraintError
+from cmilc_hpc.ilc.solvers.base import Solution, Solver
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
 
 # In order of how much of a typical sky each holds.
 LADDER = ("dust", "sync", "dust_beta", "dust_temp", "sync_beta")
-# Akaike's criterion keeps a mode of power λ, in units of the noise, if λ − ln λ − 1 > 2.
-FAINTEST_MODE = 4.505
 # With fewer modes than this above the noise, the next one is seldom far below it, and still biases r.
 FEW_MODES = 3
 VARIANCE_BUDGET = 0.08
@@ -53,15 +51,7 @@ def _cheapest_pivots(variance: Callable[[Array], float], start: Array) -> Array:
 
 def foreground_modes(sky: Array, noise: Array, cmb: Array) -> int:
     """Count the combinations of channels that hold no CMB, and clearly more power than their noise."""
-    free = np.linalg.qr(cmb[:, None], mode="complete")[0][:, 1:]
-    try:
-        root = np.linalg.cholesky(free.T @ noise @ free)
-    except np.linalg.LinAlgError:
-        raise ConstraintError(
-            "the splits do not differ in some channel, so 'auto' knows no noise; check them"
-        ) from None
-    in_noise_units = np.linalg.solve(root, free.T)
-    return int(np.sum(np.linalg.eigvalsh(in_noise_units @ sky @ in_noise_units.T) > FAINTEST_MODE))
+    return int(np.sum(principal_modes(sky, noise, cmb[:, None])[0] > FAINTEST_MODE))
 
 
 def choose_constraints(
@@ -99,15 +89,17 @@ def choose_constraints(
     return replace(start, partial=tuple((moment, fraction) for moment in moments), pivots=chosen), reason
 
 
-def solve(local: LocalCovariance, start: Constraints) -> tuple[Array, str]:
+def solve(local: LocalCovariance, start: Constraints) -> Solution:
     """Choose the constraints, as rank 0 sees them, and meet them."""
     sky, noise = local.over_the_sky("total"), local.over_the_sky("split_difference")
     constraints, reason = local.comm.collect(choose_constraints(sky, noise, local.whitener, local.bands, start))[0]
-    return constrained.solve(local, constraints)[0], reason
+    return Solution(constrained.solve(local, constraints).weights, reason)
 
 
-SOLVER = Solver(
-    solve,
-    description="chosen from the data",
-    needs=(("split_difference", "takes the noise from splits. Add maps.splits, or sky: {splits: true}"),),
-)
+def lacks(_: Constraints, components: Collection[str]) -> str:
+    """Ask for splits."""
+    cure = "takes the noise from splits. Add maps.splits, or sky: {splits: true}"
+    return cure * ("split_difference" not in components)
+
+
+SOLVER = Solver(solve, keys=("ilc_bias",), description="chosen from the data", lacks=lacks)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from cmilc_hpc.checks.covariances import CHECKED_LMAX
 from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.spectra.tracers import traced_lmax
 from cmilc_hpc.spectra.transfer import TRANSFER_SKIES
@@ -116,11 +117,13 @@ class _Counter:
         scale = int(job.key)
         limit, channels = self.limits[scale], len(self.dataset.scale_channels[scale])
         pixels, cleaned = PIXELS_PER_L2 * limit**2, self.methods * self.outputs
+        solvers = [SOLVERS[method.scales[0].solver] for method in self.dataset.methods.values()]
+        work = sum(solver.cost for solver in solvers)
         operations = {
-            "weights": self.methods * channels,
-            "products": pixels * channels * (channels + self.methods) * (limit + RING_OVERHEAD),
+            "weights": work * channels,
+            "products": pixels * channels * (channels + work) * (limit + RING_OVERHEAD),
             "pixels": pixels * channels * self.components,
-            "transforms": cleaned * _transform(limit, limit),
+            "transforms": work * self.outputs * _transform(limit, limit),
         }
         held = {"covariance": channels**2, "alm": self.outputs * limit**2 * self.word_mb}
         divided = {"needlets": self.scale_mb[scale] * (2 * channels + cleaned)}

@@ -103,7 +103,7 @@ def trace(step: Step) -> None:
 def solve(step: Step) -> None:
     """Clean the scale with every method. Rank 0 writes each result as it is summed, and keeps none."""
     dataset, index = step.dataset, int(step.job.key)
-    scale = pipeline.make_scales(dataset, step.footprint, step.masks.preview if dataset.needs_mask else None)[index]
+    scale = step.scales(masked=dataset.needs_mask)[index]
     grid = scale.needlets.grid(index)
     # Ranks beyond one per pair of rings would have nothing to do.
     comm = step.comm.first((len(grid.theta) + 1) // 2)

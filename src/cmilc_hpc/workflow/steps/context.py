@@ -10,11 +10,12 @@ import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.config.plan import Dataset, Source
+from cmilc_hpc.ilc.scale import Scale
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.maps import read_alm, read_map
 from cmilc_hpc.io.records import Record, RecordWriter, writing
-from cmilc_hpc.pipeline import Weights
+from cmilc_hpc.pipeline import Weights, make_scales
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
@@ -91,6 +92,11 @@ class Step:
         with self.read("mask") as record:
             return stored.read_masks(record, self.dataset)
 
+    def scales(self, *, masked: bool = True) -> list[Scale]:
+        """Return the dataset's scales. Unless they are to be `masked`, no method may ask for the mask."""
+        tracers = {name: read_weight(source) for name, source in self.dataset.tracers.items()}
+        return make_scales(self.dataset, self.footprint, self.masks.preview if masked else None, tracers)
+
     @cached_property
     def telescope(self) -> Telescope:
         """Return what observes a simulated dataset."""
@@ -137,7 +143,7 @@ def read_template(source: Source, analysis: Analysis) -> Array:
 
 
 def read_weight(source: Source) -> tuple[Origin, Array]:
-    """Return a mask or a hit map."""
+    """Return a mask, a hit map or a tracer."""
     return source.origin(), read_map(_unchanged(source), None, np.float32)[0]
 
 

@@ -30,7 +30,7 @@ class Pipeline:
 
     def __init__(self, step: Step) -> None:
         self.step, self.realisations = step, Realisations(step)
-        self.scales = pipeline.make_scales(step.dataset, step.footprint, step.masks.preview)
+        self.scales = step.scales()
         self.spectrometer = Spectrometer(step.dataset, step.masks.estimators)
         self.bands = BroadBands(
             step.dataset.binning, step.dataset.analysis.output_beam(), step.masks.estimators["full"].master

@@ -59,7 +59,7 @@ def _training_sky(step: Step, realisation: int) -> TrainingSky:
 
     skies = Realisations(step) if dataset.sky or dataset.is_suite else None
     maps = partial(skies.maps.of, skies.get(realisation).channels) if skies else from_files
-    scales = pipeline.make_scales(dataset, step.footprint, step.masks.preview)
+    scales = step.scales()
     theory = pipeline.masked_theory(dataset, step.masks, dataset.binning, dataset.fit_lmax)["full"]
     return TrainingSky(dataset, scales, maps, theory, dataset.fit_settings.a_lens[0])
 
