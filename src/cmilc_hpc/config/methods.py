@@ -214,6 +214,8 @@ class MethodList:
                 method = _resolve_method(entry, default, [*config.needlets.peaks, *own], seds)
                 if (name := method.name) in entries:
                     raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
+                if SOLVERS[method.scales[0].solver].maps.polarised and config.field == "T":
+                    raise CmilcError(f"methods: '{name}' acts on Q and U. Remove it, or set `field` to E or B.")
                 entries[name] = entry
                 if caveat := SOLVERS[method.scales[0].solver].caveat(method.scales[0]):
                     problems.notes.append(f"methods: '{name}' is {caveat}.")

@@ -57,12 +57,13 @@ def choose_setup(
     methods = wanted.fitting(analysis.needlets, channels, scale_channels, problems)
     with problems.collecting():
         check_components(methods, components)
-    return Setup(
+    setup = Setup(
         analysis=analysis,
         pixels=_output_pixels([size for mine in sizes.values() for size in mine], frame),
         channels=channels,
         scale_channels=scale_channels,
-        methods=dict(zip(file_names(method.name for method in methods), methods, strict=True)),
+        methods={},
         components=components,
         check_levels=given.check_levels,
     )
+    return setup.with_methods(dict(zip(file_names(method.name for method in methods), methods, strict=True)))

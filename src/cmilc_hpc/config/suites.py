@@ -78,4 +78,4 @@ def borrowing(setup: Setup, lender: Dataset) -> Setup:
                 f"weights_from: {lender.name} uses {', '.join(absent)} in scale {scale}, which these maps or beams do "
                 "not resolve. Give finer maps, or lower `lmax`."
             )
-    return replace(setup, methods=lender.methods, scale_channels=lender.scale_channels)
+    return replace(setup, scale_channels=lender.scale_channels).with_methods(lender.methods)

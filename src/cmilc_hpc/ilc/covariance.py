@@ -39,10 +39,15 @@ def whitening(data: Array, grid: Grid, weight: Array | None, comm: Communicator)
     area = grid.area[:, None] * stride / (4 * np.pi)
     sample = data[..., ::stride] * np.sqrt(area if weight is None else area * weight[:, ::stride])
     own = np.linalg.qr(sample.reshape(len(data), -1).T, mode="r")
-    factor = np.asarray(np.linalg.qr(np.concatenate(comm.collect(own)), mode="r"))
-    if len(factor) < len(data) or not np.all(np.abs(np.diag(factor)) > 1e-13 * np.linalg.norm(factor, axis=0)):
+    return whitener_of(np.concatenate(comm.collect(own)))
+
+
+def whitener_of(rows: Array) -> Array:
+    """Return U such that U · rowsᵀ · rows · Uᵀ = 1. `rows` is (sample, channel)."""
+    factor, channels = np.asarray(np.linalg.qr(rows, mode="r")), rows.shape[1]
+    if len(factor) < channels or not np.all(np.abs(np.diag(factor)) > 1e-13 * np.linalg.norm(factor, axis=0)):
         raise CmilcError(SINGULAR)
-    return np.linalg.solve(factor.T, np.eye(len(data)))
+    return np.linalg.solve(factor.T, np.eye(channels))
 
 
 def smoothed_products(

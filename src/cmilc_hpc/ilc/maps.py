@@ -10,6 +10,9 @@ from cmilc_hpc.common import Array, Communicator
 from cmilc_hpc.ilc.scale import Reader, Scale
 from cmilc_hpc.sphere import sht
 
+# Before a component's name, this stands for its needlet maps of Q and U, on a `StokesGrid`.
+STOKES = "QU/"
+
 
 class ScaleMaps:
     """What the weights act on: each component's maps of the field, (channel, ring, longitude), on this rank's `grid`.

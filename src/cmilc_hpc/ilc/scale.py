@@ -17,7 +17,7 @@ Reader = Callable[[str, slice], Array]
 
 @dataclass(frozen=True)
 class Scale:
-    """One needlet scale of a `field`, with the bands and the keys of its `channels`.
+    """One needlet scale of a `field`, with the bands and the keys of its `channels`, which hold the `components`.
 
     `coverage` weights the covariance, and `mask` serves the methods that ask for it. Each is a function from
     a grid to its values there. `tracers` are the user's maps, as functions of unit vectors. `cmb_variance` is the
@@ -31,6 +31,7 @@ class Scale:
     mask: Callable[[Grid | Healpix], Array] | None = None
     field: str = "B"
     channels: tuple[str, ...] = ()
+    components: tuple[str, ...] = ("total",)
     tracers: Mapping[str, Callable[[Array], Array]] = dataclasses.field(default_factory=dict)
     cmb_variance: float = 0.0
     keeps_weights: bool = False

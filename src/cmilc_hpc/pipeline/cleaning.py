@@ -7,6 +7,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.ilc.cleaning import add_scales, clean_scale
+from cmilc_hpc.ilc.maps import STOKES
 from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
 from cmilc_hpc.pipeline.setup import Components, Setup
 from cmilc_hpc.sky.inputs import Origin
@@ -17,13 +18,20 @@ Weights = Sequence[Mapping[str, Cleaned]]
 """Each scale's weights, by method."""
 
 
-def needlet_maps(setup: Setup, channels: Mapping[str, Components], component: str, scale: int) -> Array:
-    """Return one scale of a component, as (channel, ring, longitude)."""
-    needlets, keys = setup.analysis.needlets, setup.scale_channels[scale]
-    grid = needlets.grid(scale)
-    maps: Array = np.empty((len(keys), len(grid.theta), grid.nphi), setup.analysis.real)
+def needlet_map(setup: Setup, channel: Components, name: str, scale: int) -> Array:
+    """Return one scale of one of `setup.needlet_names` in a channel, as (ring, longitude)."""
+    analysis = setup.analysis
+    if name.startswith(STOKES):
+        return analysis.needlets.stokes(channel[name.removeprefix(STOKES)], scale)
+    return analysis.needlets.coefficients(analysis.own(channel[name]), scale)
+
+
+def needlet_maps(setup: Setup, channels: Mapping[str, Components], name: str, scale: int) -> Array:
+    """Return that in all the scale's channels, as (channel, ring, longitude)."""
+    keys, grid = setup.scale_channels[scale], setup.analysis.needlets.grid(scale)
+    maps: Array = np.empty((len(keys), len(grid.theta) * (1 + name.startswith(STOKES)), grid.nphi), setup.analysis.real)
     for row, key in zip(maps, keys, strict=True):  # One by one, so that no copy of all the coefficients is held.
-        row[:] = needlets.coefficients(channels[key][component], scale)
+        row[:] = needlet_map(setup, channels[key], name, scale)
     return maps
 
 
@@ -36,7 +44,7 @@ class NeedletMaps:
 
     def of(self, channels: Mapping[str, Components], component: str, scale: int) -> Array:
         """Return one scale of a realisation's component."""
-        if component not in self._shared:
+        if component.removeprefix(STOKES) not in self._shared:
             return needlet_maps(self._setup, channels, component, scale)
         if (component, scale) not in self._kept:
             self._kept[component, scale] = needlet_maps(self._setup, channels, component, scale)
@@ -73,6 +81,7 @@ def make_scales(
             mask,
             field=analysis.field,
             channels=keys,
+            components=setup.components,
             tracers={name: _sampler(*one, analysis.frame) for name, one in (tracers or {}).items()},
             cmb_variance=analysis.needlets.modes(index, cmb) / (4 * np.pi),
             keeps_weights=setup.keeps_weights,

@@ -18,7 +18,7 @@ from cmilc_hpc.pipeline.setup import Components, Setup
 from cmilc_hpc.sky.inputs import FIELDS, ChannelSample, Observed, Origin
 from cmilc_hpc.sky.splits import DIFFERENCES, SPLITS, combine, split_basis
 from cmilc_hpc.spectra import masks
-from cmilc_hpc.sphere import observation, sht
+from cmilc_hpc.sphere import sht
 
 
 class Prepared(NamedTuple):
@@ -46,7 +46,10 @@ def prepare_map(setup: Setup, key: str, component: str, origin: Origin, values: 
     if not np.all(np.isfinite(alm)):
         raise CmilcError(f"{origin.label} overflows. Check its unit.")
     seen = replace(one, alm=sht.resize(alm, min(CHECKED_LMAX, analysis.lmax)), sample=channel.calibrate(one.sample))
-    return Prepared(observation.pick(alm, analysis.field).copy(), seen)
+    if analysis.both:  # E and B may differ in their beams.
+        ratios = (replace(analysis, field=row).beam_ratio(channel, origin.pixels, origin.limit) for row in "EB")
+        alm = np.array(list(map(sht.filtered, channel.calibrate(one.alm), ratios)))
+    return Prepared(analysis.held(alm).copy(), seen)
 
 
 def prepare_channel(
@@ -75,7 +78,9 @@ def prepare_channel(
         mean, *differences = (combine(row, splits) for row in split_basis(setup.split_weights))
         found = {setup.halves[0]: mean, **found, **dict(zip(DIFFERENCES, differences, strict=False))}
         if setup.unequal_weights:
-            sample = replace(sample, correlations=split_correlations(mean, splits, differences))
+            own = setup.analysis.own
+            found_in = split_correlations(own(mean), list(map(own, splits)), list(map(own, differences)))
+            sample = replace(sample, correlations=found_in)
     return found, sample
 
 

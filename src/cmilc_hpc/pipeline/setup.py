@@ -1,10 +1,13 @@
 """What is known of a dataset before any map is read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from cmilc_hpc.common import Array
+from cmilc_hpc.ilc.maps import STOKES
 from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
@@ -34,6 +37,16 @@ class Setup:
     check_levels: bool
     split_weights: tuple[float, ...] = field(default=(), kw_only=True)
     keeps_weights: bool = field(default=False, kw_only=True)
+
+    def with_methods(self, methods: dict[str, Method]) -> Self:
+        """Return the set-up with these methods, and with E and B in its channels if any acts on Q and U."""
+        both = any(SOLVERS[method.scales[0].solver].maps.polarised for method in methods.values())
+        return replace(self, methods=methods, analysis=replace(self.analysis, both=both))
+
+    @property
+    def needlet_names(self) -> tuple[str, ...]:
+        """Return the needlet maps that a channel has in each scale: the components, and any of their Q and U."""
+        return (*self.components, *(STOKES + name for name in self.components if self.analysis.both))
 
     @property
     def is_probed(self) -> bool:

@@ -56,7 +56,7 @@ def observe_noise(
 ) -> Components:
     """Return a simulated channel's noise, and its splits' differences, from the user's maps."""
     found = {
-        name: observation.pick(observe_map(setup, name, origin, read(name), hits).alm, setup.analysis.field)
+        name: setup.analysis.held(observe_map(setup, name, origin, read(name), hits).alm)
         for name, origin in origins.items()
         if not origin.parts
     }
@@ -76,7 +76,7 @@ def common_cmb(setup: Setup, telescope: Telescope, number: int) -> Array | None:
     if telescope.hits is not None or not setup.derives_noise:
         return None
     beam = analysis.output_beam() * analysis.kept * (np.arange(analysis.lmax + 1) >= 2)
-    return sht.filtered(telescope.cmb(number)[0], beam).astype(analysis.complex)
+    return sht.filtered(observation.pick(telescope.cmb(number), analysis.field), beam).astype(analysis.complex)
 
 
 def simulate(

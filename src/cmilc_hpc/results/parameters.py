@@ -76,7 +76,11 @@ def _optics(channel: Channel) -> dict[str, Any]:
 
 def _observing(analysis: Analysis) -> dict[str, Any]:
     found = {"field": analysis.field, "lmax": analysis.lmax, "frame": analysis.frame, "double": analysis.double}
-    return found | {"iterations": analysis.iterations, "pixel_window": analysis.pixel_window}
+    return (
+        found
+        | {"iterations": analysis.iterations, "pixel_window": analysis.pixel_window}
+        | _unless_default(both=analysis.both)
+    )
 
 
 def _galaxy(dataset: Dataset) -> dict[str, Any]:

@@ -80,7 +80,7 @@ def _blocks(dataset: str, rows: Sequence[Row]) -> Iterator[list[str]]:
     """Yield a dataset's tables. The other estimates of r stand beside a headline, with a table for each real level."""
     found = {name: mine for (name,), mine in grouped(rows, "likelihood").items()}
     if "" in found:
-        yield _block(f"{dataset}: cleaned maps", rows, {"": rows})
+        yield _block(f"{dataset}: cleaned maps", found[""], {"": found[""]})
     names = [name for name in headlines_first() if name in found]
     while names:
         first = LIKELIHOODS[names[0]]

@@ -14,7 +14,10 @@ from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 @dataclass(frozen=True)
 class Analysis:
-    """How any channel of a dataset is brought to needlets. `iterations` is None to suit each map."""
+    """How any channel of a dataset is brought to needlets. `iterations` is None to suit each map.
+
+    If some method acts on Q and U, each channel holds `both` E and B, and not the `field` alone.
+    """
 
     field: str
     needlets: Needlets
@@ -24,6 +27,15 @@ class Analysis:
     iterations: int | None
     pixel_window: bool
     theory: Theory = Theory()
+    both: bool = False
+
+    def held(self, alm: Array) -> Array:
+        """Return what a channel holds of a transform's T, or E and B."""
+        return alm if self.both else observation.pick(alm, self.field)
+
+    def own(self, alm: Array) -> Array:
+        """Return the field, from what a channel holds."""
+        return observation.pick(alm, self.field) if self.both else alm
 
     @property
     def lmax(self) -> int:

@@ -101,7 +101,7 @@ class Telescope:
     ) -> None:
         self._own_hits = own_hits or (lambda _: hits)
         self.sky, self.analysis, self.pixels, self.hits = sky, analysis, pixels, hits
-        self.fields = analysis.field if hits is None else observation.rows_of(analysis.field)
+        self.fields = analysis.field if hits is None and not analysis.both else observation.rows_of(analysis.field)
 
     def _analysed(self, alm: Array, amplitude: Array | float = 1.0) -> Array:
         analysis = self.analysis
@@ -109,7 +109,7 @@ class Telescope:
             maps = self.pixels.synthesise(alm.astype(analysis.complex))
             maps *= amplitude
             alm = analysis.harmonics(maps, self.pixels, self.hits > 0)
-        return observation.pick(alm, analysis.field).astype(analysis.complex)
+        return analysis.held(alm).astype(analysis.complex)
 
     def see(self, alm: Array, channel: Channel) -> Array:
         """Return the field of a sky as a channel measures it, through its beam and the footprint."""
@@ -123,7 +123,7 @@ class Telescope:
         """Return a realisation's lensing template, through the footprint and at the output beam."""
         analysis = self.analysis
         alm = sht.filtered(lensing_template_alm(self.sky, realisation, a_lens, analysis.lmax), analysis.output_beam())
-        return self._analysed(np.array([alm * (field == "B") for field in self.fields]))
+        return analysis.own(self._analysed(np.array([alm * (field == "B") for field in self.fields])))
 
     def noise(self, channel: Channel, realisation: int) -> dict[str, Array]:
         """Draw a channel's noise, and its splits' differences."""

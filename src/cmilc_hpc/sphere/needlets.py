@@ -60,6 +60,10 @@ class Needlets:
         """Return the needlet maps of one scale: (..., coefficient) → (..., ring, longitude)."""
         return self.grid(scale).synthesise(sht.filtered(alm, self.window(scale)))
 
+    def stokes(self, alm: Array, scale: int) -> Array:
+        """Return the needlet maps of Q and U, on alternate rings, from E and B."""
+        return self.grid(scale).stokes(sht.filtered(alm, self.window(scale)))
+
     def reaching(self, lmax: int) -> range:
         """Return the scales that hold any multipole up to `lmax`."""
         return range(1 + sum(peak < lmax for peak in self.peaks[:-1]))

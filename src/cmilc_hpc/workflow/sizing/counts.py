@@ -6,6 +6,7 @@ from functools import cached_property
 from cmilc_hpc.checks.covariances import CHECKED_LMAX
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers.base import Cleaner
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.spectra.tracers import traced_lmax
 from cmilc_hpc.spectra.transfer import TRANSFER_SKIES
@@ -50,7 +51,9 @@ class _Counter:
         self.map_mb, self.alm_mb = self.pixels * self.word_mb, self.modes * self.word_mb
         self.limits = [analysis.needlets.limit(scale) for scale in analysis.needlets.scales]
         self.scale_mb = [PIXELS_PER_L2 * limit**2 * self.word_mb for limit in self.limits]
-        self.needlets = sum(_transform(limit, limit) for limit in self.limits)
+        # Q and U add two needlet maps to each of the field's.
+        self.copies = 3 if analysis.both else 1
+        self.needlets = self.copies * sum(_transform(limit, limit) for limit in self.limits)
         self.synthesis = _transform(analysis.lmax, 4 * dataset.nside)
         passes = iterations_for(analysis.lmax, dataset.nside, analysis.iterations)
         self.analysis = (1 + 2 * (passes + (RECYCLING_PASSES if dataset.has_footprint else 0))) * self.synthesis
@@ -81,7 +84,7 @@ class _Counter:
             "transforms": self.components * (2 * reads * self.analysis + self.needlets),
         }
         held = {"alm": self.components * self.alm_mb, "maps": reads * self.map_mb}
-        return Counts(operations, held, disk_mb=self.components * sum(self.scale_mb))
+        return Counts(operations, held, disk_mb=self.copies * self.components * sum(self.scale_mb))
 
     def shared(self, job: Job) -> Counts:
         one, share = self.transform(job), self.channels * len(self.dataset.shared_components) / self.components
@@ -126,7 +129,10 @@ class _Counter:
             "transforms": work * self.outputs * _transform(limit, limit),
         }
         held = {"covariance": channels**2, "alm": self.outputs * limit**2 * self.word_mb}
-        divided = {"needlets": self.scale_mb[scale] * (2 * channels + cleaned)}
+        divided = {"needlets": self.scale_mb[scale] * (self.copies * 2 * channels + cleaned)}
+        if any(isinstance(solver, Cleaner) for solver in solvers):  # Each rank has whole maps of a few numbers.
+            held["alm"] += 30 * pixels * 8e-6
+            divided["needlets"] += 10 * channels * self.scale_mb[scale]
         return Counts(operations, held, divided, cleaned * limit**2 * self.word_mb)
 
     def recombine(self, _: Job) -> Counts:
@@ -151,7 +157,9 @@ class _Counter:
             "weights": sum(one.operations["weights"] for one in self._solves),
             "transforms": self.channels * drawing + solving + 2 * self.methods * self.spectra,
         }
-        needlets = self.channels * (sum(self.scale_mb) + self.components * (max(self.scale_mb) + self.alm_mb))
+        needlets = (
+            self.copies * self.channels * (sum(self.scale_mb) + self.components * (max(self.scale_mb) + self.alm_mb))
+        )
         cleaned = sum(one.disk_mb for one in self._solves) + max(one.divided_mb["needlets"] for one in self._solves)
         return Counts(operations, {"needlets": needlets + cleaned, "maps": self.map_mb}, disk_mb=0.01 * self.methods)
 

@@ -29,9 +29,9 @@ def transform(step: Step) -> None:
         else:
             with step.read("simulated") as simulated:
                 components = pipeline.to_output_beam(dataset, key, simulated.group("alm"))
-        for component, alm in components.items():
+        for name in dataset.needlet_names:
             for scale in map(int, step.arguments["scales"]):
-                record[f"needlets/{component}/{scale}"] = dataset.analysis.needlets.coefficients(alm, scale)
+                record[f"needlets/{name}/{scale}"] = pipeline.needlet_map(dataset, components, name, scale)
 
 
 def screen(step: Step) -> None:

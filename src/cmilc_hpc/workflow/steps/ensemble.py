@@ -57,8 +57,9 @@ class Pipeline:
             ).items()
             return
         if dataset.is_traced:
+            own = dataset.analysis.own
             tracers = pipeline.trace(
-                dataset, step.masks, dataset.binning, lambda key, half, lmax: sht.resize(channels[key][half], lmax)
+                dataset, step.masks, dataset.binning, lambda key, half, lmax: sht.resize(own(channels[key][half]), lmax)
             )
             subtraction = Subtraction(step.masks, self.bands, tracers, sky.templates)
         channels.clear()
