@@ -1,7 +1,7 @@
 """The solvers. Each is one file, and one line here. Its name is then a method, and a `base` for others."""
 
 from cmilc_hpc.ilc.methods import CONSTRAINED
-from cmilc_hpc.ilc.solvers import auto, constrained, gnilc, pilc
+from cmilc_hpc.ilc.solvers import auto, constrained, gnilc, mcnilc, pilc
 from cmilc_hpc.ilc.solvers.base import Cleaner, Solver
 
 SOLVERS: dict[str, Solver | Cleaner] = {
@@ -10,4 +10,5 @@ SOLVERS: dict[str, Solver | Cleaner] = {
     "GNILC": gnilc.SOLVER,
     "PILC": pilc.COMPLEX,
     "PRILC": pilc.REAL,
+    "MCNILC": mcnilc.SOLVER,
 }
