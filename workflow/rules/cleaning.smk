@@ -8,7 +8,7 @@ WEIGHTS = f"{OUTDIR}/{{dataset}}/weights.h5"
 rule transform:
     """Take one channel from Q and U to B, to the common beam, and into needlet scales."""
     input:
-        maps=users(lambda w: dataset(w).maps[w.channel].values() if is_from_files(w) else []),
+        maps=users(lambda d, w: d.maps[w.channel].values() if is_from_files(w) else []),
         simulated=files(rules.simulate.output.alm, when=is_simulated),
         footprint=files(rules.footprint.output.footprint, when=lambda w: is_from_files(w) and has_footprint(w)),
         stale=if_stale("transform"),
@@ -60,7 +60,7 @@ rule screen:
 rule mask:
     """Make the spectra's mask and its MASTER matrices, once for all methods and realisations."""
     input:
-        mask=users(lambda w: dataset(w).masks),
+        mask=users(lambda d, w: d.masks),
         survey=branch(is_simulated, files(rules.foregrounds.output.foregrounds), files(rules.screen.output.survey)),
         level=foregrounds_level,
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
@@ -85,7 +85,7 @@ rule mask:
 rule lensing_template:
     """Take the user's map of lensing B modes to harmonics, at the beam of the cleaned maps."""
     input:
-        template=users(lambda w: [dataset(w).lensing_template]),
+        template=users(lambda d, w: [d.lensing_template]),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("lensing_template"),
     output:
@@ -136,7 +136,7 @@ rule solve:
         mask=files(rules.mask.output.mask, when=lambda w: dataset(w).needs_mask),
         weights=files(WEIGHTS, when=borrows, dataset=lender),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
-        tracers=users(lambda w: dataset(w).tracers.values()),
+        tracers=users(lambda d, w: d.tracers.values()),
         stale=if_stale("solve"),
     output:
         scale=until_used(f"{OUTDIR}/{{dataset}}/{{realisation}}/scales/{{scale}}.h5"),
@@ -218,7 +218,7 @@ rule ensemble:
         weights=files(WEIGHTS, when=borrows, dataset=lender),
         mask=files(rules.mask.output.mask),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
-        tracers=users(lambda w: dataset(w).tracers.values()),
+        tracers=users(lambda d, w: d.tracers.values()),
         stale=if_stale("ensemble"),
     output:
         batch=f"{OUTDIR}/{{dataset}}/ensemble/batch_{{batch}}.h5",

@@ -67,7 +67,7 @@ def channels(w):
 
 
 def channels_of_scale(w):
-    return dataset(w).scale_channels[int(w.scale)]
+    return dataset(w).channels_in(int(w.scale))
 
 
 def scales(w):
@@ -75,7 +75,7 @@ def scales(w):
 
 
 def scales_of_channel(w):
-    return [scale for scale, keys in enumerate(dataset(w).scale_channels) if w.channel in keys]
+    return [scale for scale in scales(w) if w.channel in dataset(w).channels_in(scale)]
 
 
 def methods(w):
@@ -133,11 +133,11 @@ def if_stale(rule):
 
 
 def users(sources):
-    """Name the user's own files. The stamp holds their size and time, so an older file counts as a change too."""
+    """Name the user's own files, given the dataset of each field. The stamp holds their size and time."""
 
     def of_job(w):
         # A suite's own files are left out, or the lack of one would stop its other realisations.
-        named = (source for source in sources(w) if source and not source.place)
+        named = (source for view in dataset(w).views for source in sources(view, w) if source and not source.place)
         found = dict.fromkeys(Path(file.path) for source in named for file in source.file.files)
         # Snakemake fails a job whose output is older than an input, as it is if the input's clock was ahead.
         return [ancient(paths.plain(path)) for path in found if path.exists() and path.stat().st_mtime < time.time()]

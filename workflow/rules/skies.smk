@@ -25,7 +25,7 @@ rule templates:
 rule footprint:
     """Find the sky that all channels see, from their hit maps and their grids."""
     input:
-        hits=users(lambda w: dataset(w).hit_maps),
+        hits=users(lambda d, w: d.hit_maps),
         stale=if_stale("footprint"),
     output:
         footprint=f"{OUTDIR}/{{dataset}}/footprint.h5",
@@ -47,7 +47,7 @@ rule foregrounds:
     """Compute what each channel sees of the Galaxy, once for all realisations."""
     input:
         templates=files(rules.templates.output.done, when=lambda w: dataset(w).galaxy.downloads),
-        maps=users(lambda w: [maps.get("foregrounds") for maps in dataset(w).maps.values()]),
+        maps=users(lambda d, w: [maps.get("foregrounds") for maps in d.maps.values()]),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("foregrounds"),
     output:
@@ -69,7 +69,7 @@ rule foregrounds:
 rule shared:
     """Transform, once, the maps that all the realisations of a suite share."""
     input:
-        maps=users(lambda w: [source for maps in dataset(w).maps.values() for source in maps.values()]),
+        maps=users(lambda d, w: [source for maps in d.maps.values() for source in maps.values()]),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("shared"),
     output:
@@ -92,7 +92,7 @@ rule simulate:
     """Draw the CMB and the noise of one realisation, and add them to one channel's foregrounds."""
     input:
         foregrounds=files(rules.foregrounds.output.foregrounds),
-        noise=users(lambda w: [one for name, one in dataset(w).maps[w.channel].items() if name != "foregrounds"]),
+        noise=users(lambda d, w: [one for name, one in d.maps[w.channel].items() if name != "foregrounds"]),
         footprint=files(rules.footprint.output.footprint, when=has_footprint),
         stale=if_stale("simulate"),
     output:

@@ -191,6 +191,7 @@ class MethodList:
     default: Constraints
     seds: Mapping[str, TabulatedSed]
     named: bool
+    scalar: bool = False
 
     @classmethod
     def read(cls, config: Config, problems: Problems) -> "MethodList":
@@ -214,7 +215,7 @@ class MethodList:
                 method = _resolve_method(entry, default, [*config.needlets.peaks, *own], seds)
                 if (name := method.name) in entries:
                     raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
-                if SOLVERS[method.scales[0].solver].maps.polarised and config.field == "T":
+                if SOLVERS[method.scales[0].solver].maps.polarised and config.fields == ["T"]:
                     raise CmilcError(f"methods: '{name}' acts on Q and U. Remove it, or set `field` to E or B.")
                 entries[name] = entry
                 if caveat := SOLVERS[method.scales[0].solver].caveat(method.scales[0]):
@@ -224,6 +225,10 @@ class MethodList:
                         f"methods: '{name}' is a cMILC of your own. For the built-in solver, add `base: {name}`."
                     )
         return cls(tuple(entries.values()), default, seds, named=config.methods is not None)
+
+    def of(self, field: str) -> "MethodList":
+        """Return the methods for one of a list of fields. For T, those that act on Q and U are plain cMILCs."""
+        return replace(self, scalar=field == "T")
 
     @property
     def tracers(self) -> dict[str, TracerConfig]:
@@ -243,6 +248,8 @@ class MethodList:
         for entry in self.entries:
             with problems.collecting():
                 method = _resolve_method(entry, self.default, needlets.peaks, self.seds)
+                if self.scalar and SOLVERS[method.scales[0].solver].maps.polarised:
+                    method = replace(method, scales=tuple(replace(one, solver=CONSTRAINED) for one in method.scales))
                 if not (reason := _misfit(method, bands, needlets.peaks)):
                     several = SOLVERS[method.scales[0].solver].per_channel
                     methods += _for_each_channel(method, entry.channels, channels) if several else [method]

@@ -9,7 +9,7 @@ from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.numbered import INCOMPLETE, Place
 from cmilc_hpc.likelihood.base import FitSettings
-from cmilc_hpc.pipeline import Setup
+from cmilc_hpc.pipeline import Setup, stokes_of
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import Origin, with_sums
 from cmilc_hpc.sky.simulation import Sky
@@ -53,6 +53,9 @@ class Dataset(Setup):
     `numbers` are the realisations'. A suite has the `fingerprints` of each one's files, which lie at the
     `places`. The `lender` is the dataset whose weights clean this one. `suite` is the folder of the simulations
     that it is fitted against. `tracers` are the maps that its methods follow.
+
+    With a list of fields, the maps are of `stokes` parameters. The dataset is then that of the first field, and has the
+    `others`, whose arrays lie in a `group` of their own in each of its files.
     """
 
     name: str
@@ -73,6 +76,27 @@ class Dataset(Setup):
     lender: "Dataset | None"
     suite: str | None = field(default=None, kw_only=True)
     tracers: dict[str, Source] = field(default_factory=dict, kw_only=True)
+    stokes: bool = field(default=False, kw_only=True)
+    others: tuple["Dataset", ...] = field(default=(), kw_only=True)
+    group: str = field(default="", kw_only=True)
+
+    @property
+    def views(self) -> tuple["Dataset", ...]:
+        """Return the dataset of each field."""
+        return (self, *self.others)
+
+    @property
+    def fields(self) -> list[str]:
+        """Return the fields, in the order of `views`."""
+        return [view.analysis.field for view in self.views]
+
+    def view(self, field: str) -> "Dataset":
+        """Return the dataset of one field."""
+        return self.views[self.fields.index(field)]
+
+    def channels_in(self, scale: int) -> list[str]:
+        """Return the channels that any field has in a scale."""
+        return [key for key in self.channels if any(key in view.scale_channels[scale] for view in self.views)]
 
     @property
     def has_suite(self) -> bool:
@@ -220,6 +244,13 @@ class Plan:
     def map_components(self, dataset: Dataset) -> tuple[str, ...]:
         """Return the components in the columns of each cleaned map."""
         return dataset.components if self.outputs.residual_maps else ("total",)
+
+    def map_columns(self, dataset: Dataset) -> list[str]:
+        """Return the names of those columns."""
+        others = [name.upper() for name in self.map_components(dataset)[1:]]
+        if not dataset.stokes:
+            return [dataset.analysis.field, *others]
+        return [f"{letter}_{name}" for name in ("STOKES", *others) for letter in stokes_of(dataset.fields)]
 
     def batches(self, dataset: Dataset) -> list[range]:
         """Return the realisations of each `ensemble` job."""

@@ -22,6 +22,11 @@ class Problems:
         except CmilcError as error:
             self.faults += [f"{place}{line}" for line in str(error).splitlines()]
 
+    def add(self, other: "Problems") -> None:
+        """Take in those of another's faults and notes that are new."""
+        self.faults += [fault for fault in other.faults if fault not in self.faults]
+        self.notes += [note for note in other.notes if note not in self.notes]
+
     def stop_on_faults(self) -> None:
         """Raise one error that lists every fault, if there is any."""
         if self.faults:

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from cmilc_hpc.config.datasets import plan_dataset
 from cmilc_hpc.config.entries import expand_home
+from cmilc_hpc.config.fields import plan_fields
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.plan import Dataset, Outputs, Parallelism, Plan
 from cmilc_hpc.config.problems import Problems
@@ -33,7 +33,7 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
             lender = lender_of(name, config)
             # The faults of a lender are listed under its own name.
             if lender is None or planned.get(lender):
-                planned[name] = plan_dataset(name, folders[name], config, methods, planned.get(lender or ""), own)
+                planned[name] = plan_fields(name, folders[name], config, methods, planned.get(lender or ""), own)
     for name, own in found.items():
         if dataset := planned.get(name):
             with own.collecting():

@@ -16,7 +16,6 @@ from cmilc_hpc.config.values import (
     LISTED,
     LOWER,
     NUMBERS,
-    UPPER,
     Fraction,
     IlcBias,
     Labels,
@@ -33,6 +32,9 @@ from cmilc_hpc.sky.foregrounds.base import Galaxy
 from cmilc_hpc.sky.simulation import Sky
 from cmilc_hpc.sky.splits import MOST_SPLITS
 
+# Of a list of fields, the first in this order is the one whose results the tables and the report give.
+FIELD_ORDER = ("B", "E", "T")
+
 
 def _splits(value: Any) -> bool | int:
     if type(value) is int and 2 <= value <= MOST_SPLITS:
@@ -41,6 +43,14 @@ def _splits(value: Any) -> bool | int:
         return TypeAdapter(bool).validate_python(value)
     except ValidationError:
         raise ValueError(f"found {value!r:.60}. Give true, false, or a number from 2 to {MOST_SPLITS}.") from None
+
+
+def _fields(value: Any) -> str | list[str]:
+    listed = isinstance(value, list | tuple)
+    names = [one.strip().upper() if isinstance(one, str) else "" for one in (value if listed else [value])]
+    if not names or not set(names) <= set(FIELD_ORDER) or len(set(names)) < len(names):
+        raise ValueError(f"found {value!r:.60}. Give B, E or T, or a list with each at most once, such as [T, E, B].")
+    return names if listed else names[0]
 
 
 def _known_model(name: str) -> str:
@@ -351,8 +361,8 @@ class Config(Section):
     """Built-in names, `auto`, or definitions. By default `NILC` and `cMILC01` to `cMILC12`, as far as they fit."""
     a_lens: Annotated[list[Fraction], Field(min_length=1), LISTED, NUMBERS] = [1.0, 0.4, 0.0]
     """The fractions of the lensing power that delensing leaves: in `residual`, and with `sky.lensing_template`."""
-    field: Annotated[Literal["B", "E", "T"], UPPER] = "B"
-    """What to clean: `B`, `E` or `T`. Only `B` gives r."""
+    field: Annotated[Any, AfterValidator(_fields)] = "B"
+    """What to clean: `B`, `E` or `T`, or a list for [a map of I, Q and U](products.md#whole-maps). `B` gives r."""
     fwhm_arcmin: Annotated[Real, Field(ge=0, le=1200)] = 40.0
     """The Gaussian beam of the cleaned maps."""
     lmax: Annotated[Multipole, Field(ge=4)] = 600
@@ -382,6 +392,11 @@ class Config(Section):
 
     def model_post_init(self, context: list[str] | None) -> None:
         self._notes = context or []
+
+    @property
+    def fields(self) -> list[str]:
+        """Return the fields to clean."""
+        return [field for field in FIELD_ORDER if field in self.field]
 
     @property
     def notes(self) -> list[str]:

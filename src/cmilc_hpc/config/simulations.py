@@ -18,15 +18,15 @@ def _named(name: str, config: Config, problems: Problems) -> str | None:
         if suite not in others:
             hint = suggest(suite, others) if others else "Add one."
             raise CmilcError(f"simulations: there is no other dataset '{suite}'. {hint}")
-        if config.field != "B":
+        if "B" not in config.fields:
             raise CmilcError(f"simulations: the field {config.field} gives no r. Set `field: B`, or remove the key.")
         return suite
     found = [key for key, one in others.items() if one.weights_from == name and len(one.numbers) > 1]
-    if len(found) > 1 and config.field == "B":
+    if len(found) > 1 and "B" in config.fields:
         problems.notes.append(
             f"the suites {', '.join(found)} all take its weights. To fit r against one, name it in `simulations`."
         )
-    return found[0] if len(found) == 1 and config.field == "B" else None
+    return found[0] if len(found) == 1 and "B" in config.fields else None
 
 
 def _files(sources: Iterable[Source]) -> set[tuple[object, ...]]:

@@ -64,7 +64,6 @@ def _numbers(value: Any, read: Callable[[Any], Any], info: ValidationInfo) -> An
     return numbers
 
 
-UPPER = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
 LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 LISTED = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 NUMBERS = WrapValidator(_numbers)

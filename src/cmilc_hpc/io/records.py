@@ -1,5 +1,6 @@
 """The HDF5 files: named arrays, each with a checksum, under a stamp that says what made them."""
 
+import copy
 import json
 import os
 import re
@@ -51,12 +52,18 @@ class RecordWriter:
     """Collects the arrays of one file. `details` is stored with them as JSON."""
 
     def __init__(self, file: h5py.File) -> None:
-        self._file = file
+        self._file, self._group = file, ""
         self.details: dict[str, Any] = {}
+
+    def within(self, group: str) -> "RecordWriter":
+        """Return the writer of a group, which has `details` of its own. The group "" is the whole."""
+        inner = copy.copy(self)
+        inner._group, inner.details = group, self.details.setdefault(group, {}) if group else self.details
+        return inner
 
     def __setitem__(self, name: str, values: Array) -> None:
         """Store an array. Real 2-D arrays, such as needlet maps, are chunked by ring."""
-        values = np.atleast_1d(values)
+        name, values = self._group + name, np.atleast_1d(values)
         if values.size == 0:
             self._file[name] = values
             return
@@ -97,7 +104,7 @@ class Record:
     """An open record. With a `stamp`, it must have been made with exactly those settings."""
 
     def __init__(self, path: Path, stamp: str | None = None) -> None:
-        self.path = path
+        self.path, self._group = path, ""
         self._arrays: dict[str, h5py.Dataset] = {}
         with ExitStack() as on_failure:
             try:
@@ -121,6 +128,12 @@ class Record:
                 raise UnusableRecord(f"{path} was made with other settings. Run the same command again to remake it.")
             on_failure.pop_all()
 
+    def within(self, group: str) -> "Record":
+        """Return what `RecordWriter.within` wrote. Closing it closes the file."""
+        inner = copy.copy(self)
+        inner._group, inner.details, inner._arrays = group, self.details[group] if group else self.details, {}
+        return inner
+
     def __enter__(self) -> "Record":
         return self
 
@@ -140,12 +153,12 @@ class Record:
     def __contains__(self, name: str) -> bool:
         """Return whether there is an array or a group of this name."""
         with self._guarded():
-            return name in self._file
+            return self._group + name in self._file
 
     def _item(self, name: str) -> Any:
         if name not in self:
             raise CmilcError(f"{self.path} holds no '{name}'. If it should, delete the file and run the command again.")
-        return self._file[name]
+        return self._file[self._group + name]
 
     def __getitem__(self, name: str) -> Array:
         """Return a whole array."""

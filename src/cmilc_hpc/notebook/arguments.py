@@ -1,7 +1,7 @@
 """The arguments of `separate`, checked and brought to the pipeline's forms and units."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,10 @@ from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.io.units import parse_unit, to_uk_cmb
+from cmilc_hpc.pipeline import Setup, Transforms
 from cmilc_hpc.sky.bands import Band, delta_band
 from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sphere import healpix
 
 # No sky is this bright, while UNSEEN is, even after a change of unit.
@@ -137,15 +139,17 @@ def _healpix_array(name: str, given: ArrayLike) -> Array:
     return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values.data
 
 
-def stokes_maps(component: str, given: ArrayLike, channels: int, field: str) -> Array:
-    """Return (channel, 1, pixel) for T, or (channel, 2, pixel) for Q and U."""
+def stokes_maps(component: str, given: ArrayLike, channels: int, field: str, fields: Sequence[str]) -> Array:
+    """Return (channel, 1, pixel) for T, or (channel, 2, pixel) for Q and U. `field` is one of the `fields`."""
     name = "maps" if component == "total" else component
     values = _healpix_array(name, given)
     allowed = [(channels,), (channels, 1), (channels, 3)] if field == "T" else [(channels, 2), (channels, 3)]
+    allowed = [(channels, 3)] if "T" in fields and len(fields) > 1 else allowed
     if values.shape[:-1] not in allowed:
         shapes = " or ".join(f"({', '.join(map(str, shape))}, pixel)" for shape in allowed)
         raise CmilcError(
-            f"`{name}` has the shape {values.shape}, but field {field} of {channels} channels needs {shapes}."
+            f"`{name}` has the shape {values.shape}, but field {', '.join(fields)} of {channels} channels needs "
+            f"{shapes}."
         )
     values = values.reshape(channels, -1, values.shape[-1])
     values = values[:, :1] if field == "T" else values[:, -2:]
@@ -175,3 +179,24 @@ def mask_of(mask: ArrayLike | None, methods: Iterable[Method], problems: Problem
     if not users:
         problems.notes.append("`mask` changes nothing, as no method sets `masked_weight`.")
     return values if users else None
+
+
+def transforms_for(field: str | Sequence[str]) -> Transforms | None:
+    """Return a place for what E and B have in common, if both are cleaned."""
+    return {} if {"E", "B"} <= set(field) else None
+
+
+def channel_sources(
+    setup: Setup, key: str, row: int, inputs: Mapping[str, Array]
+) -> tuple[dict[str, Origin], Callable[[str], Array]]:
+    """Return what a channel's inputs are, and how to get a copy of each."""
+    origins = {
+        name: Origin(
+            f"`{'maps' if name == 'total' else name}[{row}]`",
+            setup.pixels,
+            f"channel {setup.channels[key].name}",
+            double=values.dtype == np.float64,
+        )
+        for name, values in inputs.items()
+    }
+    return origins, lambda name: np.array(inputs[name][row], origins[name].precision(setup.analysis), order="C")

@@ -18,9 +18,11 @@ from cmilc_hpc.pipeline.cleaning import (
     solve,
     solve_all,
 )
+from cmilc_hpc.pipeline.fields import join_fields, pair_estimators, pairs_of, stokes_maps, stokes_of
 from cmilc_hpc.pipeline.inputs import (
     Prepared,
     Survey,
+    Transforms,
     foreground_level,
     prepare_channel,
     prepare_map,
@@ -57,6 +59,12 @@ __all__ = [
     "observe_noise",
     "simulate",
     "common_cmb",
+    "join_fields",
+    "pair_estimators",
+    "pairs_of",
+    "stokes_maps",
+    "stokes_of",
+    "Transforms",
     "make_footprint",
     "choose_mask",
     "make_masks",

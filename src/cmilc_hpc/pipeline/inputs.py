@@ -28,6 +28,10 @@ class Prepared(NamedTuple):
     seen: Observed
 
 
+Transforms = dict[tuple[str, str], Observed]
+"""What one sky's transforms gave for one of E and B, by channel and component, until the other takes it."""
+
+
 def observe_map(setup: Setup, component: str, origin: Origin, values: Array, hits: Array | None) -> Observed:
     """Take one map through the footprint to harmonics. `values` is overwritten."""
     noisy = component in ("total", *SPLITS)
@@ -39,9 +43,23 @@ def observe_map(setup: Setup, component: str, origin: Origin, values: Array, hit
         raise CmilcError(f"{origin.role}: {error}") from None
 
 
-def prepare_map(setup: Setup, key: str, component: str, origin: Origin, values: Array, hits: Array | None) -> Prepared:
-    """Bring one map of a channel to the output beam."""
-    analysis, channel, one = setup.analysis, setup.channels[key], observe_map(setup, component, origin, values, hits)
+def prepare_map(
+    setup: Setup,
+    key: str,
+    component: str,
+    origin: Origin,
+    read: Callable[[str], Array],
+    hits: Array | None,
+    transforms: Transforms | None = None,
+) -> Prepared:
+    """Bring one map of a channel to the output beam. It is not `read` if the `transforms` have it.
+
+    Under a footprint they are of no use, as B is then found in another way than E.
+    """
+    analysis, channel = setup.analysis, setup.channels[key]
+    shared = transforms if transforms is not None and analysis.field != "T" and hits is None else {}
+    if (one := shared.pop((key, component), None)) is None:
+        one = shared[key, component] = observe_map(setup, component, origin, read(component), hits)
     alm = sht.filtered(channel.calibrate(one.alm), analysis.beam_ratio(channel, origin.pixels, origin.limit))
     if not np.all(np.isfinite(alm)):
         raise CmilcError(f"{origin.label} overflows. Check its unit.")
@@ -59,6 +77,7 @@ def prepare_channel(
     read: Callable[[str], Array],
     hits: Array | None = None,
     ready: Mapping[str, Prepared] | None = None,
+    transforms: Transforms | None = None,
 ) -> tuple[Components, ChannelSample]:
     """Return the field of a channel's components at the output beam, and what `screen` needs of them.
 
@@ -71,7 +90,7 @@ def prepare_channel(
             alm, seen = zip(*parts, strict=True)
             maps[name] = Prepared(combine(weights, alm), Observed.sum(seen, weights))
         elif name not in maps:
-            maps[name] = prepare_map(setup, key, name, origin, read(name), hits)
+            maps[name] = prepare_map(setup, key, name, origin, read, hits, transforms)
     found = {name: one.alm for name, one in maps.items() if name in setup.components}
     sample = ChannelSample.of({name: one.seen for name, one in maps.items()})
     if splits := [maps[name].alm for name in SPLITS if name in maps]:

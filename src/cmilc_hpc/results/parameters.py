@@ -118,10 +118,16 @@ class DatasetParameters:
     def __init__(self, plan: Plan, dataset: Dataset) -> None:
         self._plan, self._dataset = plan, dataset
         self._lender = dataset.lender and DatasetParameters(plan, dataset.lender)
-        self.of = cache(lambda rule, key="": getattr(self, rule)(*[key] if key else []))
+        self._others = [DatasetParameters(plan, other) for other in dataset.others]
+        self.of = cache(self._of)
+
+    def _of(self, rule: str, key: str = "") -> Sections:
+        """A job's files hold all the fields."""
+        own = getattr(self, rule)(*[key] if key else [])
+        return Sections.union([own, *(one.of(rule, key) for one in self._others)]) if self._others else own
 
     def _own(self, *label: str, **settings: Any) -> Sections:
-        return Sections.of({"/".join([self._dataset.folder, *label]): settings})
+        return Sections.of({f"{self._dataset.folder}/{self._dataset.group}{'/'.join(label)}": settings})
 
     def _all(self, rule: str, keys: Iterable[str]) -> Sections:
         return Sections.union(self.of(rule, key) for key in keys)
@@ -271,6 +277,7 @@ class DatasetParameters:
             method={"name": method.name, "scales": list(map(_constraints, method.scales))},
             **_unless_default(
                 probed=dataset.is_probed and not dataset.split_weights,
+                stokes=dataset.stokes,
                 tracer=_source(dataset.tracers.get(method.tracer or "")),
                 weights_from=dataset.lender and dataset.lender.folder,
                 suite=dataset.reads_suite and [dataset.check_levels, _source(dataset.lensing_template)],

@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import numpy as np
+
 from cmilc_hpc import __version__, pipeline
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset
@@ -31,24 +33,25 @@ def save_map(store: Store, job: Job, path: Path, spectra: Spectra, hits: Array |
         "PROVENAN": json.dumps(store.provenance(job), separators=(",", ":")),
     }
     cards |= {} if method.keeps_cmb else {"KEEP": method.target}
+    cards |= {"FIELDS": "".join(dataset.fields[::-1])} if dataset.stokes else {}
     with atomic(path) as temporary:
         if spectra.error:
             write_no_map(temporary, cards | {"FAILED": spectra.error})
             return
-        components = store.plan.map_components(dataset)
-        maps = pipeline.cleaned_maps(dataset, [spectra.arrays[f"alm/{name}"] for name in components], hits)
-        names = [analysis.field, *(name.upper() for name in components[1:])]
-        write_map(
-            temporary,
-            maps,
-            names=names,
-            unit=method.unit or None,
-            frame=analysis.frame,
-            cards=cards,
-            pixels=dataset.pixels,
+        components, fields = (
+            store.plan.map_components(dataset),
+            {view.analysis.field: spectra.within(view.group).arrays for view in dataset.views},
         )
+        if dataset.stokes:
+            alm = ({field: arrays[f"alm/{name}"] for field, arrays in fields.items()} for name in components)
+            maps = np.concatenate([pipeline.stokes_maps(dataset, one, hits) for one in alm])
+        else:
+            maps = pipeline.cleaned_maps(dataset, [spectra.arrays[f"alm/{name}"] for name in components], hits)
+        names, unit = store.plan.map_columns(dataset), method.unit or None
+        write_map(temporary, maps, names=names, unit=unit, frame=analysis.frame, cards=cards, pixels=dataset.pixels)
         if name := SOLVERS[method.scales[0].solver].chart:
-            charts = {f"{name}_{analysis.field}_{j}": spectra.arrays[f"charts/{j}"] for j in analysis.needlets.scales}
+            places = [(field, scale) for field in fields for scale in analysis.needlets.scales]
+            charts = {f"{name}_{field}_{scale}": fields[field][f"charts/{scale}"] for field, scale in places}
             append_charts(temporary, charts, analysis.frame)
 
 
@@ -75,7 +78,7 @@ def _has_map(store: Store, job: Job, stamp: str) -> bool:
     except CmilcError:
         return False
     count = cards.get("TFIELDS") or cards.get("NAXIS3", 1)
-    return cards.get("STAMP") == stamp and count == len(store.plan.map_components(store.dataset(job)))
+    return cards.get("STAMP") == stamp and count == len(store.plan.map_columns(store.dataset(job)))
 
 
 def _current(store: Store, path: Path, jobs: list[Job], *, with_maps: bool) -> list[str]:

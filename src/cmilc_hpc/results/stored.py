@@ -41,8 +41,9 @@ def read_sample(record: Record) -> ChannelSample:
     holes = {component: values.reshape(-1, 3) for component, values in record.group("holes").items()}
     fields = record.group("fields") if "fields" in record else {}
     correlations = record.group("splits")["correlations"] if "splits" in record else None
+    pixels = {name: record.details.get(name, {}) for name in ("wild", "orderings")}
     return ChannelSample(
-        record.group("samples"), holes, record["thumbnail"], fields, **record.details, correlations=correlations
+        record.group("samples"), holes, record["thumbnail"], fields, **pixels, correlations=correlations
     )
 
 
@@ -88,7 +89,8 @@ def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str], fau
     record["preview"] = masks.preview
     record.details |= {"warnings": list(warnings), "f_sky": masks.f_sky}
     record.details["faults"] = list(dict.fromkeys(one.label for one in faults))
-    for name, one in masks.estimators.items():
+    record.details |= {"pairs": list(masks.pairs)} if masks.pairs else {}
+    for name, one in {**masks.estimators, **masks.pairs}.items():
         record[f"{name}/alm"], record[f"{name}/decoupling"] = one.master.mask_alm, one.master.decoupling
         record[f"{name}/windows"], record[f"{name}/transfer"] = one.master.windows, one.transfer
         if one.squared_spectrum is not None:
@@ -97,12 +99,17 @@ def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str], fau
 
 def read_masks(record: Record, setup: Setup) -> Masks:
     """Return what `write_masks` stored."""
-    estimators = {}
-    for name in ("full", *setup.further_masks):
+
+    def estimator(name: str) -> Estimator:
         arrays = record.group(name)
         master = Master(arrays["alm"], arrays["decoupling"], arrays["windows"])
-        estimators[name] = Estimator(master, arrays["transfer"], arrays.get("squared_spectrum"))
-    return Masks(estimators, record.details["f_sky"], record["preview"])
+        return Estimator(master, arrays["transfer"], arrays.get("squared_spectrum"))
+
+    own, pairs = (
+        {name: estimator(name) for name in names}
+        for names in (("full", *setup.further_masks), record.details.get("pairs", ()))
+    )
+    return Masks(own, record.details["f_sky"], record["preview"], pairs)
 
 
 def write_tracers(record: RecordWriter, tracers: Tracers) -> None:

@@ -17,7 +17,7 @@ from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite
-from cmilc_hpc.results import ensemble, released
+from cmilc_hpc.results import ensemble, fields, released
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.packed import PackedRows
 from cmilc_hpc.results.spectra import read_realisation, require_whole
@@ -57,8 +57,9 @@ class Tables:
         masks: Masks | None,
         input_notes: Sequence[str] = (),
         suite: Suite | None = None,
+        all_spectra: fields.FieldSpectra | None = None,
     ) -> None:
-        self._input_notes = input_notes
+        self._input_notes, self._all_spectra = input_notes, all_spectra
         self._store, self._dataset, self._folder = store, dataset, store.plan.outdir / dataset.folder
         self._theory = pipeline.masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax) if masks else {}
         self._likelihoods = pipeline.make_likelihoods(dataset, self._theory, dataset.fit_settings, suite)
@@ -114,6 +115,9 @@ class Tables:
         if with_maps := store.plan.keeps_maps(self._dataset, row["realisation"]):
             row["map"] = store.map_path(job).relative_to(store.plan.outdir).as_posix()
         columns = _bandpower_columns(self._dataset, self._dataset.methods[job.key], theory, spectra)
+        if self._all_spectra:
+            found = self._all_spectra.rows(spectra, with_theory="lensed_theory" in columns)
+            self._rows[fields.TABLE].extend(row | one for one in found)
         if self._ensemble:  # Before a likelihood adjusts the columns to its fit.
             self._ensemble.add(row["method"], columns)
         for name, result in results.items():
@@ -171,13 +175,16 @@ def dataset_files(plan: Plan) -> dict[str, tuple[str, ...]]:
     used = dict.fromkeys(name for dataset in plan.datasets.values() for name in dataset.likelihoods)
     files = {file: one for name in used for file, one in LIKELIHOODS[name].files.items()}
     files = {"bandpowers.csv": BANDPOWER_COLUMNS, **files}
+    files |= {fields.TABLE: fields.COLUMNS} if any(dataset.stokes for dataset in plan.datasets.values()) else {}
     several = any(dataset.realisations > 1 for dataset in plan.datasets.values())
     found = {file: columns and ("realisation", "method", *columns) for file, columns in files.items()}
     return found | (ensemble.FILES if several else {})
 
 
 def _warnings(store: Store, dataset: Dataset, mask: Record) -> list[str]:
-    warnings = released.mask_warnings(mask.details["warnings"])
+    warnings = released.mask_warnings(
+        dict.fromkeys(line for view in dataset.views for line in mask.within(view.group).details["warnings"])
+    )
     if dataset.has_footprint:
         with store.open(Job("footprint", dataset.folder)) as footprint:
             counts = [len(keys) for keys in dataset.scale_channels]
@@ -193,7 +200,8 @@ def write_tables(store: Store, job: Job, *, complete: bool = True) -> None:
     with store.open(Job("mask", job.dataset)) as record:
         masks, warnings = read_masks(record, dataset), _warnings(store, dataset, record)
         notes = [f"inputs: {label}" for label in record.details.get("faults", ())]
-    tables = Tables(store, dataset, masks, notes, stored_suite(store, dataset, complete=complete))
+        all_spectra = fields.FieldSpectra(dataset, record) if dataset.stokes else None
+    tables = Tables(store, dataset, masks, notes, stored_suite(store, dataset, complete=complete), all_spectra)
     subtraction = StoredSubtraction(store, dataset, masks)
     for realisation in dataset.numbers:
         results = {}

@@ -6,8 +6,14 @@ from dataclasses import dataclass, field, replace
 from cmilc_hpc.common import Array
 from cmilc_hpc.spectra.master import Master
 
+
+def group_of(field: str) -> str:
+    """Return where a further field's arrays lie. No channel or method can have this as its key."""
+    return f"field={field}/"
+
+
 # The arrays that only a realisation with maps keeps.
-OF_THE_SKY = ("alm/", "charts/")
+OF_THE_SKY = tuple(group + name for group in ("", *map(group_of, "TE")) for name in ("alm/", "charts/"))
 
 
 @dataclass(frozen=True)
@@ -29,18 +35,22 @@ class Estimator:
         """Return the coefficients of mask × field."""
         return self.master.masked(alm, self.master.lmax)
 
-    def of_masked(self, masked: Array) -> Array:
-        """Return the bandpowers of a field that is `masked` already."""
-        return self.master.decoupled(masked, masked) / self.transfer[0]
+    def of_masked(self, masked: Array, other: Array | None = None) -> Array:
+        """Return the bandpowers of a field that is `masked` already, or its cross bandpowers with an `other`."""
+        return self.master.decoupled(masked, masked if other is None else other) / self.transfer[0]
 
 
 @dataclass(frozen=True)
 class Masks:
-    """The estimator of the mask `full`, and of those that the likelihoods add. The rest describes `full`."""
+    """The estimator of the mask `full`, and of those that the likelihoods add. The rest describes `full`.
+
+    The first of a list of fields also has those of the `pairs`, such as TE.
+    """
 
     estimators: Mapping[str, Estimator]
     f_sky: float
     preview: Array
+    pairs: Mapping[str, Estimator] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,11 @@ class Spectra:
     reasons: tuple[str, ...] = ()
     error: str = ""
     notes: tuple[str, ...] = ()
+
+    def within(self, group: str) -> "Spectra":
+        """Return the arrays of a group, by their names in it."""
+        mine = {name.removeprefix(group): one for name, one in self.arrays.items() if name.startswith(group)}
+        return replace(self, arrays=mine)
 
     def without_alm(self) -> "Spectra":
         """Return all but the cleaned fields themselves, and the charts."""

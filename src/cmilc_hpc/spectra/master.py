@@ -83,10 +83,13 @@ def mask_harmonics(mask: Array, lmax: int) -> Array:
     return sht.resize(alm, int(np.sum(tail > NEGLIGIBLE_MASK_POWER * tail[0])) - 1)
 
 
-def build_master(mask_alm: Array, beam: Array, binning: Binning) -> Master:
-    """Return the estimator whose bandpowers are exact for a spectrum that is flat in D_l within each bin."""
-    ell = np.arange(binning.lmax + 1)
-    kernel = sht.coupling_kernel(sht.cross_spectrum(mask_alm, mask_alm), binning.lmax)
+def build_master(mask_alm: Array, beam: Array, binning: Binning, other: Array | None = None) -> Master:
+    """Return the estimator whose bandpowers are exact for a spectrum that is flat in D_l within each bin.
+
+    For a cross-spectrum, the second field may have an `other` mask.
+    """
+    ell, other = np.arange(binning.lmax + 1), mask_alm if other is None else sht.resize(other, sht.lmax_of(mask_alm))
+    kernel = sht.coupling_kernel(sht.cross_spectrum(mask_alm, other), binning.lmax)
     coupling = kernel * (2 * ell + 1) * beam**2
     to_d_ell = np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
     average = binning.members() * to_d_ell / binning.delta_ell

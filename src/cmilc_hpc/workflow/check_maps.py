@@ -11,6 +11,13 @@ from cmilc_hpc.workflow.steps.context import read_hit_maps
 
 def check_maps(dataset: Dataset) -> Iterator[str]:
     """Yield what the checks find in a dataset of files, or raise CmilcError for a fault that would stop a run."""
+    for view in dataset.views:
+        # E is checked along with B.
+        if view.analysis.field != "E" or "B" not in dataset.fields:
+            yield from _check_field(view)
+
+
+def _check_field(dataset: Dataset) -> Iterator[str]:
     hits = None
     if dataset.has_footprint:
         hits = pipeline.make_footprint(dataset, read_hit_maps(dataset), dataset.patches).hits
@@ -22,7 +29,7 @@ def check_maps(dataset: Dataset) -> Iterator[str]:
         survey = pipeline.screen(dataset, list(map(dataset.origins, dataset.channels)), samples, hits)
     columns = channel_table(survey.inspection.arrays, list(dataset.channels.values()))
     widths = [max(map(len, column)) for column in columns]
-    yield f"dataset {dataset.name}: the maps' values"
+    yield f"dataset {dataset.name}: the maps' values" + " in T" * (dataset.stokes and dataset.analysis.field == "T")
     yield from (f"  {line}" for line in survey.inspection.summary)
     yield from ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns, strict=True))
     yield from (f"warning: {line}" for line in dataset.named(survey.warnings))

@@ -70,11 +70,12 @@ def understood(store: Store, cores: int) -> Iterator[str]:
             else "from files" + f", {dataset.realisations} realisations like this one" * dataset.is_suite
         )
         yield f"dataset {dataset.name}: {origin}, {dataset.pixels.describe()}, frame {analysis.frame or 'unstated'}"
-        yield from _channel_lines(dataset)
-        yield from _other_lines(dataset)
+        yield from dict.fromkeys(line for view in dataset.views for line in _channel_lines(view))
+        yield from dict.fromkeys(line for view in dataset.views for line in _other_lines(view))
         yield (
-            f"  field {analysis.field} at {analysis.fwhm_arcmin:g} arcmin, lmax {analysis.lmax}, {shape}needlet peaks "
-            f"{list(analysis.needlets.peaks)}, {'double' if analysis.double else 'single'} precision, "
+            f"  field {', '.join(dataset.fields[::-1])} at {analysis.fwhm_arcmin:g} arcmin, lmax {analysis.lmax}, "
+            f"{shape}needlet peaks {list(analysis.needlets.peaks)}, "
+            f"{'double' if analysis.double else 'single'} precision, "
             f"pixel window {'taken out' if analysis.pixel_window else 'none'}"
         )
         if dataset.split_weights:

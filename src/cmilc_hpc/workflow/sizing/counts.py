@@ -1,5 +1,6 @@
 """What each job has to do and to hold, counted from the plan. `sizes.py` turns the counts into seconds and MB."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -18,6 +19,7 @@ RING_OVERHEAD = 1000
 PIXELS_PER_L2 = 2.15
 # The spectra's grid has this many rings for each l, to hold the product of a map and a mask.
 MASKED_RINGS_PER_L = 1.6
+OF_THE_FIRST_FIELD = ("lensing_template", "trace", "likelihood")
 
 
 @dataclass(frozen=True)
@@ -171,5 +173,13 @@ class _Counter:
 
 def counts_of(dataset: Dataset, job: Job) -> Counts:
     """Return the counts of a job. Those of an `ensemble` job are for one realisation."""
-    counts: Counts = getattr(_Counter(dataset), job.rule)(job)
-    return counts
+    views = [dataset] if job.rule in OF_THE_FIRST_FIELD else dataset.views
+    each: list[Counts] = [getattr(_Counter(view), job.rule)(job) for view in views]
+    # The fields take turns, but a method's map and an ensemble's realisation hold all of them at once.
+    held = sum if job.rule in ("recombine", "ensemble") else max
+
+    def joined(name: str, how: Callable[[Iterable[float]], float]) -> dict[str, float]:
+        return {key: how(getattr(one, name)[key] for one in each) for key in getattr(each[0], name)}
+
+    disk_mb = sum(one.disk_mb for one in each)
+    return Counts(joined("operations", sum), joined("held_mb", held), joined("divided_mb", held), disk_mb)

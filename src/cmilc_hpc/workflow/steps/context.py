@@ -1,9 +1,9 @@
 """What a step is given: its job, the files and parameters that its rule named, its log and its communicator."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.maps import read_alm, read_map
 from cmilc_hpc.io.records import Record, RecordWriter, writing
-from cmilc_hpc.pipeline import Weights, make_scales
+from cmilc_hpc.pipeline import Transforms, Weights, join_fields, make_scales
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
@@ -24,7 +24,7 @@ from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.simulation import Telescope
 from cmilc_hpc.spectra import footprints
-from cmilc_hpc.spectra.bandpowers import Masks
+from cmilc_hpc.spectra.bandpowers import Masks, Spectra
 from cmilc_hpc.spectra.footprints import Footprint
 
 
@@ -41,18 +41,38 @@ def parse_arguments(words: Sequence[str]) -> tuple[Job, dict[str, list[str]]]:
 
 @dataclass(frozen=True)
 class Step:
-    """A job that is being run."""
+    """A job that is being run. With a list of fields, it sees the first, or the one that `field` names."""
 
     store: Store
     job: Job
     arguments: Mapping[str, Sequence[str]]
     log: JobLog
     comm: Communicator
+    field: str = ""
 
     @property
     def dataset(self) -> Dataset:
         """Return the job's dataset."""
-        return self.store.dataset(self.job)
+        dataset = self.store.dataset(self.job)
+        return dataset.view(self.field) if self.field else dataset
+
+    @cached_property
+    def _others(self) -> list["Step"]:
+        return [replace(self, field=field) for field in self.dataset.fields[1:]]
+
+    @property
+    def views(self) -> list["Step"]:
+        """Return the step as each field sees it."""
+        return [self, *self._others]
+
+    def transforms(self) -> Transforms | None:
+        """Return a new place for what E and B have in common, if both are cleaned."""
+        return {} if {"E", "B"} <= set(self.dataset.fields) else None
+
+    def joined(self, results: Iterable[Spectra]) -> Spectra:
+        """Return a method's results in the `views` as one."""
+        fields = zip(self.dataset.fields, results, self.views, strict=True)
+        return join_fields({field: (one, view.masks) for field, one, view in fields}, self.dataset.halves)
 
     def path(self, name: str) -> Path:
         """Return the one file of an argument."""
@@ -63,7 +83,7 @@ class Step:
         """Open, in turn, those files of an argument that belong to this dataset. They must be current."""
         for path in map(Path, self.arguments[name]):
             if (job := self.store.job_of(path)).dataset == self.job.dataset:
-                yield self.store.open(job, path)
+                yield self.store.open(job, path).within(self.dataset.group)
 
     def read(self, name: str) -> Record:
         """Open the one file of an argument."""
@@ -119,6 +139,18 @@ class Step:
             return None
         with replace(self, job=Job("weights", lender.folder)).read("weights") as record:
             return stored.read_weights(record, lender)
+
+
+def for_each_field(work: Callable[[Step, RecordWriter], None]) -> Callable[[Step], None]:
+    """Make a step of what writes one field's part of a job's output."""
+
+    @wraps(work)
+    def run(step: Step) -> None:
+        with step.write() as record:
+            for view in step.views:
+                work(view, record.within(view.dataset.group))
+
+    return run
 
 
 def _unchanged(source: Source) -> MapFile:

@@ -9,7 +9,7 @@ import numpy as np
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.records import Record
-from cmilc_hpc.pipeline import Spectrometer
+from cmilc_hpc.pipeline import Spectrometer, Transforms
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation, save_map, write_spectra
 from cmilc_hpc.results.summary import BAD_FILES
@@ -25,8 +25,8 @@ from cmilc_hpc.workflow.steps.suites import require_unchanged
 MOST_LINES = 3
 
 
-class Pipeline:
-    """Runs whole realisations of a dataset through the stages that the other rules run one at a time."""
+class FieldPipeline:
+    """Runs one field of whole realisations through the stages that the other rules run one at a time."""
 
     def __init__(self, step: Step) -> None:
         self.step, self.realisations = step, Realisations(step)
@@ -36,11 +36,12 @@ class Pipeline:
             step.dataset.binning, step.dataset.analysis.output_beam(), step.masks.estimators["full"].master
         )
 
-    def _measure(self, realisation: int, methods: Sequence[str]) -> Iterator[tuple[str, Spectra]]:
+    def measure(self, realisation: int, methods: Sequence[str], transforms: Transforms | None) -> Iterator[Spectra]:
+        """Yield each method's results."""
         step, dataset = self.step, self.step.dataset
         require_unchanged(dataset, realisation)
         try:
-            sky = self.realisations.get(realisation)
+            sky = self.realisations.get(realisation, transforms)
             # With a known CMB the cleaned noise follows from the rest, so the noise is neither held nor cleaned.
             needed = tuple(name for name in dataset.components if name != "noise" or sky.cmb is None)
             channels = sky.channels
@@ -52,9 +53,7 @@ class Pipeline:
                 raise
             # A fault of its own files is this realisation's result, until they change.
             step.log.write("failed", f"realisation {realisation}: {error}")
-            yield from dict.fromkeys(
-                methods, Spectra(error=BAD_FILES + " ".join(str(error).splitlines()[:MOST_LINES]))
-            ).items()
+            yield from [Spectra(error=BAD_FILES + " ".join(str(error).splitlines()[:MOST_LINES]))] * len(methods)
             return
         if dataset.is_traced:
             own = dataset.analysis.own
@@ -68,7 +67,19 @@ class Pipeline:
             spectra = self.spectrometer.measure(parts, cmb)
             if dataset.is_traced and dataset.methods[key].keeps_cmb and not spectra.error:
                 spectra = subtraction.measure(spectra, *(spectra.arrays[f"alm/{half}"] for half in dataset.halves))
-            yield key, replace(spectra, notes=sky.notes)
+            yield replace(spectra, notes=sky.notes)
+
+
+class Pipeline:
+    """Runs all the fields of a realisation, and stores them."""
+
+    def __init__(self, step: Step) -> None:
+        self.step, self.fields = step, list(map(FieldPipeline, step.views))
+
+    def _measure(self, realisation: int, methods: Sequence[str]) -> Iterator[tuple[str, Spectra]]:
+        transforms = self.step.transforms()
+        fields = (field.measure(realisation, methods, transforms) for field in self.fields)
+        return zip(methods, map(self.step.joined, zip(*fields, strict=True)), strict=True)
 
     def complete(self, realisation: int) -> None:
         """Run and store the methods that a realisation still lacks."""

@@ -6,7 +6,7 @@ from functools import partial
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset
-from cmilc_hpc.pipeline import Components, NeedletMaps
+from cmilc_hpc.pipeline import Components, NeedletMaps, Transforms
 from cmilc_hpc.results.subtraction import simulated_templates
 from cmilc_hpc.workflow.steps import suites
 from cmilc_hpc.workflow.steps.context import Step, read_input
@@ -47,7 +47,7 @@ class Realisations:
             with step.read("survey") as record:
                 self._rejected = record.details["rejected"]
 
-    def get(self, number: int) -> Realisation:
+    def get(self, number: int, transforms: Transforms | None = None) -> Realisation:
         """Return one realisation. Raises CmilcError for a fault in its files."""
         step = self._step
         if str(number) in self._rejected:
@@ -58,6 +58,6 @@ class Realisations:
             channels = pipeline.simulate(files, step.telescope, self._foregrounds, number, noise)
             cmb = pipeline.common_cmb(files, step.telescope, number)
             return Realisation(channels, simulated_templates(files, step.telescope, number), cmb=cmb)
-        channels, samples = suites.read_channels(files, self._shared, step.hits)
+        channels, samples = suites.read_channels(files, self._shared, step.hits, transforms)
         notes = pipeline.screen_quickly(files, list(map(files.origins, files.channels)), samples)
         return Realisation(channels, suites.read_lensing_templates(files, step.hits), notes)

@@ -10,7 +10,7 @@ from cmilc_hpc.checks.observing import observe_template
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.io.numbered import fingerprint_of
-from cmilc_hpc.pipeline import Components, Prepared, Survey
+from cmilc_hpc.pipeline import Components, Prepared, Survey, Transforms
 from cmilc_hpc.results import stored
 from cmilc_hpc.sky.inputs import ChannelSample
 from cmilc_hpc.workflow.cluster.attempts import is_lasting
@@ -44,26 +44,23 @@ def realisation_of(dataset: Dataset, number: int) -> Dataset:
     return replace(dataset, maps=maps, lensing_template=dataset.lensing_template and at(dataset.lensing_template))
 
 
-def prepare_shared(dataset: Dataset, hits: Array | None) -> Iterator[tuple[str, dict[str, Prepared]]]:
+def prepare_shared(
+    dataset: Dataset, hits: Array | None, transforms: Transforms | None = None
+) -> Iterator[tuple[str, dict[str, Prepared]]]:
     """Yield each channel's components that have no {realisation}."""
     for key, mine in dataset.maps.items():
-        origins, names = dataset.origins(key), [name for name, one in mine.items() if one.place is None]
-        yield (
-            key,
-            {
-                name: pipeline.prepare_map(dataset, key, name, origins[name], read_input(dataset, key, name), hits)
-                for name in names
-            },
-        )
+        origins, read = dataset.origins(key), partial(read_input, dataset, key)
+        names = [name for name, one in mine.items() if one.place is None]
+        yield key, {one: pipeline.prepare_map(dataset, key, one, origins[one], read, hits, transforms) for one in names}
 
 
 def read_channels(
-    files: Dataset, shared: Shared, hits: Array | None
+    files: Dataset, shared: Shared, hits: Array | None, transforms: Transforms | None = None
 ) -> tuple[dict[str, Components], list[ChannelSample]]:
     """Return the channels of a dataset of files, or of one realisation, and what the checks need of them."""
     prepared = {
         key: pipeline.prepare_channel(
-            files, key, files.origins(key), partial(read_input, files, key), hits, shared.get(key, {})
+            files, key, files.origins(key), partial(read_input, files, key), hits, shared.get(key, {}), transforms
         )
         for key in files.channels
     }
