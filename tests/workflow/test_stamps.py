@@ -70,6 +70,9 @@ BASES["layers"]["datasets"]["d"] |= {"unit": "uK_CMB", "ordering": "RING"}
 BASES["theory"] = SKY | {"theory": {"tensor": "tensor.txt"}}
 BASES |= {shape: SKY | {"needlets": {"shape": shape}, "lmax": 20} for shape in ("gaussian", "harmonic")}
 BASES["mexican"] = SKY | {"needlets": {"shape": "mexican", "merge": [0, 9]}}
+BASES["gnilc"] = SKY | {"methods": [{"name": "own", "base": "GNILC"}]}
+BASES["clusters"] = BASES["layers"] | {"methods": [{"name": "own", "base": "MCNILC"}]}
+BASES["cib"] = SKY | {"methods": [{"name": "own", "moments": ["cib"], "scales": [{"peak_below": 5}]}]}
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
     "a_lens": ("sky", [0.3]),
@@ -89,6 +92,16 @@ CHANGES = {
     "methods.pivots.beta_sync": ("sky", -2.5),
     "methods.pivots.beta_dust": ("sky", 1.8),
     "methods.pivots.temp_dust_k": ("sky", 12),
+    "methods.keep": ("sky", "tsz"),
+    "methods.channels": ("gnilc", [30]),
+    "methods.tracer": ("clusters", "halves.fits"),
+    "methods.tracer_ghz": ("clusters", [340, 30]),
+    "methods.clusters": ("clusters", 2),
+    **{
+        f"{place}pivots.{name}": ("cib", value)
+        for place in ("", "methods.", "methods.scales.")
+        for name, value in (("beta_cib", 1.2), ("temp_cib_k", 20))
+    },
     "methods.ilc_bias": ("sky", 0.1),
     "methods.masked_weight": ("sky", 0.1),
     "methods.scales.peak_below": ("sky", 15),
@@ -271,9 +284,14 @@ def test_every_key_is_tried():
     assert {*CHANGES, *HARMLESS} == {*keys_of(Config), "datasets.mask"}
 
 
-@pytest.mark.parametrize("key", CHANGES)
-def test_whatever_a_key_changes_gets_another_stamp(key, inputs, before, tmp_path, monkeypatch, request):
-    base, value = CHANGES[key]
+# Some keys again, where they reach other code: in a list of fields, and with a solver that needs E beside B.
+BASES["fields"] = BASES["unchecked"] | {"field": ["T", "B"]}
+FURTHER = [("field", "sky", ["B"]), ("field", "fields", ["T", "E", "B"]), ("methods.base", "based", "PILC")]
+FURTHER += [("datasets.maps.noise", "fields", OTHER["noise"]), ("datasets.mask", "fields", "mask.fits")]
+
+
+@pytest.mark.parametrize(("key", "base", "value"), [*((key, *one) for key, one in CHANGES.items()), *FURTHER], ids=str)
+def test_whatever_a_key_changes_gets_another_stamp(key, base, value, inputs, before, tmp_path, monkeypatch, request):
     if base == "pysm":
         monkeypatch.setenv("PYSM_LOCAL_DATA", str(request.getfixturevalue("shared") / "data/pysm_d1s1"))
     monkeypatch.chdir(inputs)

@@ -190,5 +190,5 @@ SOLVER = Cleaner(
     lacks=lacks,
     caveat=caveat,
     chart="CLUSTERS",
-    cost=400,
+    cost=150,
 )

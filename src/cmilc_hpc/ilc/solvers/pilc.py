@@ -51,5 +51,5 @@ def solve(local: LocalCovariance, constraints: Constraints) -> Solution:
     return Solution(weights)
 
 
-COMPLEX = Solver(solve, maps=ComplexMaps, cost=20)
+COMPLEX = Solver(solve, maps=ComplexMaps, cost=30)
 REAL = Solver(solve, maps=StokesMaps, cost=8)
