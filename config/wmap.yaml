@@ -14,12 +14,12 @@ methods:
   - name: cMILC_wmap
     base: NILC
     masked_weight: 0.001   # or else the plane rules the covariance
-    pivots: {beta_sync: -5.1}   # not the synchrotron's index: it confines the two moments to the lowest bands
+    pivots: {beta_sync: -6}   # not the synchrotron's index: it confines the two moments to the lowest bands
     scales:
       # The largest scales have so few modes that free weights would cancel CMB by chance.
       - {peaks: 0, moments: [free_free], partial: {sync_beta: 0.9, sync_beta2: 0.9}, masked_weight: 1}
       - {peaks: 25, moments: [free_free], partial: {sync_beta: 0.9}}
-      - {peaks: 50, partial: {free_free: 0.4}}
-      - {peaks: 100, ilc_bias: 0.0001}
+      - {peaks: 50, partial: {free_free: 0.7}}
+      - {peaks: [100, 200], ilc_bias: 0.0001}
   - NILC
   - {name: NILC_local, base: NILC, ilc_bias: 0.02}   # smaller covariance domains

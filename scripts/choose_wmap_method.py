@@ -34,7 +34,8 @@ CONFIG, PIXELS, LMAX, PEAKS = "config/wmap.yaml", Healpix(128), 256, (0, 25, 50,
 BANDS, FREQ_GHZ = ("K", "Ka", "Q", "V", "W"), np.array([22.8, 33.0, 40.7, 60.8, 93.5])[:, None]
 # White noise under each band's own beam. These roughly match the spectra of the bands' differences.
 DEPTH_UK_ARCMIN, OWN_FWHM_ARCMIN = (370, 370, 340, 410, 490), (49, 37, 29, 20, 13)
-MODELS, TRAINING, TESTING = ("components", "scattered", "power_law"), range(8), range(8, 16)
+# Of each model's DRAWS, those most like WMAP's sky are KEPT: half to choose the method, and half to test it.
+MODELS, DRAWS, KEPT = ("components", "power_law"), 96, 24
 ELL = np.arange(LMAX + 1)
 BEAM = hp.gauss_beam(np.radians(1), LMAX)
 
@@ -57,29 +58,30 @@ def field(*labels: int | str) -> Array:
 
 
 def read_templates(folder: Path) -> dict[str, Array]:
-    """Return PySM's maps, and WMAP's K − V, which has no CMB."""
+    """Return PySM's maps, and each of WMAP's bands less V, which has no CMB."""
     names = ("synch_t_new", "synch_beta", "dust_t_new", "dust_beta")
     angles = hp.pix2ang(PIXELS.nside, np.arange(PIXELS.size))
     found = {name: hp.get_interp_val(hp.read_map(folder / f"{name}.fits"), *angles) for name in names}
     pattern = read_config([CONFIG])["datasets"]["wmap"]["maps"]["total"]
-    k, v = (1e3 * hp.read_map(pattern.format(name=name), dtype=float) for name in ("K", "V"))
-    return found | {"k_minus_v": k - v}
+    bands = np.array([1e3 * hp.read_map(pattern.format(name=name), dtype=float) for name in BANDS])
+    return found | {"less_v": bands - bands[3]}
 
 
 def foregrounds(templates: dict[str, Array], model: str, seed: int) -> Array:
     """Return the Galaxy and the radio sources at 1°, as (channel, pixel) in uK_CMB.
 
-    All models have WMAP's own K − V, sources included. `components` shares it out between synchrotron, spinning dust
-    and a flat spectrum for free-free and sources. `scattered` does too, with spectra that vary twice as much.
-    `power_law` gives it one curved power law, whose index varies. Thermal dust is added to each.
+    Both models have WMAP's own K − V, sources included. `components` shares it out between synchrotron, spinning dust
+    and a flat spectrum for free-free and sources. `power_law` gives it one curved power law. Thermal dust is added to
+    each. Every spectrum varies over the sky, and from seed to seed.
     """
-    rng, scatter = np.random.default_rng([MODELS.index(model), seed]), 2 if model == "scattered" else 1
+    rng = np.random.default_rng([MODELS.index(model), seed])
+    scatter = rng.uniform(0.5, 1.5)
     freq = FREQ_GHZ * rng.normal(1, 0.005, FREQ_GHZ.shape)  # A band's centre depends on the spectrum.
     ratio, vary = freq / freq[0], partial(field, model, seed)
     beta = templates["dust_beta"] + rng.uniform(-0.05, 0.2) + 0.05 * scatter * vary("dust")
     dust = templates["dust_t_new"] * dust_rj(freq, beta, 20.0) / dust_rj(545.0, beta, 20.0) / cmb_rj(freq)
     dust *= rng.uniform(1.0, 1.4)
-    rest = templates["k_minus_v"] - (dust[0] - dust[3])
+    rest = templates["less_v"][0] - (dust[0] - dust[3])
 
     def emission(k_minus_v: Array, sed_rj: Array) -> Array:
         sed = sed_rj / cmb_rj(freq)
@@ -90,7 +92,7 @@ def foregrounds(templates: dict[str, Array], model: str, seed: int) -> Array:
     # What these two leave, where it stands above the noise, is free-free or a source.
     flat = np.maximum(rest - sync - spinning - 25, 0) * 0.85
     if model == "power_law":
-        index = rng.uniform(-3.1, -2.9) + 0.1 * vary("index") + 0.9 * flat / (flat + sync + spinning)
+        index = rng.uniform(-3.1, -2.9) + 0.1 * scatter * vary("index") + 0.9 * flat / (flat + sync + spinning)
         return dust + emission(rest, ratio ** (index + rng.uniform(-0.1, 0.05) * np.log(ratio)))
     steep = (rest - flat) / (sync + spinning)
     peak_ghz = rng.uniform(18, 24) * np.exp(0.08 * scatter * vary("peak"))
@@ -101,6 +103,17 @@ def foregrounds(templates: dict[str, Array], model: str, seed: int) -> Array:
         + emission(steep * spinning, bump)
         + emission(flat, ratio ** (-2.14 + 0.02 * scatter * vary("flat")))
     )
+
+
+def likely_seeds(templates: dict[str, Array], model: str, keep: Array) -> list[int]:
+    """Return the seeds whose foregrounds best match the differences of WMAP's bands, in pixels too large for noise."""
+    inside = hp.ud_grade(keep.astype(float), 16) > 0.9
+
+    def mismatch(seed: int) -> float:
+        bands = foregrounds(templates, model, seed)
+        return float(hp.ud_grade(bands - bands[3] - templates["less_v"], 16)[:, inside].var(axis=1).sum())
+
+    return sorted(range(DRAWS), key=mismatch)[:KEPT]
 
 
 def simulate(templates: dict[str, Array], model: str, seed: int) -> tuple[Array, Array]:
@@ -153,7 +166,7 @@ def changes(scale: int) -> list[list[Keys]]:
     constraints: list[Keys] = [{"moments": nulled, "partial": {}} for nulled in ([], ["free_free"], ["sync"], ["dust"])]
     constraints += [{"moments": [], "partial": {"free_free": share}} for share in (0.4, 0.7)]
     if scale < 2:
-        for first, second, beta in itertools.product((0.4, 0.7, 0.9), (0, 0.4, 0.7, 0.9), (-3.0, -3.7, -4.4, -5.1)):
+        for first, second, beta in itertools.product((0.4, 0.7, 0.9), (0, 0.4, 0.7, 0.9), (-3.0, -4.0, -5.0, -6.0)):
             shares = {"sync_beta": first} | ({"sync_beta2": second} if second else {})
             constraints.append({"moments": ["free_free"], "partial": shares, "pivots": {"beta_sync": beta}})
     weights: list[Keys] = [{"masked_weight": weight} for weight in (0.0001, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1)]
@@ -179,20 +192,25 @@ def choose(skies: Sequence[Sky]) -> list[Keys]:
 def main(folder: str, mask: str) -> None:
     """Print the chosen method, and a table of errors on seeds that the choice did not see."""
     templates, keep = read_templates(Path(folder)), hp.read_map(mask) > 0.5
+    seeds = {model: likely_seeds(templates, model, keep) for model in MODELS}
 
-    def skies(model: str, seeds: range) -> list[Sky]:
-        return [Sky(*simulate(templates, model, seed), keep) for seed in seeds]
+    def skies(model: str, half: int) -> list[Sky]:
+        return [Sky(*simulate(templates, model, seed), keep) for seed in seeds[model][half::2]]
 
-    chosen = choose([sky for model in MODELS for sky in skies(model, TRAINING)])
+    chosen = choose([sky for model in MODELS for sky in skies(model, 0)])
     method = {"scales": [{"peaks": peak, **keys} for peak, keys in zip(PEAKS, chosen, strict=True)]}
     print(yaml.safe_dump(method, default_flow_style=None, sort_keys=False))
-    rivals = {"chosen": method, "NILC": {}, "NILC_local": {"ilc_bias": 0.02}, "masked": {"masked_weight": 0.001}}
+    rivals: dict[str, Keys] = {"chosen": method, "NILC": {}, "NILC_local": {"ilc_bias": 0.02}, "masked": START}
     setup = setup_of(list(rivals.values()))
+    ell = np.arange(2 * LMAX + 1)
+    window = hp.gauss_beam(np.radians(1), 2 * LMAX) * pixel_window(PIXELS.nside, 2 * LMAX, "T")
+    beyond = np.sum(((2 * ell + 1) / (4 * np.pi) * theory("TT", 2 * LMAX)[0] * window**2)[LMAX + 1 :]) ** 0.5
+    print(f"The CMB above l = {LMAX}, which no method returns, adds {beyond:.2f} uK in quadrature to each of these.")
     print("| rms error, uK |", " | ".join(rivals), "|")
     for model in MODELS:
         variance = [
             [sky.variance(alm) for alm in np.sum([sky.cleaned(setup, scale) for scale in range(len(PEAKS))], axis=0)]
-            for sky in skies(model, TESTING)
+            for sky in skies(model, 1)
         ]
         print(f"| {model} |", " | ".join(f"{rms:.2f}" for rms in np.mean(variance, axis=0) ** 0.5), "|")
 
