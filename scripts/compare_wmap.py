@@ -22,7 +22,7 @@ def rms_difference(cleaned: Array, planck: Array, mask: Array) -> float:
     band limit counts as a difference.
     """
     nside = hp.get_nside(cleaned)
-    lmax = 2 * nside  # The config's band limit.
+    lmax = 3 * nside - 1
     windowed = hp.alm2map(hp.almxfl(hp.map2alm(cleaned, lmax), pixel_window(nside, lmax, "T")), nside)
     kept = np.flatnonzero(mask > 0.5)
     difference = (windowed - planck)[kept]
