@@ -3,8 +3,10 @@
 import healpy as hp
 import numpy as np
 import pytest
+import yaml
+from compare_wmap import rms_difference
 from inputs.sky_files import latitude, write
-from support import run_steps, summary_of
+from support import ROOT, run_steps, summary_of
 
 
 def table(folder, rows):
@@ -23,6 +25,26 @@ def test_wmap_temperature(shared, tmp_path):
     band = hp.smoothing(1e3 * hp.read_map(pattern.format(name="V")), np.radians(15**0.5), lmax=64, iter=0)
     assert np.corrcoef(cleaned[poles], band[poles])[0, 1] > 0.95
     assert cleaned[poles].std() == pytest.approx(band[poles].std(), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "most_uk"),
+    [
+        pytest.param({}, 6.2, id="shipped"),  # The CMB above the default lmax is 2.9 uK of this.
+        pytest.param({"lmax": 383, "needlets": {"peaks": [0, 25, 50, 100, 200]}}, 5.9, id="all_multipoles"),
+    ],
+)
+def test_the_first_wmap_method_is_near_plancks_map_and_nilc_is_not(changes, most_uk, shared, tmp_path):
+    text = (ROOT / "config/wmap.yaml").read_text()
+    config = yaml.safe_load(text.replace("data/", f"{shared}/data/").replace(": config/", f": {ROOT}/config/"))
+    run_steps(config | changes, tmp_path)
+    planck = hp.read_map(shared / "data/planck/map_nilc_nside_128.fits")
+    mask = hp.read_map(shared / "data/planck/com_mask_cutoff_0.9_nside_128.fits")
+    first, nilc = (
+        rms_difference(hp.read_map(tmp_path / f"wmap/0000/maps/{name}.fits"), planck, mask)
+        for name in (config["methods"][0]["name"], "NILC")
+    )
+    assert first < most_uk < 9 < nilc
 
 
 @pytest.mark.parametrize(("field", "masked"), [("B", False), ("T", True)])
