@@ -10,7 +10,7 @@ datasets:
 field: T
 fwhm_arcmin: 60
 methods:
-  # The best map away from the Galactic plane, as scripts/choose_wmap_method.py found on simulations.
+  # For the sky away from the Galactic plane. scripts/choose_wmap_method.py chose it on simulations.
   - name: cMILC_wmap
     base: NILC
     masked_weight: 0.001   # or else the plane rules the covariance
