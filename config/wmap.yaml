@@ -9,6 +9,9 @@ datasets:
     pixel_window: true
 field: T
 fwhm_arcmin: 60
+# All that the pixels hold, of which the run warns. The default, 256, would leave out 2.9 uK of the CMB.
+lmax: 383
+needlets: {peaks: [0, 25, 50, 100, 200]}
 methods:
   # For the sky away from the Galactic plane. scripts/choose_wmap_method.py chose it on simulations.
   - name: cMILC_wmap

@@ -128,9 +128,9 @@ def simulate(templates: dict[str, Array], model: str, seed: int) -> tuple[Array,
 
 
 def setup_of(methods: Sequence[Keys]) -> pipeline.Setup:
-    """Return the WMAP dataset with these methods."""
+    """Return the WMAP dataset with these methods, and with the simulations' band limit."""
     named = [{"base": "NILC", **keys, "name": f"m{index}"} for index, keys in enumerate(methods)]
-    return make_plan(validate(read_config([CONFIG]) | {"methods": named}, CONFIG)).datasets["wmap"]
+    return make_plan(validate(read_config([CONFIG]) | {"methods": named, "lmax": LMAX}, CONFIG)).datasets["wmap"]
 
 
 class Sky:

@@ -118,7 +118,7 @@ def test_methods_that_six_channels_cannot_carry(tmp_path):
 
 def test_wmap_gives_a_clean_map_and_the_first_peak(shared, tmp_path):
     run_steps(shipped("wmap.yaml", shared), tmp_path)
-    row = read_summary(tmp_path / "summary.csv")[0]
+    row = next(row for row in read_summary(tmp_path / "summary.csv") if row["method"] == "NILC")
     assert (row["likelihood"], row["r"], row["status"]) == ("", None, "ok")
     cleaned = hp.read_map(tmp_path / row["map"])
     latitude = np.abs(hp.pix2ang(128, np.arange(len(cleaned)), lonlat=True)[1])

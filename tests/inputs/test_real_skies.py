@@ -27,24 +27,17 @@ def test_wmap_temperature(shared, tmp_path):
     assert cleaned[poles].std() == pytest.approx(band[poles].std(), rel=0.1)
 
 
-@pytest.mark.parametrize(
-    ("changes", "most_uk"),
-    [
-        pytest.param({}, 6.2, id="shipped"),  # The CMB above the default lmax is 2.9 uK of this.
-        pytest.param({"lmax": 383, "needlets": {"peaks": [0, 25, 50, 100, 200]}}, 5.9, id="all_multipoles"),
-    ],
-)
-def test_the_first_wmap_method_is_near_plancks_map_and_nilc_is_not(changes, most_uk, shared, tmp_path):
+def test_the_first_wmap_method_is_near_plancks_map_and_nilc_is_not(shared, tmp_path):
     text = (ROOT / "config/wmap.yaml").read_text()
     config = yaml.safe_load(text.replace("data/", f"{shared}/data/").replace(": config/", f": {ROOT}/config/"))
-    run_steps(config | changes, tmp_path)
+    run_steps(config, tmp_path)
     planck = hp.read_map(shared / "data/planck/map_nilc_nside_128.fits")
     mask = hp.read_map(shared / "data/planck/com_mask_cutoff_0.9_nside_128.fits")
     first, nilc = (
         rms_difference(hp.read_map(tmp_path / f"wmap/0000/maps/{name}.fits"), planck, mask)
         for name in (config["methods"][0]["name"], "NILC")
     )
-    assert first < most_uk < 9 < nilc
+    assert first < 5.9 < 9 < nilc
 
 
 @pytest.mark.parametrize(("field", "masked"), [("B", False), ("T", True)])
