@@ -7,16 +7,19 @@ import io
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cmilc_hpc import __version__
-from cmilc_hpc.common import CmilcError
+from cmilc_hpc.common import DISPLAY_VARIABLE, CmilcError
 from cmilc_hpc.workflow.commands import warm_process
 
 if TYPE_CHECKING:
     from cmilc_hpc.config.plan import Plan
+
+SPEECH_OPTIONS = ("--quiet", "-q", "--logger", "--printshellcmds", "-p", "--debug")
 
 
 def all_cores() -> int:
@@ -56,13 +59,20 @@ def snakemake_arguments(options: list[str]) -> list[str]:
     ]
 
 
-def _run(config: str, options: list[str]) -> int:
+def _run(config: str, options: list[str], verbosity: int) -> int:
+    # Whoever says how Snakemake is to speak gets its own lines.
+    quiet = not verbosity and not any(word.startswith(SPEECH_OPTIONS) for word in options)
+    options = [*options, *["--verbose"] * (verbosity > 1)]
+    if quiet:
+        os.environ[DISPLAY_VARIABLE] = "live" if sys.stderr.isatty() and os.environ.get("TERM") != "dumb" else "lines"
     if not any(word.startswith(("--profile", "--executor", "-n", "--dry")) for word in options):
         warm_process()  # It imports the steps on another core, while Snakemake starts on this one.
     atexit.register(gc.freeze)  # Python would spend a second on collecting what it is about to drop.
     from snakemake.cli import main as snakemake
 
+    from cmilc_hpc.workflow.options import Options
     from cmilc_hpc.workflow.paths import private_folder
+    from cmilc_hpc.workflow.progress.greeting import without_greeting
     from cmilc_hpc.workflow.run import RUNS
     from cmilc_hpc.workflow.settings import CONFIG_VARIABLE
 
@@ -70,9 +80,12 @@ def _run(config: str, options: list[str]) -> int:
     if not elsewhere:
         private_folder()
     os.environ[CONFIG_VARIABLE] = str(Path(config).absolute()) if elsewhere else config
-    sys.argv = ["snakemake", *snakemake_arguments(options)]
+    words = snakemake_arguments(options)
+    quiet = quiet and Options(words).runs_jobs
+    sys.argv = ["snakemake", *["--logger", "cmilc"] * quiet, *words]
     try:
-        snakemake()
+        with without_greeting() if quiet else nullcontext():
+            snakemake()
     except SystemExit as end:
         if end.code:
             raise
@@ -160,6 +173,9 @@ def _parser() -> argparse.ArgumentParser:
         if epilog:  # Declared, so that their values are not taken for the config when they come first.
             command.add_argument("-c", "--cores", help="how many cores to use; by default all")
             command.add_argument("--profile", help="nersc, slurm, local, or the folder of a Snakemake profile")
+            command.add_argument(
+                "--verbose", action="count", default=0, help="show Snakemake's own lines; twice, its debugging too"
+            )
         command.add_argument("config", help="the YAML config", **config)  # type: ignore[arg-type]
         return command
 
@@ -192,9 +208,9 @@ def main(arguments: list[str] | None = None) -> int:
         options += [f"--{name}", getattr(chosen, name)] if getattr(chosen, name, None) else []
     try:
         if chosen.command == "run":
-            return _run(chosen.config, options)
+            return _run(chosen.config, options, chosen.verbose)
         if chosen.command == "tune":
-            return _tune(chosen.config, chosen.out, options)
+            return _tune(chosen.config, chosen.out, [*options, *["--verbose"] * chosen.verbose])
         if chosen.command == "doctor":
             return _doctor(chosen)
         if chosen.command == "check":

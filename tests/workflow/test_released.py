@@ -31,7 +31,7 @@ def test_only_the_tables_are_made_again(config, tmp_path):
     results = tmp_path / "results"
     before = {path: path.read_bytes() for pattern in COMPUTED for path in results.rglob(pattern)}
     rows, warnings = with_r(results / "summary.csv"), read_manifest(results / "summary.csv")["warnings"]
-    result = command("cmilc", "run", "config.yaml", "results/summary.csv", cwd=tmp_path)
+    result = command("cmilc", "run", "config.yaml", "results/summary.csv", "--verbose", cwd=tmp_path)
     assert result.returncode == 0, result.stdout
     assert rules_run(result.stdout) == {"trace": 1, "likelihood": 6, "summary": 1}
     assert all(path.read_bytes() == content for path, content in before.items())

@@ -38,7 +38,7 @@ def pending(store, last):
 
 def run(folder, config, *options, status=0):
     write_config(folder, config)
-    result = command("cmilc", "run", "config.yaml", "results/summary.csv", *options, cwd=folder)
+    result = command("cmilc", "run", "config.yaml", "results/summary.csv", "--verbose", *options, cwd=folder)
     assert result.returncode == status, result.stdout
     assert "Traceback" not in result.stdout
     return result.stdout

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 Array = np.ndarray[Any, Any]
+# `cmilc run` sets this for its jobs while it shows their progress: to "live" in a terminal, and else to "lines".
+DISPLAY_VARIABLE = "CMILC_DISPLAY"
 
 
 class CmilcError(Exception):

@@ -9,14 +9,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from cmilc_hpc.common import CmilcError
+from cmilc_hpc.common import DISPLAY_VARIABLE, CmilcError
 
 _FINISHED = re.compile(r"finished: ([\d.]+) s, (\d+) MB per rank, (\d+) rank")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a log says. A job with neither `errors` nor `seconds` is still running, or was killed."""
+    """What a log says. A job with neither `errors` nor `seconds` is still running, or was killed.
+
+    `done` counts the parts that it has finished, such as realisations.
+    """
 
     stamp: str
     run: str
@@ -25,6 +28,7 @@ class Outcome:
     megabytes: int = 0
     ranks: int = 0
     slurm_job: int = 0
+    done: int = 0
 
 
 class JobLog:
@@ -44,7 +48,9 @@ class JobLog:
         """Add a message, and with `echo` show it on the terminal too."""
         text = "".join(f"{kind}: {line}\n" for line in message.splitlines())
         if echo:
-            print(text, end="", file=sys.stderr, flush=True)
+            # A live display holds the terminal's last line, and is drawn again below this.
+            clear = "\r\x1b[K" * (os.environ.get(DISPLAY_VARIABLE) == "live" and "SLURM_JOB_ID" not in os.environ)
+            print(clear + text, end="", file=sys.stderr, flush=True)
         with suppress(OSError), self.path.open("a", encoding="utf-8", errors="replace") as stream:
             stream.write(text)
 
@@ -71,6 +77,7 @@ def read_log(path: Path) -> Outcome | None:
         return None
     errors = tuple(dict.fromkeys(line.removeprefix("error: ") for line in lines if line.startswith("error: ")))
     slurm_job = int(found[1]) if (found := re.search(r" in Slurm job (\d+)$", lines[0])) else 0
+    done = sum(line.startswith("done: ") for line in lines)
     if finished := _FINISHED.match(lines[-1]):
-        return Outcome(stamp, run, errors, float(finished[1]), int(finished[2]), int(finished[3]), slurm_job)
-    return Outcome(stamp, run, errors, slurm_job=slurm_job)
+        return Outcome(stamp, run, errors, float(finished[1]), int(finished[2]), int(finished[3]), slurm_job, done)
+    return Outcome(stamp, run, errors, slurm_job=slurm_job, done=done)

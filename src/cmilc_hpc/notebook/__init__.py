@@ -37,7 +37,7 @@ from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere.healpix import Healpix
 
-__all__ = ["Separation", "separate", "Cleaned", "SOLVERS", "Components", "Weights"]
+__all__ = ["Separation", "separate"]
 
 
 def separate(

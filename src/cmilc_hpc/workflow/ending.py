@@ -14,7 +14,9 @@ from cmilc_hpc.results.summary import BAD_FILES, UNFINISHED, grouped, read_summa
 from cmilc_hpc.results.tables import join_tables, write_tables, write_unfinished
 
 MOST_LISTED = 10
-LOST = "a job never started, or its output was lost. See Snakemake's lines above, and any Slurm log that they name"
+LOST = (
+    "a job never started, or its output was lost. See the lines above, any Slurm log that they name, and .snakemake/log"
+)
 
 
 def _salvage(store: Store) -> None:
@@ -44,7 +46,7 @@ def _is_excused(row: Row) -> bool:
 
 
 def conclude(store: Store, run: str, *, succeeded: bool) -> bool:
-    """Print the table, the warnings, and the failures of the run named `run`. Say whether there were none."""
+    """Print the warnings, the table, and the failures of the run named `run`. Say whether there were none."""
     summary, report = store.output(Job("summary")), store.output(Job("report"))
     failed = [] if succeeded else list(failures(store, [*store.jobs, Job("tune")], run))
     if not succeeded:
@@ -53,8 +55,6 @@ def conclude(store: Store, run: str, *, succeeded: bool) -> bool:
     current = [store.output(job) for job in (Job("summary"), Job("report")) if is_current(store, job)]
     shown = summary in current or (summary.exists() and not succeeded)
     rows, warnings = results(store) if shown else ([], [])
-    if any(row["status"] != "failed" for row in rows):
-        print(f"{short_table(rows)}\n\nResults: {summary}{f' and {report}' if report in current else ''}", flush=True)
     for path in (summary, report):
         if succeeded and path.exists() and path not in current:
             warnings.append(f"{path} is out of date: it was made with other settings or inputs. A full run remakes it.")
@@ -65,7 +65,11 @@ def conclude(store: Store, run: str, *, succeeded: bool) -> bool:
     if not succeeded:
         problems += [] if failed else [f"failed: {LOST}"]
         problems.append("The run is not complete. The same command will do just what is missing.")
-    for line in (*(f"warning: {warning}" for warning in warnings), *problems):
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr, flush=True)
+    if any(row["status"] != "failed" for row in rows):
+        print(f"{short_table(rows)}\n\nResults: {summary}{f' and {report}' if report in current else ''}", flush=True)
+    for line in problems:
         print(line, file=sys.stderr, flush=True)
     return not problems
 

@@ -30,6 +30,7 @@ from cmilc_hpc.workflow.cluster.slurm import wrap_commands
 from cmilc_hpc.workflow.launch import keep_launcher_variables, launch
 from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.options import Options
+from cmilc_hpc.workflow.progress.display import DISPLAY
 from cmilc_hpc.workflow.settings import choose_config, default_config
 from cmilc_hpc.workflow.sizing import resources
 from cmilc_hpc.workflow.sizing.site import Site
@@ -80,6 +81,7 @@ class Run:
         self.resources = cache(self._resources)
         self._changed = cache(self._mark_change)
         self._stale = cache(plain_errors()(partial(state.must_run, self.store)))
+        DISPLAY.follow(self.store, self._frozen.stem)
         RUNS.append(self)
 
     def _prepare(self, config: Mapping[str, Any], cores: int) -> None:
@@ -156,6 +158,7 @@ class Run:
     def end(self, *, succeeded: bool) -> None:
         """Show the results and whatever failed. A failed method fails the run, although its jobs did not."""
         self.ended = True
+        DISPLAY.close()
         for job in [] if succeeded else [*self.store.jobs, Job("tune")]:
             self._attempts.restore_lasting(job)
         with plain_errors():

@@ -1,5 +1,6 @@
 """The steps of an ensemble: a batch of realisations, each run from start to end by one rank, in memory."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from cmilc_hpc import pipeline
-from cmilc_hpc.common import CmilcError
+from cmilc_hpc.common import DISPLAY_VARIABLE, CmilcError
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.pipeline import Spectrometer, Transforms
 from cmilc_hpc.results.jobs import Job
@@ -113,7 +114,9 @@ def ensemble(step: Step) -> None:
         for realisation in mine:
             try:
                 worker.complete(realisation)
-                step.log.write("done", f"{dataset.name}, realisation {realisation}", echo=True)
+                step.log.write(
+                    "done", f"{dataset.name}, realisation {realisation}", echo=DISPLAY_VARIABLE not in os.environ
+                )
             except Exception as error:
                 faults.append(f"realisation {realisation}: {step.log.explain(error)}")
     faults = [fault for found in comm.collect(faults) for fault in found]

@@ -1,0 +1,1 @@
+"""What `cmilc run` shows while it runs."""

@@ -1,0 +1,84 @@
+"""How far a run has got, by the model of its jobs' sizes, and so how long it may still take."""
+
+from collections import Counter
+from collections.abc import Mapping
+from statistics import fmean
+
+from cmilc_hpc.io.logs import read_log
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.store import Store
+from cmilc_hpc.workflow.sizing.sizes import wall_seconds
+
+STAGES = {
+    "templates": "fetching PySM's templates",
+    "footprint": "finding the footprint",
+    "foregrounds": "simulating the Galaxy",
+    "simulate": "simulating the channels",
+    "shared": "transforming the shared maps",
+    "transform": "transforming the maps",
+    "screen": "checking the maps",
+    "mask": "making the mask",
+    "solve": "finding the weights",
+    "recombine": "measuring the spectra",
+    "ensemble": "running the realisations",
+    "likelihood": "fitting r",
+    "report": "drawing the report",
+    "tune": "searching for a method",
+}
+# The first jobs pay for the imports, and say little of the rest.
+LEAST_SHARE = 0.03
+
+
+def in_words(seconds: float) -> str:
+    """Return a duration, no more exactly than it can be known."""
+    if seconds < 55:
+        return f"{5 * (int(seconds) // 5 + 1)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+class Estimate:
+    """Follows the jobs of the run named `run`. Snakemake says how many of each rule there are, but not which."""
+
+    def __init__(self, store: Store, run: str, counts: Mapping[str, int]) -> None:
+        self._store, self._run, self._left = store, run, Counter(counts)
+        self._costs = {job: wall_seconds(store, job, 1) for job in store.jobs if self._left[job.rule]}
+        self._running: dict[object, Job] = {}
+        self._done = 0.0
+
+    def start(self, key: object, job: Job) -> None:
+        """Note that a job has started, or has been submitted."""
+        self._running[key] = job
+
+    def finish(self, key: object) -> None:
+        """Note that it has ended."""
+        if (job := self._running.pop(key, None)) is not None:
+            self._left[job.rule] -= 1
+            self._done += self._costs.pop(job, 0)
+
+    def drop(self, key: object) -> None:
+        """Note that it has failed. It may be tried again."""
+        self._running.pop(key, None)
+
+    @property
+    def stage(self) -> str:
+        """Return what the job that started last is doing."""
+        return next((STAGES[job.rule] for job in reversed(self._running.values()) if job.rule in STAGES), "working")
+
+    def _within_batches(self) -> float:
+        """Return the work that running batches have done, by the realisations that their logs call done."""
+        logs = ((job, read_log(self._store.log(job))) for job in self._running.values() if job.rule == "ensemble")
+        ours = ((job, log) for job, log in logs if log and log.run == self._run)
+        return sum(self._costs.get(job, 0) * log.done / len(self._store.batch(job)) for job, log in ours)
+
+    def share(self) -> float:
+        """Return the share of the work that is done."""
+        costs = (
+            (count, [one for job, one in self._costs.items() if job.rule == rule]) for rule, count in self._left.items()
+        )
+        left = sum(count * fmean(mine) for count, mine in costs if mine and count > 0)
+        return min((self._done + self._within_batches()) / (self._done + left), 1) if self._done + left else 0.0
+
+
+def time_left(share: float, elapsed: float) -> str:
+    """Return how long the rest will take at the pace so far, or "" while that is unknown."""
+    return f"about {in_words(elapsed * (1 - share) / share)} left" if share >= LEAST_SHARE else ""

@@ -1,0 +1,110 @@
+"""What `cmilc run` shows, in a terminal and without one."""
+
+import logging
+import os
+import pty
+import subprocess
+from collections import Counter
+from contextlib import suppress
+
+import numpy as np
+import pyte
+import pytest
+from inputs.sky_files import write
+from support import ENVIRONMENT, command, rules_run, small_config, store_of, write_config
+
+from cmilc_hpc.io.logs import JobLog
+from cmilc_hpc.workflow.progress import display
+from cmilc_hpc.workflow.progress.estimate import STAGES, Estimate, time_left
+
+
+def in_a_terminal(*words, cwd):
+    """Run a command in an emulated terminal. Return every line that was ever on it, its last screen, and the status."""
+    ours, theirs = pty.openpty()
+    screen, seen = pyte.Screen(200, 50), set()
+    stream, variables = pyte.ByteStream(screen), {**ENVIRONMENT, "TERM": "xterm", "COLUMNS": "200"}
+    with subprocess.Popen(words, cwd=cwd, env=variables, stdin=theirs, stdout=theirs, stderr=theirs) as process:
+        os.close(theirs)
+        with suppress(OSError):  # Linux ends a terminal's output with an error.
+            while data := os.read(ours, 4096):
+                stream.feed(data)
+                seen.update(line.rstrip() for line in screen.display)
+    os.close(ours)
+    assert not screen.cursor.hidden
+    return seen, [line.rstrip() for line in screen.display if line.strip()], process.returncode
+
+
+def test_a_terminal_shows_one_live_line_and_keeps_only_the_results(tmp_path):
+    config = small_config(tmp_path, sky={"splits": True}, realisations=6, a_lens=[1], lmax=70)
+    seen, left, status = in_a_terminal("cmilc", "run", write_config(tmp_path, config).name, cwd=tmp_path)
+    assert status == 0
+    assert any(STAGES["ensemble"] in line for line in seen) and any(line.endswith(" left") for line in seen)
+    assert left[0].startswith("warning: ") and left[1].startswith("small: r from the data")
+    assert left[-1] == "Results: results/summary.csv and results/report.html"
+    assert len(left) <= 12 and not any("%" in line for line in left)
+
+
+def test_a_failed_job_is_named_once_with_its_cause_and_no_words_of_snakemakes(tmp_path):
+    write(tmp_path / "cap.fits", 1.0 * (np.arange(12 * 32**2) < 600), column_units=None)
+    config = small_config(tmp_path, spectra={"delta_ell": 1}, methods="NILC")
+    config["datasets"]["small"]["mask"] = "cap.fits"
+    write_config(tmp_path, config)
+    result = command("cmilc", "run", "config.yaml", cwd=tmp_path)
+    starts = {line.split()[0] for line in result.stdout.splitlines()}
+    assert result.returncode == 1 and result.stdout.count("error: ") == 1
+    assert "error: dataset small: the mask is too small" in result.stdout
+    assert starts <= {"progress:", "warning:", "error:", "failed:", "cause:", "log:", "The"}, result.stdout
+
+
+def test_snakemakes_own_errors_are_shown_and_its_lines_on_request(tmp_path):
+    write_config(tmp_path, small_config(tmp_path))
+    result = command("cmilc", "run", "config.yaml", "nothing", cwd=tmp_path)
+    assert result.returncode == 1 and "error: No rule to produce nothing" in result.stdout
+    assert rules_run(command("cmilc", "run", "config.yaml", "-n", cwd=tmp_path).stdout)["solve"] == 2
+    verbose = command("cmilc", "run", "--verbose", "config.yaml", "results/small/mask.h5", cwd=tmp_path)
+    assert rules_run(verbose.stdout) == {"foregrounds": 1, "mask": 1}
+
+
+@pytest.fixture
+def store(tmp_path):
+    return store_of(small_config(tmp_path, realisations=20, parallel={"batch": 10}), tmp_path)
+
+
+def test_the_share_follows_the_jobs_and_the_realisations_within_them(store):
+    estimate, shares = Estimate(store, "now", Counter(job.rule for job in store.jobs)), []
+    for key, job in enumerate(store.jobs):
+        estimate.start(key, job)
+        if job.rule == "ensemble":
+            log = JobLog(store.log(job))
+            for run in ("earlier", "now"):
+                log.start("stamp", run)
+                log.write("done", "one\ntwo")
+                assert (estimate.share() > shares[-1]) == (run == "now")
+        estimate.finish(key)
+        shares.append(estimate.share())
+    assert shares == sorted(set(shares)) and shares[-1] == 1
+
+
+@pytest.mark.parametrize(
+    ("share", "elapsed", "words"), [(0.01, 9, ""), (0.5, 12, "15 s"), (0.25, 100, "5 min"), (0.1, 1000, "2.5 h")]
+)
+def test_the_time_left_follows_the_pace(share, elapsed, words):
+    assert time_left(share, elapsed) == (words and f"about {words} left")
+
+
+def test_without_a_terminal_lines_come_ever_more_seldom(store, monkeypatch, capsys):
+    shown, waits = display.Display(), []
+    shown.follow(store, "now")
+    monkeypatch.setattr(shown._closed, "wait", lambda seconds: waits.append(seconds) or len(waits) > 8)
+    event = {"event": display.LogEvent.RUN_INFO, "stats": {"mask": 1}, "levelno": logging.INFO}
+    shown.take(logging.makeLogRecord(event))
+    shown.close()
+    assert waits == [10, 20, 40, 80, 160, 320, 600, 600, 600]
+    assert capsys.readouterr().err == "progress: 0%, working\n" * 8
+
+
+def test_what_slurm_says_of_a_job_is_passed_on():
+    failed = {"levelno": logging.ERROR, "msg": "Error in rule solve, jobid: 3"}
+    assert not list(display.complaints(logging.makeLogRecord(failed)))
+    record = logging.makeLogRecord(failed | {"rule_msg": "SLURM-job '7' failed, SLURM status is: 'TIMEOUT'.\n"})
+    assert list(display.complaints(record)) == ["error: SLURM-job '7' failed, SLURM status is: 'TIMEOUT'."]
