@@ -1,6 +1,6 @@
 """The table of all the auto- and cross-spectra of a list of fields."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,10 @@ import numpy as np
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
-from cmilc_hpc.io.records import Record
 from cmilc_hpc.likelihood.base import rows_of
-from cmilc_hpc.results.stored import read_masks
 from cmilc_hpc.sky.cmb import PAIRS
 from cmilc_hpc.sky.inputs import FIELDS
-from cmilc_hpc.spectra.bandpowers import Spectra
+from cmilc_hpc.spectra.bandpowers import Masks, Spectra
 from cmilc_hpc.spectra.splits import cross_bandpowers
 
 TABLE = "spectra.csv"
@@ -22,12 +20,11 @@ COLUMNS = ("spectrum", "ell", *FIELDS, "cross", *THEORIES)
 
 
 class FieldSpectra:
-    """Makes the table's rows. `mask` is the file of the dataset's estimators."""
+    """Makes the table's rows. `estimators` are those of each field."""
 
-    def __init__(self, dataset: Dataset, mask: Record) -> None:
+    def __init__(self, dataset: Dataset, estimators: Sequence[Masks]) -> None:
         self._dataset, self._theory = dataset, {}
-        for view in dataset.views:
-            masks = read_masks(mask.within(view.group), view)
+        for view, masks in zip(dataset.views, estimators, strict=True):
             theory = pipeline.masked_theory(view, masks, view.binning, view.fit_lmax)["full"]
             self._theory[2 * view.analysis.field] = theory.bandpowers
             for pair, one in masks.pairs.items():
