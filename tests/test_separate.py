@@ -1,16 +1,28 @@
 """The function for notebooks gives the workflow's maps, and refuses bad arrays clearly."""
 
+import pickle
 import re
 import sys
 
 import healpy as hp
 import numpy as np
 import pytest
-from inputs.sky_files import FREQS, FWHMS, config_of, galactic_mask, pixels_of, sky, write_dataset
+from inputs.sky_files import (
+    DEPTHS,
+    FREQS,
+    FWHMS,
+    config_of,
+    galactic_mask,
+    gaussian,
+    pixels_of,
+    sky,
+    write,
+    write_dataset,
+)
 from numpy.testing import assert_allclose, assert_array_equal
-from support import ROOT, command, run_steps
+from support import ROOT, command, run_steps, small_config
 
-from cmilc_hpc import CmilcError, separate
+from cmilc_hpc import CmilcError, open_results, separate
 
 INSTRUMENT = {"freq_ghz": FREQS, "fwhm_arcmin": FWHMS}
 OWN = {"name": "own", "base": "cMILC03", "masked_weight": 0.1, "scales": [{"peaks": 30, "partial": {"dust_beta": 0.5}}]}
@@ -76,11 +88,102 @@ def with_pixel(maps, value):
     return maps
 
 
+@pytest.mark.parametrize("mark", [np.nan, 0, hp.UNSEEN, "masked"])
+def test_a_missing_pixel_is_filled_with_a_warning(mark, arrays):
+    maps = arrays["total"]
+    spoilt = np.ma.masked_equal(with_pixel(maps, 77), 77) if mark == "masked" else with_pixel(maps, mark)
+    with pytest.warns(UserWarning, match=r"`maps\[2\]`.* has 1 .*filled"):
+        found = separate(spoilt, INSTRUMENT, methods="NILC").maps["NILC"]["total"]
+    expected = separate(maps, INSTRUMENT, methods="NILC").maps["NILC"]["total"]
+    assert np.median(np.abs(found - expected)) < 0.02 * expected.std()
+
+
+def assert_same_table(found, expected):
+    assert found.colnames == [name for name in expected.colnames if name not in ("dataset", "realisation", "map")]
+    assert len(found) == len(expected) > 0
+    for name in found.colnames:
+        if found[name].dtype.kind == "f":
+            assert_allclose(found[name], expected[name], rtol=1e-5, atol=1e-12, err_msg=name)
+        else:
+            assert list(found[name]) == list(expected[name])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("case", ["default mask", "patch", "fields"])
+def test_the_tables_equal_the_workflows(case, arrays, tmp_path):
+    rng, height = np.random.default_rng(1), hp.pix2vec(32, np.arange(12 * 32**2))[2]
+    half = np.array([pixels_of(gaussian(rng, np.radians(depth / 60) ** 2)) for depth in DEPTHS], np.float32)
+    given = {"splits": [arrays["total"] + half * 2**0.5, arrays["total"] - half / 2**0.5], "split_weights": [1, 2]}
+    dataset = write_dataset(tmp_path, split_weights=given["split_weights"])
+    for number, split in enumerate(given["splits"]):
+        for freq, maps in zip(FREQS, split, strict=True):
+            write(tmp_path / f"{number}_{freq}.fits", maps)
+    dataset["maps"] |= {"total": None, "splits": [str(tmp_path / f"{n}_{{freq}}.fits") for n in (0, 1)]}
+    settings = {"methods": ["NILC", OWN], "a_lens": [1, 0.5], "needlets": {"peaks": [0, 30]}, "lmax": 64}
+    settings |= {"spectra": {"delta_ell": 20}, "field": ["T", "E", "B"] if case == "fields" else "B"}
+    extra = {"lensing_template": (arrays["total"] - arrays["foregrounds"] - arrays["noise"])[-1, 1:]}
+    if case == "patch":
+        extra |= {
+            "footprint": np.float32(np.clip(height + 0.4, 0, 1)),
+            "mask": np.float32(galactic_mask() * height.clip(0)),
+        }
+        given["splits"] = [np.where(extra["footprint"] > 0, one, np.nan) for one in given["splits"]]
+    dataset["mask"] = None
+    for name, values in extra.items():
+        write(
+            tmp_path / f"{name}.fits", values, column_units=None, column_names=list("QU") if values.ndim > 1 else None
+        )
+        (dataset["maps"] if name == "lensing_template" else dataset)[name] = str(tmp_path / f"{name}.fits")
+    run_steps(config_of(dataset, **settings), tmp_path / "out")
+
+    parts = {name: arrays[name] for name in ("foregrounds", "noise")}
+    result, folder = separate(None, INSTRUMENT, **parts, **given, **extra, **settings), open_results(tmp_path / "out")
+    assert set(result.summary["likelihood"]) == {"residual", "data", "marginal"}
+    assert_same_table(result.summary, folder.summary)
+    for name in ("bandpowers", "marginal", "posteriors", *["spectra"] * (case == "fields")):
+        assert_same_table(result.table(name), folder.table(name))
+    expected = folder.map("own")
+    assert_allclose(result.maps["own"]["total"], expected, atol=1e-5 * np.nanstd(expected))
+    assert np.isnan(expected).any() == (case == "patch")
+    noise = pickle.loads(pickle.dumps(result)).apply(arrays["noise"])
+    assert_allclose(noise.bandpowers["total"], result.bandpowers["noise"], rtol=1e-6)
+
+
+def test_a_folder_opens_with_no_config(tmp_path):
+    config = small_config(tmp_path, realisations=4, methods=["NILC", {"name": "1", "moments": "dust"}], a_lens=[1])
+    config["datasets"]["=my sky"] = config["datasets"]["small"] | {"realisations": 1}
+    run_steps(config | {"outputs": {"residual_maps": True}}, tmp_path / "out", "report")
+    results = open_results(tmp_path / "out")
+    assert results.datasets == ["small", "=my sky"] and set(results.summary["method"]) == {"NILC", "1"}
+    assert str(results).startswith("small: foreground bias on r")
+    assert list(results.table("ensemble", "small")["count"]) == [4, 4]
+    assert results.figures["small/weights"].read_bytes().startswith(b"%PDF")
+    noise = hp.read_map(tmp_path / "out/small/0000/maps/1.fits", field=2)
+    assert_array_equal(results.map("1", "small", component="noise"), noise)
+    assert_allclose(results.map("1", "=my sky"), results.map("1", "small"), atol=1e-6)
+    for call, words in (
+        (lambda: results.map("NILC"), "Name one of: small, =my sky"),
+        (lambda: results.map("nilk", "small"), "Did you mean 'NILC'"),
+        (lambda: results.map("NILC", "small", realisation=2), "raise outputs.ensemble_maps"),
+        (lambda: results.map("NILC", "small", component="cmb"), "holds total, foregrounds, noise"),
+        (lambda: results.table("bandpower", "small"), "Did you mean 'bandpowers'"),
+        (lambda: open_results(tmp_path), "summary.csv is missing"),
+    ):
+        with pytest.raises(CmilcError, match=words):
+            call()
+    run_steps(config | {"a_lens": [0.5], "outputs": {"residual_maps": True}}, tmp_path / "out")
+    with pytest.warns(UserWarning, match="figures .* are of other settings"):
+        open_results(tmp_path / "out")
+
+
 BAD = [
-    (lambda m: {"maps": with_pixel(m, np.nan)}, "`maps[2]` has 1 pixels that are NaN"),
-    (lambda m: {"maps": with_pixel(m, 0)}, "`maps[2]` has 1 pixels"),
-    (lambda m: {"noise": with_pixel(m, hp.UNSEEN)}, "`noise[2]` has 1 pixels"),
-    (lambda m: {"maps": np.ma.masked_equal(with_pixel(m, 77), 77)}, "`maps[2]` has 1 pixels"),
+    (lambda m: {"maps": np.where(np.arange(m.shape[-1]) < 4000, np.nan, m)}, "`footprint`"),
+    (lambda m: {"maps": None}, "or their `splits`"),
+    (lambda m: {"splits": [m]}, "a list of 2 to 16"),
+    (lambda m: {"splits": [m, m[..., :48]]}, "`splits[1]` must have the nside of `maps`"),
+    (lambda m: {"splits": [m, m], "split_weights": [1, 2, 3]}, "3 values for 2 splits"),
+    (lambda m: {"lensing_template": m[0, 0]}, "measured from `splits`"),
+    (lambda m: {"footprint": 0 * m[0, 0]}, "`footprint` must be one map"),
     (lambda m: {"maps": m[:, 0]}, "needs (6, 2, pixel) or (6, 3, pixel)"),
     (lambda m: {"maps": m[:, 1:], "field": "T"}, "needs (6, pixel)"),
     (lambda m: {"instrument": "litebird"}, "of 15 channels"),
@@ -94,7 +197,6 @@ BAD = [
     (lambda m: {"instrument": INSTRUMENT | {"freq_ghz": 1e9 * np.array(FREQS)}}, "freq_ghz from 0.01 to 5000"),
     (lambda m: {"methods": "cMILC6"}, "Did you mean 'cMILC06'?"),
     (lambda m: {"methods": "auto"}, "from splits"),
-    (lambda m: {"methods": [OWN], "peaks": (0, 30)}, "needs a `mask`"),
     (lambda m: {"mask": m[0, 0]}, "`mask` must be one map"),
     (lambda m: {"lmax": 96}, "nothing above 3 · nside − 1 = 95"),
     (lambda m: {"pivots": {"beta_dst": 1}}, "Did you mean 'beta_dust'?"),
@@ -107,11 +209,16 @@ def test_bad_arguments(change, text, arrays):
         separate(**{"maps": arrays["total"], "instrument": INSTRUMENT, "methods": "NILC"} | change(arrays["total"]))
 
 
-def test_the_documented_example():
+def test_the_documented_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_steps(small_config(tmp_path), "results")
     names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/notebook.md").read_text(), re.DOTALL)[1], names)
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/notebook.md").read_text(), re.DOTALL):
+        exec(code, names)
     assert names["b_map"].shape == (12 * 32**2,)
     assert names["residual"]["no_sync"] < 0.01 * names["residual"]["NILC"]
+    assert abs(names["row"]["r"] - 0.05) < 3 * names["row"]["sigma_r"] < 0.05
+    assert names["cleaned"].shape == (12 * 32**2,)
 
 
 def test_importing_the_package_loads_nothing_heavy(tmp_path):

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cmilc_hpc.common import CmilcError
-    from cmilc_hpc.notebook import Separation, separate
+    from cmilc_hpc.notebook import Results, Separation, open_results, separate
 
 __version__ = "0.2.0"
-__all__ = ["CmilcError", "Separation", "__version__", "separate"]
-_HOMES = {"CmilcError": "common", "Separation": "notebook", "separate": "notebook"}
+__all__ = ["CmilcError", "Results", "Separation", "__version__", "open_results", "separate"]
+_HOMES = {"CmilcError": "common", **dict.fromkeys(("Results", "Separation", "open_results", "separate"), "notebook")}
 
 
 def __getattr__(name: str) -> Any:

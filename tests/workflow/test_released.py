@@ -6,6 +6,7 @@ import pytest
 import yaml
 from support import ROOT, command, largest_shift, planned_jobs, rules_run, run_steps, small_config, store_of, summary_of
 
+from cmilc_hpc import open_results
 from cmilc_hpc.io.tables import read_manifest
 from cmilc_hpc.pipeline import Setup
 from cmilc_hpc.results import stamps
@@ -37,6 +38,14 @@ def test_only_the_tables_are_made_again(config, tmp_path):
     assert all(path.read_bytes() == content for path, content in before.items())
     assert largest_shift(with_r(results / "summary.csv"), rows) < 0.01
     assert sorted(read_manifest(results / "summary.csv")["warnings"]) == sorted(warnings)
+
+
+def test_a_notebook_opens_it_as_it_is(config, recwarn):
+    results = open_results("results")
+    row = next(row for row in results.summary if row["map"])
+    assert results.map(row["method"], row["dataset"]).std() > 0
+    assert len(results.table("bandpowers", row["dataset"])) > 0
+    assert not recwarn.list
 
 
 def test_computing_it_afresh_gives_the_same_r(config, tmp_path):

@@ -1,9 +1,9 @@
 """From one dataset of the config, and its files' headers, to its part of the plan."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config import suites
@@ -27,6 +27,7 @@ from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel, Galaxy
 from cmilc_hpc.sky.simulation import Sky
 from cmilc_hpc.sky.splits import DIFFERENCES
+from cmilc_hpc.spectra.bandpowers import group_of
 from cmilc_hpc.sphere.healpix import Healpix
 
 
@@ -38,7 +39,7 @@ def read_channels(instrument: str) -> dict[str, Channel]:
     return dict(zip(file_names(channel.name for channel in table), table, strict=True))
 
 
-def _split_weights(given: DatasetConfig) -> tuple[float, ...]:
+def split_weights_of(given: DatasetConfig) -> tuple[float, ...]:
     """Return each split's share of their mean."""
     section = given.maps or given.sky
     assert section is not None
@@ -55,7 +56,8 @@ def _split_weights(given: DatasetConfig) -> tuple[float, ...]:
     return tuple(weight / math.fsum(weights) for weight in weights)
 
 
-def _components(given: DatasetConfig, splits: int) -> tuple[str, ...]:
+def components_of(given: DatasetConfig, splits: int) -> tuple[str, ...]:
+    """Return the components that are cleaned."""
     differences = DIFFERENCES[: max(splits - 1, 0)]
     if given.maps is None:
         return (*WHOLE, *differences)
@@ -119,8 +121,8 @@ def _plan_setup(
     sizes = {key: {Size(one.pixels, one.limit, one.frame) for one in mine} for key, mine in origins.items()}
     if given.sky is not None:
         sizes = {key: {Size(pixels := Healpix(given.sky.nside), pixels.limit)} for key in table.kept}
-    weights = _split_weights(given)
-    components = _components(given, len(weights))
+    weights = split_weights_of(given)
+    components = components_of(given, len(weights))
     setup = choose_setup(
         config, given, wanted, problems, channels=table.kept, sizes=sizes, components=components, frame=inputs.frame
     )
@@ -141,6 +143,31 @@ def _plan_setup(
     return replace(setup, split_weights=weights)
 
 
+def _fit_settings(config: Config, sky: Sky | None, template: Literal["file", "simulated"] | None) -> FitSettings:
+    fitted = config.data_likelihood
+    lensing = fitted.lensing if fitted.lensing is not None else sky.lensing if sky else 1.0
+    return FitSettings(tuple(config.a_lens), lensing, fitted.marginalise_lensing, template)
+
+
+def in_memory(setups: Sequence[Setup], config: Config, *, has_template: bool) -> Dataset:
+    """Return the dataset of one sky that has no files, from the set-up of each of its fields."""
+    binning, fit_lmax = choose_binning(config, setups[0].analysis.lmax)
+    first, *others = (
+        Dataset(
+            **vars(setup),
+            name="maps",
+            folder="maps",
+            binning=binning,
+            fit_lmax=fit_lmax,
+            fit_settings=_fit_settings(config, None, "file" if has_template else None),
+            stokes=not isinstance(config.field, str),
+            group=group_of(setup.analysis.field) * (setup is not setups[0]),
+        )
+        for setup in setups
+    )
+    return replace(first, others=tuple(others))
+
+
 def plan_dataset(
     name: str, folder: str, config: Config, wanted: MethodList, lender: Dataset | None, problems: Problems
 ) -> Dataset | None:
@@ -154,7 +181,7 @@ def plan_dataset(
         tracers = {} if lender else find_tracers(wanted.tracers, given, config.field)
     if (given.maps is None) == (given.sky is None):
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
-    splits, table = len(_split_weights(given)), Table.of(read_channels(given.instrument), given.leave_out)
+    splits, table = len(split_weights_of(given)), Table.of(read_channels(given.instrument), given.leave_out)
     inputs = find_inputs(given, table, config.field, (*masks, *tracers.values()), lender, problems)
     if lfi := [one.name for one in table.kept.values() if one.band_label.endswith(LFI_AS_RADIANCE)]:
         problems.notes.append(
@@ -184,20 +211,13 @@ def plan_dataset(
     if problems.faults or not setup.methods:
         return None
 
-    fitted = config.data_likelihood
-    lensing = fitted.lensing if fitted.lensing is not None else sky.lensing if sky else 1.0
     dataset = Dataset(
         **vars(setup),
         name=name,
         folder=folder,
         binning=binning,
         fit_lmax=fit_lmax,
-        fit_settings=FitSettings(
-            tuple(config.a_lens),
-            lensing,
-            fitted.marginalise_lensing,
-            "file" if template else "simulated" if simulated else None,
-        ),
+        fit_settings=_fit_settings(config, sky, "file" if template else "simulated" if simulated else None),
         maps={key: inputs.maps[key] for key in setup.channels},
         masks=masks or (lender.masks if lender else ()),
         footprints={key: inputs.footprints[key] for key in setup.channels if key in inputs.footprints},

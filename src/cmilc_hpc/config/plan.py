@@ -63,22 +63,22 @@ class Dataset(Setup):
     binning: Binning
     fit_lmax: int
     fit_settings: FitSettings
-    maps: dict[str, dict[str, Source]]
-    masks: tuple[Source, ...]
-    footprints: dict[str, Source]
-    lensing_template: Source | None
-    sky: Sky | None
-    galaxy: ForegroundModel | None
-    numbers: range
-    true_r: float | None
-    fingerprints: dict[int, str]
-    places: tuple[Place, ...]
-    lender: "Dataset | None"
-    suite: str | None = field(default=None, kw_only=True)
-    tracers: dict[str, Source] = field(default_factory=dict, kw_only=True)
-    stokes: bool = field(default=False, kw_only=True)
-    others: tuple["Dataset", ...] = field(default=(), kw_only=True)
-    group: str = field(default="", kw_only=True)
+    maps: dict[str, dict[str, Source]] = field(default_factory=dict)
+    masks: tuple[Source, ...] = ()
+    footprints: dict[str, Source] = field(default_factory=dict)
+    lensing_template: Source | None = None
+    sky: Sky | None = None
+    galaxy: ForegroundModel | None = None
+    numbers: range = range(1)
+    true_r: float | None = None
+    fingerprints: dict[int, str] = field(default_factory=dict)
+    places: tuple[Place, ...] = ()
+    lender: "Dataset | None" = None
+    suite: str | None = None
+    tracers: dict[str, Source] = field(default_factory=dict)
+    stokes: bool = False
+    others: tuple["Dataset", ...] = ()
+    group: str = ""
 
     @property
     def views(self) -> tuple["Dataset", ...]:

@@ -1,7 +1,7 @@
 """The arguments of `separate`, checked and brought to the pipeline's forms and units."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,15 @@ from numpy.typing import ArrayLike
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.datasets import read_channels
 from cmilc_hpc.config.load import validate
-from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
-from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.io.map_file import BRIGHTEST
 from cmilc_hpc.io.units import parse_unit, to_uk_cmb
 from cmilc_hpc.pipeline import Setup, Transforms
 from cmilc_hpc.sky.bands import Band, delta_band
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sky.inputs import Origin, with_sums
+from cmilc_hpc.sky.splits import SPLITS
 from cmilc_hpc.sphere import healpix
-
-# No sky is this bright, while UNSEEN is, even after a change of unit.
-_LARGEST = 1e23
 
 
 def in_units(name: str, value: Any, unit: str) -> Any:
@@ -70,9 +67,47 @@ def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def config_of(dataset: Mapping[str, Any], **settings: Any) -> Config:
+def components_given(maps: Any, foregrounds: Any, noise: Any, splits: Any) -> dict[str, Any]:
+    """Return the arrays that were given, by component."""
+    found = {"total": maps, "foregrounds": foregrounds, "noise": noise}
+    if splits is not None:
+        sequence = isinstance(splits, list | tuple) or np.ndim(splits) > 0
+        if not (sequence and 2 <= len(splits) <= len(SPLITS)):
+            raise CmilcError(f"`splits` must be a list of 2 to {len(SPLITS)} arrays, each like `maps`.")
+        found |= dict(zip(SPLITS, splits, strict=False))
+    elif maps is None:
+        raise CmilcError("`maps` is None. Give the frequency maps, or their `splits`.")
+    return {name: one for name, one in found.items() if one is not None or name in SPLITS}
+
+
+def _argument(component: str) -> str:
+    """Return what the user called a component."""
+    return (
+        f"splits[{SPLITS.index(component)}]" if component in SPLITS else "maps" if component == "total" else component
+    )
+
+
+def config_of(dataset: Mapping[str, Any], components: Collection[str], **settings: Any) -> Config:
     """Return the config of one dataset, `maps`, with these keys and top-level `settings`, checked as a file's is."""
-    return validate({"datasets": {"maps": {"instrument": "in memory", **dataset}}, **_plain(settings)}, "separate")
+    maps: dict[str, Any] = {name: _argument(name) for name in components if name not in SPLITS}
+    maps["splits"] = [_argument(name) for name in components if name in SPLITS] or None
+    dataset = {"instrument": "in memory", "maps": maps, **dataset}
+    return validate(_plain({"datasets": {"maps": dataset}, **settings}), "separate")
+
+
+def inputs_of(
+    given: Mapping[str, Any], bands: Sequence[Band], config: Config, notes: list[str]
+) -> dict[str, dict[str, Array]]:
+    """Return each field's maps of each component, in uK_CMB."""
+    plain = {name: in_uk_cmb(_argument(name), one, bands, notes) for name, one in given.items()}
+    found = {
+        field: {name: stokes_maps(name, one, len(bands), field, config.field) for name, one in plain.items()}
+        for field in config.fields
+    }
+    (first, usual), *others = found[config.fields[0]].items()
+    if odd := [name for name, values in others if values.shape != usual.shape]:
+        raise CmilcError(f"`{_argument(odd[0])}` must have the nside of `{_argument(first)}`.")
+    return found
 
 
 def needlets_of(section: Any, **short: Any) -> Any:
@@ -141,7 +176,7 @@ def _healpix_array(name: str, given: ArrayLike) -> Array:
 
 def stokes_maps(component: str, given: ArrayLike, channels: int, field: str, fields: Sequence[str]) -> Array:
     """Return (channel, 1, pixel) for T, or (channel, 2, pixel) for Q and U. `field` is one of the `fields`."""
-    name = "maps" if component == "total" else component
+    name = _argument(component)
     values = _healpix_array(name, given)
     allowed = [(channels,), (channels, 1), (channels, 3)] if field == "T" else [(channels, 2), (channels, 3)]
     allowed = [(channels, 3)] if "T" in fields and len(fields) > 1 else allowed
@@ -152,33 +187,27 @@ def stokes_maps(component: str, given: ArrayLike, channels: int, field: str, fie
             f"{shapes}."
         )
     values = values.reshape(channels, -1, values.shape[-1])
-    values = values[:, :1] if field == "T" else values[:, -2:]
-    for index, channel in enumerate(values):
-        missing = ~np.all(np.abs(channel) < _LARGEST, axis=0)
-        # As in files, a pixel where both Q and U of the data are exactly zero was not observed.
-        if component == "total" and field != "T":
-            missing |= ~np.any(channel, axis=0)
-        if missing.any():
-            raise CmilcError(
-                f"`{name}[{index}]` has {np.count_nonzero(missing):,} pixels that are NaN, UNSEEN, masked or zero. "
-                "Fill them, or use the workflow, which fills small holes and takes a `footprint`."
-            )
-    return values
+    return values[:, :1] if field == "T" else values[:, -2:]
 
 
-def mask_of(mask: ArrayLike | None, methods: Iterable[Method], problems: Problems) -> Array | None:
-    """Return the mask, if any method uses it."""
-    users = [method.name for method in methods if method.needs_mask]
-    if mask is None:
-        if users:
-            raise CmilcError(f"{users[0]} sets `masked_weight`, which needs a `mask`.")
+def weights_of(**given: ArrayLike | None) -> dict[str, Array]:
+    """Return those of the mask and the footprint that were given."""
+    found = {name: _healpix_array(name, one).astype(np.float32) for name, one in given.items() if one is not None}
+    for name, values in found.items():
+        values[~(np.abs(values) < BRIGHTEST)] = 0
+        if values.ndim != 1 or not (values.max() > 0 and values.min() >= -0.01 * values.max()):
+            raise CmilcError(f"`{name}` must be one map: above zero on the sky to keep, and zero elsewhere.")
+    return found
+
+
+def template_of(given: ArrayLike | None) -> Array | None:
+    """Return a lensing template as (1, pixel) for B, or (2, pixel) for Q and U."""
+    if given is None:
         return None
-    values = _healpix_array("mask", mask).astype(np.float32)
-    if values.ndim != 1 or not (0 < values.max() < _LARGEST and values.min() >= -0.01 * values.max()):
-        raise CmilcError("`mask` must be one map with no NaN or UNSEEN: above zero on the sky to keep, zero elsewhere.")
-    if not users:
-        problems.notes.append("`mask` changes nothing, as no method sets `masked_weight`.")
-    return values if users else None
+    values = np.atleast_2d(_healpix_array("lensing_template", given))
+    if values.ndim > 2 or len(values) > 3:
+        raise CmilcError(f"`lensing_template` has the shape {values.shape}. Give one map of B, or Q and U.")
+    return np.where(np.abs(values[-2:]) < BRIGHTEST, values[-2:], np.nan)
 
 
 def transforms_for(field: str | Sequence[str]) -> Transforms | None:
@@ -189,14 +218,19 @@ def transforms_for(field: str | Sequence[str]) -> Transforms | None:
 def channel_sources(
     setup: Setup, key: str, row: int, inputs: Mapping[str, Array]
 ) -> tuple[dict[str, Origin], Callable[[str], Array]]:
-    """Return what a channel's inputs are, and how to get a copy of each."""
+    """Return what a channel's inputs are, and how to get a copy of each, with NaN for every missing pixel."""
     origins = {
         name: Origin(
-            f"`{'maps' if name == 'total' else name}[{row}]`",
+            f"`{_argument(name)}[{row}]`",
             setup.pixels,
-            f"channel {setup.channels[key].name}",
+            f"channel {setup.channels[key].name}" + f", {name}" * (name in SPLITS),
             double=values.dtype == np.float64,
         )
         for name, values in inputs.items()
     }
-    return origins, lambda name: np.array(inputs[name][row], origins[name].precision(setup.analysis), order="C")
+
+    def read(name: str) -> Array:
+        values = inputs[name][row]
+        return np.where(np.abs(values) < BRIGHTEST, values, np.nan).astype(origins[name].precision(setup.analysis), "C")
+
+    return with_sums(origins, setup.split_weights), read

@@ -1,46 +1,105 @@
-"""What `separate` returns: the cleaned maps, and the weights with which to clean others."""
+"""What `separate` returns: the cleaned maps, their spectra and r, and the weights with which to clean others."""
 
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.ilc.scale import Cleaned
+from cmilc_hpc.config.datasets import in_memory
+from cmilc_hpc.config.schema import Config
 from cmilc_hpc.ilc.solvers import SOLVERS
-from cmilc_hpc.notebook.arguments import (
-    channel_sources,
-    in_uk_cmb,
-    stokes_maps,
-    transforms_for,
-)
-from cmilc_hpc.pipeline import Components, Setup, Weights
+from cmilc_hpc.io.tables import Row
+from cmilc_hpc.notebook.arguments import in_uk_cmb, stokes_maps, transforms_for
+from cmilc_hpc.notebook.fields import Field
+from cmilc_hpc.notebook.tables import as_table, choose
+from cmilc_hpc.pipeline import Components
+from cmilc_hpc.results.rows import Rows, table_columns
+from cmilc_hpc.results.summary import COLUMNS
 from cmilc_hpc.sphere.healpix import Healpix
 
+if TYPE_CHECKING:
+    from astropy.table import Table
 
-class _Found(NamedTuple):
-    """One field's weights, and what is needed to apply them. `rows` has each channel's place in the user's arrays."""
-
-    setup: Setup
-    rows: dict[str, int]
-    weights: Weights
+# A notebook has one sky, and no files.
+NEEDLESS = ("dataset", "realisation", "map")
 
 
-Solved = Mapping[str, Sequence[Cleaned]]
+@dataclass(frozen=True)
+class Work:
+    """The cleaned `fields`, the `config` that they follow, any lensing `template`, and the warnings not yet given."""
+
+    config: Config
+    fields: Sequence[Field]
+    template: Array | None
+    notes: list[str]
+
+    def warn(self, stacklevel: int) -> None:
+        """Give the warnings so far."""
+        notes, self.notes[:] = dict.fromkeys(self.notes), []
+        for note in notes:
+            warnings.warn(note, stacklevel=stacklevel + 1)
+
+    def maps(self) -> dict[str, Components]:
+        """Return the maps of the methods that failed in no field."""
+        first, asked, found = self.fields[0], self.config.field, {}
+        for key, method in first.setup.methods.items():
+            if any(pipeline.failure(one.solved[key]) for one in self.fields):
+                continue
+            alm = {one.setup.analysis.field: pipeline.recombine(one.setup, one.solved[key]) for one in self.fields}
+            found[method.name] = {
+                name: pipeline.cleaned_maps(first.setup, [alm[asked][name]], first.hits)[0]
+                if isinstance(asked, str)
+                else pipeline.stokes_maps(first.setup, {field: one[name] for field, one in alm.items()}, first.hits)
+                for name in first.setup.components
+            }
+        return found
+
+    @cached_property
+    def tables(self) -> dict[str, tuple[Sequence[str], Sequence[Row]]]:
+        """Measure the spectra and fit r. Return each table's columns and rows."""
+        dataset = in_memory([one.setup for one in self.fields], self.config, has_template=self.template is not None)
+        masks = [one.estimators(dataset.binning) for one in self.fields]
+        named = dict(zip(dataset.fields, zip(dataset.views, masks, strict=True), strict=True))
+        masks[0] = replace(masks[0], pairs=pipeline.pair_estimators(named, dataset.binning))
+        measured = [
+            one.measure(made, dataset.binning, self.template) for one, made in zip(self.fields, masks, strict=True)
+        ]
+        results = {
+            key: pipeline.join_fields(
+                {field: (one[key], made) for field, one, made in zip(named, measured, masks, strict=True)},
+                dataset.halves,
+            )
+            for key in dataset.methods
+        }
+        faults = dict.fromkeys(f"inputs: {fault.label}" for fault in self.fields[0].survey.inspection.faults)
+        rows = Rows(dataset, masks, list(faults))
+        rows.add(0, results, curves=True, maps={})
+        found, columns = rows.tables(), table_columns([dataset])
+        tables = {name.removesuffix(".csv"): (one, list(found.get(name, ()))) for name, one in columns.items() if one}
+        return {"summary": (COLUMNS, rows.summary), **tables}
 
 
 @dataclass(frozen=True)
 class Separation:
-    """The cleaned field. `maps[method][component]` is a RING map, at `fwhm_arcmin` and up to `lmax`.
+    """What `separate` found. The tables are computed when one is first asked for.
 
-    If `field` is a list, it is (Stokes, pixel). `units` has each method's unit: uK_CMB, unless it keeps something else.
-    `charts[method]` has any maps of its choices, by the names of a FITS file's extensions. `failed` says why each
-    method that is absent from `maps` could not meet its constraints.
+    Attributes:
+        maps: `maps[method][component]` is a RING map at the input's nside, with NaN outside a footprint. With a list
+            of fields it is (Stokes, pixel). The components are `total`, any of `foregrounds` and `noise`, and with
+            splits `split_difference`.
+        field: The field or the fields that were cleaned.
+        fwhm_arcmin: The maps' beam.
+        lmax: Their band limit.
+        peaks: Where the needlets' windows peak.
+        failed: Why each method that is absent from `maps` could not meet its constraints.
+        units: Each method's unit, which is uK_CMB unless it keeps something else.
+        charts: `charts[method]` has GNILC's counts of modes or MC-NILC's clusters, by names such as `MODES_B_0`.
     """
 
     maps: Mapping[str, Mapping[str, Array]]
@@ -51,70 +110,68 @@ class Separation:
     failed: Mapping[str, str]
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     charts: Mapping[str, Mapping[str, Array]] = dataclasses.field(default_factory=dict, repr=False)
-    _found: Sequence[_Found] = dataclasses.field(default=(), repr=False, compare=False)
+    _work: Work | None = dataclasses.field(default=None, repr=False, compare=False)
+
+    def _found(self) -> Work:
+        if self._work is None:
+            raise CmilcError("this result holds no weights and no spectra. Use one that `separate` returned.")
+        return self._work
+
+    def _table(self, name: str) -> "Table":
+        work = self._found()
+        columns, rows = work.tables[choose("table", name.removesuffix(".csv"), work.tables)]
+        work.warn(stacklevel=3)
+        return as_table([column for column in columns if column not in NEEDLESS], rows)
+
+    @property
+    def summary(self) -> "Table":
+        """r and its error for each method, a_lens and likelihood, as in summary.csv."""
+        return self._table("summary")
+
+    @property
+    def bandpowers(self) -> "Table":
+        """Each method's bandpowers under the mask, beside the theory's, as in bandpowers.csv."""
+        return self._table("bandpowers")
+
+    def table(self, name: str) -> "Table":
+        """Return any table that the workflow would write, such as `spectra`, `marginal` or `posteriors`."""
+        return self._table(name)
 
     def apply(self, maps: ArrayLike) -> "Separation":
         """Clean other maps of the same channels with these weights, such as a simulation or its noise alone.
 
-        They are given as the first were, and at their nside. They come back as the component `total`, and are not
-        checked against the sky, as they need not be one.
+        They are given as the first were, and at their nside. They come back as the component `total`, with bandpowers
+        under the same mask. They are not checked against the sky, as they need not be one.
         """
-        if not self._found:
-            raise CmilcError("this result holds no weights. Only one that `separate` returned can be applied.")
-        notes: list[str] = []
-        fields, transforms = [], transforms_for(self.field)
-        for setup, rows, weights in self._found:
-            bands = [setup.channels[key].band for key in rows]
-            plain = in_uk_cmb("maps", maps, bands, notes)
-            values = stokes_maps("maps", plain, len(rows), setup.analysis.field, self.field)
-            if Healpix.of(values) != setup.pixels:
-                raise CmilcError(f"`maps` must have the nside of those that gave the weights, {setup.pixels.nside}.")
-            setup, channels = replace(setup, components=("total",)), {}
-            for key, row in rows.items():
-                origins, read = channel_sources(setup, key, row, {"maps": values})
-                prepared = pipeline.prepare_map(setup, key, "maps", origins["maps"], read, None, transforms)
-                channels[key] = {"total": prepared.alm}
-            scales = pipeline.make_scales(setup, None, None)
-            needlet_maps = partial(pipeline.needlet_maps, setup, channels)
-            fields.append((setup, pipeline.solve_all(setup, scales, setup.methods, needlet_maps, weights)))
-        for note in dict.fromkeys(notes):
-            warnings.warn(note, stacklevel=2)
-        return replace(self, maps=_cleaned(fields, self.field))
+        work, fields, transforms = self._found(), [], transforms_for(self.field)
+        for one in work.fields:
+            plain = in_uk_cmb("maps", maps, [one.setup.channels[key].band for key in one.rows], work.notes)
+            values = stokes_maps("maps", plain, len(one.rows), one.setup.analysis.field, self.field)
+            if Healpix.of(values) != one.setup.pixels:
+                raise CmilcError(
+                    f"`maps` must have the nside of those that gave the weights, {one.setup.pixels.nside}."
+                )
+            fields.append(one.applied(values, transforms, work.notes))
+        work.warn(stacklevel=2)
+        other = Work(work.config, fields, None, work.notes)
+        return replace(self, maps=other.maps(), _work=other)
 
 
-def _cleaned(fields: Sequence[tuple[Setup, Solved]], asked: str | Sequence[str]) -> dict[str, Components]:
-    """Return the maps of the methods that failed in no field."""
-    first, found = fields[0][0], {}
-    for key, method in first.methods.items():
-        if any(pipeline.failure(solved[key]) for _, solved in fields):
-            continue
-        alm = {setup.analysis.field: pipeline.recombine(setup, solved[key]) for setup, solved in fields}
-        found[method.name] = {
-            name: pipeline.cleaned_maps(first, [alm[asked][name]])[0]
-            if isinstance(asked, str)
-            else pipeline.stokes_maps(first, {field: one[name] for field, one in alm.items()})
-            for name in first.components
-        }
-    return found
-
-
-def result_of(fields: Sequence[tuple[Setup, Solved]], rows: dict[str, int], asked: str | tuple[str, ...]) -> Separation:
-    failed, found = {}, []
+def result_of(work: Work) -> Separation:
+    """Return what the user sees of some cleaned fields."""
+    failed: dict[str, str] = {}
     charts: dict[str, dict[str, Array]] = {}
-    for setup, solved in fields:
-        for key, parts in solved.items():
-            method = setup.methods[key]
+    for one in work.fields:
+        for key, parts in one.solved.items():
+            method, field = one.setup.methods[key], one.setup.analysis.field
             if error := pipeline.failure(parts):
-                failed[method.name] = error
+                failed.setdefault(method.name, error)
             elif name := SOLVERS[method.scales[0].solver].chart:
-                own = {
-                    f"{name}_{setup.analysis.field}_{j}": p.chart for j, p in enumerate(parts) if p.chart is not None
-                }
+                own = {f"{name}_{field}_{j}": part.chart for j, part in enumerate(parts) if part.chart is not None}
                 charts.setdefault(method.name, {}).update(own)
-        scales = setup.analysis.needlets.scales
-        found.append(
-            _Found(setup, rows, [{key: replace(one[j], alm={}) for key, one in solved.items()} for j in scales])
-        )
+    setup, asked = work.fields[0].setup, work.config.field
     analysis, units = setup.analysis, {method.name: method.unit for method in setup.methods.values()}
-    settings = asked, analysis.fwhm_arcmin, analysis.lmax, analysis.needlets.peaks
-    return Separation(_cleaned(fields, asked), *settings, failed, units, charts, found)
+    settings = analysis.fwhm_arcmin, analysis.lmax, analysis.needlets.peaks
+    return Separation(
+        work.maps(), asked if isinstance(asked, str) else tuple(asked), *settings, failed, units, charts, work
+    )
