@@ -29,6 +29,15 @@ lint: $(VENV)/installed-dev
 	$(VENV)/bin/lint-imports --no-cache
 	$(VENV)/bin/snakefmt --check Snakefile workflow
 
+# The site, in build/docs. A broken link or anchor is a warning, and any warning fails the build.
+.PHONY: docs
+docs: $(VENV)/installed-docs
+	$(VENV)/bin/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site . build/docs
+
+$(VENV)/installed-docs: pyproject.toml | $(VENV)/bin/pip
+	$(VENV)/bin/python -m pip install --editable ".[docs]"
+	touch $@
+
 $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)
 
