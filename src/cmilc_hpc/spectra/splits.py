@@ -95,7 +95,8 @@ def debiased_cross(mean: Array, difference: Array, ilc_bias: Array) -> Array:
 
     The cross-spectrum is that of the splits' mean less that of their differences. The weights were fitted to
     the mean, and so shrink its power by 1 − η. They raise the power of the difference, which they never saw, as
-    they would raise the mean's by 1 + η if they were independent of it.
+    they would raise the mean's by 1 + η if they were independent of it. That is a little too much where the
+    weights mostly cancel foregrounds; docs/method.md has the size.
     """
     return mean * _gain(ilc_bias) - difference
 
