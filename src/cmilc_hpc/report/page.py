@@ -15,6 +15,10 @@ from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.tables import Row, write_table
 from cmilc_hpc.likelihood import headlines_first
 from cmilc_hpc.report import (
+    caveats,
+    definitions,
+    plot_all_spectra,
+    plot_charts,
     plot_data,
     plot_ensemble,
     plot_inputs,
@@ -25,8 +29,11 @@ from cmilc_hpc.report import (
     plot_residual,
     plot_spectra,
     plot_suite,
+    plot_whole_maps,
+    plot_windows,
     wording,
 )
+from cmilc_hpc.report.products import products
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import sample_maps
 from cmilc_hpc.report.style import RC, Plot, lay_out
@@ -58,8 +65,7 @@ def _save(plots: Iterable[Plot], outdir: Path, folder: str = "") -> Iterator[dic
         yield {"title": plot.title, "caption": plot.caption, "stem": stem, "source": _picture(plot)}
 
 
-def dataset_plots(results: DatasetResults, everything: Sequence[DatasetResults] = ()) -> Iterator[Plot]:
-    """Yield every figure that a dataset can have, in the order of the page. `everything` has its simulations."""
+def _cmb_plots(results: DatasetResults, everything: Sequence[DatasetResults]) -> Iterator[Plot]:
     yield from plot_suite.among_simulations(results, everything)
     for levels in filter(None, map(results.under, headlines_first())):
         if levels[0].likelihood.forecast:
@@ -80,12 +86,29 @@ def dataset_plots(results: DatasetResults, everything: Sequence[DatasetResults] 
     yield from plot_spectra.pivot_scan(results)
     yield from plot_spectra.residuals(results)
     yield from plot_spectra.cleaned(results)
+    yield from plot_all_spectra.of_cmb(results)
+    yield from plot_whole_maps.stokes(results)
     if samples := sample_maps(results):
         yield from plot_maps.field(results, samples)
         yield from plot_maps.whole_sky(results, samples)
         yield from plot_one_point.histograms(results, samples)
         yield from plot_one_point.variance_and_skewness(results, samples)
     yield from plot_method.weights(results)
+    for product in products(results):
+        yield from plot_charts.charts(results, product)
+
+
+def _other_plots(others: DatasetResults) -> Iterator[Plot]:
+    for product in products(others):
+        yield from plot_whole_maps.target(others, product)
+        yield from plot_all_spectra.of_target(others, product)
+        yield from plot_charts.charts(others, product)
+
+
+def dataset_plots(results: DatasetResults, everything: Sequence[DatasetResults] = ()) -> Iterator[Plot]:
+    """Yield every figure that a dataset can have, in the order of the page. `everything` has its simulations."""
+    for plot in chain(_cmb_plots(results, everything), _other_plots(results.others)):
+        yield caveats.explained(plot, results.dataset)
 
 
 def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tuple[str, list[Path]]:
@@ -95,12 +118,9 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     # A user's matplotlibrc, with TeX say, must not reach the figures.
     with matplotlib.style.context(RC, after_reset=True):
         figures = [list(_save(dataset_plots(one, everything), outdir, one.dataset.folder)) for one in everything]
-        inputs = [
-            list(_save(chain(plot_inputs.pictures(one), plot_inputs.calibration(one)), outdir, one.dataset.folder))
-            for one in everything
-        ]
+        inputs = [list(_save(plot_inputs.figures(one), outdir, one.dataset.folder)) for one in everything]
         common = list(
-            _save(chain(plot_method.seds(datasets), plot_method.windows(datasets), plot_method.costs(store)), outdir)
+            _save(chain(plot_method.seds(datasets), plot_windows.windows(datasets), plot_method.costs(store)), outdir)
         )
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -109,10 +129,12 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     page = template.render(
         version=__version__,
         wording=wording,
+        footnote=lambda table: caveats.beneath(table, datasets),
         everything=everything,
         averaged=any(results.dataset.realisations > 1 and results.comparisons for results in everything),
         warnings=list(dict.fromkeys(warnings)),
         notes=[note for note in store.plan.notes if note not in warnings],
+        details=[[*wording.details(one), definitions.table(one.dataset)] for one in everything],
         notices=[[*wording.notices(one), *plot_suite.tables(one), *plot_ensemble.tables(one)] for one in everything],
         figures=figures,
         inputs=inputs,

@@ -105,7 +105,7 @@ def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot
     caption = "The posterior of r, with a flat prior on r ≥ 0"
     caption += f", at a_lens = {comparison.a_lens:g}" if comparison.a_lens is not None else ""
     caption += f", in realisation {results.shown}." if results.dataset.realisations > 1 else "."
-    if left_out := [results.names[key] for key in curves if key not in shown]:
+    if left_out := [results.titles[key] for key in curves if key not in shown]:
         caption += f" Too wide to draw, but in the table: {style.listed(left_out)}."
     rows = [row for block in firsts.values() for row in block]
     yield Plot(*comparison.naming("posteriors", "Posterior of r"), caption, figure, rows)

@@ -29,9 +29,9 @@ def tables(results: DatasetResults) -> Iterator[Table]:
     """Yield the statistics of r under each likelihood. An estimate that is the same at every level comes once."""
     found, first = results.table(ensemble.R_TABLE, ensemble.R_NUMBERS), results.dataset.fit_settings.a_lens[0]
     rows = [
-        [one.name, "any" if one.a_lens is None else f"{one.a_lens:g}", row["method"], *_cells(row)]
+        [one.name, "any" if one.a_lens is None else f"{one.a_lens:g}", results.titles[key], *_cells(row)]
         for one in results.comparisons
-        for mine in found.values()
+        for key, mine in found.items()
         for row in mine
         if (row["likelihood"], row["a_lens"]) == (one.name, first if one.a_lens is None else one.a_lens)
     ]

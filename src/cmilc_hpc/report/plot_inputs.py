@@ -1,14 +1,16 @@
 """Figures of the input checks: a picture of each channel, and its gain, angle and beam."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from matplotlib.colors import Normalize
-from matplotlib.patches import Ellipse
 
 from cmilc_hpc.checks.calibration import BEAM_ELL
 from cmilc_hpc.checks.calibration_words import LARGEST_ERRORS
+from cmilc_hpc.common import Array
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.results import DatasetResults
@@ -33,9 +35,9 @@ def _names(results: DatasetResults) -> dict[str, str]:
     )
 
 
-def pictures(results: DatasetResults) -> Iterator[Plot]:
+def _pictures(results: DatasetResults, field: str, arrays: Mapping[str, Array]) -> Iterator[Plot]:
     """Draw each channel's Q, or its T."""
-    if (maps := results.inspection.arrays.get("pictures")) is None:
+    if (maps := arrays.get("pictures")) is None:
         return
     across = math.ceil(len(maps) / math.ceil(len(maps) / ACROSS))
     directions = View.of_sky(PIXELS_ACROSS // across, 0, 0).directions
@@ -45,23 +47,19 @@ def pictures(results: DatasetResults) -> Iterator[Plot]:
     for ax, values, (key, label) in zip(axes, maps, _names(results).items(), strict=True):
         seen = np.abs(values[np.isfinite(values)])
         limit = float(f"{2 * np.percentile(seen, 75):.2g}") if seen.any() else 1.0
-        image = ax.imshow(
-            values[places], style.DIVERGING, Normalize(-limit, limit), extent=(-2, 2, -1, 1), origin="lower"
-        )
-        image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
-        ax.set_title(f"{label}\ncolours to ±{style.power_of_ten(limit)} μK", size=7)
-        ax.set_axis_off()
+        title = f"{label}\ncolours to ±{style.power_of_ten(limit)} μK"
+        style.draw_sky(ax, values[places], Normalize(-limit, limit), title)
+        ax.title.set_fontsize(7)
         rows.append({"channel": results.dataset.channels[key].name, "colour_limit_uk": limit})
     caption = (
-        f"{'T' if results.dataset.analysis.field == 'T' else 'Q'} of each channel as it was read, on scales of a few "
+        f"{'T' if field == 'T' else 'Q'} of each channel as it was read, on scales of a few "
         "degrees. Each has its own colour scale, with red positive. Neighbouring channels should look alike."
     )
     yield Plot("channels", "The channels", caption, figure, rows, raster=True)
 
 
-def calibration(results: DatasetResults) -> Iterator[Plot]:
+def _calibration(results: DatasetResults, arrays: Mapping[str, Array]) -> Iterator[Plot]:
     """Draw each channel's gain, angle and beam."""
-    arrays = results.inspection.arrays
     if not (shown := [name for name in PANELS if name in arrays and np.isfinite(arrays[name][1]).any()]):
         return
     figure, axes = style.row_panels(len(shown), _names(results).values())
@@ -89,3 +87,13 @@ def calibration(results: DatasetResults) -> Iterator[Plot]:
         "all. A sound channel lies on the grey line. The table has the points and bars that leave the axis."
     )
     yield Plot("calibration", "Gain, angle and beam", caption, figure, rows)
+
+
+def figures(results: DatasetResults) -> Iterator[Plot]:
+    """Draw those of the first field, and of T beside it. E and B come from the same Q and U."""
+    for field, found in results.inspections.items():
+        plots = chain(_pictures(results, field, found.arrays), _calibration(results, found.arrays))
+        if field == results.dataset.analysis.field:
+            yield from plots
+        elif field == "T":
+            yield from (replace(one, name=f"{one.name}_T", title=f"{one.title}, in T") for one in plots)

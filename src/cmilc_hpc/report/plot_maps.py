@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.image import AxesImage
-from matplotlib.patches import Ellipse
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.io.tables import Row
@@ -28,11 +27,16 @@ BAR: dict[str, Any] = {"location": "bottom", "pad": 0.01, "label": "μK"}
 FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 
 
+def colour_end(picture: Array) -> float:
+    """Return the end of a colour scale that only a picture's brightest parts saturate, or 0 if it is blank."""
+    seen = np.abs(picture[np.isfinite(picture)][::7])
+    return 1.7 * float(np.percentile(seen, 92)) if len(seen) else 0.0
+
+
 def _colour_limit(results: DatasetResults, pictures: Mapping[str, Array]) -> float:
     """Return a colour scale's end, which suits the typical method and ignores those that noise swamps."""
     keys = [key for key in pictures if key in results.usable] or list(pictures)
-    seen = [np.abs(pictures[key][np.isfinite(pictures[key])][::7]) for key in keys]
-    tops = [top for values in seen if len(values) and (top := 1.7 * np.percentile(values, 92)) > 0]
+    tops = [top for key in keys if (top := colour_end(pictures[key])) > 0]
     return float(f"{np.percentile(tops, 60):.2g}") if tops else 1.0
 
 
@@ -41,19 +45,29 @@ def _show(ax: Axes, picture: Array, limit: float, extent: tuple[float, float, fl
     return ax.imshow(picture, style.DIVERGING, Normalize(-limit, limit), extent=extent, origin="lower")
 
 
+def statistics(picture: Array) -> dict[str, Any]:
+    """Return those of a picture's observed pixels, if it has any."""
+    if not len(seen := picture[np.isfinite(picture)].astype(float)):
+        return {}
+    return {"mean": seen.mean(), "rms": np.sqrt(np.mean(seen**2)), "min": seen.min(), "max": seen.max()}
+
+
 def _statistics(results: DatasetResults, component: str, pictures: Mapping[str, Array], limit: float) -> list[Row]:
-    rows: list[Row] = []
-    for key, picture in pictures.items():
-        seen = picture[np.isfinite(picture)].astype(float)
-        row: dict[str, object] = {"method": results.names[key], "component": component, "colour_limit_uk": limit}
-        if len(seen):
-            row |= {"mean_uk": seen.mean(), "rms_uk": np.sqrt(np.mean(seen**2))}
-            row |= {"min_uk": seen.min(), "max_uk": seen.max()}
-        rows.append(row)
-    return rows
+    return [
+        {"method": results.names[key], "component": component, "colour_limit_uk": limit}
+        | {f"{name}_uk": value for name, value in statistics(picture).items()}
+        for key, picture in pictures.items()
+    ]
 
 
-def _notes(results: DatasetResults) -> str:
+def projection(results: DatasetResults) -> str:
+    """Return how a caption names the view of the whole sky."""
+    frame = results.dataset.analysis.frame
+    return "Mollweide's projection of " + (f"{FRAMES[frame]} coordinates" if frame else "the maps' own coordinates")
+
+
+def notes(results: DatasetResults) -> str:
+    """Return the sentences that end the caption of a map."""
     return " Grey is outside the footprint." * results.dataset.has_footprint + results.first_note
 
 
@@ -89,25 +103,21 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     caption += " The CMB alone is the cleaned map less both residuals." * ("cmb" in columns)
     caption += " The maps state no frame, and are taken as Galactic." * (analysis.frame is None)
     title = "The BICEP2 field" if bicep2 else "A field of the footprint"
-    yield Plot("field", title, caption + _notes(results), figure, rows, raster=True)
+    yield Plot("field", title, caption + notes(results), figure, rows, raster=True)
 
 
 def whole_sky(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
     """Draw every method's residual foregrounds and the best one's map, or else every method's map."""
     analysis = results.dataset.analysis
-    frame = f"{FRAMES[analysis.frame]} coordinates" if analysis.frame else "the maps' own coordinates"
     for component, skies in sorted(samples.skies.items()):
         view, across, limit = samples.sky_views[component], sky_columns(len(skies)), _colour_limit(results, skies)
-        figure, axes = style.panels(len(skies), min(WIDTH / across / 2, 2.7) + 0.2, across=across, below=0.5)
+        figure, axes = style.panels(len(skies), style.sky_height(across), across=across, below=0.5)
         for ax, (key, picture) in zip(axes, skies.items(), strict=True):
-            image = _show(ax, picture, limit, (-2, 2, -1, 1))
-            image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
-            ax.set_title(results.labels[key], size=7.5)
-            ax.set_axis_off()
+            image = style.draw_sky(ax, picture, Normalize(-limit, limit), results.labels[key])
         figure.colorbar(image, ax=axes, ticks=[-limit, 0, limit], shrink=0.35, aspect=30, **BAR)
         caption = (
             f"The {TITLES[component]} in {analysis.field}, unmasked, at a resolution of {view.fwhm_arcmin:g}′, in "
-            f"Mollweide's projection of {frame}.{_notes(results)}"
+            f"{projection(results)}.{notes(results)}"
         )
         name, title = f"sky_{component}", f"{TITLES[component].capitalize()} over the sky"
         rows = _statistics(results, component, skies, limit)

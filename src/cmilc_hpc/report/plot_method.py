@@ -1,35 +1,43 @@
-"""Figures of how the maps were cleaned: the moments' spectra, the needlet windows, the weights and the cost."""
+"""Figures of how the maps were cleaned: the moments' spectra, the weights and the cost."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.colors import SymLogNorm
 
 from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.ilc.methods import FOREGROUNDS
 from cmilc_hpc.io.logs import Outcome, read_log
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import BLUE, Plot
+from cmilc_hpc.report.traits import traits_of
 from cmilc_hpc.results.store import OUTPUTS, Store
 from cmilc_hpc.sky.bands import cmb_rj
-from cmilc_hpc.sky.moments import MOMENTS, Pivots, TabulatedSed, moment_rj
-from cmilc_hpc.sphere.needlets import Needlets
+from cmilc_hpc.sky.moments import CIB_MOMENTS, CMB, MOMENTS, Pivots, TabulatedSed, moment_rj
 
 # Shown when no method nulls anything: the paper's figure.
 FIRST_ORDER = ("sync", "sync_beta", "dust", "dust_beta", "dust_temp")
 WEIGHT_DECADES = 3
 MOST_CHANNEL_LABELS = 66  # Across the whole figure.
+MOST_SCALE_LABELS = 12
 
 
 def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
-    """Draw the spectrum of every moment that some method nulls."""
+    """Draw the spectrum of every moment that some method nulls or keeps."""
     scales = [scale for dataset in datasets for method in dataset.methods.values() for scale in method.scales]
-    used = dict.fromkeys(moment for scale in scales for moment in scale.all_moments) or dict.fromkeys(FIRST_ORDER)
-    usual = Counter(scale.pivots for scale in scales if scale.all_moments).most_common(1)
+    own = [
+        (one.pivots, [sed for sed in (one.keep, *one.all_moments) if sed not in (CMB, FOREGROUNDS)]) for one in scales
+    ]
+    used = dict.fromkeys(sed for _, mine in own for sed in mine) or dict.fromkeys(FIRST_ORDER)
+    usual = Counter(pivots for pivots, mine in own if mine).most_common(1)
     pivots = usual[0][0] if usual else Pivots()
+    if of_cib := Counter(one for one, mine in own if set(mine) & set(CIB_MOMENTS)).most_common(1):
+        pivots = replace(pivots, beta_cib=of_cib[0][0].beta_cib, temp_cib_k=of_cib[0][0].temp_cib_k)
     channels = sorted({channel.freq_ghz for dataset in datasets for channel in dataset.channels.values()})
     freq = np.geomspace(channels[0] / 1.2, channels[-1] * 1.2, 160)
     spectra = {name: moment_rj(name, pivots, freq) for name in MOMENTS if name in used}
@@ -44,10 +52,11 @@ def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     ax.plot(freq, cmb_rj(freq), color="black", ls=":", lw=2, label="CMB")
     ax.vlines(channels, 0, 0.035, transform=ax.get_xaxis_transform(), color="black", lw=0.7)
     ax.set(xlabel="frequency [GHz]", ylabel="Rayleigh-Jeans brightness / its peak")
+    named = ["beta_sync", "beta_dust", "temp_dust_k", *["beta_cib", "temp_cib_k"] * bool(of_cib)]
     caption = (
-        f"The spectra that the methods can null, at the commonest pivots: beta_sync = {pivots.beta_sync:g}, "
-        f"beta_dust = {pivots.beta_dust:g} and temp_dust_k = {pivots.temp_dust_k:g}. Each suffix of a name is one "
-        "derivative. The marks along the bottom are the channels."
+        f"The spectra that the methods can null{' or keep' * any(one.keep in used for one in scales)}, at the "
+        f"commonest pivots: {style.listed([f'{name} = {getattr(pivots, name):g}' for name in named])}. Each suffix of "
+        "a name is one derivative. The marks along the bottom are the channels."
     )
     rows = [
         {"spectrum": name, "freq_ghz": x, "brightness_rj": y}
@@ -55,29 +64,6 @@ def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
         for x, y in zip(freq.tolist(), values.tolist(), strict=True)
     ]
     yield Plot("moments", "Spectra of the moments", caption, figure, rows)
-
-
-def windows(datasets: Sequence[Dataset]) -> Iterator[Plot]:
-    """Draw the needlet windows, with a panel for each distinct set."""
-    users: dict[Needlets, list[Dataset]] = {}
-    for dataset in datasets:
-        users.setdefault(dataset.analysis.needlets, []).append(dataset)
-    figure, axes = style.panels(len(users), 2.1, across=1)
-    rows: list[Row] = []
-    for ax, (needlets, sharing) in zip(axes, users.items(), strict=True):
-        for scale in needlets.scales:
-            window = needlets.window(scale)
-            ell = np.arange(max(int(np.argmax(window > 0)) - 1, 0), len(window))
-            ax.plot(ell, window[ell], **style.curve_style(scale, marker=""))
-            ax.text(needlets.peaks[scale], 1.03, str(scale), ha="center", va="bottom", size=7)
-            about = {"datasets": ", ".join(one.name for one in sharing), "scale": scale}
-            rows += [about | {"ell": index, "window": float(window[index])} for index in ell.tolist()]
-        ax.set(xlim=(-0.01 * needlets.lmax, 1.01 * needlets.lmax), ylim=(0, 1.17), xlabel="multipole ℓ", ylabel="h(ℓ)")
-        if len(users) > 1:
-            names = list(style.labels_of({one.folder: one.name for one in sharing}).values())
-            ax.set_title(", ".join(names[:3]) + ", …" * (len(names) > 3))
-    caption = "The window of each scale, under its number. Their squares sum to 1."
-    yield Plot("needlets", "Needlet windows", caption, figure, rows)
 
 
 def weights(results: DatasetResults) -> Iterator[Plot]:
@@ -93,7 +79,10 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
     smallest = top / 10**WEIGHT_DECADES
     norm = SymLogNorm(smallest, linscale=0.01, vmin=-top, vmax=top)
     across = 2 if len(found) == 4 else min(len(found), 3)
-    figure, axes = style.panels(len(found), 0.105 * len(peaks) + 0.3, across=across, below=1.1)
+    labelled = range(0, len(peaks), math.ceil(len(peaks) / MOST_SCALE_LABELS))
+    figure, axes = style.panels(
+        len(found), 0.105 * min(len(peaks), 1.5 * MOST_SCALE_LABELS) + 0.3, across=across, below=1.1
+    )
     named = range(0, len(channels), math.ceil(len(channels) * across / MOST_CHANNEL_LABELS))
     for index, (ax, (key, values)) in enumerate(zip(axes, found.items(), strict=True)):
         image = ax.imshow(values, cmap=style.DIVERGING, norm=norm, aspect="auto", interpolation="nearest")
@@ -102,7 +91,7 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
         scale, channel = np.nonzero(values < -smallest)
         ax.scatter(channel, scale, 9, np.where(values[scale, channel] < -top / 10, "w", "k"), marker="_", lw=0.6)
         if index % across == 0:
-            ax.set_yticks(range(len(peaks)), map(str, peaks))
+            ax.set_yticks(labelled, [str(peaks[scale]) for scale in labelled])
             ax.set_ylabel("peak ℓ")
         if index + across >= len(found):
             ax.set_xticks(named, [f"{channels[place].freq_ghz:.4g}" for place in named], rotation=90)
@@ -116,6 +105,8 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
         "The weight of each channel in each scale, averaged over the sky, on a logarithmic colour scale. Each row "
         "sums to 1. A dash marks a negative weight, and grey a channel whose beam is too wide for the scale."
     )
+    if polarised := [results.titles[key] for key in found if traits_of(dataset.methods[key]).maps.polarised]:
+        caption += f" For {style.listed(polarised)}, it is the real part of the weight on Q + iU."
     rows = [
         {"method": results.names[key], "scale": scale, "peak": peaks[scale], "channel": channels[index].name}
         | {"freq_ghz": channels[index].freq_ghz, "mean_weight": float(values[scale, index])}

@@ -11,6 +11,7 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.report import style
 from cmilc_hpc.report.results import Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import GREEN, GREY, RED, Plot
+from cmilc_hpc.report.traits import MARK
 
 # The paper's reference values: Starobinsky inflation, and PICO's goal.
 GUIDES = {"r = 3×10⁻³": (3e-3, "--"), "r = 5×10⁻⁴": (5e-4, "-.")}
@@ -29,6 +30,10 @@ def draw_estimate(ax: Axes, row: int, method: MethodResult, **look: Any) -> None
     ax.plot([r - 2 * sigma_r, r, r + 2 * sigma_r], [row] * 3, markevery=[1], lw=0.9, ms=5, **look)
 
 
+def _best_label(comparison: Comparison) -> str:
+    return "lowest δr" + f" without{MARK}" * bool(comparison.passed_over)
+
+
 def _draw_limits(ax: Axes, comparison: Comparison) -> None:
     for row, method in enumerate(comparison.methods):
         if not method.constrained:
@@ -42,7 +47,7 @@ def _draw_limits(ax: Axes, comparison: Comparison) -> None:
         else:
             draw_estimate(ax, row, method, color=RED, marker="o", mfc="white", label="biased: r ± 1σ, 2σ")
         if method is comparison.best:
-            ax.plot(0.045, row, "k*", ms=7, mew=0, transform=ax.get_yaxis_transform(), label="lowest δr")
+            ax.plot(0.045, row, "k*", ms=7, mew=0, transform=ax.get_yaxis_transform(), label=_best_label(comparison))
 
 
 def bias_and_limits(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator[Plot]:
@@ -87,7 +92,7 @@ def trade_off(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator
             ax.plot(method.mean("sigma_r"), bias, **results.look(method.key, linestyle="", ms=6, zorder=3))
         ax.plot(x_range, 2 * np.array(x_range), color=GREY, ls="--", lw=0.7, label="r = 2σ")
         if best := comparison.best:
-            ax.plot(*(best.mean("delta_r") * circle), color=GREY, ls=":", lw=0.9, label="lowest δr")
+            ax.plot(*(best.mean("delta_r") * circle), color=GREY, ls=":", lw=0.9, label=_best_label(comparison))
     caption = (
         "Each constraint trades foreground bias for noise. Methods above the dashed line are biased. The dotted "
         "curve joins the points that share the best method's δr. Unconstrained methods are left out."

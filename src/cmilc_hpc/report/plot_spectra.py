@@ -12,10 +12,12 @@ from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import GREY, Plot
+from cmilc_hpc.report.traits import mark_of
 
 TENSOR_R = 1e-3
 TITLES = {"foregrounds": "residual foregrounds", "noise": "residual noise"}
 PIVOTS = {"beta_sync": "synchrotron index", "beta_dust": "dust index", "temp_dust_k": "dust temperature [K]"}
+PIVOTS |= {"beta_cib": "CIB index", "temp_cib_k": "CIB temperature [K]"}
 
 
 def bandpower_rows(results: DatasetResults, columns: Sequence[str]) -> list[Row]:
@@ -29,13 +31,16 @@ def bandpower_rows(results: DatasetResults, columns: Sequence[str]) -> list[Row]
     ]
 
 
-def expected_cmb(results: DatasetResults) -> tuple[str, Array]:
-    """Return a label and the bandpowers of the simulated CMB, or else of the lensed theory with any `true_r`."""
-    theory, sky = results.theory, results.dataset.sky
+def expected_cmb(results: DatasetResults, pair: str = "") -> tuple[str, Array]:
+    """Return a label and the bandpowers of the simulated CMB, or else of the lensed theory with any `true_r`.
+
+    They are those of the first field, or of a `pair` of fields.
+    """
+    theory, sky = next(iter(results.spectra.values()))[pair] if pair else results.theory, results.dataset.sky
     if sky is None:
         r = results.true_r or 0
         return "lensed CMB" + f" with r = {r:g}" * bool(r), theory["lensed_theory"] + r * theory["tensor_theory"]
-    lensing = sky.lensing if results.dataset.analysis.field == "B" else 1.0
+    lensing = sky.lensing if (pair or 2 * results.dataset.analysis.field) == "BB" else 1.0
     return "input CMB theory", lensing * theory["lensed_theory"] + sky.r * theory["tensor_theory"]
 
 
@@ -58,8 +63,9 @@ def _guides(results: DatasetResults) -> dict[str, tuple[Array, dict]]:
     }
 
 
-def _off_scale_note(results: DatasetResults) -> str:
-    wild = [results.names[key] for key in results.bandpowers if key not in results.usable]
+def off_scale_note(results: DatasetResults) -> str:
+    """Return a sentence on the methods that set no axis."""
+    wild = [results.titles[key] for key in results.bandpowers if key not in results.usable]
     return f" The axes make no room for {style.listed(wild)}, which noise swamps." if wild else ""
 
 
@@ -89,7 +95,7 @@ def residuals(results: DatasetResults) -> Iterator[Plot]:
         f"Bandpowers of the {style.listed(components)} after each method's weights, under the "
         "mask and without the beam. A gap is a bandpower below zero."
     )
-    caption += _off_scale_note(results) + results.mean_note
+    caption += off_scale_note(results) + results.mean_note
     yield Plot("residual_spectra", "Spectra of the residuals", caption, figure, bandpower_rows(results, components))
 
 
@@ -114,7 +120,7 @@ def cleaned(results: DatasetResults) -> Iterator[Plot]:
         ax.plot(ell, curve, **results.look(key, len(ell)))
     ax.plot(ell, theory, color="black", lw=2.2, zorder=1.9, label=theory_label)
     caption = "Bandpowers of the cleaned map, under the mask and without the beam. Its noise has not been subtracted."
-    caption += _off_scale_note(results) + results.mean_note
+    caption += off_scale_note(results) + results.mean_note
     yield Plot("cleaned_spectrum", "Spectrum of the cleaned map", caption, figure, bandpower_rows(results, ["total"]))
 
 
@@ -158,7 +164,8 @@ def pivot_scan(results: DatasetResults) -> Iterator[Plot]:
         for key in blind:
             ax.plot(ell, curves[key], color=GREY, lw=2.2, label="NILC")
         for index, (key, values) in enumerate(scan.items()):
-            ax.plot(ell, curves[key], label=_pivot_label(values), **style.curve_style(index, len(ell)))
+            label = _pivot_label(values) + mark_of(methods[key])
+            ax.plot(ell, curves[key], label=label, **style.curve_style(index, len(ell)))
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, fontsize=6.5)
         for key in (*blind, *scan):
             value = _pivot_label(scan.get(key, ())).replace("−", "-")

@@ -30,7 +30,7 @@ def tables(results: DatasetResults) -> Iterator[Table]:
             used = f"{mean['suite_used']:g}" + f" ({mean['suite_failed']:g} failed)" * bool(mean["suite_failed"])
             cells = [scientific(mean["r"], mean["sigma_r"]), f"{mean['chi2']:.1f} / {mean['dof']:g}"]
             cells += [f"{mean['pte']:.3f}", used, f"{mean['sigma_factor'] - 1:.0%}", counted_warnings(fits)]
-            rows.append([results.names[key], *cells])
+            rows.append([results.titles[key], *cells])
         if rows and suite:
             header = ["Method", "r ± σ", "χ² / dof", "Probability", "Simulations", "σ is raised by", "Warnings"]
             yield Table(f"The fit against {suite.name}" + ", as means" * (results.count > 1), header, rows)

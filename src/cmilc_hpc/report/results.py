@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -20,6 +21,8 @@ from cmilc_hpc.likelihood import LIKELIHOODS, headlines_first
 from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R, Likelihood
 from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.report import style
+from cmilc_hpc.report.traits import MARK, caveat_of, mark_of
+from cmilc_hpc.results import fields
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation
 from cmilc_hpc.results.store import Store
@@ -37,11 +40,17 @@ class MethodResult:
 
     key: str
     rows: Sequence[Row]
+    caveat: str = ""
 
     @property
     def name(self) -> str:
         """Return the method's name."""
         return self.rows[0]["method"]
+
+    @property
+    def title(self) -> str:
+        """Return its name as the page gives it."""
+        return self.name + MARK * bool(self.caveat)
 
     def values(self, column: str) -> Array:
         """Return a column over the realisations that have a fit."""
@@ -57,8 +66,8 @@ class MethodResult:
 
     @property
     def warned(self) -> int:
-        """Return how many realisations have a fit with a warning."""
-        return sum(bool(row["note"]) and row["status"] != "failed" for row in self.rows)
+        """Return how many realisations have a fit with a warning. The caveat, which opens each note, is none."""
+        return sum(row["note"] not in ("", self.caveat) and row["status"] != "failed" for row in self.rows)
 
     @property
     def suspect(self) -> bool:
@@ -125,24 +134,39 @@ class Comparison:
         return [method for method in self.methods if method.constrained]
 
     @property
+    def passed_over(self) -> list[MethodResult]:
+        """Return the methods that measure r but have a caveat. They can be the best only if there is no other."""
+        marked = [method for method in self.constrained if method.caveat]
+        return marked if len(marked) < len(self.constrained) else []
+
+    @property
     def best(self) -> MethodResult | None:
         """Return the method of lowest delta_r or, for an estimate, the tightest of those that pass their checks.
 
         There delta_r holds the signal, so choosing by it would favour an estimate that scattered low.
         """
+        passed = {one.key for one in self.passed_over}
+        rivals = [one for one in self.constrained if one.key not in passed]
         if self.likelihood.forecast:
-            return min(self.constrained, key=lambda one: one.mean("delta_r"), default=None)
-        return min(self.constrained, key=lambda one: (one.suspect, one.mean("sigma_r")), default=None)
+            return min(rivals, key=lambda one: one.mean("delta_r"), default=None)
+        return min(rivals, key=lambda one: (one.suspect, one.mean("sigma_r")), default=None)
 
 
 class DatasetResults:
-    """Reads each part of a dataset's results when it is first asked for. Methods go by their safe keys."""
+    """Reads each part of a dataset's results when it is first asked for. Methods go by their safe keys.
 
-    def __init__(self, store: Store, dataset: Dataset, summary: Sequence[Row]) -> None:
-        self.store, self.dataset = store, dataset
-        self.names = {key: method.name for key, method in dataset.methods.items() if method.keeps_cmb}
-        self.labels = style.labels_of(self.names)
-        self.rows = [row for row in summary if row["dataset"] == dataset.name]
+    It has the methods that keep the CMB, and its `others` has the rest. A method's `names` are for the CSV files, its
+    `titles` for the page and its `labels` for the figures.
+    """
+
+    def __init__(self, store: Store, dataset: Dataset, summary: Sequence[Row], *, of_cmb: bool = True) -> None:
+        self.store, self.dataset, self._summary = store, dataset, summary
+        methods = {key: method for key, method in dataset.methods.items() if method.keeps_cmb == of_cmb}
+        self.names = {key: method.name for key, method in methods.items()}
+        self.titles = {key: method.name + mark_of(method) for key, method in methods.items()}
+        self.labels = {key: label + mark_of(methods[key]) for key, label in style.labels_of(self.names).items()}
+        mine = set(self.names.values())
+        self.rows = [row for row in summary if row["dataset"] == dataset.name and row["method"] in mine]
         sound = sorted({int(row["realisation"]) for row in self.rows if row["status"] != "failed" or row["map"]})
         # Where a figure has room for one realisation, it shows the first that did not fail.
         self.count, self.shown = len(sound), sound[0] if sound else dataset.numbers[0]
@@ -152,6 +176,11 @@ class DatasetResults:
         self.first_note = f" Realisation {self.shown}." * (dataset.realisations > 1)
         self.true_r = dataset.true_r
         self._folder = store.plan.outdir / dataset.folder
+
+    @cached_property
+    def others(self) -> "DatasetResults":
+        """Return the results of the methods that do not keep the CMB."""
+        return DatasetResults(self.store, self.dataset, self._summary, of_cmb=False)
 
     def look(self, key: str, points: int = 1, **changes: Any) -> dict[str, Any]:
         """Return the label and the look of a method's curve, which are the same in every figure."""
@@ -166,7 +195,10 @@ class DatasetResults:
         delensed = LIKELIHOODS[name].delenses and self.dataset.fit_settings.lensing_template == "simulated"
         by_level, found = LIKELIHOODS[name].forecast or delensed, []
         for (a_lens,), rows in grouped((row for row in self.rows if row["likelihood"] == name), "a_lens").items():
-            methods = [MethodResult(key, block) for key, block in self._by_method(rows).items()]
+            methods = [
+                MethodResult(key, block, caveat_of(self.dataset.methods[key]))
+                for key, block in self._by_method(rows).items()
+            ]
             found.append(Comparison(name, a_lens if by_level else None, methods))
         return found if by_level else found[:1]
 
@@ -181,29 +213,42 @@ class DatasetResults:
         failed = self._by_method([row for row in self.rows if row["status"] == "failed"])
         return {key: rows[0]["note"] for key, rows in failed.items()}
 
-    @cached_property
-    def bandpowers(self) -> dict[str, dict[str, Array]]:
-        """Return the columns of bandpowers.csv as means over the realisations, by method."""
-        path = self._folder / "bandpowers.csv"
-        if not path.is_file():
+    def _means(self, file: str, *parts: str) -> dict[tuple[str, ...], dict[str, Array]]:
+        """Return a table's columns as means over the realisations, by the method's key and the columns `parts`."""
+        if not self.names or not (path := self._folder / file).is_file():
             return {}
-        sums: dict[str, Any] = {}
-        counts: Counter[str] = Counter()
+        sums: dict[tuple[str, ...], Any] = {}
+        counts: Counter[tuple[str, ...]] = Counter()
+        # `write_table` puts an apostrophe before a name that looks like a formula.
+        keys = {f"'{name}": key for key, name in self.names.items()} | {name: key for key, name in self.names.items()}
+        start = 2 + len(parts)
         # A large ensemble has a million rows, too many to hold as dicts.
         with path.open(encoding="utf-8", newline="") as stream:
             reader = csv.reader(stream)
-            columns = next(reader)[2:]
-            for (_, cell), lines in groupby(reader, key=lambda line: line[:2]):
-                block = np.array([[float(text or "nan") for text in line[2:]] for line in lines])
-                sums[cell] = sums.get(cell, 0) + block
-                counts[cell] += 1
-        # `write_table` puts an apostrophe before a name that looks like a formula.
-        cells = {key: name if name in sums else f"'{name}" for key, name in self.names.items()}
-        return {
-            key: dict(zip(columns, sums[cell].T / counts[cell], strict=True))
-            for key, cell in cells.items()
-            if cell in sums
-        }
+            columns = next(reader)[start:]
+            for (_, cell, *rest), lines in groupby(reader, key=lambda line: line[:start]):
+                if cell in keys:
+                    block = np.array([[float(text or "nan") for text in line[start:]] for line in lines])
+                    place = (keys[cell], *rest)
+                    sums[place] = sums.get(place, 0) + block
+                    counts[place] += 1
+        ordered = sorted(sums, key=lambda place: list(self.names).index(place[0]))
+        return {place: dict(zip(columns, sums[place].T / counts[place], strict=True)) for place in ordered}
+
+    @cached_property
+    def bandpowers(self) -> dict[str, dict[str, Array]]:
+        """Return the columns of bandpowers.csv as means over the realisations, by method."""
+        return {key: columns for (key,), columns in self._means("bandpowers.csv").items()}
+
+    @cached_property
+    def spectra(self) -> dict[str, dict[str, dict[str, Array]]]:
+        """Return the like for every auto- and cross-spectrum, by method and then by a name such as TE."""
+        if not self.dataset.stokes:
+            return {key: {2 * self.dataset.analysis.field: columns} for key, columns in self.bandpowers.items()}
+        found: dict[str, dict[str, dict[str, Array]]] = {}
+        for (key, pair), columns in self._means(fields.TABLE, "spectrum").items():
+            found.setdefault(key, {})[pair] = columns
+        return found
 
     @property
     def theory(self) -> dict[str, Array]:
@@ -219,10 +264,11 @@ class DatasetResults:
         return [key for key in power if power[key] <= NOISY_POWER_RATIO * min(power.values())]
 
     @property
-    def best(self) -> str | None:
-        """Return the method to show where there is room for only one."""
+    def best_shown(self) -> str:
+        """Return the method of `first` to show where there is room for only one."""
         winners = [one.best.key for one in self.comparisons if one.best]
-        return next(iter([*winners, *self.usable]), None)
+        keys = (key for key in (*winners, *self.usable, *self.first) if key in self.first)
+        return min(keys, key=lambda key: bool(caveat_of(self.dataset.methods[key])))
 
     def own_table(self, comparison: Comparison, numbers: Sequence[str]) -> dict[str, list[Row]]:
         """Return by method the rows, if any, of the likelihood's table that has the columns `numbers`.
@@ -256,24 +302,37 @@ class DatasetResults:
     @cached_property
     def first(self) -> Mapping[str, Spectra]:
         """Return the first realisation's results of the methods that did not fail, without their alm."""
-        found = read_realisation(self.store, self.dataset, self.shown)
+        found = read_realisation(self.store, self.dataset, self.shown) if self.names else {}
         return {key: spectra for key, spectra in found.items() if key in self.names and not spectra.error}
+
+    @cached_property
+    def _paths(self) -> dict[str, Path]:
+        return finished_methods(self.store, self.dataset, self.shown)
+
+    def of_each_field(self, key: str, name: str) -> dict[str, Array]:
+        """Return by field one of a method's arrays of the sky in the first realisation, such as `alm/total`."""
+        with Record(self._paths[key]) as record:
+            return {view.analysis.field: record[f"{key}/{view.group}{name}"] for view in self.dataset.views}
 
     def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """Yield the first realisation's alm by component, a method at a time so that memory stays low."""
-        paths = finished_methods(self.store, self.dataset, self.shown)
         for key in self.first:
-            with Record(paths[key]) as record:
+            with Record(self._paths[key]) as record:
                 alm = record.group(f"{key}/alm")
             yield key, alm
 
     @cached_property
-    def inspection(self) -> Inspection:
-        """Return what the checks found in a dataset of files."""
+    def inspections(self) -> dict[str, Inspection]:
+        """Return what the checks found in each field of a dataset of files."""
         if self.dataset.sky:
-            return Inspection()
+            return {}
         with self.store.open(Job("screen", self.dataset.folder)) as record:
-            return read_survey(record).inspection
+            return {one.analysis.field: read_survey(record.within(one.group)).inspection for one in self.dataset.views}
+
+    @cached_property
+    def hits(self) -> Array | None:
+        """Return the hit map, if there is a footprint."""
+        return self.stored("footprint", "hits") if self.dataset.has_footprint else None
 
     def stored(self, rule: str, name: str) -> Array:
         """Return an array of the dataset's `mask` or `footprint` job."""

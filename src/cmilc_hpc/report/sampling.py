@@ -71,13 +71,12 @@ def sample_maps(results: DatasetResults) -> Samples | None:
     dataset, analysis = results.dataset, results.dataset.analysis
     if not results.first or not results.keeps_maps:
         return None
-    frame, mask = analysis.frame or "G", results.stored("mask", "preview")
-    hits = results.stored("footprint", "hits") if dataset.has_footprint else None
+    frame, mask, hits = analysis.frame or "G", results.stored("mask", "preview"), results.hits
     residuals = [name for name in RESIDUALS if name in dataset.components]
     shown = [*residuals, "total"]
     if "noise" not in residuals and "split_difference" in dataset.components:
         shown.insert(-1, "split_difference")
-    best = next(key for key in (results.best, *results.first) if key in results.first)
+    best = results.best_shown
     # Over the whole sky, all methods show their foregrounds if they have any, and then the best one its map.
     of_all = "foregrounds" if "foregrounds" in residuals else "total"
     widths = {"total": 2 * PICTURE_WIDTH // 3, of_all: PICTURE_WIDTH // sky_columns(len(results.first))}

@@ -3,25 +3,31 @@
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from matplotlib import colormaps, font_manager
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.patches import Ellipse
 from matplotlib.textpath import TextToPath
 from matplotlib.ticker import LogLocator, NullLocator
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.io.tables import Row
 
+Item = TypeVar("Item")
+
 WIDTH = 7.2  # Inches: two columns of a journal's page.
 FONT = "DejaVu Sans"
 LONGEST_LABEL = 26
 RED, GREEN, BLUE, GREY = "#c0392b", "#00795c", "#0061a8", "#666666"
+UNSEEN = "#aaaaaa"
 # With no more than 256 colours, a PDF stores one byte per pixel.
-DIVERGING = colormaps["RdBu_r"].resampled(255).with_extremes(bad="#aaaaaa")
+DIVERGING = colormaps["RdBu_r"].resampled(255).with_extremes(bad=UNSEEN)
 RC: dict[Any, Any] = {
     "figure.constrained_layout.h_pad": 0.05,
     "figure.constrained_layout.w_pad": 0.07,
@@ -133,9 +139,29 @@ def remark(ax: Axes, row: float, text: str) -> None:
     ax.text(0.97, row, text, transform=ax.get_yaxis_transform(), ha="right", va="center", size=6.5, color=GREY)
 
 
-def label_power(ax: Axes, prefix: str = "") -> None:
-    """Label the y axis as one of bandpowers."""
-    ax.set_ylabel(rf"{prefix} $D_\ell$ [μK²]".strip(), parse_math=True)
+def sky_height(across: int) -> float:
+    """Return the inches that a full sky and its title need, with so many side by side."""
+    return min(WIDTH / across / 2, 2.7) + 0.2
+
+
+def draw_sky(ax: Axes, picture: Array, norm: Normalize, title: str, colours: Colormap = DIVERGING) -> AxesImage:
+    """Draw a picture in Mollweide's projection."""
+    image = ax.imshow(picture, colours, norm, extent=(-2, 2, -1, 1), origin="lower")
+    image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
+    ax.set_title(title, size=7.5)
+    ax.set_axis_off()
+    return image
+
+
+def unit_label(unit: str) -> str:
+    """Return the unit of a map's file as a figure writes it."""
+    return unit.replace("uK", "μK").replace("_CMB", "").replace("K2", "K²")
+
+
+def label_power(ax: Axes, prefix: str = "", unit: str = "uK_CMB") -> None:
+    """Label the y axis as one of the bandpowers of a map in `unit`."""
+    text = f"({unit_label(unit)})" if " " in unit else unit_label(unit)
+    ax.set_ylabel(rf"{prefix} $D_\ell$".strip() + f" [{text}²]" * bool(unit), parse_math=True)
 
 
 def lay_out(figure: Figure) -> None:
@@ -165,13 +191,18 @@ def power_of_ten(value: float) -> str:
     return factor + raised(int(exponent))
 
 
+def tick_label(value: float, _: float) -> str:
+    """Format a tick as `power_of_ten` does."""
+    return power_of_ten(value)
+
+
 def log_axis(ax: Axes, which: Literal["x", "y"], low: float, high: float, *, ticks: int = 6) -> None:
     """Make an axis logarithmic from `low` to `high`, with about `ticks` ticks at most."""
     ax.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis = ax.xaxis if which == "x" else ax.yaxis
     fitting = (subs for subs in ((1, 2, 3, 5, 7), (1, 2, 5), (1, 3)) if len(subs) * math.log10(high / low) <= ticks)
     axis.set_major_locator(LogLocator(subs=next(fitting, (1,)), numticks=ticks + 2))
-    axis.set_major_formatter(lambda value, _: power_of_ten(value))
+    axis.set_major_formatter(tick_label)
     axis.set_minor_locator(NullLocator())
     axis.grid(True)
 
@@ -188,6 +219,11 @@ def log_range(values: Iterable[Array | float], *, margin: float = 1.6, decades: 
 def positive(values: Array) -> Array:
     """Return `values` with gaps where a logarithmic axis cannot show them."""
     return np.where(values > 0, values, np.nan)
+
+
+def spread(items: Sequence[Item], most: int) -> list[Item]:
+    """Return `most` items at most, evenly from the first to the last."""
+    return [items[index] for index in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
 
 
 def listed(names: Sequence[str]) -> str:

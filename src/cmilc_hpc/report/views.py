@@ -1,6 +1,7 @@
 """Which part of the sky a picture shows, and how finely. The projections are healpy's, so row 0 is at the bottom."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import ducc0
@@ -18,7 +19,8 @@ FIELD_DEG = (50.0, 20.0)
 ENOUGH_COVERED = 0.6
 
 
-def _lookup(values: Array, directions: Array) -> Array:
+def lookup(values: Array, directions: Array) -> Array:
+    """Return a HEALPix map's pixel in each direction."""
     return values[Healpix.of(values).pixels_at(directions)]
 
 
@@ -32,17 +34,17 @@ def field_directions(ra_dec: tuple[float, float], frame: str, width: int) -> Arr
 
 def choose_field(hits: Array | None, mask: Array, frame: str) -> tuple[float, float]:
     """Return the RA and Dec of BICEP2's field or, if the footprint misses it, of the best observed one."""
-    if hits is None or np.mean(_lookup(hits, field_directions(BICEP2_RA_DEC, frame, 40)) > 0) >= ENOUGH_COVERED:
+    if hits is None or np.mean(lookup(hits, field_directions(BICEP2_RA_DEC, frame, 40)) > 0) >= ENOUGH_COVERED:
         return BICEP2_RA_DEC
     to_frame = healpy.Rotator(coord=["C", frame]).mat
     coarse = Healpix(8).directions(np.arange(Healpix(8).size))
     # The mask's own peak is a candidate too, for a patch so small that it falls between the others.
     peak = Healpix.of(mask).directions(np.array([mask.argmax()])) @ to_frame
-    ra, dec = np.round(healpy.vec2ang(np.vstack([coarse[_lookup(hits, coarse @ to_frame.T) > 0], peak]), lonlat=True))
+    ra, dec = np.round(healpy.vec2ang(np.vstack([coarse[lookup(hits, coarse @ to_frame.T) > 0], peak]), lonlat=True))
 
     def score(centre: tuple[float, float]) -> float:
         directions = field_directions(centre, frame, 25)
-        return float(np.mean(_lookup(hits, directions) * (0.01 + _lookup(mask, directions))))
+        return float(np.mean(lookup(hits, directions) * (0.01 + lookup(mask, directions))))
 
     return max(zip(ra.tolist(), dec.tolist(), strict=True), key=score)
 
@@ -68,11 +70,28 @@ class View:
         window = gaussian_beam(math.sqrt(fwhm_arcmin**2 - beam_arcmin**2), min(lmax, round(0.7 * width)), "T")
         return cls(np.stack(projector.xy2vec(np.array(projector.ij2xy()), direct=True), axis=-1), window, fwhm_arcmin)
 
+    def _framed(self, values: Callable[[Array], Array], hits: Array | None) -> Array:
+        """Return a picture of each row that `values` gives for some directions."""
+        on_sky = np.isfinite(self.directions[..., 0])
+        found = values(directions := self.directions[on_sky])
+        pictures = np.full((len(found), *on_sky.shape), np.nan, np.float32)
+        pictures[:, on_sky] = found if hits is None else np.where(lookup(hits, directions) > 0, found, np.nan)
+        return pictures
+
+    def pictures(self, alm: Array, hits: Array | None = None) -> Array:
+        """Return (1, coefficient) as a scalar's picture, or (2, coefficient), E and B, as those of Q and U."""
+        alm, spin = np.array([sht.filtered(one, self.window) for one in alm]), 2 * (len(alm) - 1)
+
+        def values(directions: Array) -> Array:
+            angles = np.column_stack(healpy.vec2ang(directions))
+            return ducc0.sht.synthesis_general(alm=alm, spin=spin, lmax=sht.lmax_of(alm), loc=angles, epsilon=1e-4)
+
+        return self._framed(values, hits)
+
     def picture(self, alm: Array, hits: Array | None = None) -> Array:
         """Return a field at the pixels' centres, with NaN off the sky and where there are no `hits`."""
-        on_sky = np.isfinite(self.directions[..., 0])
-        directions, picture = self.directions[on_sky], np.full(on_sky.shape, np.nan, np.float32)
-        alm, angles = sht.filtered(alm, self.window)[None], np.column_stack(healpy.vec2ang(directions))
-        (values,) = ducc0.sht.synthesis_general(alm=alm, spin=0, lmax=sht.lmax_of(alm), loc=angles, epsilon=1e-4)
-        picture[on_sky] = values if hits is None else np.where(_lookup(hits, directions) > 0, values, np.nan)
-        return picture
+        return self.pictures(alm[None], hits)[0]
+
+    def nearest(self, values: Array, hits: Array | None = None) -> Array:
+        """Return the like of a HEALPix map, whose values are not smoothed."""
+        return self._framed(lambda directions: lookup(values, directions)[None], hits)[0]

@@ -1,18 +1,17 @@
-"""The words and tables of the page: the answer, each method's numbers, and what each one nulls."""
+"""The words and tables of the page: the answer, each method's numbers, and the checks of their fits."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from statistics import fmean
 
-from cmilc_hpc.ilc.methods import Constraints
-from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.likelihood import LIKELIHOODS, headlines_first
 from cmilc_hpc.report.results import CHECK_NUMBERS, Comparison, DatasetResults, MethodResult
-from cmilc_hpc.report.style import listed, raised
+from cmilc_hpc.report.style import listed, raised, unit_label
+from cmilc_hpc.report.traits import entries, mark_of, traits_of
 
 RESIDUAL_NUMBERS = ("r", "sigma_r", "r_residual", "lensing_left", "sigma_lensing_left")
 
@@ -45,14 +44,14 @@ def _of_all(count: int, method: MethodResult) -> str:
 
 def _counted(methods: Sequence[MethodResult], status: str) -> str:
     """Name the methods of which any realisation has a status, and say how many do."""
-    return ", ".join(one.name + _of_all(one.count(status), one) for one in methods if one.count(status))
+    return ", ".join(one.title + _of_all(one.count(status), one) for one in methods if one.count(status))
 
 
 def _others(comparison: Comparison) -> str:
     methods = comparison.methods
     groups = {
-        "Warnings": ", ".join(one.name + _of_all(one.warned, one) for one in methods if one.warned),
-        "Unconstrained": ", ".join(one.name for one in methods if one.status == "unconstrained"),
+        "Warnings": ", ".join(one.title + _of_all(one.warned, one) for one in methods if one.warned),
+        "Unconstrained": ", ".join(one.title for one in methods if one.status == "unconstrained"),
         "Failed": _counted(methods, "failed"),
     }
     return " ".join(f"{label}: {names}." for label, names in groups.items() if names) or "–"
@@ -64,7 +63,7 @@ def _answer_row(results: DatasetResults, comparison: Comparison) -> list[str]:
     if best is not None:
         flag = ", biased" if best.status == "biased" else ", with a warning" * (best.warned > len(best.rows) / 2)
         last = scientific(best.mean("upper_95" if measured else "delta_r"))
-        cells = [best.name + flag, scientific(best.mean("r"), best.mean("sigma_r")), last]
+        cells = [best.title + flag, scientific(best.mean("r"), best.mean("sigma_r")), last]
     unknown = measured and results.true_r is None
     biased = _counted(comparison.methods, "biased") or ("not known" if unknown else "none")
     level = f"{comparison.a_lens:g}" if comparison.a_lens is not None else "any"
@@ -96,17 +95,43 @@ def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
             rule += " The maps are not delensed." * (
                 not (likelihood.delenses and any(one.dataset.fit_settings.lensing_template for one in everything))
             )
+        levels = [level for results in everything for level in results.under(name)]
+        if passed := list(dict.fromkeys(one.title for level in levels for one in level.passed_over)):
+            rule += f" The choice passes over {listed(passed)}."
         if rows := [_answer_row(results, one) for results in everything for one in results.under(name)]:
             header = ["Dataset", "a_lens", *columns, "Biased by 2σ or more", "Also"]
             yield Table(f"The likelihood “{name}”: {likelihood.title}. {rule}", header, rows)
-    if rows := [_map_row(results) for results in everything if not results.comparisons]:
+    if rows := [_map_row(results) for results in everything if results.names and not results.comparisons]:
         yield Table("Cleaned maps, with no fit of r.", ["Dataset", "Cleaned by", "Failed", "Why there is no r"], rows)
+    if rows := [row for results in everything for row in _other_rows(results.others)]:
+        header = ["Dataset", "Method", "Keeps", "Unit", "Failed"]
+        yield Table("Maps that are not of the CMB, and so have no r.", header, rows)
+
+
+def kept(method: Method, count: int = 1) -> str:
+    """Return what a method keeps, or `count` of them that differ in their channel."""
+    if traits_of(method).per_channel:
+        return f"the foregrounds in {count} channel{'s' * (count > 1)}"
+    return "the CMB" if method.keeps_cmb else method.target
+
+
+def _other_rows(others: DatasetResults) -> Iterator[list[str]]:
+    for name, keys in entries(others.dataset).items():
+        if not (method := others.dataset.methods[keys[0]]).keeps_cmb:
+            failed = ", ".join(others.titles[key] for key in keys if key in others.failures) or "none"
+            cells = [kept(method, len(keys)), unit_label(method.unit) or "none", failed]
+            yield [others.dataset.name, name + mark_of(method), *cells]
+
+
+def _fields(results: DatasetResults) -> list[str]:
+    return sorted(results.dataset.fields, key="TEB".index)
 
 
 def _map_row(results: DatasetResults) -> list[str]:
-    field = results.dataset.analysis.field
-    why = "It needs foregrounds and noise, or splits." if field == "B" else f"The field is {field}, not B."
-    cleaned, failed = ([results.names[key] for key in keys] for keys in (results.bandpowers, results.failures))
+    fields = _fields(results)
+    why = f"The field{'s are' if len(fields) > 1 else ' is'} {listed(fields)}, not B."
+    why = "It needs foregrounds and noise, or splits." if "B" in fields else why
+    cleaned, failed = ([results.titles[key] for key in keys] for keys in (results.bandpowers, results.failures))
     return [results.dataset.name, ", ".join(cleaned) or "none", ", ".join(failed) or "none", why]
 
 
@@ -123,9 +148,9 @@ def describe(results: DatasetResults) -> str:
     source += f", and cleaned with the weights of {dataset.lender.name}" if dataset.lender else ""
     return (
         f"{source}. It has {len(freq)} channels, from {min(freq):g} to {max(freq):g} GHz. "
-        f"Field {analysis.field} at nside {dataset.nside}, to ℓ = {analysis.lmax}, "
-        f"with a beam of {analysis.fwhm_arcmin:g}′."
-    )
+        f"Field{'s' * bool(dataset.others)} {listed(_fields(results))} at nside {dataset.nside}, "
+        f"to ℓ = {analysis.lmax}, with a beam of {analysis.fwhm_arcmin:g}′."
+    ) + f" A figure or table that names no field is of {analysis.field}." * bool(dataset.others and results.names)
 
 
 def _status(method: MethodResult) -> str:
@@ -143,7 +168,7 @@ def _numbers(results: DatasetResults, comparison: Comparison) -> Table:
     for method in comparison.methods:
         found = method.as_row()
         numbers = ["" if found[name] is None else scientific(found[name]) for name in columns]
-        rows.append([method.name, *numbers, _status(method) + " (best)" * (method is comparison.best)])
+        rows.append([method.title, *numbers, _status(method) + " (best)" * (method is comparison.best)])
     marked = [index for index, method in enumerate(comparison.methods) if method is comparison.best]
     return Table(f"Every method's {comparison.title}", ["Method", *columns.values(), "Status"], rows, marked)
 
@@ -161,7 +186,7 @@ def _checks(results: DatasetResults, comparison: Comparison, checked: dict[str, 
             fmean(row[name] for row in checks) for name in ("chi2", "pte", "mask_shift", "method_shift")
         )
         numbers = [f"{chi2:.1f} / {checks[0]['dof']:g}", f"{pte:.3f}", f"{mask:z.1f}σ", f"{method:z.1f}σ"]
-        rows.append([results.names[key], *numbers, counted_warnings(checks)])
+        rows.append([results.titles[key], *numbers, counted_warnings(checks)])
     header = ["Method", "χ² / dof", "Probability", "Shift with the mask", "Shift with the method", "Warnings"]
     return Table(f"Checks of {comparison.title}" + ", as means" * (results.dataset.realisations > 1), header, rows)
 
@@ -175,7 +200,7 @@ def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str
         cells = [scientific(mean["r"], mean["sigma_r"])]
         cells.append(scientific(plain[key].mean("r"), plain[key].mean("sigma_r")) if key in plain else "")
         cells += [scientific(mean["r_residual"]), f"{mean['lensing_left']:z.0%}{error}", counted_warnings(fits)]
-        rows.append([results.names[key], *cells])
+        rows.append([results.titles[key], *cells])
     header = ["Method", "r ± σ", "r ± σ under “data”", "Residual, as an r", "Lensing left", "Warnings"]
     return Table(
         f"What the likelihood “{comparison.name}” found"
@@ -186,46 +211,29 @@ def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str
     )
 
 
-def _nulled(scale: Constraints) -> str:
-    if description := SOLVERS[scale.solver].description:
-        return description
-    names = [getattr(moment, "name", moment) for moment in scale.moments]
-    names += [f"{share:.0%} of {getattr(moment, 'name', moment)}" for moment, share in scale.partial]
-    if not names:
-        return "nothing"
-    pivots = scale.pivots
-    return f"{listed(list(map(str, names)))}, at {pivots.beta_sync:g}, {pivots.beta_dust:g}, {pivots.temp_dust_k:g} K"
-
-
-def _definitions(results: DatasetResults) -> Table:
-    rows, peaks = [], results.dataset.analysis.needlets.peaks
-    for method in results.dataset.methods.values():
-        for text, group in groupby(zip(peaks, map(_nulled, method.scales), strict=True), key=lambda pair: pair[1]):
-            mine = [str(peak) for peak, _ in group]
-            rows.append([method.name, "all" if len(mine) == len(peaks) else ", ".join(mine), text])
-    header = ["Method", "Scales, by peak ℓ", "Nulls, at the pivots beta_sync, beta_dust, temp_dust_k"]
-    return Table("What each method nulls", header, rows)
-
-
 def details(results: DatasetResults) -> list[Table]:
-    """Return the tables that a reader unfolds."""
-    return [*(_numbers(results, one) for one in results.comparisons), _definitions(results)]
+    """Return every method's numbers, which a reader unfolds."""
+    return [_numbers(results, one) for one in results.comparisons]
 
 
 def notices(results: DatasetResults) -> Iterator[Table]:
     """Yield the tables that are always open: failures, the checks of the fits, and automatic choices."""
-    if results.failures:
-        rows = [[results.names[key], reason] for key, reason in results.failures.items()]
+    both = (results, results.others)
+    if rows := [[one.titles[key], reason] for one in both for key, reason in one.failures.items()]:
         yield Table("Methods that failed", ["Method", "Why"], rows)
     for comparison in results.comparisons:
         if fitted := results.own_table(comparison, RESIDUAL_NUMBERS):
             yield _residuals(results, comparison, fitted)
         if not comparison.likelihood.forecast and (checked := results.own_table(comparison, CHECK_NUMBERS)):
             yield _checks(results, comparison, checked)
-    peaks = results.dataset.analysis.needlets.peaks
+    for one in both:
+        yield from _choices(one)
+
+
+def _choices(results: DatasetResults) -> Iterator[Table]:
+    dataset, peaks = results.dataset, results.dataset.analysis.needlets.peaks
+    where = f" for {dataset.analysis.field}" * bool(dataset.others)
+    where += f" in realisation {results.shown}" * (dataset.realisations > 1)
     for key, spectra in results.first.items():
         if rows := [[str(scale), str(peaks[scale]), reason] for scale, reason in enumerate(spectra.reasons) if reason]:
-            title = f"What {results.names[key]} chose" + f" in realisation {results.shown}" * (
-                results.dataset.realisations > 1
-            )
-            yield Table(title, ["Scale", "Peak ℓ", "Choice, and why"], rows)
+            yield Table(f"What {results.titles[key]} chose{where}", ["Scale", "Peak ℓ", "Choice, and why"], rows)

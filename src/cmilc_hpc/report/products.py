@@ -1,0 +1,35 @@
+"""The methods by their names in the config, and those of them that a figure has room for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from cmilc_hpc.config.setup import file_names
+from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.report.results import DatasetResults
+from cmilc_hpc.report.style import spread
+from cmilc_hpc.report.traits import entries
+
+MOST_PANELS = 6
+MOST_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Product:
+    """A `name` in the config, which is `stem` in a file's, and the `keys` of its methods that have results."""
+
+    name: str
+    stem: str
+    keys: list[str]
+    method: Method
+
+    def shown(self, columns: int) -> list[str]:
+        """Return the methods to draw, from the first to the last, if each needs so many panels."""
+        return spread(self.keys, MOST_PANELS if columns == 1 else MOST_ROWS)
+
+
+def products(results: DatasetResults) -> Iterator[Product]:
+    """Yield those of `results` that did not fail in the realisation that is shown."""
+    every = entries(results.dataset)
+    for stem, (name, keys) in zip(file_names(every), every.items(), strict=True):
+        if sound := [key for key in keys if key in results.first]:
+            yield Product(name, stem, sound, results.dataset.methods[sound[0]])

@@ -1,0 +1,35 @@
+"""What the report knows of a method from its solver's traits. Nothing in the report goes by a solver's name."""
+
+from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers.base import Traits
+
+# It follows the name of a method that has a caveat, in every figure and table of the page.
+MARK = " †"
+
+
+def traits_of(method: Method) -> Traits:
+    """Return those of a method's solver."""
+    return SOLVERS[method.scales[0].solver]
+
+
+def caveat_of(method: Method) -> str:
+    """Return what a reader of a method's results must know, as the words that follow "it is", or ""."""
+    return traits_of(method).caveat(method.scales[0])
+
+
+def mark_of(method: Method) -> str:
+    """Return what follows a method's name."""
+    return MARK * bool(caveat_of(method))
+
+
+def entries(dataset: Dataset) -> dict[str, list[str]]:
+    """Return the keys of the methods that each name in the config stands for: one, or one for each channel."""
+    found: dict[str, list[str]] = {}
+    for key, method in dataset.methods.items():
+        name = method.name
+        if traits_of(method).per_channel:
+            name = name.removesuffix(f"_{dataset.channels[method.scales[0].setting('channel')].name}")
+        found.setdefault(name, []).append(key)
+    return found
