@@ -351,7 +351,9 @@ def shipped(name):
 
 def test_the_shipped_scan_has_a_panel_for_each_pivot():
     scans = plot_spectra.find_scans(shipped("pivot_scan.yaml"))
-    assert [(pivot, len(values)) for pivot, values in scans] == [(pivot, 5) for pivot in plot_spectra.PIVOTS]
+    assert [(pivot, len(values)) for pivot, values in scans] == [
+        (pivot, 5) for pivot in ("beta_sync", "beta_dust", "temp_dust_k")
+    ]
 
 
 def test_the_16_k_study_changes_the_first_scale_alone():
