@@ -14,7 +14,7 @@ from cmilc_hpc.config.patterns import is_named
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
 from cmilc_hpc.ilc.methods import CONSTRAINED, FOREGROUNDS, Constraints, Domain, Method
-from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers import SOLVERS, caveat_of, traits_of
 from cmilc_hpc.io.frequency_tables import read_sed
 from cmilc_hpc.io.text import located
 from cmilc_hpc.io.yaml_text import parse_yaml
@@ -215,10 +215,10 @@ class MethodList:
                 method = _resolve_method(entry, default, [*config.needlets.peaks, *own], seds)
                 if (name := method.name) in entries:
                     raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
-                if SOLVERS[method.scales[0].solver].maps.polarised and config.fields == ["T"]:
+                if traits_of(method).maps.polarised and config.fields == ["T"]:
                     raise CmilcError(f"methods: '{name}' acts on Q and U. Remove it, or set `field` to E or B.")
                 entries[name] = entry
-                if caveat := SOLVERS[method.scales[0].solver].caveat(method.scales[0]):
+                if caveat := caveat_of(method):
                     problems.notes.append(f"methods: '{name}' is {caveat}.")
                 if _hides_a_solver(entry):
                     problems.notes.append(
@@ -248,10 +248,10 @@ class MethodList:
         for entry in self.entries:
             with problems.collecting():
                 method = _resolve_method(entry, self.default, needlets.peaks, self.seds)
-                if self.scalar and SOLVERS[method.scales[0].solver].maps.polarised:
+                if self.scalar and traits_of(method).maps.polarised:
                     method = replace(method, scales=tuple(replace(one, solver=CONSTRAINED) for one in method.scales))
                 if not (reason := _misfit(method, bands, needlets.peaks)):
-                    several = SOLVERS[method.scales[0].solver].per_channel
+                    several = traits_of(method).per_channel
                     methods += _for_each_channel(method, entry.channels, channels) if several else [method]
                 elif self.named:
                     raise CmilcError(f"{reason}. Remove it from `methods`, or change what it nulls.")

@@ -13,7 +13,7 @@ from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.datasets import in_memory
 from cmilc_hpc.config.schema import Config
-from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.notebook.arguments import in_uk_cmb, stokes_maps, transforms_for
 from cmilc_hpc.notebook.fields import Field
@@ -166,7 +166,7 @@ def result_of(work: Work) -> Separation:
             method, field = one.setup.methods[key], one.setup.analysis.field
             if error := pipeline.failure(parts):
                 failed.setdefault(method.name, error)
-            elif name := SOLVERS[method.scales[0].solver].chart:
+            elif name := traits_of(method).chart:
                 own = {f"{name}_{field}_{j}": part.chart for j, part in enumerate(parts) if part.chart is not None}
                 charts.setdefault(method.name, {}).update(own)
     setup, asked = work.fields[0].setup, work.config.field

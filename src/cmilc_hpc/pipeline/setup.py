@@ -7,7 +7,7 @@ from typing import Self
 from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.maps import STOKES
 from cmilc_hpc.ilc.methods import Method
-from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
@@ -40,7 +40,7 @@ class Setup:
 
     def with_methods(self, methods: dict[str, Method]) -> Self:
         """Return the set-up with these methods, and with E and B in its channels if any acts on Q and U."""
-        both = any(SOLVERS[method.scales[0].solver].maps.polarised for method in methods.values())
+        both = any(traits_of(method).maps.polarised for method in methods.values())
         return replace(self, methods=methods, analysis=replace(self.analysis, both=both))
 
     @property

@@ -7,8 +7,9 @@ from matplotlib.artist import Artist
 from matplotlib.text import Text
 
 from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.report.style import GREY, Plot
-from cmilc_hpc.report.traits import MARK, caveat_of
+from cmilc_hpc.report.traits import MARK
 from cmilc_hpc.report.wording import Table
 
 

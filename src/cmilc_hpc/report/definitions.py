@@ -5,8 +5,9 @@ from itertools import groupby
 
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.methods import CONSTRAINED, Constraints, Method
+from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.report.style import listed
-from cmilc_hpc.report.traits import entries, mark_of, traits_of
+from cmilc_hpc.report.traits import entries, mark_of
 from cmilc_hpc.report.wording import Table, kept
 from cmilc_hpc.sky.moments import CIB_MOMENTS, DUST_MOMENTS, SYNC_MOMENTS, Pivots, TabulatedSed
 

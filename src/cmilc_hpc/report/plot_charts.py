@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
+from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.plot_maps import notes, projection
@@ -15,7 +16,7 @@ from cmilc_hpc.report.products import Product
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import PICTURE_WIDTH, sky_columns
 from cmilc_hpc.report.style import Plot
-from cmilc_hpc.report.traits import mark_of, traits_of
+from cmilc_hpc.report.traits import mark_of
 from cmilc_hpc.report.views import View, lookup
 from cmilc_hpc.sphere.healpix import Healpix
 

@@ -10,12 +10,12 @@ from matplotlib.colors import SymLogNorm
 
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.methods import FOREGROUNDS
+from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.io.logs import Outcome, read_log
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import BLUE, Plot
-from cmilc_hpc.report.traits import traits_of
 from cmilc_hpc.results.store import OUTPUTS, Store
 from cmilc_hpc.sky.bands import cmb_rj
 from cmilc_hpc.sky.moments import CIB_MOMENTS, CMB, MOMENTS, Pivots, TabulatedSed, moment_rj

@@ -15,13 +15,14 @@ import numpy as np
 from cmilc_hpc.checks.sky import Inspection
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row, read_table
 from cmilc_hpc.likelihood import LIKELIHOODS, headlines_first
 from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R, Likelihood
 from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.report import style
-from cmilc_hpc.report.traits import MARK, caveat_of, mark_of
+from cmilc_hpc.report.traits import MARK, mark_of
 from cmilc_hpc.results import fields
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation

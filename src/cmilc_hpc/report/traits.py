@@ -2,21 +2,10 @@
 
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.methods import Method
-from cmilc_hpc.ilc.solvers import SOLVERS
-from cmilc_hpc.ilc.solvers.base import Traits
+from cmilc_hpc.ilc.solvers import caveat_of, traits_of
 
 # It follows the name of a method that has a caveat, in every figure and table of the page.
 MARK = " †"
-
-
-def traits_of(method: Method) -> Traits:
-    """Return those of a method's solver."""
-    return SOLVERS[method.scales[0].solver]
-
-
-def caveat_of(method: Method) -> str:
-    """Return what a reader of a method's results must know, as the words that follow "it is", or ""."""
-    return traits_of(method).caveat(method.scales[0])
 
 
 def mark_of(method: Method) -> str:

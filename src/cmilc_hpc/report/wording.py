@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.likelihood import LIKELIHOODS, headlines_first
 from cmilc_hpc.report.results import CHECK_NUMBERS, Comparison, DatasetResults, MethodResult
 from cmilc_hpc.report.style import listed, raised, unit_label
-from cmilc_hpc.report.traits import entries, mark_of, traits_of
+from cmilc_hpc.report.traits import entries, mark_of
 
 RESIDUAL_NUMBERS = ("r", "sigma_r", "r_residual", "lensing_left", "sigma_lensing_left")
 

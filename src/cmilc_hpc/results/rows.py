@@ -8,7 +8,7 @@ from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.methods import Method
-from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite
@@ -87,7 +87,7 @@ class Rows:
         for key, method in dataset.methods.items():
             row: dict[str, Any] = {"dataset": dataset.name, "realisation": realisation, "method": method.name}
             mine = {name: found[method.name] for name, found in fitted.items() if method.name in found}
-            caveat = SOLVERS[method.scales[0].solver].caveat(method.scales[0])
+            caveat = caveat_of(method)
             wanted = dataset.likelihoods if method.keeps_cmb else ()
             if method.name in good:
                 row |= {"map": maps[key]} if key in maps else {}

@@ -9,7 +9,7 @@ import numpy as np
 from cmilc_hpc import __version__, pipeline
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset
-from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.maps import append_charts, read_cards, write_map, write_no_map
 from cmilc_hpc.io.records import Record, UnusableRecord, writing
@@ -49,7 +49,7 @@ def save_map(store: Store, job: Job, path: Path, spectra: Spectra, hits: Array |
             maps = pipeline.cleaned_maps(dataset, [spectra.arrays[f"alm/{name}"] for name in components], hits)
         names, unit = store.plan.map_columns(dataset), method.unit or None
         write_map(temporary, maps, names=names, unit=unit, frame=analysis.frame, cards=cards, pixels=dataset.pixels)
-        if name := SOLVERS[method.scales[0].solver].chart:
+        if name := traits_of(method).chart:
             places = [(field, scale) for field in fields for scale in analysis.needlets.scales]
             charts = {f"{name}_{field}_{scale}": fields[field][f"charts/{scale}"] for field, scale in places}
             append_charts(temporary, charts, analysis.frame)

@@ -13,7 +13,7 @@ from cmilc_hpc.config.load import load_config, validate
 from cmilc_hpc.config.plan import Plan
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.ilc.methods import Constraints
-from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.atomic import write_text
 from cmilc_hpc.io.instrument import built_in_table
 from cmilc_hpc.io.records import Record
@@ -126,7 +126,7 @@ def gains(store: Store) -> Iterator[str]:
             for row in read_summary(store.output(Job("likelihood", folder)))
             if row["a_lens"] == a_lens and row["r"] is not None and (not held_out or row["realisation"] in held_out)
         ]
-        bounds = {one.name for one in dataset.methods.values() if SOLVERS[one.scales[0].solver].caveat(one.scales[0])}
+        bounds = {one.name for one in dataset.methods.values() if caveat_of(one)}
         rows = [row for row in rows if row["method"] not in bounds]
         where = f"{len(held_out)} held-out realisation(s)" if held_out else "the sky of the search (none held out)"
         yield f"{dataset.name}, a_lens {a_lens:g}, on {where}:"

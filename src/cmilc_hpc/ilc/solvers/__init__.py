@@ -1,8 +1,8 @@
 """The solvers. Each is one file, and one line here. Its name is then a method, and a `base` for others."""
 
-from cmilc_hpc.ilc.methods import CONSTRAINED
+from cmilc_hpc.ilc.methods import CONSTRAINED, Method
 from cmilc_hpc.ilc.solvers import auto, constrained, gnilc, mcnilc, pilc
-from cmilc_hpc.ilc.solvers.base import Cleaner, Solver
+from cmilc_hpc.ilc.solvers.base import Cleaner, Solver, Traits
 
 SOLVERS: dict[str, Solver | Cleaner] = {
     CONSTRAINED: constrained.SOLVER,
@@ -12,3 +12,13 @@ SOLVERS: dict[str, Solver | Cleaner] = {
     "PRILC": pilc.REAL,
     "MCNILC": mcnilc.SOLVER,
 }
+
+
+def traits_of(method: Method) -> Traits:
+    """Return those of a method's solver."""
+    return SOLVERS[method.scales[0].solver]
+
+
+def caveat_of(method: Method) -> str:
+    """Return what a reader of a method's results must know, as the words that follow "it is", or ""."""
+    return traits_of(method).caveat(method.scales[0])

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from cmilc_hpc.checks.covariances import CHECKED_LMAX
 from cmilc_hpc.config.plan import Dataset
-from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.ilc.solvers.base import Cleaner
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.spectra.tracers import traced_lmax
@@ -122,7 +122,7 @@ class _Counter:
         scale = int(job.key)
         limit, channels = self.limits[scale], len(self.dataset.scale_channels[scale])
         pixels, cleaned = PIXELS_PER_L2 * limit**2, self.methods * self.outputs
-        solvers = [SOLVERS[method.scales[0].solver] for method in self.dataset.methods.values()]
+        solvers = [traits_of(method) for method in self.dataset.methods.values()]
         work = sum(solver.cost for solver in solvers)
         operations = {
             "weights": work * channels,
