@@ -11,9 +11,10 @@ import pytest
 from astropy.io import fits
 from inputs.sky_files import FREQS, FWHMS, LMAX, config_of, galactic_mask, pixels_of, sky, write, write_dataset
 from numpy.testing import assert_allclose
+from pixell import curvedsky, enmap
 from support import command, largest_shift, planned_jobs, run_steps, small_config, store_of, summary_of, write_config
 
-from cmilc_hpc import CmilcError, separate
+from cmilc_hpc import CmilcError, open_results, separate
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.pipeline import inputs
@@ -170,6 +171,23 @@ def test_under_a_footprint_the_fields_are_still_those_of_their_own_runs(files, t
             assert np.array_equal(together[key].arrays[f"{group}alm/total"], alone.arrays["alm/total"])
     q, u = maps_of(tmp_path / "EB", "mine")["cPILC"]
     assert hp.mask_bad(q[-1]) and not hp.mask_bad(u[0])
+
+
+def test_the_whole_map_of_a_car_survey_is_read_by_pixell_as_the_sky(tmp_path):
+    shape, wcs = enmap.fullsky_geometry(np.radians(2))
+
+    def writer(path, alm, freq):
+        maps = curvedsky.alm2map(alm, enmap.zeros((3, *shape), wcs))
+        enmap.write_map(str(path), maps, extra={"BUNIT": "uK_CMB"})
+
+    dataset = write_dataset(tmp_path, writer, components={"total": sky()["total"]}, mask=None)
+    store = run_steps(config_of(dataset, methods=["cMILC03"], field=["T", "E", "B"]), tmp_path / "out")
+    found = curvedsky.map2alm(enmap.read_map(str(tmp_path / "out/mine/0000/maps/cMILC03.fits")), lmax=LMAX)
+    arrays = read_realisation(store, store.plan.datasets["mine"], 0, with_alm=True)["cMILC03"].arrays
+    for alm, group in zip(found, ("field=T/", "field=E/", ""), strict=True):
+        held = hp.Alm.getlm(LMAX)[0] >= 2
+        assert_same({group: alm[held]}, {group: arrays[f"{group}alm/total"][held]}, 1e-4)
+    assert open_results(tmp_path / "out").map("cMILC03").shape == (3, *shape)
 
 
 def test_cross_spectra_under_two_masks_are_unbiased(tmp_path):
