@@ -38,6 +38,11 @@ $(VENV)/installed-docs: pyproject.toml | $(VENV)/bin/pip
 	$(VENV)/bin/python -m pip install --editable ".[docs]"
 	touch $@
 
+# The files that config/ground.yaml and config/wmap.yaml read.
+.PHONY: data
+data: $(VENV)/installed
+	$(VENV)/bin/python scripts/download_data.py
+
 $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)
 
