@@ -157,8 +157,7 @@ def ours(sky: dict[str, Array], product: Product) -> dict[str, Any]:
     )
     seconds = time.process_time() - start
     maps = [[one[part] for one in result.maps.values()] for part in ("total", "foregrounds", "noise")]
-    assert result._found  # The workflow writes the count of modes, but `separate` does not show it.
-    modes = [next(iter(scale.values())).chart for scale in result._found.weights]
+    modes = [chart for charts in list(result.charts.values())[:1] for chart in charts.values()]
     return {"maps": np.array(maps), "seconds": seconds, "modes": modes}
 
 

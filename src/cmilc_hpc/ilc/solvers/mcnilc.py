@@ -133,7 +133,11 @@ def clean(maps: ScaleMaps, constraints: Constraints, probed: bool, given: Cleane
     directions, weight = pixels.directions(np.arange(pixels.size)), scale.pixel_weight(constraints.domain, pixels)
     weight = np.ones(pixels.size) if weight is None else weight.astype(float)
     modes = scale.needlets.modes(scale.index) * weight.mean() ** 2 / np.mean(weight**2)
-    most = max(min(constraints.setting("clusters"), int(modes / (LEAST_MODES_PER_CHANNEL * channels))), 1)
+    # In E and B the true colour's clusters are scattered over the sky, and each samples far more than its share of the
+    # modes. Other clusters may be compact.
+    scattered = constraints.setting("tracer") == FOREGROUNDS and scale.field != "T"
+    samples = weight.sum() ** 2 / np.sum(weight**2) if scattered else modes
+    most = max(min(constraints.setting("clusters"), int(samples / (LEAST_MODES_PER_CHANNEL * channels))), 1)
     labels = find_clusters(_tracer(sky, constraints, directions), weight, most)
     count = int(labels.max()) + 1
     own = np.flatnonzero(labels % comm.size == comm.rank)
