@@ -113,9 +113,9 @@ def progress(store: Store) -> Iterator[str]:
     counts = Counter((job.rule, "failed" if job in broken else "to do" if job in pending else "done") for job in jobs)
     columns = ("done", "failed", "to do")
     yield f"{store.plan.outdir}: " + (f"a run is in progress ({running})" if running else "no run is in progress")
-    yield f"  {'rule':12}" + "".join(f"{column:>8}" for column in columns)
+    yield f"  {'rule':16}" + "".join(f"{column:>8}" for column in columns)
     for rule in (rule for rule in OUTPUTS if any(job.rule == rule for job in jobs)):
-        yield f"  {rule:12}" + "".join(f"{counts[rule, column]:8}" for column in columns)
+        yield f"  {rule:16}" + "".join(f"{counts[rule, column]:8}" for column in columns)
     for dataset in filter(store.plan.is_ensemble, store.plan.datasets.values()):
         done = sum(len(finished_methods(store, dataset, n)) == len(dataset.methods) for n in dataset.numbers)
         yield f"{dataset.name}: {done} of {dataset.realisations} realisations done"
