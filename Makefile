@@ -10,7 +10,7 @@ PYTEST := -m pytest --numprocesses 2 --dist worksteal
 .PHONY: run test test-floors lint
 
 run: $(VENV)/installed
-	$(VENV)/bin/cmilc run config/quick.yaml
+	$(VENV)/bin/cmilc run config/demo.yaml
 
 test: $(VENV)/installed-dev
 	$(ONE_THREAD) $(VENV)/bin/python $(PYTEST)
