@@ -253,6 +253,15 @@ def test_a_tracer_in_another_frame_gives_the_same_clusters_and_a_new_one_reruns_
         assert np.mean(clusters == np.digitize(height, [-0.5, 0.2])) > 0.98
 
 
+def test_i_is_blank_outside_the_footprint_of_t_and_q_outside_its_own(files, tmp_path):
+    height = hp.pix2vec(32, np.arange(12 * 32**2))[2]
+    inside = np.array([height > 0.1, height < 0.5])
+    write(tmp_path / "hits.fits", 1.0 * inside, column_names=["TMASK", "PMASK"], column_units=None)
+    dataset = files[1] | {"footprint": str(tmp_path / "hits.fits"), "mask": None, "check_levels": False}
+    run_steps(config_of(dataset, methods=["NILC"], field=["T", "B"], spectra={"delta_ell": 30}), tmp_path)
+    assert np.array_equal(np.isfinite(open_results(tmp_path).map("NILC")), inside[[0, 1, 1]])
+
+
 def test_a_users_own_method_and_spectrum_win_over_the_built_in_ones(tmp_path):
     (tmp_path / "sed.txt").write_text("10 1\n1000 1e-6\n")
     methods = [{"name": "PILC", "moments": ["cib", "cmb"]}, {"name": "gnilc", "base": "cMILC01"}]

@@ -48,6 +48,7 @@ class Work:
     def maps(self) -> dict[str, Components]:
         """Return the maps of the methods that failed in no field."""
         first, asked, found = self.fields[0], self.config.field, {}
+        hits = {one.setup.analysis.field: one.hits for one in self.fields}
         for key, method in first.setup.methods.items():
             if any(pipeline.failure(one.solved[key]) for one in self.fields):
                 continue
@@ -55,7 +56,7 @@ class Work:
             found[method.name] = {
                 name: pipeline.cleaned_maps(first.setup, [alm[asked][name]], first.hits)[0]
                 if isinstance(asked, str)
-                else pipeline.stokes_maps(first.setup, {field: one[name] for field, one in alm.items()}, first.hits)
+                else pipeline.stokes_maps(first.setup, {field: one[name] for field, one in alm.items()}, hits)
                 for name in first.setup.components
             }
         return found

@@ -60,11 +60,11 @@ def join_fields(fields: Mapping[str, tuple[Spectra, Masks]], halves: tuple[str, 
     return replace(first, arrays=arrays, notes=tuple(notes))
 
 
-def stokes_maps(setup: Setup, alm: Mapping[str, Array], hits: Array | None = None) -> Array:
-    """Return the maps of `stokes_of` some cleaned fields, with NaN outside the footprint. An absent E or B is 0."""
-    zero = np.zeros_like(next(iter(alm.values())))
-    rows = [rows for rows in ("T", "EB") if alm.keys() & set(rows)]
-    maps = np.concatenate([setup.pixels.synthesise(np.array([alm.get(field, zero) for field in one])) for one in rows])
-    if hits is not None:
-        maps[:, ~observation.inside_footprint(hits, setup.pixels)] = np.nan
-    return maps
+def stokes_maps(setup: Setup, alm: Mapping[str, Array], hits: Mapping[str, Array | None]) -> Array:
+    """Return the maps of `stokes_of` some cleaned fields, with NaN outside their footprints. An absent E or B is 0."""
+    zero, found = np.zeros_like(next(iter(alm.values()))), []
+    for rows in (rows for rows in ("T", "EB") if alm.keys() & set(rows)):
+        found.append(maps := setup.pixels.synthesise(np.array([alm.get(field, zero) for field in rows])))
+        for own in (one for field in rows if (one := hits.get(field)) is not None):
+            maps[:, ~observation.inside_footprint(own, setup.pixels)] = np.nan
+    return np.concatenate(found)

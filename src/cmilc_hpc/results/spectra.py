@@ -20,8 +20,10 @@ from cmilc_hpc.results.store import Store
 from cmilc_hpc.spectra.bandpowers import OF_THE_SKY, Spectra
 
 
-def save_map(store: Store, job: Job, path: Path, spectra: Spectra, hits: Array | None, stamp: str = "") -> None:
-    """Write the FITS map of a method. If the method failed, the file has only a header, which says why."""
+def save_map(
+    store: Store, job: Job, path: Path, spectra: Spectra, hits: Mapping[str, Array | None], stamp: str = ""
+) -> None:
+    """Write the FITS map of a method, given each field's `hits`. If it failed, a header alone says why."""
     dataset = store.dataset(job)
     analysis, method = dataset.analysis, dataset.methods[job.key]
     cards: dict[str, str | int | float] = {
@@ -46,7 +48,9 @@ def save_map(store: Store, job: Job, path: Path, spectra: Spectra, hits: Array |
             alm = ({field: arrays[f"alm/{name}"] for field, arrays in fields.items()} for name in components)
             maps = np.concatenate([pipeline.stokes_maps(dataset, one, hits) for one in alm])
         else:
-            maps = pipeline.cleaned_maps(dataset, [spectra.arrays[f"alm/{name}"] for name in components], hits)
+            maps = pipeline.cleaned_maps(
+                dataset, [spectra.arrays[f"alm/{name}"] for name in components], hits[analysis.field]
+            )
         names, unit = store.plan.map_columns(dataset), method.unit or None
         write_map(temporary, maps, names=names, unit=unit, frame=analysis.frame, cards=cards, pixels=dataset.pixels)
         if name := traits_of(method).chart:

@@ -170,5 +170,5 @@ def recombine(step: Step) -> None:
                 parts.append(stored.read_cleaned(record, step.job.key))
         fields.append(Spectrometer(view.dataset, view.masks.estimators).measure(parts))
     spectra = step.joined(fields)
-    save_map(step.store, step.job, step.path("map"), spectra, step.hits)
+    save_map(step.store, step.job, step.path("map"), spectra, step.all_hits)
     write_spectra(step.store, step.path("out"), {step.job: spectra})

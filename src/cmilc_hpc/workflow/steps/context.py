@@ -106,6 +106,11 @@ class Step:
         """Return the footprint's hit map."""
         return self.footprint.hits if self.footprint else None
 
+    @property
+    def all_hits(self) -> dict[str, Array | None]:
+        """Return that of each field."""
+        return {view.dataset.analysis.field: view.hits for view in self.views}
+
     @cached_property
     def masks(self) -> Masks:
         """Return the dataset's estimators."""

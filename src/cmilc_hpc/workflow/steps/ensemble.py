@@ -90,7 +90,7 @@ class Pipeline:
         job = partial(Job, "recombine", dataset.folder, realisation)
         if store.plan.keeps_maps(dataset, realisation):
             for key, spectra in measured:
-                save_map(store, job(key), store.map_path(job(key)), spectra, self.step.hits)
+                save_map(store, job(key), store.map_path(job(key)), spectra, self.step.all_hits)
                 write_spectra(store, store.output(job(key)), {job(key): spectra})
             return
         results = read_realisation(store, dataset, realisation)
@@ -133,4 +133,4 @@ def ensemble_map(step: Step) -> None:
     with Record(step.store.output(job)) as record:
         details = record.details[job.key]
         spectra = Spectra({} if details["error"] else record.group(job.key), error=details["error"])
-    save_map(step.store, job, step.path("out"), spectra, step.hits, details["stamp"])
+    save_map(step.store, job, step.path("out"), spectra, step.all_hits, details["stamp"])
