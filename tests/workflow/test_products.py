@@ -262,6 +262,33 @@ def test_i_is_blank_outside_the_footprint_of_t_and_q_outside_its_own(files, tmp_
     assert np.array_equal(np.isfinite(open_results(tmp_path).map("NILC")), inside[[0, 1, 1]])
 
 
+def filtered_dataset(folder, e, b):
+    """Return a dataset whose 100 GHz channel has passed through a filter that its table states."""
+
+    def writer(path, alm, freq):
+        write(path, pixels_of(list(map(hp.almxfl, alm, (b, e, b))) if freq == 100 else alm))
+
+    dataset = write_dataset(folder, writer)
+    np.savetxt(folder / "filter.txt", np.column_stack([np.arange(LMAX + 1), b, e, b]), header="ell T E B")
+    rows = (f"{freq},{fwhm},{'filter.txt' * (freq == 100)}" for freq, fwhm in zip(FREQS, FWHMS, strict=True))
+    (folder / "instrument.csv").write_text("\n".join(["freq_ghz,fwhm_arcmin,transfer", *rows]))
+    return dataset
+
+
+def test_a_filter_that_differs_for_e_and_b_is_no_fault_and_changes_no_r(files, tmp_path):
+    dataset, methods = filtered_dataset(tmp_path, np.full(LMAX + 1, 0.7), np.full(LMAX + 1, 0.9)), ["NILC", "PRILC"]
+    rows = summary_of(config_of(dataset, methods=methods), tmp_path / "out")
+    assert not any(row["note"] for row in rows)
+    assert largest_shift(rows, summary_of(config_of(files[1], methods=methods), tmp_path / "plain")) < 1e-3
+
+
+def test_pilc_refuses_a_channel_that_has_b_but_no_e(tmp_path):
+    dataset = filtered_dataset(tmp_path, 1.0 * (np.arange(LMAX + 1) >= 10), np.ones(LMAX + 1))
+    with pytest.raises(CmilcError, match="channel 100: its beam or filter leaves no E in the scale at l = 0"):
+        run_steps(config_of(dataset, methods=["PRILC"]), tmp_path / "out")
+    assert not any(row["note"] for row in summary_of(config_of(dataset, methods=["NILC"]), tmp_path / "out"))
+
+
 def test_a_users_own_method_and_spectrum_win_over_the_built_in_ones(tmp_path):
     (tmp_path / "sed.txt").write_text("10 1\n1000 1e-6\n")
     methods = [{"name": "PILC", "moments": ["cib", "cmb"]}, {"name": "gnilc", "base": "cMILC01"}]

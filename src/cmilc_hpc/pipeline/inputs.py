@@ -18,7 +18,7 @@ from cmilc_hpc.pipeline.setup import Components, Setup
 from cmilc_hpc.sky.inputs import FIELDS, ChannelSample, Observed, Origin
 from cmilc_hpc.sky.splits import DIFFERENCES, SPLITS, combine, split_basis
 from cmilc_hpc.spectra import masks
-from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere import observation, sht
 
 
 class Prepared(NamedTuple):
@@ -43,6 +43,18 @@ def observe_map(setup: Setup, component: str, origin: Origin, values: Array, hit
         raise CmilcError(f"{origin.role}: {error}") from None
 
 
+def _require_both(setup: Setup, key: str, ratios: Sequence[Array]) -> None:
+    """Stop if a channel lacks E or B in a scale that it is in. Its Q and U would not hold the CMB of the others."""
+    needlets = setup.analysis.needlets
+    for scale in (scale for scale, keys in enumerate(setup.scale_channels) if key in keys):
+        if lost := [row for row, ratio in zip("EB", ratios, strict=True) if not needlets.is_resolved(scale, ratio)]:
+            raise CmilcError(
+                f"channel {setup.channels[key].name}: its beam or filter leaves no {lost[0]} in the scale at l = "
+                f"{needlets.peaks[scale]}, but a method acts on Q and U. Raise spectra.lmin, leave the channel out, or "
+                "remove that method."
+            )
+
+
 def prepare_map(
     setup: Setup,
     key: str,
@@ -60,13 +72,15 @@ def prepare_map(
     shared = transforms if transforms is not None and analysis.field != "T" and hits is None else {}
     if (one := shared.pop((key, component), None)) is None:
         one = shared[key, component] = observe_map(setup, component, origin, read(component), hits)
-    alm = sht.filtered(channel.calibrate(one.alm), analysis.beam_ratio(channel, origin.pixels, origin.limit))
+    # E and B may differ in their beams and filters.
+    rows = observation.rows_of(analysis.field)
+    ratios = [replace(analysis, field=row).beam_ratio(channel, origin.pixels, origin.limit) for row in rows]
+    if analysis.both:
+        _require_both(setup, key, ratios)
+    alm = np.array(list(map(sht.filtered, channel.calibrate(one.alm), ratios)))
     if not np.all(np.isfinite(alm)):
         raise CmilcError(f"{origin.label} overflows. Check its unit.")
     seen = replace(one, alm=sht.resize(alm, min(CHECKED_LMAX, analysis.lmax)), sample=channel.calibrate(one.sample))
-    if analysis.both:  # E and B may differ in their beams.
-        ratios = (replace(analysis, field=row).beam_ratio(channel, origin.pixels, origin.limit) for row in "EB")
-        alm = np.array(list(map(sht.filtered, channel.calibrate(one.alm), ratios)))
     return Prepared(analysis.held(alm).copy(), seen)
 
 
@@ -121,7 +135,8 @@ def _first_checks(
 ) -> tuple[Samples, list[Fault]]:
     """Stop on what the maps' samples plainly show, and return those and the lesser faults."""
     analysis = setup.analysis
-    starts = (one.least_multipole(analysis.lmax, analysis.field) for one in setup.channels.values())
+    rows = observation.rows_of(analysis.field)
+    starts = (one.least_multipole(analysis.lmax, row) for one in setup.channels.values() for row in rows)
     compared = [{name: one for name, one in mine.items() if name in (*FIELDS, *SPLITS)} for mine in origins]
     samples = Samples.of(channels, compared, setup.bands, analysis, max(analysis.needlets.lmin, *starts))
     if faults := find_faults(samples, check_levels=setup.check_levels):
