@@ -289,6 +289,18 @@ def test_pilc_refuses_a_channel_that_has_b_but_no_e(tmp_path):
     assert not any(row["note"] for row in summary_of(config_of(dataset, methods=["NILC"]), tmp_path / "out"))
 
 
+def test_t_in_another_frame_is_rotated_to_that_of_q_and_u(files, tmp_path):
+    for freq, alm in zip(FREQS, sky()["total"], strict=True):
+        turned = hp.alm2map(hp.Rotator(coord=["G", "C"]).rotate_alm(alm[0]), 32)
+        for stokes, values in zip("IQU", (turned, *pixels_of(alm)[1:]), strict=True):
+            write(tmp_path / f"{freq}_{stokes}.fits", values, coord="C" if stokes == "I" else "G")
+    for name, total in (("turned", str(tmp_path / "{freq}_{stokes}.fits")), ("plain", files[1]["maps"]["total"])):
+        run_steps(
+            config_of(files[1] | {"maps": {"total": total}}, methods=["cMILC03"], field=["T", "E"]), tmp_path / name
+        )
+    assert_same(maps_of(tmp_path / "turned", "mine"), maps_of(tmp_path / "plain", "mine"), 1e-3)
+
+
 def test_a_users_own_method_and_spectrum_win_over_the_built_in_ones(tmp_path):
     (tmp_path / "sed.txt").write_text("10 1\n1000 1e-6\n")
     methods = [{"name": "PILC", "moments": ["cib", "cmb"]}, {"name": "gnilc", "base": "cMILC01"}]

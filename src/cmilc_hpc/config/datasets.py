@@ -169,7 +169,13 @@ def in_memory(setups: Sequence[Setup], config: Config, *, has_template: bool) ->
 
 
 def plan_dataset(
-    name: str, folder: str, config: Config, wanted: MethodList, lender: Dataset | None, problems: Problems
+    name: str,
+    folder: str,
+    config: Config,
+    wanted: MethodList,
+    lender: Dataset | None,
+    problems: Problems,
+    frame: str | None = None,
 ) -> Dataset | None:
     """Return the dataset, or None if it has faults. Those that leave nothing more to check are raised."""
     given = config.datasets[name]
@@ -182,7 +188,7 @@ def plan_dataset(
     if (given.maps is None) == (given.sky is None):
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
     splits, table = len(split_weights_of(given)), Table.of(read_channels(given.instrument), given.leave_out)
-    inputs = find_inputs(given, table, config.field, (*masks, *tracers.values()), lender, problems)
+    inputs = find_inputs(given, table, config.field, (*masks, *tracers.values()), lender, problems, frame)
     if lfi := [one.name for one in table.kept.values() if one.band_label.endswith(LFI_AS_RADIANCE)]:
         problems.notes.append(
             f"the bands of {', '.join(lfi)} are LFI's, and are taken to weight radiance, as PySM does. For LFI's real "

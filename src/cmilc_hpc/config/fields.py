@@ -45,8 +45,10 @@ def plan_fields(
     views: list[Dataset] = []
     for field in config.fields:
         own, lent = Problems(), lender and lender.view(field)
+        frame = views[0].analysis.frame if views else None
         with own.collecting():
-            views += filter(None, [plan_dataset(name, folder, for_field(config, field), wanted.of(field), lent, own)])
+            view = plan_dataset(name, folder, for_field(config, field), wanted.of(field), lent, own, frame)
+            views += [view] if view else []
         problems.add(own)
     if problems.faults or len(views) < len(config.fields):
         return None

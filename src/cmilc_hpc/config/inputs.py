@@ -26,9 +26,18 @@ class Inputs:
 
 
 def find_inputs(
-    given: DatasetConfig, table: Table, field: str, masks: Sequence[Source], lender: Dataset | None, problems: Problems
+    given: DatasetConfig,
+    table: Table,
+    field: str,
+    masks: Sequence[Source],
+    lender: Dataset | None,
+    problems: Problems,
+    frame: str | None = None,
 ) -> Inputs:
-    """Read the headers of a dataset's files. Of a suite's, all but a few are only looked for."""
+    """Read the headers of a dataset's files. Of a suite's, all but a few are only looked for.
+
+    They are brought to any `frame` that an earlier field has.
+    """
     footprints, template = dict(lender.footprints) if lender and not given.footprint else {}, None
     with problems.collecting("footprint: "):
         footprints |= find_footprints(given, table, field)
@@ -51,7 +60,7 @@ def find_inputs(
     files = [source.file for mine in maps.values() for source in mine.values()]
     hit_maps = [source.file for source in dict.fromkeys(footprints.values())]
     others = [*hit_maps, *(source.file for source in (*masks, template) if source)]
-    chosen = (lender.analysis.frame if lender else None) or given.frame
+    chosen = (lender.analysis.frame if lender else None) or given.frame or frame
     frame = common_frame(
         files, others, problems, footprints=hit_maps, chosen=chosen, default="G" if given.sky else None
     )
