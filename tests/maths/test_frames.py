@@ -31,6 +31,16 @@ def test_every_default_frame_is_tight_and_has_modes_in_each_scale(shape, lmax, s
     assert shape == "cosine" or min(map(needlets.modes, needlets.scales)) > 60
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [{"shape": "gaussian", "fwhm_arcmin": [600, 120, 60, 30]}, {"shape": "mexican", "merge": [0, 14, 17, 19]}],
+)
+def test_scales_that_would_peak_beyond_lmax_become_one(settings):
+    needlets = frame(64, **settings)
+    assert needlets.peaks.count(64) == 1 and needlets.peaks[-1] == 64
+    assert_allclose(powers(needlets).sum(axis=0), 1)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_scales_that_reach_a_multipole_give_back_all_below_it(shape):
     needlets, alm = frame(120, shape=shape), sht.white_alm(np.random.default_rng(0), 120)

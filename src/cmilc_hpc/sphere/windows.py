@@ -60,12 +60,19 @@ class Tabulated(Needlets):
 
 
 def tabulated(power: Array, lmin: int, **settings: Any) -> Tabulated:
-    """Return the frame whose h² are in proportion to `power`, and add up to 1. Scales that hold nothing are dropped."""
+    """Return the frame whose h² are in proportion to `power`, and add up to 1.
+
+    Scales that hold nothing are dropped. Those of one peak, as all are that would peak beyond lmax, become one.
+    """
     power = power / power.sum(axis=0)
     power = np.where(power < FAINTEST_POWER, 0, power)
     power = power[power[:, max(lmin, 2) :].any(axis=1)]
-    windows = np.sqrt(power / np.maximum(power.sum(axis=0), FAINTEST_POWER))
-    # The first l on a plateau stands for its peak.
-    peaks = np.argmax(windows >= (1 - FAINTEST_POWER) * windows.max(axis=1, keepdims=True), axis=1)
+    while True:
+        windows = np.sqrt(power / np.maximum(power.sum(axis=0), FAINTEST_POWER))
+        # The first l on a plateau stands for its peak.
+        peaks = np.argmax(windows >= (1 - FAINTEST_POWER) * windows.max(axis=1, keepdims=True), axis=1)
+        if len(starts := np.flatnonzero(np.diff(peaks, prepend=-1) > 0)) == len(peaks):
+            break
+        power = np.add.reduceat(power, starts)
     table = tuple(tuple(np.trim_zeros(window, "b").tolist()) for window in windows)
     return Tabulated(tuple(peaks.tolist()), power.shape[1] - 1, lmin, tuple(settings.items()), table)
