@@ -301,6 +301,12 @@ def test_t_in_another_frame_is_rotated_to_that_of_q_and_u(files, tmp_path):
     assert_same(maps_of(tmp_path / "turned", "mine"), maps_of(tmp_path / "plain", "mine"), 1e-3)
 
 
+def test_gnilc_makes_no_map_of_a_channel_that_is_in_no_scale(tmp_path):
+    config = small_config(tmp_path, methods=["GNILC"], needlets={"shape": "pixel"})
+    (tmp_path / "instrument.csv").write_text((tmp_path / "instrument.csv").read_text().replace("30,40,", "30,900,"))
+    assert list(store_of(config, tmp_path).plan.datasets["small"].methods) == [f"GNILC_{one}" for one in FREQS[1:]]
+
+
 def test_a_users_own_method_and_spectrum_win_over_the_built_in_ones(tmp_path):
     (tmp_path / "sed.txt").write_text("10 1\n1000 1e-6\n")
     methods = [{"name": "PILC", "moments": ["cib", "cmb"]}, {"name": "gnilc", "base": "cMILC01"}]

@@ -149,11 +149,12 @@ def _for_each_channel(method: Method, names: Sequence[str] | None, channels: Map
     """Yield the methods that one of a solver `per_channel` stands for."""
     if stray := [name for name in names or () if not any(is_named(one, name) for one in channels.values())]:
         hint = suggest(stray[0], [one.name for one in channels.values()])
-        raise CmilcError(f"methods: '{method.name}': there is no channel '{stray[0]}'. {hint}")
+        raise CmilcError(f"methods: '{method.name}': there is no channel '{stray[0]}' in any scale. {hint}")
+    counts = Counter(one.name for one in channels.values())
     for key, channel in channels.items():
         if names is None or any(is_named(channel, name) for name in names):
             scales = (replace(one, settings=(*one.settings, ("channel", key))) for one in method.scales)
-            yield Method(f"{method.name}_{channel.name}", tuple(scales))
+            yield Method(f"{method.name}_{channel.name}" + f"_{key}" * (counts[channel.name] > 1), tuple(scales))
 
 
 def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]) -> str:
@@ -245,6 +246,7 @@ class MethodList:
         """Return the methods that each scale's channels can carry. A misfit is a fault only if the user named it."""
         methods: list[Method] = []
         bands, skipped = [[channels[key].band for key in keys] for keys in scale_channels], {}
+        used = {key: one for key, one in channels.items() if any(key in keys for keys in scale_channels)}
         for entry in self.entries:
             with problems.collecting():
                 method = _resolve_method(entry, self.default, needlets.peaks, self.seds)
@@ -252,7 +254,7 @@ class MethodList:
                     method = replace(method, scales=tuple(replace(one, solver=CONSTRAINED) for one in method.scales))
                 if not (reason := _misfit(method, bands, needlets.peaks)):
                     several = traits_of(method).per_channel
-                    methods += _for_each_channel(method, entry.channels, channels) if several else [method]
+                    methods += _for_each_channel(method, entry.channels, used) if several else [method]
                 elif self.named:
                     raise CmilcError(f"{reason}. Remove it from `methods`, or change what it nulls.")
                 else:

@@ -104,7 +104,8 @@ def separate(
         check_alike(setups[0], other)
     weights, template = arguments.weights_of(mask=mask, footprint=footprint), arguments.template_of(lensing_template)
     if template is not None and not setups[0].is_traced:
-        raise CmilcError("`lensing_template` delenses the r that is measured from `splits` in B. Give those too.")
+        cure = "Give those too" if setups[0].measures_r else "Clean B, with a method that keeps the CMB"
+        raise CmilcError(f"`lensing_template` delenses the r that is measured from `splits`. {cure}.")
     sources = find_tracers(wanted.tracers, config.datasets["maps"], config.fields[0])
     tracers = {name: (one.origin(), read_map(one.file, None, np.float32)[0]) for name, one in sources.items()}
     problems.notes += assumptions([], [one.file for one in sources.values()], config.datasets["maps"])

@@ -158,8 +158,8 @@ def clean(maps: ScaleMaps, constraints: Constraints, probed: bool, given: Cleane
                     responses[:, mine[part]] = np.einsum("pck,cp->kp", found[..., 1:], total[:, mine[part]])
             except (CmilcError, np.linalg.LinAlgError):
                 raise ConstraintError(
-                    f"a cluster of {len(mine)} pixels is too small for the covariance of {channels} channels; lower "
-                    "`clusters`, or widen the scale"
+                    f"cluster {label} has {len(mine)} pixels, too few for the covariance of {channels} channels; lower "
+                    "`clusters`, widen the scale, or join any small region of your tracer to another"
                 ) from None
     whole = None
     if comm.size == 1 or scale.keeps_weights:
