@@ -3,9 +3,12 @@
 import logging
 import os
 import pty
+import signal
 import subprocess
+import time
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pyte
@@ -54,6 +57,21 @@ def test_a_failed_job_is_named_once_with_its_cause_and_no_words_of_snakemakes(tm
     assert result.returncode == 1 and result.stdout.count("error: ") == 1
     assert "error: dataset small: the mask is too small" in result.stdout
     assert starts <= {"progress:", "warning:", "error:", "failed:", "cause:", "log:", "The"}, result.stdout
+
+
+def test_ctrl_c_ends_a_run_with_one_plain_line(tmp_path):
+    write_config(tmp_path, small_config(tmp_path, realisations=3))
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
+    # A test run in the background would pass on that it ignores the signal.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    words = ["cmilc", "run", "config.yaml"]
+    with subprocess.Popen(words, cwd=tmp_path, env=ENVIRONMENT, preexec_fn=listen, **options) as process:
+        while process.poll() is None and not list(tmp_path.glob("results/logs/transform/small/*/*")):
+            time.sleep(0.002)
+        os.killpg(process.pid, signal.SIGINT)
+        output = process.communicate()[0]
+    assert process.returncode != 0 and "failed:" not in output
+    assert output.endswith("The run was interrupted. The same command will do just what is missing.\n"), output
 
 
 def test_snakemakes_own_errors_are_shown_and_its_lines_on_request(tmp_path):

@@ -8,7 +8,7 @@ from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.tables import Row, read_manifest
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.state import Failure, failures, is_current
+from cmilc_hpc.results.state import KILLED, Failure, failures, is_current
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.summary import BAD_FILES, UNFINISHED, grouped, read_summary, short_table
 from cmilc_hpc.results.tables import join_tables, write_tables, write_unfinished
@@ -45,10 +45,11 @@ def _is_excused(row: Row) -> bool:
     return likelihood is not None and (likelihood.headline or (likelihood.needs_suite and bool(row["map"])))
 
 
-def conclude(store: Store, run: str, *, succeeded: bool) -> bool:
+def conclude(store: Store, run: str, *, succeeded: bool, interrupted: bool = False) -> bool:
     """Print the warnings, the table, and the failures of the run named `run`. Say whether there were none."""
     summary, report = store.output(Job("summary")), store.output(Job("report"))
     failed = [] if succeeded else list(failures(store, [*store.jobs, Job("tune")], run))
+    failed = [one for one in failed if not (interrupted and one.causes == (KILLED,))]
     if not succeeded:
         with suppress(CmilcError):  # On a full disk there is no room for a table, but the causes still matter.
             _salvage(store)
@@ -63,8 +64,9 @@ def conclude(store: Store, run: str, *, succeeded: bool) -> bool:
     for name, likelihood, method, note in grouped(unfitted, "dataset", "likelihood", "method", "note"):
         warnings.append(f"dataset {name}: the likelihood {likelihood} failed for {method}: {note}.")
     if not succeeded:
-        problems += [] if failed else [f"failed: {LOST}"]
-        problems.append("The run is not complete. The same command will do just what is missing.")
+        problems += [] if failed or interrupted else [f"failed: {LOST}"]
+        state = "was interrupted" if interrupted else "is not complete"
+        problems.append(f"The run {state}. The same command will do just what is missing.")
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr, flush=True)
     if any(row["status"] != "failed" for row in rows):

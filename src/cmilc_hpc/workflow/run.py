@@ -5,7 +5,9 @@ import itertools
 import os
 import pickle
 import shutil
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -63,6 +65,7 @@ class Run:
     def __init__(self, config: Mapping[str, Any], cores: Callable[[], int]) -> None:
         self.options, self.ended = Options(sys.argv[1:]), False
         self._warm: str | None = None
+        self._interrupted = False
         self._held = ExitStack()
         variable = f"CMILC_PLAN_{len(RUNS)}"
         with plain_errors():
@@ -139,6 +142,10 @@ class Run:
         """Return the start of a job's shell command."""
         return launch(self._frozen, self._site, resources, threads, self._warm)
 
+    def _interrupt(self, *_: object) -> None:
+        self._interrupted = True
+        raise KeyboardInterrupt
+
     def start(self) -> None:
         """Lock the outdir until this process ends, check a cluster, and clear what a killed run left half-written."""
         outdir, submits = self.plan.outdir, self.options.executor == "slurm"
@@ -147,6 +154,11 @@ class Run:
             atexit.register(self._held.close)
             for warning in preflight(self.store, self._site, submits=submits) if self._site.kind != "local" else []:
                 print(f"warning: {warning}", file=sys.stderr)
+        if (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        ):
+            signal.signal(signal.SIGINT, self._interrupt)
         if submits:
             wrap_commands(self._attempts.notes)
             record_jobs(outdir, self._attempts.notes)
@@ -162,6 +174,6 @@ class Run:
         for job in [] if succeeded else [*self.store.jobs, Job("tune")]:
             self._attempts.restore_lasting(job)
         with plain_errors():
-            sound = ending.conclude(self.store, self._frozen.stem, succeeded=succeeded)
+            sound = ending.conclude(self.store, self._frozen.stem, succeeded=succeeded, interrupted=self._interrupted)
         if not sound:
             raise SystemExit(1)

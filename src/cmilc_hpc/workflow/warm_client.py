@@ -7,7 +7,7 @@ import os
 import socket
 import sys
 
-KILLED = 137
+KILLED, INTERRUPTED = 137, 130
 
 
 def main(address: str, arguments: list[str]) -> int:
@@ -19,6 +19,8 @@ def main(address: str, arguments: list[str]) -> int:
             socket.send_fds(connection, [len(message).to_bytes(8)], [1, 2])
             connection.sendall(message)
             status = connection.recv(1)
+        except KeyboardInterrupt:
+            return INTERRUPTED
         except OSError:
             status = b""
     return status[0] if status else KILLED
