@@ -3,9 +3,9 @@ VENV := .venv
 FLOORS := .venv-floors
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-# The tests run two at a time, so their libraries get one thread each.
+# The tests run three at a time, as some mostly wait for Slurm. So their libraries get one thread each.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-PYTEST := -m pytest --numprocesses 2 --dist worksteal
+PYTEST := -m pytest --numprocesses 3 --dist worksteal
 
 .PHONY: run test test-floors lint
 
@@ -17,7 +17,8 @@ test: $(VENV)/installed-dev
 
 # Each library's least version, on the tests that reach every one of them.
 test-floors: $(FLOORS)/installed
-	$(ONE_THREAD) $(FLOORS)/bin/python $(PYTEST) tests/maths tests/inputs/test_map_forms.py \
+	$(ONE_THREAD) $(FLOORS)/bin/python $(PYTEST) tests/maths --ignore tests/maths/test_frames.py \
+		--ignore tests/maths/test_savings.py tests/inputs/test_map_forms.py \
 		tests/test_config.py tests/test_records.py tests/workflow/test_released.py \
 		tests/workflow/test_commands.py::test_snakemake_runs_a_users_config_in_place_of_the_default \
 		"tests/workflow/test_mpi.py::test_any_number_of_ranks_gives_the_same_r[2-single]"

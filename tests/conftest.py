@@ -1,5 +1,6 @@
 """Fixtures that all tests share."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -16,6 +17,8 @@ settings.load_profile("seeded")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 # Compiling PySM takes a minute, and the first test to import it decides.
 os.environ["NUMBA_DISABLE_JIT"] = "1"
+# A worker that has planned hundreds of runs would spend much of its time looking for garbage among them.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

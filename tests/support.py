@@ -59,6 +59,10 @@ def store_of(config, outdir):
 
 def planned_jobs(config, outdir, target="summary", *, everything=False):
     """Return what a dry run of the real rules, in this process, says of each job that has to run, in order."""
+    return _planned(store_of(config, outdir).plan, config, outdir, target, everything)
+
+
+def _planned(plan, config, outdir, target, everything):
     jobs = []
 
     def note(record):
@@ -71,6 +75,8 @@ def planned_jobs(config, outdir, target="summary", *, everything=False):
     with (
         mock.patch("sys.argv", ["snakemake", "-n"]),
         mock.patch.dict(os.environ),
+        mock.patch("cmilc_hpc.workflow.run.make_plan", return_value=plan),  # It need not read the headers again.
+        mock.patch("cmilc_hpc.workflow.run.RUNS", []),
         SnakemakeApi() as api,
         mock.patch.object(logger, "filters", [note]),
     ):
@@ -80,7 +86,6 @@ def planned_jobs(config, outdir, target="summary", *, everything=False):
             execution_settings=ExecutionSettings(lock=False, ignore_incomplete=True),
             scheduling_settings=SchedulingSettings(scheduler="greedy"),
         )
-    plan = store_of(config, outdir).plan
 
     def place(job):
         """A dataset that takes another's weights comes after it, and the fits come last."""
@@ -99,7 +104,7 @@ def step_words(job):
 def run_steps(config, outdir, last="summary"):
     """Run the jobs that Snakemake plans in this process, where tests can patch them and catch their errors."""
     store = store_of(config, outdir)
-    for planned in planned_jobs(config, outdir, last):
+    for planned in _planned(store.plan, config, outdir, last, False):
         job, arguments = parse_arguments(step_words(planned))
         run_step(Step(store, job, arguments, JobLog(store.log(job)), Communicator()))
         for path in planned.output:  # As Snakemake does after each job.

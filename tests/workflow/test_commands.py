@@ -79,7 +79,8 @@ def test_a_wheel_carries_the_workflow_and_needs_no_home(tmp_path):
     result = command(*words, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"), **NO_HOME)
     assert result.returncode == 0, result.stdout
     assert "Traceback" not in result.stdout
-    assert "site/cmilc_hpc/bundle/Snakefile" in result.stdout
+    assert "site/cmilc_hpc/bundle/Snakefile" in next(tmp_path.glob(".snakemake/log/*.log")).read_text()
+    assert (tmp_path / "site/snakemake_logger_plugin_cmilc/__init__.py").exists()
     assert (tmp_path / "results/report.html").exists()
 
 
