@@ -10,6 +10,7 @@ from scipy.stats import kstest
 
 from cmilc_hpc.likelihood.base import Suite
 from cmilc_hpc.likelihood.finite_suite import covariance_factor, goodness, least_size
+from cmilc_hpc.likelihood.outliers import outliers
 from cmilc_hpc.likelihood.simulated import Measured, SuiteModel
 from cmilc_hpc.results.ensemble import RunningCovariance, statistics_of_r
 from cmilc_hpc.spectra.bandpowers import Spectra
@@ -103,3 +104,17 @@ def test_the_statistics_of_r():
     assert not {"mean_pull", "scatter_pull", "coverage_68", "coverage_95"} & set(forecast)
     wanted |= {"mean_pull": 1, "scatter_pull": 21**0.5 / 2, "coverage_68": 2 / 3, "coverage_95": 2 / 3}
     assert {name: estimate[name] for name in wanted} == pytest.approx(wanted)
+
+
+@given(seed=SEEDS, count=st.integers(12, 300), fewest=st.integers(3, 60), spoilt=st.integers(0, 3))
+def test_spoilt_realisations_are_outliers_and_no_others_are(seed, count, fewest, spoilt):
+    modes = fewest * np.arange(1, BINS + 1) ** 2
+    powers = np.random.default_rng(seed).chisquare(modes, (count, BINS)) / modes
+    powers[:spoilt] *= 4
+    assert np.flatnonzero(outliers(powers, (2 / modes) ** 0.5, np.ones(BINS))).tolist() == list(range(spoilt))
+
+
+def test_a_shift_that_no_one_bin_shows_is_an_outlier():
+    powers = np.random.default_rng(0).normal(1, 0.01, (50, 30))
+    powers[7] = 1.02
+    assert np.flatnonzero(outliers(powers, np.full(30, 0.01), np.ones(30))).tolist() == [7]

@@ -15,7 +15,7 @@ from cmilc_hpc.pipeline import masked_theory
 from cmilc_hpc.report import page
 from cmilc_hpc.results import ensemble
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.spectra import write_spectra
+from cmilc_hpc.results.spectra import read_realisation, write_spectra
 from cmilc_hpc.results.stored import read_masks
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.results.tables import join_tables, write_tables
@@ -139,6 +139,20 @@ def test_a_suite_that_dwindles_fails_only_the_rows_that_need_it(folder, tmp_path
     ]
     conclude(store, "", succeeded=True)
     assert "of seen" not in capsys.readouterr().err
+
+
+def test_one_spoilt_realisation_is_named_and_left_out(folder, tmp_path):
+    without = with_failures(folder, tmp_path / "without", [FIRST + 5]).output(Job("likelihood", "seen"))
+    store, job = store_of(CONFIG, shutil.copytree(folder / "out", tmp_path / "out")), Job("likelihood", "seen")
+    spectra = read_realisation(store, store.plan.datasets["suite"], FIRST + 5)["NILC"]
+    spectra.arrays["bandpowers/total"] *= 10
+    spoilt = {Job("recombine", "suite", FIRST + 5, "NILC"): spectra}
+    write_spectra(store, store.ensemble_path("suite", FIRST + 5), spoilt)
+    write_tables(store, job)
+    row, expected = (read_summary(path)[-1] for path in (store.output(job), without))
+    assert (row["likelihood"], row["note"]) == ("simulated", "outliers of the suite are left out")
+    assert (row["r"], row["sigma_r"]) == (expected["r"], expected["sigma_r"])
+    assert any("realisation(s) 205 of its suite" in line for line in read_manifest(store.output(job))["warnings"])
 
 
 def test_maps_unlike_the_suite_are_warned_of(tmp_path):

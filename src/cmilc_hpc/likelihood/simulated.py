@@ -13,10 +13,12 @@ from cmilc_hpc.likelihood.base import Likelihood, Result, Suite, rows_of
 from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
 from cmilc_hpc.likelihood.diagnostics import SMALLEST_PTE
 from cmilc_hpc.likelihood.hamimeche_lewis import POSITIVE_FLOOR, BandpowerModel, ChiSquared, DataFit, fit_about
+from cmilc_hpc.likelihood.outliers import outliers
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.splits import LARGEST_ILC_BIAS, cross_bandpowers, ilc_gain, tensor_response
 
 UNLIKE_THE_SUITE = "poor fit: these maps do not look like the suite's"
+LEFT_OUT = "outliers of the suite are left out"
 
 
 @dataclass(frozen=True)
@@ -141,13 +143,30 @@ class SimulatedLikelihood(Likelihood):
         return Measured.of(spectra, slice(len(self._model.centres)), self._suite)
 
     @cached_property
-    def _members(self) -> dict[str, dict[int, Measured]]:
+    def _read(self) -> dict[str, dict[int, Measured]]:
         """Return each method's bandpowers by realisation. Nothing else of the suite is held."""
         found: dict[str, dict[int, Measured]] = {}
         for number, methods in self._suite.read():
             for name, spectra in methods.items():
                 found.setdefault(name, {})[number] = self._measured(spectra)
         return found
+
+    def _outliers(self, members: dict[int, Measured]) -> set[int]:
+        """Return the realisations with an odd spectrum or odd noise. One bad file would rule the covariance."""
+        model, suite = self._model, self._suite
+        powers, noise = np.array([[one.powers, one.noise] for one in members.values()]).transpose(1, 0, 2)
+        cmb = suite.true_r * model.tensor + suite.lensing * model.lensing
+        level = floor_level(np.median(powers + noise, axis=0) - cmb, model.lensing)
+        point = np.array([suite.true_r, suite.lensing, 1])
+        sigma = np.einsum("i,ijb,j->b", point, model.variance_form(level, 1 + suite.crossed), point) ** 0.5
+        odd = outliers(powers, sigma, cmb + level) | outliers(powers + noise, sigma, cmb + level)
+        return {number for number, is_odd in zip(members, odd, strict=True) if is_odd}
+
+    @cached_property
+    def _members(self) -> dict[str, dict[int, Measured]]:
+        """Return what was read, without the outliers."""
+        odd = {name: self._outliers(members) for name, members in self._read.items()}
+        return {name: {n: one for n, one in mine.items() if n not in odd[name]} for name, mine in self._read.items()}
 
     @cached_property
     def _suite_models(self) -> dict[str, SuiteModel]:
@@ -173,9 +192,14 @@ class SimulatedLikelihood(Likelihood):
         return {name: self._result(name, self._measured(one)) for name, one in spectra.items()}
 
     def warnings(self) -> list[str]:
-        used = min(map(len, self._members.values()), default=0)
-        size = self._suite.size
-        return [f"{size - used} of the {size} realisations of its suite failed, and are left out."] * (used < size)
+        read, size = min(map(len, self._read.values()), default=0), self._suite.size
+        found = [f"{size - read} of the {size} realisations of its suite failed, and are left out."] * (read < size)
+        if odd := sorted({number for name, mine in self._read.items() for number in mine.keys() - self._members[name]}):
+            found.append(
+                f"realisation(s) {', '.join(map(str, odd))} of its suite have bandpowers far from those of the rest, "
+                "and are left out of the fit. Check their files."
+            )
+        return found
 
     def _result(self, name: str, measured: Measured) -> Result:
         levels, ell, suite = self.settings.a_lens, self._model.centres, self._suite
@@ -193,7 +217,8 @@ class SimulatedLikelihood(Likelihood):
         row["chi2"], row["pte"] = finite_suite.goodness(fit.chi2 * factor, count, fit.dof)
         row |= {"spectrum": "cross" if suite.crossed else "total", "suite_used": count}
         row |= {"suite_failed": suite.size - count, "sigma_factor": (factor * (1 + 1 / count)) ** 0.5}
-        row["warnings"] = UNLIKE_THE_SUITE * (row["pte"] < SMALLEST_PTE)
+        notes = UNLIKE_THE_SUITE * (row["pte"] < SMALLEST_PTE), LEFT_OUT * (count < len(self._read[name]))
+        row["warnings"] = "; ".join(filter(None, notes))
         bias = model.bias(measured.response)
         bandpowers = {
             "ell": ell,
