@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.constants import Rydberg, c, h, k
+from scipy.integrate import trapezoid
 
-from cmilc_hpc.sky.bands import delta_band
+from cmilc_hpc.sky.bands import cmb_rj, delta_band, tabulated_band, top_hat_band
 from cmilc_hpc.sky.moments import Pivots, TabulatedSed, mixing_matrix, moment_rj
 
 FREQS = np.array([21.0, 40, 100, 217, 402, 799])
@@ -88,3 +89,26 @@ def test_free_free_has_the_index_of_pysms_model():
     """PySM's documentation gives its model `f1` the constant index −2.14."""
     low, high = free_free_rj([30.0, 70.0])
     assert_allclose(np.log(high / low) / np.log(70 / 30), -2.14, atol=0.01)
+
+
+@given(line_ghz=st.floats(86, 114), width_ghz=st.floats(1e-4, 0.2), sloped=st.booleans())
+def test_a_narrow_line_is_seen_wherever_it_lies_in_a_band(line_ghz, width_ghz, sloped):
+    def transmission(freq_ghz):
+        return freq_ghz - 70 if sloped else np.ones_like(freq_ghz)
+
+    rows, dense = np.linspace(85, 115, 7), np.linspace(85, 115, 3001)
+    band = tabulated_band(rows, transmission(rows)) if sloped else top_hat_band(100, 0.3)
+    corners = (10, line_ghz - width_ghz, line_ghz, line_ghz + width_ghz, 1000)
+    line = TabulatedSed("line", corners, (0, 0, 1 / width_ghz, 0, 0))
+    of_cmb = trapezoid(transmission(dense) * dense**2 * cmb_rj(dense), dense)
+    assert_allclose(
+        mixing_matrix([band], [line], Pivots())[0, 1], transmission(line_ghz) * line_ghz**2 / of_cmb, rtol=1e-4
+    )
+
+
+def test_a_smooth_table_is_integrated_like_the_built_in_moments():
+    freq_ghz = np.geomspace(10, 1000, 3000)
+    table = TabulatedSed("own", tuple(freq_ghz), tuple(moment_rj("dust_beta", Pivots(), freq_ghz)))
+    bands = [top_hat_band(353, 0.3), tabulated_band(np.array([80, 100, 125]), np.array([0.5, 1, 0.2]))]
+    _, built_in, own = mixing_matrix(bands, ["dust_beta", table], Pivots()).T
+    assert_allclose(own, built_in, rtol=1e-4)

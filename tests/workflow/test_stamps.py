@@ -13,6 +13,7 @@ from inputs.healpix_files import table as fits_table
 from inputs.sky_files import galactic_mask, pixels_of, sky, write, write_dataset
 from support import planned_jobs, run_steps, small_config, step_words, store_of
 
+from cmilc_hpc import CmilcError
 from cmilc_hpc.config.entries import FileConfig
 from cmilc_hpc.config.schema import Config, Section
 from cmilc_hpc.io.maps import read_cards
@@ -345,3 +346,15 @@ def test_the_warning_about_a_small_patch_follows_the_needlets(tmp_path):
     for peak, warned in ((14, True), (30, False)):
         run_steps(config | {"needlets": {"peaks": [0, peak]}}, tmp_path / "out")
         assert ("so few modes" in (tmp_path / "out/summary.json").read_text()) == warned
+
+
+def test_only_a_line_within_a_band_is_marked_as_sharp(tmp_path):
+    config = small_config(tmp_path, methods=[{"name": "own", "moments": "co"}], seds={"co": str(tmp_path / "co.txt")})
+    (tmp_path / "co.txt").write_text("10 0\n109 0\n110 1\n111 0\n1000 0\n")
+    with pytest.raises(CmilcError, match=r"own nulls 'co', which is zero in every channel.*give the channels a band"):
+        store_of(config, tmp_path)
+    config["datasets"]["small"]["instrument"] = "litebird_ptep"
+    for table, sharp in (((tmp_path / "co.txt").read_text(), True), ("10 1\n1000 1e-6\n", False)):
+        (tmp_path / "co.txt").write_text(table)
+        settings = store_of(config, tmp_path).parameters(Job("recombine", "small", 0, "own")).settings
+        assert ('"sharp"' in json.dumps(settings)) == sharp

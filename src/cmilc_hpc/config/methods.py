@@ -20,7 +20,7 @@ from cmilc_hpc.io.text import located
 from cmilc_hpc.io.yaml_text import parse_yaml
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.sky.moments import CIB_MOMENTS, CMB, MOMENTS, Pivots, TabulatedSed
+from cmilc_hpc.sky.moments import CIB_MOMENTS, CMB, MOMENTS, Pivots, TabulatedSed, mixing_matrix
 from cmilc_hpc.sphere.needlets import Needlets
 
 # A user's own spectrum may have the name of any other built-in one, and then stands for it. So may a method that of
@@ -157,8 +157,21 @@ def _for_each_channel(method: Method, names: Sequence[str] | None, channels: Map
             yield Method(f"{method.name}_{channel.name}" + f"_{key}" * (counts[channel.name] > 1), tuple(scales))
 
 
+def _table_misfit(sed: TabulatedSed, bands: Sequence[Band], scale: str) -> str:
+    """Say why a user's table cannot serve the channels of a scale, and the cure, or return ""."""
+    needed = [freq for band in bands for freq in band.freq_ghz]
+    if not sed.freq_ghz[0] <= min(needed) <= max(needed) <= sed.freq_ghz[-1]:
+        return (
+            f"whose table runs from {sed.freq_ghz[0]:g} to {sed.freq_ghz[-1]:g} GHz, but the channels of {scale} "
+            f"need {min(needed):g} to {max(needed):g} GHz. Extend the table, or check its unit."
+        )
+    if not mixing_matrix(bands, [sed], Pivots())[:, 1].any():
+        return f"which is zero in every channel of {scale}. For a line, give the channels a bandwidth or a bandpass."
+    return ""
+
+
 def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]) -> str:
-    """Say why the channels of some scale cannot carry a method, or return "" if all can."""
+    """Say why the channels of some scale cannot carry a method, or return "" if all can. A bad table is an error."""
     for scale, (constraints, scale_bands) in enumerate(zip(method.scales, bands, strict=True)):
         name, distinct = f"scale {scale} (peak at l = {peaks[scale]})", len(set(scale_bands))
         if constraints.count > distinct:
@@ -166,14 +179,10 @@ def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int
                 f"{method.name} has {constraints.count} constraints, but {name} has only {distinct} "
                 f"channel{'s' * (distinct > 1)} of distinct frequency"
             )
-        needed = [freq for band in scale_bands for freq in band.freq_ghz]
         for sed in (constraints.keep, *constraints.all_moments):
-            if isinstance(sed, TabulatedSed) and not sed.freq_ghz[0] <= min(needed) <= max(needed) <= sed.freq_ghz[-1]:
+            if isinstance(sed, TabulatedSed) and (fault := _table_misfit(sed, scale_bands, name)):
                 does = "keeps" if sed == constraints.keep else "nulls"
-                return (
-                    f"{method.name} {does} '{sed.name}', whose table runs from {sed.freq_ghz[0]:g} to "
-                    f"{sed.freq_ghz[-1]:g} GHz, but the channels of {name} need {min(needed):g} to {max(needed):g} GHz"
-                )
+                raise CmilcError(f"{method.name} {does} '{sed.name}', {fault}")
     return ""
 
 

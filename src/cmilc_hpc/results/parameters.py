@@ -5,7 +5,7 @@ results current. A new setting must be left out at its default, for the same rea
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cache
 from typing import Any
 
@@ -18,7 +18,7 @@ from cmilc_hpc.results.stamps import Sections, digest, table
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import BeamTable, Channel
 from cmilc_hpc.sky.cmb import Theory
-from cmilc_hpc.sky.moments import CMB, Pivots, TabulatedSed
+from cmilc_hpc.sky.moments import CMB, Pivots, TabulatedSed, rule_for
 
 
 def _file(file: MapFile) -> dict[str, Any]:
@@ -90,11 +90,13 @@ def _galaxy(dataset: Dataset) -> dict[str, Any]:
     return {"galaxy": galaxy, **dataset.pixels.parameters()}
 
 
-def _constraints(scale: Constraints) -> dict[str, Any]:
+def _constraints(scale: Constraints, channels: Collection[Channel]) -> dict[str, Any]:
     def moment(one: str | TabulatedSed) -> Any:
         if isinstance(one, str):
             return one
-        return {"name": one.name, "freq_ghz": table(one.freq_ghz), "sed_rj": table(one.sed_rj)}
+        found = {"name": one.name, "freq_ghz": table(one.freq_ghz), "sed_rj": table(one.sed_rj)}
+        # Version 0.1.0 missed a line between a band's nodes.
+        return found | _unless_default(sharp=any(rule_for(one, each.band) != each.band for each in channels))
 
     pivots, domain = scale.pivots, scale.domain
     cib = [pivots.beta_cib, pivots.temp_cib_k]
@@ -252,7 +254,8 @@ class DatasetParameters:
 
     def solve(self, scale: str) -> Sections:
         dataset = self._dataset
-        methods = {key: _constraints(method.scales[int(scale)]) for key, method in dataset.methods.items()}
+        channels = dataset.channels.values()
+        methods = {key: _constraints(method.scales[int(scale)], channels) for key, method in dataset.methods.items()}
         inputs = self._all("transform", dataset.scale_channels[int(scale)]) | self._sky()
         inputs |= self._lender.of("weights") if self._lender else self.of("mask") if dataset.needs_mask else Sections()
         probed = dataset.is_probed and not (dataset.split_weights or dataset.keeps_weights)
@@ -274,7 +277,10 @@ class DatasetParameters:
         dataset, method = self._dataset, self._dataset.methods[key]
         own = self._own(
             *("recombine", key),
-            method={"name": method.name, "scales": list(map(_constraints, method.scales))},
+            method={
+                "name": method.name,
+                "scales": [_constraints(one, dataset.channels.values()) for one in method.scales],
+            },
             **_unless_default(
                 probed=dataset.is_probed and not dataset.split_weights,
                 stokes=dataset.stokes,

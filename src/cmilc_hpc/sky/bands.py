@@ -1,7 +1,7 @@
 """Bandpasses: how a channel averages a spectrum, and the conversion to thermodynamic units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,11 +25,14 @@ class Band:
 
     I is a spectral radiance (as in MJy/sr), so τ is the transmission as Planck and PySM define it.
     The weights sum to 1. `nominal_ghz` is the frequency by which the channel is known, if it has one.
+
+    The rule suits smooth spectra. For a line, `shape` has the rows (ν, τ) between which τ is linear.
     """
 
     freq_ghz: tuple[float, ...]
     weight: tuple[float, ...]
     nominal_ghz: float | None = None
+    shape: Array | None = field(default=None, compare=False, repr=False)
 
     def rj_weights(self) -> Array:
         """Return g such that Σ g · T_RJ(freq_ghz) is what the channel measures in CMB units."""
@@ -40,6 +43,18 @@ class Band:
     def response(self, sed_rj: Callable[[Array], Array]) -> float:
         """Return what the channel measures, in CMB units, of a spectrum in Rayleigh-Jeans units."""
         return float(self.rj_weights() @ sed_rj(np.array(self.freq_ghz)))
+
+    def refined(self, corners_ghz: Array) -> "Band":
+        """Return the band with a rule for a spectrum that is smooth only between some frequencies."""
+        if self.shape is None or len(self.shape[0]) == 1:
+            return self
+        rows_ghz, transmission = self.shape
+        edges = np.union1d(rows_ghz, np.clip(corners_ghz, rows_ghz[0], rows_ghz[-1]))
+        nodes, weight = np.polynomial.legendre.leggauss(8)
+        widths = np.diff(edges)[:, None]
+        freq_ghz = edges[:-1, None] + widths * (1 + nodes) / 2
+        weight = widths * weight * np.interp(freq_ghz, rows_ghz, transmission)
+        return _band(freq_ghz.ravel(), weight.ravel(), self.nominal_ghz)
 
 
 def delta_band(freq_ghz: float) -> Band:
@@ -52,7 +67,8 @@ def top_hat_band(freq_ghz: float, fractional_width: float) -> Band:
     if fractional_width == 0:
         return delta_band(freq_ghz)
     nodes, weight = np.polynomial.legendre.leggauss(8 if fractional_width <= 0.5 else 16)
-    return _band(freq_ghz * (1 + nodes * fractional_width / 2), weight, freq_ghz)
+    shape = np.array([freq_ghz * (1 + np.array([-1, 1]) * fractional_width / 2), [1, 1]])
+    return _band(freq_ghz * (1 + nodes * fractional_width / 2), weight, freq_ghz, shape)
 
 
 def tabulated_band(freq_ghz: Array, transmission: Array, nominal_ghz: float | None = None) -> Band:
@@ -63,7 +79,8 @@ def tabulated_band(freq_ghz: Array, transmission: Array, nominal_ghz: float | No
     """
     order = np.argsort(freq_ghz, kind="stable")
     freq_ghz = np.asarray(freq_ghz, dtype=float)[order]
-    weight = np.asarray(transmission, dtype=float)[order] * trapezoid_widths(freq_ghz)
+    shape = np.array([freq_ghz, np.asarray(transmission, dtype=float)[order]])
+    weight, shape = shape[1] * trapezoid_widths(freq_ghz), shape[:, freq_ghz > 0]
     used = (freq_ghz > 0) & (weight != 0)
     freq_ghz, weight = freq_ghz[used], weight[used] / weight[used].sum()
 
@@ -79,7 +96,7 @@ def tabulated_band(freq_ghz: Array, transmission: Array, nominal_ghz: float | No
         nodes, node_weight = np.concatenate(rules, axis=1)
         if np.all(np.abs(_probe_spectra(nodes, centre_ghz) @ node_weight - exact) <= allowed):
             break
-    return _band(nodes, node_weight, nominal_ghz)
+    return _band(nodes, node_weight, nominal_ghz, shape)
 
 
 def trapezoid_widths(freq_ghz: Array) -> Array:
@@ -90,9 +107,9 @@ def trapezoid_widths(freq_ghz: Array) -> Array:
     return (padded[2:] - padded[:-2]) / 2
 
 
-def _band(freq_ghz: Array, weight: Array, nominal_ghz: float | None) -> Band:
+def _band(freq_ghz: Array, weight: Array, nominal_ghz: float | None, shape: Array | None = None) -> Band:
     nominal_ghz = None if nominal_ghz is None else float(nominal_ghz)
-    return Band(tuple(freq_ghz.tolist()), tuple((weight / weight.sum()).tolist()), nominal_ghz)
+    return Band(tuple(freq_ghz.tolist()), tuple((weight / weight.sum()).tolist()), nominal_ghz, shape)
 
 
 def _probe_spectra(freq_ghz: Array, centre_ghz: float) -> Array:

@@ -15,6 +15,8 @@ from cmilc_hpc.sky.bands import KELVIN_PER_GHZ, T_CMB_K, Band, cmb_rj
 SYNC_REFERENCE_GHZ = 23.0
 DUST_REFERENCE_GHZ = 353.0
 ELECTRON_TEMPERATURE_K = 7000.0
+# A table is smooth over a band if a polynomial in ln ν of this degree leaves less than this share of its rms.
+SMOOTH_DEGREE, SMOOTH_RMS = 5, 0.01
 
 SYNC_MOMENTS = ("sync", "sync_beta", "sync_beta2")
 DUST_MOMENTS = ("dust", "dust_beta", "dust_temp", "dust_beta2", "dust_temp2", "dust_beta_temp")
@@ -48,6 +50,21 @@ class TabulatedSed:
         if np.all(values > 0):
             return np.exp(np.interp(np.log(freq_ghz), np.log(self.freq_ghz), np.log(values)))
         return np.interp(freq_ghz, self.freq_ghz, values)
+
+
+@lru_cache(maxsize=1024)
+def rule_for(sed: TabulatedSed, band: Band) -> Band:
+    """Return the band, refined if the spectrum has a line or an edge that its few frequencies would miss.
+
+    A smooth table keeps the band's own rule, which the built-in moments and the simulated skies use too.
+    """
+    if (fine := band.refined(np.array(sed.freq_ghz))) is band:
+        return band
+    freq_ghz, root = np.array(fine.freq_ghz), np.abs(fine.weight) ** 0.5
+    values, log_freq = root * sed(freq_ghz), np.log(freq_ghz)
+    basis = root[:, None] * np.vander((log_freq - root**2 @ log_freq) / np.ptp(log_freq), SMOOTH_DEGREE + 1)
+    rest = values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
+    return fine if np.linalg.norm(rest) > SMOOTH_RMS * np.linalg.norm(values) else band
 
 
 def sync_rj(freq_ghz: Array | float, beta: Array | float) -> Array:
@@ -129,8 +146,9 @@ def mixing_matrix(
     def column(one: str | TabulatedSed) -> Array:
         if one == CMB:
             return np.ones(len(bands))
-        sed = moment_rj(one, pivots, freq_ghz) if isinstance(one, str) else one(freq_ghz)
-        return np.add.reduceat(weights * sed, starts)
+        if isinstance(one, TabulatedSed):
+            return np.array([rule_for(one, band).response(one) for band in bands])
+        return np.add.reduceat(weights * moment_rj(one, pivots, freq_ghz), starts)
 
     with np.errstate(all="ignore"):  # The solver reports a spectrum that overflows.
         kept = column(keep) * (1 if keep == CMB else _amplitude(keep, pivots))
