@@ -221,3 +221,11 @@ def test_a_mask_is_the_same_however_it_is_spelt():
 def test_a_named_suite_that_cannot_serve_is_refused(suites, settings, message):
     with pytest.raises(CmilcError, match=f"dataset seen: simulations: .*{message}"):
         plan_of({"simulations": "suite"}, settings, **suites)
+
+
+def test_numbered_files_with_no_count_are_warned_of(tmp_path):
+    np.save(tmp_path / "cube.npy", np.zeros((10, 6, 2, 12 * 16**2), np.float32))
+    suite = {"instrument": "six.csv", "maps": {"total": {"file": str(tmp_path / "cube.npy"), "index": "{realisation}"}}}
+    suite |= {"unit": "uK_CMB", "ordering": "RING", "frame": "G"}
+    for keys in ({}, {"realisations": 1}):
+        assert any("Set `realisations`" in note for note in plan_of(suite=suite | keys).notes) == (not keys)
