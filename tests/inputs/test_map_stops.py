@@ -168,3 +168,8 @@ def test_any_header_gives_a_map_or_a_clear_error(clean, cards, noise, field, zip
     with contextlib.suppress(CmilcError):
         file = inspect_map(path, field)
         assert file.nside > 64 or read_map(file, None, np.float32).shape[1] == 12 * file.nside**2
+
+
+def test_a_missing_file_names_one_that_differs_by_leading_zeros(tmp_path):
+    (tmp_path / "map_040.fits").touch()
+    assert_stops(tmp_path / "map_40.fits", "There is map_040.fits", "{freq:03.0f}")

@@ -10,7 +10,7 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import BufferedIOBase
 from pathlib import Path
 from typing import NamedTuple
@@ -47,6 +47,19 @@ def located(place: str | Path) -> Iterator[None]:
         raise CmilcError(f"{place}: {error}") from None
 
 
+def _padded_otherwise(path: Path) -> str:
+    """Return a hint if a file beside a missing one differs from it only by leading zeros."""
+
+    def plain(name: str) -> str:
+        return re.sub(r"(?<!\d)0+(?=\d)", "", name)
+
+    with suppress(OSError, ValueError):
+        for other in path.parent.iterdir():
+            if other.name != path.name and plain(other.name) == plain(path.name):
+                return f" There is {other.name}: in a pattern, {{freq:03.0f}} and {{realisation:04d}} add such zeros."
+    return ""
+
+
 @contextmanager
 def opened(path: str | Path) -> Iterator[BufferedIOBase]:
     """Yield a file's bytes, unpacked if it is gzipped. Any error of the block, or of the reading, names the file."""
@@ -57,7 +70,8 @@ def opened(path: str | Path) -> Iterator[BufferedIOBase]:
             yield gzip.GzipFile(fileobj=stream) if stream.peek(2)[:2] == b"\x1f\x8b" else stream
     except (FileNotFoundError, NotADirectoryError):
         start = "" if Path(path).is_absolute() else f" Relative paths start at {Path.cwd()}."
-        raise CmilcError(f"{path}: no such file, so this input is missing. Check the path.{start}") from None
+        hint = _padded_otherwise(Path(path)) or start
+        raise CmilcError(f"{path}: no such file, so this input is missing. Check the path.{hint}") from None
     except IsADirectoryError:
         raise CmilcError(f"{path}: this is a folder. Give the path of a file.") from None
     except (EOFError, zlib.error, gzip.BadGzipFile):
