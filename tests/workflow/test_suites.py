@@ -2,6 +2,7 @@
 
 import builtins
 import io
+import re
 from pathlib import Path
 from unittest import mock
 
@@ -16,6 +17,7 @@ from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sky.cmb import theory
+from cmilc_hpc.workflow.describe import progress
 from cmilc_hpc.workflow.steps.ensemble import Pipeline
 
 NUMBERS = range(7, 11)
@@ -235,4 +237,9 @@ def test_a_run_with_a_missing_file_ends_with_its_report_and_the_cause(tmp_path):
     run = command("cmilc", "run", write_config(tmp_path, config), "--cores", 2, cwd=tmp_path)
     assert run.returncode == 1 and "Traceback" not in run.stdout, run.stdout
     assert "failed: realisation 7 of mine\n  cause: noise_060_7.fits: no such file" in run.stdout
+    assert run.stdout.count("no such file") == 1 and "without 1 that failed" in run.stdout
     assert (tmp_path / "results/report.html").exists()
+    assert any(
+        re.fullmatch(r"mine: \d of \d realisations done, 1 failed", line)
+        for line in progress(store_of(config, "results"))
+    )

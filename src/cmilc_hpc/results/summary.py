@@ -63,6 +63,10 @@ def _remarks(rows: Sequence[Row], count: int) -> str:
 
 def _block(title: str, rows: Sequence[Row], columns: Mapping[str, Sequence[Row]]) -> list[str]:
     """Return a line for each method, with a cell for each of the `columns`' rows, and then the notes."""
+    every = len(grouped(rows, "realisation"))
+    rows = [
+        row for row in rows if not row["note"].startswith(BAD_FILES)
+    ] or rows  # The run lists those once, at its end.
     count, table = len(grouped(rows, "realisation")), [["method", *columns, ""]]
     fitted = bool(rows[0]["likelihood"])
     for (method,), mine in grouped(rows, "method").items():
@@ -73,6 +77,7 @@ def _block(title: str, rows: Sequence[Row], columns: Mapping[str, Sequence[Row]]
         table.append([method, *cells, ". ".join(remarks) or ("" if fitted else mine[0]["map"])])
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     title += ", in units of 1e-3" * fitted + f", mean of {count} realisations" * (count > 1)
+    title += f", without {every - count} that failed" * (count < every)
     return ["", title, *("  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in table)]
 
 

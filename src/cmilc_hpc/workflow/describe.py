@@ -9,6 +9,7 @@ from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods
 from cmilc_hpc.results.store import OUTPUTS, Store
+from cmilc_hpc.results.summary import BAD_FILES, grouped
 from cmilc_hpc.workflow import ending
 from cmilc_hpc.workflow.lock import live_run
 from cmilc_hpc.workflow.sizing import sizes
@@ -116,8 +117,12 @@ def progress(store: Store) -> Iterator[str]:
     yield f"  {'rule':16}" + "".join(f"{column:>8}" for column in columns)
     for rule in (rule for rule in OUTPUTS if any(job.rule == rule for job in jobs)):
         yield f"  {rule:16}" + "".join(f"{counts[rule, column]:8}" for column in columns)
+    rows: list[Row] = [] if Job("summary") in pending else ending.results(store)[0]
+    unread = grouped((row for row in rows if row["note"].startswith(BAD_FILES)), "dataset", "realisation")
     for dataset in filter(store.plan.is_ensemble, store.plan.datasets.values()):
         done = sum(len(finished_methods(store, dataset, n)) == len(dataset.methods) for n in dataset.numbers)
-        yield f"{dataset.name}: {done} of {dataset.realisations} realisations done"
-    rows: list[Row] = [] if Job("summary") in pending else ending.results(store)[0]
+        bad = sum(name == dataset.name for name, _ in unread)
+        yield f"{dataset.name}: {done - bad} of {dataset.realisations} realisations done" + f", {bad} failed" * bool(
+            bad
+        )
     yield from ending.failure_report(store, failed, rows)
