@@ -47,7 +47,7 @@ def _draw_limits(ax: Axes, comparison: Comparison) -> None:
         else:
             draw_estimate(ax, row, method, color=RED, marker="o", mfc="white", label="biased: r ± 1σ, 2σ")
         if method is comparison.best:
-            ax.plot(0.045, row, "k*", ms=7, mew=0, transform=ax.get_yaxis_transform(), label=_best_label(comparison))
+            ax.axhline(row, color="#dcefe6", lw=10, solid_capstyle="butt", zorder=0, label=_best_label(comparison))
 
 
 def bias_and_limits(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator[Plot]:
