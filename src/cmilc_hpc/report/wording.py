@@ -155,8 +155,10 @@ def describe(results: DatasetResults) -> str:
 
 
 def _status(method: MethodResult) -> str:
-    if len(method.rows) == 1 or not method.constrained:
+    if not method.constrained:
         return method.status
+    if len(method.rows) == 1:
+        return method.status + f"; {method.rows[0]['note']}" * method.warned
     failed = f", failed in {method.count('failed')}" if method.count("failed") else ""
     return f"biased in {method.count('biased')} of {len(method.rows)}{failed}"
 
