@@ -67,6 +67,7 @@ def _run(config: str, options: list[str], verbosity: int) -> int:
         os.environ[DISPLAY_VARIABLE] = "live" if sys.stderr.isatty() and os.environ.get("TERM") != "dumb" else "lines"
     if not any(word.startswith(("--profile", "--executor", "-n", "--dry")) for word in options):
         warm_process()  # It imports the steps on another core, while Snakemake starts on this one.
+    gc.set_threshold(100_000)  # The imports and the plan make many objects, and next to no garbage.
     atexit.register(gc.freeze)  # Python would spend a second on collecting what it is about to drop.
     from snakemake.cli import main as snakemake
 

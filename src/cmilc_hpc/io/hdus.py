@@ -160,7 +160,8 @@ def _name_columns(header: Any) -> list[str]:
     if header["TFIELDS"] > 999:
         raise ValueError(f"TFIELDS = {header['TFIELDS']}")
     names = [_text(header.get(f"TTYPE{n + 1}")) or f"COLUMN_{n + 1}" for n in range(header["TFIELDS"])]
-    header.update({f"TTYPE{n + 1}": name if names.count(name) == 1 else f"{name} {n}" for n, name in enumerate(names)})
+    distinct = {f"TTYPE{n + 1}": name if names.count(name) == 1 else f"{name} {n}" for n, name in enumerate(names)}
+    header.update({key: name for key, name in distinct.items() if header.get(key) != name})
     return names
 
 
