@@ -17,9 +17,10 @@ test: $(VENV)/installed-dev
 
 # Each library's least version, on the tests that reach every one of them.
 test-floors: $(FLOORS)/installed
-	$(ONE_THREAD) $(FLOORS)/bin/python $(PYTEST) tests/maths --ignore tests/maths/test_frames.py \
-		--ignore tests/maths/test_savings.py tests/inputs/test_map_forms.py \
-		tests/test_config.py tests/test_records.py tests/workflow/test_released.py \
+	$(ONE_THREAD) $(FLOORS)/bin/python $(PYTEST) tests/inputs/test_map_forms.py tests/test_records.py \
+		$(foreach name,bandpowers_and_fit cross_spectrum harmonics ilc moments,tests/maths/test_$(name).py) \
+		tests/test_config.py --deselect tests/test_config.py::test_any --deselect tests/test_config.py::test_file_names \
+		tests/workflow/test_released.py::test_only_the_tables_are_made_again \
 		tests/workflow/test_commands.py::test_snakemake_runs_a_users_config_in_place_of_the_default \
 		"tests/workflow/test_mpi.py::test_any_number_of_ranks_gives_the_same_r[2-single]"
 

@@ -149,6 +149,7 @@ def test_the_tables_equal_the_workflows(case, arrays, tmp_path):
     assert_allclose(noise.bandpowers["total"], result.bandpowers["noise"], rtol=1e-6)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_folder_opens_with_no_config(tmp_path):
     config = small_config(tmp_path, realisations=4, methods=["NILC", {"name": "1", "moments": "dust"}], a_lens=[1])
     config["datasets"]["=my sky"] = config["datasets"]["small"] | {"realisations": 1}
@@ -157,7 +158,7 @@ def test_a_folder_opens_with_no_config(tmp_path):
     assert results.datasets == ["small", "=my sky"] and set(results.summary["method"]) == {"NILC", "1"}
     assert str(results).startswith("small: foreground bias on r")
     assert list(results.table("ensemble", "small")["count"]) == [4, 4]
-    assert results.figures["small/weights"].read_bytes().startswith(b"%PDF")
+    assert results.figures["small/weights"].samefile(tmp_path / "out/figures/small/weights.pdf")
     noise = hp.read_map(tmp_path / "out/small/0000/maps/1.fits", field=2)
     assert_array_equal(results.map("1", "small", component="noise"), noise)
     assert_allclose(results.map("1", "=my sky"), results.map("1", "small"), atol=1e-6)

@@ -244,6 +244,7 @@ def test_an_impossible_r_is_never_ok(r, sigma_r, expected):
     assert status(r, sigma_r, None) == expected
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_report_and_the_command_show_the_checks(tmp_path):
     config = config_of(write_dataset(tmp_path, spoilt(lambda maps, _: 1.05 * maps, [100])), methods="NILC")
     result = command("cmilc", "check", "--maps", write_config(tmp_path, config), cwd=tmp_path)
