@@ -126,3 +126,12 @@ def test_what_slurm_says_of_a_job_is_passed_on():
     assert not list(display.complaints(logging.makeLogRecord(failed)))
     record = logging.makeLogRecord(failed | {"rule_msg": "SLURM-job '7' failed, SLURM status is: 'TIMEOUT'.\n"})
     assert list(display.complaints(record)) == ["error: SLURM-job '7' failed, SLURM status is: 'TIMEOUT'."]
+
+
+def test_the_allowance_for_pysm_is_not_counted_as_work_done(tmp_path):
+    store = store_of(small_config(tmp_path, sky={"model": "pysm"}), tmp_path)
+    estimate = Estimate(store, "now", Counter(job.rule for job in store.jobs))
+    for job in (job for job in store.jobs if job.rule in ("templates", "foregrounds")):
+        estimate.start(job, job)
+        estimate.finish(job)
+    assert 0 < estimate.share() < 0.2

@@ -7,7 +7,7 @@ from statistics import fmean
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow.sizing.sizes import wall_seconds
+from cmilc_hpc.workflow.sizing.sizes import allowed_seconds, wall_seconds
 
 STAGES = {
     "templates": "fetching PySM's templates",
@@ -41,7 +41,8 @@ class Estimate:
 
     def __init__(self, store: Store, run: str, counts: Mapping[str, int]) -> None:
         self._store, self._run, self._left = store, run, Counter(counts)
-        self._costs = {job: wall_seconds(store, job, 1) for job in store.jobs if self._left[job.rule]}
+        jobs = (job for job in store.jobs if self._left[job.rule])
+        self._costs = {job: wall_seconds(store, job, 1) - allowed_seconds(store, job) for job in jobs}
         self._running: dict[object, Job] = {}
         self._done = 0.0
 

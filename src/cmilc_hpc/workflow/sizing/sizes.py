@@ -15,8 +15,8 @@ from cmilc_hpc.workflow.sizing.counts import counts_of
 
 # The search costs about as much as this many realisations of each training sky.
 TUNING_REALISATIONS = 100
-# An allowance, since PySM's presets differ: its libraries, and its templates as so many maps in double precision.
-PYSM_MB, PYSM_MAPS = 600, 20
+# An allowance, since PySM's presets differ: its libraries, its templates as so many maps in double precision, and time.
+PYSM_MB, PYSM_MAPS, PYSM_SECONDS = 600, 20, 60
 # Small rules that do the same kinds of work as another, and take its coefficients.
 SIZED_LIKE = {"lensing_template": "transform", "trace": "transform", "shared": "transform"}
 
@@ -56,6 +56,12 @@ def _fitted(store: Store, job: Job) -> Size:
     )
 
 
+def allowed_seconds(store: Store, job: Job) -> float:
+    """Return the part of a job's time that is a generous allowance for PySM, and no estimate."""
+    galaxy = store.dataset(job).galaxy if job.rule in ("templates", "foregrounds") else None
+    return PYSM_SECONDS if galaxy and galaxy.downloads else 0
+
+
 def size_of(store: Store, job: Job) -> Size:
     """Return the size of a job. That of an `ensemble` job is per realisation."""
     match job.rule:
@@ -76,11 +82,11 @@ def size_of(store: Store, job: Job) -> Size:
         size, one = _fitted(store, job), _fitted(store, replace(job, rule="transform"))
         reads = len(dataset.channels) * (MOST_SCREENED if job.rule == "screen" else 1)
         return replace(size, seconds=size.seconds + reads * one.seconds, own_mb=size.own_mb + one.own_mb)
-    if job.rule not in ("templates", "foregrounds") or not (dataset.galaxy and dataset.galaxy.downloads):
+    if not (allowed := allowed_seconds(store, job)):
         return _fitted(store, job)
     templates_mb = PYSM_MB + PYSM_MAPS * 8e-6 * dataset.pixels.size
     size = _fitted(store, job) if job.rule == "foregrounds" else Size(0, 0)
-    return replace(size, seconds=size.seconds + 60, own_mb=size.own_mb + templates_mb)
+    return replace(size, seconds=size.seconds + allowed, own_mb=size.own_mb + templates_mb)
 
 
 def wall_seconds(store: Store, job: Job, ranks: int) -> float:
