@@ -32,7 +32,7 @@ class Band:
     freq_ghz: tuple[float, ...]
     weight: tuple[float, ...]
     nominal_ghz: float | None = None
-    shape: Array | None = field(default=None, compare=False, repr=False)
+    shape: tuple[tuple[float, ...], ...] | None = field(default=None, compare=False, repr=False)
 
     def rj_weights(self) -> Array:
         """Return g such that Σ g · T_RJ(freq_ghz) is what the channel measures in CMB units."""
@@ -48,7 +48,7 @@ class Band:
         """Return the band with a rule for a spectrum that is smooth only between some frequencies."""
         if self.shape is None or len(self.shape[0]) == 1:
             return self
-        rows_ghz, transmission = self.shape
+        rows_ghz, transmission = np.array(self.shape)
         edges = np.union1d(rows_ghz, np.clip(corners_ghz, rows_ghz[0], rows_ghz[-1]))
         nodes, weight = np.polynomial.legendre.leggauss(8)
         widths = np.diff(edges)[:, None]
@@ -109,7 +109,8 @@ def trapezoid_widths(freq_ghz: Array) -> Array:
 
 def _band(freq_ghz: Array, weight: Array, nominal_ghz: float | None, shape: Array | None = None) -> Band:
     nominal_ghz = None if nominal_ghz is None else float(nominal_ghz)
-    return Band(tuple(freq_ghz.tolist()), tuple((weight / weight.sum()).tolist()), nominal_ghz, shape)
+    rows = None if shape is None else tuple(map(tuple, shape.tolist()))
+    return Band(tuple(freq_ghz.tolist()), tuple((weight / weight.sum()).tolist()), nominal_ghz, rows)
 
 
 def _probe_spectra(freq_ghz: Array, centre_ghz: float) -> Array:
