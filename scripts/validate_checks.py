@@ -20,6 +20,7 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.resolve import make_plan
+from cmilc_hpc.io.instrument import BUILT_IN
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.simulation import Sky, cmb_alm, gaussian_alm, noise_amplitude, noise_spectrum
 from cmilc_hpc.sphere import observation, sht
@@ -289,9 +290,9 @@ def is_named(name: str, seed: int) -> bool:
 
 def main(count: int) -> None:
     """Print the false alarms, the errors that can be seen, and the mistakes that are missed."""
-    kinds = [("litebird", False), ("pico", False), ("so_sat", False), ("so_sat", True)]
+    kinds = [*((instrument, False) for instrument in BUILT_IN), ("so_sat", True)]
     grid = itertools.cycle(itertools.product((0, 0.01, 0.1), ("synthetic", "line_of_sight", "pysm"), kinds))
-    alarms, least = Counter[str](), {}
+    alarms, untestable, least = Counter[str](), Counter[str](), {}
     for seed, (r, model, (instrument, patch)) in enumerate(itertools.islice(grid, count), 1000):
         field, nside = "T" if seed % 11 == 0 else "B", (32, 64, 64, 64, 128)[seed % 5]
         maps = Maps.of(instrument, seed, model=model, nside=nside, r=r, field=field, patch=patch)
@@ -299,12 +300,15 @@ def main(count: int) -> None:
         alarms.update({message.partition(":")[0] for message in messages})
         for message in messages:
             print(f"{instrument}, {model}, {field}, nside {nside}, r = {r}, patch {patch}, seed {seed}: {message}")
-        if inspection.arrays and (field, nside) == ("B", 128):
+        if "gain" not in inspection.arrays:
+            untestable[instrument] += 1
+        elif (field, nside) == ("B", 128):
             errors = [inspection.arrays[name][1] for name in ("gain", "angle_deg")]
             least.setdefault((instrument, patch), []).append(
                 [*np.nanmin(errors, axis=1), *np.nanmedian(errors, axis=1)]
             )
     print(f"Of {count} clean skies, {alarms['stop']} stopped and {alarms['warning']} warned.")
+    print(f"Too noisy to test the channels: {dict(untestable)}, of {count // len(kinds)} skies each.")
     for (instrument, patch), errors in least.items():
         best_gain, best_angle, gain, angle = 4.5 * np.median(errors, axis=0)
         print(
