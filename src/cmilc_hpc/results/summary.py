@@ -13,7 +13,7 @@ NUMBERS = ("a_lens", "r", "sigma_r", "delta_r", "upper_95")
 COLUMNS = ("dataset", "realisation", "method", "a_lens", "likelihood", *NUMBERS[1:], "status", "map", "note")
 # Planck's temperature spectrum puts r below about 0.2. This leaves room for simulations of that.
 LARGEST_R, IMPOSSIBLE_SIGMAS = 0.3, 5
-IMPOSSIBLE = "no sky has this r; check the inputs"
+IMPOSSIBLE = "no sky has this r, so check the inputs"
 INCOMPLETE = "incomplete"
 BAD_FILES = "its files: "
 UNFINISHED = "a job that this needs did not finish"
@@ -56,9 +56,13 @@ def _cell(rows: Sequence[Row]) -> str:
 
 
 def _remarks(rows: Sequence[Row], count: int) -> str:
-    """Return the rows' notes, each with the number of the `count` realisations that have it."""
-    notes = {note: len(grouped(mine, "realisation")) for (note,), mine in grouped(rows, "note").items() if note}
-    return "; ".join(note if count == 1 else f"{note} (in {times} of {count})" for note, times in notes.items())
+    """Return the rows' remarks, each with the number of the `count` realisations that have it."""
+    seen: dict[str, set[str]] = {}
+    for row in rows:
+        # A fit's note is a list of remarks, and a failure's is one message.
+        for remark in filter(None, [row["note"]] if row["r"] is None else row["note"].split("; ")):
+            seen.setdefault(remark, set()).add(row["realisation"])
+    return "; ".join(remark + f" (in {len(mine)} of {count})" * (count > 1) for remark, mine in seen.items())
 
 
 def _block(title: str, rows: Sequence[Row], columns: Mapping[str, Sequence[Row]]) -> list[str]:
