@@ -57,6 +57,7 @@ def file_config(nside: int, folder: Path | None = None, channels: int = 21) -> d
     folder = (folder or SCRATCH / f"maps_{nside}_{channels}").absolute()
     if not (folder / "instrument.csv").exists():
         make_maps(folder, nside, channels)
+        os.sync()  # Or writing the new maps would slow the first run.
     maps = {component: str(folder / f"{component}_{{freq:03.0f}}.fits") for component in COMPONENTS}
     dataset = {"instrument": str(folder / "instrument.csv"), "maps": maps, "mask": str(folder / "mask.fits")}
     return {"datasets": {"pico": dataset}}
