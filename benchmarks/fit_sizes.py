@@ -19,6 +19,7 @@ from cmilc_hpc.io.maps import write_map
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.sizing.counts import counts_of
+from cmilc_hpc.workflow.sizing.sizes import SIZED_LIKE
 
 TABLE = Path(__file__).resolve().parents[1] / "src/cmilc_hpc/data/job_sizes.json"
 PEAKS = (0, 25, 50, 100, 200, 300, 450, 700, 1000, 1400)
@@ -153,7 +154,7 @@ def main() -> None:
     fitted, held_out = pickle.loads(saved.read_bytes())
     table = {}
     print("| Rule | Jobs | Time | Memory | Held out | Time | Memory |\n" + "|---" * 7 + "|")
-    for rule in dict.fromkeys(one.job.rule for one in fitted):
+    for rule in dict.fromkeys(one.job.rule for one in fitted if one.job.rule not in SIZED_LIKE):
         ours, others = ([one for one in jobs if one.job.rule == rule] for jobs in (fitted, held_out))
         table[rule] = {quantity: fit(ours, quantity) for quantity in FLOORS}
         cells = [
