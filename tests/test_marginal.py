@@ -8,6 +8,7 @@ import pytest
 from cobaya.log import LoggedError
 from cobaya.model import get_model
 from support import file_dataset, largest_shift, planned_jobs, run_steps, small_config, store_of, summary_of
+from validate_delensing import fit_realisations
 from validate_marginal import cases
 
 from cmilc_hpc import CmilcError
@@ -80,6 +81,14 @@ def test_a_new_level_needs_only_the_fits_and_an_ensemble_agrees(tmp_path):
     run_steps(config, tmp_path / "ensemble")
     config["a_lens"] = [1, 0.2]
     assert largest_shift(summary_of(config, tmp_path / "ensemble"), rows) < 1e-4
+
+
+def test_a_template_gains_less_if_its_share_must_be_measured():
+    """The small version of scripts/validate_delensing.py."""
+    found = fit_realisations(48, 2, "synthetic")
+    assert np.all(found["share known"][1] < 0.7 * found["share measured"][1])
+    assert np.all(found["share measured"][1] < found["none"][1])
+    assert all(np.all(abs(r) < 3 * sigma_r) for r, sigma_r in found.values())
 
 
 @pytest.fixture(scope="module")
