@@ -94,7 +94,7 @@ class _Counter:
         return Counts(operations, one.held_mb, disk_mb=share * self.components * self.alm_mb)
 
     def screen(self, _: Job) -> Counts:
-        alm_mb = min(self.dataset.analysis.lmax, CHECKED_LMAX) ** 2 * 8e-6  # Measured, it hardly grows with `precision`.
+        alm_mb = min(self.dataset.analysis.lmax, CHECKED_LMAX) ** 2 * 8e-6  # It hardly grows with `precision`.
         return Counts({"channels": self.channels}, {"alm": self.channels * alm_mb})
 
     def footprint(self, _: Job) -> Counts:
