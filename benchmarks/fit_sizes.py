@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import SCRATCH, file_config, run
+from measure import CORES, SCRATCH, file_config, run
 from scipy.optimize import nnls
 
 from cmilc_hpc.config.plan import Dataset
@@ -58,19 +58,34 @@ FITTED = [
     Case(128, 256, 6, 2, {}, realisations=40),
     Case(256, 500, 21, 13, {}, realisations=4),
     Case(512, 700, 10, 3, {}, realisations=4),
+    # Only many ranks tell the memory that each holds from the memory that they divide.
+    Case(1024, 2000, 6, 3, {}, ranks=8),
+    # Only an nside far above lmax tells the memory of maps from that of coefficients.
+    Case(2048, 300, 6, 2, {}, realisations=4),
 ]
-HELD_OUT = [Case(2048, 2000, 6, 3, {}, ranks=2), Case(1024, 1000, 6, 3, None), Case(512, 1000, 15, 8, {}, 1, 4)]
+HELD_OUT = [
+    Case(2048, 2000, 6, 3, {}, ranks=2),
+    Case(1024, 1000, 6, 3, None),
+    Case(512, 1000, 15, 8, {}, realisations=4),
+    Case(2048, 4000, 6, 2, {}, ranks=12),
+    Case(1024, 200, 10, 3, {}, realisations=4),
+    Case(2048, 400, 6, 2, None),
+]
 
 
 @dataclass(frozen=True)
 class Measured:
-    """A job that ran, with its time as on one rank and for one realisation."""
+    """A job that ran, with its time as on one rank and for one realisation.
+
+    `crowded` says that its run had more ranks than cores, and so shows only memory.
+    """
 
     dataset: Dataset
     job: Job
     ranks: int
     seconds: float
     megabytes: float
+    crowded: bool
 
 
 def config_of(case: Case) -> dict[str, Any]:
@@ -107,7 +122,8 @@ def measure_jobs(cases: list[Case]) -> Iterator[Measured]:
         for job in store.jobs:
             if job.dataset and (log := read_log(store.log(job))) and log.seconds is not None:
                 count = len(store.batch(job)) if job.rule == "ensemble" else 1
-                yield Measured(store.dataset(job), job, log.ranks, log.seconds * log.ranks / count, log.megabytes)
+                seconds = log.seconds * log.ranks / count
+                yield Measured(store.dataset(job), job, log.ranks, seconds, log.megabytes, case.ranks > CORES)
     shutil.rmtree(SCRATCH / "sizes")
 
 
@@ -119,6 +135,11 @@ def terms_of(one: Measured, quantity: str) -> dict[str, float]:
         launch = {"launch": one.ranks * (one.ranks > 1)} if one.job.rule == "solve" else {}
         return {"start": 1, **launch, **counts.operations}
     return {"start": 1, **counts.held_mb, **{name: mb / one.ranks for name, mb in counts.divided_mb.items()}}
+
+
+def usable(jobs: list[Measured], quantity: str) -> list[Measured]:
+    """Return the jobs that show a quantity."""
+    return [one for one in jobs if quantity == "megabytes" or not one.crowded]
 
 
 def fit(jobs: list[Measured], quantity: str) -> dict[str, float]:
@@ -156,11 +177,11 @@ def main() -> None:
     print("| Rule | Jobs | Time | Memory | Held out | Time | Memory |\n" + "|---" * 7 + "|")
     for rule in dict.fromkeys(one.job.rule for one in fitted if one.job.rule not in SIZED_LIKE):
         ours, others = ([one for one in jobs if one.job.rule == rule] for jobs in (fitted, held_out))
-        table[rule] = {quantity: fit(ours, quantity) for quantity in FLOORS}
+        table[rule] = {quantity: fit(usable(ours, quantity), quantity) for quantity in FLOORS}
         cells = [
             cell
             for jobs in (ours, others)
-            for cell in (str(len(jobs)), *(ratios(jobs, name, table[rule][name]) for name in FLOORS))
+            for cell in (str(len(jobs)), *(ratios(usable(jobs, name), name, table[rule][name]) for name in FLOORS))
         ]
         print(f"| `{rule}` | {' | '.join(cells)} |")
     TABLE.write_text(json.dumps(table, indent=2) + "\n")

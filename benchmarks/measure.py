@@ -25,6 +25,7 @@ from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.sizing import sizes
 
 SCRATCH = Path(__file__).resolve().parent / "scratch"
+CORES = 2
 
 
 @dataclass(frozen=True)
@@ -72,12 +73,12 @@ def run(
     python: str = sys.executable,
     options: Sequence[str] = (),
 ) -> tuple[Store, Cost]:
-    """Run a config from the command to summary.csv, on 2 cores, with the cmilc-hpc of `python`."""
+    """Run a config from the command to summary.csv, on `CORES` cores, with the cmilc-hpc of `python`."""
     outdir, path = SCRATCH / name, SCRATCH / f"{name}.yaml"
     if fresh:
         shutil.rmtree(outdir, ignore_errors=True)
     path.write_text(yaml.safe_dump({**config, "outdir": str(outdir)}))
-    words = [python, "-m", "cmilc_hpc", "run", path, outdir / "summary.csv", "--cores", 2, *options]
+    words = [python, "-m", "cmilc_hpc", "run", path, outdir / "summary.csv", "--cores", CORES, *options]
     cost = measure(words, watch_memory=watch_memory)
     return Store(make_plan(load_config([path]))), cost
 

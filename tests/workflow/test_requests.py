@@ -140,6 +140,23 @@ def test_resources_follow_the_size_of_the_job_and_grow_on_a_retry(tmp_path):
     assert large["qos"] == "regular"
 
 
+@pytest.mark.parametrize("rule", ["foregrounds", "mask", "ensemble", "ensemble_map"])
+def test_a_job_that_makes_a_map_is_given_room_for_it_whatever_the_lmax(tmp_path, rule):
+    def own_mb(nside):
+        store, _ = pico(tmp_path, nside, 300, parallel={"ensemble_from": 1}, precision="single")
+        return size_of(store, Job(rule, "pico")).own_mb
+
+    assert own_mb(4096) - own_mb(2048) > 4e-6 * 12 * (4096**2 - 2048**2)
+
+
+def test_each_rank_of_solve_is_given_room_for_one_methods_coefficients(tmp_path):
+    def own_mb(lmax):
+        return size_of(*pico(tmp_path, 4096, lmax, precision="single")).own_mb
+
+    components, complex_mb = 3, 8e-6
+    assert own_mb(6000) - own_mb(3000) > components * complex_mb * (6000**2 - 3000**2) / 2
+
+
 def test_the_ranks_get_what_snakemakes_executor_clears():
     with mock.patch.dict(os.environ, SLURM_MPI_TYPE="pmix", SLURM_NODELIST="nid[1-2]"):
         keep_launcher_variables()
