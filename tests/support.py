@@ -35,6 +35,8 @@ from cmilc_hpc.workflow.steps.execute import run_step
 
 ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+# In sigma_r. The fits of r from the data stop within 1e-5, so rounding in their inputs can move them that far.
+SAME_FIT = 1e-4
 
 SMALL_INSTRUMENT = """freq_ghz,fwhm_arcmin,depth_p_uk_arcmin
 30,40,10
