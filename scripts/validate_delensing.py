@@ -5,18 +5,12 @@ Usage: python scripts/validate_delensing.py NSIDE REALISATIONS
 
 import sys
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
+from in_memory import Simulation, dataset_of
 
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
-from cmilc_hpc.config.load import validate
-from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.sky.simulation import Telescope
-from cmilc_hpc.spectra.broad_bands import BroadBands
-from cmilc_hpc.spectra.templates import Subtraction
-from cmilc_hpc.sphere import sht
 
 LEFT = 0.3
 CASES = {"none": None, "share measured": "file", "share known": "simulated"}
@@ -25,28 +19,18 @@ CASES = {"none": None, "share measured": "file", "share known": "simulated"}
 def fit_realisations(nside: int, count: int, model: str = "pysm") -> dict[str, Array]:
     """Return each case's r and sigma_r, (2, realisation), for PICO's NILC on skies of r = 0."""
     given = {"instrument": "pico", "sky": {"model": model, "nside": nside, "splits": True}}
-    dataset = make_plan(validate({"datasets": {"d": given}, "methods": "NILC", "a_lens": LEFT}, "config")).datasets["d"]
-    telescope = Telescope(dataset.sky, dataset.analysis, dataset.pixels, None)
-    foregrounds, survey = pipeline.observe_galaxy(dataset, telescope, dataset.galaxy)
-    mask = pipeline.choose_mask(dataset, survey, None, (), 0)[0]
-    masks = pipeline.make_masks(dataset, mask, survey.level, None, dataset.binning)[0]
-    theory = pipeline.masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax)
-    settings = {name: replace(dataset.fit_settings, lensing_template=kind) for name, kind in CASES.items()}
-    likelihoods = {name: pipeline.make_likelihoods(dataset, theory, one)["marginal"] for name, one in settings.items()}
-    bands = BroadBands(dataset.binning, dataset.analysis.output_beam(), masks.estimators["full"].master)
-    scales, spectrometer = pipeline.make_scales(dataset, None, None), pipeline.Spectrometer(dataset, masks.estimators)
+    dataset = dataset_of(given, methods="NILC", a_lens=LEFT)
+    shared = Simulation(dataset)
+    settings = [replace(dataset.fit_settings, lensing_template=kind) for kind in CASES.values()]
+    likelihoods = [pipeline.make_likelihoods(dataset, shared.theory, one)["marginal"] for one in settings]
+    names = [one.template(LEFT) for one in settings if one.lensing_template]
 
     def fit(number: int) -> list[tuple[float, float]]:
-        channels = pipeline.simulate(dataset, telescope, foregrounds, number)
-        solved = pipeline.solve_all(dataset, scales, ["NILC"], partial(pipeline.needlet_maps, dataset, channels))
-        spectra = spectrometer.measure(solved["NILC"])
-        tracers = pipeline.trace(
-            dataset, masks, dataset.binning, lambda key, half, lmax: sht.resize(channels[key][half], lmax)
+        channels = pipeline.simulate(dataset, shared.telescope, shared.foregrounds, number)
+        spectra = shared.measure(
+            channels, "NILC", dict.fromkeys(names, shared.telescope.lensing_template(number, LEFT))
         )
-        names = [one.template(LEFT) for one in settings.values() if one.lensing_template]
-        subtraction = Subtraction(masks, bands, tracers, dict.fromkeys(names, telescope.lensing_template(number, LEFT)))
-        spectra = subtraction.measure(spectra, *(spectra.arrays[f"alm/{half}"] for half in dataset.halves))
-        fits = (one.fit({"": spectra})[""].fits[LEFT][0] for one in likelihoods.values())
+        fits = (one.fit({"": spectra})[""].fits[LEFT][0] for one in likelihoods)
         return [(one.r, one.sigma_r) for one in fits]
 
     return dict(zip(CASES, np.transpose([fit(number) for number in range(count)], (1, 2, 0)), strict=True))

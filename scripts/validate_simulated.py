@@ -16,6 +16,7 @@ from statistics import fmean, stdev
 
 import numpy as np
 import yaml
+from in_memory import Simulation, dataset_of
 
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
@@ -89,38 +90,32 @@ class Observations:
 
     def __init__(self, r: float, simulations: int) -> None:
         given = {"instrument": "litebird", "sky": {"nside": 32, "splits": True, "r": r, "seed": 320 + round(1e3 * r)}}
-        config = {"datasets": {"d": given}, "methods": list(METHODS), "a_lens": 1, "spectra": {"delta_ell": 6}}
-        dataset = make_plan(validate(config, "config")).datasets["d"]
+        dataset = dataset_of(given, methods=list(METHODS), a_lens=1, spectra={"delta_ell": 6})
         self.size, self.setup = simulations, replace(dataset, components=dataset.halves, keeps_weights=True)
-        skies = dataset.sky, replace(dataset.sky, r=0.0, seed=dataset.sky.seed + 1000)
-        self.observed, self.simulated = (Telescope(sky, dataset.analysis, dataset.pixels, None) for sky in skies)
-        self.foregrounds, survey = pipeline.observe_galaxy(dataset, self.observed, dataset.galaxy)
-        mask = pipeline.choose_mask(dataset, survey, None, (), 0)[0]
-        masks = pipeline.make_masks(dataset, mask, survey.level, None, dataset.binning)[0]
-        self.spectrometer = pipeline.Spectrometer(self.setup, {"full": masks.estimators["full"]})
-        self.theory = pipeline.masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax)
-        self.scales = pipeline.make_scales(dataset, None, None)
+        self.shared, null = Simulation(dataset), replace(dataset.sky, r=0.0, seed=dataset.sky.seed + 1000)
+        self.simulated = Telescope(null, dataset.analysis, dataset.pixels, None)
+        self.spectrometer = pipeline.Spectrometer(self.setup, {"full": self.shared.masks.estimators["full"]})
 
     def clean(
         self, telescope: Telescope, number: int, weights: pipeline.Weights | None = None
     ) -> tuple[dict[str, Spectra], pipeline.Weights]:
         """Return a sky's spectra, and its weights."""
-        setup = self.setup
-        maps = partial(pipeline.needlet_maps, setup, pipeline.simulate(setup, telescope, self.foregrounds, number))
-        parts = pipeline.solve_all(setup, self.scales, METHODS, maps, weights)
+        setup, foregrounds, scales = self.setup, self.shared.foregrounds, self.shared.scales
+        maps = partial(pipeline.needlet_maps, setup, pipeline.simulate(setup, telescope, foregrounds, number))
+        parts = pipeline.solve_all(setup, scales, METHODS, maps, weights)
         spectra = {name: self.spectrometer.measure(one).without_alm() for name, one in parts.items()}
-        return spectra, [{name: one[scale.index] for name, one in parts.items()} for scale in self.scales]
+        return spectra, [{name: one[scale.index] for name, one in parts.items()} for scale in scales]
 
     def fits(self, number: int) -> Iterator[tuple[tuple[str, str, bool], tuple[float, float]]]:
         """Yield one observation's r and sigma_r, by spectrum, method, and whether the ILC bias is corrected."""
-        spectra, weights = self.clean(self.observed, number)
+        spectra, weights = self.clean(self.shared.telescope, number)
         numbers = range(number * self.size, (number + 1) * self.size)
         members = {n: self.clean(self.simulated, n, weights)[0] for n in numbers}
         key = "splits/full/ilc_share"
         plain = {name: Spectra(one.arrays | {key: 0 * one.arrays[key]}) for name, one in spectra.items()}
         for spectrum in ("total", "cross"):
             suite = Suite(members.items, self.size, true_r=0.0, lensing=1.0, borrows=True, crossed=spectrum == "cross")
-            likelihood = SimulatedLikelihood(self.theory, self.setup.fit_settings, suite)
+            likelihood = SimulatedLikelihood(self.shared.theory, self.setup.fit_settings, suite)
             for corrected in (True, False):
                 for name, result in likelihood.fit(spectra if corrected else plain).items():
                     fit = result.fits[1.0][0]

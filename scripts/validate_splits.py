@@ -8,20 +8,15 @@ Usage: python scripts/validate_splits.py [REALISATIONS]
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
+from in_memory import Simulation, dataset_of
 
 from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
-from cmilc_hpc.config.load import validate
-from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.sky.inputs import Origin, with_sums
-from cmilc_hpc.sky.simulation import Telescope, gaussian_alm, noise_spectrum
+from cmilc_hpc.sky.simulation import gaussian_alm, noise_spectrum
 from cmilc_hpc.sky.splits import SPLITS
-from cmilc_hpc.spectra.broad_bands import BroadBands
-from cmilc_hpc.spectra.templates import Subtraction
-from cmilc_hpc.sphere import sht
 
 R = 0.005
 # Each case's true shares of the depth, and the weights that the config gives.
@@ -41,40 +36,27 @@ class Survey:
         sky = {"nside": nside, "r": R, "splits": len(depths)}
         sky |= {"beta_dust": [1.5, 0], "temp_dust_k": [20, 0], "beta_sync": [-3, 0]}
         given = {"instrument": "so_sat", "sky": sky, "split_weights": weights}
-        config = {"datasets": {"d": given}, "methods": ["cMILC03"], "a_lens": 1, "spectra": {"lmin": 10}}
-        self.dataset = dataset = make_plan(validate(config, "config")).datasets["d"]
-        self.depths, self.telescope = depths, Telescope(dataset.sky, dataset.analysis, dataset.pixels, None)
-        self.foregrounds, survey = pipeline.observe_galaxy(dataset, self.telescope, dataset.galaxy)
-        mask = pipeline.choose_mask(dataset, survey, None, (), 0)[0]
-        self.masks = pipeline.make_masks(dataset, mask, survey.level, None, dataset.binning)[0]
-        self.setup = replace(dataset, components=tuple(name for name in dataset.components if name[0] in "ts"))
-        self.spectrometer = pipeline.Spectrometer(self.setup, self.masks.estimators)
-        theory = pipeline.masked_theory(dataset, self.masks, dataset.binning, dataset.fit_lmax)
-        self.likelihoods = pipeline.make_likelihoods(self.setup, theory, dataset.fit_settings)
-        self.bands = BroadBands(dataset.binning, dataset.analysis.output_beam(), self.masks.estimators["full"].master)
+        dataset = dataset_of(given, methods=["cMILC03"], a_lens=1, spectra={"lmin": 10})
+        self.dataset = replace(dataset, components=tuple(name for name in dataset.components if name[0] in "ts"))
+        self.depths, self.shared = depths, Simulation(self.dataset)
+        self.likelihoods = pipeline.make_likelihoods(self.dataset, self.shared.theory, dataset.fit_settings)
 
     def channel(self, key: str, number: int, cmb: Array) -> pipeline.Components:
         """Return a channel's mean and differences."""
         channel, lmax = self.dataset.channels[key], self.dataset.analysis.lmax
-        sky, splits = self.telescope.see(cmb, channel) + self.foregrounds[key], {}
+        sky, splits = self.shared.telescope.see(cmb, channel) + self.shared.foregrounds[key], {}
         for name, depth in zip(SPLITS, self.depths, strict=False):
             noise = gaussian_alm(noise_spectrum(channel, "B", lmax) / depth, number, key, name)
             splits[name] = np.array([0 * sky, sky + noise])
         origin = Origin(key, self.dataset.pixels, alm_lmax=lmax)
-        origins = with_sums(dict.fromkeys(splits, origin), self.setup.split_weights)
-        return pipeline.prepare_channel(self.setup, key, origins, splits.__getitem__)[0]
+        origins = with_sums(dict.fromkeys(splits, origin), self.dataset.split_weights)
+        return pipeline.prepare_channel(self.dataset, key, origins, splits.__getitem__)[0]
 
     def fit(self, number: int) -> dict[str, tuple[float, float]]:
         """Return each likelihood's r and sigma_r in one realisation."""
-        setup, cmb = self.setup, self.telescope.cmb(number)
-        channels = {key: self.channel(key, number, cmb) for key in setup.channels}
-        scales, maps = pipeline.make_scales(setup, None, None), partial(pipeline.needlet_maps, setup, channels)
-        spectra = self.spectrometer.measure(pipeline.solve_all(setup, scales, setup.methods, maps)["cMILC03"])
-        tracers = pipeline.trace(
-            setup, self.masks, setup.binning, lambda key, half, lmax: sht.resize(channels[key][half], lmax)
-        )
-        halves = (spectra.arrays[f"alm/{half}"] for half in setup.halves)
-        spectra = Subtraction(self.masks, self.bands, tracers, {}).measure(spectra, *halves)
+        cmb = self.shared.telescope.cmb(number)
+        channels = {key: self.channel(key, number, cmb) for key in self.dataset.channels}
+        spectra = self.shared.measure(channels, "cMILC03", {})
         fits = {name: one.fit({"": spectra})[""].fits[1.0][0] for name, one in self.likelihoods.items()}
         return {name: (fit.r, fit.sigma_r) for name, fit in fits.items()}
 
