@@ -35,8 +35,6 @@ from cmilc_hpc.workflow.steps.execute import run_step
 
 ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-# In sigma_r. The fits of r from the data stop within 1e-5, so rounding in their inputs can move them that far.
-SAME_FIT = 1e-4
 
 SMALL_INSTRUMENT = """freq_ghz,fwhm_arcmin,depth_p_uk_arcmin
 30,40,10
@@ -128,6 +126,16 @@ def largest_shift(rows, reference):
         for row, other in zip(rows, reference, strict=True)
         for name in ("r", "sigma_r")
     )
+
+
+def assert_same_fits(rows, reference):
+    """Compare two summaries whose spectra differ only by rounding.
+
+    The fit of `marginal` stops within 1e-5 sigma_r, so the rounding of its own inputs can move it that far.
+    """
+    assert largest_shift(rows, reference) < 1e-4
+    others = ([row for row in table if row["likelihood"] != "marginal"] for table in (rows, reference))
+    assert largest_shift(*others) < 1e-6
 
 
 def file_dataset(folder, components=("total", "foregrounds", "noise"), **more):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cobaya.log import LoggedError
 from cobaya.model import get_model
-from support import SAME_FIT, file_dataset, largest_shift, planned_jobs, run_steps, small_config, store_of, summary_of
+from support import file_dataset, largest_shift, planned_jobs, run_steps, small_config, store_of, summary_of
 from validate_delensing import fit_realisations
 from validate_marginal import cases
 
@@ -80,7 +80,7 @@ def test_a_new_level_needs_only_the_fits_and_an_ensemble_agrees(tmp_path):
     config |= {"parallel": {"ensemble_from": 2}, "a_lens": [1, 0.5]}
     run_steps(config, tmp_path / "ensemble")
     config["a_lens"] = [1, 0.2]
-    assert largest_shift(summary_of(config, tmp_path / "ensemble"), rows) < SAME_FIT
+    assert largest_shift(summary_of(config, tmp_path / "ensemble"), rows) < 1e-4
 
 
 def test_a_template_gains_less_if_its_share_must_be_measured():

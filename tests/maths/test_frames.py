@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from inputs.sky_files import FREQS, FWHMS, LMAX, NSIDE, pixels_of, sky
 from numpy.testing import assert_allclose
-from support import SAME_FIT, largest_shift, small_config, store_of, summary_of
+from support import assert_same_fits, small_config, store_of, summary_of
 
 from cmilc_hpc import CmilcError, separate
 from cmilc_hpc.config.frames import SHAPES, choose_needlets
@@ -84,10 +84,7 @@ def test_a_plain_ilc_has_one_covariance_in_each_bin(needlets):
 def test_the_rules_and_an_ensemble_agree_in_any_frame(shape, tmp_path):
     config = small_config(tmp_path, sky={"splits": True}, needlets={"shape": shape}, a_lens=[1])
     rows = summary_of(config, tmp_path / "rules")
-    ensemble = summary_of(config | {"parallel": {"ensemble_from": 1}}, tmp_path / "ensemble")
-    assert largest_shift(ensemble, rows) < SAME_FIT
-    closed_form = ([row for row in table if row["likelihood"] == "residual"] for table in (ensemble, rows))
-    assert largest_shift(*closed_form) < 1e-6
+    assert_same_fits(summary_of(config | {"parallel": {"ensemble_from": 1}}, tmp_path / "ensemble"), rows)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from inputs.sky_files import FREQS, FWHMS, LMAX, config_of, galactic_mask, pixel
 from numpy.testing import assert_allclose
 from pixell import curvedsky, enmap
 from support import (
-    SAME_FIT,
+    assert_same_fits,
     command,
     largest_shift,
     planned_jobs,
@@ -105,7 +105,7 @@ def test_each_field_of_the_whole_map_is_that_of_its_own_run(whole, field, tmp_pa
 def test_an_ensemble_gives_the_same(whole, tmp_path):
     config, outdir = whole
     rows = summary_of(config | {"parallel": {"ensemble_from": 1}}, tmp_path)
-    assert largest_shift(fitted(rows), fitted(read_summary(outdir / "summary.csv"))) < SAME_FIT
+    assert_same_fits(fitted(rows), fitted(read_summary(outdir / "summary.csv")))
     assert_same(maps_of(tmp_path), maps_of(outdir))
     tables = (read_table(one / "small/spectra.csv", NUMBERS) for one in (tmp_path, outdir))
     assert_allclose(*([[row["total"], row["cross"]] for row in table] for table in tables), rtol=1e-6)

@@ -10,7 +10,6 @@ import h5py
 import pytest
 from support import (
     ENVIRONMENT,
-    SAME_FIT,
     command,
     file_dataset,
     largest_shift,
@@ -87,7 +86,7 @@ def test_an_ensemble_matches_single_skies_and_grows_by_the_new_realisations_alon
     config["parallel"] = {"ensemble_from": 1, "batch": 2}
     assert rules_run(run(tmp_path, config)) == {"foregrounds": 1, "mask": 1, "ensemble": 2, **TABLES}
     rows = read_summary(tmp_path / "results/summary.csv")
-    assert largest_shift(rows, alone) < SAME_FIT
+    assert largest_shift(rows, alone) < 1e-5
     assert {row["realisation"] for row in rows if row["map"]} == {"0"}
     assert not list((tmp_path / "results").rglob("needlets"))
 
