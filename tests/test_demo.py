@@ -18,10 +18,11 @@ def test_nilc_finds_a_false_r_on_the_demos_sky_and_cmilc06_does_not(tmp_path):
     def mean(column, *fit):
         return fmean(row[column] for row in fits[fit])
 
-    for likelihood in ("marginal", "data", "residual"):
-        nilc, cmilc = ("NILC_masked", likelihood, 0.4), ("cMILC06_masked", likelihood, 0.4)
-        assert all(row["r"] > 4 * row["sigma_r"] for row in fits[nilc])
-        assert 0.003 < mean("r", *nilc) < 0.005
-        assert abs(mean("r", *cmilc)) < mean("sigma_r", *cmilc)  # Twice the error of a mean of four.
+    # The means are those of docs/demo.md. A sigma_r is twice the error of a mean of four.
+    for likelihood, expected in (("marginal", 3.6e-3), ("data", 3.4e-3), ("residual", 2.8e-3)):
+        nilc, cmilc = ("NILC", likelihood, 0.4), ("cMILC06", likelihood, 0.4)
+        assert all(row["status"] == "biased" for row in fits[nilc])
+        assert abs(mean("r", *nilc) - expected) < mean("sigma_r", *nilc)
+        assert abs(mean("r", *cmilc)) < mean("sigma_r", *cmilc)
         assert mean("delta_r", *cmilc) < mean("r", *nilc) - 2 * mean("sigma_r", *nilc)
-        assert mean("sigma_r", *cmilc) < 0.9 * mean("sigma_r", "cMILC06_masked", likelihood, 1.0)
+        assert mean("sigma_r", *cmilc) < 0.9 * mean("sigma_r", "cMILC06", likelihood, 1.0)

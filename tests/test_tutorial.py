@@ -131,5 +131,6 @@ def test_make_run_ends_with_a_table_and_a_report(tmp_path):
     result = make("run", cwd=tmp_path)
     assert result.returncode == 0, result.stdout
     assert len(result.stdout.splitlines()) < 60
-    assert re.search(r"cMILC06\w* +-?[\d.]+ \+- [\d.]+", result.stdout)
+    ((_, text),) = blocks(ROOT / "docs/demo.md")
+    assert shows(lines(text)[1:], lines(result.stdout)), result.stdout
     assert (tmp_path / "results/report.html").exists()

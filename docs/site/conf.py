@@ -14,7 +14,8 @@ import cmilc_hpc
 
 # The sidebar. A page that is not listed here fails the build.
 CONTENTS = {
-    "Getting started": "tutorial guides/own-maps guides/ground-patch guides/suite-on-perlmutter guides/own-method",
+    "Getting started": "demo tutorial",
+    "Guides": "guides/own-maps guides/ground-patch guides/suite-on-perlmutter guides/own-method",
     "Inputs": "config inputs instruments checks surveys suites theory",
     "Running": "reruns perlmutter notebook tuning",
     "Results": "outputs report products",
