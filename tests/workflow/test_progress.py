@@ -18,7 +18,7 @@ from support import ENVIRONMENT, command, rules_run, small_config, store_of, wri
 
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.workflow.progress import display
-from cmilc_hpc.workflow.progress.estimate import STAGES, Estimate, time_left
+from cmilc_hpc.workflow.progress.estimate import STAGES, Countdown, Estimate
 
 
 def in_a_terminal(*words, cwd):
@@ -107,7 +107,14 @@ def test_the_share_follows_the_jobs_and_the_realisations_within_them(store):
     ("share", "elapsed", "words"), [(0.01, 9, ""), (0.5, 12, "15 s"), (0.25, 100, "5 min"), (0.1, 1000, "2.5 h")]
 )
 def test_the_time_left_follows_the_pace(share, elapsed, words):
-    assert time_left(share, elapsed) == (words and f"about {words} left")
+    assert Countdown().words(share, elapsed) == (words and f"about {words} left")
+
+
+def test_the_time_left_falls_while_a_long_job_runs():
+    countdown = Countdown()
+    shown = [countdown.words(0.5, elapsed) for elapsed in (600, 900, 1190, 1210, 1500)]
+    assert shown == [*(f"about {one} left" for one in ("10 min", "5 min", "15 s", "5 s")), "slower than expected"]
+    assert countdown.words(0.75, 1800) == "about 10 min left"
 
 
 def test_without_a_terminal_lines_come_ever_more_seldom(store, monkeypatch, capsys):

@@ -14,7 +14,7 @@ from snakemake_interface_logger_plugins.common import LogEvent
 
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow.progress.estimate import Estimate, time_left
+from cmilc_hpc.workflow.progress.estimate import Countdown, Estimate
 
 TICK_SECONDS = 1.0
 # Without a terminal, the wait for the next line starts at the first and doubles up to the second.
@@ -69,12 +69,12 @@ class Display:
 
     def _states(self, wait: float, longest: float) -> Iterator[tuple[str, float, str]]:
         """Yield the stage, the share that is done and the time left, at waits that double, until the end."""
-        started = time.monotonic()
+        started, countdown = time.monotonic(), Countdown()
         while not self._closed.wait(wait):
             with self._lock:
                 assert self._estimate is not None
                 stage, share = self._estimate.stage, self._estimate.share()
-            yield stage, share, time_left(share, time.monotonic() - started)
+            yield stage, share, countdown.words(share, time.monotonic() - started)
             wait = min(2 * wait, longest)
 
     def _draw(self) -> None:

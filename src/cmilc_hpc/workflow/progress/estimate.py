@@ -27,6 +27,8 @@ STAGES = {
 }
 # The first jobs pay for the imports, and say little of the rest.
 LEAST_SHARE = 0.03
+# By what share a run may overrun its estimate before the display gives that up.
+LEEWAY = 0.1
 
 
 def in_words(seconds: float) -> str:
@@ -80,6 +82,18 @@ class Estimate:
         return min((self._done + self._within_batches()) / (self._done + left), 1) if self._done + left else 0.0
 
 
-def time_left(share: float, elapsed: float) -> str:
-    """Return how long the rest will take at the pace so far, or "" while that is unknown."""
-    return f"about {in_words(elapsed * (1 - share) / share)} left" if share >= LEAST_SHARE else ""
+class Countdown:
+    """The time left. The share that is done stands still while a job runs, so the pace is taken only when it moves."""
+
+    def __init__(self) -> None:
+        self._share = self._end = 0.0
+
+    def words(self, share: float, elapsed: float) -> str:
+        """Return how long the rest will take, `elapsed` seconds into the run, or "" while that is unknown."""
+        if share < LEAST_SHARE:
+            return ""
+        if share != self._share:
+            self._share, self._end = share, elapsed / share
+        if elapsed > (1 + LEEWAY) * self._end:
+            return "slower than expected"
+        return f"about {in_words(max(self._end - elapsed, 0))} left"
