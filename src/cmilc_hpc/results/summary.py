@@ -55,6 +55,12 @@ def _cell(rows: Sequence[Row]) -> str:
     return f"{1e3 * r:.3f} +- {1e3 * sigma_r:.3f}{' *' if biased else ''}"
 
 
+def _aligned(cells: Sequence[str]) -> list[str]:
+    """Pad a column's numbers, so that their decimal points stand under one another."""
+    width = max(cell.find(" +- ") for cell in cells)
+    return [" " * (width - cell.find(" +- ")) * (" +- " in cell) + cell for cell in cells]
+
+
 def _remarks(rows: Sequence[Row], count: int) -> str:
     """Return the rows' remarks, each with the number of the `count` realisations that have it."""
     seen: dict[str, set[str]] = {}
@@ -79,10 +85,12 @@ def _block(title: str, rows: Sequence[Row], columns: Mapping[str, Sequence[Row]]
         named = len(set(notes.values())) > 1
         remarks = dict.fromkeys(f"{name}: {note}" if named else note for name, note in notes.items() if note)
         table.append([method, *cells, ". ".join(remarks) or ("" if fitted else mine[0]["map"])])
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    names, *numbers, ends = zip(*table, strict=True)
+    shown = [names, *map(_aligned, numbers), ends]
+    widths = [max(map(len, column)) for column in shown]
     title += ", in units of 1e-3" * fitted + f", mean of {count} realisations" * (count > 1)
     title += f", without {every - count} that failed" * (count < every)
-    return ["", title, *("  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in table)]
+    return ["", title, *("  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in zip(*shown, strict=True))]
 
 
 def _blocks(dataset: str, rows: Sequence[Row]) -> Iterator[list[str]]:
