@@ -20,4 +20,4 @@ methods:
   - cMILC03                    # nulls sync and dust: not enough
   - cMILC06                    # and dust_beta: just enough
   - cMILC07                    # and sync_beta, which only adds noise here
-a_lens: [1.0, 0.4]
+a_lens: [0.4, 1.0]
