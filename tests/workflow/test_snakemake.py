@@ -84,9 +84,10 @@ def test_a_configfile_means_what_it_does_to_cmilc_run(config, tmp_path):
     assert "2026-01-02/summary.csv" in output
 
 
-def test_report_and_delete_all_output(config, tmp_path):
+def test_report_and_delete_all_output(config, tmp_path, blank_figures):
     config["datasets"]["many"] = config["datasets"]["small"] | {"realisations": 4, "sky": {"nside": 16, "splits": True}}
-    ours(tmp_path, config)
+    ours(tmp_path, config, "summary")
+    run_steps(config, tmp_path / "results", "report")
     ours(tmp_path, config, "--report", "snakemake.html")
     assert "summary.csv" in (tmp_path / "snakemake.html").read_text()
 
