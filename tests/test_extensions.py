@@ -4,11 +4,14 @@ The code is that of the examples in docs/contributing.md.
 """
 
 import re
+import runpy
+import shutil
 from importlib import import_module
 
 import healpy as hp
 import numpy as np
 import pytest
+from pages import blocks, save
 from support import ROOT, planned_jobs, run_steps, small_config, summary_of
 
 from cmilc_hpc import separate
@@ -68,3 +71,13 @@ def test_a_model_of_the_galaxy(tmp_path, monkeypatch, example):
     sky = {"model": "plain_dust", "beta_dust": [1.5, 0], "temp_dust_k": [20, 0]}
     nilc, nulled = summary_of(small_config(tmp_path, sky=sky, a_lens=[1]), tmp_path / "out")
     assert abs(nulled["r"]) < 1e-6 * nilc["r"]
+
+
+def test_a_moment(tmp_path):
+    shutil.copytree(ROOT / "src/cmilc_hpc/sky", tmp_path / "src/cmilc_hpc/sky")
+    (diff,) = (text for language, text in blocks(ROOT / "docs/contributing.md") if language == "diff")
+    edited, freq_ghz = runpy.run_path(save("diff", diff, tmp_path)), np.geomspace(20, 800, 9)
+    assert {"dust_beta3", "cib_beta3"} <= set(edited["MOMENTS"])
+    moment_rj, pivots = edited["moment_rj"], edited["Pivots"]
+    above, below = (moment_rj("dust_beta2", pivots(beta_dust=1.5 + step), freq_ghz) for step in (1e-4, -1e-4))
+    assert moment_rj("dust_beta3", pivots(), freq_ghz) == pytest.approx((above - below) / 2e-4, rel=1e-5)

@@ -20,12 +20,14 @@ from cmilc_hpc.io.text import located
 from cmilc_hpc.io.yaml_text import parse_yaml
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.sky.moments import CIB_MOMENTS, CMB, MOMENTS, Pivots, TabulatedSed, mixing_matrix
+from cmilc_hpc.sky.moments import CMB, MOMENTS, Pivots, TabulatedSed, mixing_matrix
 from cmilc_hpc.sphere.needlets import Needlets
 
 # A user's own spectrum may have the name of any other built-in one, and then stands for it. So may a method that of
-# any other solver.
-RESERVED_MOMENTS, RESERVED_SOLVERS = set(MOMENTS) - {CMB, *CIB_MOMENTS}, ("auto",)
+# any other solver. These lists must not grow, or a new built-in name would break the configs that use it already.
+RESERVED_MOMENTS = {"sync", "sync_beta", "sync_beta2", "tsz", "free_free"}
+RESERVED_MOMENTS |= {"dust", "dust_beta", "dust_temp", "dust_beta2", "dust_temp2", "dust_beta_temp"}
+RESERVED_SOLVERS = ("auto",)
 # The keys that every solver obeys, and those of a plain definition.
 COMMON_KEYS = {"name", "base", "scales", "peaks", "peak_below", "pivots", "masked_weight"}
 PLAIN_KEYS = {*COMMON_KEYS, *ConstraintsConfig.model_fields}

@@ -17,12 +17,7 @@ DUST_REFERENCE_GHZ = 353.0
 ELECTRON_TEMPERATURE_K = 7000.0
 # A table is smooth over a band if a polynomial in ln ν of this degree leaves less than this share of its rms.
 SMOOTH_DEGREE, SMOOTH_RMS = 5, 0.01
-
-SYNC_MOMENTS = ("sync", "sync_beta", "sync_beta2")
-DUST_MOMENTS = ("dust", "dust_beta", "dust_temp", "dust_beta2", "dust_temp2", "dust_beta_temp")
-CIB_MOMENTS = tuple(name.replace("dust", "cib") for name in DUST_MOMENTS)
 CMB = "cmb"
-MOMENTS = (*SYNC_MOMENTS, *DUST_MOMENTS, "tsz", "free_free", *CIB_MOMENTS, CMB)
 
 
 @dataclass(frozen=True)
@@ -78,11 +73,38 @@ def dust_rj(freq_ghz: Array | float, beta: Array | float, temp_k: Array | float)
     return power_law / np.expm1(KELVIN_PER_GHZ * freq_ghz / temp_k)
 
 
+def sync_factors(freq_ghz: Array) -> dict[str, Array | float]:
+    """Return each of synchrotron's moments over `sync_rj`. Each suffix of a name is one derivative (Eq. 27)."""
+    by_beta = np.log(freq_ghz / SYNC_REFERENCE_GHZ)
+    return {"sync": 1.0, "sync_beta": by_beta, "sync_beta2": by_beta**2}
+
+
+def dust_factors(freq_ghz: Array, temp_k: float) -> dict[str, Array | float]:
+    """Return each of the dust's moments over `dust_rj`. Each suffix of a name is one derivative (Eq. 29)."""
+    x = KELVIN_PER_GHZ * freq_ghz / temp_k
+    by_beta = np.log(freq_ghz / DUST_REFERENCE_GHZ)
+    by_temp = -x / temp_k / np.expm1(-x)
+    return {
+        "dust": 1.0,  # 29a
+        "dust_beta": by_beta,  # 29b
+        "dust_temp": by_temp,  # 29c
+        "dust_beta2": by_beta**2,  # 29d
+        "dust_temp2": by_temp * (x / np.tanh(x / 2) - 2) / temp_k,  # 29e
+        "dust_beta_temp": by_beta * by_temp,  # 29f
+    }
+
+
+# The names come from the formulae, so that neither can be added without the other.
+SYNC_MOMENTS = tuple(sync_factors(np.ones(1)))
+DUST_MOMENTS = tuple(dust_factors(np.ones(1), Pivots.temp_dust_k))
+CIB_MOMENTS = tuple(name.replace("dust", "cib") for name in DUST_MOMENTS)
+MOMENTS = (*SYNC_MOMENTS, *DUST_MOMENTS, "tsz", "free_free", *CIB_MOMENTS, CMB)
+
+
 def moment_rj(moment: str, pivots: Pivots, freq_ghz: Array) -> Array:
-    """Return a moment's spectrum in Rayleigh-Jeans units. Each suffix of its name is one derivative (Eqs. 27, 29)."""
+    """Return the spectrum of one of `MOMENTS`, in Rayleigh-Jeans units."""
     if moment in SYNC_MOMENTS:
-        log = np.log(freq_ghz / SYNC_REFERENCE_GHZ)
-        return log ** SYNC_MOMENTS.index(moment) * sync_rj(freq_ghz, pivots.beta_sync)
+        return sync_factors(freq_ghz)[moment] * sync_rj(freq_ghz, pivots.beta_sync)
     if moment in CIB_MOMENTS:
         as_dust = Pivots(beta_dust=pivots.beta_cib, temp_dust_k=pivots.temp_cib_k)
         return moment_rj(moment.replace("cib", "dust"), as_dust, freq_ghz)
@@ -95,19 +117,7 @@ def moment_rj(moment: str, pivots: Pivots, freq_ghz: Array) -> Array:
         # Optically thin, with the Gaunt factor of Draine (2011).
         exponent = 5.960 - np.sqrt(3) / np.pi * np.log(freq_ghz * (ELECTRON_TEMPERATURE_K / 1e4) ** -1.5)
         return np.log(np.exp(exponent) + np.e) / freq_ghz**2
-    temp = pivots.temp_dust_k
-    x = KELVIN_PER_GHZ * freq_ghz / temp
-    by_beta = np.log(freq_ghz / DUST_REFERENCE_GHZ)
-    by_temp = -x / temp / np.expm1(-x)
-    factor = {
-        "dust": 1.0,  # 29a
-        "dust_beta": by_beta,  # 29b
-        "dust_temp": by_temp,  # 29c
-        "dust_beta2": by_beta**2,  # 29d
-        "dust_temp2": by_temp * (x / np.tanh(x / 2) - 2) / temp,  # 29e
-        "dust_beta_temp": by_beta * by_temp,  # 29f
-    }[moment]
-    return factor * dust_rj(freq_ghz, pivots.beta_dust, temp)
+    return dust_factors(freq_ghz, pivots.temp_dust_k)[moment] * dust_rj(freq_ghz, pivots.beta_dust, pivots.temp_dust_k)
 
 
 @lru_cache(maxsize=32)
@@ -133,7 +143,8 @@ def unit_of(kept: str | TabulatedSed) -> str:
     """Return the unit of the map of a spectrum that is kept. That of a user's table is the table's own amplitude."""
     if not isinstance(kept, str):
         return ""
-    kelvins = " K2" if kept.endswith("temp2") else " K" * kept.endswith("temp")
+    _, by_temp, order = kept.partition("_temp")
+    kelvins = f" K{order}" * bool(by_temp)
     return {CMB: "uK_CMB", "tsz": "y"}.get(kept, f"uK_RJ{kelvins}")
 
 
