@@ -108,7 +108,8 @@ def test_a_bad_file_fails_its_own_realisation_and_a_replaced_one_reruns_it(files
     Path("cmb_030_0007.fits").unlink()
     replace_file("noise_100_8.fits", hp.ud_grade(noise, 16))
     replace_file("noise_100_10.fits", noise, column_units="K_CMB")
-    assert "1 realisation(s) lack some file, and will fail: 7" in store_of(config, "out").plan.notes[0]
+    (note,) = store_of(config, "out").plan.notes
+    assert note.endswith("realisation 7 will fail, for lack of a file such as cmb_030_0007.fits.")
     assert done(config) == list(NUMBERS)
     notes = {
         int(row["realisation"]): (row["status"] == "failed") * row["note"]
@@ -243,3 +244,15 @@ def test_a_run_with_a_missing_file_ends_with_its_report_and_the_cause(tmp_path):
         re.fullmatch(r"mine: \d of \d realisations done, 1 failed", line)
         for line in progress(store_of(config, "results"))
     )
+
+
+def test_files_that_are_numbered_from_1_are_given_their_cure(files):
+    for freq in FREQS:
+        for number in (1, 2):
+            Path(f"own_{freq}_{number}.fits").symlink_to(files / f"total_{freq:03}_{number + 7}.fits")
+    maps = {"total": "own_{freq}_{realisation}.fits"}
+    failing, cure, *_ = store_of(config_of(dataset(maps, realisations=4)), "out").plan.notes
+    assert failing.endswith("2 realisations (numbers 0, 3) will fail, for lack of a file such as own_30_0.fits.")
+    assert cure.endswith("set `realisations: {first: 1, count: 4}`.")
+    with pytest.raises(CmilcError, match="first: 1, count: COUNT"):
+        store_of(config_of(dataset(maps)), "out")

@@ -52,11 +52,8 @@ def find_inputs(
     with problems.collecting("lensing_template: "):
         template = find_template(of_template, present, given) if of_template else None
     if absent := sorted(set(fingerprints) - set(present)):
-        listed = ", ".join(map(str, absent[:10])) + ", ..." * (len(absent) > 10)
-        problems.notes.append(f"{len(absent)} realisation(s) lack some file, and will fail: {listed}.")
-    is_numbered = any(one.is_numbered for mine in places.values() for one in mine.values())
-    if is_numbered and "realisations" not in given.model_fields_set:
-        problems.notes.append("the files' names hold {realisation}, but only number 0 is run. Set `realisations`.")
+        problems.notes.append(suites.absence(numbered, absent))
+    suites.check_numbering(places, given, problems)
     if given.maps and given.maps.cmb and "cmb" not in places:
         problems.notes.append("`cmb` is not read, as the total comes from `total` or `splits`.")
 

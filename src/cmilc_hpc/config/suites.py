@@ -1,14 +1,19 @@
 """What ties a dataset to numbered files, or to another dataset's weights."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 
 from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.config.map_files import Maps, Places
 from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, DatasetConfig
 from cmilc_hpc.io.numbered import INCOMPLETE, Place
 from cmilc_hpc.pipeline import Setup
+
+MOST_LISTED = 10
 
 
 def numbered_places(places: Places, template: Place | None, given: DatasetConfig) -> tuple[Place, ...]:
@@ -30,6 +35,32 @@ def numbered_places(places: Places, template: Place | None, given: DatasetConfig
 def present(found: Mapping[int, str]) -> list[int]:
     """Return the realisations that have all their files."""
     return [number for number, fingerprint in found.items() if not fingerprint.startswith(INCOMPLETE)]
+
+
+def _first_missing(places: Iterable[Place], number: int) -> str | None:
+    # Unlike Path.exists, this does not raise for a name that is too long.
+    return next(filterfalse(os.path.exists, (path for place in places for path in place.paths(number))), None)
+
+
+def check_numbering(places: Places, given: DatasetConfig, problems: Problems) -> None:
+    """Tell of numbered files that the dataset's `realisations` do not reach."""
+    numbered = [one for mine in places.values() for one in mine.values() if one.is_numbered]
+    is_counted = "realisations" in given.model_fields_set
+    if numbered and not is_counted:
+        problems.notes.append("the files' names hold {realisation}, but only number 0 is run. Set `realisations`.")
+    if given.numbers[0] == 0 and _first_missing(numbered, 0) and not _first_missing(numbered, 1):
+        count = len(given.numbers) if is_counted else "COUNT"
+        # A suite goes on without its first realisation, but a single sky cannot.
+        (problems.notes if len(given.numbers) > 1 else problems.faults).append(
+            f"if the files are numbered from 1, set `realisations: {{first: 1, count: {count}}}`."
+        )
+
+
+def absence(numbered: Sequence[Place], absent: Sequence[int]) -> str:
+    """Return the warning of the realisations that lack some file."""
+    listed = ", ".join(map(str, absent[:MOST_LISTED])) + ", ..." * (len(absent) > MOST_LISTED)
+    who = f"realisation {listed}" if len(absent) == 1 else f"{len(absent)} realisations (numbers {listed})"
+    return f"{who} will fail, for lack of a file such as {_first_missing(numbered, absent[0])}."
 
 
 def with_places(maps: Maps, places: Places) -> Maps:
