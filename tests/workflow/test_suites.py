@@ -256,3 +256,20 @@ def test_files_that_are_numbered_from_1_are_given_their_cure(files):
     assert cure.endswith("set `realisations: {first: 1, count: 4}`.")
     with pytest.raises(CmilcError, match="first: 1, count: COUNT"):
         store_of(config_of(dataset(maps)), "out")
+
+
+def test_a_fault_of_the_pattern_is_told_once_and_that_of_a_file_for_each():
+    def faults(pattern):
+        with pytest.raises(CmilcError) as stop:
+            store_of(config_of(dataset({"total": pattern})), "out")
+        return str(stop.value).splitlines()
+
+    (fault,) = faults("elsewhere/total_{freq:03.0f}_7.fits")
+    assert "elsewhere/total_030_7.fits: no such file" in fault
+    assert fault.endswith(f"The other {len(FREQS) - 1} channels have the same fault.")
+    for freq in FREQS[1:]:
+        Path(f"total_{freq:03}_7.fits").unlink()
+    assert len(faults("total_{freq:03.0f}_7.fits")) == len(FREQS) - 1
+    Path("total_030_7.fits").unlink()
+    Path("total_030_7.fits").write_text("no map")
+    assert len(faults("total_{freq:03.0f}_7.fits")) == len(FREQS)

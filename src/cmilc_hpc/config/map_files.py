@@ -1,6 +1,7 @@
 """From a dataset's entries to each channel's files, and for a suite to those of a typical realisation."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import nullcontext
@@ -26,6 +27,8 @@ from cmilc_hpc.sky.splits import NOISE_SPLITS, SPLITS
 WHOLE = ("total", "foregrounds", "noise")
 # So many realisations' headers are read, at most, to find two that agree.
 MOST_INSPECTED = 5
+# A fault that so many channels share, and none lacks, is told only once.
+FEWEST_ALIKE = 3
 
 Places = dict[str, dict[str, Place]]
 """Each channel's place, by component."""
@@ -105,12 +108,25 @@ def _part(file: MapFile) -> tuple[object, ...]:
     return tuple((os.path.realpath(one.path), one.part if one.rows else one.hdus) for one in file.files)
 
 
+def _said_once(faults: list[str], places: Mapping[str, Place], number: int) -> list[str]:
+    """Return a component's faults. One that all its channels share lies in their pattern, and is told for the first."""
+    if len(faults) != len(places) or len(places) < FEWEST_ALIKE:
+        return faults
+    wordings = set()
+    for fault, place in zip(faults, places.values(), strict=True):
+        for path in place.paths(number):
+            fault = fault.replace(path, "")
+        wordings.add(re.sub(r"^channel .*?, |\d+", "", fault))
+    return faults if len(wordings) > 1 else [f"{faults[0]} The other {len(faults) - 1} channels have the same fault."]
+
+
 def _inspect(places: Places, number: int, config: DatasetConfig, table: Table, problems: Problems) -> Maps:
     maps: Maps = {key: {} for key in table.kept}
     users: dict[object, tuple[str, object]] = {}
     summed = set()
     for component, mine in places.items():
-        with problems.collecting(f"{component}: "):
+        own = Problems()
+        with own.collecting(f"{component}: "):
             for key, place in mine.items():
                 channel = table.kept[key]
                 role = f"channel {channel.name}, {component}"
@@ -118,7 +134,7 @@ def _inspect(places: Places, number: int, config: DatasetConfig, table: Table, p
                 beam = None if config.sky else (channel.beam_table or channel.fwhm_arcmin, channel.transfer_table)
                 content = {"foregrounds": (channel.band, beam), "cmb": ("cmb", beam)}.get(component, role)
                 # A cube's fault is that of all its channels, and is told once.
-                with nullcontext() if place.request.cube else problems.collecting(f"{role}: "):
+                with nullcontext() if place.request.cube else own.collecting(f"{role}: "):
                     file = _map_file(place, number, channel, config)
                     if config.sky and component == "foregrounds" and not file.pixels.is_whole:
                         raise CmilcError(f"{file.label} is a patch. A simulation needs the whole sky's foregrounds.")
@@ -132,6 +148,7 @@ def _inspect(places: Places, number: int, config: DatasetConfig, table: Table, p
                     # One job sums a cube for all. The others wait for it, in `screen`.
                     maps[key][component] = Source.of(replace(file, verified=which[0] not in summed))
                     summed.add(which[0])
+        problems.faults += _said_once(own.faults, mine, number)
         files = [found[component].file for found in maps.values() if component in found]
         if len(files) == len(maps) and (fault := misplaced(files, list(table.kept.values()))):
             if config.check_levels:
