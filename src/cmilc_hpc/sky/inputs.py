@@ -51,17 +51,18 @@ def with_sums(origins: Mapping[str, Origin], weights: Sequence[float]) -> dict[s
     """Add the components that follow from those of files, each after its parts. `weights` are the splits'."""
     found = dict(origins)
 
-    def add(name: str, parts: Mapping[str, float]) -> None:
+    def add(name: str, parts: Mapping[str, float], label: str) -> None:
         if name not in found and (given := {part: weight for part, weight in parts.items() if part in found}):
             first = found[next(iter(given))]
             role = f"{first.role.rpartition(', ')[0]}, {name}"
-            found[name] = replace(first, path=f"the sum with {first.path}", role=role, parts=tuple(given.items()))
+            found[name] = replace(first, path=label.format(first.path), role=role, parts=tuple(given.items()))
 
-    add("noise", noise := dict(zip(NOISE_SPLITS, weights, strict=False)))
-    add("total", dict(zip(SPLITS, weights, strict=False)))
-    add("total", dict.fromkeys(("noise", "foregrounds", "cmb"), 1.0) if "cmb" in found else {})
+    mean, summed = "the mean of {} and the other splits", "the sum of {} and the other parts"
+    add("noise", noise := dict(zip(NOISE_SPLITS, weights, strict=False)), mean)
+    add("total", dict(zip(SPLITS, weights, strict=False)), mean)
+    add("total", dict.fromkeys(("noise", "foregrounds", "cmb"), 1.0) if "cmb" in found else {}, summed)
     for name, own in zip(SPLITS, noise, strict=False) if NOISE_SPLITS[0] in found and "total" in found else ():
-        add(name, {own: 0} | {part: (part == own) - weight for part, weight in noise.items()} | {"total": 1})
+        add(name, {own: 0} | {part: (part == own) - weight for part, weight in noise.items()} | {"total": 1}, summed)
     return found
 
 
