@@ -191,6 +191,8 @@ BAD = [
     (lambda m: {"maps": m.T}, "12 · nside² pixels"),
     (lambda m: {"maps": [m[0], m[1, :, :48]]}, "one nside"),
     (lambda m: {"maps": m + 0j}, "real numbers"),
+    (lambda m: {"mask": "mask.fits"}, "`mask` must be an array, not a file's name"),
+    (lambda m: {"maps": [ROOT / "map.fits"] * 6}, "`maps` must be an array, not a file's name"),
     (lambda m: {"noise": m[..., :48]}, "the nside of `maps`"),
     (lambda m: {"maps": m[[0, 1, 2, 3, 4, 4]]}, "`maps[5]` (channel 340) hold the same data"),
     (lambda m: {"maps": m / 1e6}, "no CMB map has"),
@@ -219,6 +221,7 @@ def test_the_documented_examples(tmp_path, monkeypatch):
     assert names["b_map"].shape == (12 * 32**2,)
     assert names["residual"]["no_sync"] < 0.01 * names["residual"]["NILC"]
     assert abs(names["row"]["r"] - 0.05) < 3 * names["row"]["sigma_r"] < 0.05
+    assert f"cMILC01   {1e3 * names['row']['r']:.3f} +- " in str(names["measured"])
     assert names["cleaned"].shape == (12 * 32**2,)
 
 
@@ -232,3 +235,10 @@ def test_components_that_do_not_add_up_get_the_workflows_warning(arrays):
         separate(
             arrays["total"], INSTRUMENT, foregrounds=0.8 * arrays["foregrounds"], noise=arrays["noise"], methods="NILC"
         )
+
+
+def test_a_result_prints_briefly_even_with_no_r_or_no_spectra(arrays):
+    assert str(separate(arrays["total"], INSTRUMENT, methods="NILC")).split()[-1] == "NILC"
+    cap = np.arange(arrays["total"].shape[-1]) < 600
+    result = separate(arrays["total"], INSTRUMENT, methods="NILC", mask=cap, spectra={"delta_ell": 1})
+    assert str(result).startswith("Separation(field='B'") and "array" not in str(result)

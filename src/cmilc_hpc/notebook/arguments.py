@@ -163,6 +163,9 @@ def channels_of(instrument: Any) -> dict[str, Channel]:
 
 
 def _healpix_array(name: str, given: ArrayLike) -> Array:
+    first = given[0] if isinstance(given, list | tuple) and given else given
+    if isinstance(first, str | os.PathLike):
+        raise CmilcError(f"`{name}` must be an array, not a file's name. Read it first, as with healpy.read_map.")
     try:
         values: Any = np.ma.asarray(getattr(given, "value", given))
     except ValueError:

@@ -20,7 +20,7 @@ from cmilc_hpc.notebook.fields import Field
 from cmilc_hpc.notebook.tables import as_table, choose
 from cmilc_hpc.pipeline import Components
 from cmilc_hpc.results.rows import Rows, table_columns
-from cmilc_hpc.results.summary import COLUMNS
+from cmilc_hpc.results.summary import COLUMNS, short_table
 from cmilc_hpc.sphere.healpix import Healpix
 
 if TYPE_CHECKING:
@@ -85,10 +85,16 @@ class Work:
         tables = {name.removesuffix(".csv"): (one, list(found.get(name, ()))) for name, one in columns.items() if one}
         return {"summary": (COLUMNS, rows.summary), **tables}
 
+    def table(self, name: str, stacklevel: int) -> tuple[Sequence[str], Sequence[Row]]:
+        """Return one of the `tables`, and give any warnings that making them has brought."""
+        found = self.tables[choose("table", name.removesuffix(".csv"), self.tables)]
+        self.warn(stacklevel + 1)
+        return found
+
 
 @dataclass(frozen=True)
 class Separation:
-    """What `separate` found. The tables are computed when one is first asked for.
+    """What `separate` found. `print` it for r. The tables are computed when one is first asked for.
 
     Attributes:
         maps: `maps[method][component]` is a RING map at the input's nside, with NaN outside a footprint. With a list
@@ -103,7 +109,7 @@ class Separation:
         charts: `charts[method]` has GNILC's counts of modes or MC-NILC's clusters, by names such as `MODES_B_0`.
     """
 
-    maps: Mapping[str, Mapping[str, Array]]
+    maps: Mapping[str, Mapping[str, Array]] = dataclasses.field(repr=False)
     field: str | tuple[str, ...]
     fwhm_arcmin: float
     lmax: int
@@ -113,15 +119,20 @@ class Separation:
     charts: Mapping[str, Mapping[str, Array]] = dataclasses.field(default_factory=dict, repr=False)
     _work: Work | None = dataclasses.field(default=None, repr=False, compare=False)
 
+    def __str__(self) -> str:
+        """Return the table that would end a run or, where no spectra can be measured, the settings."""
+        try:
+            return short_table(self._found().table("summary", stacklevel=2)[1]).strip()
+        except CmilcError:
+            return repr(self)
+
     def _found(self) -> Work:
         if self._work is None:
             raise CmilcError("this result holds no weights and no spectra. Use one that `separate` returned.")
         return self._work
 
     def _table(self, name: str) -> "Table":
-        work = self._found()
-        columns, rows = work.tables[choose("table", name.removesuffix(".csv"), work.tables)]
-        work.warn(stacklevel=3)
+        columns, rows = self._found().table(name, stacklevel=3)
         return as_table([column for column in columns if column not in NEEDLESS], rows)
 
     @property
