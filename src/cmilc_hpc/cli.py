@@ -181,7 +181,8 @@ def _parser() -> argparse.ArgumentParser:
         return command
 
     passed_on = "Any further options, such as --cores 4, --profile nersc or -n, and any targets go to Snakemake."
-    add("run", "run the workflow, or whatever of it is missing", passed_on)
+    targets = "The target `summary` stops at summary.csv, and so saves the time of the report."
+    add("run", "run the workflow, or whatever of it is missing", f"{passed_on} {targets}")
     tune = add(
         "tune", "search for the moments and pivots of lowest delta_r, where the foregrounds are known", passed_on
     )
