@@ -92,7 +92,8 @@ def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
             rule = "The best method has the lowest δr = √(r² + σ²)."
         else:
             columns = ["Best method", "r ± σ", "95% limit"]
-            rule = "The best method has the smallest σ of those with no bias or warning."
+            rule = "The best method has the smallest σ of those with no bias or warning"
+            rule += " in most realisations." if any(one.dataset.realisations > 1 for one in everything) else "."
             rule += " The maps are not delensed." * (
                 not (likelihood.delenses and any(one.dataset.fit_settings.lensing_template for one in everything))
             )

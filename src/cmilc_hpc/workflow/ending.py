@@ -14,6 +14,7 @@ from cmilc_hpc.results.summary import BAD_FILES, UNFINISHED, grouped, read_summa
 from cmilc_hpc.results.tables import join_tables, write_tables, write_unfinished
 
 MOST_LISTED = 10
+MEANS = "\n  Beside a mean stands the error of one realisation. A dataset's ensemble.csv has the scatter and the pulls."
 LOST = (
     "a job never started, or its output was lost. See the lines above, any Slurm log that they name, and .snakemake/log"
 )
@@ -70,7 +71,8 @@ def conclude(store: Store, run: str, *, succeeded: bool, interrupted: bool = Fal
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr, flush=True)
     if any(row["status"] != "failed" for row in rows):
-        print(f"{short_table(rows)}\n\nResults: {summary}{f' and {report}' if report in current else ''}", flush=True)
+        print(short_table(rows) + MEANS * any(one.realisations > 1 for one in store.plan.datasets.values()))
+        print(f"\nResults: {summary}{f' and {report}' if report in current else ''}", flush=True)
     for line in problems:
         print(line, file=sys.stderr, flush=True)
     return not problems
