@@ -24,15 +24,16 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def follow(guide, folder):
-    """Save a guide's files, run its scripts, and return its config."""
+    """Save a guide's files, run its scripts, and return its first config."""
+    configs = []
     for language, text in blocks(GUIDES / guide):
         if language != "bash":
             path = save(language, text, folder)
         if language == "python":
             runpy.run_path(path)
         elif language == "yaml":
-            config = yaml.safe_load(text)
-    return config
+            configs.append(yaml.safe_load(text))
+    return configs[0]
 
 
 def write_maps(folder, patterns, maps, realisations=1):
@@ -70,6 +71,8 @@ def planned_rules(guide, config, folder):
 
 def test_own_maps(tmp_path):
     assert {"trace", "lensing_template"} <= set(planned_rules("own-maps.md", own_maps(tmp_path), tmp_path))
+    (forecast,) = store_of(yaml.safe_load((tmp_path / "forecast.yaml").read_text()), "forecast").plan.datasets.values()
+    assert list(forecast.likelihoods) == ["residual"] and len(forecast.methods) > 3
 
 
 def test_ground_patch(tmp_path):
