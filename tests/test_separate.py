@@ -238,7 +238,11 @@ def test_components_that_do_not_add_up_get_the_workflows_warning(arrays):
 
 
 def test_a_result_prints_briefly_even_with_no_r_or_no_spectra(arrays):
-    assert str(separate(arrays["total"], INSTRUMENT, methods="NILC")).split()[-1] == "NILC"
+    assert str(separate(arrays["total"], INSTRUMENT, methods="NILC")).split()[-2:] == ["NILC", "ok"]
+    hopeless = {"name": "hopeless", "moments": "dust", "pivots": {"temp_dust_k": 1e-5}}
+    halves = [arrays["total"] + sign * arrays["noise"][::-1] for sign in (1, -1)]
+    with pytest.warns(UserWarning):
+        assert re.search(r"hopeless +failed", str(separate(None, INSTRUMENT, splits=halves, methods=[hopeless])))
     cap = np.arange(arrays["total"].shape[-1]) < 600
     result = separate(arrays["total"], INSTRUMENT, methods="NILC", mask=cap, spectra={"delta_ell": 1})
     assert str(result).startswith("Separation(field='B'") and "array" not in str(result)

@@ -20,7 +20,7 @@ from cmilc_hpc.notebook.fields import Field
 from cmilc_hpc.notebook.tables import as_table, choose
 from cmilc_hpc.pipeline import Components
 from cmilc_hpc.results.rows import Rows, table_columns
-from cmilc_hpc.results.summary import COLUMNS, short_table
+from cmilc_hpc.results.summary import COLUMNS, NUMBERS, short_table
 from cmilc_hpc.sphere.healpix import Healpix
 
 if TYPE_CHECKING:
@@ -83,7 +83,8 @@ class Work:
         rows.add(0, results, curves=True, maps={})
         found, columns = rows.tables(), table_columns([dataset])
         tables = {name.removesuffix(".csv"): (one, list(found.get(name, ()))) for name, one in columns.items() if one}
-        return {"summary": (COLUMNS, rows.summary), **tables}
+        blank = dict.fromkeys(COLUMNS, "") | dict.fromkeys(NUMBERS)  # As summary.csv is read back.
+        return {"summary": (COLUMNS, [{**blank, **row} for row in rows.summary]), **tables}
 
     def table(self, name: str, stacklevel: int) -> tuple[Sequence[str], Sequence[Row]]:
         """Return one of the `tables`, and give any warnings that making them has brought."""
