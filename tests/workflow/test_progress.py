@@ -116,6 +116,7 @@ def test_the_time_left_falls_while_a_long_job_runs():
     shown = [countdown.words(0.5, elapsed) for elapsed in (600, 900, 1190, 1210, 1500)]
     assert shown == [*(f"about {one} left" for one in ("10 min", "5 min", "15 s", "5 s")), "slower than expected"]
     assert countdown.words(0.75, 1800) == "about 10 min left"
+    assert [countdown.words(0.5, elapsed) for elapsed in (7, 20)] == ["about 10 s left", "about 5 s left"]
 
 
 def test_without_a_terminal_lines_come_ever_more_seldom(store, monkeypatch, capsys):

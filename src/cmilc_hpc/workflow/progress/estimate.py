@@ -27,8 +27,8 @@ STAGES = {
 }
 # The first jobs pay for the imports, and say little of the rest.
 LEAST_SHARE = 0.03
-# By what share a run may overrun its estimate before the display gives that up.
-LEEWAY = 0.1
+# The display gives up its estimate once the run has overrun it by this share, and by so many seconds more.
+LEEWAY, LEEWAY_SECONDS = 0.1, 10
 
 
 def in_words(seconds: float) -> str:
@@ -94,6 +94,6 @@ class Countdown:
             return ""
         if share != self._share:
             self._share, self._end = share, elapsed / share
-        if elapsed > (1 + LEEWAY) * self._end:
+        if elapsed > (1 + LEEWAY) * self._end + LEEWAY_SECONDS:
             return "slower than expected"
         return f"about {in_words(max(self._end - elapsed, 0))} left"
