@@ -4,7 +4,10 @@ from cmilc_hpc.common import Array
 
 
 def rotation(source: str | None, target: str | None) -> Array | None:
-    """Return the matrix that takes a direction from one frame to another, or None if none is called for."""
+    """Return the (3, 3) matrix that takes a unit vector from one frame to another.
+
+    It is None if the frames are the same, or if either is unknown.
+    """
     if source is None or target is None or source == target:
         return None
     import healpy  # It takes a second to import, which a dataset in one frame need not pay.

@@ -12,7 +12,10 @@ from cmilc_hpc.sphere.sht import ALL_THREADS, alm_size, lmax_of
 
 @dataclass(frozen=True)
 class Grid:
-    """Rings of equal length at Gauss-Legendre colatitudes. `area` is that of one pixel of each ring, in sr."""
+    """Rings of `nphi` pixels at the Gauss-Legendre colatitudes `theta`, in radians.
+
+    `area` is the quadrature weight of one pixel of each ring, in sr.
+    """
 
     theta: Array
     area: Array
@@ -23,16 +26,19 @@ class Grid:
         return Grid(self.theta[rings], self.area[rings], self.nphi)
 
     def _geometry(self) -> dict[str, Array]:
-        count = len(self.theta)
+        ring_count = len(self.theta)
         return {
             "theta": np.ascontiguousarray(self.theta),
-            "nphi": np.full(count, self.nphi, np.uint64),
-            "phi0": np.zeros(count),
-            "ringstart": np.arange(count, dtype=np.uint64) * np.uint64(self.nphi),
+            "nphi": np.full(ring_count, self.nphi, np.uint64),
+            "phi0": np.zeros(ring_count),
+            "ringstart": np.arange(ring_count, dtype=np.uint64) * np.uint64(self.nphi),
         }
 
     def nearest(self, values: Array, directions: Array) -> Array:
-        """Return a map's value, (ring, longitude), at the nearest ring and longitude to each unit vector."""
+        """Return a map's value at the nearest ring and longitude to each direction.
+
+        Shapes: values (ring, longitude), directions (point, 3) → (point).
+        """
         x, y, z = directions.T
         rings = np.searchsorted((self.theta[1:] + self.theta[:-1]) / 2, np.arccos(z))
         return values[rings, np.rint(np.arctan2(y, x) * self.nphi / (2 * np.pi)).astype(int) % self.nphi]
@@ -49,24 +55,24 @@ class Grid:
         return maps.reshape(2, -1, self.nphi).swapaxes(0, 1).reshape(-1, self.nphi)
 
     def analyse(self, maps: Array, lmax: int) -> Array:
-        """Integrate against conj(Y_lm) over these rings: (..., ring, longitude) → (..., coefficient).
+        """Return a_lm = Σ area · map · conj(Y_lm), over these rings: (..., ring, longitude) → (..., coefficient).
 
-        The rings must resolve `lmax`. As they are alike, one FFT does them all sooner than ducc0's whole transform.
+        The rings must resolve `lmax`. As they are equally long, one FFT of them all is quicker than ducc0's transform.
         """
         alm = np.empty((*maps.shape[:-2], 1, alm_size(lmax)), np.result_type(maps, np.complex64))
         area = self.area.astype(maps.dtype)[:, None]
-        for field in np.ndindex(maps.shape[:-2]):
-            terms = ducc0.fft.r2c(maps[field], axes=[1], nthreads=ALL_THREADS)
-            terms.view(maps.dtype)[:] *= area
+        for index in np.ndindex(maps.shape[:-2]):
+            fourier = ducc0.fft.r2c(maps[index], axes=[1], nthreads=ALL_THREADS)
+            fourier.view(maps.dtype)[:] *= area
             ducc0.sht.leg2alm(
-                leg=terms[None, :, : lmax + 1], alm=alm[field], lmax=lmax, theta=self.theta, nthreads=ALL_THREADS
+                leg=fourier[None, :, : lmax + 1], alm=alm[index], lmax=lmax, theta=self.theta, nthreads=ALL_THREADS
             )
         return alm[..., 0, :]
 
 
 @dataclass(frozen=True)
 class StokesGrid(Grid):
-    """Each ring twice: for Q, and then for U. Its transforms are those of one `field`, E or B, of such maps."""
+    """A grid with each ring twice: for Q, and then for U. Its transforms link such maps to one `field`, E or B."""
 
     field: str
 
@@ -77,13 +83,15 @@ class StokesGrid(Grid):
 
     def synthesise(self, alm: Array) -> Array:
         """Return Q and U of one field: (coefficient) → (ring, longitude)."""
-        return self.part(slice(None, None, 2)).stokes(np.array([alm * (row == self.field) for row in "EB"]))
+        e_and_b = np.array([alm * (field == self.field) for field in "EB"])
+        return self.part(slice(None, None, 2)).stokes(e_and_b)
 
     def analyse(self, maps: Array, lmax: int) -> Array:
-        single = self.part(slice(None, None, 2))
-        batch = maps.reshape(-1, len(single.theta), 2, self.nphi).swapaxes(1, 2) * single.area[:, None]
+        """Return the one field of Q and U: (..., ring, longitude) → (..., coefficient)."""
+        grid = self.part(slice(None, None, 2))
+        batch = maps.reshape(-1, len(grid.theta), 2, self.nphi).swapaxes(1, 2) * grid.area[:, None]
         batch = batch.astype(maps.dtype).reshape(len(batch), 2, -1)
-        alm = ducc0.sht.adjoint_synthesis(map=batch, lmax=lmax, spin=2, nthreads=ALL_THREADS, **single._geometry())
+        alm = ducc0.sht.adjoint_synthesis(map=batch, lmax=lmax, spin=2, nthreads=ALL_THREADS, **grid._geometry())
         return alm[:, "EB".index(self.field)].reshape(*maps.shape[:-2], -1)
 
 

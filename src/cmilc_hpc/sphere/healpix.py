@@ -14,9 +14,15 @@ from cmilc_hpc.sphere.gauss_legendre import Grid
 from cmilc_hpc.sphere.pixel_window import pixel_window
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
+# Work on each pixel's direction or neighbours is done in batches of this many, to bound the memory.
 PIXELS_PER_PASS = 1 << 20
-# A map on other pixels is sampled at 16 points in each pixel up to this nside, and at 4 above it.
+# A convention that bounds the cost: a map on other pixels is sampled at 16 points in each pixel up to this nside, and
+# at 4 above it.
 FINELY_SAMPLED_NSIDE = 256
+# A numerical guard: a pixel of which more than this share is observed counts as wholly observed.
+WHOLLY_OBSERVED = 0.999
+# Smoothing stops at l = this / σ, where the Gaussian has fallen to 3e-7, near the rounding of single precision.
+SMOOTHING_ELL_SIGMA = 5.5
 
 
 @lru_cache(maxsize=8)
@@ -63,10 +69,10 @@ class Healpix(Pixelisation):
 
     def inside(self, observed: Array, rotation: Array | None = None) -> Array:
         """A pixel is inside if all of it is."""
-        return resample(observed.astype(np.float32), self, rotation) > 0.999
+        return resample(observed.astype(np.float32), self, rotation) > WHOLLY_OBSERVED
 
     def misorderings(self, pixels: Array) -> dict[str, Array]:
-        if self.nside & (self.nside - 1):
+        if self.nside & (self.nside - 1):  # NESTED order needs a power of two.
             return {}
         return {"NESTED": _base(self.nside).ring2nest(pixels), "RING": _base(self.nside).nest2ring(pixels)}
 
@@ -80,6 +86,7 @@ class Healpix(Pixelisation):
         if inside is not None:
             observed[~inside] = healpy.UNSEEN
         monopole, (x, y, z) = healpy.fit_dipole(observed)
+        # a_00, a_10 and a_11.
         alm = math.sqrt(4 * math.pi) * np.array([[monopole, z / math.sqrt(3), complex(-x, y) / math.sqrt(6)]])
         temperature -= self.synthesise(alm)
 
@@ -100,18 +107,20 @@ def resample(
     source = source or Healpix.of(values)
     if source == target and rotation is None:
         return values
-    finest, coarsest = max(source.nside, target.nside), min(source.nside, target.nside)
-    nested = rotation is None and finest % coarsest == 0
-    points = Healpix(target.nside * math.ceil(source.nside / target.nside) * (1 if nested else 2))
-    if not isinstance(source, Healpix):
-        points = Healpix(target.nside * (4 if target.nside <= FINELY_SAMPLED_NSIDE else 2))
+    if isinstance(source, Healpix):
+        coarsest, finest = sorted((source.nside, target.nside))
+        nested = rotation is None and finest % coarsest == 0
+        points_per_side = math.ceil(source.nside / target.nside) * (1 if nested else 2)
+    else:
+        points_per_side = 4 if target.nside <= FINELY_SAMPLED_NSIDE else 2
+    points = Healpix(target.nside * points_per_side)
     sums, counts = np.zeros((2, target.size), values.dtype)
     for start in range(0, points.size, PIXELS_PER_PASS):
         directions = points.directions(np.arange(start, min(start + PIXELS_PER_PASS, points.size)))
-        found = source.pixels_at(directions if rotation is None else directions @ rotation)
-        under = target.pixels_at(directions)
-        np.add.at(sums, under, values[found] if source.is_whole else values[found] * (found >= 0))
-        np.add.at(counts, under, counts.dtype.type(1))
+        in_source = source.pixels_at(directions if rotation is None else directions @ rotation)
+        in_target = target.pixels_at(directions)
+        np.add.at(sums, in_target, values[in_source] if source.is_whole else values[in_source] * (in_source >= 0))
+        np.add.at(counts, in_target, counts.dtype.type(1))
     return sums / counts
 
 
@@ -119,13 +128,16 @@ def on_grid(values: Array, grid: Grid | Healpix) -> Array:
     """Return the value of the pixel under each point of a grid, as (ring, longitude), or at each pixel's centre."""
     if isinstance(grid, Healpix):
         return values[Healpix.of(values).pixels_at(grid.directions(np.arange(grid.size)))]
-    phi, base = 2 * np.pi * np.arange(grid.nphi) / grid.nphi, _base(nside_of(values))
+    phi = 2 * np.pi * np.arange(grid.nphi) / grid.nphi
+    base = _base(nside_of(values))
     return np.array([values[base.ang2pix(np.column_stack([np.full(grid.nphi, theta), phi]))] for theta in grid.theta])
 
 
 def smoothed(values: Array, fwhm_deg: float, nside: int) -> Array:
-    """Return a scalar map under a Gaussian beam, evaluated at `nside`."""
-    sigma, pixels = math.radians(fwhm_deg) / math.sqrt(8 * math.log(2)), Healpix.of(values)
-    ell = np.arange(min(math.ceil(5.5 / sigma), pixels.limit) + 1)
-    alm = pixels.analyse(values[None].astype(np.float32), len(ell) - 1, iterations=1)
+    """Return a scalar map under the Gaussian beam exp(−l (l + 1) σ² / 2), at `nside` and in single precision."""
+    pixels = Healpix.of(values)
+    sigma = math.radians(fwhm_deg) / math.sqrt(8 * math.log(2))
+    lmax = min(math.ceil(SMOOTHING_ELL_SIGMA / sigma), pixels.limit)
+    ell = np.arange(lmax + 1)
+    alm = pixels.analyse(values[None].astype(np.float32), lmax, iterations=1)
     return Healpix(nside).synthesise(sht.filtered(alm, np.exp(-ell * (ell + 1) * sigma**2 / 2)))[0]

@@ -11,9 +11,14 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import Grid, gauss_legendre
 
+# A numerical guard: a beam under this fraction of the output beam is not divided out, as that would amplify rounding.
 FAINTEST_BEAM = 1e-5
 # A Gaussian of this many radians passes nothing but the mean over the sky.
 WHOLE_SKY_SIGMA = 100.0
+# A scale's grid is made for a band limit higher than its own by one in this many multipoles, and by this many more.
+# The quadrature of w · d is then exact for weights whose band limit is twice that margin. The sizes are conventions.
+MULTIPOLES_PER_MARGIN = 48
+LEAST_MARGIN = 4
 
 
 @dataclass(frozen=True)
@@ -42,26 +47,26 @@ class Needlets:
         return (*self.peaks, self.lmax)[scale + 1]
 
     def window(self, scale: int) -> Array:
-        """Return h(l) up to the scale's limit."""
+        """Return h(l) from l = 0 to the scale's limit."""
         triangle = np.interp(np.arange(self.limit(scale) + 1), self.peaks, np.eye(len(self.peaks))[scale])
         return np.sin(np.pi / 2 * triangle) * (np.arange(len(triangle)) >= self.lmin)
 
     def modes(self, scale: int, spectrum: Array | None = None) -> float:
-        """Return Σ (2l + 1) h², or Σ (2l + 1) h² C_l for a `spectrum`."""
+        """Return the number of modes, Σ (2l + 1) h², or 4π times the variance of a `spectrum`, Σ (2l + 1) h² C_l."""
         power = self.window(scale) ** 2
         return float((2 * np.arange(len(power)) + 1) @ (power if spectrum is None else power * spectrum[: len(power)]))
 
     def grid(self, scale: int) -> Grid:
         """Return the scale's grid. Its margin holds the modes that multiplying by the weights adds."""
         limit = self.limit(scale)
-        return gauss_legendre(limit + limit // 48 + 4)
+        return gauss_legendre(limit + limit // MULTIPOLES_PER_MARGIN + LEAST_MARGIN)
 
     def coefficients(self, alm: Array, scale: int) -> Array:
-        """Return the needlet maps of one scale: (..., coefficient) → (..., ring, longitude)."""
+        """Return the needlet maps of one scale, Σ h(l) a_lm Y_lm: (..., coefficient) → (..., ring, longitude)."""
         return self.grid(scale).synthesise(sht.filtered(alm, self.window(scale)))
 
     def stokes(self, alm: Array, scale: int) -> Array:
-        """Return the needlet maps of Q and U, on alternate rings, from E and B."""
+        """Return the needlet maps of Q and U from E and B: (2, coefficient) → (2 · ring, longitude), Q's ring first."""
         return self.grid(scale).stokes(sht.filtered(alm, self.window(scale)))
 
     def reaching(self, lmax: int) -> range:
@@ -69,7 +74,7 @@ class Needlets:
         return range(1 + sum(peak < lmax for peak in self.peaks[:-1]))
 
     def harmonics(self, maps: Callable[[int], Array], lmax: int) -> Array:
-        """Undo `coefficients` up to `lmax`. `maps` gives those of each scale."""
+        """Undo `coefficients` up to `lmax`: a_lm = Σ_j h_j(l) a_lm^j. `maps` gives the needlet map of each scale j."""
         total = np.zeros(sht.alm_size(lmax), complex)
         for scale in self.reaching(lmax):
             window = self.window(scale)[: lmax + 1]
@@ -77,20 +82,24 @@ class Needlets:
         return total
 
     def kernel_sigma(self, scale: int, channels: int, ilc_bias: float) -> float:
-        """Return the width, in radians, of the Gaussian over which the covariance is averaged."""
+        """Return the width σ, in radians, of the Gaussian over which the covariance is averaged.
+
+        σ² = 2 (channels − 1) / (ilc_bias · modes), so that the weights cancel about the fraction `ilc_bias` of the
+        signal (docs/method.md, "Conventions"). An `ilc_bias` of 0 stands for the whole sky.
+        """
         if not ilc_bias:
             return WHOLE_SKY_SIGMA
         return math.sqrt(2 * max(channels - 1, 1) / (ilc_bias * self.modes(scale)))
 
     def is_resolved(self, scale: int, beam_ratio: Array) -> bool:
-        """Say whether a channel with this `beam_ratio` is one of the channels of a scale."""
+        """Say whether a channel can be used in a scale: its `beam_ratio` must pass all of the scale's l from 2 on."""
         window = self.window(scale)
         needed = (window > 0) & (np.arange(len(window)) >= 2)
         return bool(np.all(beam_ratio[: len(window)][needed] != 0))
 
 
 def beam_ratio(beam: Array, output_beam: Array) -> Array:
-    """Return the filter that takes a channel from `beam` to `output_beam`.
+    """Return output_beam(l) / beam(l), the filter that takes a channel to the output beam. All are from l = 0.
 
     It is 0 for the monopole and dipole, and wherever the beam is too faint to be divided out.
     """

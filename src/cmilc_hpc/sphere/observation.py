@@ -5,7 +5,11 @@ import numpy as np
 from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
+# A convention: how often the sky outside a footprint is filled with the E modes found so far.
 RECYCLING_PASSES = 3
+# A convention: an analysis gets this many Jacobi iterations, healpy's default, if lmax is above this multiple of nside.
+DEFAULT_ITERATIONS = 3
+ITERATED_LMAX_PER_NSIDE = 1.25
 
 
 def rows_of(field: str) -> str:
@@ -19,10 +23,10 @@ def pick(alm: Array, field: str) -> Array:
 
 
 def iterations_for(lmax: int, nside: int, chosen: int | None = None) -> int:
-    """Return how often a HEALPix analysis is refined. Far from the pixel scale it need not be."""
+    """Return the Jacobi iterations of an analysis, unless they are `chosen`. Far from the pixel scale it needs none."""
     if chosen is not None:
         return chosen
-    return 0 if lmax <= 1.25 * nside else 3
+    return 0 if lmax <= ITERATED_LMAX_PER_NSIDE * nside else DEFAULT_ITERATIONS
 
 
 def inside_footprint(hits: Array, pixels: Pixelisation, rotation: Array | None = None) -> Array:
@@ -39,6 +43,8 @@ def harmonics(
     filled with the Q and U of the E modes found so far, and analysed again. One such pass is the recycling method
     of Liu et al. (2019). It is linear and the same for every channel, so the spectra that the ILC nulls keep
     their shapes.
+
+    Shapes: maps (1 or 2, pixel), inside (pixel) → (1 or 2, coefficient), in the maps' unit.
     """
     if field == "T":
         pixels.remove_dipole(maps, inside)
@@ -47,7 +53,7 @@ def harmonics(
     outside = ~inside
     maps[:, outside] = 0
     if field == "B" and not pixels.is_whole:
-        # A patch has no pixels to fill. The filled sky is the E modes' everywhere, plus what they leave inside.
+        # A patch has no pixels to fill. But the filled sky equals the E modes, plus the maps less those inside.
         alm = pixels.analyse(maps, lmax)
         for _ in range(RECYCLING_PASSES):
             alm[1] = 0

@@ -6,9 +6,13 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 
+# The hypergeometric series is cut after this many terms, by which it has converged at the highest l, 4 · nside.
 _TERMS = 28
-_PIXELS_PER_FACE = 610  # a Fibonacci number, for the lattice that picks them
+# The mean over pixels is taken on a Fibonacci lattice in each base pixel, so these are successive Fibonacci numbers.
 _LATTICE_STEP = 377
+_PIXELS_PER_FACE = 610
+# The mean within a pixel is a Gauss-Legendre quadrature with this many nodes along each side.
+_NODES_PER_SIDE = 5
 
 
 def pixel_window(nside: int, lmax: int, field: str) -> Array:
@@ -20,7 +24,8 @@ def pixel_window(nside: int, lmax: int, field: str) -> Array:
     """
     spin = 0 if field == "T" else 2
     ell = np.clip(np.arange(lmax + 1.0), spin, 4 * nside)
-    coefficient, power = np.ones(lmax + 1), np.zeros(lmax + 1)
+    coefficient = np.ones(lmax + 1)
+    power = np.zeros(lmax + 1)
     for k, moment in enumerate(_separation_moments(nside, spin)):
         power += coefficient * moment
         coefficient *= (spin - ell + k) * (ell + spin + 1 + k) / ((k + 1) * nside) ** 2
@@ -37,7 +42,7 @@ def _separation_moments(nside: int, spin: int) -> tuple[float, ...]:
         index = np.arange(_PIXELS_PER_FACE)
         lattice = np.array([index, index * _LATTICE_STEP % _PIXELS_PER_FACE]) + 0.5
         column, row = np.floor(lattice * nside / _PIXELS_PER_FACE)
-    nodes, weight = np.polynomial.legendre.leggauss(5)
+    nodes, weight = np.polynomial.legendre.leggauss(_NODES_PER_SIDE)
     across, along = (grid.ravel() for grid in np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2))
     weight = np.outer(weight, weight).ravel() / 4
     first, second = np.triu_indices(len(weight), 1)
@@ -45,7 +50,7 @@ def _separation_moments(nside: int, spin: int) -> tuple[float, ...]:
 
     moments = np.zeros(_TERMS)
     moments[0] = weight @ weight  # each point paired with itself
-    for polar, share in ((True, 8 / 12), (False, 4 / 12)):
+    for polar, share in ((True, 8 / 12), (False, 4 / 12)):  # Of the 12 base pixels, 8 touch a pole.
         u = sum((axis[:, first] - axis[:, second]) ** 2 for axis in _directions(x, y, polar)) / 4
         term = share * 2 * weight[first] * weight[second] * (1 - u) ** spin / len(x)
         scaled = u * nside**2

@@ -11,6 +11,11 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.sht import ALL_THREADS, lmax_of
 
 
+def spin_of(fields: Array) -> int:
+    """Return the spin of maps or of their coefficients: 0 for one row, and 2 for Q and U, or for E and B."""
+    return 2 * (len(fields) - 1)
+
+
 class Pixelisation(ABC):
     """Pixels on rings of constant latitude. Maps are (1, pixel) for a scalar, and (2, pixel) for Q and U.
 
@@ -69,7 +74,7 @@ class Pixelisation(ABC):
         """Take out, in place, the part of the pixel window that is no function of l."""
 
     def window_left(self, lmax: int, field: str) -> Array:
-        """Return the part that `remove_window` leaves."""
+        """Return the part of the pixel window that `remove_window` leaves, for l = 0 ... lmax."""
         return self.window(lmax, field)
 
     @property
@@ -82,7 +87,7 @@ class Pixelisation(ABC):
         return self.nside
 
     def misorderings(self, pixels: Array) -> dict[str, Array]:
-        """Return where some pixels' values have ended up, for each ordering that a file may have had unannounced."""
+        """Return, for each ordering that a file may have had unannounced, the indices that then hold these `pixels`."""
         return {}
 
     @property
@@ -92,24 +97,23 @@ class Pixelisation(ABC):
 
     def synthesise(self, alm: Array) -> Array:
         """Evaluate (1, coefficient) as a scalar map, or (2, coefficient), E and B, as Q and U."""
-        spin = 2 * (len(alm) - 1)
-        return ducc0.sht.synthesis(alm=alm, lmax=lmax_of(alm), spin=spin, nthreads=ALL_THREADS, **self.rings()[0])
+        geometry, _ = self.rings()
+        return ducc0.sht.synthesis(alm=alm, lmax=lmax_of(alm), spin=spin_of(alm), nthreads=ALL_THREADS, **geometry)
 
     def integrate(self, maps: Array, lmax: int) -> Array:
-        """Return the quadrature of a scalar map, or of Q and U, against the harmonics."""
+        """Return a_lm = Σ weight · map · conj(Y_lm), of spin 0 or 2: (1 or 2, pixel) → (1 or 2, coefficient)."""
         geometry, weights = self.rings()
         if np.ptp(weights):  # With equal weights, as in HEALPix, the transform is a tenth quicker without them.
             geometry = {**geometry, "ringfactor": weights / weights.max()}
-        alm = ducc0.sht.adjoint_synthesis(
-            map=maps, lmax=lmax, spin=2 * (len(maps) - 1), nthreads=ALL_THREADS, **geometry
-        )
+        alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=spin_of(maps), nthreads=ALL_THREADS, **geometry)
         alm *= float(weights.max())
         return alm
 
     def analyse(self, maps: Array, lmax: int, *, iterations: int = 0) -> Array:
-        """Return the coefficients of a scalar map, or E and B of Q and U, refined by Jacobi iterations.
+        """Return the coefficients of a scalar map, or E and B of Q and U: (1 or 2, pixel) → (1 or 2, coefficient).
 
-        Beyond a patch the map is zero. Iterations there would try to undo the cut, so none is made.
+        Each Jacobi iteration adds the coefficients of what is still missing from the map. Beyond a patch the map is
+        zero. Iterations there would try to undo the cut, so none is made.
         """
         alm = self.integrate(maps, lmax)
         for _ in range(iterations if self.is_whole else 0):

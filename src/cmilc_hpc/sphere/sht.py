@@ -12,7 +12,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 
-ALL_THREADS = 0
+ALL_THREADS = 0  # ducc0's value of `nthreads` for as many as it may use.
 
 
 def alm_size(lmax: int) -> int:
@@ -37,35 +37,37 @@ def _starts(lmax: int, count: int) -> list[int]:
 
 
 def resize(alm: Array, lmax: int) -> Array:
-    """Return a copy of `alm`, cut or padded with zeros to `lmax`."""
-    old = lmax_of(alm)
-    if lmax == old:
+    """Return a copy of `alm`, (..., coefficient), cut or padded with zeros to `lmax`."""
+    old_lmax = lmax_of(alm)
+    if lmax == old_lmax:
         return alm.copy()
-    shared = min(lmax, old) + 1
-    result = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
-    for length, source, target in zip(range(shared, 0, -1), _starts(old, shared), _starts(lmax, shared), strict=True):
-        result[..., target : target + length] = alm[..., source : source + length]
-    return result
+    orders = min(lmax, old_lmax) + 1
+    resized = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
+    lengths = range(orders, 0, -1)
+    for length, source, target in zip(lengths, _starts(old_lmax, orders), _starts(lmax, orders), strict=True):
+        resized[..., target : target + length] = alm[..., source : source + length]
+    return resized
 
 
 def filtered(alm: Array, response: Array) -> Array:
-    """Return response(l) · alm, up to the band limit of `response`."""
-    result, response = resize(alm, len(response) - 1), response.astype(alm.real.dtype)
-    result *= np.concatenate([response[m:] for m in range(len(response))])
-    return result
+    """Return response(l) · alm, (..., coefficient), up to the band limit of `response`, which starts at l = 0."""
+    response = response.astype(alm.real.dtype)
+    product = resize(alm, len(response) - 1)
+    product *= np.concatenate([response[m:] for m in range(len(response))])
+    return product
 
 
 def cross_spectrum(first: Array, second: Array) -> Array:
-    """Return C_l = Σ_m Re(first · conj(second)) / (2l + 1)."""
+    """Return C_l = Σ_m Re(first · conj(second)) / (2l + 1), over m = −l ... l: two of (coefficient) → (l)."""
     lmax = lmax_of(first)
     product = 2.0 * (first.real * second.real + first.imag * second.imag)
-    product[: lmax + 1] /= 2
+    product[: lmax + 1] /= 2  # Each m > 0 stands for −m too, but m = 0 counts once.
     return np.bincount(ell_of(lmax), product) / (2 * np.arange(lmax + 1) + 1)
 
 
 def cross_spectra(first: Array, second: Array) -> Array:
-    """Return C_l of every pair of two sets of fields, as (l, first, second)."""
-    return np.array([[cross_spectrum(one, other) for other in second] for one in first]).transpose(2, 0, 1)
+    """Return C_l of every pair from two sets of fields: two of (field, coefficient) → (l, first, second)."""
+    return np.array([[cross_spectrum(row, column) for column in second] for row in first]).transpose(2, 0, 1)
 
 
 @lru_cache(maxsize=4)
@@ -84,14 +86,20 @@ def white_alm(rng: np.random.Generator, lmax: int) -> Array:
 
 
 def rotate(alm: Array, matrix: Array) -> Array:
-    """Return the field whose value at `matrix` · x is that of `alm` at x."""
+    """Return the coefficients of the field whose value at `matrix` · x is that of `alm` at x.
+
+    ducc0 takes the rotation as its Euler angles about z, y and z.
+    """
     psi = math.atan2(matrix[2, 1], -matrix[2, 0])
     phi = math.atan2(matrix[1, 2], matrix[0, 2])
     return ducc0.sht.rotate_alm(alm, lmax_of(alm), psi, math.acos(matrix[2, 2]), phi, ALL_THREADS)
 
 
 def coupling_kernel(spectrum: Array, lmax: int) -> Array:
-    """Return Ξ(l, l') = Σ_L (2L + 1) / 4π · spectrum_L · (l l' L; 0 0 0)², for l and l' up to `lmax`."""
+    """Return Ξ(l, l') = Σ_L (2L + 1) / 4π · spectrum_L · (l l' L; 0 0 0)², for l and l' up to `lmax`.
+
+    For a mask's `spectrum`, (2l' + 1) Ξ is MASTER's coupling matrix of a scalar field.
+    """
     padded = np.zeros((1, 2 * lmax + 1))
     padded[0, : len(spectrum)] = spectrum[: 2 * lmax + 1]
     kernel = np.empty((1, lmax + 1, lmax + 1))

@@ -11,15 +11,19 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.needlets import Needlets
 
 # A window's tails are cut below this h², so that each scale has a band limit. The other windows make up for them.
+# The value is a convention.
 FAINTEST_POWER = 1e-6
+# Mexican needlets are summed until they peak at this multiple of lmax. The rest add under 1e-3 to any l.
+HIGHEST_MEXICAN_PEAK = 10
 
 
 def gaussian(fwhm_arcmin: Sequence[float], lmax: int) -> Array:
     """Return h_j² = b_j² − b_(j−1)², the differences of ever narrower Gaussian beams (Planck 2015 XXII).
 
-    The first is b_0², and the last 1 − b².
+    The first is b_0², and the last is 1 − b² of the narrowest beam, so there is one more window than beams.
     """
-    ell, sigma = np.arange(lmax + 1), np.radians(np.array(fwhm_arcmin) / 60) / math.sqrt(8 * math.log(2))
+    ell = np.arange(lmax + 1)
+    sigma = np.radians(np.array(fwhm_arcmin) / 60) / math.sqrt(8 * math.log(2))
     return np.diff(np.exp(-np.outer(sigma**2, ell * (ell + 1))), axis=0, prepend=0, append=1)
 
 
@@ -28,8 +32,7 @@ def mexican(dilation: float, merge: Sequence[int], lmax: int) -> Array:
 
     B is the `dilation`. A scale starts at each j of `merge`, and the last takes all the rest.
     """
-    # Needlets that peak ten times above lmax add under 1e-3 to any l.
-    last = max(merge[-1], math.ceil(math.log(10 * lmax, dilation)))
+    last = max(merge[-1], math.ceil(math.log(HIGHEST_MEXICAN_PEAK * lmax, dilation)))
     x = np.outer(dilation ** -np.arange(merge[0], last + 1.0), np.maximum(np.arange(lmax + 1), 1)) ** 2
     return np.add.reduceat((x * np.exp(-x)) ** 2, np.array(merge) - merge[0])
 
@@ -60,9 +63,9 @@ class Tabulated(Needlets):
 
 
 def tabulated(power: Array, lmin: int, **settings: Any) -> Tabulated:
-    """Return the frame whose h² are in proportion to `power`, and add up to 1.
+    """Return the frame whose h² are in proportion to `power`, (scale, l), and add up to 1.
 
-    Scales that hold nothing are dropped. Those of one peak, as all are that would peak beyond lmax, become one.
+    Empty scales are dropped. Scales that share a peak are merged, which joins all that would peak beyond lmax.
     """
     power = power / power.sum(axis=0)
     power = np.where(power < FAINTEST_POWER, 0, power)
@@ -71,8 +74,9 @@ def tabulated(power: Array, lmin: int, **settings: Any) -> Tabulated:
         windows = np.sqrt(power / np.maximum(power.sum(axis=0), FAINTEST_POWER))
         # The first l on a plateau stands for its peak.
         peaks = np.argmax(windows >= (1 - FAINTEST_POWER) * windows.max(axis=1, keepdims=True), axis=1)
-        if len(starts := np.flatnonzero(np.diff(peaks, prepend=-1) > 0)) == len(peaks):
+        distinct = np.flatnonzero(np.diff(peaks, prepend=-1) > 0)
+        if len(distinct) == len(peaks):
             break
-        power = np.add.reduceat(power, starts)
+        power = np.add.reduceat(power, distinct)
     table = tuple(tuple(np.trim_zeros(window, "b").tolist()) for window in windows)
     return Tabulated(tuple(peaks.tolist()), power.shape[1] - 1, lmin, tuple(settings.items()), table)
