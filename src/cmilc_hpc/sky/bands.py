@@ -7,14 +7,24 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 
-T_CMB_K = 2.7255
-KELVIN_PER_GHZ = 6.62607015e-34 * 1e9 / 1.380649e-23  # h / k
+T_CMB_K = 2.7255  # The measured temperature of the CMB.
+KELVIN_PER_GHZ = 6.62607015e-34 * 1e9 / 1.380649e-23  # h / k, exact in the SI.
+# A tabulated band gets a rule of this relative accuracy, which is about the rounding of a map in single precision.
 BAND_TOLERANCE = 1e-7
-MAX_NODES = 32
+# The numbers of nodes that are tried for it. The last bounds the cost, and is taken even if it misses the tolerance.
+NODE_COUNTS = range(6, 33, 2)
+# The rule is tested on dust with the paper's pivot parameters, and on each spectrum's moments up to this order.
+TRIAL_BETA_DUST = 1.5
+TRIAL_TEMP_DUST_K = 20.0
+TRIAL_MOMENT_ORDER = 2
+# A convention: a top hat, or a stretch between two rows of a table, gets this many Gauss-Legendre nodes. A top hat that
+# is wider than this fraction of its centre gets twice as many.
+NODES_PER_STRETCH = 8
+WIDE_TOP_HAT = 0.5
 
 
 def cmb_rj(freq_ghz: Array) -> Array:
-    """Return the Rayleigh-Jeans temperature of a unit CMB fluctuation: x² eˣ / (eˣ − 1)²."""
+    """Return the uK_RJ in one uK_CMB at each frequency: x² eˣ / (eˣ − 1)², with x = hν / k T_CMB."""
     x = KELVIN_PER_GHZ * freq_ghz / T_CMB_K
     return x**2 * np.exp(-x) / np.expm1(-x) ** 2
 
@@ -35,7 +45,10 @@ class Band:
     shape: tuple[tuple[float, ...], ...] | None = field(default=None, compare=False, repr=False)
 
     def rj_weights(self) -> Array:
-        """Return g such that Σ g · T_RJ(freq_ghz) is what the channel measures in CMB units."""
+        """Return g such that Σ g · T_RJ(freq_ghz) is what the channel measures, in uK_CMB for T_RJ in uK_RJ.
+
+        g = weight · ν² / Σ (weight · ν² · `cmb_rj`), as (node).
+        """
         freq_ghz = np.array(self.freq_ghz)
         radiance = np.array(self.weight) * freq_ghz**2
         return radiance / (radiance @ cmb_rj(freq_ghz))
@@ -50,7 +63,7 @@ class Band:
             return self
         rows_ghz, transmission = np.array(self.shape)
         edges = np.union1d(rows_ghz, np.clip(corners_ghz, rows_ghz[0], rows_ghz[-1]))
-        nodes, weight = np.polynomial.legendre.leggauss(8)
+        nodes, weight = np.polynomial.legendre.leggauss(NODES_PER_STRETCH)
         widths = np.diff(edges)[:, None]
         freq_ghz = edges[:-1, None] + widths * (1 + nodes) / 2
         weight = widths * weight * np.interp(freq_ghz, rows_ghz, transmission)
@@ -66,7 +79,8 @@ def top_hat_band(freq_ghz: float, fractional_width: float) -> Band:
     """Return the band with τ = 1 over freq_ghz · (1 ± fractional_width / 2), on Gauss-Legendre nodes."""
     if fractional_width == 0:
         return delta_band(freq_ghz)
-    nodes, weight = np.polynomial.legendre.leggauss(8 if fractional_width <= 0.5 else 16)
+    node_count = NODES_PER_STRETCH if fractional_width <= WIDE_TOP_HAT else 2 * NODES_PER_STRETCH
+    nodes, weight = np.polynomial.legendre.leggauss(node_count)
     shape = np.array([freq_ghz * (1 + np.array([-1, 1]) * fractional_width / 2), [1, 1]])
     return _band(freq_ghz * (1 + nodes * fractional_width / 2), weight, freq_ghz, shape)
 
@@ -79,22 +93,24 @@ def tabulated_band(freq_ghz: Array, transmission: Array, nominal_ghz: float | No
     """
     order = np.argsort(freq_ghz, kind="stable")
     freq_ghz = np.asarray(freq_ghz, dtype=float)[order]
-    shape = np.array([freq_ghz, np.asarray(transmission, dtype=float)[order]])
-    weight, shape = shape[1] * trapezoid_widths(freq_ghz), shape[:, freq_ghz > 0]
+    transmission = np.asarray(transmission, dtype=float)[order]
+    shape = np.array([freq_ghz, transmission])[:, freq_ghz > 0]
+    weight = transmission * trapezoid_widths(freq_ghz)
     used = (freq_ghz > 0) & (weight != 0)
     freq_ghz, weight = freq_ghz[used], weight[used] / weight[used].sum()
 
     centre_ghz = float(freq_ghz[np.argmax(weight)])
-    probes = _probe_spectra(freq_ghz, centre_ghz)
-    exact, allowed = probes @ weight, BAND_TOLERANCE * (np.abs(probes) @ np.abs(weight))
-    # Far tails that carry nothing would draw nodes away from the band.
-    matters = np.any(np.abs(probes * weight) > 0.1 * allowed[:, None] / len(weight), axis=0)
+    spectra = _trial_spectra(freq_ghz, centre_ghz)
+    exact = spectra @ weight
+    allowed_error = BAND_TOLERANCE * (np.abs(spectra) @ np.abs(weight))
+    # Far tails would draw nodes away from the band. The rows left out add up to at most a tenth of the allowed error.
+    matters = np.any(np.abs(spectra * weight) > 0.1 * allowed_error[:, None] / len(weight), axis=0)
     # A Gauss rule needs a positive measure, and measured bands dip below zero in their noise.
-    parts = [matters & (weight > 0), matters & (weight < 0)]
-    for count in range(6, MAX_NODES + 1, 2):
-        rules = [_gauss_rule(freq_ghz[rows], weight[rows], count) for rows in parts if rows.any()]
+    rows_by_sign = [matters & (weight > 0), matters & (weight < 0)]
+    for count in NODE_COUNTS:
+        rules = [_gauss_rule(freq_ghz[rows], weight[rows], count) for rows in rows_by_sign if rows.any()]
         nodes, node_weight = np.concatenate(rules, axis=1)
-        if np.all(np.abs(_probe_spectra(nodes, centre_ghz) @ node_weight - exact) <= allowed):
+        if np.all(np.abs(_trial_spectra(nodes, centre_ghz) @ node_weight - exact) <= allowed_error):
             break
     return _band(nodes, node_weight, nominal_ghz, shape)
 
@@ -113,13 +129,17 @@ def _band(freq_ghz: Array, weight: Array, nominal_ghz: float | None, shape: Arra
     return Band(tuple(freq_ghz.tolist()), tuple((weight / weight.sum()).tolist()), nominal_ghz, rows)
 
 
-def _probe_spectra(freq_ghz: Array, centre_ghz: float) -> Array:
-    """Return radiances (spectrum, frequency) that span what a band is asked to integrate."""
+def _trial_spectra(freq_ghz: Array, centre_ghz: float) -> Array:
+    """Return the radiances, (spectrum, frequency), on which a band's rule is tested. Their units are arbitrary.
+
+    They are those of the CMB, dust, synchrotron and a flat spectrum, each times the powers of ln ν that give moments.
+    """
     ratio = freq_ghz / centre_ghz
-    x = KELVIN_PER_GHZ * freq_ghz / 20.0
-    dust = ratio**4.5 * np.exp(-x) / -np.expm1(-x)
+    x = KELVIN_PER_GHZ * freq_ghz / TRIAL_TEMP_DUST_K
+    dust = ratio ** (TRIAL_BETA_DUST + 3) * np.exp(-x) / -np.expm1(-x)
     spectra = (ratio**2 * cmb_rj(freq_ghz), dust, 1 / ratio, np.ones_like(ratio))
-    return np.array([spectrum * np.log(ratio) ** order for spectrum in spectra for order in range(3)])
+    orders = range(TRIAL_MOMENT_ORDER + 1)
+    return np.array([spectrum * np.log(ratio) ** order for spectrum in spectra for order in orders])
 
 
 def _gauss_rule(freq_ghz: Array, weight: Array, count: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.bands import Band
 
-# Dividing by less would raise the noise, and any error of the transfer function, over twenty times.
+# A convention: dividing by less would raise the noise, and any error of the transfer function, over twenty times.
 FAINTEST_TRANSFER = 0.05
 
 
@@ -21,7 +21,7 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int, field: str) -> Array:
 
 @dataclass(frozen=True)
 class BeamTable:
-    """The b_l of each field from l = 0, and the file that they came from."""
+    """The b_l, or the transfer function, of each field from l = 0, and the file that they came from."""
 
     path: str
     t: tuple[float, ...]
@@ -31,6 +31,10 @@ class BeamTable:
     @property
     def lmax(self) -> int:
         return len(self.t) - 1
+
+    def of_field(self, field: str) -> tuple[float, ...]:
+        """Return the column of the field "T", "E" or "B"."""
+        return {"T": self.t, "E": self.e, "B": self.b}[field]
 
 
 @dataclass(frozen=True)
@@ -63,12 +67,16 @@ class Channel:
             object.__setattr__(self, "name", f"{self.freq_ghz:g}")
 
     def calibrate(self, values: Array) -> Array:
-        """Return T, Q and U, or E and B, without the maps' known errors. The fields are the first axis."""
-        if (self.map_gain, self.map_angle_deg) == (1, 0):
+        """Undo the maps' known gain g and angle ψ: T → T / g, and Q + iU → (Q + iU) exp(−2iψ) / g, as for E + iB.
+
+        `values` is (1, ...) for T, and (2, ...) for Q and U or for E and B.
+        """
+        if self.map_gain == 1 and self.map_angle_deg == 0:
             return values
-        cos, sin = (one(np.radians(2 * self.map_angle_deg)) for one in (np.cos, np.sin))
-        turn = np.array([[cos, sin], [-sin, cos]] if len(values) == 2 else [[1]]) / self.map_gain
-        return turn.astype(values.real.dtype) @ values
+        angle = np.radians(2 * self.map_angle_deg)
+        cos, sin = np.cos(angle), np.sin(angle)
+        correction = np.array([[cos, sin], [-sin, cos]] if len(values) == 2 else [[1]]) / self.map_gain
+        return correction.astype(values.real.dtype) @ values
 
     def beam(self, lmax: int, field: str) -> Array:
         """Return b_l of the field "T", "E" or "B", for l = 0 ... lmax."""
@@ -82,16 +90,21 @@ class Channel:
                 f"{table.path}: the beam table ends at l = {table.lmax}, short of lmax = {lmax}. "
                 f"Give a longer table, or set `lmax` to {table.lmax} or less."
             )
-        return np.array({"T": table.t, "E": table.e, "B": table.b}[field][: lmax + 1])
+        return np.array(table.of_field(field)[: lmax + 1])
 
     def least_multipole(self, lmax: int, field: str) -> int:
-        """Return the l from which the filter first leaves enough of the sky to be divided out."""
+        """Return the first l at which the filter leaves enough of the sky to be divided out.
+
+        It is 0 if that is so from l = 2, and lmax + 1 if it never is.
+        """
         usable = self.transfer(lmax, field)[2:] >= FAINTEST_TRANSFER
-        return 0 if usable[0] else 2 + int(np.argmax(usable)) if usable.any() else lmax + 1
+        if usable[0]:
+            return 0
+        return 2 + int(np.argmax(usable)) if usable.any() else lmax + 1
 
     def transfer(self, lmax: int, field: str) -> Array:
         """Return F_l of the field "T", "E" or "B", for l = 0 ... lmax. A table holds its last value beyond its end."""
         table = self.transfer_table
         if table is None:
             return np.ones(lmax + 1)
-        return np.array({"T": table.t, "E": table.e, "B": table.b}[field])[np.minimum(np.arange(lmax + 1), table.lmax)]
+        return np.array(table.of_field(field))[np.minimum(np.arange(lmax + 1), table.lmax)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
 
+# One row for each l from 0. The columns are the PAIRS of the lensed scalars, and then those of the tensors.
 _TABLE = Path(__file__).parents[1] / "data/cmb_spectra.txt"
 PAIRS = ("TT", "EE", "BB", "TE")
 
@@ -27,8 +28,9 @@ def _table(lmax: int) -> Array:
 
 
 def theory(pair: str, lmax: int) -> tuple[Array, Array]:
-    """Return C_l in uK_CMB² of the lensed scalars and of tensors with r = 1. `pair` is TT, EE, BB or TE."""
-    return _table(lmax)[PAIRS.index(pair)], _table(lmax)[4 + PAIRS.index(pair)]
+    """Return the built-in C_l in uK_CMB², for l = 0 ... lmax, of the lensed scalars and of tensors with r = 1."""
+    column = PAIRS.index(pair)
+    return _table(lmax)[column], _table(lmax)[len(PAIRS) + column]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What is known of an input map besides its values, and what the first pass over it leaves."""
+"""What is known of an input map besides its values, and what its transform leaves for the checks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,16 +11,17 @@ from cmilc_hpc.sky.splits import NOISE_SPLITS, SPLITS, combine
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
+# The checks compare the large scales of these components, up to this l. The limit is a convention.
 FIELDS = ("total", "foregrounds", "noise")
 COMPONENT_LMAX = 64
 
 
 @dataclass(frozen=True)
 class Origin:
-    """One input. Messages call it by its `path`, and say in `role` which channel and component it is.
+    """Where one input map comes from. Messages call it by its `path`, and by its `role`: its channel and component.
 
-    `double` says whether it came in float64, and `iau` whether U's sign was changed. Harmonic
-    coefficients have an `alm_lmax`. A component with no file is the weighted sum of its `parts`.
+    `double` says whether it came in float64, and `iau` whether U's sign was changed. An input of harmonic coefficients
+    has an `alm_lmax`. A component with no file is the weighted sum of its `parts`, which are (component, weight).
     """
 
     path: str
@@ -43,34 +44,52 @@ class Origin:
         return self.pixels.limit if self.alm_lmax is None else self.alm_lmax
 
     def precision(self, analysis: Analysis) -> type:
-        """Return the type to hold the map in. A monopole would swamp the single precision in which the rest is held."""
+        """Return the type to hold the map in. T that came in float64 stays so, as its monopole may swamp a float32."""
         return np.float64 if self.double and analysis.field == "T" else analysis.real
 
 
 def with_sums(origins: Mapping[str, Origin], weights: Sequence[float]) -> dict[str, Origin]:
-    """Add the components that follow from those of files, each after its parts. `weights` are the splits'."""
-    found = dict(origins)
+    """Add the components that have no file but are sums of others. Each comes after its parts.
 
-    def add(name: str, parts: Mapping[str, float], label: str) -> None:
-        if name not in found and (given := {part: weight for part, weight in parts.items() if part in found}):
-            first = found[next(iter(given))]
+    With the splits' `weights` w:
+
+        noise = Σ w_k noise_split_k
+        total = Σ w_k split_k, or else noise + foregrounds + cmb
+        split_k = total + noise_split_k − Σ w_j noise_split_j
+    """
+    components = dict(origins)
+
+    def add_sum(name: str, parts: Mapping[str, float], label: str) -> None:
+        """Add the sum of those `parts` that there are, unless the component is there already."""
+        present = {part: weight for part, weight in parts.items() if part in components}
+        if present and name not in components:
+            first = components[next(iter(present))]
             role = f"{first.role.rpartition(', ')[0]}, {name}"
-            found[name] = replace(first, path=label.format(first.path), role=role, parts=tuple(given.items()))
+            components[name] = replace(first, path=label.format(first.path), role=role, parts=tuple(present.items()))
 
-    mean, summed = "the mean of {} and the other splits", "the sum of {} and the other parts"
-    add("noise", noise := dict(zip(NOISE_SPLITS, weights, strict=False)), mean)
-    add("total", dict(zip(SPLITS, weights, strict=False)), mean)
-    add("total", dict.fromkeys(("noise", "foregrounds", "cmb"), 1.0) if "cmb" in found else {}, summed)
-    for name, own in zip(SPLITS, noise, strict=False) if NOISE_SPLITS[0] in found and "total" in found else ():
-        add(name, {own: 0} | {part: (part == own) - weight for part, weight in noise.items()} | {"total": 1}, summed)
-    return found
+    mean_label = "the mean of {} and the other splits"
+    sum_label = "the sum of {} and the other parts"
+    noise_weights = dict(zip(NOISE_SPLITS, weights, strict=False))
+    add_sum("noise", noise_weights, mean_label)
+    add_sum("total", dict(zip(SPLITS, weights, strict=False)), mean_label)
+    if "cmb" in components:
+        add_sum("total", {"noise": 1.0, "foregrounds": 1.0, "cmb": 1.0}, sum_label)
+    if NOISE_SPLITS[0] in components and "total" in components:
+        for split, split_noise in zip(SPLITS, noise_weights, strict=False):
+            # The split's own noise comes first, as the first part gives the sum its label.
+            parts = {split_noise: 1 - noise_weights[split_noise]}
+            parts |= {other: -weight for other, weight in noise_weights.items() if other != split_noise}
+            add_sum(split, parts | {"total": 1}, sum_label)
+    return components
 
 
 @dataclass(frozen=True)
 class Observed:
-    """An input's harmonics in the dataset's frame, a sample of its pixels, and the directions of those filled in.
+    """One input map after its transform.
 
-    So many of those were `wild`. `ordering` names another one in which the file would be smoother.
+    `alm`, (1 or 2, coefficient), is in the dataset's frame. `sample`, (1 or 2, pixel), holds some of the map's pixels.
+    `holes`, (hole, 3), are the directions of the pixels that were filled in, and `wild` counts those that were outliers
+    and not missing. `ordering` names another HEALPix ordering in which the file would be smoother, if there is one.
     """
 
     alm: Array
@@ -81,17 +100,19 @@ class Observed:
 
     @classmethod
     def sum(cls, parts: Sequence["Observed"], weights: Sequence[float]) -> "Observed":
-        """Return the weighted sum of some components. Their holes are counted with them."""
-        alm, sample = combine(weights, [one.alm for one in parts]), combine(weights, [one.sample for one in parts])
-        return cls(alm, sample, np.zeros((0, 3)))
+        """Return the weighted sum of some components. It lists no holes, as each part lists its own."""
+        alm = combine(weights, [part.alm for part in parts])
+        sample = combine(weights, [part.sample for part in parts])
+        return cls(alm, sample, holes=np.zeros((0, 3)))
 
 
 @dataclass(frozen=True)
 class ChannelSample:
-    """The samples and the holes of a channel's components, and the low-l alm of its total at the output beam.
+    """What the checks need of one channel. Each mapping is by component, and gathers what `Observed` holds.
 
-    The rest is by component too: fewer alm, and what `Observed` says of the pixels. Version 0.1.0 stored none of it.
-    Splits of unequal weight have their `correlations` with the mean.
+    `low_ell_alm` is that of `total`, and `fields` has the alm of the FIELDS up to COMPONENT_LMAX, all at the output
+    beam. Splits of unequal weight have their `correlations` with the mean. Version 0.1.0 stored none of the fields
+    that have a default.
     """
 
     samples: Mapping[str, Array]
@@ -103,14 +124,14 @@ class ChannelSample:
     correlations: Array | None = None
 
     @classmethod
-    def of(cls, seen: Mapping[str, Observed]) -> "ChannelSample":
+    def of(cls, components: Mapping[str, Observed]) -> "ChannelSample":
         """Gather a channel's components, whose alm are at the output beam."""
-        lmax = min(COMPONENT_LMAX, sht.lmax_of(seen["total"].alm))
+        lmax = min(COMPONENT_LMAX, sht.lmax_of(components["total"].alm))
         return cls(
-            samples={name: one.sample for name, one in seen.items()},
-            holes={name: one.holes for name, one in seen.items()},
-            low_ell_alm=seen["total"].alm,
-            fields={name: sht.resize(one.alm, lmax) for name, one in seen.items() if name in FIELDS},
-            wild={name: one.wild for name, one in seen.items()},
-            orderings={name: one.ordering for name, one in seen.items()},
+            samples={name: observed.sample for name, observed in components.items()},
+            holes={name: observed.holes for name, observed in components.items()},
+            low_ell_alm=components["total"].alm,
+            fields={name: sht.resize(observed.alm, lmax) for name, observed in components.items() if name in FIELDS},
+            wild={name: observed.wild for name, observed in components.items()},
+            orderings={name: observed.ordering for name, observed in components.items()},
         )

@@ -21,9 +21,10 @@ from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 @dataclass(frozen=True)
 class Sky:
-    """The CMB and noise of a simulated dataset. `lensing` scales the lensing B modes.
+    """The CMB and noise of a simulated dataset. `lensing` scales the power of the lensing B modes.
 
-    Of the `split_count` splits, only the differences are drawn. Their depths do not matter to those.
+    With `splits`, the noise is drawn for the mean of `split_count` splits and for their differences. All of those have
+    the same power, so the depths of the single splits do not enter.
     """
 
     r: float = 0.0
@@ -35,35 +36,44 @@ class Sky:
 
 
 def gaussian_alm(spectrum: Array, *labels: int | str) -> Array:
-    """Draw the field of the spectrum C_l that belongs to `labels`, such as (seed, realisation, component)."""
+    """Draw the a_lm of a Gaussian field whose C_l, from l = 0, is `spectrum`.
+
+    The `labels`, such as (seed, realisation, component), are the seed: the same ones give the same draw.
+    """
     digest = hashlib.sha256(repr(labels).encode()).digest()
     rng = np.random.default_rng(int.from_bytes(digest, "little"))
     return sht.filtered(sht.white_alm(rng, len(spectrum) - 1), np.sqrt(spectrum))
 
 
 def cmb_alm(sky: Sky, realisation: int, field: str, lmax: int) -> Array:
-    """Draw one field of a realisation, with no beam. T and E of the same realisation are correlated."""
+    """Draw the a_lm of one field of a realisation, in uK_CMB and with no beam.
+
+    C_l = lensed + r · tensor, with the lensed BB scaled by `sky.lensing`. T is (TE / EE) · E, plus an independent field
+    of the power TT − TE² / EE.
+    """
 
     def spectrum(pair: str) -> Array:
         lensed, tensor = sky.theory.spectra(pair, lmax)
         return (sky.lensing if pair == "BB" else 1) * lensed + sky.r * tensor
 
     if field != "T":
-        return gaussian_alm(spectrum(2 * field), sky.seed, realisation, "cmb", field)
+        return gaussian_alm(spectrum(field + field), sky.seed, realisation, "cmb", field)
     ee, te = spectrum("EE"), spectrum("TE")
-    slope = np.divide(te, ee, out=np.zeros(lmax + 1), where=ee > 0)
-    own = gaussian_alm(spectrum("TT") - slope * te, sky.seed, realisation, "cmb", "T")
-    return own + sht.filtered(cmb_alm(sky, realisation, "E", lmax), slope)
+    t_per_e = np.divide(te, ee, out=np.zeros(lmax + 1), where=ee > 0)
+    independent = gaussian_alm(spectrum("TT") - t_per_e * te, sky.seed, realisation, "cmb", "T")
+    return independent + sht.filtered(cmb_alm(sky, realisation, "E", lmax), t_per_e)
 
 
 def lensing_template_alm(sky: Sky, realisation: int, a_lens: float, lmax: int) -> Array:
     """Draw a template of a realisation's lensing B modes, with no beam, that leaves `a_lens` of their power.
 
     The B modes b are drawn whole. Their lensing part is drawn given them: its mean is s · b, where s is lensing's
-    share of the power L, and its variance (1 − s) L. The template is Wiener-filtered, so its best weight is 1.
+    share of the power L, and its variance (1 − s) L. The template is Wiener-filtered, so its best weight is 1:
+    it is (1 − a_lens) times the lensing part, plus noise of the power a_lens (1 − a_lens) L. Its a_lm are in uK_CMB.
     """
     lensed, tensor = sky.theory.spectra("BB", lmax)
-    lensed, labels = sky.lensing * lensed, (sky.seed, realisation)
+    lensed = sky.lensing * lensed
+    labels = (sky.seed, realisation)
     share = np.divide(lensed, lensed + sky.r * tensor, out=np.zeros(lmax + 1), where=lensed > 0)
     lensing = sht.filtered(cmb_alm(sky, realisation, "B", lmax), share)
     lensing += gaussian_alm((1 - share) * lensed, *labels, "lensing")
@@ -71,7 +81,10 @@ def lensing_template_alm(sky: Sky, realisation: int, a_lens: float, lmax: int) -
 
 
 def noise_spectrum(channel: Channel, field: str, lmax: int) -> Array:
-    """Return N_l = depth² · (1 + (l / knee)^slope) in uK_CMB². Temperature is √2 deeper than polarisation."""
+    """Return N_l = depth² · (1 + (l / knee)^slope) in uK_CMB², for l = 0 ... lmax, and 0 below l = 2.
+
+    The depth is that of polarisation. Temperature has half the noise power.
+    """
     assert channel.depth_p_uk_arcmin is not None
     white = math.radians(channel.depth_p_uk_arcmin / 60) ** 2 / (2 if field == "T" else 1)
     ell = np.arange(lmax + 1)
@@ -80,15 +93,19 @@ def noise_spectrum(channel: Channel, field: str, lmax: int) -> Array:
 
 
 def noise_amplitude(hits: Array) -> Array:
-    """Return each pixel's noise relative to the channel's depth, which holds at the hit-weighted mean of the hits."""
-    typical = np.sum(hits.astype(float) ** 2) / np.sum(hits, dtype=float)
-    return np.sqrt(np.divide(typical, hits, out=np.zeros(len(hits)), where=hits > 0))
+    """Return √(h₀ / hits), each pixel's noise relative to the channel's depth, and 0 where there are no hits.
+
+    The depth holds at h₀ = Σ hits² / Σ hits, the hit-weighted mean of the hits.
+    """
+    mean_hits = np.sum(hits.astype(float) ** 2) / np.sum(hits, dtype=float)
+    return np.sqrt(np.divide(mean_hits, hits, out=np.zeros(len(hits)), where=hits > 0))
 
 
 class Telescope:
-    """Observes one sky. Only a survey of part of it, with the HEALPix map `hits`, has to pass through pixels.
+    """Simulates what the channels measure of one sky, as a_lm in uK_CMB, in the form of `Analysis.held`.
 
-    The noise follows those hits, unless `own_hits` gives each channel's, or None for one that is even.
+    A survey of the whole sky stays in harmonic space. One of part of it, with the HEALPix map `hits`, passes through
+    pixels. The noise follows those hits, unless `channel_hits` gives each channel's, or None for uniform noise.
     """
 
     def __init__(
@@ -97,13 +114,18 @@ class Telescope:
         analysis: Analysis,
         pixels: Pixelisation,
         hits: Array | None,
-        own_hits: Callable[[Channel], Array | None] | None = None,
+        channel_hits: Callable[[Channel], Array | None] | None = None,
     ) -> None:
-        self._own_hits = own_hits or (lambda _: hits)
-        self.sky, self.analysis, self.pixels, self.hits = sky, analysis, pixels, hits
+        self.sky = sky
+        self.analysis = analysis
+        self.pixels = pixels
+        self.hits = hits
+        self._channel_hits = channel_hits or (lambda _: hits)
+        # The fields to draw. A cut mixes E and B, so it needs both.
         self.fields = analysis.field if hits is None and not analysis.both else observation.rows_of(analysis.field)
 
     def _analysed(self, alm: Array, amplitude: Array | float = 1.0) -> Array:
+        """Take the `fields`, (field, coefficient), through any footprint, in which each pixel has an `amplitude`."""
         analysis = self.analysis
         if self.hits is not None:
             maps = self.pixels.synthesise(alm.astype(analysis.complex))
@@ -112,11 +134,11 @@ class Telescope:
         return analysis.held(alm).astype(analysis.complex)
 
     def see(self, alm: Array, channel: Channel) -> Array:
-        """Return the field of a sky as a channel measures it, through its beam and the footprint."""
+        """Return a sky, (field, coefficient), as a channel measures it: through its beam and the footprint."""
         return self._analysed(sht.filtered(alm, self.analysis.beam(channel, self.pixels, self.analysis.lmax)))
 
     def cmb(self, realisation: int) -> Array:
-        """Return the CMB of a realisation."""
+        """Return the CMB of a realisation, (field, coefficient), with no beam and on the whole sky."""
         return np.array([cmb_alm(self.sky, realisation, field, self.analysis.lmax) for field in self.fields])
 
     def lensing_template(self, realisation: int, a_lens: float) -> Array:
@@ -126,17 +148,21 @@ class Telescope:
         return analysis.own(self._analysed(np.array([alm * (field == "B") for field in self.fields])))
 
     def noise(self, channel: Channel, realisation: int) -> dict[str, Array]:
-        """Draw a channel's noise, and its splits' differences."""
-        hits, lmax, found = self._own_hits(channel), self.analysis.lmax, {}
-        for component in ("noise", *DIFFERENCES[: (self.sky.split_count - 1) * self.sky.splits]):
-            labels = self.sky.seed, realisation, component, channel.name
-            alm = [gaussian_alm(noise_spectrum(channel, field, lmax), *labels, field) for field in self.fields]
-            found[component] = self._analysed(np.array(alm), 1.0 if hits is None else noise_amplitude(hits))
-        return found
+        """Draw a channel's noise and its splits' differences, by component."""
+        hits = self._channel_hits(channel)
+        amplitude = 1.0 if hits is None else noise_amplitude(hits)
+        spectra = {field: noise_spectrum(channel, field, self.analysis.lmax) for field in self.fields}
+        differences = DIFFERENCES[: self.sky.split_count - 1] if self.sky.splits else ()
+        noise = {}
+        for component in ("noise", *differences):
+            labels = (self.sky.seed, realisation, component, channel.name)
+            alm = [gaussian_alm(spectrum, *labels, field) for field, spectrum in spectra.items()]
+            noise[component] = self._analysed(np.array(alm), amplitude)
+        return noise
 
     def components(
         self, channel: Channel, realisation: int, cmb: Array, foregrounds: Array, noise: dict[str, Array] | None = None
     ) -> dict[str, Array]:
         """Return a channel's components, given its `foregrounds` as it sees them. Its `noise` is drawn unless given."""
-        found = {"foregrounds": foregrounds, **(noise or self.noise(channel, realisation))}
-        return found | {"total": self.see(cmb, channel) + found["noise"] + foregrounds}
+        noise = noise or self.noise(channel, realisation)
+        return {"foregrounds": foregrounds, **noise, "total": self.see(cmb, channel) + noise["noise"] + foregrounds}

@@ -1,4 +1,4 @@
-"""What a model of the Galaxy is."""
+"""The interface of a model of the Galaxy, and its settings."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -18,7 +18,11 @@ Emission = Callable[[float], Array]
 
 @dataclass(frozen=True)
 class Galaxy:
-    """The foregrounds, by the keys of the config. Each spectral parameter is a mean and its scatter over the sky."""
+    """The foregrounds' settings, named as in the config's `sky`.
+
+    Each spectral parameter is (mean, scatter over the sky). By default they vary as widely as in PySM's d1s1. `origin`
+    is what `ForegroundModel.origin` returns.
+    """
 
     model: str = "synthetic"
     galaxy_seed: int = 0
@@ -44,12 +48,16 @@ class ForegroundModel:
     downloads: ClassVar[bool] = False
 
     def emission(self, lmax: int, polarised: bool) -> Emission:
-        """Return the sky at any frequency."""
+        """Return the sky as a function of frequency: Q and U, (2, pixel), if `polarised`, and else T, (1, pixel)."""
         raise NotImplementedError
 
     def harmonics(self, analysis: Analysis, bands: Iterable[Band], given: Iterable[Array]) -> Iterator[Array]:
-        """Yield T, or E and B, in each band, in uK_CMB and with no beam. `given` has those of the user's files."""
-        emission, rotation = self.emission(analysis.lmax, analysis.field != "T"), frames.rotation("G", analysis.frame)
+        """Yield the emission integrated over each band: T, or E and B, as (1 or 2, coefficient).
+
+        They are in uK_CMB, in the dataset's frame and with no beam. `given` yields the same from the user's files.
+        """
+        emission = self.emission(analysis.lmax, analysis.field != "T")
+        rotation = frames.rotation("G", analysis.frame)
         for band in bands:
             nodes = zip(band.freq_ghz, band.rj_weights(), strict=True)
             maps = sum(weight * emission(freq_ghz) for freq_ghz, weight in nodes)
@@ -74,5 +82,5 @@ class ForegroundModel:
 
     @property
     def layers(self) -> int:
-        """Return how many skies of dust are added up, which sets the cost."""
+        """Return how many layers of dust are added up, which sets the cost."""
         return 1

@@ -1,6 +1,6 @@
 """The model `line_of_sight`, which stands in for the paper's MHD sky."""
 
-from cmilc_hpc.sky.foregrounds.synthetic import Painter, Synthetic
+from cmilc_hpc.sky.foregrounds.synthetic import GalaxyMaps, Synthetic
 
 
 class LineOfSight(Synthetic):
@@ -12,5 +12,5 @@ class LineOfSight(Synthetic):
     def layers(self) -> int:
         return self.settings.layers
 
-    def sync_index(self, painter: Painter) -> float:
+    def sync_index(self, maps: GalaxyMaps) -> float:
         return self.settings.beta_sync[0]

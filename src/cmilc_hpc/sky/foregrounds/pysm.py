@@ -65,7 +65,7 @@ class Pysm(ForegroundModel):
 
     def origin(self) -> str:
         """Return PySM's version, and the state of any local templates."""
-        release = next((one.version for one in distributions(name="pysm3")), "absent")
+        release = next((package.version for package in distributions(name="pysm3")), "absent")
         if not (folder := os.environ.get("PYSM_LOCAL_DATA")):
             return f"pysm3 {release}"
         paths = sorted(path for path in Path(folder).glob("*/*") if path.is_file())
@@ -79,14 +79,15 @@ class Pysm(ForegroundModel):
             os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
         import pysm3
 
-        known, presets = pysm3.sky.PRESET_MODELS, self.settings.presets
+        known = pysm3.sky.PRESET_MODELS
+        presets = self.settings.presets
         for preset in presets:
             if preset not in known:
                 raise CmilcError(f"sky.presets: PySM has no preset '{preset}'. {suggest(preset, known)}")
             # A preset is one component, or a table of them.
-            for part in [known[preset]] if "class" in known[preset] else known[preset].values():
-                if "CMB" in part["class"]:
-                    raise CmilcError(f"sky.presets: '{preset}' is a CMB, and the workflow adds its own. Remove it.")
+            components = [known[preset]] if "class" in known[preset] else known[preset].values()
+            if any("CMB" in component["class"] for component in components):
+                raise CmilcError(f"sky.presets: '{preset}' is a CMB, and the workflow adds its own. Remove it.")
         with _explained(presets):
             sky = pysm3.Sky(nside=self.nside, preset_strings=list(presets))
 
