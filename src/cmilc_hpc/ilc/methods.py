@@ -6,7 +6,7 @@ from typing import Any
 from cmilc_hpc.sky.moments import CMB, Pivots, TabulatedSed, unit_of
 
 CONSTRAINED = "constrained"
-# What a method keeps that passes every spectrum of the foregrounds. As a tracer, it is the component of that name.
+# As `keep`, this marks a method that passes all the foregrounds, as GNILC does. As a tracer, it names the component.
 FOREGROUNDS = "foregrounds"
 
 
@@ -14,7 +14,8 @@ FOREGROUNDS = "foregrounds"
 class Domain:
     """Where the covariance is averaged. Methods with one domain share one covariance.
 
-    `masked_weight` is how much the sky under the mask counts, from 0 to 1.
+    `ilc_bias` is the fraction of the signal that the weights may cancel, which sets the kernel's width. `masked_weight`
+    is how much the sky under the mask counts, from 0 to 1.
     """
 
     ilc_bias: float = 0.001
@@ -25,8 +26,9 @@ class Domain:
 class Constraints:
     """One scale of a method.
 
-    `partial` pairs a moment with the fraction of the weights' response to it that is removed.
-    `solver` names an entry of `solvers.SOLVERS`. The weights pass the spectrum `keep` unchanged.
+    The weights pass the spectrum `keep` unchanged, and null the `moments` (Eq. 30). `partial` pairs a moment with the
+    fraction of the weights' response to it that is removed. `solver` names an entry of `solvers.SOLVERS`, and
+    `settings` are that solver's own.
     """
 
     moments: tuple[str | TabulatedSed, ...] = ()
@@ -72,17 +74,20 @@ class Method:
     @property
     def target(self) -> str:
         """Return the name of what it keeps."""
-        return keep if isinstance(keep := self.scales[0].keep, str) else keep.name
+        keep = self.scales[0].keep
+        return keep if isinstance(keep, str) else keep.name
 
     @property
     def unit(self) -> str:
         """Return the unit of its map."""
-        return unit_of(CMB if (keep := self.scales[0].keep) == FOREGROUNDS else keep)
+        keep = self.scales[0].keep
+        return unit_of(CMB if keep == FOREGROUNDS else keep)
 
     @property
     def tracer(self) -> str | None:
         """Return the name of the user's map that it follows, if any."""
-        return None if (tracer := self.scales[0].setting("tracer")) == FOREGROUNDS else tracer
+        tracer = self.scales[0].setting("tracer")
+        return None if tracer == FOREGROUNDS else tracer
 
     @property
     def needs_mask(self) -> bool:

@@ -21,7 +21,8 @@ class Scale:
 
     `coverage` weights the covariance, and `mask` serves the methods that ask for it. Each is a function from
     a grid to its values there. `tracers` are the user's maps, as functions of unit vectors. `cmb_variance` is the
-    theory's for the CMB in the needlet maps. If the dataset `keeps_weights`, no solver may drop them.
+    theory's variance of the CMB in the needlet maps, in uK_CMB². If the dataset `keeps_weights`, every solver must
+    return them.
     """
 
     needlets: Needlets
@@ -37,7 +38,10 @@ class Scale:
     keeps_weights: bool = False
 
     def pixel_weight(self, domain: Domain, grid: Grid | Healpix) -> Array | None:
-        """Return how much each pixel counts in the covariance, or None if all count alike."""
+        """Return how much each pixel counts in the covariance, or None if all count alike.
+
+        It is coverage · (m + (1 − m) · mask), where m is the domain's `masked_weight`.
+        """
         weight = None if self.coverage is None else self.coverage(grid)
         if domain.masked_weight != 1 and self.mask is not None:
             masked = domain.masked_weight + (1 - domain.masked_weight) * self.mask(grid)
@@ -49,9 +53,9 @@ class Scale:
 class Cleaned:
     """One method's result in one scale. The coefficients are windowed twice, so the scales just add up.
 
-    `alm` holds each component. `responses`, (probe, coefficient), is δw · d. `weights` are (channel, ring, longitude),
-    on their coarse Gauss-Legendre grid, or whatever a `Cleaner` makes them. `reason` is what the solver has to say of
-    its choices, and `chart` its HEALPix map of them.
+    `alm` holds w · d for each component. `responses`, (probe, coefficient), is δw · d. `weights` are (channel, ring,
+    longitude), on their coarse Gauss-Legendre grid, or whatever a `Cleaner` makes them. `mean_weights`, (channel), is
+    their mean over the sky. `reason` explains the solver's choices, and `chart` is its HEALPix map of them.
     A method that failed has only `error`.
     """
 

@@ -15,7 +15,7 @@ SOLVERS: dict[str, Solver | Cleaner] = {
 
 
 def traits_of(method: Method) -> Traits:
-    """Return those of a method's solver."""
+    """Return the traits of a method's solver."""
     return SOLVERS[method.scales[0].solver]
 
 

@@ -1,7 +1,8 @@
 """The method `auto`: moments and pivots chosen from the data and the splits' noise, with no knowledge of the sky.
 
 As in Carones and Remazeilles (arXiv:2402.17579), a scale constrains as many moments as it has foreground modes
-above the noise, and may null them only in part.
+above the noise, and may null them only in part. The rules and their constants are empirical. They were chosen on the
+sky models `pysm`, `synthetic` and `line_of_sight` (docs/tuning.md).
 """
 
 import itertools
@@ -20,14 +21,21 @@ from cmilc_hpc.ilc.solvers.base import Solution, Solver
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
 
-# In order of how much of a typical sky each holds.
-LADDER = ("dust", "sync", "dust_beta", "dust_temp", "sync_beta")
+# The moments that may be constrained, in order of how much of a typical sky each holds.
+MOMENT_ORDER = ("dust", "sync", "dust_beta", "dust_temp", "sync_beta")
 # With fewer modes than this above the noise, the next one is seldom far below it, and still biases r.
 FEW_MODES = 3
+# The constraints may add this share to a scale's variance.
 VARIANCE_BUDGET = 0.08
+# The bounds of the search for (beta_sync, beta_dust, temp_dust_k): a wide range about the paper's pivots.
 LEAST_PIVOTS = np.array([-3.6, 1.1, 14.0])
 GREATEST_PIVOTS = np.array([-2.4, 2.0, 28.0])
-# The dust's index and temperature trade against each other, so they move together.
+# The search's first step is this share of that range, and each round shrinks it by a factor. All are conventions.
+FIRST_STEP = 0.25
+STEP_FACTOR = 0.6
+SEARCH_ROUNDS = 7
+# Each round moves the synchrotron's index, and then the dust's index and temperature together, as they trade against
+# each other. The moves are in steps.
 _MOVES = (
     [(0, 0, 0), (-1, 0, 0), (1, 0, 0)],
     [(0, *move) for move in itertools.product((0, -1, -0.5, 0.5, 1), (0, -1, 1))],
@@ -37,12 +45,13 @@ _MOVES = (
 def _cheapest_pivots(variance: Callable[[Array], float], start: Array) -> Array:
     """Return pivots of nearly the least variance, by a pattern search whose steps shrink.
 
-    It stops up to 1.6% short of the minimum, and `auto` is defined by where. Each of five minimisers of scipy's moved
-    r by up to 0.02 or 0.03 sigma_r (L-BFGS-B, SLSQP, Nelder-Mead, Powell and COBYQA, on 17 skies).
+    It stops up to 1.6% short of the minimum, and the results of `auto` depend on where. In its place, each of five
+    minimisers of scipy's moved r by up to 0.02 or 0.03 sigma_r (L-BFGS-B, SLSQP, Nelder-Mead, Powell and COBYQA, on 17
+    skies).
     """
     best = start
-    for turn, moves in itertools.product(range(7), _MOVES):
-        steps = np.array(moves) * 0.6**turn * (GREATEST_PIVOTS - LEAST_PIVOTS) / 4
+    for search_round, moves in itertools.product(range(SEARCH_ROUNDS), _MOVES):
+        steps = np.array(moves) * STEP_FACTOR**search_round * (GREATEST_PIVOTS - LEAST_PIVOTS) * FIRST_STEP
         trials = np.clip(best + steps, LEAST_PIVOTS, GREATEST_PIVOTS)
         # Rounding keeps a pivot that makes no difference where it is, whatever the last digits say.
         best = min(trials, key=lambda trial: round(math.log(variance(trial)), 7))
@@ -50,8 +59,12 @@ def _cheapest_pivots(variance: Callable[[Array], float], start: Array) -> Array:
 
 
 def foreground_modes(sky: Array, noise: Array, cmb: Array) -> int:
-    """Count the combinations of channels that hold no CMB, and clearly more power than their noise."""
-    return int(np.sum(principal_modes(sky, noise, cmb[:, None])[0] > FAINTEST_MODE))
+    """Count the combinations of channels that hold no CMB, and clearly more power than their noise.
+
+    Shapes: the covariances of the `sky` and the `noise` (channel, channel), and the spectrum of the `cmb` (channel).
+    """
+    powers, _ = principal_modes(sky, noise, cmb[:, None])
+    return int(np.sum(powers > FAINTEST_MODE))
 
 
 def choose_constraints(
@@ -59,11 +72,14 @@ def choose_constraints(
 ) -> tuple[Constraints, str]:
     """Return one scale's constraints, and the reason in words.
 
-    `sky` and `noise` are the covariances of the total and of the splits' half-difference, after `whitener`.
+    `sky` and `noise` are the covariances, (channel, channel), of the total and of the splits' first difference, after
+    `whitener`. `start` holds the config's pivots.
     """
-    modes = foreground_modes(sky, noise, whitener.sum(axis=1))
-    count = modes + 1 if 0 < modes < FEW_MODES else modes
-    moments = LADDER[: max(min(count, len(set(bands)) - 2), 0)]
+    modes = foreground_modes(sky, noise, cmb=whitener.sum(axis=1))
+    wanted = modes + 1 if 0 < modes < FEW_MODES else modes
+    # The CMB takes one band, and one more is left free to lower the variance.
+    affordable = max(len(set(bands)) - 2, 0)
+    moments = MOMENT_ORDER[: min(wanted, affordable)]
     reason = f"{modes} foreground mode(s) stand above the noise"
     if not moments:
         return start, f"{reason}, so nothing is nulled."
@@ -90,16 +106,17 @@ def choose_constraints(
 
 
 def solve(local: LocalCovariance, start: Constraints) -> Solution:
-    """Choose the constraints, as rank 0 sees them, and meet them."""
+    """Choose the constraints and meet them. All ranks take rank 0's choice, so that rounding cannot part them."""
     sky, noise = local.over_the_sky("total"), local.over_the_sky("split_difference")
     constraints, reason = local.comm.collect(choose_constraints(sky, noise, local.whitener, local.bands, start))[0]
     return Solution(constrained.solve(local, constraints).weights, reason)
 
 
 def lacks(_: Constraints, components: Collection[str]) -> str:
-    """Ask for splits."""
-    cure = "takes the noise from splits. Add maps.splits, or sky: {splits: true}"
-    return cure * ("split_difference" not in components)
+    """Ask for splits, if the dataset has none."""
+    if "split_difference" in components:
+        return ""
+    return "takes the noise from splits. Add maps.splits, or sky: {splits: true}"
 
 
 SOLVER = Solver(solve, keys=("ilc_bias",), description="chosen from the data", lacks=lacks)

@@ -1,4 +1,4 @@
-"""What a solver is."""
+"""The interface of a solver, which finds the weights of one needlet scale."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -23,14 +23,16 @@ class Solution(NamedTuple):
 class Traits:
     """What the config, the rules and the report need to know of a solver.
 
-    `keys` are those of a method's keys that it obeys, besides `pivots` and `masked_weight`. `settings` are keys of its
-    own, with their defaults. One that ignores `moments` says what it does instead in `description`.
-
-    Given a method's constraints, `lacks` says what to do if a dataset's components will not serve, and `caveat` what a
-    reader of the results must know. Each returns "" otherwise.
-
-    A solver that is `per_channel` stands for one method for each channel, which is the setting `channel`. `chart`
-    names the maps of its choices. `cost` is the time of one of its methods, in those of an ordinary one.
+    Attributes:
+        maps: The kind of needlet maps on which its weights act.
+        keys: The keys of a method that it obeys, besides `pivots` and `masked_weight`.
+        settings: Keys of its own, with their defaults.
+        description: What it does, for the report, if it ignores `moments`.
+        lacks: From a method's constraints and a dataset's components, what the user must add, or "".
+        caveat: From a method's constraints, what a reader of the results must know, or "".
+        per_channel: Whether it stands for one method for each channel, which is then the setting `channel`.
+        chart: The name of the maps of its choices.
+        cost: The time of one of its methods, in units of a cMILC's. It serves only to size the jobs.
     """
 
     maps: type[ScaleMaps] = ScaleMaps
@@ -46,14 +48,14 @@ class Traits:
 
 @dataclass(frozen=True)
 class Solver(Traits):
-    """A way from a scale's smoothed covariance to its weights. `solve` raises ConstraintError if there are none."""
+    """A solver that finds weights from the smoothed covariance. `solve` raises ConstraintError if there are none."""
 
     solve: Callable[[LocalCovariance, Constraints], Solution]
 
 
 @dataclass(frozen=True)
 class Cleaner(Traits):
-    """A solver whose weights are not smooth, and which so applies them itself.
+    """A solver whose weights are not smooth, and which therefore applies them itself.
 
     `clean` is told whether to probe the ILC bias, and is given the weights of other maps if it is to use those.
     """

@@ -8,7 +8,7 @@ from cmilc_hpc.sky.moments import mixing_matrix
 
 
 def solve(local: LocalCovariance, constraints: Constraints) -> Solution:
-    """Return the weights of the method's own constraints, which need no explaining."""
+    """Return w = C⁻¹ A (Aᵀ C⁻¹ A)⁻¹ e in each pixel (Eq. 31), for the matrix A of the method's moments."""
     mixing = mixing_matrix(local.bands, constraints.all_moments, constraints.pivots, constraints.keep)
     fractions = [fraction for _, fraction in constraints.partial]
     weights = local.weights(

@@ -19,6 +19,7 @@ from cmilc_hpc.sphere.healpix import Healpix
 
 # The first of these that a dataset has is its noise. The splits' difference has the power of their mean's noise.
 NOISES = ("split_difference", "noise")
+# A convention: the pixels on which the count of modes is reported.
 CHART_PIXELS = Healpix(32)
 
 
@@ -33,44 +34,54 @@ def foreground_filter(sky: Array, nuisance: Array, nulled: Array) -> tuple[Array
     """
     powers, modes = principal_modes(sky, nuisance, nulled)
     bright = powers > FAINTEST_MODE
-    return sky @ modes.mT @ (modes * (bright / np.maximum(powers, 1))[..., None]), bright.sum(axis=-1)
+    inverse_powers = bright / np.maximum(powers, 1)  # 0 for a faint mode, whose power may itself be 0.
+    return sky @ modes.mT @ (modes * inverse_powers[..., None]), bright.sum(axis=-1)
 
 
 def _filters(local: LocalCovariance, constraints: Constraints) -> tuple[Array, Array]:
-    """Return W, (channel, channel, ring, longitude), and the count of its modes, on the coarse grid."""
-    whitener, channels = local.whitener, len(local.bands)
-    cmb, *others = (whitener @ mixing_matrix(local.bands, constraints.moments, constraints.pivots)).T
-    nulled = np.reshape([one / np.linalg.norm(one) for one in others], (-1, channels)).T
-    component = next(name for name in NOISES if name in local.scale.components)
-    noise = local.over_the_sky(component)
-    with failing_together(local.comm):  # The floor below would hide a channel that has no noise.
-        principal_modes(noise, noise, nulled[:, :0])
+    """Return W, (channel, channel, ring, longitude), and the count of its modes, (ring, longitude), on the coarse grid.
 
-    def solve(factor: Array, _: Array | None, noise: Array, coverage: Array) -> Array:
-        nuisance = (
-            noise + coverage * local.scale.cmb_variance * np.outer(cmb, cmb) + COVARIANCE_FLOOR * np.eye(channels)
-        )
-        white, count = foreground_filter(factor @ factor.mT, nuisance, nulled)
-        rows = np.linalg.inv(whitener) @ white @ whitener
-        return np.concatenate([rows.mT, np.repeat(count[:, None, None], channels, axis=1)], axis=-1)
+    The nuisance is the noise plus the theory's CMB: N = N_noise + coverage · σ²_CMB · a aᵀ.
+    """
+    whitener = local.whitener
+    channels = len(local.bands)
+    cmb, *moments = (whitener @ mixing_matrix(local.bands, constraints.moments, constraints.pivots)).T
+    nulled = np.reshape([moment / np.linalg.norm(moment) for moment in moments], (-1, channels)).T
+    noise_component = next(name for name in NOISES if name in local.scale.components)
+    mean_noise = local.over_the_sky(noise_component)
+    with failing_together(local.comm):  # This raises if a channel has no noise, which the floor below would hide.
+        principal_modes(mean_noise, mean_noise, nulled[:, :0])
 
-    found = local.weights(solve, local.smoothed(component), local.smoothed(None), columns=channels + 1)
-    return found[:-1], found[-1, 0]
+    def solve_pixels(factor: Array, _: Array | None, noise: Array, coverage: Array) -> Array:
+        """Return each row of W as a column, and then one that holds the count: (pixel, channel, channel + 1)."""
+        cmb_covariance = coverage * local.scale.cmb_variance * np.outer(cmb, cmb)
+        nuisance = noise + cmb_covariance + COVARIANCE_FLOOR * np.eye(channels)
+        whitened_filter, count = foreground_filter(factor @ factor.mT, nuisance, nulled)
+        channel_filter = np.linalg.inv(whitener) @ whitened_filter @ whitener
+        return np.concatenate([channel_filter.mT, np.repeat(count[:, None, None], channels, axis=1)], axis=-1)
+
+    solved = local.weights(solve_pixels, local.smoothed(noise_component), local.smoothed(None), columns=channels + 1)
+    return solved[:-1], solved[-1, 0]
 
 
 def solve(local: LocalCovariance, constraints: Constraints) -> Solution:
     """Return one channel's row of W, which is found once for all of them. A scale that lacks the channel gives 0."""
-    if (key := replace(constraints, settings=())) not in local.shared:
-        local.shared[key] = _filters(local, constraints)
-    (filters, counts), keys, mine = local.shared[key], local.scale.channels, constraints.setting("channel")
+    any_channel = replace(constraints, settings=())
+    if any_channel not in local.shared:
+        local.shared[any_channel] = _filters(local, constraints)
+    filters, counts = local.shared[any_channel]
     chart = local.resampler.coarse.nearest(counts, CHART_PIXELS.directions(np.arange(CHART_PIXELS.size)))
-    weights = filters[keys.index(mine)] if mine in keys else np.zeros_like(filters[0])
+    channels = local.scale.channels
+    channel = constraints.setting("channel")
+    weights = filters[channels.index(channel)] if channel in channels else np.zeros_like(filters[0])
     return Solution(weights[None], chart=chart.astype(np.int16))
 
 
 def lacks(_: Constraints, components: Collection[str]) -> str:
-    """Ask for the noise."""
-    return "needs to know the noise. Add maps.splits or maps.noise" * (not set(NOISES) & set(components))
+    """Ask for the noise, if the dataset has no measure of it."""
+    if any(name in components for name in NOISES):
+        return ""
+    return "needs to know the noise. Add maps.splits or maps.noise"
 
 
 SOLVER = Solver(solve, keys=("moments", "ilc_bias"), lacks=lacks, per_channel=True, chart="MODES")

@@ -14,20 +14,21 @@ from numpy.polynomial.legendre import legval
 
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.ilc import covariance
+from cmilc_hpc.ilc.local import PIXELS_PER_SOLVE
 from cmilc_hpc.ilc.maps import ScaleMaps
 from cmilc_hpc.ilc.methods import FOREGROUNDS, Constraints
-from cmilc_hpc.ilc.probes import probe_alm, probe_count
-from cmilc_hpc.ilc.scale import Cleaned
+from cmilc_hpc.ilc.probes import probe_count, windowed_probe
+from cmilc_hpc.ilc.scale import Cleaned, Scale
 from cmilc_hpc.ilc.solvers.base import Cleaner
 from cmilc_hpc.ilc.weights import ConstraintError, channel_weights, cholesky_solve, failing_together
 from cmilc_hpc.sky.moments import mixing_matrix
-from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.observation import DEFAULT_ITERATIONS
 
 # With k modes for each channel, the scatter of the weights adds 1 / (k − 1) to the cleaned variance.
 LEAST_MODES_PER_CHANNEL = 4
-PIXELS_PER_SOLVE = 1024
-ITERATIONS = 3
+# A needlet's correlation is searched for its first zero at this many angles, which are under 1% apart.
+TRIAL_ANGLES = 2000
 
 
 def pixels_for(limit: int) -> Healpix:
@@ -37,154 +38,198 @@ def pixels_for(limit: int) -> Healpix:
 
 
 def neighbourhood(window: Array) -> float:
-    """Return the angle at which white noise in a needlet map first ceases to be correlated."""
-    angles = np.geomspace(1 / len(window), np.pi, 2000)
-    return float(angles[np.argmax(legval(np.cos(angles), (2 * np.arange(len(window)) + 1) * window**2) <= 0)])
+    """Return the angle γ, in radians, at which white noise in a needlet map first ceases to be correlated.
+
+    That is the first zero of Σ (2l + 1) h²(l) P_l(cos γ).
+    """
+    angles = np.geomspace(1 / len(window), np.pi, TRIAL_ANGLES)
+    correlation = legval(np.cos(angles), (2 * np.arange(len(window)) + 1) * window**2)
+    return float(angles[np.argmax(correlation <= 0)])
 
 
 def find_clusters(tracer: Array, weight: Array, most: int) -> Array:
-    """Number the pixels from 0 by their tracer, in shares of equal weight. Equal values stay together.
+    """Return each pixel's cluster, from 0: at `most` so many ranges of the tracer, of equal weight. All are (pixel).
 
-    A tracer with no more than `most` values gives a cluster for each. NaN joins the last.
+    Equal values stay together. A tracer with no more than `most` values gives a cluster for each. NaN joins the last.
     """
     order = np.argsort(tracer)
     order = order[(weight[order] > 0) & ~np.isnan(tracer[order])]
     if not len(order):
         raise ConstraintError("the tracer has no value on the observed sky; check it")
-    values, shares = tracer[order], np.cumsum(weight[order], dtype=float)
-    tops = values[:-1][values[1:] > values[:-1]]
-    if len(tops) >= most:
-        tops = np.unique(values[np.searchsorted(shares, shares[-1] * np.arange(1, most) / most)])
-    return np.searchsorted(tops[tops < values[-1]], tracer)
+    values = tracer[order]
+    upper_edges = values[:-1][values[1:] > values[:-1]]
+    if len(upper_edges) >= most:
+        cumulative = np.cumsum(weight[order], dtype=float)
+        upper_edges = np.unique(values[np.searchsorted(cumulative, cumulative[-1] * np.arange(1, most) / most)])
+    return np.searchsorted(upper_edges[upper_edges < values[-1]], tracer)
 
 
 def cluster_weights(
     data: Array, probes: Array, weight: Array, directions: Array, radius: float, mixing: Array, fractions: list[float]
 ) -> Iterator[tuple[slice, Array]]:
-    """Yield some of a cluster's pixels, and their `channel_weights`, until all have them.
+    """Yield a cluster's pixels batch by batch, with their `channel_weights`.
 
-    A pixel's covariance is Σ weight · d dᵀ over the pixels that are further from it than `radius`.
-    Shapes: data (channel, pixel), probes (probe, pixel), directions (pixel, 3) → (pixel, channel, 1 + probe).
+    A pixel's covariance is Σ weight · d dᵀ over the cluster's pixels that are further from it than `radius` radians.
+
+    Shapes: data (channel, pixel), probes (probe, pixel), weight (pixel), directions (pixel, 3)
+    → (pixel, channel, 1 + probe).
     """
     from scipy.sparse import csr_array  # Planning imports this module, and need not pay for scipy.
     from scipy.spatial import KDTree
 
-    channels, tree, root = len(data), KDTree(directions), np.sqrt(weight, dtype=float)
-    whitener = covariance.whitener_of((data * root).T)
-    fields = np.concatenate([whitener @ data, probes]).T * root[:, None]
-    whole = fields[:, :channels].T @ fields
+    channels = len(data)
+    tree = KDTree(directions)
+    chord = 2 * math.sin(radius / 2)
+    root_weight = np.sqrt(weight, dtype=float)
+    whitener = covariance.whitener_of((data * root_weight).T)
+    # The probes follow the channels, so that each sum of products holds C and then the probes' correlations c.
+    fields = np.concatenate([whitener @ data, probes]).T * root_weight[:, None]
+    cluster_sum = fields[:, :channels].T @ fields
     for start in range(0, len(fields), PIXELS_PER_SOLVE):
-        some = KDTree(directions[part := slice(start, start + PIXELS_PER_SOLVE)])
-        pairs = some.sparse_distance_matrix(tree, 2 * math.sin(radius / 2), output_type="ndarray")
-        near, places = np.unique(pairs["j"], return_inverse=True)
+        batch = slice(start, start + PIXELS_PER_SOLVE)
+        pairs = KDTree(directions[batch]).sparse_distance_matrix(tree, chord, output_type="ndarray")
+        near, columns = np.unique(pairs["j"], return_inverse=True)
+        is_neighbour = csr_array((np.ones(len(pairs)), (pairs["i"], columns)))
         products = (fields[near, :channels, None] * fields[near, None]).reshape(len(near), -1)
-        sums = whole - (csr_array((np.ones(len(pairs)), (pairs["i"], places))) @ products).reshape(-1, *whole.shape)
+        sums = cluster_sum - (is_neighbour @ products).reshape(-1, *cluster_sum.shape)
         factor = np.linalg.cholesky(sums[..., :channels])
         c_inv_probes = cholesky_solve(factor, sums[..., channels:]) if len(probes) else None
-        yield part, channel_weights(factor, whitener, mixing, fractions=fractions, c_inv_probes=c_inv_probes)
+        yield batch, channel_weights(factor, whitener, mixing, fractions=fractions, c_inv_probes=c_inv_probes)
 
 
-class _OnPixels:
-    """A scale's needlet maps on HEALPix pixels. Every rank transforms each map, and keeps its own pixels of it."""
+class _HealpixMaps:
+    """A scale's needlet maps on HEALPix pixels. Every rank transforms each map, and keeps its `rank_pixels` of it."""
 
     def __init__(self, maps: ScaleMaps) -> None:
-        self.maps, self.window = maps, maps.scale.needlets.window(maps.scale.index)
-        self.pixels = pixels_for(len(self.window) - 1)
+        self.maps = maps
+        self.window = maps.scale.needlets.window(maps.scale.index)
+        self.lmax = len(self.window) - 1
+        self.pixels = pixels_for(self.lmax)
 
-    def values(self, rings: Array) -> Array:
-        """Return the whole map, from every rank's rings of it."""
-        return self.pixels.synthesise(self.maps.comm.sum(self.maps.grid.analyse(rings[None], len(self.window) - 1)))[0]
+    def from_rings(self, rings: Array) -> Array:
+        """Return one whole map, (pixel), from every rank's rings of it, (ring, longitude)."""
+        return self.pixels.synthesise(self.maps.comm.sum(self.maps.grid.analyse(rings[None], self.lmax)))[0]
 
-    def read(self, component: str, own: Array) -> Array:
+    def read(self, component: str, rank_pixels: Array) -> Array:
         """Return a component, as (channel, pixel)."""
-        return np.array([self.values(rings)[own] for rings in self.maps.whole(component)])
+        return np.array([self.from_rings(rings)[rank_pixels] for rings in self.maps.whole(component)])
 
-    def harmonics(self, values: Array, own: Array) -> Array:
-        """Return the scale's share of the field, from every rank's cleaned pixels."""
-        whole = np.zeros((1, self.pixels.size), self.maps.total.dtype)
-        whole[0, own] = values
-        return self.maps.windowed(self.pixels.analyse(whole, len(self.window) - 1, iterations=ITERATIONS)[0])
+    def probes(self, count: int, rank_pixels: Array) -> Array:
+        """Return the needlet maps of the probes of the ILC bias, as (probe, pixel)."""
+        probes = np.empty((count, len(rank_pixels)))
+        for index in range(count):
+            probes[index] = self.pixels.synthesise(windowed_probe(index, self.window)[None])[0, rank_pixels]
+        return probes
 
-    def cleaned(self, weights: Array, own: Array) -> dict[str, Array]:
-        """Return that of w · d, for each component."""
-        sums = ((name, np.einsum("cp,cp->p", weights, self.read(name, own))) for name in self.maps.components)
-        return {name: self.harmonics(values, own) for name, values in sums}
+    def harmonics(self, values: Array, rank_pixels: Array) -> Array:
+        """Return the scale's share of the field's coefficients, from every rank's cleaned pixels."""
+        full_sky = np.zeros((1, self.pixels.size), self.maps.total.dtype)
+        full_sky[0, rank_pixels] = values
+        return self.maps.windowed(self.pixels.analyse(full_sky, self.lmax, iterations=DEFAULT_ITERATIONS)[0])
+
+    def cleaned(self, weights: Array, rank_pixels: Array) -> dict[str, Array]:
+        """Return the `harmonics` of w · d (Eq. 4) for each component. `weights` are (channel, pixel)."""
+        return {
+            component: self.harmonics(np.einsum("cp,cp->p", weights, self.read(component, rank_pixels)), rank_pixels)
+            for component in self.maps.components
+        }
 
 
-def _tracer(sky: _OnPixels, constraints: Constraints, directions: Array) -> Array:
-    """Return the user's tracer, or the ratio of the true foregrounds in two of the scale's channels."""
+def _tracer(sky: _HealpixMaps, constraints: Constraints, directions: Array) -> Array:
+    """Return the user's tracer, or the ratio of the true foregrounds in the two channels nearest to `tracer_ghz`."""
     scale = sky.maps.scale
-    if (name := constraints.setting("tracer")) != FOREGROUNDS:
+    name = constraints.setting("tracer")
+    if name != FOREGROUNDS:
         return scale.tracers[name](directions)
-    freq = np.array([np.dot(band.weight, band.freq_ghz) for band in scale.bands])
-    first, second = (np.abs(np.log(freq / one)) for one in constraints.setting("tracer_ghz"))
-    places = [first.argmin(), np.where(freq == freq[first.argmin()], np.inf, second).argmin()]
+    centres_ghz = np.array([np.dot(band.weight, band.freq_ghz) for band in scale.bands])
+    from_first, from_second = (np.abs(np.log(centres_ghz / freq_ghz)) for freq_ghz in constraints.setting("tracer_ghz"))
+    first = from_first.argmin()
+    second = np.where(centres_ghz == centres_ghz[first], np.inf, from_second).argmin()
+    foregrounds = sky.maps.whole(FOREGROUNDS)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.divide(*map(sky.values, sky.maps.whole(FOREGROUNDS)[places]))
+        return sky.from_rings(foregrounds[first]) / sky.from_rings(foregrounds[second])
+
+
+def _most_clusters(scale: Scale, constraints: Constraints, weight: Array, modes: float) -> int:
+    """Return the method's number of `clusters`, or fewer if each would hold too few samples for its covariance."""
+    # In E and B the true foregrounds' clusters are scattered over the sky, and each samples far more than its share of
+    # the modes. Their samples are the pixels. Other clusters may be compact.
+    scattered = constraints.setting("tracer") == FOREGROUNDS and scale.field != "T"
+    samples = weight.sum() ** 2 / np.sum(weight**2) if scattered else modes
+    affordable = int(samples / (LEAST_MODES_PER_CHANNEL * len(scale.bands)))
+    return max(min(constraints.setting("clusters"), affordable), 1)
 
 
 def clean(maps: ScaleMaps, constraints: Constraints, probed: bool, given: Cleaned | None) -> Cleaned:
-    """Find each pixel's weights, (channel, pixel), unless they are given, and apply them."""
-    sky, scale, comm = _OnPixels(maps), maps.scale, maps.comm
-    pixels, channels = sky.pixels, len(scale.bands)
+    """Find each pixel's weights (Eq. 31), as (channel, pixel), unless they are `given`, and apply them."""
+    scale, comm = maps.scale, maps.comm
+    sky = _HealpixMaps(maps)
+    pixels = sky.pixels
     if given and given.weights is not None:
-        own = comm.share(pixels.size)
-        return replace(given, alm=sky.cleaned(given.weights[:, own], own))
-    directions, weight = pixels.directions(np.arange(pixels.size)), scale.pixel_weight(constraints.domain, pixels)
+        rank_pixels = comm.share(pixels.size)
+        return replace(given, alm=sky.cleaned(given.weights[:, rank_pixels], rank_pixels))
+
+    directions = pixels.directions(np.arange(pixels.size))
+    weight = scale.pixel_weight(constraints.domain, pixels)
     weight = np.ones(pixels.size) if weight is None else weight.astype(float)
     modes = scale.needlets.modes(scale.index) * weight.mean() ** 2 / np.mean(weight**2)
-    # In E and B the true colour's clusters are scattered over the sky, and each samples far more than its share of the
-    # modes. Other clusters may be compact.
-    scattered = constraints.setting("tracer") == FOREGROUNDS and scale.field != "T"
-    samples = weight.sum() ** 2 / np.sum(weight**2) if scattered else modes
-    most = max(min(constraints.setting("clusters"), int(samples / (LEAST_MODES_PER_CHANNEL * channels))), 1)
-    labels = find_clusters(_tracer(sky, constraints, directions), weight, most)
-    count = int(labels.max()) + 1
-    own = np.flatnonzero(labels % comm.size == comm.rank)
-    total, radius = sky.read("total", own), neighbourhood(sky.window)
-    probes = np.empty((probed * probe_count(scale.needlets, scale.index, channels, count * channels / modes), len(own)))
-    for index, row in enumerate(probes):
-        row[:] = pixels.synthesise(sht.filtered(probe_alm(index, len(sky.window) - 1), sky.window)[None])[0, own]
+    most = _most_clusters(scale, constraints, weight, modes)
+    clusters = find_clusters(_tracer(sky, constraints, directions), weight, most)
+    cluster_count = int(clusters.max()) + 1
+    rank_pixels = np.flatnonzero(clusters % comm.size == comm.rank)
+
+    channels = len(scale.bands)
+    total = sky.read("total", rank_pixels)
+    ilc_bias = cluster_count * channels / modes
+    probes = sky.probes(probe_count(scale.needlets, scale.index, channels, ilc_bias) if probed else 0, rank_pixels)
+    radius = neighbourhood(sky.window)
     mixing = mixing_matrix(scale.bands, constraints.all_moments, constraints.pivots, constraints.keep)
     fractions = [fraction for _, fraction in constraints.partial]
-    weights, responses = np.empty_like(total), np.empty_like(probes)
+    weights = np.empty_like(total)
+    responses = np.empty_like(probes)
     with failing_together(comm):
-        for label in range(comm.rank, count, comm.size):
-            mine = np.flatnonzero(labels[own] == label)
-            arrays = total[:, mine], probes[:, mine], weight[own[mine]], directions[own[mine]]
+        for cluster in range(comm.rank, cluster_count, comm.size):
+            members = np.flatnonzero(clusters[rank_pixels] == cluster)  # These index `rank_pixels`.
+            on_sky = rank_pixels[members]
+            batches = cluster_weights(
+                total[:, members], probes[:, members], weight[on_sky], directions[on_sky], radius, mixing, fractions
+            )
             try:
-                for part, found in cluster_weights(*arrays, radius, mixing, fractions):
-                    weights[:, mine[part]] = found[..., 0].T
-                    responses[:, mine[part]] = np.einsum("pck,cp->kp", found[..., 1:], total[:, mine[part]])
+                for batch, solved in batches:
+                    weights[:, members[batch]] = solved[..., 0].T
+                    responses[:, members[batch]] = np.einsum("pck,cp->kp", solved[..., 1:], total[:, members[batch]])
             except (CmilcError, np.linalg.LinAlgError):
                 raise ConstraintError(
-                    f"cluster {label} has {len(mine)} pixels, too few for the covariance of {channels} channels; lower "
-                    "`clusters`, widen the scale, or join any small region of your tracer to another"
+                    f"cluster {cluster} has {len(members)} pixels, too few for the covariance of {channels} channels; "
+                    "lower `clusters`, widen the scale, or join any small region of your tracer to another"
                 ) from None
-    whole = None
+
+    full_sky_weights = None
     if comm.size == 1 or scale.keeps_weights:
-        whole = np.zeros((channels, pixels.size), weights.dtype)
-        whole[:, own] = weights
+        full_sky_weights = np.zeros((channels, pixels.size), weights.dtype)
+        full_sky_weights[:, rank_pixels] = weights
     return Cleaned(
-        sky.cleaned(weights, own),
-        np.array([sky.harmonics(row, own) for row in responses]) if probed else None,
-        comm.sum(weights.sum(axis=1, dtype=float)) / pixels.size,
-        f"{count} cluster(s), each less the {math.degrees(radius):.2g}° around a pixel.",
-        weights=None if whole is None else comm.sum(whole),
-        chart=labels.astype(np.int16),
+        alm=sky.cleaned(weights, rank_pixels),
+        responses=np.array([sky.harmonics(response, rank_pixels) for response in responses]) if probed else None,
+        mean_weights=comm.sum(weights.sum(axis=1, dtype=float)) / pixels.size,
+        reason=f"{cluster_count} cluster(s), each less the {math.degrees(radius):.2g}° around a pixel.",
+        weights=None if full_sky_weights is None else comm.sum(full_sky_weights),
+        chart=clusters.astype(np.int16),
     )
 
 
 def lacks(constraints: Constraints, components: Collection[str]) -> str:
-    """Ask for a tracer."""
-    cure = "takes its tracer from the true foregrounds. Add maps.foregrounds, or name a map as its `tracer`"
-    return cure * (constraints.setting("tracer") == FOREGROUNDS and FOREGROUNDS not in components)
+    """Ask for the true foregrounds, if they are the tracer and the dataset has none."""
+    if constraints.setting("tracer") == FOREGROUNDS and FOREGROUNDS not in components:
+        return "takes its tracer from the true foregrounds. Add maps.foregrounds, or name a map as its `tracer`"
+    return ""
 
 
 def caveat(constraints: Constraints) -> str:
-    """Say that the true foregrounds are no observer's."""
-    words = "a bound that no observer can reach, as its clusters follow the true foregrounds"
-    return words * (constraints.setting("tracer") == FOREGROUNDS)
+    """Warn if the tracer is the true foregrounds, which no observer knows."""
+    if constraints.setting("tracer") == FOREGROUNDS:
+        return "a bound that no observer can reach, as its clusters follow the true foregrounds"
+    return ""
 
 
 SOLVER = Cleaner(

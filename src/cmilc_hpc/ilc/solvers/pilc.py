@@ -26,7 +26,7 @@ class StokesMaps(ScaleMaps):
 
     def __init__(self, scale: Scale, components: Sequence[str], read: Reader, comm: Communicator) -> None:
         super().__init__(scale, components, lambda component, rings: read(STOKES + component, rings), comm)
-        self.rings = (2 * self.rings[:, None] + [0, 1]).ravel()
+        self.rings = (2 * self.rings[:, None] + [0, 1]).ravel()  # Ring i has its Q in row 2i, and its U in the next.
         self.grid = StokesGrid.of(self.grid, scale.field)
 
 
@@ -35,16 +35,21 @@ class ComplexMaps(StokesMaps):
 
     def read(self, component: str, part: slice) -> Array:
         maps = np.repeat(super().read(component, part), 2, axis=0)
-        maps[1::2, ::2], maps[1::2, 1::2] = -maps[::2, 1::2], maps[::2, ::2]
+        p, i_p = maps[::2], maps[1::2]
+        i_p[:, ::2] = -p[:, 1::2]
+        i_p[:, 1::2] = p[:, ::2]
         return maps
 
 
 def solve(local: LocalCovariance, constraints: Constraints) -> Solution:
-    """Meet each constraint in its real part and, if the weights have one, in its imaginary part."""
-    parts = len(local.whitener) // len(local.bands)
+    """Return the weights of Eq. 31 that meet each constraint in its real part and in any imaginary part.
+
+    For complex weights the matrix A becomes A ⊗ 1₂, as each channel has the two maps P and iP.
+    """
+    maps_per_channel = len(local.whitener) // len(local.bands)
     mixing = mixing_matrix(local.bands, constraints.all_moments, constraints.pivots, constraints.keep)
-    mixing = np.kron(mixing, np.eye(parts))
-    fractions = [fraction for _, fraction in constraints.partial for _ in range(parts)]
+    mixing = np.kron(mixing, np.eye(maps_per_channel))
+    fractions = [fraction for _, fraction in constraints.partial for _ in range(maps_per_channel)]
     weights = local.weights(
         lambda factor, probes: channel_weights(factor, local.whitener, mixing, fractions=fractions, c_inv_probes=probes)
     )
