@@ -17,10 +17,12 @@ test: $(VENV)/installed-dev
 
 # Each library's least version, on the tests that reach every one of them.
 test-floors: $(FLOORS)/installed
-	$(ONE_THREAD) $(FLOORS)/bin/python $(PYTEST) tests/inputs/test_map_forms.py tests/test_records.py \
-		$(foreach name,bandpowers_and_fit cross_spectrum harmonics ilc moments,tests/maths/test_$(name).py) \
-		tests/test_config.py --deselect tests/test_config.py::test_any --deselect tests/test_config.py::test_file_names \
-		tests/workflow/test_released.py::test_only_the_tables_are_made_again \
+	$(ONE_THREAD) $(FLOORS)/bin/python $(PYTEST) tests/io/test_map_forms.py tests/io/test_records.py \
+		tests/spectra/test_bandpowers.py tests/spectra/test_cross_spectrum.py tests/likelihood/test_residual.py \
+		tests/sphere/test_harmonics.py tests/ilc/test_ilc.py tests/sky/test_moments.py \
+		tests/config/test_config.py --deselect tests/config/test_config.py::test_any \
+		--deselect tests/config/test_config.py::test_file_names \
+		tests/results/test_released.py::test_only_the_tables_are_made_again \
 		tests/workflow/test_commands.py::test_snakemake_runs_a_users_config_in_place_of_the_default \
 		"tests/workflow/test_mpi.py::test_any_number_of_ranks_gives_the_same_r[2-single]"
 

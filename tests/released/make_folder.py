@@ -1,4 +1,4 @@
-"""Make the small results folder of a release that tests/workflow/test_released.py takes up.
+"""Make the small results folder of a release that tests/results/test_released.py takes up.
 
 Usage, with the Python of that release: python tests/released/make_folder.py tests/released/0.1.0.tar.xz
 """

@@ -9,9 +9,9 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from inputs.sky_files import FREQS, FWHMS, LMAX, config_of, galactic_mask, pixels_of, sky, write, write_dataset
 from numpy.testing import assert_allclose
 from pixell import curvedsky, enmap
+from sky_files import FREQS, FWHMS, LMAX, config_of, galactic_mask, pixels_of, sky, write, write_dataset
 from support import (
     assert_same_fits,
     command,

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 import pyte
 import pytest
-from inputs.sky_files import write
+from sky_files import write
 from support import ENVIRONMENT, command, rules_run, small_config, store_of, write_config
 
 from cmilc_hpc.io.logs import JobLog

@@ -9,7 +9,7 @@ from unittest import mock
 import healpy as hp
 import numpy as np
 import pytest
-from inputs.sky_files import DEPTHS, FREQS, FWHMS, LMAX, config_of, gaussian, pixels_of, sky, write, write_dataset
+from sky_files import DEPTHS, FREQS, FWHMS, LMAX, config_of, gaussian, pixels_of, sky, write, write_dataset
 from support import command, largest_shift, planned_jobs, run_steps, store_of, summary_of, write_config
 
 import cmilc_hpc
