@@ -1,5 +1,5 @@
 # r from Planck's 2018 maps, under the names that the Planck Legacy Archive gives them. Put the files in data/planck/.
-# This has been tested only on look-alikes (scripts/make_planck_lookalike.py), never on the real maps.
+# This has been tested only on look-alikes (validation/make_planck_lookalike.py), never on the real maps.
 outdir: results_planck
 datasets:
   planck:

@@ -13,7 +13,7 @@ fwhm_arcmin: 60
 lmax: 383
 needlets: {peaks: [0, 25, 50, 100, 200]}
 methods:
-  # For the sky away from the Galactic plane. scripts/choose_wmap_method.py chose it on simulations.
+  # For the sky away from the Galactic plane. validation/choose_wmap_method.py chose it on simulations.
   - name: cMILC_wmap
     base: NILC
     masked_weight: 0.001   # or else the plane rules the covariance

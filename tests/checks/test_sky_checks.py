@@ -30,7 +30,7 @@ CHANNELS = ("21", "30", "43", "62", "90", "108", "129", "186", "321", "799")
 
 @pytest.fixture(scope="module", params=[1, 2])
 def skies(request):
-    """The small version of scripts/validate_checks.py."""
+    """The small version of validation/validate_checks.py."""
     return {fwhm: Maps.of("pico", request.param, fwhm_arcmin=fwhm).of_channels(CHANNELS) for fwhm in (None, 60)}
 
 

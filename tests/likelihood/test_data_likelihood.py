@@ -26,7 +26,7 @@ NUMBERS = ("r", "sigma_r", "pte", "lensing", "posterior", "ell", "cross", "cross
 def test_the_estimate_is_unbiased_and_its_errors_hold(tmp_path):
     """PICO at nside 32 has few modes for its 21 channels, so the ILC bias is large.
 
-    This is the small version of scripts/validate_likelihood.py and, for PICO, of scripts/validate_marginal.py.
+    This is the small version of validation/validate_likelihood.py and, for PICO, of validation/validate_marginal.py.
     """
     count, r = 120, 0.01
     sky = {"nside": 32, "splits": True, "lensing_template": True, "r": r, "seed": 7}

@@ -28,7 +28,7 @@ LMAX = 128
     ids=["twice the scatter", "wrong pivots"],
 )
 def test_foregrounds_fake_no_r(tmp_path, method, sky):
-    """The small version of scripts/validate_marginal.py."""
+    """The small version of validation/validate_marginal.py."""
     dataset = {"instrument": "litebird", "sky": {"nside": 48, "splits": True, **sky}, "realisations": 30}
     found = cases(run_steps({"datasets": {"sky": dataset}, "methods": [method], "a_lens": [1]}, tmp_path))
     plain, fitted = (found["sky", method, 1, name] for name in ("data", "marginal"))
@@ -82,7 +82,7 @@ def test_a_new_level_needs_only_the_fits_and_an_ensemble_agrees(tmp_path):
 
 
 def test_a_template_gains_less_if_its_share_must_be_measured():
-    """The small version of scripts/validate_delensing.py."""
+    """The small version of validation/validate_delensing.py."""
     found = fit_realisations(48, 2, "synthetic")
     assert np.all(found["share known"][1] < 0.7 * found["share measured"][1])
     assert np.all(found["share measured"][1] < found["none"][1])

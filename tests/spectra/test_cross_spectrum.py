@@ -46,7 +46,7 @@ def test_a_wild_ilc_bias_leaves_the_bandpowers_finite():
 
 
 def test_the_covariance_is_that_of_gaussian_skies():
-    """The small version of scripts/compare_with_namaster.py."""
+    """The small version of validation/compare_with_namaster.py."""
     survey = Survey.of(49)
     skies = np.cov([survey.bandpowers(number) for number in range(1000)], rowvar=False)
     assert differences(survey.covariance(), skies) == pytest.approx((0, 0), abs=0.08)

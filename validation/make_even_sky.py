@@ -1,6 +1,6 @@
 """Write a sky on which the likelihood `marginal` fails: a Galaxy of uniform spectra, and cold dust that is even.
 
-Usage: python scripts/make_even_sky.py data/even
+Usage: python validation/make_even_sky.py data/even
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Compare the maps that config/wmap.yaml made with one of Planck's, on the sky that a mask keeps.
 
-Usage: python scripts/compare_wmap.py PLANCK.fits MASK.fits results_wmap/wmap/0000/maps/*.fits
+Usage: python validation/compare_wmap.py PLANCK.fits MASK.fits results_wmap/wmap/0000/maps/*.fits
 
 Planck's map must be in uK, at 1° and at the nside of ours, with the pixel window.
 """

@@ -1,6 +1,6 @@
 """Print how well the `marginal` likelihood finds the true r over the realisations of a finished run.
 
-Usage: python scripts/validate_marginal.py CONFIG
+Usage: python validation/validate_marginal.py CONFIG
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Compare the cross bandpowers and their covariance with NaMaster's, and with Gaussian skies.
 
-Usage, with a Python that has both this package and pymaster 3: python scripts/compare_with_namaster.py
+Usage, with a Python that has both this package and pymaster 3: python validation/compare_with_namaster.py
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """Print what a lensing template gains when the fit must measure its share, as for a file, and when it is told it.
 
-Usage: python scripts/validate_delensing.py NSIDE REALISATIONS
+Usage: python validation/validate_delensing.py NSIDE REALISATIONS
 """
 
 import sys

@@ -1,4 +1,4 @@
-# Does the likelihood `marginal` find the true r? Run this, then scripts/validate_marginal.py on it.
+# Does the likelihood `marginal` find the true r? Run this, then validation/validate_marginal.py on it.
 outdir: results_validation_marginal
 datasets:
   litebird_d1s1_r0:

@@ -1,4 +1,4 @@
-# The cases that the paper quotes, over 10 realisations. scripts/compare_with_paper.py tabulates the result.
+# The cases that the paper quotes, over 10 realisations. validation/compare_with_paper.py tabulates the result.
 # Each method is also run with covariance domains of a tenth of the default area.
 outdir: results_comparison
 datasets:

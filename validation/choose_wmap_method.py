@@ -1,6 +1,6 @@
 """Choose the first method of config/wmap.yaml, scale by scale, on simulations of WMAP's five bands.
 
-Usage, where config/wmap.yaml runs: python scripts/choose_wmap_method.py PYSM_TEMPLATES MASK.fits
+Usage, where config/wmap.yaml runs: python validation/choose_wmap_method.py PYSM_TEMPLATES MASK.fits
 
 PYSM_TEMPLATES holds PySM's synch_t_new.fits, synch_beta.fits, dust_t_new.fits and dust_beta.fits. The error is
 measured on the sky that MASK.fits keeps. No map of the real CMB is read: WMAP's bands enter only as differences.

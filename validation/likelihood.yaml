@@ -1,4 +1,4 @@
-# Do the `data` likelihood's error bars hold? Run this, then scripts/validate_likelihood.py on its outdir.
+# Do the `data` likelihood's error bars hold? Run this, then validation/validate_likelihood.py on it.
 outdir: results_validation
 datasets:
   litebird_r0:

@@ -1,6 +1,6 @@
 """Print how well the `data` likelihood's errors hold over the realisations of a finished run.
 
-Usage: python scripts/validate_likelihood.py CONFIG
+Usage: python validation/validate_likelihood.py CONFIG
 """
 
 import sys

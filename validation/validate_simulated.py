@@ -1,7 +1,7 @@
 """Print how the pulls of the likelihood `simulated` hold.
 
-Usage: python scripts/validate_simulated.py config/validation_simulated.yaml     after running that config
-       python scripts/validate_simulated.py OBSERVATIONS SIMULATIONS R           the step for the ILC bias
+Usage: python validation/validate_simulated.py validation/simulated.yaml     after running that config
+       python validation/validate_simulated.py OBSERVATIONS SIMULATIONS R           the step for the ILC bias
 
 The second cleans each observation with its own weights, and passes a new suite of r = 0 through them.
 """

@@ -1,4 +1,4 @@
-# A sky on which the likelihood `marginal` fails. First run: python scripts/make_even_sky.py data/even
+# A sky on which the likelihood `marginal` fails. First run: python validation/make_even_sky.py data/even
 outdir: results_validation_even
 datasets:
   litebird_even:

@@ -2,7 +2,7 @@
 
 Each split's noise is drawn on its own, and the splits are combined as those of files are.
 
-Usage: python scripts/validate_splits.py [REALISATIONS]
+Usage: python validation/validate_splits.py [REALISATIONS]
 """
 
 import sys

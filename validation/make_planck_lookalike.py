@@ -1,6 +1,6 @@
 """Simulate the files that config/planck.yaml names, in the layout of Planck's own, with r = 0.
 
-Usage: python scripts/make_planck_lookalike.py RIMOS [NSIDE]
+Usage: python validation/make_planck_lookalike.py RIMOS [NSIDE]
 
 It writes data/planck/ in the working directory, which must hold config/. RIMOS is a folder with an LFI and an HFI
 instrument model. NSIDE is HFI's, 2048 by default, which takes 22 GB; LFI's is half of it.

@@ -1,6 +1,6 @@
 """Print each number that Remazeilles, Rotti & Chluba (2021) quote beside ours.
 
-Usage: python scripts/compare_with_paper.py config/paper_comparison.yaml
+Usage: python validation/compare_with_paper.py validation/paper_comparison.yaml
 """
 
 import sys

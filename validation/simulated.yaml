@@ -1,5 +1,5 @@
 # Do the pulls of the likelihood `simulated` hold? Each suite of 300 has r = 0, and fits 200 other skies at each r.
-# Run this, then scripts/validate_simulated.py on it.
+# Run this, then validation/validate_simulated.py on it.
 outdir: results_validation_simulated
 datasets:
   observed: {instrument: litebird, sky: {nside: 32, seed: 300}, simulations: borrowed_total_suite}

@@ -1,4 +1,4 @@
-# The same as validation_marginal.yaml, on the patch of ground.yaml, whose files it needs.
+# The same as marginal.yaml, on the patch of config/ground.yaml, whose files it needs.
 outdir: results_validation_ground
 datasets:
   so_d1s1_r0: &survey

@@ -1,6 +1,6 @@
 """Run the checks of the sky on clean simulated maps, and on maps with a known mistake.
 
-Usage: python scripts/validate_checks.py [SKIES]
+Usage: python validation/validate_checks.py [SKIES]
 """
 
 import itertools
