@@ -173,5 +173,6 @@ def test_residual_foregrounds_raise_a_warning(tmp_path):
     sky = {"nside": 64, "splits": True, "beta_dust": [1.5, 0.3], "beta_sync": [-3, 0.4]}
     config = small_config(tmp_path, sky=sky)
     rows = [row for row in summary_of(config, tmp_path / "out") if row["likelihood"] == "data"]
+    assert {row["method"] for row in rows} == {"NILC", "cMILC03"}
     assert all(row["status"] == "biased" and "r changes with the mask" in row["note"] for row in rows)
     assert store_of(config, tmp_path).plan.datasets["small"].likelihoods == ("residual", "data", "marginal")

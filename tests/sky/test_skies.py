@@ -127,7 +127,9 @@ def test_every_pysm_preset_gives_a_sky_or_says_why_not(pysm3, stand_ins):
             assert maps.shape == (3, 1, 12 * 16**2) and np.all(np.isfinite(maps)) and np.any(maps)
             skies.add(preset)
     assert skies >= {*(f"d{n}" for n in range(9)), "s0", "s1", "s2", "s3", "f1", "a1", "a2"}
-    assert all("is a CMB" in refusals[preset] for preset in ("c1", "c2", "c3", "dip1") if preset in refusals)
+    cmb_presets = {preset for preset in pysm3.sky.PRESET_MODELS if re.fullmatch(r"(c|dip)\d+", preset)}
+    assert cmb_presets >= {"c1", "c2", "c3"}
+    assert {preset for preset, message in refusals.items() if "is a CMB" in message} == cmb_presets
 
 
 def test_presets_of_several_parts_add_up(pysm3, stand_ins):

@@ -181,7 +181,7 @@ def test_a_failed_method_and_a_broken_dataset_spare_the_rest(make_maps, tmp_path
         assert expected in output
     rows = read_summary(tmp_path / "results/summary.csv")
     assert {(row["dataset"], row["method"]) for row in rows if row["r"]} == {("small", "NILC"), ("small", "cMILC03")}
-    assert all(row["status"] == "failed" for row in rows if not row["r"])
+    assert {row["status"] for row in rows if not row["r"]} == {"failed"}
     status = command("cmilc", "status", "config.yaml", cwd=tmp_path).stdout
     assert ["screen", "0", "1", "0"] in [line.split() for line in status.splitlines()]
 
