@@ -7,12 +7,18 @@ export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := -m pytest --numprocesses 3 --dist worksteal
 
-.PHONY: run test test-floors lint
+.PHONY: run test test-slow test-all test-floors lint
 
 run: $(VENV)/installed
 	$(VENV)/bin/cmilc run config/demo.yaml
 
 test: $(VENV)/installed-dev
+	$(ONE_THREAD) $(VENV)/bin/python $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/installed-dev
+	$(ONE_THREAD) $(VENV)/bin/python $(PYTEST) -m slow
+
+test-all: $(VENV)/installed-dev
 	$(ONE_THREAD) $(VENV)/bin/python $(PYTEST)
 
 # Each library's least version, on the tests that reach every one of them.

@@ -34,6 +34,7 @@ def skies(request):
     return {fwhm: Maps.of("pico", request.param, fwhm_arcmin=fwhm).of_channels(CHANNELS) for fwhm in (None, 60)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MISTAKES)
 def test_each_mistake_is_named(skies, name):
     (mistake, words), maps = MISTAKES[name], skies[60 if name == "smoothed as scalars" else None]
@@ -174,6 +175,7 @@ def spoilt(change, freqs=FREQS):
     return lambda path, alm, freq: write(path, change(pixels_of(alm), freq) if freq in freqs else pixels_of(alm))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "writer",
     [
@@ -244,6 +246,7 @@ def test_an_impossible_r_is_never_ok(r, sigma_r, expected):
     assert status(r, sigma_r, None) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_figures")
 def test_the_report_and_the_command_show_the_checks(tmp_path):
     config = config_of(write_dataset(tmp_path, spoilt(lambda maps, _: 1.05 * maps, [100])), methods="NILC")

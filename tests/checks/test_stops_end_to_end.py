@@ -194,6 +194,7 @@ def test_a_mix_of_channels_at_another_beam_is_singular(tmp_path):
     assert [freq for freq in FREQS if f"channel {freq}," in message] == [60, 100, 150]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", ["E", "B"])
 def test_a_pure_sky_is_fine(field, tmp_path):
     pure = {name: alm * [[1], [field == "E"], [field == "B"]] for name, alm in sky().items()}
@@ -238,6 +239,7 @@ def test_an_inverted_mask_is_noted(dataset):
         assert list(inversion_warnings("mask", sound, level, None)) == []
 
 
+@pytest.mark.slow
 def test_the_commands_report_every_problem_on_the_terminal(dataset, tmp_path):
     (tmp_path / "total_030.fits").unlink()
     changed(np.copy, column_units=None)("noise_340.fits")
@@ -254,6 +256,7 @@ def test_the_commands_report_every_problem_on_the_terminal(dataset, tmp_path):
             assert part in done.stdout
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_values_reaches_the_terminal(dataset, tmp_path):
     (tmp_path / "instrument.csv").write_text("freq_ghz,fwhm_arcmin\n100,50\n150,40\n")
     shutil.copy("total_100.fits", "total_150.fits")

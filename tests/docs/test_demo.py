@@ -2,12 +2,14 @@
 
 from statistics import fmean
 
+import pytest
 import yaml
 from support import ROOT, summary_of
 
 from cmilc_hpc.results.summary import grouped, short_table
 
 
+@pytest.mark.slow
 def test_nilc_finds_a_false_r_on_the_demos_sky_and_cmilc06_does_not(tmp_path):
     config = yaml.safe_load((ROOT / "config/demo.yaml").read_text())
     config["datasets"]["litebird"]["realisations"] = {"first": 1, "count": 4}

@@ -8,6 +8,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import pytest
 from pages import blocks, save
 from support import ROOT, command
 
@@ -44,6 +45,7 @@ def test_a_page_that_shows_other_output_is_caught():
     assert not shows(["NILC 6.567 +- 0.903", "..."], printed)
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_its_page_shows(tmp_path):
     page = ROOT / "docs/tutorial.md"
     for language, text in blocks(page):
@@ -116,6 +118,7 @@ def test_a_new_command_in_the_readme_is_caught(tmp_path):
     assert untested(tmp_path / "README.md") == {"make tea", "cmilc fly"}
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_run_in_an_empty_folder(tmp_path):
     page = ROOT / "README.md"
     typed = [shlex.split(line) for line in commands_of(page) if line in AS_TYPED]
@@ -126,6 +129,7 @@ def test_the_readmes_commands_run_in_an_empty_folder(tmp_path):
     assert (tmp_path / "results/summary.csv").exists()
 
 
+@pytest.mark.slow
 def test_make_run_ends_with_a_table_and_a_report(tmp_path):
     (tmp_path / "config").symlink_to(ROOT / "config")
     result = make("run", cwd=tmp_path)

@@ -28,6 +28,7 @@ def pysm_config(tmp_path):
     write_config(tmp_path, small_config(tmp_path, sky={"model": "pysm"}))
 
 
+@pytest.mark.slow
 def test_it_passes_on_two_nodes(slurm, shared, pysm_config, tmp_path):
     status, found = doctor(tmp_path, PYSM_LOCAL_DATA=str(shared / "data/pysm_d1s1"))
     assert (status, failures(found)) == (0, {})
@@ -40,6 +41,7 @@ def test_it_passes_on_two_nodes(slurm, shared, pysm_config, tmp_path):
     assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.slow
 def test_it_names_a_wrong_launcher_a_bad_outdir_and_missing_templates(slurm, pysm_config, tmp_path):
     options = ("--outdir", "/proc/results", "--set-resources", "solve:mpi=srun --mpi=none")
     status, found = doctor(tmp_path, *options, PYSM_LOCAL_DATA=str(tmp_path), XDG_CACHE_HOME=str(tmp_path / "cache"))
@@ -50,6 +52,7 @@ def test_it_names_a_wrong_launcher_a_bad_outdir_and_missing_templates(slurm, pys
     assert "PYSM_LOCAL_DATA" in failures(found)["templates"]
 
 
+@pytest.mark.slow
 def test_it_names_the_gpu_variable_and_what_only_the_nodes_lack(slurm, shared, pysm_config, tmp_path):
     shutil.copytree(shared / "data/pysm_d1s1", tmp_path / "templates")
     (tmp_path / "results").mkdir()

@@ -195,6 +195,7 @@ def box_mask(longitude, latitude):
     return np.prod(np.sin(np.pi / 2 * np.clip((depths - 4) / 12, 0, 1)) ** 2, axis=0), depths.min(axis=0) > 0
 
 
+@pytest.mark.slow
 def test_a_patch_gives_the_r_of_healpix_maps_on_that_footprint(tmp_path):
     mask, inside = box_mask(*hp.pix2ang(64, np.arange(12 * 64**2), lonlat=True))
     write(tmp_path / "box.fits", mask, column_units=None)

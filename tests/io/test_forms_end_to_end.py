@@ -141,6 +141,7 @@ def test_a_frame_from_the_config_turns_a_mask_that_states_another(shift, tmp_pat
     assert "mask.fits is rotated to frame C" in store_of(config_of(dataset), tmp_path).plan.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("nside", "frame"), [(128, "G"), (48, "E"), (16, "G")])
 def test_forms_of_masks(nside, frame, shift, tmp_path):
     dataset = write_dataset(tmp_path)
@@ -196,6 +197,7 @@ def test_lmax_shrinks_to_the_shortest_file_of_coefficients(tmp_path):
     assert any("lmax is cut to 50" in note for note in plan.notes)
 
 
+@pytest.mark.slow
 def test_awkward_paths_and_a_windows_config_through_the_command(clean, tmp_path):
     folder = tmp_path / 'José\'s "maps" $HOME'
     config = config_of(write_dataset(folder, plain), outdir="my résultats $x")

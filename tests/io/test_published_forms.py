@@ -124,6 +124,7 @@ UNLABELLED = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", LABELLED + UNLABELLED)
 def test_each_form_gives_the_same_r(form, plain, cubes):
     dataset = plain[0] | {"maps": {name: form(name, cube) for name, cube in cubes.items()}}
@@ -248,6 +249,7 @@ def test_a_change_to_either_file_or_to_the_part_makes_the_result_stale(plain, cu
     assert len({*stamps, stamp(pattern)}) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.npy", "last.npy", "a.npz", "a.h5", "a.fits"])
 def test_a_large_cube_is_read_a_channel_at_a_time(name, monkeypatch):
     monkeypatch.setattr("cmilc_hpc.io.arrays.BLOCK_VALUES", 1 << 14)

@@ -23,6 +23,7 @@ from cmilc_hpc.spectra.splits import CrossSpectrum
 NUMBERS = ("r", "sigma_r", "pte", "lensing", "posterior", "ell", "cross", "cross_sigma")
 
 
+@pytest.mark.slow
 def test_the_estimate_is_unbiased_and_its_errors_hold(tmp_path):
     """PICO at nside 32 has few modes for its 21 channels, so the ILC bias is large.
 
@@ -65,6 +66,7 @@ def test_total_and_splits_are_enough_and_a_lens_changes_nothing(observed):
         assert abs(row["r"] - 0.01) < 3 * row["sigma_r"] < 0.003
 
 
+@pytest.mark.slow
 def test_neither_the_fits_nor_auto_read_the_foregrounds(observed, tmp_path):
     maps, config, _ = observed
     known = file_dataset(maps, ("total", "splits", "foregrounds", "noise"))

@@ -19,6 +19,7 @@ NUMBERS = ("r", "sigma_r", "lensing_left", "sigma_lensing_left", "residual", "si
 LMAX = 128
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "sky"),
     [

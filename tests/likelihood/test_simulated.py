@@ -163,6 +163,7 @@ def test_maps_unlike_the_suite_are_warned_of(tmp_path):
     assert read_summary(tmp_path / "seen/summary.csv")[-1]["note"].startswith("poor fit")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("blank_figures")
 def test_with_splits_in_both_the_cross_spectrum_is_fitted_and_the_headline_is_placed(tmp_path):
     datasets = {"seen": sky(1, splits=True), "suite": sky(2, splits=True, realisations=10, weights_from="seen")}

@@ -108,6 +108,7 @@ def assert_same_table(found, expected):
             assert list(found[name]) == list(expected[name])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("case", ["default mask", "patch", "fields"])
 def test_the_tables_equal_the_workflows(case, arrays, tmp_path):

@@ -48,6 +48,7 @@ def observe_patch(shared, folder, mode, blank):
     return {"datasets": {"so": dataset}, "methods": ["NILC"], "spectra": {"lmin": 30}}, field
 
 
+@pytest.mark.slow
 def test_e_modes_do_not_leak_into_the_map_or_the_bandpowers(shared, tmp_path):
     config, _ = observe_patch(shared, tmp_path, "E", hp.UNSEEN)
     run_steps(config, tmp_path / "out")
@@ -62,6 +63,7 @@ def test_e_modes_do_not_leak_into_the_map_or_the_bandpowers(shared, tmp_path):
     assert np.mean(power[30:] / lensing[30:]) < 0.01
 
 
+@pytest.mark.slow
 def test_b_modes_come_back_unbiased(shared, tmp_path):
     config, field = observe_patch(shared, tmp_path, "B", 0.0)
     run_steps(config, tmp_path / "out")
@@ -74,6 +76,7 @@ def test_b_modes_come_back_unbiased(shared, tmp_path):
     assert np.mean(found["total"] / found["lensed_theory"]) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_simulated_survey_gives_the_cmb_plus_its_residuals(shared, tmp_path):
     config = shipped("ground.yaml", shared)
     survey = config["datasets"]["so"]

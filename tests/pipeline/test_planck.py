@@ -8,6 +8,7 @@ from support import ROOT, run_steps, store_of, summary_of
 from cmilc_hpc.common import CmilcError
 
 
+@pytest.mark.slow
 def test_the_planck_config_runs_in_polarisation_and_temperature(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "config").symlink_to(ROOT / "config")

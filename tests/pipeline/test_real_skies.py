@@ -27,6 +27,7 @@ def test_wmap_temperature(shared, tmp_path):
     assert cleaned[poles].std() == pytest.approx(band[poles].std(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_first_wmap_method_is_near_plancks_map_and_nilc_is_not(shared, tmp_path):
     text = (ROOT / "config/wmap.yaml").read_text()
     config = yaml.safe_load(text.replace("data/", f"{shared}/data/").replace(": config/", f": {ROOT}/config/"))

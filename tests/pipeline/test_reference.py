@@ -9,6 +9,7 @@ from numpy.polynomial.legendre import leggauss, legval, legvander
 from support import ROOT, file_dataset, largest_shift, summary_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("instrument", ["litebird", "pico"])
 def test_r_agrees_with_the_reference(instrument, shared, make_maps, tmp_path):
     lines = [line for line in (shared / "data/reference.csv").read_text().splitlines() if not line.startswith("#")]

@@ -13,6 +13,7 @@ from cmilc_hpc.sky.splits import split_basis
 from cmilc_hpc.workflow.check_maps import check_maps
 
 
+@pytest.mark.slow
 def test_the_pulls_hold_and_the_error_does_not_grow():
     """The small version of the script."""
     sigmas, pulls = {}, []
@@ -86,6 +87,7 @@ def turned(alm, degrees):
     return np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]]) @ alm
 
 
+@pytest.mark.slow
 def test_splits_that_disagree_with_the_config_or_the_total_are_named(tmp_path):
     unequal, equal = split_sky([0.3, 0.7]), split_sky([0.5, 0.5])
     assert "`split_weights: [0.3, 0.7]`" in findings(dataset_of(tmp_path, unequal), tmp_path)

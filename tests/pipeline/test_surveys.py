@@ -28,6 +28,7 @@ def warnings_in(outdir):
     return "\n".join(read_manifest(outdir / "summary.csv")["warnings"])
 
 
+@pytest.mark.slow
 def test_a_sharp_mask_warns_unless_it_is_apodised_or_only_of_sources(tmp_path):
     dataset, binary = write_dataset(tmp_path), np.abs(latitude()) > 15
     write(cut := tmp_path / "cut.fits", 1.0 * binary, column_units=None)
@@ -47,6 +48,7 @@ def test_a_sharp_mask_warns_unless_it_is_apodised_or_only_of_sources(tmp_path):
     assert largest_shift(rows["apodised"], rows["tapered"]) < 0.01
 
 
+@pytest.mark.slow
 def test_a_satellite_joins_a_ground_patch_in_another_frame(tmp_path):
     """The ground channels hold nothing outside their own footprints, which are not in the majority's frame."""
     height = hp.Rotator(coord=["C", "G"])(hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2)))[2]
@@ -99,6 +101,7 @@ def filtered_dataset(folder, transfers, column="transfer", **keys):
     return dataset
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["transfer", "power_transfer"])
 def test_each_channels_filter_is_divided_out(column, tmp_path):
     transfers = {freq: 1 - 0.8 * np.exp(-ELL / (freq / 8)) for freq in FREQS[1:]}

@@ -48,11 +48,13 @@ def test_a_notebook_opens_it_as_it_is(config, recwarn):
     assert not recwarn.list
 
 
+@pytest.mark.slow
 def test_computing_it_afresh_gives_the_same_r(config, tmp_path):
     run_steps(config, "fresh")
     assert largest_shift(with_r(tmp_path / "fresh/summary.csv"), with_r(tmp_path / "results/summary.csv")) < 0.01
 
 
+@pytest.mark.slow
 def test_an_ensemble_without_the_zones_keeps_its_rows_and_says_how_to_get_the_new_ones(tmp_path, monkeypatch):
     config = small_config(tmp_path, sky={"nside": 16, "splits": True}, realisations=4, a_lens=[1])
     with monkeypatch.context() as patch:
@@ -64,6 +66,7 @@ def test_an_ensemble_without_the_zones_keeps_its_rows_and_says_how_to_get_the_ne
     assert "no `marginal` rows" in warning and f"delete {tmp_path / 'out/small'} " in warning
 
 
+@pytest.mark.slow
 def test_a_new_method_is_solved_from_its_needlets_and_checkpoints(config):
     config["methods"].append("cMILC01")
     assert {job.rule_name for job in planned_jobs(config, "results")} == {
@@ -76,6 +79,7 @@ def test_a_new_method_is_solved_from_its_needlets_and_checkpoints(config):
     assert largest_shift([row for row in taken_up if row["r"] is not None], fresh) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dataset", "change", "rule"),
     [
@@ -91,6 +95,7 @@ def test_what_was_made_with_other_settings_is_stale(config, dataset, change, rul
     assert {job.wildcards["dataset"] for job in planned_jobs(config, "results") if job.rule_name == rule} == {dataset}
 
 
+@pytest.mark.slow
 def test_a_new_revision_of_the_results_outdates_it(config, monkeypatch):
     monkeypatch.setattr(stamps, "RESULTS_REVISION", stamps.RESULTS_REVISION + 1)
     assert "transform" in {job.rule_name for job in planned_jobs(config, "results")}

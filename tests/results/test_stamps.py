@@ -291,6 +291,7 @@ FURTHER = [("field", "sky", ["B"]), ("field", "fields", ["T", "E", "B"]), ("meth
 FURTHER += [("datasets.maps.noise", "fields", OTHER["noise"]), ("datasets.mask", "fields", "mask.fits")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "base", "value"), [*((key, *one) for key, one in CHANGES.items()), *FURTHER], ids=str)
 def test_whatever_a_key_changes_gets_another_stamp(key, base, value, inputs, before, tmp_path, monkeypatch, request):
     if base == "pysm":

@@ -82,6 +82,7 @@ def pysm3(monkeypatch):
     return pysm3
 
 
+@pytest.mark.slow
 def test_pysm_gives_the_bias_of_the_outside_simulation(pysm3, shared, make_maps, tmp_path, monkeypatch):
     monkeypatch.setenv("PYSM_LOCAL_DATA", str(shared / "data/pysm_d1s1"))
     files = {str(seed): file_dataset(make_maps("litebird", "--nside", "64", "--seed", str(seed))) for seed in (1, 2, 3)}

@@ -80,6 +80,7 @@ def test_a_plain_ilc_has_one_covariance_in_each_bin(needlets):
     assert_allclose(found.maps["NILC"]["total"], expected, atol=1e-4 * expected.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["gaussian", "mexican", "harmonic", "pixel"])
 def test_the_rules_and_an_ensemble_agree_in_any_frame(shape, tmp_path):
     config = small_config(tmp_path, sky={"splits": True}, needlets={"shape": shape}, a_lens=[1])

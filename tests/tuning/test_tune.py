@@ -17,6 +17,7 @@ from cmilc_hpc.tuning import score, search
 from cmilc_hpc.workflow.tune_command import tune
 
 
+@pytest.mark.slow
 def test_the_written_config_beats_the_fixed_methods_on_new_seeds(tmp_path):
     config = small_config(tmp_path, realisations=4, a_lens=[0.0, 1.0])
     config["datasets"]["small"]["instrument"] = "instrument.csv"
@@ -37,6 +38,7 @@ def test_the_written_config_beats_the_fixed_methods_on_new_seeds(tmp_path):
     assert means["tuned"] < 0.95 * min(means["NILC"], means["cMILC03"])
 
 
+@pytest.mark.slow
 def test_one_sky_of_files_without_splits_is_tuned_with_both_caveats(make_maps, tmp_path, capsys):
     config = {"datasets": {"mine": file_dataset(make_maps("litebird", "--nside", "16"))}, "methods": ["NILC"]}
     path = write_config(tmp_path, config | {"outdir": str(tmp_path / "out"), "needlets": {"peaks": [0]}})
@@ -52,6 +54,7 @@ def test_one_sky_of_files_without_splits_is_tuned_with_both_caveats(make_maps, t
     assert "no splits" in printed
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_resumes_to_the_same_method(tmp_path, monkeypatch):
     config, improve, calls = small_config(tmp_path, sky={"nside": 16}), search.improve_scale, []
 

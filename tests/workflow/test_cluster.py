@@ -158,6 +158,7 @@ def start(tmp_path, account="m1234", **config):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [({"account": "m4321"}, "Set NERSC_ACCOUNT to one of: m1234, m99"), ({"outdir": "/proc/out"}, "cannot be written")],

@@ -56,6 +56,7 @@ def test_bins_that_the_mask_cannot_separate_are_refused(tmp_path):
         run_steps(config, tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_the_default_config_is_the_quick_one(tmp_path):
     result = command("snakemake", "-n", "--config", f"outdir={tmp_path}", cwd=ROOT)
     assert rules_run(result.stdout)["recombine"] == 26
@@ -71,6 +72,7 @@ def test_a_bad_config_stops_before_any_job_even_when_quiet(tmp_path):
     assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.slow
 def test_a_wheel_carries_the_workflow_and_needs_no_home(tmp_path):
     assert command(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT).returncode == 0
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
@@ -84,6 +86,7 @@ def test_a_wheel_carries_the_workflow_and_needs_no_home(tmp_path):
     assert (tmp_path / "results/report.html").exists()
 
 
+@pytest.mark.slow
 def test_plain_snakemake_needs_no_home_either(tmp_path):
     write_config(tmp_path, small_config(tmp_path))
     options = ("-c2", "-s", ROOT / "Snakefile", "--configfile", "config.yaml", "--until", "foregrounds")
@@ -92,6 +95,7 @@ def test_plain_snakemake_needs_no_home_either(tmp_path):
     assert (tmp_path / "results/small/foregrounds.h5").exists()
 
 
+@pytest.mark.slow
 def test_a_working_folder_that_cannot_be_written_is_named(tmp_path):
     config = write_config(tmp_path, small_config(tmp_path, outdir=str(tmp_path / "results")))
     result = command("cmilc", "run", config, cwd="/proc")

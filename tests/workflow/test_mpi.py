@@ -12,6 +12,7 @@ from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.summary import read_summary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "precision"), [(2, "single"), (3, "double")])
 def test_any_number_of_ranks_gives_the_same_r(tmp_path, ranks, precision):
     config = small_config(tmp_path, sky={"splits": True}, precision=precision)

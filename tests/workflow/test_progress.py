@@ -37,6 +37,7 @@ def in_a_terminal(*words, cwd):
     return seen, [line.rstrip() for line in screen.display if line.strip()], process.returncode
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_one_live_line_and_keeps_only_the_results(tmp_path):
     config = small_config(tmp_path, sky={"splits": True}, realisations=6, a_lens=[1], lmax=70)
     seen, left, status = in_a_terminal("cmilc", "run", write_config(tmp_path, config).name, cwd=tmp_path)
@@ -48,6 +49,7 @@ def test_a_terminal_shows_one_live_line_and_keeps_only_the_results(tmp_path):
     assert len(left) <= 12 and not any("%" in line for line in left)
 
 
+@pytest.mark.slow
 def test_a_failed_job_is_named_once_with_its_cause_and_no_words_of_snakemakes(tmp_path):
     write(tmp_path / "cap.fits", 1.0 * (np.arange(12 * 32**2) < 600), column_units=None)
     config = small_config(tmp_path, spectra={"delta_ell": 1}, methods="NILC")
@@ -60,6 +62,7 @@ def test_a_failed_job_is_named_once_with_its_cause_and_no_words_of_snakemakes(tm
     assert starts <= {"progress:", "warning:", "error:", "failed:", "cause:", "log:", "The"}, result.stdout
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_run_with_one_plain_line(tmp_path):
     write_config(tmp_path, small_config(tmp_path, realisations=3))
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
@@ -75,6 +78,7 @@ def test_ctrl_c_ends_a_run_with_one_plain_line(tmp_path):
     assert output.endswith("The run was interrupted. The same command will do just what is missing.\n"), output
 
 
+@pytest.mark.slow
 def test_snakemakes_own_errors_are_shown_and_its_lines_on_request(tmp_path):
     write_config(tmp_path, small_config(tmp_path))
     result = command("cmilc", "run", "config.yaml", "nothing", cwd=tmp_path)

@@ -87,6 +87,7 @@ def assert_accepted(found):
         assert 1 < request.mem <= megabytes, (name, request)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nside", [64, 512, 2048, 4096])
 def test_perlmutter_accepts_every_attempt_at_every_job(tmp_path, nside):
     found = submissions(tmp_path, sweep_config(tmp_path, nside, (6, 22), (1, 5, 1000)))

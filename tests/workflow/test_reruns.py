@@ -44,6 +44,7 @@ def run(folder, config, *options, status=0):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_each_change_of_setting_reruns_just_what_depends_on_it(tmp_path):
     config = small_config(tmp_path)
     sky = {"simulate": 6, "transform": 6, "solve": 2, "recombine": 2}
@@ -67,6 +68,7 @@ def test_each_change_of_setting_reruns_just_what_depends_on_it(tmp_path):
     assert largest_shift(read_summary(tmp_path / "results/summary.csv"), fresh) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_replaced_input_reruns_its_channel_even_if_it_is_older(make_maps, tmp_path):
     maps = shutil.copytree(make_maps("litebird", "--nside", "16"), tmp_path / "maps")
     config = {"datasets": {"mine": file_dataset(maps)}, "methods": ["NILC"], "needlets": {"peaks": [0, 20]}}
@@ -80,6 +82,7 @@ def test_a_replaced_input_reruns_its_channel_even_if_it_is_older(make_maps, tmp_
     assert largest_shift(read_summary(tmp_path / "results/summary.csv"), before) > 1e-4
 
 
+@pytest.mark.slow
 def test_an_ensemble_matches_single_skies_and_grows_by_the_new_realisations_alone(tmp_path):
     config = small_config(tmp_path, realisations=3, sky={"splits": True})
     alone = summary_of(config, tmp_path / "alone")
@@ -96,6 +99,7 @@ def test_an_ensemble_matches_single_skies_and_grows_by_the_new_realisations_alon
     assert [n for n in range(5) if f"done: small, realisation {n}" in output] == [3, 4]
 
 
+@pytest.mark.slow
 def test_one_failed_realisation_spares_the_others(tmp_path, monkeypatch):
     config, complete = small_config(tmp_path, realisations=4), ensemble.Pipeline.complete
 
@@ -113,6 +117,7 @@ def test_one_failed_realisation_spares_the_others(tmp_path, monkeypatch):
     assert run(tmp_path, config).count("done: small, realisation") == 1
 
 
+@pytest.mark.slow
 def test_dropped_needlets_are_deleted_and_not_missed(tmp_path):
     config = small_config(tmp_path, outputs={"keep_needlets": False})
     run(tmp_path, config)
@@ -129,6 +134,7 @@ def flip_bits(path, name):
         stream.write(b"\x13\x37")
 
 
+@pytest.mark.slow
 def test_damaged_files_are_never_read_as_data(tmp_path):
     config = small_config(tmp_path)
     run_steps(config, tmp_path / "results")
@@ -170,6 +176,7 @@ def test_files_say_what_made_them_and_a_later_format_is_not_overwritten(tmp_path
         pending(store, Job("summary"))
 
 
+@pytest.mark.slow
 def test_a_failed_method_and_a_broken_dataset_spare_the_rest(make_maps, tmp_path):
     maps = shutil.copytree(make_maps("litebird", "--nside", "16"), tmp_path / "maps")
     shutil.copy(maps / "total_040.fits", maps / "total_050.fits")
@@ -190,6 +197,7 @@ def test_a_failed_method_and_a_broken_dataset_spare_the_rest(make_maps, tmp_path
     assert "method frozen of small" in run(tmp_path, config, status=1)
 
 
+@pytest.mark.slow
 def test_a_killed_run_finishes_with_the_same_numbers(tmp_path):
     config = small_config(tmp_path, realisations=3)
     run_steps(config, tmp_path / "whole")
@@ -206,6 +214,7 @@ def test_a_killed_run_finishes_with_the_same_numbers(tmp_path):
     assert not list(tmp_path.rglob("*partial"))
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_beside_a_live_one(tmp_path):
     config = small_config(tmp_path)
     with locked(tmp_path / "results"):
@@ -213,6 +222,7 @@ def test_a_second_run_is_refused_beside_a_live_one(tmp_path):
     assert pending(store_of(config, tmp_path / "results"), Job("summary"))
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_the_same_command_then_finishes(tmp_path, namespaces):
     config = small_config(tmp_path)
     run_steps(config, tmp_path / "whole")
@@ -230,6 +240,7 @@ def test_a_full_disk_is_named_and_the_same_command_then_finishes(tmp_path, names
     assert "Traceback" not in result.stdout
 
 
+@pytest.mark.slow
 def test_a_dataset_whose_tables_cannot_be_written_hides_no_other(tmp_path):
     config = small_config(tmp_path)
     config["datasets"]["bad"] = config["datasets"]["small"]

@@ -10,6 +10,8 @@ from support import ROOT, command, largest_shift, summary_of, write_config
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.summary import read_summary
 
+pytestmark = pytest.mark.slow
+
 WITH_SLURM = ROOT / "tests/with_slurm"
 OUTDIR = "it's $HOME"
 QUICK = "--slurm-init-seconds-before-status-checks 1 --seconds-between-status-checks 1 --latency-wait 2"

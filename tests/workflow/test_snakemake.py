@@ -45,6 +45,7 @@ def config(tmp_path):
     return small_config(tmp_path, sky={"nside": 16}, needlets={"peaks": [0]})
 
 
+@pytest.mark.slow
 def test_as_a_module_it_takes_the_parents_config_and_leaves_its_settings_alone(config, tmp_path):
     (tmp_path / "Snakefile").write_text(PARENT.format(snakefile=str(ROOT / "Snakefile")))
     parent = {"title": "first", "cmilc": config | {"outdir": "cleaned"}}
@@ -62,6 +63,7 @@ def test_as_a_module_it_takes_the_parents_config_and_leaves_its_settings_alone(c
     assert re.match(r"second\n.*\nsmall,0,NILC,0.25,", (tmp_path / "paper.txt").read_text())
 
 
+@pytest.mark.slow
 def test_a_modules_prefix_is_refused_with_the_cure(config, tmp_path):
     text = PARENT.format(snakefile=str(ROOT / "Snakefile")).replace("    config:", '    prefix: "sub"\n    config:')
     (tmp_path / "Snakefile").write_text(text)
@@ -69,12 +71,14 @@ def test_a_modules_prefix_is_refused_with_the_cure(config, tmp_path):
     assert "Set `outdir`" in snakemake(tmp_path, "-n", status=2)
 
 
+@pytest.mark.slow
 def test_a_configfile_line_is_followed(config, tmp_path):
     write_config(tmp_path, config)
     (tmp_path / "Snakefile").write_text(f'configfile: "config.yaml"\ninclude: "{ROOT}/Snakefile"\n')
     assert rules_run(snakemake(tmp_path, "all", "-n"))["transform"] == 6
 
 
+@pytest.mark.slow
 def test_a_configfile_means_what_it_does_to_cmilc_run(config, tmp_path):
     text = write_config(tmp_path, config).read_text()
     (tmp_path / "config.yaml").write_text(text.replace("realisations: 1", "realisations: 010") + "outdir: 2026-01-02\n")
@@ -84,6 +88,7 @@ def test_a_configfile_means_what_it_does_to_cmilc_run(config, tmp_path):
     assert "2026-01-02/summary.csv" in output
 
 
+@pytest.mark.slow
 def test_report_and_delete_all_output(config, tmp_path, blank_figures):
     config["datasets"]["many"] = config["datasets"]["small"] | {"realisations": 4, "sky": {"nside": 16, "splits": True}}
     ours(tmp_path, config, "summary")
@@ -103,6 +108,7 @@ def test_report_and_delete_all_output(config, tmp_path, blank_figures):
     assert {path for path in left if not path.startswith(("logs/", ".cmilc"))} == checkpoints
 
 
+@pytest.mark.slow
 def test_the_users_own_figures_outlive_a_new_report(config, tmp_path, blank_figures):
     config["methods"] = ["NILC"]
     run_steps(config, tmp_path / "results", "report")
@@ -111,6 +117,7 @@ def test_the_users_own_figures_outlive_a_new_report(config, tmp_path, blank_figu
     assert (tmp_path / "results/figures/small/mine.pdf").read_text() == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -133,12 +140,14 @@ def test_no_flag_passes_a_stale_result_as_current(config, flags, tmp_path):
         assert {job.rule_name for job in planned_jobs(config, tmp_path / "results")} == {"likelihood", "summary"}
 
 
+@pytest.mark.slow
 def test_forcing_a_rule_takes_what_follows_with_it(config, tmp_path):
     run_steps(config, tmp_path / "results")
     expected = {"solve": 1, "recombine": 2, "likelihood": 1, "summary": 1}
     assert rules_run(ours(tmp_path, config, "summary", "-n", "--forcerun", "solve")) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outdir", ["results", "my results"])
 def test_a_target_may_spell_the_outdir_in_another_way(config, outdir, tmp_path):
     assert rules_run(ours(tmp_path, config | {"outdir": outdir}, tmp_path / outdir / "small/mask.h5"))["mask"] == 1
@@ -154,6 +163,7 @@ def test_a_stale_job_behind_a_damaged_file_or_a_dropped_method_still_runs(config
     assert "likelihood" in {job.rule_name for job in planned_jobs(config | {"a_lens": [0.5]}, tmp_path / "results")}
 
 
+@pytest.mark.slow
 def test_the_only_lint_is_that_rules_have_no_environment_of_their_own():
     """They all run the Python that runs Snakemake, as docs/architecture.md explains."""
     titles = set(re.findall(r"(?m)^ +\* (.*):$", command("snakemake", "--lint", cwd=ROOT).stdout))
