@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from cmilc_hpc.common import CmilcError
 
 _SHORT = re.compile(r"(?P<path>.+)\[\s*(?P<part>[^\[\]]+?)\s*\]", re.DOTALL)
-MOST_LISTED = 40
+MOST_LISTED = 40  # A convention, which keeps a message short.
 
 
 @dataclass(frozen=True)
 class Address:
     """A file, and where in it the numbers are.
 
-    `part` is a FITS extension's name or number, or the key of an array in .npz or HDF5. It is `short` if it was written
-    as file[part], where 30 may be either a name or a number. `columns` name a table's, and `index` picks along an
-    array's first axes.
+    `part` is a FITS extension's name or number, or the key of an array in .npz or HDF5. `short` says that it was
+    written as file[part], where 30 may be a name or a number. `columns` are a table's column names, and `index` picks
+    along an array's first axes.
     """
 
     path: str
@@ -49,7 +49,7 @@ def choices(names: Sequence[str]) -> str:
 
 
 def ask_which(path: str, what: str, names: Sequence[str], key: str) -> CmilcError:
-    """Return the error for a file in which several parts could be meant. `key` is the long form's."""
+    """Return the error for a file in which several parts could be meant. `key` is the config key that picks one."""
     example = f"{os.path.basename(path)}[{names[0].partition(' (')[0]}]"  # noqa: PTH119
     return CmilcError(
         f"it holds {len(names)} {what}: {choices(names)}. Choose one, as in '{example}', or with `{key}`."

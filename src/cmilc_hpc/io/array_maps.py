@@ -1,7 +1,7 @@
 """Maps in plain arrays: which axis is the channel's, the Stokes parameter's and the pixel's, and reading one map."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,19 +13,19 @@ from cmilc_hpc.io.map_columns import NO_POLARISATION, choose_columns
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
-# A channel's row in a cube, for each number of channels that the cube may hold.
+# A channel's row in a cube (one array of all channels), for each number of channels that the cube may hold.
 CubeRow = Mapping[int, int]
 LOSSY = (
     "its compression rounded the values, which adds noise that may be far above the instrument's. If you have the "
     "original, give that, or compress it with `fpack -g -q 0`."
 )
 _USUAL_ROWS = {1: ("MAP",), 2: ("Q", "U"), 3: ("I", "Q", "U")}
-_STOKES_CODES = {1: "I", 2: "Q", 3: "U", 4: "V"}
+_STOKES_CODES = {1: "I", 2: "Q", 3: "U", 4: "V"}  # The values along a FITS axis called STOKES.
 
 
 @dataclass(frozen=True)
 class _Axes:
-    """The places that are fixed, by axis, and the axis of the Stokes parameters, if there is one."""
+    """How to index one channel: the `fixed` index of some axes, and the axis of the Stokes parameters, if any."""
 
     fixed: dict[int, int]
     stokes: int | None
@@ -35,13 +35,14 @@ class _Axes:
 
 def stokes_axis(array: StoredArray) -> int | None:
     """Return the axis that the header calls STOKES."""
-    count = len(array.shape)
-    return next((axis for axis in range(count) if array.text(f"CTYPE{count - axis}").upper() == "STOKES"), None)
+    ndim = len(array.shape)
+    return next((axis for axis in range(ndim) if array.text(f"CTYPE{ndim - axis}").upper() == "STOKES"), None)
 
 
 def _axes(array: StoredArray, pixel_axes: Sequence[int], index: Sequence[int], cube: CubeRow | None) -> _Axes:
-    shape, named = array.shape, stokes_axis(array)
-    fixed = {axis: 0 for axis, size in enumerate(shape) if size == 1 and axis != named} | dict(enumerate(index))
+    shape = array.shape
+    stokes = stokes_axis(array)
+    fixed = {axis: 0 for axis, size in enumerate(shape) if size == 1 and axis != stokes} | dict(enumerate(index))
     free = [axis for axis in range(len(shape)) if axis not in (*fixed, *pixel_axes)]
     if cube is None:
         if len(free) > 1:
@@ -50,18 +51,20 @@ def _axes(array: StoredArray, pixel_axes: Sequence[int], index: Sequence[int], c
                 "`index`. If it holds all channels, name it once, with no {freq} or {name}."
             )
         return _Axes(fixed, free[0] if free else None)
-    readings = [axis for axis in free if shape[axis] in cube and axis != named]
-    readings = [axis for axis in readings if all(shape[other] <= 4 for other in free if other != axis)] or readings
-    if len(free) > 2 or not readings:
+    candidates = [axis for axis in free if shape[axis] in cube and axis != stokes]
+    too_long = {axis for axis in free if shape[axis] > len(_STOKES_CODES)}  # to be the axis of the Stokes parameters
+    candidates = [axis for axis in candidates if too_long <= {axis}] or candidates
+    if len(free) > 2 or not candidates:
         raise CmilcError(
             f"the array has the shape {shape}, but one that holds all channels is (channel, Stokes, pixel), with "
             f"{' or '.join(map(str, cube))} channels. Pick along a further axis with `index`; or, for a file of each "
             "channel, put {freq} or {name} in its name."
         )
-    note = "two axes could be the channels'. The first is taken, as in (channel, Stokes, pixel)." * (len(readings) > 1)
-    others, count = [axis for axis in free if axis != readings[0]], shape[readings[0]]
-    freq = array.freqs[cube[count]] if len(array.freqs) == count else None
-    return _Axes(fixed | {readings[0]: cube[shape[readings[0]]]}, others[0] if others else None, note, freq)
+    channel_axis, *rivals = candidates
+    note = "two axes could be the channels'. The first is taken, as in (channel, Stokes, pixel)." if rivals else ""
+    row = cube[shape[channel_axis]]
+    freq = array.freqs[row] if len(array.freqs) == shape[channel_axis] else None
+    return _Axes(fixed | {channel_axis: row}, next((axis for axis in free if axis != channel_axis), None), note, freq)
 
 
 def _row_names(array: StoredArray, axis: int | None, field: str, given: Sequence[str]) -> Sequence[str]:
@@ -102,24 +105,15 @@ def inspect(
             "that has both, or {stokes} in the name if they are apart, or set `field: T`."
         )
     code = "D" if array.dtype.itemsize == 8 else "E"
-    rows = [Column(0, place, name, "", code, 1, pixels.size) for place, name in enumerate(names)]
+    rows = [Column(0, index, name, "", code, 1, pixels.size) for index, name in enumerate(names)]
     chosen = choose_columns(rows, field, None, polar=False)
-    places = [axes.fixed | ({} if axes.stokes is None else {axes.stokes: row.place}) for row in chosen]
+    row_indices = [axes.fixed | ({} if axes.stokes is None else {axes.stokes: row.place}) for row in chosen]
     selections = tuple(
-        tuple(None if axis in pixel_axes else place[axis] for axis in range(len(array.shape))) for place in places
+        tuple(None if axis in pixel_axes else index[axis] for axis in range(len(array.shape))) for index in row_indices
     )
-    notes = tuple(filter(None, [axes.note, LOSSY * array.lossy]))
-    return MapFile(
-        array.path,
-        "map",
-        pixels,
-        pixels.describe(),
-        chosen,
-        part=array.part,
-        rows=selections,
-        notes=notes,
-        freq=axes.freq,
-    )
+    notes = tuple(filter(None, [axes.note, LOSSY if array.lossy else ""]))
+    file = MapFile(array.path, "map", pixels, pixels.describe(), chosen)
+    return replace(file, part=array.part, rows=selections, notes=notes, freq=axes.freq)
 
 
 def read(file: MapFile, values: Array) -> None:
@@ -130,5 +124,5 @@ def read(file: MapFile, values: Array) -> None:
         for row, selection in zip(values, file.rows, strict=True):
             stored = array.read(selection)
             row.reshape(stored.shape)[:] = stored
-            if isinstance(mark := array.header.get("BAD_DATA"), int | float):
-                row[stored.ravel() == mark] = np.nan
+            if isinstance(bad_value := array.header.get("BAD_DATA"), int | float):
+                row[stored.ravel() == bad_value] = np.nan

@@ -1,5 +1,6 @@
 """Arrays in .npy, .npz, HDF5 and FITS images. Only the part that is asked for is held, and nothing is unpickled."""
 
+import errno
 import math
 import re
 import zipfile
@@ -15,21 +16,22 @@ import numpy as np
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.address import Address, ask_which, choices
 from cmilc_hpc.io.hdus import SIGNATURE, Hdu, Labelled, names_of, open_fits, pick_hdu
-from cmilc_hpc.io.text import opened
+from cmilc_hpc.io.text import damaged, opened
 
-# A place on each axis, or None for all of it.
+# An index for each axis, or None for the whole axis.
 Selection = tuple[int | None, ...]
-BLOCK_VALUES = 1 << 21
+BLOCK_VALUES = 1 << 21  # How many values are read at once. A convention, which bounds the memory.
 _SIGNATURES = {SIGNATURE: "fits", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"\x89HDF": "hdf5"}
+_PICKLE_SIGNATURES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")  # Protocols 2 to 5.
 _FREQUENCIES = re.compile(r"(freq(s|uency|uencies)?|nus?)(_?ghz)?(\.npy)?", re.IGNORECASE)
 _NO_PICKLES = "are never unpickled, as that can run any code. Save the numbers themselves, with numpy.save."
 
 
 @dataclass(frozen=True)
 class StoredArray(Labelled):
-    """An array in an open file, under the `part` that finds it again. `verify` stops if a checksum fails.
+    """An array in an open file, at the extension or key `part`. `verify` raises an error if a checksum fails.
 
-    `freqs` are those of a list beside it that is named for the frequencies, in any unit. A `lossy` one was quantised.
+    `freqs` come from a list of frequencies in the same file, in any unit. `lossy` says that compression quantised it.
     """
 
     part: str | int | None
@@ -45,13 +47,14 @@ def format_of(path: str) -> str:
     """Return "fits", "npy", "npz", "hdf5", or "" for any other file. Its content decides, not its name."""
     with opened(path) as stream:
         start = stream.read(16)
-        if start[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
+        if start.startswith(_PICKLE_SIGNATURES):
             raise CmilcError(f"this is a pickle. Files {_NO_PICKLES}")
-    found = next((name for signature, name in _SIGNATURES.items() if start.startswith(signature)), "")
-    if found == "npz":
-        with opened(path) as stream, _damage(), zipfile.ZipFile(stream) as archive:  # A spreadsheet is a zip file too.
-            return found if any(name.endswith(".npy") for name in archive.namelist()) else ""
-    return found or ("hdf5" if h5py.is_hdf5(path) else "")
+    kind = next((name for signature, name in _SIGNATURES.items() if start.startswith(signature)), "")
+    if kind == "npz":
+        with opened(path) as stream, _reporting_damage(), zipfile.ZipFile(stream) as archive:
+            # A spreadsheet is a zip file too.
+            return kind if any(name.endswith(".npy") for name in archive.namelist()) else ""
+    return kind or ("hdf5" if h5py.is_hdf5(path) else "")
 
 
 @contextmanager
@@ -74,14 +77,13 @@ def indexed(array: StoredArray, index: Sequence[int], kept: int = 1) -> tuple[in
 
 
 @contextmanager
-def _damage() -> Iterator[None]:
+def _reporting_damage() -> Iterator[None]:
     try:
         yield
     except (ValueError, KeyError, EOFError, RuntimeError, OSError, zipfile.BadZipFile) as error:
-        if getattr(error, "errno", None) not in (None, 22):
+        if getattr(error, "errno", None) not in (None, errno.EINVAL):
             raise
-        found = " ".join(str(error).split())
-        raise CmilcError(f"the file is damaged or truncated ({found:.120}). Write or download it again.") from None
+        raise damaged(error) from None
 
 
 def _pick(address: Address, keys: Sequence[str]) -> str:
@@ -96,11 +98,12 @@ def _pick(address: Address, keys: Sequence[str]) -> str:
 
 
 def _in_blocks(block: Callable[[tuple[int, ...], slice], Array], shape: Sequence[int], selection: Selection) -> Array:
-    """Return a selection of a C-ordered array. `block` reads a range of the axis that follows some fixed places."""
+    """Return a selection of a C-ordered array. `block(fixed, rows)` reads what `array[(*fixed, rows)]` would be."""
     axis = selection.index(None)
-    fixed, rest = tuple(place or 0 for place in selection[:axis]), _slices(selection[axis:])
+    fixed = tuple(place or 0 for place in selection[:axis])
+    rest = _slices(selection[axis:])
     step = max(1, BLOCK_VALUES // math.prod(shape[axis + 1 :]))
-    if not any(place is not None for place in selection[axis:]):
+    if all(place is None for place in selection[axis:]):
         return block(fixed, slice(0, shape[axis]))
     starts = range(0, shape[axis], step)
     return np.concatenate([block(fixed, slice(start, min(start + step, shape[axis])))[rest].copy() for start in starts])
@@ -111,20 +114,22 @@ def _slices(selection: Selection) -> tuple[int | slice, ...]:
 
 
 def _npy_array(path: str, part: str | None, stream: IO[bytes]) -> StoredArray:
-    """numpy's own reader takes the whole of an array in an archive."""
+    """Return the array in a .npy stream, to be read in parts. numpy would read all of one that is in an archive."""
     version = np.lib.format.read_magic(stream)
     read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, fortran, dtype = read_header(stream)
-    start, stored = stream.tell(), shape[::-1] if fortran else shape
+    start = stream.tell()
+    stored_shape = shape[::-1] if fortran else shape
 
     def block(fixed: tuple[int, ...], rows: slice) -> Array:
-        inner = (rows.stop - rows.start, *stored[len(fixed) + 1 :])
-        first = np.ravel_multi_index((*fixed, rows.start, *[0] * (len(inner) - 1)), stored)
+        block_shape = (rows.stop - rows.start, *stored_shape[len(fixed) + 1 :])
+        first = np.ravel_multi_index((*fixed, rows.start, *[0] * (len(block_shape) - 1)), stored_shape)
         stream.seek(start + int(first) * dtype.itemsize)
-        return np.frombuffer(stream.read(math.prod(inner) * dtype.itemsize), dtype).reshape(inner)
+        return np.frombuffer(stream.read(math.prod(block_shape) * dtype.itemsize), dtype).reshape(block_shape)
 
     def read(selection: Selection) -> Array:
-        return _in_blocks(block, stored, selection[::-1]).T if fortran else _in_blocks(block, stored, selection)
+        values = _in_blocks(block, stored_shape, selection[::-1] if fortran else selection)
+        return values.T if fortran else values
 
     def verify() -> None:  # An archive compares its checksum when the end is reached.
         stream.seek(start + max(math.prod(shape) * dtype.itemsize - 1, 0) if part is None else 0)
@@ -138,7 +143,7 @@ def _npy_array(path: str, part: str | None, stream: IO[bytes]) -> StoredArray:
 
 @contextmanager
 def _open_npy(address: Address) -> Iterator[StoredArray]:
-    with opened(address.path) as stream, _damage():
+    with opened(address.path) as stream, _reporting_damage():
         if address.part is not None:
             raise CmilcError(f"a .npy file holds one array, with no name. Remove '{address.part}', or use `index`.")
         yield _npy_array(address.path, None, stream)  # type: ignore[arg-type]
@@ -146,7 +151,7 @@ def _open_npy(address: Address) -> Iterator[StoredArray]:
 
 @contextmanager
 def _open_npz(address: Address) -> Iterator[StoredArray]:
-    with opened(address.path) as stream, _damage(), zipfile.ZipFile(stream) as archive:
+    with opened(address.path) as stream, _reporting_damage(), zipfile.ZipFile(stream) as archive:
         key = _pick(address, [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")])
         with archive.open(f"{key}.npy") as member:
             array = _npy_array(address.path, key, member)
@@ -165,7 +170,7 @@ def _hdf5_array(path: str, key: str, data: h5py.Dataset) -> StoredArray:
     return StoredArray(path, {}, key, data.shape, data.dtype, lambda places: data[_slices(places)])
 
 
-def _cards(values: Any) -> dict[str, Any]:
+def _as_header(values: Any) -> dict[str, Any]:
     """Return the single values of a mapping as a header."""
     items = ((key.upper(), np.asarray(values[key]).ravel()) for key in values)
     plain = {key: value.tolist()[0] for key, value in items if value.size == 1}
@@ -174,8 +179,8 @@ def _cards(values: Any) -> dict[str, Any]:
 
 @contextmanager
 def _open_hdf5(address: Address) -> Iterator[StoredArray]:
-    """The attributes of the array and of its groups are its header, and so is the group `wcs` that pixell writes."""
-    with opened(address.path), _damage(), h5py.File(address.path, "r", locking=False) as file:
+    """Yield an array whose header is its attributes, its group's and its file's, and pixell's group `wcs`."""
+    with opened(address.path), _reporting_damage(), h5py.File(address.path, "r", locking=False) as file:
         keys: list[str] = []
         if address.part is not None and isinstance(file.get(str(address.part)), h5py.Dataset):
             keys = [str(address.part).strip("/")]
@@ -185,13 +190,14 @@ def _open_hdf5(address: Address) -> Iterator[StoredArray]:
         data = file[key]
         if data.file != file or data.is_virtual or data.external:
             raise CmilcError(f"'{key}' is kept in other files, whose changes would go unnoticed. Name those instead.")
-        header = _cards(file.attrs) | _cards(data.parent.attrs) | _cards(data.attrs)
+        header = _as_header(file.attrs) | _as_header(data.parent.attrs) | _as_header(data.attrs)
         if isinstance(wcs := data.parent.get("wcs"), h5py.Group):
-            header |= _cards(wcs)
+            header |= _as_header(wcs)
         if "NEST" in header:
             header.setdefault("ORDERING", "NESTED" if header["NEST"] in (1, "True") else "RING")
-        lists = (data.parent.get(name) for name in filter(_FREQUENCIES.fullmatch, data.parent))
-        freqs = next((_freqs(_hdf5_array(address.path, "", one)) for one in lists if getattr(one, "ndim", 0)), ())
+        neighbours = (data.parent.get(name) for name in filter(_FREQUENCIES.fullmatch, data.parent))
+        listed = next((neighbour for neighbour in neighbours if getattr(neighbour, "ndim", 0)), None)
+        freqs = () if listed is None else _freqs(_hdf5_array(address.path, "", listed))
         yield replace(_hdf5_array(address.path, key, data), header=header, freqs=freqs)
 
 
@@ -205,8 +211,8 @@ def image_array(hdu: Hdu) -> StoredArray:
 
 @contextmanager
 def _open_image(address: Address) -> Iterator[StoredArray]:
-    with open_fits(address.path, mapped=False) as found:
-        hdus = list(found)
+    with open_fits(address.path, mapped=False) as unread_hdus:
+        hdus = list(unread_hdus)
         images = [hdu for hdu in (hdus if address.part is None else [pick_hdu(hdus, address)]) if hdu.is_image]
         if len(images) != 1:
             raise ask_which(address.path, "images", names_of(images), "hdu") if images else CmilcError("no image.")

@@ -13,7 +13,7 @@ _IPAC_TYPES = re.compile(r"(\|[ -]*(c(har)?|i(nt(eger)?)?|l(ong)?|d(ouble|ate)?|
 
 
 class Grid(NamedTuple):
-    """A table as text: its columns' names and units, and the cells of each row by its line."""
+    """A table as text: its columns' names and units, and the cells of each row, by line number."""
 
     names: list[str]
     units: list[str]
@@ -51,11 +51,11 @@ def read_grid(lines: list[Line], kind: str) -> Grid:
             values = [getattr(column, "value", column) for column in table.itercols()]
             rows = [[_cell(column[row]) for column in values] for row in range(len(table))]
     except Exception as error:  # astropy's errors have no common class.
-        found = " ".join(str(error).split())
-        raise CmilcError(f"not a valid {kind.upper()} table ({found:.200}). Mend it, or save it as CSV.") from None
+        reason = " ".join(str(error).split())
+        raise CmilcError(f"not a valid {kind.upper()} table ({reason:.200}). Mend it, or save it as CSV.") from None
     content = [line.number for line in lines if not line.text.lstrip().startswith(("#", "\\", "|"))]
-    numbers = content[len(content) - len(rows) :] if len(content) >= len(rows) else range(1, len(rows) + 1)
-    return Grid(list(table.colnames), units, dict(zip(numbers, rows, strict=True)))
+    line_numbers = content[len(content) - len(rows) :] if len(content) >= len(rows) else range(1, len(rows) + 1)
+    return Grid(list(table.colnames), units, dict(zip(line_numbers, rows, strict=True)))
 
 
 def _cell(value: object) -> str:

@@ -11,7 +11,9 @@ from cmilc_hpc.io.text import located
 from cmilc_hpc.io.words import has_word
 from cmilc_hpc.sky.channels import BeamTable
 
-MAX_ELL = 10**6
+MAX_ELL = 10**6  # A guard on memory, as a table is filled in at every l.
+# Conventions. A normalised beam peaks within this of 1, and the beams of T, E and B agree this well at low l.
+_TOLERANCE = 0.2
 _FILLER = "(?:BEAMS?|BELL|BL|MODES?)*"
 FIELDS = {
     "T": ("T", "I", "TEMP", "TEMPERATURE"),
@@ -19,6 +21,7 @@ FIELDS = {
     "B": ("B", "CURL"),
     "P": ("P", "POL", "POLARISATION", "POLARIZATION"),
 }
+FIELD_OF_LABEL = {label: field for field, labels in FIELDS.items() for label in labels}
 _MULTIPOLE = ("L", "ELL", "ELLS", "MULTIPOLE")
 _NOT_A_BEAM = r"theta(deg|rad)?|angles?|radius|arcmin(ute)?s?|deg(ree)?s?|[teb]{2} 2 [teb]{2}|^w ?(l|ell)$|sq(uared?)?"
 _SQUARE = re.compile(r"\^2|\*\*2|²")
@@ -37,7 +40,7 @@ def read_beam(source: str | Address) -> BeamTable:
             )
         if len(values) < 3:
             raise CmilcError(f"only {len(values)} rows. Give a beam with one row for each l.")
-        labels = [_label(name) for name in names] or [""] * values.shape[1]
+        labels = [field_label(name) for name in names] or [""] * values.shape[1]
         for spellings in FIELDS.values():
             if len(rivals := [name for name, label in zip(names, labels, strict=False) if label in spellings]) > 1:
                 raise CmilcError(f"the columns {', '.join(rivals)} name the same beam. Keep one.")
@@ -48,14 +51,15 @@ def read_beam(source: str | Address) -> BeamTable:
     return BeamTable(label_of(address), t, e, b)
 
 
-def _label(name: str) -> str:
-    """Return a name without the words around its field, as T for bl_T."""
-    return re.sub(f"^{_FILLER}|{_FILLER}$", "", re.sub("[^A-Z0-9]", "", name.upper()))
+def field_label(name: str, filler: str = _FILLER) -> str:
+    """Return a column's name without the `filler` words around its field, as T for bl_T."""
+    return re.sub(f"^{filler}|{filler}$", "", re.sub("[^A-Z0-9]", "", name.upper()))
 
 
 def multipole_column(curves: Curves) -> int | None:
-    """Return the place of l: the column that is so named, or else the first if it is too large to be a factor."""
-    values, labels = curves.values, [_label(name) for name in curves.names]
+    """Return the index of the column of l: the one so named, or else the first if it reaches 2, as no b_l does."""
+    values = curves.values
+    labels = [field_label(name) for name in curves.names]
     place = next((i for i, label in enumerate(labels) if label in _MULTIPOLE and values[:, i].max() >= 2), 0)
     named = bool(labels) and labels[place] in _MULTIPOLE
     return place if values.shape[1] > 1 and (named or values[:, 0].max() >= 2) else None
@@ -65,13 +69,13 @@ def in_order_given(labels: list[str]) -> list[str]:
     """Return the fields of columns that the user chose. Unless their names say, they are T; T, P; or T, E, B."""
     if len(labels) > 3:
         raise CmilcError(f"`columns` names {len(labels)}. Give one, or two for T and P, or three for T, E and B.")
-    if all(any(label in spellings for spellings in FIELDS.values()) for label in labels):
+    if all(label in FIELD_OF_LABEL for label in labels):
         return labels
     return list(("T", "TP", "TEB")[len(labels) - 1])
 
 
 def for_each_field(named: dict[str, Array]) -> tuple[Array, Array, Array]:
-    """Return T, E and B. One that is not `named` is the polarised one, or else the temperature."""
+    """Return T, E and B. One that is missing from `named` is the first of P, E, B and T that is there."""
     polarised = next(named[field] for field in "PEBT" if field in named)
     return named.get("T", polarised), named.get("E", polarised), named.get("B", polarised)
 
@@ -93,15 +97,12 @@ def _split_multipoles(curves: Curves, labels: list[str]) -> tuple[Array, Array, 
 
 def _by_field(ell: Array, columns: Array, labels: list[str]) -> tuple[Array, Array, Array]:
     named = {
-        field: column
-        for column, label in zip(columns, labels, strict=True)
-        for field, spellings in FIELDS.items()
-        if label in spellings
+        FIELD_OF_LABEL[label]: beam for beam, label in zip(columns, labels, strict=True) if label in FIELD_OF_LABEL
     }
     # One name settles nothing: a lone "B" is the beam itself. Unlike a beam, its error is small at low l.
     if len(named) < 2:
-        low = columns[:, np.argmax(ell >= 2)]
-        alike = np.flatnonzero(np.abs(low - low[0]) <= 0.2 * abs(low[0]))
+        at_low_ell = columns[:, np.argmax(ell >= 2)]
+        alike = np.flatnonzero(np.abs(at_low_ell - at_low_ell[0]) <= _TOLERANCE * abs(at_low_ell[0]))
         if len(alike) > 4 or (len(alike) > 1 and any(labels)):
             raise CmilcError(
                 f"{len(alike)} columns look like beams, and it is unclear which is whose. "
@@ -112,15 +113,16 @@ def _by_field(ell: Array, columns: Array, labels: list[str]) -> tuple[Array, Arr
 
 
 def _every_ell(ell: Array, beam: Array) -> tuple[float, ...]:
-    """Return b_l at every l from 0, after checking that it is normalised."""
-    if not 0.8 <= beam.max() <= 1.2:
+    """Return b_l at every l from 0, interpolated in l(l+1), after checking that it is normalised."""
+    if not 1 - _TOLERANCE <= beam.max() <= 1 + _TOLERANCE:
         raise CmilcError(
             f"the beam peaks at {beam.max():.4g}, not near 1. Give b_l normalised to 1 at low l, in the column after l."
         )
     # Polarised beams are often written as zero below l = 2, where they are undefined.
     defined = (ell >= 2) | (beam != 0)
-    every = np.arange(ell[-1] + 1)
-    known, wanted, beam = (ell * (ell + 1))[defined], every * (every + 1), beam[defined]
+    every_ell = np.arange(ell[-1] + 1)
+    known, wanted = (ell * (ell + 1))[defined], every_ell * (every_ell + 1)
+    beam = beam[defined]
     if np.all(beam > 0) and np.any(np.diff(ell) > 1):
         return tuple(np.exp(np.interp(wanted, known, np.log(beam))).tolist())  # exact for a Gaussian
     return tuple(np.interp(wanted, known, beam).tolist())

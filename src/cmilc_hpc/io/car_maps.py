@@ -21,7 +21,7 @@ _REPROJECT = "Reproject it to CAR, with its reference point on the equator, or t
 
 
 def pixels_of(array: StoredArray, skipped: int) -> tuple[Car, tuple[int, ...]] | None:
-    """Return the pixels of an array that has celestial axes, and which axes they are."""
+    """Return the pixels of an array whose last two axes, past the `skipped` ones, are celestial, and those axes."""
     from astropy.wcs import WCS
 
     axes = array.text("CTYPE1"), array.text("CTYPE2")
@@ -37,11 +37,12 @@ def pixels_of(array: StoredArray, skipped: int) -> tuple[Car, tuple[int, ...]] |
         raise oblique
     with warnings.catch_warnings(action="ignore"):
         wcs = WCS(cards)
-    steps, longitude, (column, row) = wcs.pixel_scale_matrix, wcs.wcs.crval[0], wcs.wcs.crpix
+    steps = wcs.pixel_scale_matrix
+    column, row = map(float, wcs.wcs.crpix)
     shape = array.shape[-2], array.shape[-1]
     if wcs.wcs.lonpole % 360 or np.abs(steps[[0, 1], [1, 0]]).max() * max(shape) > TOLERANCE * abs(steps[0, 0]):
         raise oblique
-    pixels = Car(shape, (float(row), float(column)), (float(steps[1, 1]), float(steps[0, 0])), float(longitude))
+    pixels = Car(shape, (row, column), (float(steps[1, 1]), float(steps[0, 0])), float(wcs.wcs.crval[0]))
     too_wide = (shape[1] - 1 - TOLERANCE) * abs(steps[0, 0]) > 360
     if too_wide or np.abs(pixels.latitudes_deg).max() > 90 + TOLERANCE * abs(steps[1, 1]):
         raise CmilcError("the image reaches past a pole, or more than once around the sky. Cut it, or correct CDELT.")
@@ -56,11 +57,12 @@ def write(
     """Write a float32 image, with a plane for each of several `names`, and with 0 for NaN, as the surveys do."""
     from astropy.io import fits
 
-    image = np.nan_to_num(values.astype(np.float32)).reshape(*[len(names)] * (len(names) > 1), *pixels.shape)
-    own: dict[str, Any] = {"WCSAXES": 2}
+    shape = (len(names), *pixels.shape) if len(names) > 1 else pixels.shape
+    image = np.nan_to_num(values.astype(np.float32)).reshape(shape)
+    header: dict[str, Any] = {"WCSAXES": 2}
     axes = zip(_AXES[cards["COORDSYS"]], pixels.reference[::-1], pixels.step_deg[::-1], strict=True)
     for axis, (kind, reference, step) in enumerate(axes, 1):
-        own |= {f"CTYPE{axis}": kind, f"CUNIT{axis}": "deg", f"CRPIX{axis}": reference, f"CDELT{axis}": step}
-    own |= {"CRVAL1": pixels.longitude_deg, "CRVAL2": 0.0, **({"BUNIT": unit} if unit else {})}
-    own |= {f"PLANE{number}": name for number, name in enumerate(names, 1)}
-    fits.writeto(path, image, fits.Header({**own, **cards}), overwrite=True)
+        header |= {f"CTYPE{axis}": kind, f"CUNIT{axis}": "deg", f"CRPIX{axis}": reference, f"CDELT{axis}": step}
+    header |= {"CRVAL1": pixels.longitude_deg, "CRVAL2": 0.0, **({"BUNIT": unit} if unit else {})}
+    header |= {f"PLANE{number}": name for number, name in enumerate(names, 1)}
+    fits.writeto(path, image, fits.Header({**header, **cards}), overwrite=True)

@@ -37,8 +37,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     marks: set[str] = set()
     for cell in cells:
         for mark in {".", ","} - marks:
-            last = cell.count(mark) == 1 and cell.rfind(mark) == max(cell.rfind("."), cell.rfind(","))
-            if last and is_number(cell) and not _AMBIGUOUS.fullmatch(cell):
+            is_last_mark = cell.count(mark) == 1 and cell.rfind(mark) == max(cell.rfind("."), cell.rfind(","))
+            if is_last_mark and is_number(cell) and not _AMBIGUOUS.fullmatch(cell):
                 marks.add(mark)
     return marks
 
@@ -49,7 +49,7 @@ def parse_number(cell: str, marks: set[str]) -> float:
     if _AMBIGUOUS.fullmatch(text):
         if "," in text and marks == {"."}:
             text = text.replace(",", "")
-        elif marks != {","} if "," in text else marks == {","}:
+        elif ("," in text) != (marks == {","}):  # The cell's mark is not the table's decimal mark.
             whole, decimal = re.sub("[.,]", "", text), text.replace(",", ".")
             raise CmilcError(f"'{cell}' could mean {whole} or {decimal}. Write {whole} or {cell}0.")
     elif not _PLAIN.fullmatch(text) and (grouped := _GROUPED.fullmatch(text)):
@@ -58,5 +58,5 @@ def parse_number(cell: str, marks: set[str]) -> float:
         value = float(text.lower().replace(",", ".").replace("d", "e"))
         if math.isfinite(value):
             return value
-    found = f"'{cell}' is not a finite number" if cell else "a cell is empty"
-    raise CmilcError(f"{found}. Write a plain number, such as 12.5 or 1e-3.")
+    fault = f"'{cell}' is not a finite number" if cell else "a cell is empty"
+    raise CmilcError(f"{fault}. Write a plain number, such as 12.5 or 1e-3.")

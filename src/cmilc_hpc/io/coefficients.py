@@ -17,14 +17,14 @@ _PARTS = {"the index": "^index", "the real part": "^real(part)?", "the imaginary
 def parts(table: Hdu) -> list[Column]:
     """Return the index, real and imaginary columns of a table of coefficients, or none."""
     names = ["" if has_word(column.name, UNCERTAINTY) else column.name for column in table.columns]
-    found = {part: [n for n, name in enumerate(names) if has_word(name, words)] for part, words in _PARTS.items()}
-    if not all(found.values()):
+    matches = {part: [i for i, name in enumerate(names) if has_word(name, words)] for part, words in _PARTS.items()}
+    if not all(matches.values()):
         return []
-    return [table.columns[only_column(part, names, places)] for part, places in found.items()]
+    return [table.columns[only_column(part, names, places)] for part, places in matches.items()]
 
 
 def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] | None) -> MapFile:
-    """Return which tables hold T, or E and B."""
+    """Return which tables hold T, or E and B. `later` are the HDUs after `table`; `names` the config's `columns`."""
     if field == "mask":
         raise CmilcError("this holds harmonic coefficients. Give a mask or a footprint as a map.")
     if field in ("Q", "U"):
@@ -47,13 +47,13 @@ def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] |
             f"{', '.join(fields)}. Give a file with a table for each of T, E and B."
         )
     tables = [tables[fields.index(name)] for name in wanted]
-    triples = [parts(hdu) for hdu in tables]
-    if any(len({column.size for column in triple}) > 1 or not triple[0].size for triple in triples):
+    part_columns = [parts(hdu) for hdu in tables]
+    if any(len({column.size for column in columns}) > 1 or not columns[0].size for columns in part_columns):
         raise CmilcError("the columns of coefficients are empty or differ in length. Write them again.")
-    lmax = min(_lmax(hdu, triple[0]) for hdu, triple in zip(tables, triples, strict=True))
-    nside = 1 << max(0, (lmax - 1).bit_length() - 1) if lmax else 1
-    values = tuple(column for triple in triples for column in triple[1:])
-    indices = tuple(triple[0] for triple in triples)
+    lmax = min(_lmax(hdu, columns[0]) for hdu, columns in zip(tables, part_columns, strict=True))
+    nside = 1 << max(0, (lmax - 1).bit_length() - 1) if lmax else 1  # The least power of two with 2 nside ≥ lmax.
+    values = tuple(column for columns in part_columns for column in columns[1:])
+    indices = tuple(columns[0] for columns in part_columns)
     return MapFile(table.path, "alm", Healpix(nside), f"alm to l = {lmax}", values, indices, alm_lmax=lmax)
 
 
@@ -73,7 +73,7 @@ def _lmax(table: Hdu, index: Column) -> int:
 
 
 def read(file: MapFile, lmax: int) -> Array:
-    """Return each field in the file's unit and healpy's order, cut or padded to `lmax`."""
+    """Return a_lm (field, coefficient) in the file's unit and healpy's order, cut or padded to `lmax`."""
     alm = np.zeros((len(file.indices), (lmax + 1) * (lmax + 2) // 2), complex)
     with open_fits(file.path) as hdus:
         for place, table in enumerate(tables_of(hdus, file.indices)):

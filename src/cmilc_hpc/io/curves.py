@@ -14,14 +14,14 @@ from cmilc_hpc.io.arrays import StoredArray, format_of, image_array, indexed, op
 from cmilc_hpc.io.hdus import Hdu, names_of, open_fits, pick_hdu
 from cmilc_hpc.io.text import located, read_named_columns
 
-_MAX_VALUES = 2 * 10**6
+_MAX_VALUES = 2 * 10**6  # A guard against reading a map as a table.
 _NOT_SMALL = "this is not a small table of equally long columns. Check the path."
 # The error modes of Planck's beams, which are NaN at high l.
 _EIGENMODE = re.compile(r"EIGEN_?\d+", re.IGNORECASE)
 
 
 class Curves(NamedTuple):
-    """Values (row, column), and the columns' names and units, if any. `extension` is one picked among several."""
+    """Values (row, column), with the columns' names and units, if any. `extension` is set if the file has several."""
 
     names: tuple[str, ...]
     values: Array
@@ -47,9 +47,9 @@ def label_of(address: Address) -> str:
 
 
 def read_curves(source: str | Address, axis: Callable[[Curves], int | None] = lambda _: None) -> Curves:
-    """Return the finite values at an address.
+    """Return the table at an address, whose values must all be finite.
 
-    Where it chooses columns, the one that `axis` finds is kept with them, since it says what their rows stand for.
+    If the address chooses columns, the one of l or of frequency is kept too. `axis` returns its index.
     """
     address = as_address(source)
     kind = format_of(address.path)
@@ -63,9 +63,9 @@ def read_curves(source: str | Address, axis: Callable[[Curves], int | None] = la
         curves = Curves(*read_named_columns(address.path))
     with located(str(address)):
         if address.columns and kind in ("fits", ""):
-            places = [_place(name, curves.names) for name in address.columns]
-            first = axis(curves)
-            curves = curves.take(places if first is None or first in places else [first, *places])
+            places = [_column_index(name, curves.names) for name in address.columns]
+            axis_column = axis(curves)
+            curves = curves.take(places if axis_column is None or axis_column in places else [axis_column, *places])
         elif wanted := [place for place, name in enumerate(curves.names) if not _EIGENMODE.fullmatch(name)]:
             curves = curves.take(wanted)
         if not np.all(np.isfinite(curves.values)):
@@ -73,7 +73,7 @@ def read_curves(source: str | Address, axis: Callable[[Curves], int | None] = la
     return curves
 
 
-def _place(name: str, names: tuple[str, ...]) -> int:
+def _column_index(name: str, names: tuple[str, ...]) -> int:
     if not names:
         raise CmilcError(f"its columns have no names, so '{name}' is not found. Name them, or use `index` in an array.")
     places = [place for place, other in enumerate(names) if other == name] or [
@@ -87,8 +87,8 @@ def _place(name: str, names: tuple[str, ...]) -> int:
 
 
 def _from_fits(address: Address) -> Curves:
-    with open_fits(address.path, mapped=False) as found:
-        filled = [hdu for hdu in found if hdu.shape and all(hdu.shape)]
+    with open_fits(address.path, mapped=False) as hdus:
+        filled = [hdu for hdu in hdus if hdu.has_data]
         if not filled:
             raise CmilcError("it holds no table or image. Write it again.")
         if address.part is None and len(filled) > 1:
@@ -116,13 +116,13 @@ def _from_arrays(address: Address, kind: str) -> Curves:
     if kind == "npy" and address.columns:
         raise CmilcError(f"{address}: a .npy file has no named columns. Choose with `index`.")
     group = "" if address.part is None else f"{str(address.part).rstrip('/')}/"
-    parts = []
-    for one in [replace(address, part=group + name) for name in address.columns] or [address]:
-        with open_array(one) as array:
-            parts.append(_rows(array, address))
-    if address.columns and {part.shape for part in parts} != {(len(parts[0]), 1)}:
+    columns = []
+    for array_address in [replace(address, part=group + name) for name in address.columns] or [address]:
+        with open_array(array_address) as array:
+            columns.append(_rows(array, address))
+    if address.columns and {column.shape for column in columns} != {(len(columns[0]), 1)}:
         raise CmilcError(f"{address}: the `columns` are not single rows of one length. Check their names.")
-    return Curves(address.columns, np.hstack(parts))
+    return Curves(address.columns, np.hstack(columns))
 
 
 def _rows(array: StoredArray, address: Address) -> Array:

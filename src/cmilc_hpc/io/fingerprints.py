@@ -4,6 +4,7 @@ import hashlib
 import os
 from pathlib import Path
 
+# A convention: so little is read that a file of any size takes about the same time.
 BLOCK_BYTES = 4096
 BLOCKS = 16
 

@@ -28,7 +28,11 @@ _NOT_TRANSMISSION = (
     f"{UNCERTAINTY}|uncertainity|flags?|wave ?(number|length)s?|lambda|^[kmgt]?hz$|^freq(uency)? [kmgt]?hz$"
 )
 _OTHER_UNIT = "[a-z]*(jy|jansky)(per)?(sr)?|[a-z]*cmb|[a-z]*thermo(dynamic)?|(freq|frequency|nu|f)?[kmt]?hz"
-_MAX_GHZ = 1e6
+_MAX_GHZ = 1e6  # A numerical guard, far above any band.
+# Conventions. This share of the transmission at each end is outside the band, and its edges have this much slack.
+_TAIL, _EDGE_SLACK = 0.01, 0.01
+# A convention: a measured band dips below 0, but keeps more than this share of its absolute area.
+_LEAST_NET_AREA = 0.8
 # The bands of LFI's channels and radiometers. HFI's are called BANDPASS_F100 or BANDPASS_100-1A.
 _LFI_EXTENSION = re.compile(r"BANDPASS_F?0(30|44|70)(-\d\d[MS])?", re.IGNORECASE)
 LFI_AS_RADIANCE = " (LFI's, taken to weight radiance)"
@@ -47,20 +51,22 @@ def labelled_bandpass(source: str | Address, freq_ghz: float, weighting: str | N
     the radiance over ν². The default is "rj" for LFI's RIMO, as in Commander, and otherwise "radiance", as in PySM.
     """
     address = as_address(source)
-    curves = read_curves(address, lambda whole: _axis(whole) if len(address.columns) == 1 else None)
-    names, values, label = curves.names, curves.values, label_of(address)
+    curves = read_curves(address, lambda table: _frequency_column(table) if len(address.columns) == 1 else None)
+    values = curves.values
+    label = label_of(address)
     with located(str(address)):
         if values.shape[1] < 2 or len(values) < 2:
             raise CmilcError(
                 f"{len(values)} row(s) of {values.shape[1]} column(s) were found. "
                 "Give a bandpass as rows of frequency in GHz and transmission."
             )
-        frequency = _axis(curves)
-        response = 1 - frequency if address.columns and len(names) == 2 else _response(curves, frequency)
+        frequency = _frequency_column(curves)
+        chose_one = address.columns and len(curves.names) == 2
+        response = 1 - frequency if chose_one else _transmission_column(curves, frequency)
         axis, transmission = values[np.argsort(values[:, frequency], kind="stable")][:, [frequency, response]].T
         transmission = transmission / (np.abs(transmission).max() or 1)
 
-        unit = _unit(curves, frequency)
+        unit = _frequency_unit(curves, frequency)
         if unit is None:
             unit = _wavenumber_unit(axis, transmission, freq_ghz)
             label += f" (wavenumber taken as {unit})"
@@ -81,19 +87,19 @@ def labelled_bandpass(source: str | Address, freq_ghz: float, weighting: str | N
 
 
 def _extent(axis: Array, transmission: Array) -> tuple[float, float]:
-    """Return the range that holds 98% of the transmission."""
+    """Return the range that holds all of the transmission but its tails."""
     if not 0 <= axis[0] < axis[-1]:
         raise CmilcError(f"the frequencies run from {axis[0]:g} to {axis[-1]:g}. Give a range of them, none below 0.")
     weight = transmission * trapezoid_widths(axis) * (axis > 0)
-    if weight.sum() <= 0.8 * np.abs(weight).sum():
+    if weight.sum() <= _LEAST_NET_AREA * np.abs(weight).sum():
         raise CmilcError("the transmission is zero or largely negative. Give it on a linear scale, not in dB.")
-    below = np.cumsum(np.abs(weight)) / np.abs(weight).sum()
-    low, high = axis[np.searchsorted(below, [0.01, 0.99])]
+    cumulative = np.cumsum(np.abs(weight)) / np.abs(weight).sum()
+    low, high = axis[np.searchsorted(cumulative, [_TAIL, 1 - _TAIL])]
     return low, high
 
 
 def _contains(low_ghz: float, high_ghz: float, freq_ghz: float) -> bool:
-    return 0.99 * low_ghz <= freq_ghz <= 1.01 * high_ghz
+    return (1 - _EDGE_SLACK) * low_ghz <= freq_ghz <= (1 + _EDGE_SLACK) * high_ghz
 
 
 def _wavenumber_unit(axis: Array, transmission: Array, freq_ghz: float) -> str:
@@ -109,67 +115,69 @@ def _wavenumber_unit(axis: Array, transmission: Array, freq_ghz: float) -> str:
     return fitting[0]
 
 
-def _first_column(values: Array) -> int:
-    """Row numbers, followed by rising frequencies, would pass for a band from 0 or 1 GHz."""
+def _first_data_column(values: Array) -> int:
+    """Return 1 if the first column holds row numbers, which would pass for a band from 0 or 1 GHz, or else 0."""
     steps = np.diff(values[:, :2], axis=0)
     return int(values.shape[1] > 2 and values[0, 0] in (0, 1) and np.all((steps[:, 0] == 1) & (steps[:, 1] > 0)))
 
 
-def _axis(curves: Curves) -> int:
-    """Return the place of the frequency."""
-    names, first = curves.names, _first_column(curves.values)
-    if (named := _frequency_column(names)) is not None:
+def _frequency_column(curves: Curves) -> int:
+    """Return the index of the column of frequencies."""
+    names = curves.names
+    first = _first_data_column(curves.values)
+    if (named := _named_frequency(names)) is not None:
         return named
     if names and has_word(names[first], _NOT_FREQUENCY):
         return next((place for place, name in enumerate(names) if has_word(name, _OTHER_AXIS)), first)
     return first
 
 
-def _response(curves: Curves, frequency: int) -> int:
-    """Return the place of the transmission."""
+def _transmission_column(curves: Curves, frequency: int) -> int:
+    """Return the index of the column of transmissions. `frequency` is that of the frequencies."""
     names = curves.names
-    others = [place for place in range(_first_column(curves.values), curves.values.shape[1]) if place != frequency]
+    others = [place for place in range(_first_data_column(curves.values), curves.values.shape[1]) if place != frequency]
     hinted = any(has_word(names[place], "|".join(_TRANSMISSION_HINTS)) for place in others if names)
     # Names that say nothing may be the words of a title.
-    if _frequency_column(names) is None and not hinted:
+    if _named_frequency(names) is None and not hinted:
         return others[0]
     if not (likely := [place for place in others if not has_word(names[place], _NOT_TRANSMISSION)]):
         raise CmilcError(f"none of the columns ({', '.join(names)}) is a transmission. Name one `transmission`.")
     return only_column("the transmission", names, likely, *_TRANSMISSION_HINTS)
 
 
-def _frequency_column(names: tuple[str, ...]) -> int | None:
+def _named_frequency(names: tuple[str, ...]) -> int | None:
     """Return the column whose name says that it is the frequency, if any does."""
     named = [place for place, name in enumerate(names) if has_word(name, f"{_FREQUENCY}|{_GHZ}")]
     named = [place for place in named if not has_word(names[place], _NOT_FREQUENCY)]
     return only_column("the frequency", names, named, _FREQUENCY, _GHZ) if named else None
 
 
-def _unit(curves: Curves, place: int) -> str | None:
+def _frequency_unit(curves: Curves, place: int) -> str | None:
     """Return the unit of the frequency, which is GHz unless it is stated, or None for a wavenumber that has none."""
     name = curves.names[place] if curves.names else ""
     if stated := bare_unit(curves.unit(place)):
         return stated
-    if found := _UNIT_IN_NAME.search(name):
-        return found[1]
-    if length := _LENGTH_IN_NAME.search(name):
-        return length[1]
+    if frequency_unit := _UNIT_IN_NAME.search(name):
+        return frequency_unit[1]
+    if length_unit := _LENGTH_IN_NAME.search(name):
+        return length_unit[1]
     return None if has_word(name, _WAVENUMBER) else "GHz"
 
 
 def read_sed(name: str, source: str | Address) -> TabulatedSed:
     """Read a table of frequencies and Rayleigh-Jeans brightness. Column names, if any, set their order."""
     address = as_address(source)
-    curves = read_curves(address, lambda whole: _axis(whole) if len(address.columns) == 1 else None)
+    curves = read_curves(address, lambda table: _frequency_column(table) if len(address.columns) == 1 else None)
     needs = f"the spectrum '{name}' needs two columns, the frequency in GHz and the Rayleigh-Jeans brightness"
     with located(str(address)):
         if curves.values.shape[1] != 2:
             raise CmilcError(f"{needs}, but the table has {curves.values.shape[1]}.")
-        frequency = _axis(curves)
+        frequency = _frequency_column(curves)
         curves = curves.take([frequency, 1 - frequency])
-        if foreign := next((text for text in (*curves.names[1:], curves.unit(1)) if has_word(text, _OTHER_UNIT)), None):
-            raise CmilcError(f"{needs}, but one is headed '{foreign}'. Convert it, and rename it.")
-        if (unit := _unit(curves, 0)) is None:
+        headings = (*curves.names[1:], curves.unit(1))
+        if misnamed := next((text for text in headings if has_word(text, _OTHER_UNIT)), None):
+            raise CmilcError(f"{needs}, but one is headed '{misnamed}'. Convert it, and rename it.")
+        if (unit := _frequency_unit(curves, 0)) is None:
             raise CmilcError(f"{needs}, but its wavenumber has no unit. State cm-1 or GHz, as in `wavenumber [cm-1]`.")
         axis, sed_rj = curves.values[np.argsort(curves.values[:, 0])].T
         freq_ghz = axis * unit_factor(unit, "GHz")

@@ -5,7 +5,7 @@ import io
 import math
 import re
 import warnings
-from collections import ChainMap
+from collections import ChainMap, Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,15 +18,16 @@ import numpy as np
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io import tiled_tables
 from cmilc_hpc.io.address import Address, ask_which, choices
-from cmilc_hpc.io.text import opened
+from cmilc_hpc.io.text import damaged, opened
 
 SIGNATURE = b"SIMPLE  ="
-SUMMED_BYTES = 1 << 22
+SUMMED_BYTES = 1 << 22  # A checksum reads this much at once. A convention, which bounds the memory.
+_BLOCK_BYTES, _MAX_COLUMNS = 2880, 999  # The FITS standard's.
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column of `size` numbers, `repeat` to a row, at `place` in the extension `hdu`. `code` is TFORM's letter."""
+    """The column at index `place` in the extension `hdu`: `size` numbers, `repeat` to a row, of TFORM type `code`."""
 
     hdu: int
     place: int
@@ -39,7 +40,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Labelled:
-    """A part of the file at `path`, with a FITS `header`, or with what stands for one in another format."""
+    """A part of the file at `path` that has a `header`: FITS cards, or the attributes of another format."""
 
     path: str
     header: Mapping[str, Any]
@@ -50,9 +51,9 @@ class Labelled:
 
 @dataclass(frozen=True)
 class Hdu(Labelled):
-    """The HDU `number`, with the primary's cards beneath its own. A table has the `columns` that hold numbers.
+    """The HDU of this `number`, whose header falls back on the primary's. `columns` are a table's numeric ones.
 
-    `stored` is astropy's HDU as the `stream` has it, and `raw` what that stands for if it is tile-compressed.
+    `stored` is astropy's HDU as it is in the `stream`. `raw` is the same, or its uncompressed form if it is tiled.
     """
 
     number: int
@@ -69,6 +70,10 @@ class Hdu(Labelled):
     @property
     def is_image(self) -> bool:
         return bool(self.shape and self.raw.is_image)
+
+    @property
+    def has_data(self) -> bool:
+        return bool(self.shape) and all(self.shape)
 
     @cached_property
     def table(self) -> Any:
@@ -90,7 +95,7 @@ class Hdu(Labelled):
             block = self.stream.read(min(SUMMED_BYTES, size - start))
             total += int(np.frombuffer(block + bytes(-len(block) % 4), ">u4").sum(dtype=np.uint64))
         if self.stored.header.get("XTENSION") == "TABLE":  # Text is padded with spaces, which count.
-            total += sum(ord(" ") << 8 * (3 - place % 4) for place in range(size, size + -size % 2880))
+            total += sum(ord(" ") << 8 * (3 - place % 4) for place in range(size, size + -size % _BLOCK_BYTES))
         if (total - int(stated)) % (2**32 - 1):  # The sum is in ones' complement.
             raise CmilcError(
                 f"the data of extension {self.number} do not give its checksum, DATASUM, so the file is damaged. "
@@ -107,14 +112,14 @@ def _text(value: Any) -> str:
 def open_fits(path: str, *, mapped: bool = True) -> Iterator[Iterator[Hdu]]:
     """Yield the HDUs, each read when it is reached. Any failure in the block becomes one line that names the file.
 
-    A plain file is `mapped` into memory, which suits the columns of a table. A part of an image is better read.
+    With `mapped`, a plain file is memory-mapped, which suits a table's columns but not a part of an image.
     """
     from astropy.io import fits
 
     with opened(path) as stream, warnings.catch_warnings(action="ignore"):
         if not (start := stream.read(24)).startswith(SIGNATURE):
-            found = f"it starts with {start!r}" if start else "it is empty"
-            raise CmilcError(f"not a FITS file ({found}). Give a FITS file, plain or gzipped.")
+            content = f"it starts with {start!r}" if start else "it is empty"
+            raise CmilcError(f"not a FITS file ({content}). Give a FITS file, plain or gzipped.")
         stream.seek(0)
         # Left to itself, astropy would unpack the file again at each step back, and never reach gzip's checksum.
         file = io.BytesIO(stream.read()) if isinstance(stream, gzip.GzipFile) else stream
@@ -122,17 +127,16 @@ def open_fits(path: str, *, mapped: bool = True) -> Iterator[Iterator[Hdu]]:
         file.seek(0)
         try:
             with fits.open(file, uint=False, memmap=None if mapped else False, disable_image_compression=True) as hdus:
-                yield (_checked(path, hdus, index, file, length) for index, _ in enumerate(hdus))
+                yield (_checked_hdu(path, hdus, index, file, length) for index, _ in enumerate(hdus))
         except Exception as error:  # astropy's errors have no common class.
             # numpy's lack of memory is real, and has a message. Text in the place of a size gives one that has none.
-            found = " ".join(str(error).split())
-            if (isinstance(error, CmilcError | MemoryError) and found) or getattr(error, "errno", None):
+            reason = str(error).strip()
+            if (isinstance(error, CmilcError | MemoryError) and reason) or getattr(error, "errno", None):
                 raise
-            found = found or "an impossible size"
-            raise CmilcError(f"the file is damaged or truncated ({found:.120}). Write or download it again.") from None
+            raise damaged(reason or "an impossible size") from None
 
 
-def _checked(path: str, hdus: Any, index: int, stream: Any, length: int) -> Hdu:
+def _checked_hdu(path: str, hdus: Any, index: int, stream: Any, length: int) -> Hdu:
     from astropy.io import fits
 
     hdu = hdus[index]
@@ -156,8 +160,8 @@ def _checked(path: str, hdus: Any, index: int, stream: Any, length: int) -> Hdu:
 
 
 def _name_columns(header: Any) -> list[str]:
-    """Return the columns' names. FITS lets them share a name, or have none, which astropy must not be shown."""
-    if header["TFIELDS"] > 999:
+    """Return the columns' names, and make them unique in the header: FITS allows repeats, and astropy does not."""
+    if header["TFIELDS"] > _MAX_COLUMNS:
         raise ValueError(f"TFIELDS = {header['TFIELDS']}")
     names = [_text(header.get(f"TTYPE{n + 1}")) or f"COLUMN_{n + 1}" for n in range(header["TFIELDS"])]
     distinct = {f"TTYPE{n + 1}": name if names.count(name) == 1 else f"{name} {n}" for n, name in enumerate(names)}
@@ -187,19 +191,17 @@ def tables_of(hdus: Iterator[Hdu], columns: Sequence[Column]) -> list[Hdu]:
 
 
 def names_of(hdus: Sequence[Hdu]) -> list[str]:
-    """Return how to ask for each of some extensions: by its name if that is its own, or else by its number."""
-    names = [hdu.name.upper() for hdu in hdus]
-    return [
-        hdu.name
-        if hdu.name and names.count(hdu.name.upper()) == 1
-        else str(hdu.number) + f" ({hdu.name})" * bool(hdu.name)
-        for hdu in hdus
-    ]
+    """Return how to ask for each of some extensions: by its name if that is unique, or else by its number."""
+    counts = Counter(hdu.name.upper() for hdu in hdus)
+    numbered = (f"{hdu.number} ({hdu.name})" if hdu.name else str(hdu.number) for hdu in hdus)
+    pairs = zip(hdus, numbered, strict=True)
+    return [hdu.name if hdu.name and counts[hdu.name.upper()] == 1 else by_number for hdu, by_number in pairs]
 
 
 def pick_hdu(hdus: Sequence[Hdu], address: Address) -> Hdu:
     """Return the extension that an address names. The primary HDU is number 0."""
-    text, filled = str(address.part), [hdu for hdu in hdus if hdu.shape and all(hdu.shape)]
+    text = str(address.part)
+    filled = [hdu for hdu in hdus if hdu.has_data]
     named = [hdu for hdu in filled if hdu.name.upper() == text.upper()]
     numbered = [hdu for hdu in filled if text == str(hdu.number)]
     if len(named) > 1:
@@ -209,8 +211,8 @@ def pick_hdu(hdus: Sequence[Hdu], address: Address) -> Hdu:
             f"[{text}] may be the extension of that number, or number {named[0].number}, which has that name. "
             f"Write {{file: ..., hdu: {text}}} for the number, or put quotes around that {text} for the name."
         )
-    if found := (numbered + named if isinstance(address.part, int) else named + numbered):
-        return found[0]
+    if matches := (numbered + named if isinstance(address.part, int) else named + numbered):
+        return matches[0]
     raise CmilcError(
         f"it has no extension '{text}' that holds data. Choose from: {choices(names_of(filled)) or 'none'}."
     )

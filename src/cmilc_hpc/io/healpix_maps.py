@@ -30,7 +30,10 @@ def recognises(hdu: Hdu) -> bool:
 
 
 def inspect(table: Hdu, later: Iterator[Hdu], field: str, names: Sequence[str] | None, masked: str) -> MapFile:
-    """Return which columns hold a field, and which pixels they cover. A mask is for the field `masked`."""
+    """Return which columns hold a field, and which pixels they cover. `later` are the HDUs after `table`.
+
+    `names` are the config's `columns`. If the field is "mask", `masked` is the field that the mask is for.
+    """
     index = _index_column(table)
     values = [column for column in table.columns if column != index]
     if not values:
@@ -66,14 +69,16 @@ def pixels_of(array: StoredArray, skipped: int) -> tuple[Healpix, tuple[int, ...
     axis = max(range(skipped, len(array.shape)), key=lambda axis: (array.shape[axis], axis), default=None)
     if axis is None or not _whole_sky_nside(array.shape[axis]):
         return None
-    if 12 * (nside := _nside(array, array.shape[axis])) ** 2 != array.shape[axis]:
+    nside = _nside(array, array.shape[axis])
+    if 12 * nside**2 != array.shape[axis]:
         raise CmilcError(f"NSIDE is {nside}, but the array has the shape {array.shape}. Correct it.")
     return Healpix(nside), (axis,)
 
 
 def with_ordering(file: MapFile, header: Labelled, configured: str | None) -> MapFile:
     """Return a map with the ordering that its header or the config gives."""
-    ordering, nside = settle_keyword(header, "ordering", configured), file.nside
+    nside = file.nside
+    ordering = settle_keyword(header, "ordering", configured)
     if ordering is None:
         raise CmilcError("the header has no ORDERING. Set the dataset's `ordering` to RING or NESTED.")
     if ordering == "NESTED" and nside & (nside - 1):
@@ -99,10 +104,12 @@ def _index_column(table: Hdu) -> Column | None:
 def _nside(table: Labelled, size: int | None) -> int:
     """Return the header's nside, or else that of a whole sky of `size` pixels."""
     stated = table.text("NSIDE").removesuffix(".0")
-    nside = int(stated) if stated.isdecimal() else None if stated or not size else _whole_sky_nside(size)
+    nside = int(stated) if stated.isdecimal() else None
+    if size and not stated:
+        nside = _whole_sky_nside(size)
     if not nside:
-        found = f"NSIDE = {stated}" if stated else "no NSIDE, and the pixels do not show it"
-        raise CmilcError(f"not a HEALPix map ({found}). Put the right NSIDE in the header.")
+        fault = f"NSIDE = {stated}" if stated else "no NSIDE, and the pixels do not show it"
+        raise CmilcError(f"not a HEALPix map ({fault}). Put the right NSIDE in the header.")
     if nside > MAX_NSIDE:
         raise CmilcError(f"nside {nside} is past the limit of {MAX_NSIDE}. Degrade the map.")
     return nside
@@ -143,9 +150,8 @@ def read(file: MapFile, values: Array) -> None:
         tables = tables_of(hdus, file.columns)
         for table in {table.number: table for table in tables if file.verified}.values():
             table.verify()
-        for place, table in enumerate(tables):
-            row, column = values[place], file.columns[place]
-            stored = _without_marks(table, column)
+        for place, (table, row, column) in enumerate(zip(tables, values, file.columns, strict=True)):
+            stored = _with_nan_for_missing(table, column)
             if column.size == npix and not file.indices:
                 row.reshape(stored.shape)[:] = stored
             else:
@@ -155,17 +161,17 @@ def read(file: MapFile, values: Array) -> None:
                 row[:] = np.nan
                 row[pixels] = stored.ravel()[:npix]
         # On closing, astropy would copy every column that still has its array: 10 ms at nside 512.
-        for form in (form for table in tables for form in table.table.columns):
-            del form.array
+        for definition in (definition for table in tables for definition in table.table.columns):
+            del definition.array
 
 
-def _without_marks(table: Hdu, column: Column) -> Array:
+def _with_nan_for_missing(table: Hdu, column: Column) -> Array:
     """Return a column with NaN for TNULL and BAD_DATA, which are values as stored, before TSCAL and TZERO."""
-    values, form = table.table.data.field(column.place), table.table.columns[column.place]
-    for mark in (form.null, table.header.get("BAD_DATA")):
-        # UNSEEN is left to the test of size.
-        if isinstance(mark, int | float) and abs(mark) < BRIGHTEST:
-            values = np.where(values == mark * (form.bscale or 1) + (form.bzero or 0), np.nan, values)
+    values, definition = table.table.data.field(column.place), table.table.columns[column.place]
+    for marker in (definition.null, table.header.get("BAD_DATA")):
+        # UNSEEN is left to `read_map`, which takes any huge value as missing.
+        if isinstance(marker, int | float) and abs(marker) < BRIGHTEST:
+            values = np.where(values == marker * (definition.bscale or 1) + (definition.bzero or 0), np.nan, values)
     return values
 
 

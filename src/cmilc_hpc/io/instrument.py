@@ -19,11 +19,12 @@ from cmilc_hpc.sky.bands import Band, delta_band, top_hat_band
 from cmilc_hpc.sky.channels import BeamTable, Channel
 
 BUILT_IN = ("litebird", "litebird_ptep", "pico", "planck", "so_lat", "so_sat", "wmap")
-MAX_CHANNELS = 200
+MAX_CHANNELS = 200  # A convention, far above any built-in instrument.
 # Between CCAT's finest beam, 0.25 arcminutes, and one of 5 degrees written in radians, 0.087.
 MIN_FWHM_ARCMIN = 0.1
+_BANDWIDTH_TOLERANCE = 0.01  # How far `bandwidth` and `bandwidth_ghz` may disagree, as fractions. A convention.
 _DATA = Path(__file__).resolve().parents[1] / "data"
-# The range of each numeric column, and what a value outside it should have been.
+# The range of each numeric column, wide enough to catch only slips, and what a value outside it should have been.
 _RANGES = {
     "freq_ghz": (0.01, 5000, "a frequency in GHz"),
     "fwhm_arcmin": (0, 3600, "a FWHM in arcminutes"),
@@ -50,14 +51,14 @@ def read_instrument(name_or_path: str | Path) -> tuple[Channel, ...]:
     if _needs_tags(table, marks):
         rows = {line: cells | {"name": table.tags[line]} for line, cells in rows.items()}
     channels, problems = [], []
-    lines: dict[str, int] = {}
+    line_of_name: dict[str, int] = {}
     for line, cells in rows.items():
         try:
             channel = _channel(cells, marks, table.scales, Path(path).parent)
-            if lines.setdefault(channel.name, line) != line:
+            if line_of_name.setdefault(channel.name, line) != line:
                 what = f"the name '{channel.name}'" if "name" in cells else f"{channel.name} GHz"
                 raise CmilcError(
-                    f"{what} is also on line {lines[channel.name]}. "
+                    f"{what} is also on line {line_of_name[channel.name]}. "
                     "Give each channel its own entry in a `name` column, or remove the repeated row."
                 )
             channels.append(channel)
@@ -106,13 +107,12 @@ def _channel(cells: dict[str, str], marks: set[str], scales: dict[str, Scale], f
         _check_width(numbers["fwhm_arcmin"])
     if numbers.get("knee_ell") and not numbers.get("knee_slope"):
         raise CmilcError("knee_ell has no knee_slope. Add a negative one, such as -2.5.")
-
     if numbers.get("map_gain") == 0:
         raise CmilcError("map_gain is 0. It is a factor: give 1, or leave it empty, for a map with no known error.")
 
     beam_table = read_beam(cell_address("beam", cells["beam"], folder)) if "beam" in cells else None
     band, band_label = _band(cells, numbers, folder)
-    assumed = " (by fgbuster's convention)" * scales.get("fwhm_arcmin", Scale()).assumed
+    assumed = " (by fgbuster's convention)" if scales.get("fwhm_arcmin", Scale()).assumed else ""
     return Channel(
         name=cells.get("name", ""),
         freq_ghz=numbers["freq_ghz"],
@@ -152,13 +152,13 @@ def _check_width(fwhm: float) -> None:
 
 
 def _number(column: str, cell: str, marks: set[str], scale: Scale) -> float:
+    """Return a cell's number in the column's standard unit. `marks` are the table's decimal marks."""
     percent = column == "bandwidth" and cell.endswith("%")
     text = cell[:-1].strip() if percent else cell
     # A cell may repeat its column's unit, or group its thousands with a space.
-    if scale.factor != 1:
-        text = text.lower().removesuffix(scale.unit.lower()).removesuffix("°" * scale.unit.startswith("deg")).strip()
-    elif column.endswith(("_ghz", "m_arcmin", "_deg")):
-        text = text.lower().removesuffix(column.rpartition("_")[2]).removesuffix("°" * column.endswith("_deg")).strip()
+    if scale.factor != 1 or column.endswith(("_ghz", "m_arcmin", "_deg")):
+        unit = scale.unit if scale.factor != 1 else column.rpartition("_")[2]
+        text = text.lower().removesuffix(unit.lower()).removesuffix("°" if unit.startswith("deg") else "").strip()
     text = re.sub(r"^(\d{1,3}) (\d{3})(?!\d)", r"\1\2", text)
     try:
         value = parse_number(text or cell, marks) / (100 if percent else 1)
@@ -190,7 +190,7 @@ def _band(cells: dict[str, str], numbers: dict[str, float], folder: Path) -> tup
         width = numbers["bandwidth_ghz"] / freq_ghz
         if width >= 1:
             raise CmilcError(f"bandwidth_ghz is {cells['bandwidth_ghz']}, past the frequency. Give it in GHz.")
-        if abs(numbers.get("bandwidth", width) - width) > 0.01:
+        if abs(numbers.get("bandwidth", width) - width) > _BANDWIDTH_TOLERANCE:
             raise CmilcError(f"bandwidth is {cells['bandwidth']}, but bandwidth_ghz makes it {width:.3g}. Keep one.")
     if width == 0:
         return delta_band(freq_ghz), "delta"

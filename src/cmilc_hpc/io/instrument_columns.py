@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.cells import is_number
-from cmilc_hpc.io.quantities import bare_unit, is_unit, unit_choices, unit_factor
+from cmilc_hpc.io.quantities import UNIT_CHOICES, bare_unit, is_unit, unit_factor
 from cmilc_hpc.io.text import UNDECODED, located
 
-# Each column's other spellings. None drops a unit, since degrees read as arcminutes would go unnoticed.
+# Each column's other spellings. Each keeps the unit, since degrees read as arcminutes would go unnoticed.
 _COLUMNS = {
     "freq_ghz": ("frequency_ghz", "nu_ghz"),
     "fwhm_arcmin": ("beam_fwhm_arcmin", "beam_arcmin"),
@@ -47,11 +47,12 @@ _FOREIGN = {
     "bandwidth_ghz": "bandwidth",
     "map_angle_deg": "mapangle",
 }
-# These three need no unit: fgbuster's tables have none, and are in ours.
+# These three need no unit: fgbuster's tables state none, and use the units of `_UNITS`.
 _FGBUSTER = ("frequency", "fwhm", "depthp")
 _BRACKETED = re.compile(r"(?P<stem>.+?)\s*(?P<unit>[(\[].*[)\]])")
 # Usual columns that are spelt much like ours.
 _NOT_MISSPELT = re.compile(r"depth[ti]|bandid$")
+_MISSPELT_SIMILARITY = 0.8  # difflib's ratio from which a name is taken for a misspelling. A convention.
 
 
 class Scale(NamedTuple):
@@ -63,6 +64,7 @@ class Scale(NamedTuple):
 
 
 def squeezed(name: str) -> str:
+    """Return a name in lower case, with only its letters and digits."""
     plain = unicodedata.normalize("NFKC", name).lower().replace("μ", "u").replace(UNDECODED + "k", "uk")
     return re.sub(r"[^a-z0-9]", "", plain)
 
@@ -93,9 +95,9 @@ def find_columns(names: Sequence[str], *, foreign: bool) -> list[str | None]:
 
     A `foreign` name counts only where the table lacks our own name for that column.
     """
-    own = [column_of(name, foreign=False) for name in names]
-    others = [column_of(name, foreign=foreign) for name in names]
-    columns = [mine or (None if other in own else other) for mine, other in zip(own, others, strict=True)]
+    native = [column_of(name, foreign=False) for name in names]
+    recognised = [column_of(name, foreign=foreign) for name in names]
+    columns = [exact or (None if loose in native else loose) for exact, loose in zip(native, recognised, strict=True)]
     absent = {spelling: column for spelling, column in _KNOWN.items() if column not in columns}
     for name, column in zip(names, columns, strict=True):
         if column and columns.count(column) > 1:
@@ -120,11 +122,11 @@ def _misspelling(name: str, absent: dict[str, str], columns: list[str | None]) -
         return None
     stems = {"freq": "freq_ghz", "fwhm": "fwhm_arcmin", "bandwidth": "bandwidth", "bandpass": "bandpass"}
     for stem, column in stems.items():
-        if word.startswith(stem) and not any(c and c.startswith(stem) for c in columns):
+        if word.startswith(stem) and not any(present and present.startswith(stem) for present in columns):
             return column
     if re.match("(power)?transferf(unc|n)", word) and not {"transfer", "power_transfer"} & set(columns):
         return "power_transfer" if word.startswith("power") else "transfer"
-    close = difflib.get_close_matches(word, absent, n=1, cutoff=0.8)
+    close = difflib.get_close_matches(word, absent, n=1, cutoff=_MISSPELT_SIMILARITY)
     swapped = [spelling for spelling in absent if sorted(spelling) == sorted(word) and spelling[0] == word[0]]
     return absent[(close or swapped)[0]] if close or swapped else None
 
@@ -133,17 +135,17 @@ def with_units(
     names: Sequence[str], columns: Sequence[str | None], units: Sequence[str]
 ) -> tuple[list[str | None], dict[str, Scale]]:
     """Return the columns, and the scale of each that has a unit. `units` are those stated apart from the names."""
-    found, scales = list(columns), {}
+    settled, scales = list(columns), {}
     for place, (name, column, unit) in enumerate(zip(names, columns, map(bare_unit, units), strict=True)):
         # Only its unit tells a width in GHz from a fraction, or a beam's width from its file.
         if column == "bandwidth" and _factor(unit, "GHz") and "bandwidth_ghz" not in columns:
-            found[place] = column = "bandwidth_ghz"
+            settled[place] = column = "bandwidth_ghz"
         if column == "beam" and _factor(unit, "arcmin") and "fwhm_arcmin" not in columns:
-            found[place] = column = "fwhm_arcmin"
+            settled[place] = column = "fwhm_arcmin"
         if column in _UNITS:
             with located(f"the column '{name}'"):
                 scales[column] = _scale(name, column, unit)
-    return found, scales
+    return settled, scales
 
 
 def _factor(unit: str, target: str) -> float | None:
@@ -159,14 +161,15 @@ def _scale(name: str, column: str, stated: str) -> Scale:
         return Scale(_factor(stated, target) or 1.0, stated)
     if column_of(name, foreign=False) == column:
         # The name has the unit. The row below may be a remark, so only another unit of this kind contradicts it.
-        stem, named, stated = "", target, stated if _factor(stated, target) else ""
+        stem, in_name = "", target
+        stated = stated if _factor(stated, target) else ""
     else:
-        _, stem, named = _foreign(name)
-    if not named and not stated:
+        _, stem, in_name = _foreign(name)
+    if not in_name and not stated:
         if stem not in _FGBUSTER:
-            raise CmilcError(f"it has no unit. Write it as '{name} [{target}]', with one of {unit_choices(target)}.")
+            raise CmilcError(f"it has no unit. Write it as '{name} [{target}]', with one of {UNIT_CHOICES[target]}.")
         return Scale(1.0, target, assumed=True)
-    factor = unit_factor(stated or named, target)
-    if named and not math.isclose(factor, unit_factor(named, target)):
-        raise CmilcError(f"its name says {named}, but its unit is given as {stated}. Correct one of them.")
-    return Scale(factor, stated or named)
+    factor = unit_factor(stated or in_name, target)
+    if in_name and not math.isclose(factor, unit_factor(in_name, target)):
+        raise CmilcError(f"its name says {in_name}, but its unit is given as {stated}. Correct one of them.")
+    return Scale(factor, stated or in_name)

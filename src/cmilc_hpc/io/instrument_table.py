@@ -18,7 +18,9 @@ _MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null")
 # A separator does not end a cell inside the long form of a file's address, or inside a unit.
 _MAPPING = re.compile(r"\{(?=[^{}]*\bfile\W?\s*:)[^{}]*\}")
 _UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]|(?<![a-z])(?:mu|[mnuµμ])?K(?:_?CMB)? +(?:arcmin|deg)\b")
-_SHIELDS = {separator: chr(0xE000 + place) for place, separator in enumerate(SEPARATORS)}
+_HEADER_LINES = 200  # The header is looked for in so many lines. A convention, for speed.
+# Characters of Unicode's private use area, which stand in for the separators that must not split a cell.
+_STAND_INS = {separator: chr(0xE000 + place) for place, separator in enumerate(SEPARATORS)}
 
 
 class ChannelRows(NamedTuple):
@@ -36,25 +38,25 @@ class _Header(NamedTuple):
 
 
 def read_rows(path: str) -> ChannelRows:
-    """Return the channels of a table as text. Titles, comments, notes and unknown columns are left."""
+    """Return the channels of a table as text. Titles, comments, notes and unknown columns are left out."""
     lines = read_lines(path, ' \t,;"')  # In IPAC, a row of bars alone says that there are no units.
     filled = [line for line in lines if line.text.strip(FILLER)]
-    grid, columns = _formatted(path, lines) or _delimited(path, filled)
+    grid, columns = _read_ipac_or_ecsv(path, lines) or _read_delimited(path, filled)
     with located(path):
         columns, scales = with_units(grid.names, columns, grid.units)
         if not grid.rows:
             raise CmilcError("there are no channels below the header. Add one row for each.")
-    cells = {line: _filled(columns, row) for line, row in grid.rows.items()}
+    cells = {line: _filled_cells(columns, row) for line, row in grid.rows.items()}
     tag = ["tag" if squeezed(name) == "tag" else None for name in grid.names]
-    return ChannelRows(cells, scales, {line: _filled(tag, row).get("tag", "") for line, row in grid.rows.items()})
+    return ChannelRows(cells, scales, {line: _filled_cells(tag, row).get("tag", "") for line, row in grid.rows.items()})
 
 
-def _filled(columns: list[str | None], cells: list[str]) -> dict[str, str]:
+def _filled_cells(columns: list[str | None], cells: list[str]) -> dict[str, str]:
     pairs = zip(columns, cells, strict=False)
     return {column: cell for column, cell in pairs if column and cell.lower() not in _MISSING}
 
 
-def _formatted(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]] | None:
+def _read_ipac_or_ecsv(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]] | None:
     """Return an IPAC or ECSV table and its columns, or None for a table that is read as plain text."""
     if not (kind := table_format(lines)):
         return None
@@ -63,7 +65,7 @@ def _formatted(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]] | 
             grid = read_grid(lines, kind)
         except CmilcError:
             # Our own names hold their units, so the table does not need the header that astropy refuses.
-            if _own_header(lines) and kind == "ecsv":
+            if _native_header(lines) and kind == "ecsv":
                 return None
             raise
         with suppress(CmilcError):
@@ -71,12 +73,12 @@ def _formatted(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]] | 
         return grid, find_columns(grid.names, foreign=True)
 
 
-def _delimited(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]]:
+def _read_delimited(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]]:
     # A table that is complete in our own names is read by those alone: its other columns may be anything.
-    own = _own_header(lines)
+    native_header = _native_header(lines)
     with located(path):
-        header = own or _find_header(lines, foreign=True) or _unknown_header(lines)
-        columns = find_columns(header.names, foreign=not own)
+        header = native_header or _find_header(lines, foreign=True) or _unknown_header(lines)
+        columns = find_columns(header.names, foreign=not native_header)
     names, separator = header.names, header.separator
     units = [""] * len(names)
     rows: dict[int, list[str]] = {}
@@ -85,7 +87,7 @@ def _delimited(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]]:
         if cells == names:
             continue
         with located(f"{path}, line {line.number}"):
-            if not rows and not any(units) and (stated := _units(line, header, strict=not own)):
+            if not rows and not any(units) and (stated := _row_of_units(line, header, strict=not native_header)):
                 units = stated
             elif not is_comment(line) and not _is_note(cells, columns):
                 if any(cells[len(names) :]) or (separator == " " and len(cells) < len(names)):
@@ -97,30 +99,31 @@ def _delimited(path: str, lines: list[Line]) -> tuple[Grid, list[str | None]]:
     return Grid(names, units, rows), columns
 
 
-def _split(text: str, separator: str, whole: re.Pattern[str]) -> list[str]:
-    """Return the cells of a line, without dividing what `whole` matches."""
-    shielded = whole.sub(lambda match: match[0].replace(separator, _SHIELDS[separator]), text)
-    return [cell.replace(_SHIELDS[separator], separator) for cell in split_cells(shielded, separator)]
+def _split(text: str, separator: str, unsplit: re.Pattern[str]) -> list[str]:
+    """Return the cells of a line, without dividing what `unsplit` matches."""
+    shielded = unsplit.sub(lambda match: match[0].replace(separator, _STAND_INS[separator]), text)
+    return [cell.replace(_STAND_INS[separator], separator) for cell in split_cells(shielded, separator)]
 
 
-def _units(line: Line, header: _Header, *, strict: bool) -> list[str] | None:
+def _row_of_units(line: Line, header: _Header, *, strict: bool) -> list[str] | None:
     """Return the cells of a row of units, or None for any other row.
 
     Where the names do not settle the units, the reading is `strict`: a row that may hold units is never passed over.
     """
-    cells, width = _split(line.text.lstrip("#%! "), header.separator, _UNIT), len(header.names)
+    cells = _split(line.text.lstrip("#%! "), header.separator, _UNIT)
+    width = len(header.names)
     if any(re.match(r"[+−.,-]?\d", cell) and cell != "1" and not is_unit(cell) for cell in cells):
         return None
     under_known = [cell for cell, name in zip(cells, header.names, strict=False) if column_of(name, foreign=True)]
     if is_comment(line):
-        found = all(is_unit(cell) or cell.lower() in _MISSING for cell in under_known) and any(map(is_unit, cells))
+        is_units = all(is_unit(cell) or cell.lower() in _MISSING for cell in under_known) and any(map(is_unit, cells))
     else:
-        found = any(map(is_unit, under_known)) or (strict and sum(map(bool, cells)) > 1 and "1" not in cells)
-    if found and (any(cells[width:]) or (header.separator == " " and len(cells) < width)):
+        is_units = any(map(is_unit, under_known)) or (strict and sum(map(bool, cells)) > 1 and "1" not in cells)
+    if is_units and (any(cells[width:]) or (header.separator == " " and len(cells) < width)):
         if strict:
             raise CmilcError(f"{len(cells)} units under {width} column names. Give each column one (- if none).")
         return None
-    return (cells + [""] * width)[:width] if found else None
+    return (cells + [""] * width)[:width] if is_units else None
 
 
 def _is_note(cells: list[str], columns: list[str | None]) -> bool:
@@ -139,7 +142,7 @@ def _names(line: Line, separator: str, *, foreign: bool) -> list[str]:
     return _split(text, separator, _UNIT) if foreign and separator == " " else split_cells(text, separator)
 
 
-def _own_header(lines: list[Line]) -> _Header | None:
+def _native_header(lines: list[Line]) -> _Header | None:
     """Return the header if our own names make it complete."""
     with suppress(CmilcError):
         if header := _find_header(lines, foreign=False):
@@ -151,7 +154,7 @@ def _own_header(lines: list[Line]) -> _Header | None:
 def _find_header(lines: list[Line], *, foreign: bool) -> _Header | None:
     """Return the line, and the separator, that give the most known column names."""
     best, best_score = None, (False, 0, False)
-    for line in lines[:200]:
+    for line in lines[:_HEADER_LINES]:
         for separator in SEPARATORS:
             names = _names(line, separator, foreign=foreign)
             known = {column_of(name, foreign=foreign) for name in names} - {None}
@@ -168,21 +171,21 @@ def _find_header(lines: list[Line], *, foreign: bool) -> _Header | None:
 
 def _heads_a_row(line: Line, separator: str, width: int, lines: list[Line]) -> bool:
     """Return whether a line could be the header of the next one that has a number, by their counts of cells."""
-    below = (_split(one.text, separator, _MAPPING) for one in lines if one.number > line.number and not is_comment(one))
+    below = (_split(row.text, separator, _MAPPING) for row in lines if row.number > line.number and not is_comment(row))
     first = next((cells for cells in below if any(map(is_number, cells))), [])
     return len(first) > 1 and (separator != " " or len(first) == width)
 
 
 def _unknown_header(lines: list[Line]) -> _Header:
     """Return the line that looks like a header, though no name in it is known, so that the error can list them."""
-    content = [line for line in lines[:200] if not is_comment(line)]
-    separator = max(SEPARATORS, key=lambda one: sum(len(split_cells(line.text, one)) > 1 for line in content))
-    headers = [_Header(line, separator, _names(line, separator, foreign=True)) for line in lines[:200]]
-    numeric = (place for place, one in enumerate(headers) if 2 * sum(map(is_number, one.names)) > len(one.names))
-    if above := headers[: next(numeric, len(headers))]:
-        return max(above, key=lambda one: (one.line in content, not any(map(is_number, one.names)), len(one.names)))
-    found = f"it starts with '{lines[0].text[:60]}'" if lines else "it is empty"
+    content = [line for line in lines[:_HEADER_LINES] if not is_comment(line)]
+    separator = max(SEPARATORS, key=lambda mark: sum(len(split_cells(line.text, mark)) > 1 for line in content))
+    candidates = [_Header(line, separator, _names(line, separator, foreign=True)) for line in lines[:_HEADER_LINES]]
+    numeric = (place for place, row in enumerate(candidates) if 2 * sum(map(is_number, row.names)) > len(row.names))
+    if above := candidates[: next(numeric, len(candidates))]:
+        return max(above, key=lambda row: (row.line in content, not any(map(is_number, row.names)), len(row.names)))
+    start = f"it starts with '{lines[0].text[:60]}'" if lines else "it is empty"
     raise CmilcError(
-        f"no header row was found ({found}). "
+        f"no header row was found ({start}). "
         "Name the columns in the first row, as in: freq_ghz,fwhm_arcmin,depth_p_uk_arcmin"
     )

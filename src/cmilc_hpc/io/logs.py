@@ -11,6 +11,7 @@ from pathlib import Path
 
 from cmilc_hpc.common import DISPLAY_VARIABLE, CmilcError
 
+_CLEAR_LINE = "\r\x1b[K"
 _FINISHED = re.compile(r"finished: ([\d.]+) s, (\d+) MB per rank, (\d+) rank")
 
 
@@ -49,8 +50,8 @@ class JobLog:
         text = "".join(f"{kind}: {line}\n" for line in message.splitlines())
         if echo:
             # A live display holds the terminal's last line, and is drawn again below this.
-            clear = "\r\x1b[K" * (os.environ.get(DISPLAY_VARIABLE) == "live" and "SLURM_JOB_ID" not in os.environ)
-            print(clear + text, end="", file=sys.stderr, flush=True)
+            is_live = os.environ.get(DISPLAY_VARIABLE) == "live" and "SLURM_JOB_ID" not in os.environ
+            print(_CLEAR_LINE + text if is_live else text, end="", file=sys.stderr, flush=True)
         with suppress(OSError), self.path.open("a", encoding="utf-8", errors="replace") as stream:
             stream.write(text)
 
@@ -65,7 +66,7 @@ class JobLog:
 
     def finish(self, seconds: float, megabytes: float, ranks: int) -> None:
         """Record that the job succeeded, and what it took."""
-        self.write("finished", f"{seconds:.2f} s, {megabytes:.0f} MB per rank, {ranks} rank{'s' * (ranks > 1)}")
+        self.write("finished", f"{seconds:.2f} s, {megabytes:.0f} MB per rank, {ranks} rank{'s' if ranks > 1 else ''}")
 
 
 def read_log(path: Path) -> Outcome | None:
@@ -76,7 +77,7 @@ def read_log(path: Path) -> Outcome | None:
     except (OSError, IndexError, ValueError):
         return None
     errors = tuple(dict.fromkeys(line.removeprefix("error: ") for line in lines if line.startswith("error: ")))
-    slurm_job = int(found[1]) if (found := re.search(r" in Slurm job (\d+)$", lines[0])) else 0
+    slurm_job = int(in_slurm[1]) if (in_slurm := re.search(r" in Slurm job (\d+)$", lines[0])) else 0
     done = sum(line.startswith("done: ") for line in lines)
     if finished := _FINISHED.match(lines[-1]):
         return Outcome(stamp, run, errors, float(finished[1]), int(finished[2]), int(finished[3]), slurm_job, done)

@@ -33,6 +33,10 @@ def stokes_of(name: str) -> str | None:
     return match[1] if match[1] in ("Q", "U") else "I"
 
 
+def _listed(columns: Sequence[Column]) -> str:
+    return ", ".join(column.name for column in columns)
+
+
 def choose_columns(
     columns: Sequence[Column], field: str, names: Sequence[str] | None, *, polar: bool
 ) -> tuple[Column, ...]:
@@ -41,15 +45,15 @@ def choose_columns(
     `polar` is the header's POLAR keyword, which says that the first three columns are I, Q and U.
     """
     if names:
-        return _named(columns, field, names)
-    found = {stokes: [c for c in columns if stokes_of(c.name) == stokes] for stokes in "IQU"}
+        return _columns_by_name(columns, field, names)
+    by_stokes = {stokes: [column for column in columns if stokes_of(column.name) == stokes] for stokes in "IQU"}
     if field == "mask":
         return (columns[0],)
     if field == "lensing":
         return _lensing_columns(columns, polar=polar)
     wanted = {"T": "I", "Q": "Q", "U": "U"}.get(field, "QU")
-    if all(len(found[stokes]) == 1 for stokes in wanted):
-        return tuple(found[stokes][0] for stokes in wanted)
+    if all(len(by_stokes[stokes]) == 1 for stokes in wanted):
+        return tuple(by_stokes[stokes][0] for stokes in wanted)
     first = columns[0]
     if field == "T" and len(columns) == 1 and not stokes_of(first.name) and not has_word(first.name, _NOT_SKY):
         return (first,)
@@ -57,13 +61,12 @@ def choose_columns(
         # healpy calls a lone column T, whatever it holds.
         if len(columns) == 1 and stokes_of(first.name) not in ("Q", "U") and not has_word(first.name, _NOT_SKY):
             return (first,)
-        listed = ", ".join(column.name for column in columns)
-        raise CmilcError(f"it is unclear which of the columns ({listed}) is {field}. Name it with `column`.")
-    if polar and len(columns) >= 3 and all(_ANONYMOUS.fullmatch(c.name) for c in columns[1:3]):
+        raise CmilcError(f"it is unclear which of the columns ({_listed(columns)}) is {field}. Name it with `column`.")
+    if polar and len(columns) >= 3 and all(_ANONYMOUS.fullmatch(column.name) for column in columns[1:3]):
         return (first,) if field == "T" else tuple(columns[1:3])
 
-    listed = ", ".join(column.name for column in columns)
-    if any(len(found[stokes]) > 1 for stokes in wanted):
+    listed = _listed(columns)
+    if any(len(by_stokes[stokes]) > 1 for stokes in wanted):
         raise CmilcError(f"several of the columns {listed} could be meant. Choose with `columns`.")
     if field == "T":
         raise CmilcError(
@@ -79,36 +82,35 @@ def choose_columns(
 
 def choose_mask_column(columns: Sequence[Column], field: str) -> tuple[tuple[Column], tuple[str, ...]]:
     """Return the column of a mask or hit map for `field`, and a note if others could have been meant."""
-    masks = [c for c in columns if has_word(c.name, _MASK)]
+    masks = [column for column in columns if has_word(column.name, _MASK)]
     # WMAP's masks are a TEMPERATURE column beside an N_OBS one, so hits win only beside Q and U.
-    hits = [c for c in columns if _HITS.fullmatch(c.name) and any(stokes_of(one.name) == "Q" for one in columns)]
+    has_q = any(stokes_of(column.name) == "Q" for column in columns)
+    hits = [column for column in columns if has_q and _HITS.fullmatch(column.name)]
     likely = masks or hits or columns
-    likely = [c for c in likely if has_word(c.name, _MASKED_FIELD["T" if field == "T" else "P"])] or likely
-    listed = ", ".join(column.name for column in columns)
-    note = f"of the columns {listed}, {likely[0].name} is used. Choose with {{file: ..., column: NAME}}."
+    words = _MASKED_FIELD["T" if field == "T" else "P"]
+    likely = [column for column in likely if has_word(column.name, words)] or likely
+    note = f"of the columns {_listed(columns)}, {likely[0].name} is used. Choose with {{file: ..., column: NAME}}."
     return (likely[0],), (note,) if len(likely) > 1 else ()
 
 
 def _lensing_columns(columns: Sequence[Column], *, polar: bool) -> tuple[Column, ...]:
     """Return the column of B modes, or else Q and U. A lone column may have any name: healpy calls it T."""
-    named = [
-        column for column in columns if has_word(column.name, "b ?(modes?)?") and not has_word(column.name, _NOT_SKY)
-    ]
+    sky = [column for column in columns if not has_word(column.name, _NOT_SKY)]
+    named = [column for column in sky if has_word(column.name, "b ?(modes?)?")]
     if len(named) == 1 or (len(columns) == 1 and stokes_of(columns[0].name) not in ("Q", "U")):
         return ((named or columns)[0],)
     try:
         return choose_columns(columns, "B", None, polar=polar)
     except CmilcError:
-        listed = ", ".join(column.name for column in columns)
-        raise CmilcError(
-            f"it is unclear which of the columns ({listed}) holds the lensing B modes. Name it B, or give Q and U."
-        ) from None
+        question = f"which of the columns ({_listed(columns)}) holds the lensing B modes"
+        raise CmilcError(f"it is unclear {question}. Name it B, or give Q and U.") from None
 
 
-def _named(columns: Sequence[Column], field: str, names: Sequence[str]) -> tuple[Column, ...]:
+def _columns_by_name(columns: Sequence[Column], field: str, names: Sequence[str]) -> tuple[Column, ...]:
     wanted = "QU" if field in ("E", "B") or (field == "lensing" and len(names) > 1) else "I"
     if field in ("Q", "U"):
-        wanted, names = field, names if len(names) == 1 else [names[-2 if field == "Q" else -1]]
+        wanted = field
+        names = names if len(names) == 1 else [names[-2 if field == "Q" else -1]]
     if len(names) == 3:
         names = names[1:] if wanted == "QU" else names[:1]
     if len({name.strip().upper() for name in names}) != len(wanted) or len(names) != len(wanted):
@@ -120,8 +122,7 @@ def _named(columns: Sequence[Column], field: str, names: Sequence[str]) -> tuple
         if not matches:
             hint = suggest(name, [column.name for column in columns])
             if name.strip().isdecimal():
-                listed = ", ".join(column.name for column in columns)
-                hint = f"healpy counts them from 0 and FITS from 1, so give a name: {listed}."
+                hint = f"healpy counts them from 0 and FITS from 1, so give a name: {_listed(columns)}."
             raise CmilcError(f"there is no column '{name}', which `columns` names. {hint}")
         if len(matches) > 1:
             raise CmilcError(f"{len(matches)} columns are called '{name}'. Give each its own name.")

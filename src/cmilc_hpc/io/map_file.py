@@ -7,7 +7,7 @@ from cmilc_hpc.io.hdus import Column
 from cmilc_hpc.io.units import Unit
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
-MAX_NSIDE = 8192
+MAX_NSIDE = 8192  # A guard on memory: one such map takes 6 GB in double precision.
 # No sky is this bright in any unit, while UNSEEN is, even after a change of sign or from uK to K.
 BRIGHTEST = 1e23
 _FRAME_NAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic", None: "frame unstated"}
@@ -15,15 +15,15 @@ _FRAME_NAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic", None: "fram
 
 @dataclass(frozen=True)
 class MapFile:
-    """All that is needed to read one field from a file. `layout` is the user's description of its pixels.
+    """All that is needed to read one field from a file. `kind` is "map" or "alm", and `layout` describes its pixels.
 
     `columns` are Q and U or one column; for coefficients, the real and imaginary parts of each field.
     `indices` holds the pixel numbers of each of them (none for a whole sky), or l² + l + m + 1 of each field.
-    `freq` is the frequency that the header states, in any unit.
+    `freq` is the frequency that the header states, in any unit. `double` says that the values are stored as float64.
 
-    `part` is the extension or key of an array, or of a table that the user chose. The `rows` of an array are where each
-    of its `columns` lies. Where Q and U are apart, this is Q's file, and `second` U's. A checksum is `verified` when
-    the values are read. `notes` say what had to be assumed.
+    `part` is the extension or key of an array, or of a table that the user chose. `rows` selects each of the `columns`
+    from an array. If Q and U are stored apart, this describes Q and `second` describes U. With `verified`, the
+    checksum is tested when the values are read. `notes` say what had to be assumed.
     """
 
     path: str
@@ -54,7 +54,7 @@ class MapFile:
     @property
     def label(self) -> str:
         """Return its name in a message."""
-        return " + ".join(one.path + (f"[{one.part}]" if one.part else "") for one in self.files)
+        return " + ".join(file.path + (f"[{file.part}]" if file.part else "") for file in self.files)
 
     @property
     def nside(self) -> int:
@@ -62,7 +62,7 @@ class MapFile:
 
     @property
     def column_names(self) -> tuple[str, ...]:
-        return tuple(column.name for one in self.files for column in one.columns)
+        return tuple(column.name for file in self.files for column in file.columns)
 
     @property
     def hdus(self) -> tuple[int, ...]:

@@ -23,8 +23,8 @@ from cmilc_hpc.sphere.healpix import Healpix
 class Request:
     """The `field` that is wanted, and what the config says: that fills what a header lacks, and may not contradict it.
 
-    A field is "T", "E", "B", "Q" or "U", or else "lensing" or a "mask" for the field `masked`, which need no unit.
-    `columns` are the dataset's, which yield to an address's own. A file that holds all channels has a `cube`.
+    A field is "T", "E", "B", "Q" or "U"; or "lensing" or "mask", which need no unit. A mask is for the field `masked`.
+    An address's columns override the dataset's `columns`. `cube` is set for a file that holds all channels.
     """
 
     field: str
@@ -46,12 +46,14 @@ def inspect_map(where: str | Path | Address | Sequence[Address], field: str, **s
 def inspect_request(addresses: Sequence[Address], request: Request) -> MapFile:
     """Return how to read what is requested."""
     field = request.field
-    if len(addresses) == 1 and len(addresses := _by_stokes(addresses[0], field)) == 1:
+    if len(addresses) == 1:
+        addresses = _by_stokes(addresses[0], field)
+    if len(addresses) == 1:
         return _inspect(addresses[0], request)
     if field == "lensing":  # Any unit will do.
         request = replace(request, unit=Overruling("uK_CMB"))
-    q, u = (_inspect(one, replace(request, field=stokes)) for one, stokes in zip(addresses, "QU", strict=True))
-    conventions = {one.convention for one in (q, u) if one.states_convention}
+    q, u = (_inspect(where, replace(request, field=stokes)) for where, stokes in zip(addresses, "QU", strict=True))
+    conventions = {file.convention for file in (q, u) if file.states_convention}
     if q.pixels != u.pixels or len({q.frame, u.frame} - {None}) > 1 or len(conventions) > 1:
         raise CmilcError(
             f"{q.label} ({q.describe()}) and {u.label} ({u.describe()}) differ in pixels, frame or convention. "
@@ -63,11 +65,12 @@ def inspect_request(addresses: Sequence[Address], request: Request) -> MapFile:
 
 
 def _by_stokes(address: Address, field: str) -> list[Address]:
-    """Return the field's extensions, in a file whose every one is an image named for a Stokes parameter."""
+    """Return a field's extensions, if each extension is an image named for a Stokes parameter, or else `address`."""
     if address.part is None and field in ("T", "E", "B") and format_of(address.path) == "fits":
         with open_fits(address.path) as hdus:
             names = [(stokes_of(hdu.name) if hdu.is_image else None, hdu.number) for hdu in hdus if hdu.shape]
-        numbers, wanted = dict(names), "I" if field == "T" else "QU"
+        numbers = dict(names)
+        wanted = "I" if field == "T" else "QU"
         if len(numbers) == len(names) > 1 and None not in numbers and set(wanted) <= set(numbers):
             return [replace(address, part=numbers[stokes]) for stokes in wanted]
     return [address]
@@ -75,7 +78,7 @@ def _by_stokes(address: Address, field: str) -> list[Address]:
 
 def _inspect(address: Address, request: Request) -> MapFile:
     field = request.field
-    with _found(address, request) as (header, file):
+    with _open_map(address, request) as (header, file):
         if isinstance(file.pixels, Healpix) and file.kind == "map":
             file = healpix_maps.with_ordering(file, header, request.ordering)
         polarised = field in ("E", "B", "Q", "U") or (field == "lensing" and file.kind == "map" and file.columns[1:])
@@ -89,13 +92,15 @@ def _inspect(address: Address, request: Request) -> MapFile:
         if polarised and not stated and isinstance(header, StoredArray) and array_maps.stokes_axis(header) is not None:
             convention = "IAU"
             notes += ("a STOKES axis with no POLCCONV is read as IAU, as pixell does. Set `polarisation_convention`.",)
-        beside = [column for column in getattr(header, "columns", ()) if stokes_of(column.name)]
+        stokes_columns = [column for column in getattr(header, "columns", ()) if stokes_of(column.name)]
         return replace(
             file,
             frame=settle_keyword(header, "frame", request.frame),
             convention=convention or "COSMO",
             states_convention=stated,
-            unit=None if field in ("mask", "lensing") else settle_unit(header, file.columns, beside, request.unit),
+            unit=None
+            if field in ("mask", "lensing")
+            else settle_unit(header, file.columns, stokes_columns, request.unit),
             double=all(column.code == "D" for column in file.columns),
             freq=file.freq or stated_frequency(header),
             notes=notes,
@@ -103,51 +108,53 @@ def _inspect(address: Address, request: Request) -> MapFile:
 
 
 @contextmanager
-def _found(address: Address, request: Request) -> Iterator[tuple[Labelled, MapFile]]:
+def _open_map(address: Address, request: Request) -> Iterator[tuple[Labelled, MapFile]]:
     """Yield the header of the map at an address, and its layout."""
     if format_of(address.path) not in ("fits", ""):
         with open_array(address) as array:
-            yield array, _of_array(array, address, request)
+            yield array, _inspect_array(array, address, request)
         return
-    with open_fits(address.path) as found:
-        hdus = list(found)
+    with open_fits(address.path) as unread_hdus:
+        hdus = list(unread_hdus)
         if any(hdu.header.get("NOMAP") is True for hdu in hdus):
             raise CmilcError("this holds no map, as the method that was to make it failed. Give another.")
         chosen = hdus if address.part is None else [pick_hdu(hdus, address)]
         if tables := [hdu for hdu in chosen if coefficients.parts(hdu) or healpix_maps.recognises(hdu)]:
-            yield tables[0], _of_table(tables, hdus, address, request)
+            yield tables[0], _inspect_tables(tables, hdus, address, request)
         else:
-            array = image_array(_image(chosen, address))
-            yield array, _of_array(array, address, request)
+            array = image_array(_only_image(chosen, address))
+            yield array, _inspect_array(array, address, request)
 
 
-def _not_a_map(found: str) -> CmilcError:
+def _not_a_map(content: str) -> CmilcError:
     modules = list(PIXELISATIONS.values())[::-1]
-    known, examples = " map, nor a ".join(one.NAME for one in modules), "; or ".join(one.EXAMPLE for one in modules)
-    return CmilcError(f"not a {known} map (it holds {found}). Give {examples}.")
+    known = " map, nor a ".join(module.NAME for module in modules)
+    examples = "; or ".join(module.EXAMPLE for module in modules)
+    return CmilcError(f"not a {known} map (it holds {content}). Give {examples}.")
 
 
-def _image(hdus: Sequence[Hdu], address: Address) -> Hdu:
+def _only_image(hdus: Sequence[Hdu], address: Address) -> Hdu:
     images = [hdu for hdu in hdus if hdu.is_image]
     if not images:
-        tables = (hdu for hdu in hdus if hdu.columns)
-        found = (f"a table of {hdu.columns[0].size:,} values, with PIXTYPE = '{hdu.text('PIXTYPE')}'" for hdu in tables)
-        raise _not_a_map(next(found, "no table; it may be truncated or damaged"))
+        if table := next((hdu for hdu in hdus if hdu.columns), None):
+            raise _not_a_map(f"a table of {table.columns[0].size:,} values, with PIXTYPE = '{table.text('PIXTYPE')}'")
+        raise _not_a_map("no table; it may be truncated or damaged")
     if len(images) == 1:
         return images[0]
     raise ask_which(address.path, "images", names_of(images), "hdu")
 
 
-def _of_array(array: StoredArray, address: Address, request: Request) -> MapFile:
+def _inspect_array(array: StoredArray, address: Address, request: Request) -> MapFile:
     indexed(array, address.index)
     for module in PIXELISATIONS.values():
-        if found := module.pixels_of(array, len(address.index)):
-            return array_maps.inspect(array, found[0], found[1], address, request.field, request.cube)
+        if grid := module.pixels_of(array, len(address.index)):
+            pixels, pixel_axes = grid
+            return array_maps.inspect(array, pixels, pixel_axes, address, request.field, request.cube)
     raise _not_a_map(f"an image or array of shape {array.shape}, with no celestial axes")
 
 
-def _of_table(tables: Sequence[Hdu], hdus: Sequence[Hdu], address: Address, request: Request) -> MapFile:
-    """Return the first table's layout. Configs have long relied on that, so others are a note and not an error."""
+def _inspect_tables(tables: Sequence[Hdu], hdus: Sequence[Hdu], address: Address, request: Request) -> MapFile:
+    """Return the first table's map. Other tables that could be meant get a note, not an error, for older configs."""
     names, first = address.columns or request.columns, tables[0]
     if request.cube is not None:
         columns = choices([column.name for column in first.columns])
@@ -167,7 +174,8 @@ def _of_table(tables: Sequence[Hdu], hdus: Sequence[Hdu], address: Address, requ
     rivals = []
     for table in tables[1:]:
         with suppress(CmilcError):
-            rivals += [table] if inspect(table).hdus[0] == table.number else []
+            if inspect(table).hdus[0] == table.number:
+                rivals.append(table)
     try:
         file = inspect(first)
     except CmilcError as error:

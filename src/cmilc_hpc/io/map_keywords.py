@@ -52,25 +52,25 @@ def settle_keyword(table: Labelled, key: str, configured: str | None) -> str | N
     """Return the value of the config's `key` on which header and config agree, or None if unstated."""
     keywords, spellings = _KEYWORDS[key]
     choices = " or ".join(spellings)
-    wanted = parse_keyword(key, configured) if configured else None
+    configured_value = parse_keyword(key, configured) if configured else None
     if isinstance(configured, Overruling):
-        return wanted
+        return configured_value
     keywords += ("CTYPE1",) if key == "frame" and table.text("CTYPE1").endswith("-CAR") else ()
     texts = {keyword: table.text(keyword) for keyword in keywords if table.text(keyword).upper() not in _UNSTATED}
-    found = "the header says " + " and ".join(f"{word} = '{text}'" for word, text in texts.items())
+    header_says = "the header says " + " and ".join(f"{word} = '{text}'" for word, text in texts.items())
     stated = {value for text in texts.values() if (value := _meaning(key, text))}
-    if texts and len(stated) != 1 and not wanted:
-        raise CmilcError(f"{found}, which is not understood. Set the dataset's `{key}` to {choices}.")
-    if stated and wanted and wanted not in stated:
+    if texts and len(stated) != 1 and not configured_value:
+        raise CmilcError(f"{header_says}, which is not understood. Set the dataset's `{key}` to {choices}.")
+    if stated and configured_value and configured_value not in stated:
         raise CmilcError(
-            f"{found}, which contradicts `{key}: {configured}` in the config. "
+            f"{header_says}, which contradicts `{key}: {configured}` in the config. "
             f"Remove `{key}`, or if the header is wrong, move it under the dataset's `overrule`."
         )
-    return wanted or next(iter(stated), None)
+    return configured_value or next(iter(stated), None)
 
 
 def settle_unit(table: Labelled, chosen: Sequence[Column], beside: Sequence[Column], configured: str | None) -> Unit:
-    """Return the unit of the `chosen` columns. Some writers label only the first of those `beside` them."""
+    """Return the unit of the `chosen` columns. Some writers label only the first of the Stokes columns `beside`."""
     unit = parse_unit(configured)
     if unit and isinstance(configured, Overruling):
         return unit
@@ -97,10 +97,9 @@ def settle_unit(table: Labelled, chosen: Sequence[Column], beside: Sequence[Colu
 
 def stated_frequency(table: Labelled) -> float | None:
     """Return the number on a card such as FREQ, in whatever unit, if there is one."""
-    found = (
-        re.match(r"\d+\.?\d*(e[+-]?\d+)?", table.text(key), re.IGNORECASE) for key in ("FREQ", "FREQUENCY", "FREQ_GHZ")
-    )
-    return next((float(match[0]) for match in found if match), None)
+    texts = map(table.text, ("FREQ", "FREQUENCY", "FREQ_GHZ"))
+    matches = (re.match(r"\d+\.?\d*(e[+-]?\d+)?", text, re.IGNORECASE) for text in texts)
+    return next((float(match[0]) for match in matches if match), None)
 
 
 def _stated_unit(texts: Sequence[str], *, have_fallback: bool) -> Unit | None:

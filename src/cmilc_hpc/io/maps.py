@@ -34,16 +34,16 @@ def read_map(file: MapFile, band: Band | None, dtype: Any = np.float64) -> Array
     A mask is returned unscaled.
     """
     values = np.empty((len(file.column_names), file.pixels.size), dtype)
-    for one, rows in zip(file.files, np.split(values, len(file.files)), strict=True):
+    for stored, rows in zip(file.files, np.split(values, len(file.files)), strict=True):
         with np.errstate(over="ignore"):
-            (array_maps if one.rows else healpix_maps).read(one, rows)
+            (array_maps if stored.rows else healpix_maps).read(stored, rows)
         for row in rows:
             # Two reductions are cheaper than a comparison, and most maps have nothing to mark.
             if not (row.min() > -BRIGHTEST and row.max() < BRIGHTEST):
                 row[~(np.abs(row) < BRIGHTEST)] = np.nan
-            if (factor := _factor(one, band)) != 1:
+            if (factor := _factor_to_uk_cmb(stored, band)) != 1:
                 row *= factor
-            if one.ordering == "NESTED":
+            if stored.ordering == "NESTED":
                 import healpy  # It takes a second to import.
 
                 row[:] = healpy.reorder(row, n2r=True)
@@ -52,14 +52,14 @@ def read_map(file: MapFile, band: Band | None, dtype: Any = np.float64) -> Array
     return values
 
 
-def _factor(file: MapFile, band: Band | None) -> float:
+def _factor_to_uk_cmb(file: MapFile, band: Band | None) -> float:
     with located(file.path):
         return to_uk_cmb(file.unit, band) if file.unit else 1.0
 
 
 def read_alm(file: MapFile, band: Band | None, lmax: int) -> Array:
     """Return (2, nalm) E and B, or (1, nalm) T, in uK_CMB and healpy's order, cut or padded to `lmax`."""
-    return coefficients.read(file, lmax) * _factor(file, band)
+    return coefficients.read(file, lmax) * _factor_to_uk_cmb(file, band)
 
 
 def write_map(
@@ -78,11 +78,11 @@ def write_map(
     if values.shape != (len(names), pixels.size):
         raise ValueError(f"values of shape {values.shape} are not maps of {pixels} for the columns {names}")
     cards = {"POLCCONV": "COSMO", **({"COORDSYS": frame} if frame else {}), **(cards or {})}
-    PIXELISATIONS[type(pixels)].write(Path(path), values, pixels, names, unit, _legal(cards))
+    PIXELISATIONS[type(pixels)].write(Path(path), values, pixels, names, unit, _legal_cards(cards))
 
 
 def append_charts(path: Path, charts: Mapping[str, Array], frame: str | None) -> None:
-    """Add RING-ordered HEALPix maps of whole numbers to a file, each as an extension of its name."""
+    """Add diagnostic maps (RING-ordered HEALPix, 16-bit integers) to a file, each as an extension of its name."""
     from astropy.io import fits
 
     with fits.open(path, mode="append") as hdus:
@@ -94,13 +94,13 @@ def append_charts(path: Path, charts: Mapping[str, Array], frame: str | None) ->
 
 
 def write_no_map(path: str | Path, cards: Cards) -> None:
-    """Write a header alone, in the place of the map of a method that failed."""
+    """Write a header with no data, in place of the map of a method that failed."""
     from astropy.io import fits
 
-    fits.PrimaryHDU(header=fits.Header(_legal({"NOMAP": True, **cards}))).writeto(path, overwrite=True)
+    fits.PrimaryHDU(header=fits.Header(_legal_cards({"NOMAP": True, **cards}))).writeto(path, overwrite=True)
 
 
-def _legal(cards: Cards) -> Cards:
+def _legal_cards(cards: Cards) -> Cards:
     """Return cards that FITS allows: text is escaped as in Python, and long keys and strings are declared."""
     legal: dict[str, str | int | float] = {"LONGSTRN": "OGIP 1.0"}
     for key, value in cards.items():

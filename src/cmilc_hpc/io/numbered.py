@@ -12,7 +12,7 @@ from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.map_headers import Request, inspect_request
 
 REALISATION = re.compile(r"\{reali[sz]ation(?::([^{}]*))?\}", re.IGNORECASE)
-# It stands for the realisation in an address's `index`.
+# It stands for {realisation} in an address's `index`, and is larger than any real index.
 THE_REALISATION = 10**9
 INCOMPLETE = "incomplete-"
 
@@ -26,7 +26,7 @@ def _fill(text: str, number: int) -> str:
     return REALISATION.sub(value, text)
 
 
-def _at(address: Address, number: int) -> Address:
+def _in_realisation(address: Address, number: int) -> Address:
     return replace(
         address,
         path=_fill(address.path, number),
@@ -38,7 +38,7 @@ def _at(address: Address, number: int) -> Address:
 
 @dataclass(frozen=True)
 class Place:
-    """Where a map is in any realisation, and what the config says of it."""
+    """Where a map is, as patterns of {realisation}, and what the config says of it."""
 
     addresses: tuple[Address, ...]
     request: Request
@@ -46,15 +46,15 @@ class Place:
     @property
     def is_numbered(self) -> bool:
         """Say whether the map differs from one realisation to the next."""
-        return any(_at(one, 0) != _at(one, 1) for one in self.addresses)
+        return any(_in_realisation(address, 0) != _in_realisation(address, 1) for address in self.addresses)
 
     def paths(self, number: int) -> list[str]:
         """Return a realisation's files."""
-        return [_fill(one.path, number) for one in self.addresses]
+        return [_fill(address.path, number) for address in self.addresses]
 
     def inspect(self, number: int) -> MapFile:
         """Read a realisation's headers."""
-        return inspect_request([_at(one, number) for one in self.addresses], self.request)
+        return inspect_request([_in_realisation(address, number) for address in self.addresses], self.request)
 
 
 def fingerprint_of(places: Iterable[Place], number: int) -> str:
@@ -62,11 +62,12 @@ def fingerprint_of(places: Iterable[Place], number: int) -> str:
 
     It starts with INCOMPLETE if any is absent.
     """
-    found: list[object] = []
+    sizes_and_times: list[object] = []
     for path in dict.fromkeys(path for place in places for path in place.paths(number)):
         try:
             status = os.stat(path)  # noqa: PTH116 (a Path would double the time of planning)
-            found.append((status.st_size, status.st_mtime_ns))
+            sizes_and_times.append((status.st_size, status.st_mtime_ns))
         except (OSError, ValueError):
-            found.append(None)
-    return INCOMPLETE * (None in found) + hashlib.sha256(repr(found).encode()).hexdigest()[:12]
+            sizes_and_times.append(None)
+    digest = hashlib.sha256(repr(sizes_and_times).encode()).hexdigest()[:12]
+    return INCOMPLETE + digest if None in sizes_and_times else digest

@@ -19,7 +19,7 @@ _WORDS = {
 }
 PER_CM = r"(?:1\s*/\s*cm|cm[\s_]*(?:\^|\*\*)?[({]?[-−⁻][1¹][)}]?|(?:inv|per|i)[\s_]*cm)"
 _UNSTATED = ("", "-", "--", "–", "—", "1", "n/a", "na", "none", "null", "unknown")
-_CHOICES = {
+UNIT_CHOICES = {
     "GHz": "GHz, MHz, Hz or cm-1",
     "arcmin": "arcmin, arcsec, deg or rad",
     "deg": "deg, arcmin or rad",
@@ -41,13 +41,9 @@ def _words(text: str) -> list[str]:
 
 
 def is_unit(text: str) -> bool:
-    """Return whether `text` is one of the usual units. astropy knows too many: it would take the end of freq_min."""
+    """Return whether `text` is one of the usual units. astropy knows too many: it would see minutes in freq_min."""
     words = _words(text)
     return bool(words) and all(word.lower() in _WORDS for word in words)
-
-
-def unit_choices(target: str) -> str:
-    return _CHOICES[target]
 
 
 def unit_factor(text: str, target: str) -> float:
@@ -60,13 +56,13 @@ def unit_factor(text: str, target: str) -> float:
     try:
         with warnings.catch_warnings(action="ignore"):
             unit = units.Unit(spelt)
-            # None shuts out the equivalencies that PySM enables for all, by which a wavelength would have a factor.
+            # None turns off the equivalencies that PySM enables globally, under which a wavelength would convert.
             size = unit * constants.c.si if unit.is_equivalent("1/m", equivalencies=None) else 1 * unit
             factor = float(size.to_value(target, equivalencies=None))
     except (ValueError, TypeError, ArithmeticError):
         factor = 0.0
     if not 0 < factor < float("inf"):
         raise CmilcError(
-            f"the unit '{bare_unit(text)}' cannot be converted to {target or 'a fraction'}. Use {_CHOICES[target]}."
+            f"the unit '{bare_unit(text)}' cannot be converted to {target or 'a fraction'}. Use {UNIT_CHOICES[target]}."
         )
     return factor

@@ -49,7 +49,7 @@ def _digest(path: Path) -> str:
 
 
 def write_manifest(output: Path, stamp: str, provenance: Row, others: Sequence[Path] = (), **details: Any) -> None:
-    """Record beside `output` what made it, with the checksums of it and of the job's `others` files."""
+    """Record beside `output` what made it, with the checksums of it and of the `others` that the job wrote."""
     files = {str(path.relative_to(output.parent)): _digest(path) for path in (output, *others)}
     manifest = {"stamp": stamp, **details, "files": files, **provenance}
     write_text(output.with_suffix(".json"), json.dumps(manifest, indent=1) + "\n")
@@ -74,7 +74,7 @@ def read_manifest(output: Path) -> dict[str, Any]:
     """Return the manifest of `output`, or {} if there is none or any of its files has changed."""
     try:
         manifest = json.loads(output.with_suffix(".json").read_text())
-        whole = all(_digest(output.parent / name) == digest for name, digest in manifest["files"].items())
+        unchanged = all(_digest(output.parent / name) == digest for name, digest in manifest["files"].items())
     except (OSError, ValueError, KeyError, TypeError):
         return {}
-    return manifest if whole else {}
+    return manifest if unchanged else {}

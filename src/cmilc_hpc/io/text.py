@@ -20,18 +20,20 @@ import numpy as np
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.cells import SEPARATORS, decimal_marks, is_number, parse_number, split_cells
 
-MAX_TEXT_BYTES = 64 * 2**20
+MAX_TEXT_BYTES = 64 * 2**20  # A guard against reading a map or another large file as text.
+_SAMPLED_ROWS = 40  # The separator is chosen on about this many rows. A convention, for speed.
 UNDECODED = "\ufffd"
 SAVE_AS_UTF8 = "Save the file as UTF-8."
 # What empty rows and ruled lines are made of.
 FILLER = ' \t,;|"=+-:'
 # The UTF-32 marks begin with the UTF-16 ones, so they come first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LEADING_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
 _QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
 # A spreadsheet's error values also start with #.
 _COMMENT = re.compile(r"#(?!N/A\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
@@ -47,15 +49,16 @@ def located(place: str | Path) -> Iterator[None]:
         raise CmilcError(f"{place}: {error}") from None
 
 
-def _padded_otherwise(path: Path) -> str:
+def damaged(cause: object) -> CmilcError:
+    reason = " ".join(str(cause).split())
+    return CmilcError(f"the file is damaged or truncated ({reason:.120}). Write or download it again.")
+
+
+def _zero_padding_hint(path: Path) -> str:
     """Return a hint if a file beside a missing one differs from it only by leading zeros."""
-
-    def plain(name: str) -> str:
-        return re.sub(r"(?<!\d)0+(?=\d)", "", name)
-
     with suppress(OSError, ValueError):
         for other in path.parent.iterdir():
-            if other.name != path.name and plain(other.name) == plain(path.name):
+            if other.name != path.name and _LEADING_ZEROS.sub("", other.name) == _LEADING_ZEROS.sub("", path.name):
                 return f" There is {other.name}: in a pattern, {{freq:03.0f}} and {{realisation:04d}} add such zeros."
     return ""
 
@@ -70,7 +73,7 @@ def opened(path: str | Path) -> Iterator[BufferedIOBase]:
             yield gzip.GzipFile(fileobj=stream) if stream.peek(2)[:2] == b"\x1f\x8b" else stream
     except (FileNotFoundError, NotADirectoryError):
         start = "" if Path(path).is_absolute() else f" Relative paths start at {Path.cwd()}."
-        hint = _padded_otherwise(Path(path)) or start
+        hint = _zero_padding_hint(Path(path)) or start
         raise CmilcError(f"{path}: no such file, so this input is missing. Check the path.{hint}") from None
     except IsADirectoryError:
         raise CmilcError(f"{path}: this is a folder. Give the path of a file.") from None
@@ -113,7 +116,7 @@ def read_text_loosely(path: str | Path) -> str:
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
     # With no mark, the zero bytes of the first ASCII characters show the width and the byte order.
@@ -146,8 +149,8 @@ def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:
     """Return the column names (none if there is no header) and the values (row, column) of a table."""
     lines = read_lines(path)
     content = [line for line in lines if not is_comment(line)]
-    probe = content[:: len(content) // 40 + 1]
-    separator = max(SEPARATORS, key=lambda s: sum(_all_numbers(_cells(line.text, s)) for line in probe))
+    sample = content[:: len(content) // _SAMPLED_ROWS + 1]
+    separator = max(SEPARATORS, key=lambda mark: sum(_all_numbers(_cells(line.text, mark)) for line in sample))
     rows = [(line, _cells(line.text, separator)) for line in content]
     numeric = [index for index, (_, cells) in enumerate(rows) if _all_numbers(cells)]
     if not numeric:
@@ -182,9 +185,9 @@ def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:
 def _cells(text: str, separator: str) -> list[str]:
     """Return a row's cells, without the empty columns at its ends, or the remarks after its numbers."""
     cells = split_cells(_COMMENT.split(text)[0], separator)
-    count = next((index for index, cell in enumerate(cells) if cell and not is_number(cell)), len(cells))
-    if sum(map(bool, cells[:count])) >= 2 and not any(map(is_number, cells[count:])):
-        cells = cells[:count]
+    first_remark = next((index for index, cell in enumerate(cells) if cell and not is_number(cell)), len(cells))
+    if sum(map(bool, cells[:first_remark])) >= 2 and not any(map(is_number, cells[first_remark:])):
+        cells = cells[:first_remark]
     filled = [index for index, cell in enumerate(cells) if cell]
     return cells[filled[0] : filled[-1] + 1] if filled else []
 
@@ -194,13 +197,14 @@ def _all_numbers(cells: list[str]) -> bool:
 
 
 def _resembles_row(cells: list[str], width: int, separator: str) -> bool:
-    like = [is_number(cell) or cell.lower().lstrip("+-") in ("nan", "inf") for cell in cells]
+    numeric = [is_number(cell) or cell.lower().lstrip("+-") in ("nan", "inf") for cell in cells]
     # Split at spaces, a title such as "Band 100" has a number too, so there the first cell decides.
-    return len(cells) == width and any(like) and (like[0] or separator != " " or cells[0][0] in "0123456789#")
+    return len(cells) == width and any(numeric) and (numeric[0] or separator != " " or cells[0][0] in "0123456789#")
 
 
 def _names(above: list[Line], separator: str, width: int) -> tuple[str, ...]:
-    for line in above[:-3:-1]:
+    """Return the column names on the last line above the numbers, or on the line before that."""
+    for line in reversed(above[-2:]):
         text = re.sub(r"\s+(?=[(\[])", "", line.text.lstrip("#%!/ \t"))
         for candidate in (separator, *SEPARATORS):
             names = _cells(text, candidate)

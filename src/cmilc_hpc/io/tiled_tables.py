@@ -9,7 +9,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
 
-_OWN_CARDS = re.compile(
+_COMPRESSION_CARDS = re.compile(
     r"Z(TABLE|TILELEN|NAXIS[12]|PCOUNT|THEAP|FORM\d+|CTYP\d+|HECKSUM|DATASUM)|THEAP|CHECKSUM|DATASUM"
 )
 
@@ -18,29 +18,30 @@ def original_table(packed: Any, rows: bytes = b"") -> Any:
     """Return the table as it was before compression. Without its `rows`, only its header and columns may be used."""
     from astropy.io import fits
 
-    old = packed.header
-    header = fits.Header([card for card in old.copy().cards if not _OWN_CARDS.fullmatch(card.keyword)])
-    header.update(NAXIS1=old["ZNAXIS1"], NAXIS2=old["ZNAXIS2"], PCOUNT=0)
-    header.update({f"TFORM{n}": old[f"ZFORM{n}"] for n in range(1, old["TFIELDS"] + 1)})
+    stored = packed.header
+    header = fits.Header([card for card in stored.copy().cards if not _COMPRESSION_CARDS.fullmatch(card.keyword)])
+    header.update(NAXIS1=stored["ZNAXIS1"], NAXIS2=stored["ZNAXIS2"], PCOUNT=0)
+    header.update({f"TFORM{n}": stored[f"ZFORM{n}"] for n in range(1, stored["TFIELDS"] + 1)})
     return fits.BinTableHDU.fromstring(header.tostring().encode() + rows, uint=False)
 
 
 def unpacked_table(packed: Any) -> Any:
     """Return the table with its values."""
-    header, row = packed.header, original_table(packed).columns.dtype
+    header = packed.header
+    row = original_table(packed).columns.dtype
     if header.get("ZPCOUNT"):
         raise CmilcError("the compressed table has columns of variable length. Unpack the file with funpack.")
-    rows, step = np.empty((header["ZNAXIS2"], row.itemsize), np.uint8), header["ZTILELEN"]
+    rows = np.empty((header["ZNAXIS2"], row.itemsize), np.uint8)
+    step = header["ZTILELEN"]
     if len(packed.data) * step < len(rows):
         raise ValueError("too few tiles")
     for place, name in enumerate(row.names):
-        form, offset = row.fields[name][:2]
+        dtype, offset = row.fields[name][:2]
         for number, tile in enumerate(packed.data.field(place)):
-            part = rows[number * step : (number + 1) * step, offset : offset + form.itemsize]
+            part = rows[number * step : (number + 1) * step, offset : offset + dtype.itemsize]
             method = header.get(f"ZCTYP{place + 1}", "GZIP_2")
-            part[:] = _decoded(np.asarray(tile).view(np.uint8), method, form.base.itemsize, part.size).reshape(
-                part.shape
-            )
+            decoded = _decoded(np.asarray(tile).view(np.uint8), method, dtype.base.itemsize, part.size)
+            part[:] = decoded.reshape(part.shape)
     return original_table(packed, rows.tobytes())
 
 
@@ -54,7 +55,7 @@ def _decoded(tile: Array, method: str, width: int, size: int) -> Array:
 
 
 def _rice(tile: Array, width: int, count: int) -> Array:
-    """The code is that of a compressed image of one tile, so astropy is given it as one."""
+    """Decode a Rice-compressed tile, by giving it to astropy as an image of one tile, which is coded alike."""
     from astropy.io import fits
 
     image = fits.BinTableHDU.from_columns([fits.Column("COMPRESSED_DATA", "1PB", array=[tile])])

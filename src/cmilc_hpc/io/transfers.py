@@ -1,19 +1,18 @@
 """The transfer function of a filtered map: the factor F_l by which the filter scales the sky's coefficients."""
 
 import math
-import re
 
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.address import Address
-from cmilc_hpc.io.beams import FIELDS, MAX_ELL, for_each_field, in_order_given, multipole_column
+from cmilc_hpc.io.beams import FIELD_OF_LABEL, MAX_ELL, field_label, for_each_field, in_order_given, multipole_column
 from cmilc_hpc.io.curves import Curves, as_address, label_of, read_curves
 from cmilc_hpc.io.text import located
 from cmilc_hpc.io.words import UNCERTAINTY, has_word
 from cmilc_hpc.sky.channels import BeamTable
 
-PEAK_RANGE = (0.2, 1.5)
+PEAK_RANGE = (0.2, 1.5)  # A convention, which catches a table in per cent, or the wrong column.
 # An estimate from simulations scatters about 0 where the filter leaves nothing.
 _LOWEST = -0.05
 _SPECTRA = ("TT", "EE", "BB")
@@ -30,14 +29,14 @@ def read_transfer(source: str | Address, *, power: bool = False) -> BeamTable:
     with located(str(address)):
         if len(curves.values) < 2:
             raise CmilcError("there is only one row. Give a row for each l, or for each bin.")
-        place = multipole_column(curves)
-        ell = np.arange(len(curves.values), dtype=float) if place is None else curves.values[:, place]
+        ell_column = multipole_column(curves)
+        ell = np.arange(len(curves.values), dtype=float) if ell_column is None else curves.values[:, ell_column]
         if ell.min() < 0 or ell.max() > MAX_ELL or len(np.unique(ell)) < len(ell):
             raise CmilcError(
                 f"the multipoles run from {ell.min():g} to {ell.max():g}. Give each once, between 0 and {MAX_ELL}."
             )
         errors = [index for index, name in enumerate(curves.names) if has_word(name, UNCERTAINTY)]
-        factors = curves.take([index for index in range(curves.values.shape[1]) if index not in (place, *errors)])
+        factors = curves.take([index for index in range(curves.values.shape[1]) if index not in (ell_column, *errors)])
         columns = _by_field(factors, chosen=bool(address.columns), power=power)
         t, e, b = (_every_ell(ell, column) ** (0.5 if power else 1) for column in columns)
     return BeamTable(label_of(address), tuple(t.tolist()), tuple(e.tolist()), tuple(b.tolist()))
@@ -45,14 +44,13 @@ def read_transfer(source: str | Address, *, power: bool = False) -> BeamTable:
 
 def _by_field(factors: Curves, *, chosen: bool, power: bool) -> tuple[Array, Array, Array]:
     names, count = factors.names, factors.values.shape[1]
-    labels = [re.sub(f"^{_FILLER}|{_FILLER}$", "", re.sub("[^A-Z0-9]", "", name.upper())) for name in names]
+    labels = [field_label(name, _FILLER) for name in names]
     if not power and (spectra := [name for name, label in zip(names, labels, strict=True) if label in _SPECTRA]):
         raise CmilcError(
             f"the column '{spectra[0]}' suggests a factor on the power spectrum. Name this file under "
             "power_transfer, or call its columns T, E and B if they multiply the coefficients."
         )
-    fields = {spelling: field for field, spellings in FIELDS.items() for spelling in spellings}
-    labels = [label[0] if label in _SPECTRA else fields.get(label, "") for label in labels]
+    labels = [label[0] if label in _SPECTRA else FIELD_OF_LABEL.get(label, "") for label in labels]
     if count == 1 or (count and chosen) or (not names and count <= 3):
         labels = in_order_given(labels or [""] * count)
     known = [label for label in labels if label]

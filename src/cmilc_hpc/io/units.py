@@ -80,14 +80,14 @@ def to_uk_cmb(unit: Unit, band: Band | None) -> float:
     the same signal. IRAS, which is Planck's convention, takes a source with ν · I_ν constant, quoted at
     the band's nominal frequency.
     """
-    micro = 1e6 * _SCALES[unit.prefix]
+    to_micro = 1e6 * _SCALES[unit.prefix]
     if unit.kind == "CMB":
-        return 1.0 if unit.prefix == "u" else micro
+        return 1.0 if unit.prefix == "u" else to_micro
     if band is None:
         raise CmilcError(f"{unit.label} cannot be converted without a frequency. Give the map in uK_CMB.")
     if unit.kind == "RJ":
-        return micro * band.response(np.ones_like)
+        return to_micro * band.response(np.ones_like)
     if unit.kind == "radiance":
-        return micro / _JY_SR_PER_K_RJ * band.response(lambda freq_ghz: freq_ghz**-2)
+        return to_micro / _JY_SR_PER_K_RJ * band.response(lambda freq_ghz: freq_ghz**-2)
     nominal_ghz = band.nominal_ghz or float(np.dot(band.freq_ghz, band.weight))
-    return micro / _JY_SR_PER_K_RJ * band.response(lambda freq_ghz: nominal_ghz * freq_ghz**-3)
+    return to_micro / _JY_SR_PER_K_RJ * band.response(lambda freq_ghz: nominal_ghz * freq_ghz**-3)

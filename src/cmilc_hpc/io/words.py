@@ -15,7 +15,7 @@ def has_word(text: str, pattern: str) -> bool:
 
 
 def only_column(role: str, names: Sequence[str], places: Sequence[int], *hints: str) -> int:
-    """Return the one of `places` whose name is left when each hint in turn has picked out those that it matches."""
+    """Return the index of the column for `role`. Each hint in turn narrows `places` to the names that it matches."""
     for hint in hints:
         places = [place for place in places if has_word(names[place], hint)] or places
     if len(places) > 1:

@@ -16,6 +16,7 @@ from ruamel.yaml.representer import SafeRepresenter
 
 from cmilc_hpc.common import CmilcError
 
+# Guards on time and memory, far above any real config: aliases of aliases can grow exponentially.
 MAX_VALUES = 100_000
 MAX_CHARACTERS = 5_000_000
 MAX_DEPTH = 40
@@ -32,7 +33,8 @@ _NEEDS_NO_QUOTES = re.compile(r"(?!(y|n|yes|no|on|off|true|false|null)$)([^\W\d]
 
 def check_size(value: Any) -> None:
     """Refuse a value, or a tree of nodes, that is too large once its aliases are expanded. This takes bounded time."""
-    pending, values, characters = [(value, 0)], 1, 0
+    pending = [(value, 0)]
+    values, characters = 1, 0
     while pending:
         item, depth = pending.pop()
         if isinstance(item, Node):
@@ -98,8 +100,8 @@ def parse_yaml(text: str, origin: str) -> Any:
             "quotes around paths that hold { } [ ] : # or a backslash."
         ) from None
     except (YAMLError, ValueError, TypeError, LookupError, AssertionError) as error:
-        found = str(error).partition("\n")[0]
-        raise CmilcError(f"{origin}: not valid YAML: {found}. Save the config as plain text.") from None
+        reason = str(error).partition("\n")[0]
+        raise CmilcError(f"{origin}: not valid YAML: {reason}. Save the config as plain text.") from None
 
 
 class _Representer(SafeRepresenter):
