@@ -15,17 +15,17 @@ def expand_home(path: str) -> str:
     return str(Path.home() / path[2:]) if path.startswith("~/") else path
 
 
-def _parts(parts: list[Any]) -> list[str | int]:
+def _checked_parts(parts: list[Any]) -> list[str | int]:
     if not all(type(part) is int and part >= 0 or isinstance(part, str) and part.strip() for part in parts):
         raise ValueError(f"found {parts!r:.60}. Give a name or a number, with quotes around a name that starts with {{")
     return parts
 
 
-def _place(place: Any) -> Any:
-    return THE_REALISATION if isinstance(place, str) and REALISATION.fullmatch(place) else place
+def _index_entry(entry: Any) -> Any:
+    return THE_REALISATION if isinstance(entry, str) and REALISATION.fullmatch(entry) else entry
 
 
-Parts = Annotated[list[Any], Field(min_length=1, max_length=3), LISTED, AfterValidator(_parts)]
+Parts = Annotated[list[Any], Field(min_length=1, max_length=3), LISTED, AfterValidator(_checked_parts)]
 
 
 class FileConfig(Section):
@@ -41,18 +41,18 @@ class FileConfig(Section):
     """A table's columns: Q and U; I, Q and U; or one. For an array, the names of all its Stokes rows."""
     column: Text | None = None
     """One column."""
-    index: Annotated[list[Annotated[Whole, Field(ge=0), BeforeValidator(_place)]], LISTED] = []
+    index: Annotated[list[Annotated[Whole, Field(ge=0), BeforeValidator(_index_entry)]], LISTED] = []
     """Places along an array's first axes, from 0. In a suite's maps, one may be `"{realisation}"`."""
 
     @model_validator(mode="before")
     @classmethod
-    def _from_text(cls, given: Any) -> Any:
-        if isinstance(given, dict) and given and not any(given.values()):
+    def _from_text(cls, raw: Any) -> Any:
+        if isinstance(raw, dict) and raw and not any(raw.values()):
             raise ValueError("text is needed here. Put quotes around text that starts with {")
-        return {"file": given} if type(given) in (str, int, float) else given
+        return {"file": raw} if type(raw) in (str, int, float) else raw
 
     @model_validator(mode="after")
-    def _said_once(self) -> "FileConfig":
+    def _no_synonyms(self) -> "FileConfig":
         for first, second in (("hdu", "key"), ("column", "columns")):
             if getattr(self, first) and getattr(self, second):
                 raise ValueError(f"`{first}` and `{second}` are both given. Keep one.")
@@ -100,14 +100,9 @@ class TracerConfig(_WeightConfig):
     @property
     def label(self) -> str:
         """Return a name that tells it from any other."""
-        others = self.model_dump(exclude={"file"}, exclude_defaults=True)
-        return (
-            f"{self.file} {others}"
-            if others
-            else self.file.lower()
-            if self.file.lower() == "foregrounds"
-            else self.file
-        )
+        if others := self.model_dump(exclude={"file"}, exclude_defaults=True):
+            return f"{self.file} {others}"
+        return self.file.lower() if self.file.lower() == "foregrounds" else self.file
 
 
 class FootprintConfig(_WeightConfig, MapConfig):

@@ -14,28 +14,30 @@ _NUMBER = re.compile(r"\d+(?:[.p]\d+)?")
 def _hints(files: Sequence[MapFile]) -> Iterator[tuple[str, list[float]]]:
     """Yield each way in which the files may state their frequencies in GHz."""
     stated = [file.freq for file in files if file.freq]
-    for unit in (1, 1e-3, 1e-9) if len(stated) == len(files) else ():
-        yield "FREQ cards or lists", [unit * freq for freq in stated]
+    if len(stated) == len(files):
+        for to_ghz in (1, 1e-3, 1e-9):  # From GHz, MHz or Hz.
+            yield "FREQ cards or lists", [to_ghz * freq for freq in stated]
     numbers = [[float(text.replace("p", ".")) for text in _NUMBER.findall(file.label)] for file in files]
     for place in range(-1, -1 - min(map(len, numbers)), -1):
-        yield "names", [mine[place] for mine in numbers]
+        yield "names", [in_name[place] for in_name in numbers]
 
 
 def misplaced(files: Sequence[MapFile], channels: Sequence[Channel]) -> str:
     """Return a fault if the files plainly hold the channels' frequencies, but in another order. Otherwise return ""."""
-    wanted = [channel.freq_ghz for channel in channels]
+    table_ghz = [channel.freq_ghz for channel in channels]
 
-    def differ(one: float, other: float) -> bool:
-        return abs(one / other - 1) > TOLERANCE
+    def differ(stated: float, expected: float) -> bool:
+        return abs(stated / expected - 1) > TOLERANCE
 
-    for source, found in _hints(files):
-        if not any(map(differ, sorted(found), sorted(wanted))):
-            wrong = [n for n, pair in enumerate(zip(found, wanted, strict=True)) if differ(*pair)]
-            if not wrong:
-                return ""
-            return (
-                f"by their {source}, the files are not in the order of the instrument's table: {files[wrong[0]].label} "
-                f"is of {found[wrong[0]]:g} GHz, but is listed for channel {channels[wrong[0]].name}. List them in the "
-                "table's order, or give a pattern of {freq}."
+    for source, stated_ghz in _hints(files):
+        if not any(map(differ, sorted(stated_ghz), sorted(table_ghz))):
+            pairs = zip(files, stated_ghz, channels, strict=True)
+            faults = (
+                f"by their {source}, the files are not in the order of the instrument's table: {file.label} is of "
+                f"{freq:g} GHz, but is listed for channel {channel.name}. List them in the table's order, or give a "
+                "pattern of {freq}."
+                for file, freq, channel in pairs
+                if differ(freq, channel.freq_ghz)
             )
+            return next(faults, "")
     return ""

@@ -21,28 +21,29 @@ def _merged(base: Any, changes: Any) -> Any:
 
 def _describe(fault: Mapping[str, Any]) -> str:
     """Return one of pydantic's faults as `key: what is wrong`."""
-    place, found = fault["loc"], f"found {fault['input']!r:.60}"
+    location = fault["loc"]
+    got = f"found {fault['input']!r:.60}"
     match fault["type"]:
         case "value_error":
             message = str(fault["ctx"]["error"])
-        case "extra_forbidden" if is_number(str(place[-1])):
+        case "extra_forbidden" if is_number(str(location[-1])):
             cure = "A comma ends a value, so write a list in brackets, and decimals with a point."
-            place, message = place[:-1], f"unknown key '{place[-1]}'. {cure}"
-        case "extra_forbidden":
-            place, message = place[:-1], f"unknown key '{place[-1]}'. {fault['input']}"
-        case "missing" if isinstance(place[-1], int):
-            place, message = place[:-1], f"{found}, but a list of two is needed."
+            location, message = location[:-1], f"unknown key '{location[-1]}'. {cure}"
+        case "extra_forbidden":  # `Section` has put a hint in the place of the value.
+            location, message = location[:-1], f"unknown key '{location[-1]}'. {fault['input']}"
+        case "missing" if isinstance(location[-1], int):
+            location, message = location[:-1], f"{got}, but a list of two is needed."
         case "missing":
             message = "this is required. Add it."
         case "model_type" | "dict_type":
-            message = f"{found}, but a section of keys and values is needed."
+            message = f"{got}, but a section of keys and values is needed."
         case "tuple_type":
-            message = f"{found}, but a list of two is needed."
+            message = f"{got}, but a list of two is needed."
         case "string_pattern_mismatch":
-            message = f"{found}, which holds a control character. Put single quotes around text with a backslash."
+            message = f"{got}, which holds a control character. Put single quotes around text with a backslash."
         case _:
-            message = f"{found}. {fault['msg'].replace('Input', 'It').replace(' after validation', '')}."
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)
+            message = f"{got}. {fault['msg'].replace('Input', 'It').replace(' after validation', '')}."
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
     return f"{key[1:]}: {message}" if key else message
 
 

@@ -24,10 +24,10 @@ from cmilc_hpc.io.units import parse_unit, reconcile
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.splits import NOISE_SPLITS, SPLITS
 
-WHOLE = ("total", "foregrounds", "noise")
-# So many realisations' headers are read, at most, to find two that agree.
+WHOLE = ("total", "foregrounds", "noise")  # The components that are not splits.
+# The headers of at most so many realisations are read, to find two that agree. A convention.
 MOST_INSPECTED = 5
-# A fault that so many channels share, and none lacks, is told only once.
+# A fault that all channels share is reported once, if there are at least so many. A convention.
 FEWEST_ALIKE = 3
 
 Places = dict[str, dict[str, Place]]
@@ -38,29 +38,30 @@ Maps = dict[str, dict[str, Source]]
 
 def _unit(channel: Channel, config: DatasetConfig) -> tuple[str | None, bool]:
     """Return the unit that the table and the config give a channel, and whether the table overrules the config."""
-    own, general = parse_unit(channel.unit), parse_unit(config.unit)
-    if not (own and general):
+    of_channel, of_dataset = parse_unit(channel.unit), parse_unit(config.unit)
+    if not (of_channel and of_dataset):
         return channel.unit or config.unit, False
-    agreed = reconcile(own, general)
-    return (config.unit if agreed == general else channel.unit), agreed is None
+    agreed = reconcile(of_channel, of_dataset)
+    return (config.unit if agreed == of_dataset else channel.unit), agreed is None
 
 
 def _entries(config: DatasetConfig) -> dict[str, list[MapConfig]]:
     section = config.maps or config.sky
-    found = {name: entries for name in (*WHOLE, "cmb") if (entries := getattr(section, name, None))}
+    by_component = {name: entries for name in (*WHOLE, "cmb") if (entries := getattr(section, name, None))}
     for names, key in ((SPLITS, "splits"), (NOISE_SPLITS, "noise_splits")):
-        found |= dict(zip(names, entries, strict=False)) if isinstance(entries := getattr(section, key), list) else {}
-    if "total" in found or SPLITS[0] in found:
-        found.pop("cmb", None)
-    return found
+        if isinstance(entries := getattr(section, key), list):
+            by_component |= dict(zip(names, entries, strict=False))
+    if "total" in by_component or SPLITS[0] in by_component:
+        by_component.pop("cmb", None)
+    return by_component
 
 
 def _request(channel: Channel, cube: Mapping[int, int] | None, config: DatasetConfig, field: str) -> Request:
     labels = config.model_dump(include={"ordering", "frame", "polarisation_convention"})
     labels["unit"] = _unit(channel, config)[0]
-    for one in config.overrule:
-        if one.channels is None or any(is_named(channel, name) for name in one.channels):
-            labels |= {key: Overruling(text) for key, text in one.model_dump(exclude={"channels"}).items() if text}
+    for entry in config.overrule:
+        if entry.channels is None or any(is_named(channel, name) for name in entry.channels):
+            labels |= {key: Overruling(text) for key, text in entry.model_dump(exclude={"channels"}).items() if text}
     labels["convention"] = labels.pop("polarisation_convention")
     return Request(field, columns=config.columns, cube=cube, **labels)
 
@@ -72,16 +73,14 @@ def find_places(config: DatasetConfig, table: Table, field: str, problems: Probl
         table.keys_of([name for entry in config.overrule for name in entry.channels or ()])
     for component, entries in _entries(config).items():
         with problems.collecting(f"{component}: "):
-            mine = {
-                key: Place(
-                    tuple(addresses(entry, table.kept[key], field)), _request(table.kept[key], cube, config, field)
-                )
-                for key, (entry, cube) in table.maps(entries).items()
-            }
-            numbered = [one for one in mine.values() if one.is_numbered]  # This also finds a wrong format.
+            by_channel = {}
+            for key, (entry, cube) in table.maps(entries).items():
+                channel = table.kept[key]
+                by_channel[key] = Place(tuple(addresses(entry, channel, field)), _request(channel, cube, config, field))
+            numbered = [place for place in by_channel.values() if place.is_numbered]  # This checks the formats too.
             if numbered and config.sky and component == "foregrounds":
                 raise CmilcError("all realisations of a `sky` share their foregrounds. Remove {realisation}.")
-            places[component] = mine
+            places[component] = by_channel
     if overruled := [channel.name for channel in table.kept.values() if _unit(channel, config)[1]]:
         problems.notes.append(
             f"the instrument table's unit is used in place of `unit: {config.unit}` for {', '.join(overruled)}."
@@ -93,8 +92,10 @@ def _map_file(place: Place, number: int, channel: Channel, config: DatasetConfig
     try:
         file = place.inspect(number)
     except CmilcError as error:
-        cure = f" To run without this channel, add `leave_out: ['{channel.name}']` to the dataset."
-        raise CmilcError(f"{error}{cure * (NO_POLARISATION in str(error) and not place.request.cube)}") from None
+        if NO_POLARISATION not in str(error) or place.request.cube:
+            raise
+        cure = f"To run without this channel, add `leave_out: ['{channel.name}']` to the dataset."
+        raise CmilcError(f"{error} {cure}") from None
     if file.kind == "alm" and config.sky is None and (config.footprint or config.pixel_window):
         raise CmilcError(
             f"{file.path}: harmonic coefficients have no pixels, so `footprint` and `pixel_window` cannot apply. "
@@ -103,13 +104,13 @@ def _map_file(place: Place, number: int, channel: Channel, config: DatasetConfig
     return file
 
 
-def _part(file: MapFile) -> tuple[object, ...]:
-    """Return what tells the part of a file that has one checksum from any other."""
-    return tuple((os.path.realpath(one.path), one.part if one.rows else one.hdus) for one in file.files)
+def _checksum_scope(file: MapFile) -> tuple[object, ...]:
+    """Return a key for the part of a file that one checksum covers."""
+    return tuple((os.path.realpath(stored.path), stored.part if stored.rows else stored.hdus) for stored in file.files)
 
 
-def _said_once(faults: list[str], places: Mapping[str, Place], number: int) -> list[str]:
-    """Return a component's faults. One that all its channels share lies in their pattern, and is told for the first."""
+def _merge_shared_fault(faults: list[str], places: Mapping[str, Place], number: int) -> list[str]:
+    """Return a component's faults, or only the first if every channel has the same one, which lies in the pattern."""
     if len(faults) != len(places) or len(places) < FEWEST_ALIKE:
         return faults
     wordings = set()
@@ -122,34 +123,35 @@ def _said_once(faults: list[str], places: Mapping[str, Place], number: int) -> l
 
 def _inspect(places: Places, number: int, config: DatasetConfig, table: Table, problems: Problems) -> Maps:
     maps: Maps = {key: {} for key in table.kept}
-    users: dict[object, tuple[str, object]] = {}
-    summed = set()
-    for component, mine in places.items():
-        own = Problems()
-        with own.collecting(f"{component}: "):
-            for key, place in mine.items():
+    first_use: dict[object, tuple[str, object]] = {}
+    checksummed = set()
+    for component, by_channel in places.items():
+        local = Problems()
+        with local.collecting(f"{component}: "):
+            for key, place in by_channel.items():
                 channel = table.kept[key]
                 role = f"channel {channel.name}, {component}"
                 # Channels of one band and beam see the same sky. A simulation applies the beams itself.
                 beam = None if config.sky else (channel.beam_table or channel.fwhm_arcmin, channel.transfer_table)
                 content = {"foregrounds": (channel.band, beam), "cmb": ("cmb", beam)}.get(component, role)
                 # A cube's fault is that of all its channels, and is told once.
-                with nullcontext() if place.request.cube else own.collecting(f"{role}: "):
+                with nullcontext() if place.request.cube else local.collecting(f"{role}: "):
                     file = _map_file(place, number, channel, config)
                     if config.sky and component == "foregrounds" and not file.pixels.is_whole:
                         raise CmilcError(f"{file.label} is a patch. A simulation needs the whole sky's foregrounds.")
-                    which = _part(file), *((one.columns, one.rows) for one in file.files)
-                    other, other_content = users.setdefault(which, (role, content))
+                    scope = _checksum_scope(file)
+                    identity = scope, *((stored.columns, stored.rows) for stored in file.files)
+                    other, other_content = first_use.setdefault(identity, (role, content))
                     if other_content != content:
                         raise CmilcError(
                             f"{file.label}: the same file is given twice; it is also {other}. Give each its own "
                             "file, and use {name} for channels that share a frequency."
                         )
-                    # One job sums a cube for all. The others wait for it, in `screen`.
-                    maps[key][component] = Source.of(replace(file, verified=which[0] not in summed))
-                    summed.add(which[0])
-        problems.faults += _said_once(own.faults, mine, number)
-        files = [found[component].file for found in maps.values() if component in found]
+                    # One job tests a cube's checksum for all channels. `screen` waits for it.
+                    maps[key][component] = Source.of(replace(file, verified=scope not in checksummed))
+                    checksummed.add(scope)
+        problems.faults += _merge_shared_fault(local.faults, by_channel, number)
+        files = [sources[component].file for sources in maps.values() if component in sources]
         if len(files) == len(maps) and (fault := misplaced(files, list(table.kept.values()))):
             if config.check_levels:
                 problems.faults.append(f"{component}: {fault} If they are right, {OVERRIDE}")
@@ -164,14 +166,17 @@ def find_maps(places: Places, numbers: list[int], config: DatasetConfig, table: 
     It is the first whose pixels another shares, so that one odd or damaged file cannot spoil a suite's plan.
     """
     tried: list[tuple[object, Maps, Problems]] = []
+    counts: Counter[object] = Counter()
     for number in numbers[:MOST_INSPECTED]:
-        maps = _inspect(places, number, config, table, own := Problems())
-        kinds = tuple((one.file.pixels, one.file.frame) for mine in maps.values() for one in mine.values())
-        tried.append((None if own.faults else kinds, maps, own))
-        if not own.faults and sum(kinds == one[0] for one in tried) > 1:
-            break
-    counts = Counter(kinds for kinds, _, _ in tried if kinds is not None)
-    _, maps, own = max(tried, key=lambda one: counts[one[0]])
-    problems.faults += own.faults
-    problems.notes += own.notes
+        maps = _inspect(places, number, config, table, local := Problems())
+        files = (source.file for sources in maps.values() for source in sources.values())
+        grids = None if local.faults else tuple((file.pixels, file.frame) for file in files)
+        tried.append((grids, maps, local))
+        if grids is not None:
+            counts[grids] += 1
+            if counts[grids] > 1:
+                break
+    _, maps, local = max(tried, key=lambda attempt: counts[attempt[0]])
+    problems.faults += local.faults
+    problems.notes += local.notes
     return maps

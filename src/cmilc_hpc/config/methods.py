@@ -23,8 +23,8 @@ from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.moments import CMB, MOMENTS, Pivots, TabulatedSed, mixing_matrix
 from cmilc_hpc.sphere.needlets import Needlets
 
-# A user's own spectrum may have the name of any other built-in one, and then stands for it. So may a method that of
-# any other solver. These lists must not grow, or a new built-in name would break the configs that use it already.
+# A user's spectrum or method may take the name of any built-in one but these, and then replaces it. These lists must
+# not grow, or a new built-in name would break the configs that use it already.
 RESERVED_MOMENTS = {"sync", "sync_beta", "sync_beta2", "tsz", "free_free"}
 RESERVED_MOMENTS |= {"dust", "dust_beta", "dust_temp", "dust_beta2", "dust_temp2", "dust_beta_temp"}
 RESERVED_SOLVERS = ("auto",)
@@ -40,23 +40,24 @@ def built_in() -> dict[str, MethodConfig]:
     return {entry["name"]: MethodConfig.model_validate(entry) for entry in table}
 
 
-def _known() -> dict[str, str]:
+def _built_in_names() -> dict[str, str]:
     return {name.lower(): name for name in (*built_in(), *SOLVERS) if name != CONSTRAINED}
 
 
 def _hides_a_solver(config: MethodConfig) -> bool:
     """Say whether a plain definition, with moments and no base, has the name of a solver."""
     plain = config.base is None and config.moments is not None and config.model_fields_set <= PLAIN_KEYS
-    return plain and _known().get(config.name.lower()) in SOLVERS.keys() - RESERVED_SOLVERS
+    return plain and _built_in_names().get(config.name.lower()) in SOLVERS.keys() - RESERVED_SOLVERS
 
 
 def _base_of(config: MethodConfig) -> str | None:
     """Return the built-in method or the solver that an entry starts from."""
-    known, named_only = _known(), config.model_fields_set == {"name"}
-    own = known.get(config.name.lower())
-    if not named_only and own in (*built_in(), *RESERVED_SOLVERS):
+    known = _built_in_names()
+    named_only = config.model_fields_set == {"name"}
+    namesake = known.get(config.name.lower())
+    if not named_only and namesake in (*built_in(), *RESERVED_SOLVERS):
         raise CmilcError(f"methods: '{config.name}' is built in. Give your own method another name.")
-    base = config.name if named_only else config.base or (None if _hides_a_solver(config) else own)
+    base = config.name if named_only else config.base or (None if _hides_a_solver(config) else namesake)
     if base is not None and base.lower() not in known:
         raise CmilcError(f"methods: unknown method '{base}'. {suggest(base, known.values())}")
     if base is None and config.moments is None and config.keep is None:
@@ -68,9 +69,9 @@ def _check_keys(config: MethodConfig, solver: str) -> None:
     """Stop on a key that the solver would ignore."""
 
     def keys_of(name: str) -> set[str]:
-        return {*SOLVERS[name].keys, *SOLVERS[name].settings, *["channels"] * SOLVERS[name].per_channel}
+        return {*SOLVERS[name].keys, *SOLVERS[name].settings, *(["channels"] if SOLVERS[name].per_channel else [])}
 
-    for key in sorted({key for one in (config, *config.scales) for key in one.model_fields_set} - COMMON_KEYS):
+    for key in sorted({key for section in (config, *config.scales) for key in section.model_fields_set} - COMMON_KEYS):
         if key in keys_of(solver):
             continue
         if solver == CONSTRAINED:
@@ -84,22 +85,24 @@ def _spectrum(name: str, seds: Mapping[str, TabulatedSed]) -> str | TabulatedSed
     """Return the user's spectrum of a name, or else the built-in one."""
     if name not in seds and name.lower() not in MOMENTS:
         raise CmilcError(f"unknown moment '{name}'. {suggest(name, [*MOMENTS, *seds])}")
-    return seds.get(name) or next((sed for own, sed in seds.items() if own.lower() == name.lower()), name.lower())
+    return seds.get(name) or next((sed for key, sed in seds.items() if key.lower() == name.lower()), name.lower())
 
 
-def _setting(value: Any) -> Any:
-    return value.label if isinstance(value, TracerConfig) else tuple(value) if isinstance(value, list) else value
+def _hashable(value: Any) -> Any:
+    if isinstance(value, TracerConfig):
+        return value.label
+    return tuple(value) if isinstance(value, list) else value
 
 
-def _started(config: MethodConfig, default: Constraints, seds: Mapping[str, TabulatedSed]) -> Constraints:
+def _method_wide(config: MethodConfig, default: Constraints, seds: Mapping[str, TabulatedSed]) -> Constraints:
     """Return the constraints with what is the same in all of a method's scales."""
     solver = SOLVERS[default.solver]
-    settings = tuple((key, _setting(getattr(config, key)) or usual) for key, usual in solver.settings.items())
+    settings = tuple((key, _hashable(getattr(config, key)) or usual) for key, usual in solver.settings.items())
     keep = FOREGROUNDS if solver.per_channel else _spectrum(config.keep, seds) if config.keep else CMB
     return replace(default, keep=keep, settings=settings)
 
 
-def _changed(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, TabulatedSed]) -> Constraints:
+def _with_change(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, TabulatedSed]) -> Constraints:
     lookup = partial(_spectrum, seds=seds)
     domain = change.model_dump(include={"ilc_bias", "masked_weight"}, exclude_none=True)
     new = replace(old, domain=replace(old.domain, **domain))
@@ -122,7 +125,8 @@ def _resolve_method(
     config: MethodConfig, default: Constraints, peaks: Sequence[int], seds: Mapping[str, TabulatedSed]
 ) -> Method:
     """Return a method with the constraints of each scale. `default` holds the config's pivots and domain."""
-    base, layers = _base_of(config), [config]
+    base = _base_of(config)
+    layers = [config]
     if base in SOLVERS:
         default = replace(default, solver=base)
     elif base is not None:
@@ -133,10 +137,10 @@ def _resolve_method(
             raise CmilcError(f"no scale peaks at {stray}. Use those of the needlets: {list(peaks)}.")
         scales = []
         for peak in peaks:
-            constraints = _started(config, default, seds)
+            constraints = _method_wide(config, default, seds)
             for layer in layers:
                 for change in (layer, *(change for change in layer.scales if _applies(change, peak))):
-                    constraints = _changed(constraints, change, seds)
+                    constraints = _with_change(constraints, change, seds)
             if len(set(constraints.all_moments)) < len(constraints.all_moments):
                 raise CmilcError("a moment is listed twice, in `moments` or `partial`. Keep one.")
             if constraints.keep in constraints.all_moments:
@@ -148,15 +152,15 @@ def _resolve_method(
 
 
 def _for_each_channel(method: Method, names: Sequence[str] | None, channels: Mapping[str, Channel]) -> Iterator[Method]:
-    """Yield the methods that one of a solver `per_channel` stands for."""
-    if stray := [name for name in names or () if not any(is_named(one, name) for one in channels.values())]:
-        hint = suggest(stray[0], [one.name for one in channels.values()])
+    """Yield one method for each named channel, or for all, from a method whose solver is `per_channel`."""
+    if stray := [name for name in names or () if not any(is_named(known, name) for known in channels.values())]:
+        hint = suggest(stray[0], [channel.name for channel in channels.values()])
         raise CmilcError(f"methods: '{method.name}': there is no channel '{stray[0]}' in any scale. {hint}")
-    counts = Counter(one.name for one in channels.values())
+    counts = Counter(channel.name for channel in channels.values())
     for key, channel in channels.items():
         if names is None or any(is_named(channel, name) for name in names):
-            scales = (replace(one, settings=(*one.settings, ("channel", key))) for one in method.scales)
-            yield Method(f"{method.name}_{channel.name}" + f"_{key}" * (counts[channel.name] > 1), tuple(scales))
+            scales = tuple(replace(scale, settings=(*scale.settings, ("channel", key))) for scale in method.scales)
+            yield Method(f"{method.name}_{channel.name}" + (f"_{key}" if counts[channel.name] > 1 else ""), scales)
 
 
 def _table_misfit(sed: TabulatedSed, bands: Sequence[Band], scale: str) -> str:
@@ -175,11 +179,12 @@ def _table_misfit(sed: TabulatedSed, bands: Sequence[Band], scale: str) -> str:
 def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int]) -> str:
     """Say why the channels of some scale cannot carry a method, or return "" if all can. A bad table is an error."""
     for scale, (constraints, scale_bands) in enumerate(zip(method.scales, bands, strict=True)):
-        name, distinct = f"scale {scale} (peak at l = {peaks[scale]})", len(set(scale_bands))
+        name = f"scale {scale} (peak at l = {peaks[scale]})"
+        distinct = len(set(scale_bands))
         if constraints.count > distinct:
             return (
                 f"{method.name} has {constraints.count} constraints, but {name} has only {distinct} "
-                f"channel{'s' * (distinct > 1)} of distinct frequency"
+                f"channel{'s' if distinct > 1 else ''} of distinct frequency"
             )
         for sed in (constraints.keep, *constraints.all_moments):
             if isinstance(sed, TabulatedSed) and (fault := _table_misfit(sed, scale_bands, name)):
@@ -197,7 +202,10 @@ def check_components(methods: Iterable[Method], components: Collection[str]) -> 
 
 @dataclass(frozen=True)
 class MethodList:
-    """The config's methods that are sound in themselves. Which of them fit depends on a dataset's scales."""
+    """The config's valid methods. Which of them fit depends on a dataset's scales.
+
+    `named` says that the user listed them, and `scalar` that the field is T.
+    """
 
     entries: tuple[MethodConfig, ...]
     default: Constraints
@@ -209,22 +217,23 @@ class MethodList:
     def read(cls, config: Config, problems: Problems) -> "MethodList":
         """Check the definitions once, for all datasets."""
         seds = {}
-        for name, named in config.seds.items():
+        for name, file_config in config.seds.items():
             with problems.collecting("seds: "):
                 if name.lower() in RESERVED_MOMENTS:
                     raise CmilcError(f"'{name}' is the name of a built-in moment. Choose another.")
                 # If the file is unreadable, this stand-in spares its methods a second, misleading fault.
                 seds[name] = TabulatedSed(name, (0.0, float("inf")), (1.0, 1.0))
-                seds[name] = read_sed(name, named.address())
+                seds[name] = read_sed(name, file_config.address())
         default = Constraints(
             pivots=Pivots(**config.pivots.model_dump()), domain=Domain(default_ilc_bias(config.needlets))
         )
         entries: dict[str, MethodConfig] = {}
         for entry in config.methods or [MethodConfig(name=name) for name in built_in()]:
             with problems.collecting():
-                # The peaks of other shapes than the cosine follow from each dataset's lmax.
-                own = [peak for one in entry.scales for peak in one.peaks or ()] * (config.needlets.shape != "cosine")
-                method = _resolve_method(entry, default, [*config.needlets.peaks, *own], seds)
+                peaks = list(config.needlets.peaks)
+                if config.needlets.shape != "cosine":  # Its peaks follow from each dataset's lmax, so allow any here.
+                    peaks += [peak for change in entry.scales for peak in change.peaks or ()]
+                method = _resolve_method(entry, default, peaks, seds)
                 if (name := method.name) in entries:
                     raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
                 if traits_of(method).maps.polarised and config.fields == ["T"]:
@@ -245,7 +254,8 @@ class MethodList:
     @property
     def tracers(self) -> dict[str, TracerConfig]:
         """Return the files that the methods follow, by the names that their constraints have for them."""
-        return {one.tracer.label: one.tracer for one in self.entries if one.tracer and one.tracer.label != FOREGROUNDS}
+        tracers = (entry.tracer for entry in self.entries if entry.tracer)
+        return {tracer.label: tracer for tracer in tracers if tracer.label != FOREGROUNDS}
 
     def fitting(
         self,
@@ -256,16 +266,18 @@ class MethodList:
     ) -> list[Method]:
         """Return the methods that each scale's channels can carry. A misfit is a fault only if the user named it."""
         methods: list[Method] = []
-        bands, skipped = [[channels[key].band for key in keys] for keys in scale_channels], {}
-        used = {key: one for key, one in channels.items() if any(key in keys for keys in scale_channels)}
+        skipped = {}
+        bands = [[channels[key].band for key in keys] for keys in scale_channels]
+        used = {key: channel for key, channel in channels.items() if any(key in keys for keys in scale_channels)}
         for entry in self.entries:
             with problems.collecting():
                 method = _resolve_method(entry, self.default, needlets.peaks, self.seds)
                 if self.scalar and traits_of(method).maps.polarised:
-                    method = replace(method, scales=tuple(replace(one, solver=CONSTRAINED) for one in method.scales))
+                    scales = tuple(replace(scale, solver=CONSTRAINED) for scale in method.scales)
+                    method = replace(method, scales=scales)
                 if not (reason := _misfit(method, bands, needlets.peaks)):
-                    several = traits_of(method).per_channel
-                    methods += _for_each_channel(method, entry.channels, used) if several else [method]
+                    per_channel = traits_of(method).per_channel
+                    methods += _for_each_channel(method, entry.channels, used) if per_channel else [method]
                 elif self.named:
                     raise CmilcError(f"{reason}. Remove it from `methods`, or change what it nulls.")
                 else:

@@ -16,8 +16,8 @@ from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
-LARGEST_DOUBLE_LMAX = 256
-FAINTEST_OUTPUT_BEAM = 1e-8
+LARGEST_DOUBLE_LMAX = 256  # `precision: auto` is double up to this lmax. A convention.
+FAINTEST_OUTPUT_BEAM = 1e-8  # A numerical guard, as the spectra are divided by the beam.
 
 
 class Size(NamedTuple):
@@ -56,7 +56,7 @@ def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> i
 
 
 def _choose_lmin(config: Config, channels: Collection[Channel], lmax: int) -> int:
-    """Return the l below which all channels are cut alike, as some filter has left nothing there that is fitted."""
+    """Return the l below which all channels are cut alike, because a filter has emptied some and nothing is fitted."""
     starts = sorted(channel.least_multipole(lmax, config.field) for channel in channels)
     if starts[0] > max(config.spectra.lmin, 2):
         raise CmilcError(
@@ -79,7 +79,7 @@ def choose_analysis(
     double = config.precision == "double" or (config.precision == "auto" and lmax <= LARGEST_DOUBLE_LMAX)
     needlets = choose_needlets(config.needlets, _choose_lmin(config, channels, lmax), lmax)
     analysis = Analysis(config.field, needlets, config.fwhm_arcmin, frame, double, config.iterations, pixel_window)
-    lensed, tensor = (one.address() if one else None for one in (config.theory.lensed, config.theory.tensor))
+    lensed, tensor = (file.address() if file else None for file in (config.theory.lensed, config.theory.tensor))
     with located("theory"):
         analysis = replace(analysis, theory=read_theory(lensed, tensor, config.theory.tensor_r, lmax, notes))
     if analysis.output_beam()[-1] < FAINTEST_OUTPUT_BEAM:
@@ -99,7 +99,7 @@ def choose_scale_channels(
         with problems.collecting(f"channel {channel.name}: "):
             beam_ratios[key] = [analysis.beam_ratio(channel, size.pixels, size.limit) for size in sizes[key]]
     scale_channels = tuple(
-        tuple(key for key in channels if all(needlets.is_resolved(scale, one) for one in beam_ratios[key]))
+        tuple(key for key in channels if all(needlets.is_resolved(scale, ratio) for ratio in beam_ratios[key]))
         for scale in needlets.scales
     )
     for scale, keys in enumerate(scale_channels):
@@ -125,7 +125,8 @@ def choose_binning(config: Config, lmax: int) -> tuple[Binning, int]:
     spectra = config.spectra
     if "lmax" in spectra.model_fields_set and spectra.lmax > lmax:
         raise CmilcError(f"spectra.lmax is {spectra.lmax}, above lmax = {lmax}. Lower it, or raise lmax.")
-    binning, fit_lmax = Binning(spectra.lmin, lmax, spectra.delta_ell), min(spectra.lmax, lmax)
+    binning = Binning(spectra.lmin, lmax, spectra.delta_ell)
+    fit_lmax = min(spectra.lmax, lmax)
     needed = 2 if config.data_likelihood.marginalise_lensing else 1
     if sum(binning.centres <= fit_lmax) < needed:
         raise CmilcError(

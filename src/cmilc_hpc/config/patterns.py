@@ -1,4 +1,4 @@
-"""From the config's entries to each channel's place in a file: who gets which entry, and what fills its pattern."""
+"""From the config's entries to each channel's address: which entry is its, and what fills the entry's pattern."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ from cmilc_hpc.sky.channels import Channel
 Entry = TypeVar("Entry", bound=MapConfig)
 _PLACEHOLDER = re.compile(r"\{(freq|name)(?::([^{}]*))?\}", re.IGNORECASE)
 _STOKES = re.compile(r"\{stokes\}", re.IGNORECASE)
-_OTHERS = re.compile(f"{_STOKES.pattern}|{REALISATION.pattern}", re.IGNORECASE)
+_STOKES_OR_REALISATION = re.compile(f"{_STOKES.pattern}|{REALISATION.pattern}", re.IGNORECASE)
 _MISSPELT = re.compile(r"\{\w*(:[^{}]*)?\}")
 
 
@@ -54,13 +54,13 @@ def addresses(entry: FileConfig, channel: Channel | None, field: str) -> list[Ad
     if field == "T" and len(parts) == 2:
         raise CmilcError(f"{entry.file}: {list(parts)} stand for Q and U, but one map is needed. Name just that.")
     apart = field != "T" and (len(parts) > 1 or _STOKES.search(_texts(entry)))
-    found = []
+    filled = []
     for stokes in "QU" if apart else "I":
         part = parts[{"I": 0, "Q": -2, "U": -1}[stokes] if len(parts) > 1 else 0]
         part = _fill(part, channel, stokes) if isinstance(part, str) else part
         columns = [_fill(name, channel, stokes) for name in entry.column_names]
-        found.append(Address.of(expand_home(_fill(entry.file, channel, stokes)), part, columns, entry.index))
-    return found
+        filled.append(Address.of(expand_home(_fill(entry.file, channel, stokes)), part, columns, entry.index))
+    return filled
 
 
 def is_named(channel: Channel, name: str) -> bool:
@@ -86,7 +86,7 @@ class Table:
             raise CmilcError(f"leave_out: {error}") from None
         if len(channels) - len(dropped) < 2:
             raise CmilcError("leave_out: an ILC needs at least two channels. Leave fewer out.")
-        return cls(channels, {key: one for key, one in channels.items() if key not in dropped})
+        return cls(channels, {key: channel for key, channel in channels.items() if key not in dropped})
 
     def keys_of(self, names: Sequence[str]) -> list[str]:
         """Return the keys of some channels, in the table's order."""
@@ -97,7 +97,7 @@ class Table:
         return [key for key, channel in self.every.items() if any(is_named(channel, name) for name in names)]
 
     def assign(self, entries: Sequence[Entry | None]) -> dict[str, Entry]:
-        """Return the entry of each kept channel that has one. A plain list may leave out the others, or not."""
+        """Return the entry of each kept channel that has one. A plain list covers every channel, or the kept ones."""
         named = [(entry, entry.channels) for entry in entries if entry and entry.channels]
         rest = [entry for entry in entries if not (entry and entry.channels)]
         if len(rest) > 1:
@@ -106,34 +106,34 @@ class Table:
                 cure = "Give `channels` in all but one." if named else "List one for each."
                 raise CmilcError(f"{len(entries)} files are listed for {len(self.kept)} channels. {cure}")
             return {key: entry for key, entry in zip(keys, entries, strict=True) if entry and key in self.kept}
-        found: dict[str, Entry] = {}
+        claimed: dict[str, Entry] = {}
         for entry, names in named:
             for key in self.keys_of(names):
-                if found.setdefault(key, entry) is not entry:
+                if claimed.setdefault(key, entry) is not entry:
                     raise CmilcError(f"channel {self.every[key].name} is in the `channels` of two entries. Keep one.")
-        return {key: mine for key in self.kept if (mine := found.get(key, next(iter(rest), None)))}
+        default = rest[0] if rest else None
+        return {key: chosen for key in self.kept if (chosen := claimed.get(key, default))}
 
     def maps(self, entries: Sequence[MapConfig]) -> dict[str, tuple[MapConfig, dict[int, int] | None]]:
         """Return each kept channel's entry and, if that is a cube, the channel's row for each length it may have."""
         assigned = self.assign(entries)
-        found: dict[str, tuple[MapConfig, dict[int, int] | None]] = {}
+        by_channel: dict[str, tuple[MapConfig, dict[int, int] | None]] = {}
         if missing := [channel.name for key, channel in self.kept.items() if key not in assigned]:
             raise CmilcError(f"no entry is for the channels {', '.join(missing)}. Add one, or use `leave_out`.")
         claimed = self.keys_of([name for entry in entries for name in entry.channels or ()])
+        unclaimed = [key for key in self.every if key not in claimed]
         for key, entry in assigned.items():
             _fill(_texts(entry), self.kept[key], "I")  # A wrong format is one fault, not one for each channel.
             kept = [other for other in assigned if assigned[other] is entry]
             if names_channels(entry) or len(kept) == 1:
-                found[key] = entry, None
+                by_channel[key] = entry, None
                 continue
-            if not Path(entry.address().path).is_file() and not _OTHERS.search(entry.file):
+            if not Path(entry.address().path).is_file() and not _STOKES_OR_REALISATION.search(entry.file):
                 stray = f", and {match[0]} means nothing" if (match := _MISSPELT.search(entry.file)) else ""
                 raise CmilcError(
                     f"{entry.file} has no {{freq}} or {{name}}{stray}, and is no file. Add one, or list a file for "
                     "each channel."
                 )
-            every = (
-                self.keys_of(entry.channels) if entry.channels else [one for one in self.every if one not in claimed]
-            )
-            found[key] = entry, {len(keys): keys.index(key) for keys in (every, kept)}
-        return found
+            every = self.keys_of(entry.channels) if entry.channels else unclaimed
+            by_channel[key] = entry, {len(keys): keys.index(key) for keys in (every, kept)}
+        return by_channel

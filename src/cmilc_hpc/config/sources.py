@@ -21,10 +21,10 @@ from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sphere.healpix import Healpix
 
 
-def _weight(
+def _weight_map(
     entry: MaskConfig | FootprintConfig | TracerConfig, channel: Channel | None, config: DatasetConfig, field: str
 ) -> MapFile:
-    """Return a mask or hit map. Its own header outranks the config's `ordering`, which is for the maps."""
+    """Return a mask, hit map or tracer. Its own header outranks the config's `ordering`, which is for the maps."""
     where = addresses(entry, channel, "T")
     labels = {key: Overruling(text) for key, text in entry.model_dump(include={"frame", "ordering"}).items() if text}
     try:
@@ -35,22 +35,24 @@ def _weight(
 
 def find_masks(config: DatasetConfig, field: str) -> tuple[Source, ...]:
     """Return the masks that are to be multiplied."""
-    return tuple(Source.of(_weight(one, None, config, field), one.apodise_deg) for one in config.mask or ())
+    return tuple(Source.of(_weight_map(mask, None, config, field), mask.apodise_deg) for mask in config.mask or ())
 
 
 def find_tracers(entries: Mapping[str, TracerConfig], config: DatasetConfig, field: str) -> dict[str, Source]:
     """Return the maps that the methods follow."""
-    return {name: Source.of(_weight(one, None, config, field)) for name, one in entries.items()}
+    return {name: Source.of(_weight_map(tracer, None, config, field)) for name, tracer in entries.items()}
 
 
 def find_footprints(config: DatasetConfig, table: Table, field: str) -> dict[str, Source]:
     """Return the hit map of each channel that has one."""
-    found: dict[object, Source] = {}
-    mine = {}
+    inspected: dict[object, Source] = {}  # An entry that is no pattern is opened once for all its channels.
+    footprints = {}
     for key, entry in table.assign(config.footprint).items() if config.footprint else ():
-        which = id(entry), key if names_channels(entry) else None
-        mine[key] = found[which] = found.get(which) or Source.of(_weight(entry, table.kept[key], config, field))
-    return mine
+        identity = id(entry), key if names_channels(entry) else None
+        if identity not in inspected:
+            inspected[identity] = Source.of(_weight_map(entry, table.kept[key], config, field))
+        footprints[key] = inspected[identity]
+    return footprints
 
 
 def template_place(entry: FileConfig | None) -> Place | None:
@@ -68,12 +70,13 @@ def find_template(place: Place, numbers: Sequence[int], config: DatasetConfig) -
     )
     for number, request in itertools.product(numbers[:MOST_INSPECTED], requests):
         with suppress(CmilcError):
-            mine = replace(place, request=request)
-            return replace(Source.of(mine.inspect(number)), place=mine if len(config.numbers) > 1 else None)
+            attempt = replace(place, request=request)
+            return replace(Source.of(attempt.inspect(number)), place=attempt if len(config.numbers) > 1 else None)
     return Source.of(replace(place, request=requests[-1]).inspect(numbers[0]))
 
 
 def _some(files: Sequence[MapFile], singular: str, plural: str) -> str:
+    """Return the start of a sentence about some files, as in "a.fits and 2 more are"."""
     return f"{files[0].label} " + (f"and {len(files) - 1} more {plural}" if len(files) > 1 else singular)
 
 
@@ -94,30 +97,30 @@ def common_frame(
     files = [*maps, *masks]
     grids = [file for file in maps if not isinstance(file.pixels, Healpix) and default is None]
     surveys = [file for file in footprints if any(file.frame == other.frame for other in maps) and default is None]
-    counts = (Counter(file.frame for file in some if file.frame) for some in (grids, surveys, maps, masks))
+    counts = (Counter(file.frame for file in group if file.frame) for group in (grids, surveys, maps, masks))
     stated = next(filter(None, counts), Counter())
     frame = chosen or (stated.most_common(1)[0][0] if stated else default)
-    silent = [file for file in files if file.frame is None]
-    turned = [file for file in files if file.frame not in (None, frame)]
-    if silent and turned and not chosen:
+    unstated = [file for file in files if file.frame is None]
+    rotated = [file for file in files if file.frame not in (None, frame)]
+    if unstated and rotated and not chosen:
         problems.faults.append(
-            f"{_some(silent, 'has', 'have')} no COORDSYS, and the other files are in several frames. Add COORDSYS "
+            f"{_some(unstated, 'has', 'have')} no COORDSYS, and the other files are in several frames. Add COORDSYS "
             "to each header or, if all the maps share a frame, set the dataset's `frame`."
         )
         return frame
-    if silent and frame and (turned or not chosen):
+    if unstated and frame and (rotated or not chosen):
         problems.notes.append(
-            f"{_some(silent, 'has', 'have')} no COORDSYS, so frame {frame} is assumed. If that is wrong, add "
+            f"{_some(unstated, 'has', 'have')} no COORDSYS, so frame {frame} is assumed. If that is wrong, add "
             "COORDSYS or set `frame`."
         )
-    if turned:
-        problems.notes.append(f"{_some(turned, 'is', 'are')} rotated to frame {frame}.")
+    if rotated:
+        problems.notes.append(f"{_some(rotated, 'is', 'are')} rotated to frame {frame}.")
     return frame
 
 
 def assumptions(maps: Sequence[MapFile], others: Sequence[MapFile], config: DatasetConfig) -> Iterator[str]:
     """Yield a note for each guess that would change r if it were wrong. The `others` are masks and templates."""
-    files = list({(one.label, one.notes): one for one in (*maps, *others)}.values())
+    files = list({(file.label, file.notes): file for file in (*maps, *others)}.values())
     for note in dict.fromkeys(note for file in files for note in file.notes):
         yield f"{_some([file for file in files if note in file.notes], '', '').strip()}: {note}"
     if bare := [file for file in maps if file.unit and file.unit.is_temperature and file.unit.assumed]:
@@ -127,7 +130,7 @@ def assumptions(maps: Sequence[MapFile], others: Sequence[MapFile], config: Data
             f"{kelvin}_CMB or {kelvin}_RJ to settle it."
         )
     cosmo = [file for file in maps if file.convention == "COSMO" and not file.states_convention]
-    overruled = any(one.polarisation_convention for one in config.overrule)
+    overruled = any(entry.polarisation_convention for entry in config.overrule)
     if cosmo and not overruled and any(file.convention == "IAU" and file.states_convention for file in maps):
         yield (
             f"{_some(cosmo, 'is', 'are')} read as COSMO, while other maps say POLCCONV = IAU. If all are IAU, set "

@@ -73,9 +73,9 @@ Whole = Annotated[int, BeforeValidator(_number)]
 Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]+$"), BeforeValidator(_text)]
 Names = Annotated[list[Text], Field(min_length=1), LISTED]
 Fraction = Annotated[Real, Field(ge=0, le=1)]
-Multipole = Annotated[Whole, Field(ge=0, le=6143)]
+Multipole = Annotated[Whole, Field(ge=0, le=6143)]  # 3 nside - 1 at nside 2048.
 IlcBias = Annotated[Real, Field(ge=0, le=0.2)]
-Spread = Annotated[tuple[Real, Annotated[Real, Field(ge=0)]], NUMBERS]
+Spread = Annotated[tuple[Real, Annotated[Real, Field(ge=0)]], NUMBERS]  # A mean and a standard deviation.
 
 
 class Section(BaseModel):
