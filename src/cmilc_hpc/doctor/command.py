@@ -34,27 +34,28 @@ from cmilc_hpc.workflow.sizing.site import Site
 LARGEST_SHIFT = 0.01
 # Up to nside 2048, a PySM preset reads the same files whatever the nside, so a coarse sky tests them.
 COARSE_NSIDE = 16
+SEARCHED_LINES, QUOTED_LINES = 1000, 8  # Of a log's end: searched for a cause, and put in the report. Conventions.
 _PACKAGES = (
     "cmilc-hpc snakemake snakemake-executor-plugin-slurm mpi4py mpich numpy scipy ducc0 h5py healpy astropy pysm3"
 )
 _VARIABLES = ("NERSC_HOST", "LOADEDMODULES", GPU_VARIABLE, "OMP_PROC_BIND", "PYSM_LOCAL_DATA", "XDG_CACHE_HOME")
 
 
-def _last_lines(path: Path, count: int) -> list[str]:
+def _last_lines(path: Path, count: int = SEARCHED_LINES) -> list[str]:
     lines = path.read_text(errors="replace").splitlines() if path.exists() else []
     return [line for line in lines if line.strip()][-count:]
 
 
 def _galaxies(plan: Plan) -> list[ForegroundModel]:
-    found = [one.galaxy for one in plan.datasets.values() if one.galaxy and one.galaxy.downloads]
-    return list({one.label: replace(one, nside=COARSE_NSIDE) for one in found}.values())
+    galaxies = [dataset.galaxy for dataset in plan.datasets.values() if dataset.galaxy and dataset.galaxy.downloads]
+    return list({galaxy.label: replace(galaxy, nside=COARSE_NSIDE) for galaxy in galaxies}.values())
 
 
 def _compare_sweeps(trial: Trial) -> Finding:
     tables = [trial.scratch / name / "summary.csv" for name in ("here", "there")]
     for table, where in zip(tables, ("on one rank here", "in the job"), strict=True):
         if not table.exists() or any(row["status"] == "failed" for row in read_summary(table)):
-            lines = _last_lines(trial.folder / f"{table.parent.name}.log", 1000)
+            lines = _last_lines(trial.folder / f"{table.parent.name}.log")
             cause = next((line.strip() for line in lines if line.strip().startswith(("cause:", "error:"))), "no cause")
             return Finding("failed", "sweep", f"it failed {where} ({cause}). Mend that, or report the block below.")
     pairs = list(zip(*map(read_summary, tables), strict=True))
@@ -74,7 +75,7 @@ def _remove_if_empty(folder: Path) -> None:
 def _scratch(outdir: Path, name: str, cleanup: ExitStack) -> Path:
     """Make a folder in the outdir, and leave no trace of it afterwards."""
     scratch = outdir.absolute() / f".{name}"
-    for folder in reversed([one for one in scratch.parents if not one.exists()]):
+    for folder in reversed([parent for parent in scratch.parents if not parent.exists()]):
         folder.mkdir()
         cleanup.callback(_remove_if_empty, folder)
     scratch.mkdir()
@@ -113,10 +114,11 @@ def _examine(plan: Plan, site: Site, folder: Path, details: list[str], cleanup: 
         return
     ranks = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(folder.glob("*.rank"))]
     logs = [folder / "probe.log", *sorted(folder.glob("rank-*.log"))]
-    lines = list(dict.fromkeys(line for log in logs for line in _last_lines(log, 1000)))
+    lines = list(dict.fromkeys(line for log in logs for line in _last_lines(log)))
     errors = [line for line in lines if "error" in line.lower()]
-    own = [line for line in lines if not line.startswith(("srun:", "slurmstepd"))]  # These only say that a rank ended.
-    output = "; ".join(dict.fromkeys([*errors[:1], *own[-2:]] or lines[-2:])) or "it printed nothing"
+    # Slurm's lines only say that a rank ended.
+    from_ranks = [line for line in lines if not line.startswith(("srun:", "slurmstepd"))]
+    output = "; ".join(dict.fromkeys([*errors[:1], *from_ranks[-2:]] or lines[-2:])) or "it printed nothing"
     if findings.TIMED_OUT in lines and findings.TIMED_OUT not in output:
         output += f"; {findings.TIMED_OUT}"
     yield from findings.of_gpu(ranks)
@@ -134,7 +136,8 @@ def _examine(plan: Plan, site: Site, folder: Path, details: list[str], cleanup: 
 def _machine(options: Options) -> Iterator[str]:
     yield f"command: cmilc doctor {' '.join(options.words)}".strip()
     yield f"Python {platform.python_version()} ({sys.executable}) on {platform.platform()}"
-    yield ", ".join(f"{name} {one.version}" for name in _PACKAGES.split() for one in list(distributions(name=name))[:1])
+    installed = {name: next(iter(distributions(name=name)), None) for name in _PACKAGES.split()}
+    yield ", ".join(f"{name} {package.version}" for name, package in installed.items() if package)
     yield from (slurm.ask("sbatch", "--version") or []) if options.executor == "slurm" else []
     yield from (f"{name}={os.environ[name]}" for name in _VARIABLES if name in os.environ)
 
@@ -153,17 +156,18 @@ def doctor(config: str | None, outdir: str | None, words: Sequence[str], cores: 
     paths.ensure_cache()
     folder = paths.private_folder().absolute() / f"doctor-{os.urandom(4).hex()}"
     folder.mkdir()
-    details, found = list(_machine(options)), []
+    details = list(_machine(options))
+    reported = []
     with ExitStack() as cleanup:
         for finding in _examine(plan, site, folder, details, cleanup):
             print(finding, flush=True)
-            found.append(finding)
-    failed = [finding for finding in found if finding.status == "failed"]
-    details += [str(one).partition(". ")[0] for one in found]
-    for log in sorted(folder.glob("*.log")) if failed else []:
-        details += [f"{log.name}: {line}" for line in _last_lines(log, 8)]
+            reported.append(finding)
+    failed = [finding for finding in reported if finding.status == "failed"]
+    details += [str(finding).partition(". ")[0] for finding in reported]
     if failed:
-        print(f"\nFailed: {', '.join(dict.fromkeys(one.topic for one in failed))}. The logs are in {folder}.")
+        for log in sorted(folder.glob("*.log")):
+            details += [f"{log.name}: {line}" for line in _last_lines(log, QUOTED_LINES)]
+        print(f"\nFailed: {', '.join(dict.fromkeys(finding.topic for finding in failed))}. The logs are in {folder}.")
     else:
         print("\nNothing failed.")
         with suppress(OSError):

@@ -23,8 +23,8 @@ from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
 
-THREADS = 2
-DISK_MB = 64
+THREADS = 2  # The fewest that test threading.
+DISK_MB = 64  # This and the next are conventions: enough to time, and quick.
 ALLREDUCE_VALUES = 2**20
 GPU_VARIABLE = "MPICH_GPU_SUPPORT_ENABLED"
 
@@ -41,27 +41,29 @@ def try_templates(galaxies: Sequence[ForegroundModel]) -> str:
 
 def _try_disk(folder: Path, name: str) -> dict[str, Any]:
     """Write an HDF5 file as the jobs do, lock it, and read it back."""
-    path, values = folder / f"{name}.h5", np.random.default_rng(0).random(DISK_MB * 10**6 // 8)
+    path = folder / f"{name}.h5"
+    values = np.random.default_rng(0).random(DISK_MB * 10**6 // 8)
     try:
         start = time.perf_counter()
         with writing(path, name, {}) as writer:
             writer["values"] = values
         with path.open("r+b") as stream:
             os.fsync(stream.fileno())
-            found = {"file": str(path), "mb_per_second": DISK_MB / (time.perf_counter() - start), "flock": ""}
+            outcome = {"file": str(path), "mb_per_second": DISK_MB / (time.perf_counter() - start), "flock": ""}
             try:
                 fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError as error:
-                found["flock"] = f"error {error.errno}"
+                outcome["flock"] = f"error {error.errno}"
         with Record(path, name) as record:
-            return found if np.array_equal(record["values"], values) else {"error": "a file was read back changed"}
+            return outcome if np.array_equal(record["values"], values) else {"error": "a file was read back changed"}
     except (CmilcError, OSError) as error:
         return {"error": getattr(error.__context__ or error, "strerror", None) or str(error)}
 
 
 def _busy_cores() -> float:
     """Return the processor time of a threaded transform over its wall time, at the best of a few tries."""
-    alm, best = sht.white_alm(np.random.default_rng(0), 512)[None], 0.0
+    alm = sht.white_alm(np.random.default_rng(0), 512)[None]
+    best = 0.0
     for _ in range(5):
         processor, wall = time.process_time(), time.perf_counter()
         Healpix(512).synthesise(alm)
@@ -80,10 +82,11 @@ def probe(folder: Path) -> None:
     """Try the disk, the templates, MPI and the threads, and save what happened in `folder`."""
     scratch, galaxies = pickle.loads((folder / "task.pickle").read_bytes())
     node = os.environ.get("SLURMD_NODENAME") or os.uname().nodename
-    name, record = f"{node}-{os.getpid()}", dict[str, Any]()
+    name = f"{node}-{os.getpid()}"
+    record: dict[str, Any] = {}
 
-    def save(**found: Any) -> None:
-        record.update(found)
+    def save(**results: Any) -> None:
+        record.update(results)
         write_text(folder / f"{name}.rank", json.dumps(record))
 
     cpus = sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
@@ -95,7 +98,7 @@ def probe(folder: Path) -> None:
         with conf.set_temp("allow_internet", False):
             save(templates=try_templates(galaxies))
     save(trying="")
-    # A launcher that ends the job at the first failure may drop that rank's last words, so each keeps its own.
+    # A launcher that ends the job at the first failure may drop that rank's stderr, so each logs its own.
     os.dup2(os.open(folder / f"rank-{name}.log", os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666), 2)
     try:
         from mpi4py import MPI

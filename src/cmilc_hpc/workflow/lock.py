@@ -17,7 +17,7 @@ from typing import IO
 from cmilc_hpc.common import CmilcError
 
 STATE = ".cmilc"
-RENEWAL_SECONDS = 10
+RENEWAL_SECONDS = 10  # A convention, well within the expiry.
 # Well over the minute for which NFS may keep a file's old time.
 EXPIRY_SECONDS = 120
 
@@ -45,15 +45,17 @@ def _holder(stream: IO[str], now: float) -> str:
         granted = False
     if not (match := re.fullmatch(r"process (\d+) on (.*)", recorded)):
         return ""
-    if match[2] == os.uname().nodename:
-        return recorded if not granted and _is_alive(int(match[1])) else ""
+    pid, host = match.groups()
+    if host == os.uname().nodename:
+        return recorded if not granted and _is_alive(int(pid)) else ""
     return recorded if now - os.fstat(stream.fileno()).st_mtime < EXPIRY_SECONDS else ""
 
 
 @contextmanager
 def _turn(path: Path) -> Iterator[float]:
     """Let one process at a time use the lock file, by mkdir, which is atomic everywhere. Yield the disk's time."""
-    turn, deadline = path.with_suffix(".turn"), time.monotonic() + RENEWAL_SECONDS
+    turn = path.with_suffix(".turn")
+    deadline = time.monotonic() + RENEWAL_SECONDS
     while True:
         try:
             turn.mkdir()

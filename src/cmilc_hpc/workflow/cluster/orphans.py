@@ -34,10 +34,11 @@ def cancel_orphans(outdir: Path) -> int:
         return 0
 
     def alive() -> list[str]:
-        found = (one for name in names for one in (slurm.states(name, []) or {}).items())
-        return [job for job, state in found if state not in slurm.ENDED]
+        queues = (slurm.states(name, []) or {} for name in names)
+        return [job for states in queues for job, state in states.items() if state not in slurm.ENDED]
 
-    orphans, deadline = alive(), time.monotonic() + PATIENCE_SECONDS
+    orphans = alive()
+    deadline = time.monotonic() + PATIENCE_SECONDS
     if orphans:
         slurm.ask("scancel", *orphans)
     while left := alive():

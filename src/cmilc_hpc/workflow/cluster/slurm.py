@@ -40,11 +40,11 @@ def states(name: str, jobs: Sequence[str]) -> dict[str, str] | None:
     queue = ask("squeue", "--all", "--format=%i|%T", "--states=all", "--noheader", "--name", name)
     if queue is None:
         return None
-    found = _by_job(queue)
-    if missing := [job for job in jobs if job not in found]:
+    by_job = _by_job(queue)
+    if missing := [job for job in jobs if job not in by_job]:
         accounts = _by_job(ask("sacct", "-X", "-n", "-P", "-o", "JobIdRaw,State", "-j", ",".join(missing)) or [])
-        found |= {job: accounts[job] if accounts.get(job) in ENDED else FORGOTTEN for job in missing}
-    return found
+        by_job |= {job: accounts[job] if accounts.get(job) in ENDED else FORGOTTEN for job in missing}
+    return by_job
 
 
 def endings(notes: Path) -> dict[str, str]:
@@ -52,37 +52,40 @@ def endings(notes: Path) -> dict[str, str]:
     return {path.name: path.read_text() for path in notes.glob("jobs/*/*")}
 
 
-def _value(words: Sequence[str], option: str) -> str:
+def _option_value(words: Sequence[str], option: str) -> str:
     return words[words.index(option) + 1] if option in words[:-1] else ""
 
 
 def _report_states(notes: Path, name: str) -> int:
-    known = {path.name: path.read_text() for path in (notes / "jobs" / name).iterdir()}
-    found = states(name, [job for job, state in known.items() if not state])
-    if found is None:
+    """Print each job's state as "job|state", and record those that have ended. Return the exit status."""
+    recorded = {path.name: path.read_text() for path in (notes / "jobs" / name).iterdir()}
+    unfinished = [job for job, state in recorded.items() if not state]
+    current = states(name, unfinished)
+    if current is None:
         return 1
-    for job in (job for job, state in known.items() if not state):
+    for job in unfinished:
         missed = notes / f"{job}.missed"
-        count = (int(missed.read_text()) if missed.exists() else 0) + 1 if found[job] == FORGOTTEN else 0
-        missed.write_text(str(count))
-        if found[job] in ENDED or count >= MISSES:
-            (notes / "jobs" / name / job).write_text(found[job])
-        elif count:
-            found[job] = "RUNNING"
-    for job, state in (found | {job: state for job, state in known.items() if state}).items():
+        misses = (int(missed.read_text()) if missed.exists() else 0) + 1 if current[job] == FORGOTTEN else 0
+        missed.write_text(str(misses))
+        if current[job] in ENDED or misses >= MISSES:
+            (notes / "jobs" / name / job).write_text(current[job])
+        elif misses:
+            current[job] = "RUNNING"
+    for job, state in (current | {job: state for job, state in recorded.items() if state}).items():
         print(f"{job}|{'FAILED' if state == FORGOTTEN else state}")
     return 0
 
 
 def _submit(notes: Path, words: Sequence[str]) -> int:
     # Each attempt at one job has the same comment and the same pattern for its log.
-    identity = os.fsencode(_value(words, "--comment") + _value(words, "--output"))
+    """Run sbatch and record the job, unless its last attempt failed in a way that would recur."""
+    identity = os.fsencode(_option_value(words, "--comment") + _option_value(words, "--output"))
     last = notes / f"{hashlib.sha256(identity).hexdigest()[:16]}.submitted"
     if last.exists() and (notes / f"{last.read_text()}.lasting").exists():
         print("not submitted again, as the fault is in its input and would only recur", file=sys.stderr)
         return 1
     result = subprocess.run(["sbatch", *words], stdout=subprocess.PIPE, text=True, check=False)
-    job, name = result.stdout.strip().rpartition("\n")[2].partition(";")[0], _value(words, "--job-name")
+    job, name = result.stdout.strip().rpartition("\n")[2].partition(";")[0], _option_value(words, "--job-name")
     # The jobs of another cluster, and those of an array, have no line of their own in the queue.
     elsewhere = any(word.startswith(("--clusters", "--array")) for word in words)
     if result.returncode == 0 and job.isdecimal() and identity and name and not elsewhere:
@@ -108,7 +111,7 @@ def main(notes: Path, command: str, words: Sequence[str]) -> int:
     os.environ["PATH"] = os.environ["PATH"].replace(f"{notes / 'bin'}{os.pathsep}", "")
     if command == "sbatch":
         return _submit(notes, words)
-    name = _value(words, "--name")
+    name = _option_value(words, "--name")
     if _STATE_QUERIES & set(words) and name and (notes / "jobs" / name).is_dir():
         return _report_states(notes, name)
     return subprocess.run([command, *words], check=False).returncode
