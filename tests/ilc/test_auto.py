@@ -16,7 +16,8 @@ AKAIKE = brentq(lambda power: power - np.log(power) - 3, 1, 10)
 
 def covariances(powers, seed, cmb_power=1e3):
     """Return those of the sky and of correlated noise. In units of the noise, the sky has modes of these `powers`."""
-    rng, count = np.random.default_rng(seed), len(BANDS)
+    rng = np.random.default_rng(seed)
+    count = len(BANDS)
     root = np.diag(rng.uniform(1, 5, count)) + np.tril(rng.normal(0, 0.3, (count, count)), -1)
     cmb = np.linalg.solve(root, np.ones(count))
     modes = np.linalg.qr(np.column_stack([cmb, rng.normal(size=(count, len(powers)))]))[0][:, 1:]

@@ -36,18 +36,19 @@ def test_the_noise_that_follows_from_the_cmb_equals_the_cleaned_noise(tmp_path, 
         store = run_steps(config, tmp_path / name)
         return read_realisation(store, store.plan.datasets["small"], 0, with_alm=True)
 
-    found = results("derived")
+    derived = results("derived")
     monkeypatch.setattr(pipeline, "common_cmb", lambda *_: None)
     for key, plain in results("plain").items():
-        assert set(found[key].arrays) == set(plain.arrays)
+        assert set(derived[key].arrays) == set(plain.arrays)
         for name, expected in plain.arrays.items():
-            assert np.linalg.norm(found[key].arrays[name] - expected) <= tolerance * np.linalg.norm(expected), name
-        assert not np.array_equal(found[key].arrays["alm/noise"], plain.arrays["alm/noise"])
+            assert np.linalg.norm(derived[key].arrays[name] - expected) <= tolerance * np.linalg.norm(expected), name
+        assert not np.array_equal(derived[key].arrays["alm/noise"], plain.arrays["alm/noise"])
 
 
 def bright_plane(contrast):
     """Return a scale of four channels, and its maps, with a foreground in a narrow belt around the equator."""
-    rng, needlets = np.random.default_rng(0), Needlets((0,), 64)
+    rng = np.random.default_rng(0)
+    needlets = Needlets((0,), 64)
     grid = needlets.grid(0)
     cmb, dust, *noise = grid.synthesise(np.array([sht.white_alm(rng, 64) for _ in range(6)]))
     dust *= contrast * np.exp(-((np.cos(grid.theta)[:, None] / 0.1) ** 2))
@@ -57,12 +58,14 @@ def bright_plane(contrast):
 
 @pytest.mark.parametrize(("contrast", "passes"), [(10, [np.float32]), (1e4, [np.float32, np.float64])])
 def test_the_covariance_is_in_single_precision_only_where_that_is_borne(monkeypatch, contrast, passes):
-    (scale, maps), seen, plain = bright_plane(contrast), [], covariance.smoothed_products
+    scale, maps = bright_plane(contrast)
+    smoothed_products = covariance.smoothed_products
+    precisions = []
     constraints = Constraints(domain=Domain(0.05))
 
     def watched(*arrays, dtype=np.float64, **settings):
-        seen.append(dtype)
-        return plain(*arrays, dtype=dtype, **settings)
+        precisions.append(dtype)
+        return smoothed_products(*arrays, dtype=dtype, **settings)
 
     def weights(values):
         local = LocalCovariance(
@@ -70,19 +73,21 @@ def test_the_covariance_is_in_single_precision_only_where_that_is_borne(monkeypa
         )
         return SOLVERS[constraints.solver].solve(local, constraints)[0]
 
-    expected = weights(maps.astype(float))
+    from_double = weights(maps.astype(float))
     monkeypatch.setattr(covariance, "smoothed_products", watched)
-    found = weights(maps)
-    assert seen == passes
-    for one, other in zip(found, expected, strict=True):
-        assert np.abs(one - other).max() < 1e-5 * np.abs(other).max()
+    from_single = weights(maps)
+    assert precisions == passes
+    for single, double in zip(from_single, from_double, strict=True):
+        assert np.abs(single - double).max() < 1e-5 * np.abs(double).max()
 
 
 def test_all_scales_at_once_equal_each_scale_alone(tmp_path):
     setup = store_of(small_config(tmp_path, needlets={"peaks": [0, 20, 40]}), tmp_path).plan.datasets["small"]
-    rng, needlets, scales = np.random.default_rng(0), setup.analysis.needlets, pipeline.make_scales(setup, None, None)
+    rng = np.random.default_rng(0)
+    needlets = setup.analysis.needlets
+    scales = pipeline.make_scales(setup, None, None)
     channels = {key: {name: sht.white_alm(rng, 64) for name in setup.components} for key in setup.channels}
-    found = pipeline.solve_all(setup, scales, setup.methods, partial(pipeline.needlet_maps, setup, channels))
+    at_once = pipeline.solve_all(setup, scales, setup.methods, partial(pipeline.needlet_maps, setup, channels))
     for scale, keys in zip(scales, setup.scale_channels, strict=True):
 
         def read(name, rings, scale=scale, keys=keys):
@@ -90,13 +95,13 @@ def test_all_scales_at_once_equal_each_scale_alone(tmp_path):
 
         for method, alone in pipeline.solve(setup, scale, setup.methods, read, Communicator()):
             for name in setup.components:
-                np.testing.assert_allclose(found[method][scale.index].alm[name], alone.alm[name], atol=1e-12)
+                np.testing.assert_allclose(at_once[method][scale.index].alm[name], alone.alm[name], atol=1e-12)
 
 
 @pytest.mark.parametrize("limits", [(5,), (3, 8, 12), (12, 3, 8)])
 @pytest.mark.parametrize("lmax", [5, 15])
 def test_scales_add_up_in_any_order(limits, lmax):
     parts = [sht.white_alm(np.random.default_rng(limit), limit) for limit in limits]
-    found = add_scales(parts, lmax)
-    np.testing.assert_array_equal(found, sum(sht.resize(part, lmax) for part in parts))
-    assert not np.shares_memory(found, parts[0])
+    total = add_scales(parts, lmax)
+    np.testing.assert_array_equal(total, sum(sht.resize(part, lmax) for part in parts))
+    assert not np.shares_memory(total, parts[0])

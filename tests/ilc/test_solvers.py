@@ -57,11 +57,11 @@ def white(seed, *shape):
 
 
 def scalar(alm, nside=NSIDE):
-    return np.array([hp.alm2map(one, nside) for one in alm])
+    return np.array([hp.alm2map(field, nside) for field in alm])
 
 
 def stokes(alm):
-    return np.array([hp.alm2map_spin(one, NSIDE, 2, LMAX) for one in alm])
+    return np.array([hp.alm2map_spin(e_and_b, NSIDE, 2, LMAX) for e_and_b in alm])
 
 
 def clean(maps, method, field="T", **more):
@@ -73,7 +73,7 @@ def clean(maps, method, field="T", **more):
 
 def local_mean(products):
     """Return maps under the kernel, with their pixels first."""
-    smooth = [hp.smoothing(one, sigma=SIGMA, lmax=24) for one in products.reshape(-1, products.shape[-1])]
+    smooth = [hp.smoothing(product, sigma=SIGMA, lmax=24) for product in products.reshape(-1, products.shape[-1])]
     return np.moveaxis(np.reshape(smooth, products.shape), -1, 0)
 
 
@@ -88,8 +88,8 @@ def band_limited(values):
     return hp.alm2map(hp.map2alm(values, LMAX, iter=3), hp.get_nside(values))
 
 
-def assert_close(found, expected, tolerance):
-    assert np.linalg.norm(found - expected) < tolerance * np.linalg.norm(expected)
+def assert_close(actual, expected, tolerance):
+    assert np.linalg.norm(actual - expected) < tolerance * np.linalg.norm(expected)
 
 
 def mixed(names, amplitudes):
@@ -112,17 +112,19 @@ def test_a_target_comes_back_in_its_unit_when_all_else_is_nulled(keep, unit):
     names = ["tsz", "cmb", "cib", "cib_beta", "sync", "dust"]
     amplitudes = scalar(white(0, 6)) / np.array([np.abs(SEDS[name]).max() for name in names])[:, None]
     data = np.array([SEDS[name] for name in names]).T @ amplitudes
-    found = clean(data, {"keep": keep, "moments": [name for name in names if name != keep]})
-    assert_close(found.maps["m"]["total"], amplitudes[names.index(keep)], 1e-5)
-    assert found.units["m"] == unit
+    separation = clean(data, {"keep": keep, "moments": [name for name in names if name != keep]})
+    assert_close(separation.maps["m"]["total"], amplitudes[names.index(keep)], 1e-5)
+    assert separation.units["m"] == unit
 
 
 def test_a_table_is_kept_per_unit_of_its_own_values(tmp_path):
     np.savetxt(tmp_path / "sed.txt", [[10, 7], [1000, 7e-4]])
     amplitude, cmb = scalar(white(0, 2))
     data = np.outer(700 * FREQ**-2 / rj_per_cmb(FREQ), amplitude) + cmb
-    found = clean(data + scalar(white(1, 6)), {"keep": "cib", "moments": "cmb"}, seds={"CIB": tmp_path / "sed.txt"})
-    assert_close(found.apply(data).maps["m"]["total"], amplitude, 1e-5)
+    separation = clean(
+        data + scalar(white(1, 6)), {"keep": "cib", "moments": "cmb"}, seds={"CIB": tmp_path / "sed.txt"}
+    )
+    assert_close(separation.apply(data).maps["m"]["total"], amplitude, 1e-5)
 
 
 @pytest.mark.parametrize("moments", [(), ("dust",)])
@@ -134,8 +136,8 @@ def test_pilc_equals_a_dense_ilc_of_q_and_u(solver, moments):
     covariance = local_mean(products.real) + 1j * local_mean(products.imag) * (solver == "PILC")
     cleaned = np.sum(least_variance(covariance, ("cmb", *moments)).T * p, axis=0)
     _, e, b = hp.map2alm([0 * cleaned.real, cleaned.real, cleaned.imag], LMAX, iter=3)
-    found = clean(maps, {"base": solver, "moments": moments}, ["E", "B"]).maps["m"]["total"]
-    assert_close(found, stokes([[e, b]])[0], 1e-3)
+    q_and_u = clean(maps, {"base": solver, "moments": moments}, ["E", "B"]).maps["m"]["total"]
+    assert_close(q_and_u, stokes([[e, b]])[0], 1e-3)
 
 
 def test_only_complex_weights_remove_a_foreground_whose_angle_turns_with_frequency():
@@ -152,7 +154,7 @@ def test_only_complex_weights_remove_a_foreground_whose_angle_turns_with_frequen
 @pytest.mark.parametrize("nulled", [0, 1, 2])
 def test_the_modes_solve_the_generalised_eigenproblem(nulled):
     rng = np.random.default_rng(nulled)
-    sky, noise = (one @ one.T for one in rng.normal(size=(2, 5, 9)))
+    sky, noise = (samples @ samples.T for samples in rng.normal(size=(2, 5, 9)))
     spectra = rng.normal(size=(5, nulled))
     powers, modes = principal_modes(sky, noise, spectra)
     assert_allclose(modes @ sky @ modes.T, np.diag(powers), atol=1e-10)
@@ -172,27 +174,30 @@ def test_gnilc_equals_the_published_multidimensional_ilc():
     data = cmb + foregrounds + noise
     variance = np.sum((2 * np.arange(LMAX + 1) + 1) * theory("TT", LMAX)[0]) / (4 * np.pi)
     expected = np.empty_like(data)
-    for pixel, (sky, own) in enumerate(zip(*(local_mean(one[:, None] * one) for one in (data, noise)), strict=True)):
-        root = sqrtm(own + variance)
+    noise_covariances = local_mean(noise[:, None] * noise)
+    for pixel, sky in enumerate(local_mean(data[:, None] * data)):
+        root = sqrtm(noise_covariances[pixel] + variance)
         powers, directions = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, sky).T))
         akaike = [2 * m + np.sum((powers - np.log(powers) - 1)[: len(FREQ) - m]) for m in range(len(FREQ) + 1)]
         assert np.argmin(akaike) == 2
         mixing = root @ directions[:, -2:]
         c_inv_f = np.linalg.solve(sky, mixing)
         expected[:, pixel] = mixing @ np.linalg.solve(mixing.T @ c_inv_f, c_inv_f.T @ data[:, pixel])
-    found = clean(data, {"base": "GNILC"}, noise=noise)
-    for freq, one, truth in zip(FREQ, expected, foregrounds, strict=True):
-        assert_close(found.maps[f"m_{freq:g}"]["total"] - truth, band_limited(one) - truth, 2e-3)
-    assert set(found.charts["m_30"]["MODES_T_0"]) == {2}
+    separation = clean(data, {"base": "GNILC"}, noise=noise)
+    for freq, dense, truth in zip(FREQ, expected, foregrounds, strict=True):
+        assert_close(separation.maps[f"m_{freq:g}"]["total"] - truth, band_limited(dense) - truth, 2e-3)
+    assert set(separation.charts["m_30"]["MODES_T_0"]) == {2}
 
 
 def test_gnilc_gives_back_bright_foregrounds_and_can_null_the_cmb():
     cmb, foregrounds, noise = gnilc_sky(1e7)
-    found = clean(cmb + foregrounds + noise, {"base": "GNILC", "moments": "cmb", "channels": [30, 353]}, noise=noise)
-    assert list(found.maps) == ["m_30", "m_353"]
+    separation = clean(
+        cmb + foregrounds + noise, {"base": "GNILC", "moments": "cmb", "channels": [30, 353]}, noise=noise
+    )
+    assert list(separation.maps) == ["m_30", "m_353"]
     for name, row in (("m_30", 0), ("m_353", -1)):
-        assert_close(found.maps[name]["total"], foregrounds[row], 1e-5)
-        assert found.apply([cmb] * len(FREQ)).maps[name]["total"].std() < 1e-8 * cmb.std()
+        assert_close(separation.maps[name]["total"], foregrounds[row], 1e-5)
+        assert separation.apply([cmb] * len(FREQ)).maps[name]["total"].std() < 1e-8 * cmb.std()
 
 
 def test_gnilc_counts_the_modes_where_they_are():
@@ -232,22 +237,24 @@ def test_mcnilc_equals_a_loop_over_the_pixels(moments):
     labels = np.argsort(np.argsort(truth[5] / truth[2])) * 8 // data.shape[1]
     kernel = np.polynomial.legendre.Legendre(2 * np.arange(LMAX + 1) + 1)
     radius = brentq(lambda angle: kernel(np.cos(angle)), 2 / LMAX, 5 / LMAX)
-    points, covariances = np.array(hp.pix2vec(nside, np.arange(data.shape[1]))), []
+    points = np.array(hp.pix2vec(nside, np.arange(data.shape[1])))
+    covariances = []
     for point, label in zip(points.T, labels, strict=True):
         used = data[:, (labels == label) & (point @ points < np.cos(radius))]
         covariances.append(used @ used.T)
     cleaned = np.sum(least_variance(np.array(covariances), ("cmb", *moments)).T * data, axis=0)
     method = {"base": "MCNILC", "clusters": 8, "moments": moments}
-    found = clean(scalar(total), method, foregrounds=scalar(foregrounds))
-    assert_close(found.maps["m"]["total"], hp.alm2map(hp.map2alm(cleaned, LMAX, iter=3), NSIDE), 1e-4)
-    assert np.array_equal(found.charts["m"]["CLUSTERS_T_0"], labels)
+    separation = clean(scalar(total), method, foregrounds=scalar(foregrounds))
+    assert_close(separation.maps["m"]["total"], hp.alm2map(hp.map2alm(cleaned, LMAX, iter=3), NSIDE), 1e-4)
+    assert np.array_equal(separation.charts["m"]["CLUSTERS_T_0"], labels)
 
 
 def test_mcnilc_removes_foregrounds_whose_spectrum_is_that_of_their_cluster(tmp_path):
     """Each half of the sky has three of its own. Six channels can null three, and not six."""
     height = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
     write(tmp_path / "tracer.fits", 1.0 * (height > 0), column_units=None)
-    rng, foregrounds = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    foregrounds = 0
     for sign in (1, -1):
         # Each fades to 1e-5 at the equator, and is band-limited. With m ≥ 2 it has no dipole to be taken out.
         narrow = (
@@ -256,25 +263,28 @@ def test_mcnilc_removes_foregrounds_whose_spectrum_is_that_of_their_cluster(tmp_
         foregrounds = foregrounds + rng.normal(0, 1e3, (len(FREQ), 3)) @ narrow
     data = foregrounds + 1e-3 * scalar(white(4, len(FREQ)))
     methods = {"base": "MCNILC", "tracer": str(tmp_path / "tracer.fits")}, {"base": "NILC", "ilc_bias": 0}
-    clustered, plain = (clean(data, one).maps["m"]["total"].std() for one in methods)
+    clustered, plain = (clean(data, method).maps["m"]["total"].std() for method in methods)
     assert clustered < 1e-3 * plain
 
 
 @pytest.mark.parametrize("solver", ["PILC", "PRILC", "MCNILC"])
 def test_the_response_to_a_probe_is_the_derivative_of_the_cleaned_map(solver):
-    needlets, step = Needlets((0,), LMAX), 1e-5
+    needlets = Needlets((0,), LMAX)
+    step = 1e-5
     alm = 5 * mixed(["cmb", "dust", "sync"], white(0, 3, 2)) + white(1, len(FREQ), 2)
     settings = (("tracer", "height"), ("clusters", 3))
     method = {"m": Constraints(("dust",), (("sync", 0.5),), domain=Domain(0.004), solver=solver, settings=settings)}
     scale = Scale(needlets, 0, tuple(map(delta_band, FREQ)), tracers={"height": lambda directions: directions[:, 2]})
 
     def cleaned(total):
-        maps = {"total": needlets.coefficients(total[:, 1], 0), "other": needlets.coefficients(alm[:, 1], 0)}
-        maps |= {f"QU/{name}": np.array([needlets.stokes(x, 0) for x in y]) for name, y in zip(maps, (total, alm))}  # noqa: B905
-        found = clean_scale(
+        maps = {}
+        for name, channels in {"total": total, "other": alm}.items():
+            maps[name] = needlets.coefficients(channels[:, 1], 0)
+            maps[f"QU/{name}"] = np.array([needlets.stokes(e_and_b, 0) for e_and_b in channels])
+        results = clean_scale(
             scale, method, ["total", "other"], lambda name, rings: maps[name][:, rings], Communicator(), probed=True
         )
-        return dict(found)["m"]
+        return dict(results)["m"]
 
     probe = step * np.outer([0, 1], probe_alm(0, LMAX))
     expected = (cleaned(alm + probe).alm["other"] - cleaned(alm - probe).alm["other"]) / (2 * step)

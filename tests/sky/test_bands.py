@@ -56,7 +56,8 @@ def test_a_noisy_band_keeps_its_negative_rows():
     freq_ghz = np.linspace(60, 130, 700)
     transmission = np.exp(-(((freq_ghz - 93) / 12) ** 6)) + np.random.default_rng(0).normal(0, 0.01, 700)
     transmission[[0, -1]] = 0
-    band, whole = tabulated_band(freq_ghz, transmission), Band(tuple(freq_ghz), tuple(transmission))
+    band = tabulated_band(freq_ghz, transmission)
+    every_row = Band(tuple(freq_ghz), tuple(transmission))
     assert len(band.weight) <= 24
     for _, moment in spectra(50):
-        assert band.response(moment) == pytest.approx(whole.response(moment), rel=1e-6)
+        assert band.response(moment) == pytest.approx(every_row.response(moment), rel=1e-6)

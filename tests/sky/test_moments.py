@@ -25,11 +25,11 @@ def derivative(function, step):
 TO_CMB = 1 / derivative(planck, 1e-5)(2.7255)
 
 
-def assert_proportional(found, expected):
+def assert_proportional(columns, expected):
     """Every column must have the expected shape, and all the same normalisation."""
-    expected = np.transpose(expected) * found[0, 0] / expected[0][0]
+    expected = np.transpose(expected) * columns[0, 0] / expected[0][0]
     scale = np.abs(expected[:, :1])
-    assert_allclose(found / scale, expected / scale, rtol=1e-4, atol=1e-6)
+    assert_allclose(columns / scale, expected / scale, rtol=1e-4, atol=1e-6)
 
 
 @given(beta=st.floats(1, 2.2), temp=st.floats(10, 35))
@@ -46,9 +46,9 @@ def test_dust_moments_equal_finite_differences(beta, temp):
         "dust_temp2": derivative(by_temp, 1e-2)(temp),
         "dust_beta_temp": derivative(lambda b: derivative(lambda t: dust(b, t), 1e-2)(temp), 1e-3)(beta),
     }
-    found = mixing_matrix(BANDS, list(expected), Pivots(beta_dust=beta, temp_dust_k=temp))
-    assert_allclose(found[:, 0], 1)
-    assert_proportional(found[:, 1:], list(expected.values()))
+    mixing = mixing_matrix(BANDS, list(expected), Pivots(beta_dust=beta, temp_dust_k=temp))
+    assert_allclose(mixing[:, 0], 1)
+    assert_proportional(mixing[:, 1:], list(expected.values()))
 
 
 @given(beta=st.floats(-3.6, -2.2))
@@ -57,8 +57,8 @@ def test_synchrotron_moments_equal_finite_differences(beta):
         return (FREQS / 23) ** (beta + 2) * TO_CMB
 
     first = derivative(sync, 1e-3)
-    found = mixing_matrix(BANDS, ["sync", "sync_beta", "sync_beta2"], Pivots(beta_sync=beta))
-    assert_proportional(found[:, 1:], [sync(beta), first(beta), derivative(first, 1e-3)(beta)])
+    mixing = mixing_matrix(BANDS, ["sync", "sync_beta", "sync_beta2"], Pivots(beta_sync=beta))
+    assert_proportional(mixing[:, 1:], [sync(beta), first(beta), derivative(first, 1e-3)(beta)])
 
 
 def test_thermal_sz_has_its_known_limit_and_null():
@@ -110,5 +110,5 @@ def test_a_smooth_table_is_integrated_like_the_built_in_moments():
     freq_ghz = np.geomspace(10, 1000, 3000)
     table = TabulatedSed("own", tuple(freq_ghz), tuple(moment_rj("dust_beta", Pivots(), freq_ghz)))
     bands = [top_hat_band(353, 0.3), tabulated_band(np.array([80, 100, 125]), np.array([0.5, 1, 0.2]))]
-    _, built_in, own = mixing_matrix(bands, ["dust_beta", table], Pivots()).T
-    assert_allclose(own, built_in, rtol=1e-4)
+    _, built_in, tabulated = mixing_matrix(bands, ["dust_beta", table], Pivots()).T
+    assert_allclose(tabulated, built_in, rtol=1e-4)

@@ -29,7 +29,8 @@ def test_the_shipped_theory_matches_an_independent_run_of_camb(shared):
 
 @pytest.mark.parametrize("pair", ["TT", "EE", "BB", "TE"])
 def test_the_cmb_has_its_spectra(pair):
-    sky, ell = Sky(r=0.2, seed=4), np.arange(120, 181)
+    sky = Sky(r=0.2, seed=4)
+    ell = np.arange(120, 181)
     first, second = (cmb_alm(sky, 3, field, 200) for field in pair)
     lensed, tensor = theory(pair, 200)
     ratio = sht.cross_spectrum(first, second)[ell].sum() / (lensed + 0.2 * tensor)[ell].sum()
@@ -86,10 +87,11 @@ def pysm3(monkeypatch):
 def test_pysm_gives_the_bias_of_the_outside_simulation(pysm3, shared, make_maps, tmp_path, monkeypatch):
     monkeypatch.setenv("PYSM_LOCAL_DATA", str(shared / "data/pysm_d1s1"))
     files = {str(seed): file_dataset(make_maps("litebird", "--nside", "64", "--seed", str(seed))) for seed in (1, 2, 3)}
-    ours = {"instrument": "litebird", "sky": {"model": "pysm", "nside": 64}, "realisations": 8}
-    rows = summary_of({"datasets": {"ours": ours, **files}, "methods": ["NILC"], "a_lens": [1]}, tmp_path)
-    means = [np.mean([row["r"] for row in rows if (row["dataset"] == "ours") == mine]) for mine in (True, False)]
-    assert means[0] == pytest.approx(means[1], rel=0.25)
+    simulated = {"instrument": "litebird", "sky": {"model": "pysm", "nside": 64}, "realisations": 8}
+    rows = summary_of({"datasets": {"simulated": simulated, **files}, "methods": ["NILC"], "a_lens": [1]}, tmp_path)
+    simulated_r = np.mean([row["r"] for row in rows if row["dataset"] == "simulated"])
+    outside_r = np.mean([row["r"] for row in rows if row["dataset"] != "simulated"])
+    assert simulated_r == pytest.approx(outside_r, rel=0.25)
 
 
 def pysm_emission(*presets, polarised=True):
@@ -99,7 +101,8 @@ def pysm_emission(*presets, polarised=True):
 @pytest.fixture
 def stand_ins(pysm3, tmp_path, monkeypatch):
     """Write a small file, of about the right level, for each template that PySM 2's presets read."""
-    rng, folder = np.random.default_rng(0), tmp_path / "pysm_2"
+    rng = np.random.default_rng(0)
+    folder = tmp_path / "pysm_2"
     folder.mkdir()
     levels = {"synch_beta": -3, "latvar": -3, "beta": 1.5, "temp": 20, "nu_peak": 20}
     for name in sorted(set(re.findall(r"pysm_2/([\w.]+\.fits)", str(pysm3.sky.PRESET_MODELS)))):

@@ -25,4 +25,6 @@ def test_equal_weights_give_the_mean_of_every_cross_pair(count):
     splits = np.random.default_rng(count).normal(size=(count, 50)) * np.arange(1, count + 1)[:, None]
     mean, *differences = split_basis([1 / count] * count) @ splits
     pairs = [first @ second for first, second in itertools.combinations(splits, 2)]
-    assert mean @ mean - np.mean([one @ one for one in differences]) == pytest.approx(np.mean(pairs))
+    assert mean @ mean - np.mean([difference @ difference for difference in differences]) == pytest.approx(
+        np.mean(pairs)
+    )

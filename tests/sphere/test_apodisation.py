@@ -9,7 +9,8 @@ from cmilc_hpc.sphere.apodisation import taper
 
 @pytest.mark.parametrize("nside", [8, 160])
 def test_the_taper_follows_the_distance_to_the_nearest_masked_pixel(nside):
-    directions, rng = np.array(hp.pix2vec(nside, np.arange(12 * nside**2))).T, np.random.default_rng(nside)
+    directions = np.array(hp.pix2vec(nside, np.arange(12 * nside**2))).T
+    rng = np.random.default_rng(nside)
     inside = (directions[:, 2] < 0.9) & (rng.random(len(directions)) > 10 / len(directions))
     chosen = rng.choice(len(directions), 300)
     cosine = (directions[chosen] @ directions[~inside].T).max(axis=1)

@@ -25,7 +25,8 @@ def powers(needlets):
 
 @given(shape=st.sampled_from(list(SHAPES)), lmax=st.integers(8, 2000), share=st.sampled_from([0, 0.05, 0.3]))
 def test_every_default_frame_is_tight_and_has_modes_in_each_scale(shape, lmax, share):
-    needlets = frame(lmax, lmin := int(share * lmax), shape=shape)
+    lmin = int(share * lmax)
+    needlets = frame(lmax, lmin, shape=shape)
     assert_allclose(powers(needlets).sum(axis=0), np.arange(lmax + 1) >= lmin, atol=1e-12)
     assert list(needlets.peaks) == sorted(set(needlets.peaks))
     assert shape == "cosine" or min(map(needlets.modes, needlets.scales)) > 60
@@ -43,14 +44,15 @@ def test_scales_that_would_peak_beyond_lmax_become_one(settings):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_scales_that_reach_a_multipole_give_back_all_below_it(shape):
-    needlets, alm = frame(120, shape=shape), sht.white_alm(np.random.default_rng(0), 120)
+    needlets = frame(120, shape=shape)
+    alm = sht.white_alm(np.random.default_rng(0), 120)
     assert_allclose(needlets.harmonics(lambda j: needlets.coefficients(alm, j), 40), sht.resize(alm, 40), atol=1e-11)
 
 
 def test_gaussian_windows_are_differences_of_healpys_beams():
     wide, narrow = (hp.gauss_beam(np.radians(fwhm / 60), 200) ** 2 for fwhm in (400, 100))
-    found = powers(frame(200, shape="gaussian", fwhm_arcmin=[400, 100]))
-    assert_allclose(found, [wide, narrow - wide, 1 - narrow], atol=2e-6)
+    squared_windows = powers(frame(200, shape="gaussian", fwhm_arcmin=[400, 100]))
+    assert_allclose(squared_windows, [wide, narrow - wide, 1 - narrow], atol=2e-6)
 
 
 def test_a_mexican_needlet_has_its_formula():
@@ -63,21 +65,23 @@ def test_a_mexican_needlet_has_its_formula():
 
 @pytest.mark.parametrize("needlets", [{"shape": "harmonic", "edges": [0, 20, 41]}, {"shape": "pixel"}])
 def test_a_plain_ilc_has_one_covariance_in_each_bin(needlets):
-    alm, (ell, m) = sky()["total"], hp.Alm.getlm(LMAX)
+    alm = sky()["total"]
+    ell, m = hp.Alm.getlm(LMAX)
     instrument = {"freq_ghz": FREQS, "fwhm_arcmin": FWHMS}
-    found = separate(list(map(pixels_of, alm)), instrument, methods="NILC", needlets=needlets, iterations=8)
+    separation = separate(list(map(pixels_of, alm)), instrument, methods="NILC", needlets=needlets, iterations=8)
 
     def beam(fwhm):
         return hp.gauss_beam(np.radians(fwhm / 60), LMAX, pol=True)[ell, 2]
 
     data = alm[:, 2] * [beam(40) / beam(fwhm) for fwhm in FWHMS] * (ell >= 2)
-    expected, bins = np.zeros(len(ell), complex), np.digitize(ell, needlets.get("edges", [0]))
+    expected = np.zeros(len(ell), complex)
+    bins = np.digitize(ell, needlets.get("edges", [0]))
     for inside in (bins == number for number in set(bins)):
         covariance = (data[:, inside] * np.where(m[inside], 2, 1) @ data[:, inside].conj().T).real
         weights = np.linalg.solve(covariance, np.ones(len(FREQS)))
         expected[inside] = weights @ data[:, inside] / weights.sum()
     expected = hp.alm2map(expected, NSIDE)
-    assert_allclose(found.maps["NILC"]["total"], expected, atol=1e-4 * expected.std())
+    assert_allclose(separation.maps["NILC"]["total"], expected, atol=1e-4 * expected.std())
 
 
 @pytest.mark.slow

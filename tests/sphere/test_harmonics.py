@@ -26,9 +26,9 @@ def random_alm(lmax, count=1, seed=0):
 @pytest.mark.parametrize(("nside", "iterations"), [(16, 0), (12, 3)])
 def test_e_and_b_agree_with_healpy(nside, iterations):
     maps = np.random.default_rng(0).normal(size=(3, 12 * nside**2))
-    found = observation.harmonics(maps[1:].copy(), Healpix(nside), "B", 2 * nside, iterations=iterations)
+    alm = observation.harmonics(maps[1:].copy(), Healpix(nside), "B", 2 * nside, iterations=iterations)
     _, e, b = hp.map2alm(maps, 2 * nside, iter=iterations)
-    assert_allclose([observation.pick(found, "E"), observation.pick(found, "B")], [e, b], atol=1e-12)
+    assert_allclose([observation.pick(alm, "E"), observation.pick(alm, "B")], [e, b], atol=1e-12)
 
 
 def test_temperature_loses_only_its_monopole_and_dipole():
@@ -44,7 +44,9 @@ def test_temperature_loses_only_its_monopole_and_dipole():
 
 @pytest.mark.parametrize(("source", "target"), list(itertools.permutations("GCE", 2)))
 def test_rotations_agree_with_healpy(source, target):
-    alm, rotator, matrix = random_alm(12, 2), hp.Rotator(coord=[source, target]), frames.rotation(source, target)
+    alm = random_alm(12, 2)
+    rotator = hp.Rotator(coord=[source, target])
+    matrix = frames.rotation(source, target)
     assert_allclose(matrix, rotator.mat, atol=1e-5)
     assert_allclose(sht.rotate(alm, matrix), [rotator.rotate_alm(field) for field in alm], atol=3e-4)
     directions = np.array(hp.pix2vec(32, np.arange(12 * 32**2)))
@@ -70,11 +72,12 @@ def test_holes_are_filled_from_their_rim():
 def test_kriging_recovers_lone_pixels_and_leaves_the_depths_of_a_hole():
     smooth = Healpix(32).synthesise(random_alm(48))
     lone, deep = np.arange(0, 11000, 331), hp.query_disc(32, [0, 0, -1], np.radians(6))
-    maps, errors = smooth.copy(), []
+    maps = smooth.copy()
     maps[:, np.r_[lone, deep]] = np.nan
     usable = np.isfinite(maps[0])
     fill_holes(maps, Healpix.of(maps), np.r_[lone, deep], usable, 5)
     filled = maps.copy()
+    errors = []
     for holes in (deep[-4:], lone):
         refine_holes(maps, Healpix.of(maps), holes, usable)
         errors.append((maps - smooth)[:, lone].std())
@@ -88,8 +91,8 @@ def test_needlets_rebuild_a_map(peaks, beyond):
     alm = random_alm(needlets.lmax)[0]
     rebuilt = np.zeros_like(alm)
     for scale in needlets.scales:
-        found = needlets.grid(scale).analyse(needlets.coefficients(alm, scale), needlets.limit(scale))
-        rebuilt += sht.resize(sht.filtered(found, needlets.window(scale)), needlets.lmax)
+        scale_alm = needlets.grid(scale).analyse(needlets.coefficients(alm, scale), needlets.limit(scale))
+        rebuilt += sht.resize(sht.filtered(scale_alm, needlets.window(scale)), needlets.lmax)
     assert_allclose(rebuilt, alm, atol=1e-12)
 
 
@@ -105,7 +108,8 @@ def interpolate(resampler, coarse, fine):
 
 @given(limit=st.integers(1, 12), finer=st.integers(0, 20))
 def test_the_resampler_is_exact_and_has_its_adjoint(limit, finer):
-    fine, alm = gauss_legendre(limit + finer), random_alm(limit, 2)
+    fine = gauss_legendre(limit + finer)
+    alm = random_alm(limit, 2)
     resampler = Resampler(limit, fine)
     smooth = interpolate(resampler, resampler.coarse.synthesise(alm), fine)
     assert_allclose(smooth, fine.synthesise(alm), atol=1e-11)
@@ -114,17 +118,20 @@ def test_the_resampler_is_exact_and_has_its_adjoint(limit, finer):
     sums = np.array([resampler.ring_sums(ring) for ring in rough.swapaxes(0, 1)])
     projected = resampler.coefficients(resampler.gather(sums, slice(None)))
     assert_allclose(projected, fine.analyse(rough, limit), atol=1e-11)
-    twice = np.where(hp.Alm.getlm(limit)[1] == 0, 1, 2)
-    assert np.sum(smooth * rough * fine.area[:, None]) == pytest.approx(np.sum(twice * alm.conj() * projected).real)
+    multiplicity = np.where(hp.Alm.getlm(limit)[1] == 0, 1, 2)
+    assert np.sum(smooth * rough * fine.area[:, None]) == pytest.approx(
+        np.sum(multiplicity * alm.conj() * projected).real
+    )
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-6), (np.float64, 1e-13)])
 @pytest.mark.parametrize("rings", [slice(None), np.array([1, 2, 7, 19])])
 def test_a_grids_analysis_equals_the_sum_over_its_pixels(dtype, tolerance, rings):
-    grid, lmax = gauss_legendre(20).part(rings), 18
+    grid = gauss_legendre(20).part(rings)
+    lmax = 18
     maps = np.random.default_rng(0).normal(size=(2, 3, len(grid.theta), grid.nphi)).astype(dtype)
-    ell, m = (one[:, None, None] for one in hp.Alm.getlm(lmax))
+    ell, m = (index[:, None, None] for index in hp.Alm.getlm(lmax))
     harmonics = sph_harm_y(ell, m, grid.theta[:, None], 2 * np.pi * np.arange(grid.nphi) / grid.nphi)
-    found = grid.analyse(maps, lmax)
-    assert found.real.dtype == dtype
-    assert_allclose(found, np.einsum("abrp,r,crp->abc", maps, grid.area, harmonics.conj()), atol=tolerance)
+    alm = grid.analyse(maps, lmax)
+    assert alm.real.dtype == dtype
+    assert_allclose(alm, np.einsum("abrp,r,crp->abc", maps, grid.area, harmonics.conj()), atol=tolerance)
