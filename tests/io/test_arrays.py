@@ -58,9 +58,9 @@ def test_any_selection_is_what_numpy_gives(tmp_path_factory, name, data):
     WRITERS[name](path := tmp_path_factory.getbasetemp() / name, values.copy())
     with pytest.MonkeyPatch.context() as patch, open_array(Address(str(path))) as array:
         patch.setattr(arrays, "BLOCK_VALUES", 7)
-        found = array.read(tuple(selection))
+        selected = array.read(tuple(selection))
         array.verify()
-    assert np.array_equal(found, values[tuple(slice(None) if one is None else one for one in selection)])
+    assert np.array_equal(selected, values[tuple(slice(None) if at is None else at for at in selection)])
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)
@@ -122,9 +122,9 @@ def test_the_datasum_of_a_text_table_counts_its_padding(tmp_path):
     column = fits.Column("T", "E15.7", "uK_CMB", array=SKY[0, :13])
     fits.TableHDU.from_columns([column]).writeto(path := tmp_path / "a.fits", checksum=True)
     with open_fits(str(path)) as hdus:
-        found = list(hdus)[1]
-        found.verify()
-        assert found.stored.verify_datasum() == 1
+        hdu = list(hdus)[1]
+        hdu.verify()
+        assert hdu.stored.verify_datasum() == 1
 
 
 def test_several_arrays_are_listed(tmp_path):
@@ -160,8 +160,8 @@ def test_an_array_that_lives_in_another_file_is_refused(tmp_path):
 )
 def test_an_extension_is_picked_by_name_or_number(tmp_path, part, short, expected):
     path = save(tmp_path / "a.fits", *(table(EXTNAME=name) for name in ("HALF", "100", "1", "TWICE", "TWICE")))
-    with open_fits(path) as found:
-        hdus, address = list(found), Address(path, part, short=short)
+    with open_fits(path) as unread:
+        hdus, address = list(unread), Address(path, part, short=short)
         if isinstance(expected, int):
             assert pick_hdu(hdus, address).number == expected
         else:

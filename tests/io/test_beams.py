@@ -38,9 +38,9 @@ def test_gaussian_beam():
 def test_text_beams(columns, header, expected, tmp_path):
     np.savetxt(path := tmp_path / "beam.txt", np.transpose(columns), header=header)
     beam = read_beam(str(path))
-    found = np.array([beam.t, beam.e, beam.b])
-    assert_allclose(found[:, 2:], np.array(expected)[:, 2:])
-    assert_allclose(found[:, :2], 1, rtol=1e-3)
+    by_field = np.array([beam.t, beam.e, beam.b])
+    assert_allclose(by_field[:, 2:], np.array(expected)[:, 2:])
+    assert_allclose(by_field[:, :2], 1, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("kind", "form"), [(fits.BinTableHDU, "D"), (fits.TableHDU, "D24.15")])

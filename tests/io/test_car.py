@@ -64,12 +64,12 @@ def test_pixels_and_transforms_are_pixells(name, tmp_path):
     off_pole = np.abs(expected[:, 2]) < 1 - 1e-9
     assert np.array_equal(pixels.pixels_at(expected)[off_pole], numbers[off_pole])
     assert np.abs(pixels.synthesise(ALM[1:]) - values).max() < 1e-6 * values.std()
-    found = pixels.analyse(values, LMAX, iterations=3)
+    analysed = pixels.analyse(values, LMAX, iterations=3)
     if pixels.is_whole:
-        assert np.abs(found - ALM[1:]).max() < 1e-7 * np.abs(ALM[1:]).max()
+        assert np.abs(analysed - ALM[1:]).max() < 1e-7 * np.abs(ALM[1:]).max()
     else:
         areas = enmap.pixsizemap(*geometry).ravel()
-        assert np.vdot(found * np.where(hp.Alm.getlm(LMAX)[1], 2, 1), ALM[1:]).real == pytest.approx(
+        assert np.vdot(analysed * np.where(hp.Alm.getlm(LMAX)[1], 2, 1), ALM[1:]).real == pytest.approx(
             np.sum(areas * values**2), rel=1e-3
         )
     write_map(tmp_path / "b.fits", values, names=["Q", "U"], unit="uK_CMB", frame="C", pixels=pixels)
@@ -178,11 +178,11 @@ def test_the_whole_sky_gives_the_healpix_r_and_a_map_on_its_own_grid(writer, cle
     put(tmp_path / "mask.fits", mask, galactic=True)
     print(shift := largest_shift(summary_of(config_of(dataset), tmp_path / "out"), clean[0]))
     assert shift < 0.01
-    found = enmap.read_map(str(tmp_path / "out/mine/0000/maps/NILC.fits"))
-    assert found.shape == enmap.read_map(str(tmp_path / "total_150.fits")).shape[1:]
+    cleaned = enmap.read_map(str(tmp_path / "out/mine/0000/maps/NILC.fits"))
+    assert cleaned.shape == enmap.read_map(str(tmp_path / "total_150.fits")).shape[1:]
     alm = hp.map2alm(hp.read_map(clean[1] / "out/mine/0000/maps/NILC.fits"), LMAX, iter=10)
-    expected = curvedsky.alm2map(np.array(equatorial([alm])[0] if writer is mixed else alm), 0 * found.astype(float))
-    assert np.abs(found - expected).max() < 0.01 * expected.std()
+    expected = curvedsky.alm2map(np.array(equatorial([alm])[0] if writer is mixed else alm), 0 * cleaned.astype(float))
+    assert np.abs(cleaned - expected).max() < 0.01 * expected.std()
 
 
 BOX = (21, 72, -84, 84)
@@ -220,13 +220,14 @@ def test_a_patch_gives_the_r_of_healpix_maps_on_that_footprint(tmp_path):
         (zero_outside if freq in (100, 150, 220) else healpix)(path, alm, freq)
 
     footprints = {healpix: str(tmp_path / "hits.fits"), zero_outside: put(tmp_path / "car.fits", hits, galactic=True)}
-    footprints[some_zero_outside], found = footprints[zero_outside], {}
+    footprints[some_zero_outside] = footprints[zero_outside]
+    results = {}
     for writer in (healpix, car, some_zero_outside, both):
         folder = tmp_path / writer.__name__
         dataset = write_dataset(folder, writer, mask=str(tmp_path / "box.fits"), footprint=footprints.get(writer))
-        found[writer] = summary_of(config := config_of(dataset, spectra={"lmin": 18}), folder / "out")
+        results[writer] = summary_of(config := config_of(dataset, spectra={"lmin": 18}), folder / "out")
         assert "UNSEEN" not in (folder / "out/summary.json").read_text()
-    print(shifts := [largest_shift(rows, found[healpix]) for rows in found.values()])
+    print(shifts := [largest_shift(rows, results[healpix]) for rows in results.values()])
     assert max(shifts) < 0.05
     assert enmap.read_map(str(folder / "out/mine/0000/maps/NILC.fits")).shape == geometry[0]
     assert not planned_jobs(config, folder / "out")

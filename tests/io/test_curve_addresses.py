@@ -175,9 +175,9 @@ def test_unclear_units_of_a_bandpass(folder):
 
 
 def test_a_transmission_may_weight_the_rj_temperature(folder):
-    found = channel(folder, bandpass="band.txt", weighting="RJ")
-    assert found.band_label.endswith("(weights RJ temperature)")
-    assert found.band.response(np.sqrt) == pytest.approx(
+    weighted = channel(folder, bandpass="band.txt", weighting="RJ")
+    assert weighted.band_label.endswith("(weights RJ temperature)")
+    assert weighted.band.response(np.sqrt) == pytest.approx(
         np.trapezoid(TAU * np.sqrt(FREQ), FREQ) / np.trapezoid(TAU * cmb_rj(FREQ), FREQ)
     )
     for bandpass, weighting, message in (("band.txt", "cmb", "radiance, or rj"), ("", "rj", "no bandpass file")):
@@ -201,7 +201,7 @@ def test_planck_bands_against_the_trapezoid_rule(name, shared):
     core = np.abs(np.log(above_zero / PLANCK[name])) < np.log(2)
 
     def response(sed, rows):
-        signal, cmb = (np.trapezoid(weight * one(above_zero) * rows, freq_ghz) for one in (sed, cmb_rj))
+        signal, cmb = (np.trapezoid(weight * law(above_zero) * rows, freq_ghz) for law in (sed, cmb_rj))
         return signal / cmb
 
     for sed in (cmb_rj, dust, lambda freq_ghz: freq_ghz**-3.1):

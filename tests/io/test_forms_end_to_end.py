@@ -38,9 +38,9 @@ def shift(clean, tmp_path):
     """Return a function that gives a dataset's largest change of r or sigma_r, in units of sigma_r."""
 
     def measure(dataset, **settings):
-        found = largest_shift(summary_of(config_of(dataset, **settings), tmp_path / "out"), clean)
-        print(f"shift: {found:.1e} sigma_r")
-        return found
+        largest = largest_shift(summary_of(config_of(dataset, **settings), tmp_path / "out"), clean)
+        print(f"shift: {largest:.1e} sigma_r")
+        return largest
 
     return measure
 

@@ -41,8 +41,8 @@ def path(tmp_path):
 @pytest.mark.parametrize("form", FORMS)
 def test_form_gives_the_clean_channels(form, path):
     path.write_bytes(FORMS[form])
-    found = [(c.name, c.freq_ghz, c.fwhm_arcmin, c.depth_p_uk_arcmin) for c in read_instrument(str(path))]
-    assert found == [("100", 100, 9.5, 1050), ("22.8", 22.8, 52, 2.25)]
+    channels = [(c.name, c.freq_ghz, c.fwhm_arcmin, c.depth_p_uk_arcmin) for c in read_instrument(str(path))]
+    assert channels == [("100", 100, 9.5, 1050), ("22.8", 22.8, 52, 2.25)]
 
 
 def test_built_in_instruments(shared):

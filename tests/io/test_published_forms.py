@@ -157,8 +157,8 @@ def test_a_channel_with_no_polarisation_is_left_out_on_request(plain, cubes):
         planned(dataset)
     assert largest_shift(summary_of(config_of(dataset | {"leave_out": 857}), "out"), plain[1]) == 0
     for cube in (cubes["total"], np.insert(cubes["total"], 2, 0, axis=0)):
-        one = planned(dataset | BARE | {"leave_out": 857, "maps": {"total": npy_cube("cube", cube)}}).datasets["mine"]
-        assert np.array_equal(read_input(one, "150", "total"), cubes["total"][3, 1:])
+        cut = planned(dataset | BARE | {"leave_out": 857, "maps": {"total": npy_cube("cube", cube)}}).datasets["mine"]
+        assert np.array_equal(read_input(cut, "150", "total"), cubes["total"][3, 1:])
 
 
 def several_images():

@@ -77,9 +77,9 @@ def read(path, kind, r=None, lmax=LMAX, notes=None):
     return read_theory(*files, r, lmax, [] if notes is None else notes)
 
 
-def assert_built_in(found, lmax=LMAX):
+def assert_built_in(loaded, lmax=LMAX):
     for pair in PAIRS:
-        assert_allclose(found.spectra(pair, lmax), theory(pair, lmax), rtol=1e-6)
+        assert_allclose(loaded.spectra(pair, lmax), theory(pair, lmax), rtol=1e-6)
 
 
 def changed(d, place, value):
@@ -128,16 +128,16 @@ def test_any_convention_gives_the_same_spectra(path, kind, order, unit, as_c_l, 
     r = 10**log_r if kind == "tensor" else None
     rows = (raw(d) if as_c_l else d)[:, [0, *order]] * unit * (r or 1)
     npy(path, rows if first is None else with_l(rows, first))
-    found = read(path, kind, r)
-    assert_allclose([found.spectra(pair, LMAX)[kind == "tensor"] for pair in PAIRS], raw(d).T, rtol=1e-12)
+    loaded = read(path, kind, r)
+    assert_allclose([loaded.spectra(pair, LMAX)[kind == "tensor"] for pair in PAIRS], raw(d).T, rtol=1e-12)
 
 
 def test_fortran_exponents_of_three_digits(path):
     camb(path, TENSOR)
     path.write_text(path.read_text() + "   321   0.12345-100   0.12345-100   0.12345-100  -0.12345-101\n")
-    found = read(path, "tensor")
-    assert_built_in(found)
-    assert_allclose(found.spectra("TE", 321)[1][321], -0.12345e-101 * 2 * np.pi / (321 * 322))
+    loaded = read(path, "tensor")
+    assert_built_in(loaded)
+    assert_allclose(loaded.spectra("TE", 321)[1][321], -0.12345e-101 * 2 * np.pi / (321 * 322))
     path.write_text(path.read_text() + "   322   0.12345-100\n")
     with pytest.raises(CmilcError, match="line 322: this is not a full row"):
         read(path, "tensor")

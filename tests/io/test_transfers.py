@@ -44,9 +44,9 @@ def channel(tmp_path_factory):
     ],
 )
 def test_forms(arguments, expected, channel):
-    found = channel(*arguments)
-    assert_allclose([found.transfer(40, field) for field in "TEB"], expected)
-    assert_array_equal(found.beam(40, "B"), gaussian_beam(30, 40, "B"))
+    filtered = channel(*arguments)
+    assert_allclose([filtered.transfer(40, field) for field in "TEB"], expected)
+    assert_array_equal(filtered.beam(40, "B"), gaussian_beam(30, 40, "B"))
 
 
 def test_bins_are_interpolated_from_zero_and_held(channel):
