@@ -14,18 +14,19 @@ from cmilc_hpc.sphere.healpix import Healpix
 
 @dataclass(frozen=True)
 class Footprint:
-    """A survey's `hits`, zero outside it, and the `coverage` with which they weight the covariance."""
+    """A survey's `hits`, zero outside it, and their coarse, tapered `coverage`, which weights the covariance."""
 
     hits: Array
     coverage: Array
 
 
 def hit_map(values: Array, origin: Origin, frame: str | None, nside: int) -> Array:
-    """Put a user's hit map in `frame` and at `nside`. A pixel that its edge crosses is left out."""
-    own = origin.pixels.nside if isinstance(origin.pixels, Healpix) else nside
-    native = masks.from_user(values, origin, frame, own)
-    if origin.pixels != Healpix(own) or origin.frame not in (None, frame):
-        native *= masks.covered(values, origin, frame, own) > masks.WHOLLY
+    """Put a user's hit map in `frame` and at `nside`. A pixel that the footprint's edge crosses is left out."""
+    native_nside = origin.pixels.nside if isinstance(origin.pixels, Healpix) else nside
+    native = masks.from_user(values, origin, frame, native_nside)
+    is_resampled = origin.pixels != Healpix(native_nside) or origin.frame not in (None, frame)
+    if is_resampled:
+        native *= masks.covered(values, origin, frame, native_nside) > masks.FULLY_COVERED
     hits = healpix.resample(native, Healpix(nside)) * observation.inside_footprint(native, Healpix(nside))
     if not np.any(hits):
         raise CmilcError(f"{origin.path} covers no whole pixel at nside {nside}. Use finer maps.")
@@ -35,14 +36,18 @@ def hit_map(values: Array, origin: Origin, frame: str | None, nside: int) -> Arr
 def common_footprint(hit_maps: Iterable[Array], patches: Iterable[Origin], frame: str | None, nside: int) -> Footprint:
     """Return the sky that all hit maps, and the grids of some `patches`, cover.
 
-    The variances of the channels' noise add, so the hits are the harmonic mean of theirs.
+    The variances of the channels' noise add, so the hits are the harmonic mean of theirs: n / Σ (1 / h). It is
+    updated map by map, so that only one of them is held at a time.
     """
     hits = None
-    for count, one in enumerate(hit_maps):
+    for count, channel in enumerate(hit_maps):
         if hits is None:
-            hits = one
+            hits = channel
         else:
-            hits = np.divide((count + 1) * hits * one, count * one + hits, out=0 * one, where=hits * one > 0)
+            product = hits * channel
+            hits = np.divide(
+                (count + 1) * product, count * channel + hits, out=np.zeros_like(channel), where=product > 0
+            )
     for patch in patches:
         inside = hit_map(np.ones(patch.pixels.size, np.float32), patch, frame, nside) > 0
         hits = inside.astype(np.float32) if hits is None else hits * inside

@@ -15,11 +15,20 @@ from cmilc_hpc.sphere.apodisation import taper
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.holes import shells
 
-WHOLLY = 0.999
-LOW_ELL_LMAX = 96
-COARSE_NSIDE = 64
-TAPER_DEG = 5.0
+# A pixel counts as wholly inside a mask above this share, which allows for the rounding of a resampled map.
+FULLY_COVERED = 0.999
+# A convention: a user's map may dip below zero by this share of its maximum, as one that was smoothed does.
+LARGEST_UNDERSHOOT = 0.01
+# Conventions: the default mask keeps half of the sky, as the paper's does, and its edge is smoothed with this FWHM.
+DEFAULT_SKY_FRACTION, TAPER_DEG = 0.5, 5.0
+# The band limit and the resolution of the foregrounds' map. It is smoothed over TAPER_DEG, and needs no finer ones.
+LOW_ELL_LMAX, COARSE_NSIDE = 96, 64
+# Dust and synchrotron together are faintest near this frequency.
 CLEANEST_GHZ = 80.0
+# A numerical guard: a channel traces a foreground only if that is brighter by this share than in the cleanest channel.
+LEAST_CONTRAST = 0.1
+# A convention: temperature has lost its monopole, so this percentile of the map, its faintest sky, is taken as zero.
+ZERO_PERCENTILE = 5
 # The resolution at which masks and hit maps weight the covariance, and at which the report draws them.
 PREVIEW_NSIDE = 128
 
@@ -37,13 +46,13 @@ class UserMask:
         mask = from_user(self.values, self.origin, frame, nside)
         if not self.apodise_deg:
             return mask
-        return mask * taper(covered(self.values, self.origin, frame, nside) > WHOLLY, self.apodise_deg)
+        return mask * taper(covered(self.values, self.origin, frame, nside) > FULLY_COVERED, self.apodise_deg)
 
 
 def from_user(values: Array, origin: Origin, frame: str | None, nside: int) -> Array:
     """Return a user's mask or hit map in `frame` and at `nside`, with 0 for missing pixels and a maximum of 1."""
     values = np.nan_to_num(values)
-    if values.max() <= 0 or values.min() < -0.01 * values.max():
+    if values.max() <= 0 or values.min() < -LARGEST_UNDERSHOOT * values.max():
         raise CmilcError(
             f"{origin.path}: the values run from {values.min():g} to {values.max():g}. A mask or hit map must be above "
             "zero on the sky to keep, and zero elsewhere."
@@ -69,21 +78,24 @@ def preview(mask: Array) -> Array:
 
 
 def foreground_level(low_ell_alm: Array, bands: Sequence[Band]) -> Array:
-    """Return a smooth map of how bright dust and synchrotron are near their joint minimum.
+    """Return a smooth map, (pixel), of how bright dust and synchrotron are in the cleanest channel, in uK_CMB.
 
-    `low_ell_alm`, (channel, field, coefficient), has the channels at one beam, in order of frequency. The lowest
-    and highest trace the two foregrounds. The cleanest channel is taken off both, so that the CMB, which a mask
-    must not follow, cancels.
+    The lowest channel traces synchrotron, and the highest dust. For such a channel d, the cleanest one d₀, and the
+    foreground's spectrum f, the foreground in d₀ is (d − d₀) / (f / f₀ − 1). The CMB, which a mask must not follow,
+    cancels in that. The two are added in quadrature.
+
+    `low_ell_alm`, (channel, field, coefficient), has the channels at one beam, in order of frequency.
     """
-    middle = int(np.argmin([abs(np.dot(band.weight, band.freq_ghz) - CLEANEST_GHZ) for band in bands]))
-    seds = mixing_matrix(bands, ("sync", "dust"), Pivots())
+    reference = int(np.argmin([abs(np.dot(band.weight, band.freq_ghz) - CLEANEST_GHZ) for band in bands]))
+    _, sync, dust = mixing_matrix(bands, ("sync", "dust"), Pivots()).T
     power = np.zeros(12 * COARSE_NSIDE**2)
-    for channel, column in ((0, 1), (len(bands) - 1, 2)):
-        contrast = seds[channel, column] / seds[middle, column] - 1
-        if contrast > 0.1:
-            maps = Healpix(COARSE_NSIDE).synthesise(low_ell_alm[channel] - low_ell_alm[middle]) / contrast
-            if len(maps) == 1:  # Temperature has lost its monopole, and the faintest sky is the best zero.
-                maps -= np.percentile(maps, 5)
+    for channel, spectrum in ((0, sync), (-1, dust)):
+        contrast = spectrum[channel] / spectrum[reference] - 1
+        if contrast > LEAST_CONTRAST:
+            maps = Healpix(COARSE_NSIDE).synthesise(low_ell_alm[channel] - low_ell_alm[reference]) / contrast
+            is_temperature = len(maps) == 1
+            if is_temperature:
+                maps -= np.percentile(maps, ZERO_PERCENTILE)
             power += np.sum(maps**2, axis=0)
     return healpix.smoothed(np.sqrt(power), TAPER_DEG, COARSE_NSIDE)
 
@@ -99,7 +111,10 @@ def cleanest(level: Array, weight: Array, fraction: float, nside: int) -> Array:
 
 
 def edge_taper(inside: Array, fwhm_deg: float) -> Array:
-    """Return a map that rises smoothly from 0 at a footprint's edge to 1 about `fwhm_deg` inside it."""
+    """Return a map that rises smoothly from 0 at a footprint's edge to 1 about `fwhm_deg` inside it.
+
+    It is (2s − 1)² for the smoothed footprint s, which is 1/2 at a straight edge.
+    """
     depth = np.clip(2 * healpix.smoothed(inside, fwhm_deg, healpix.nside_of(inside)) - 1, 0, 1)
     return inside * depth**2
 
@@ -112,10 +127,10 @@ def footprint_weight(hits: Array, fwhm_deg: float) -> Array:
 def default_mask(level: Array, hits: Array | None, nside: int) -> Array:
     """Return the cleanest half of the sky, or all of a smaller footprint, apodised."""
     if hits is None:
-        return cleanest(level, np.ones(len(level)), 0.5, nside)
+        return cleanest(level, np.ones(len(level)), DEFAULT_SKY_FRACTION, nside)
     observed = healpix.resample((hits > 0).astype(np.float32), Healpix(COARSE_NSIDE))
     weight = healpix.resample(footprint_weight(hits, 2 * TAPER_DEG), Healpix(nside))
-    return weight * cleanest(level, observed, 0.5 / observed.mean(), nside)
+    return weight * cleanest(level, observed, DEFAULT_SKY_FRACTION / observed.mean(), nside)
 
 
 def cleaner_half(mask: Array, level: Array) -> Array:
@@ -124,7 +139,10 @@ def cleaner_half(mask: Array, level: Array) -> Array:
 
 
 def without_holes(mask: Array, directions: Array, core: float, width: float) -> Array:
-    """Return `mask`, zero within `core` radians of some directions and tapered over a further `width`."""
+    """Return `mask`, zero within `core` of some `directions`, (hole, 3), and rising as sin² over a further `width`.
+
+    Both angles are in radians.
+    """
     nside = healpix.nside_of(mask)
     step = Healpix(nside).resolution
     result = mask.copy()

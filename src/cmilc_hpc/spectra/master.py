@@ -1,4 +1,4 @@
-"""MASTER bandpowers of a scalar field under a mask."""
+"""Bandpowers of a scalar field under a mask, by MASTER (arXiv:astro-ph/0105302), as in the paper."""
 
 from dataclasses import dataclass, field
 
@@ -9,7 +9,9 @@ from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
 from cmilc_hpc.sphere.healpix import Healpix
 
+# A mask's harmonics are cut where this share of its power lies above, which trades a little accuracy for speed.
 NEGLIGIBLE_MASK_POWER = 1e-7
+# A numerical guard: bins cannot be told apart if their normalised coupling has an eigenvalue below this.
 LEAST_INDEPENDENCE = 1e-4
 
 
@@ -29,7 +31,7 @@ class Binning:
 
     def members(self) -> Array:
         """Return 1 where l is in a bin, as (bin, l)."""
-        return 1.0 * (np.abs(np.arange(self.lmax + 1) - self.centres[:, None]) < self.delta_ell / 2)
+        return (np.abs(np.arange(self.lmax + 1) - self.centres[:, None]) < self.delta_ell / 2).astype(float)
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Master:
     mask_alm: Array
     decoupling: Array
     windows: Array
-    _maps: dict[int, Array] = field(default_factory=dict, repr=False, compare=False)
+    _mask_maps: dict[int, Array] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def lmax(self) -> int:
@@ -51,18 +53,21 @@ class Master:
         return self.windows.shape[1] - 1
 
     def masked(self, alm: Array, lmax: int) -> Array:
-        """Return the coefficients of mask × field up to `lmax`, on the smallest grid that makes them exact."""
-        reach = sht.lmax_of(alm) + lmax
-        mask_limit = min(sht.lmax_of(self.mask_alm), reach)
-        grid = gauss_legendre(max((reach + mask_limit + 1) // 2, lmax, sht.lmax_of(alm)))
-        if reach not in self._maps:
-            self._maps[reach] = grid.synthesise(sht.resize(self.mask_alm, mask_limit).astype(alm.dtype))
+        """Return the coefficients of mask × field up to `lmax`, on the smallest grid that makes them exact.
+
+        Shapes: (..., coefficient) → (..., coefficient).
+        """
+        coupled_lmax = sht.lmax_of(alm) + lmax  # No higher multipole of the mask couples the field to the result.
+        mask_lmax = min(sht.lmax_of(self.mask_alm), coupled_lmax)
+        grid = gauss_legendre(max((coupled_lmax + mask_lmax + 1) // 2, lmax, sht.lmax_of(alm)))
+        if coupled_lmax not in self._mask_maps:
+            self._mask_maps[coupled_lmax] = grid.synthesise(sht.resize(self.mask_alm, mask_lmax).astype(alm.dtype))
         maps = grid.synthesise(alm)
-        maps *= self._maps[reach]
+        maps *= self._mask_maps[coupled_lmax]
         return grid.analyse(maps, lmax)
 
     def decoupled(self, first: Array, second: Array) -> Array:
-        """Return the cross bandpowers of two `masked` fields."""
+        """Return the cross bandpowers, (bin), of two `masked` fields."""
         spectrum = sht.cross_spectrum(first, second)
         return self.decoupling[:, : len(spectrum)] @ spectrum
 
@@ -79,16 +84,19 @@ def mask_harmonics(mask: Array, lmax: int) -> Array:
     """
     alm = Healpix.of(mask).analyse(mask[None], 2 * lmax)[0].astype(complex)
     power = (2 * np.arange(2 * lmax + 1) + 1) * sht.cross_spectrum(alm, alm)
-    tail = np.cumsum(power[::-1])[::-1]
-    return sht.resize(alm, int(np.sum(tail > NEGLIGIBLE_MASK_POWER * tail[0])) - 1)
+    power_above = np.cumsum(power[::-1])[::-1]
+    return sht.resize(alm, int(np.sum(power_above > NEGLIGIBLE_MASK_POWER * power_above[0])) - 1)
 
 
 def build_master(mask_alm: Array, beam: Array, binning: Binning, other: Array | None = None) -> Master:
     """Return the estimator whose bandpowers are exact for a spectrum that is flat in D_l within each bin.
 
+    A masked spectrum has the mean Σ_L M_lL C_L, with M_lL = Ξ_lL (2L + 1) B_L² for the mask's coupling Ξ and the `beam`
+    B, (l). If P averages C_l into a bin's D_l, and Q spreads that back, the decoupling is (P M Q)⁻¹ P.
     For a cross-spectrum, the second field may have an `other` mask.
     """
-    ell, other = np.arange(binning.lmax + 1), mask_alm if other is None else sht.resize(other, sht.lmax_of(mask_alm))
+    ell = np.arange(binning.lmax + 1)
+    other = mask_alm if other is None else sht.resize(other, sht.lmax_of(mask_alm))
     kernel = sht.coupling_kernel(sht.cross_spectrum(mask_alm, other), binning.lmax)
     coupling = kernel * (2 * ell + 1) * beam**2
     to_d_ell = np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
@@ -105,6 +113,6 @@ def build_master(mask_alm: Array, beam: Array, binning: Binning, other: Array | 
 
 
 def sky_fraction(mask: Array) -> float:
-    """Return mean(m²)² / mean(m⁴)."""
+    """Return f_sky = ⟨m²⟩² / ⟨m⁴⟩, the share of the modes that a mask m leaves, as in docs/method.md (6)."""
     squared = np.square(mask)
     return float(squared.mean(dtype=float) ** 2 / np.square(squared).mean(dtype=float))

@@ -1,4 +1,7 @@
-"""The cleaned splits: their cross-spectrum, and the ILC bias for which it is corrected."""
+"""The cleaned splits: their cross-spectrum, and the ILC bias for which it is corrected.
+
+Bandpowers are D_l in uK_CMB². Numbers in brackets are equations of docs/method.md, which derives them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,67 +18,75 @@ from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
 
 # A mask spreads a field's power this far past its band limit, as far as it matters to a small correction. Empirical.
 MASK_REACH = 24
-TINY = 1e-150  # A guard against 0 / 0 for splits that do not differ.
-LEAST_TENSOR = 1e-20  # The same guard, where the tensors' C_l is zero.
+# Numerical guards against 0 / 0: for splits that do not differ, and where the tensors' C_l is zero.
+TINY, LEAST_TENSOR = 1e-150, 1e-20
 GAUSSIAN_KURTOSIS = 3
+# Guards, not derived. The corrections are of first order in η, and have poles at η = 1 and 1/2. So |η| is kept below
+# the first, 1 − 2η above the second, and the tensors' response within the third.
+LARGEST_ILC_BIAS = 0.5
+LEAST_POWER_KEPT = 0.5
+TENSOR_RESPONSE_LIMITS = (0.5, 1.5)
 
 
 class SplitEstimator:
-    """Holds the masked probes, which every method and realisation share."""
+    """Measures the ILC bias and the noise's inhomogeneity under one mask. It keeps the masked probes for reuse."""
 
     def __init__(self, master: Master, beam: Array, tensor: Array) -> None:
         """`tensor` is the C_l of primordial B modes, without the beam."""
         self.master = master
-        self._shapes = np.array([np.arange(len(beam)) >= 2, np.maximum(tensor, LEAST_TENSOR) * beam**2])
-        self._probe_power = self._shapes / beam**2 @ master.windows.T
-        self._probes: dict[tuple[int, int], Array] = {}
+        white = np.arange(len(beam)) >= 2
+        self._signal_spectra = np.array([white, np.maximum(tensor, LEAST_TENSOR) * beam**2])
+        self._signal_bandpowers = self._signal_spectra / beam**2 @ master.windows.T
+        self._masked_probes: dict[tuple[int, int], Array] = {}
 
     def ilc_bias(self, responses: Sequence[Array]) -> Array:
-        """Return η, (2, bin), from each scale's responses to its probes, (probe, coefficient).
+        """Return η_b = −C_b(u, δwᵀd) / C_b(u, u) (11), as (2, bin), averaged over the probes u.
 
-        Row 0 is for a white signal, as lensing and noise nearly are. Row 1 is for tensors, which lose more in the
-        first bin, as their power lies at its lowest l.
+        `responses` has each scale's δwᵀd, (probe, coefficient). Row 0 is for a white signal, as lensing and noise
+        nearly are. Row 1 is for tensors, which lose more in the first bin, as their power lies at its lowest l.
         """
-        cancelled = np.zeros(self._probe_power.shape)
+        cancelled = np.zeros(self._signal_bandpowers.shape)
         for index in range(max(map(len, responses), default=0)):
-            parts = [scale[index] / len(scale) for scale in responses if index < len(scale)]
-            limit = max(sht.lmax_of(part) for part in parts)
-            reach = min(limit + MASK_REACH, self.master.lmax)
-            if (index, limit) not in self._probes:
-                probe = probe_alm(index, limit)
-                shaped = np.array([sht.filtered(probe, shape[: limit + 1]) for shape in self._shapes], parts[0].dtype)
-                self._probes[index, limit] = self.master.masked(shaped, reach)
-            response = self.master.masked(add_scales(parts, limit), reach)
-            cancelled -= [self.master.decoupled(probe, response) for probe in self._probes[index, limit]]
-        return cancelled / self._probe_power
+            # The scales have different numbers of probes, and each is averaged over its own.
+            by_scale = [scale[index] / len(scale) for scale in responses if index < len(scale)]
+            lmax = max(sht.lmax_of(alm) for alm in by_scale)
+            masked_lmax = min(lmax + MASK_REACH, self.master.lmax)
+            if (index, lmax) not in self._masked_probes:
+                probe = probe_alm(index, lmax)
+                weighted = [sht.filtered(probe, spectrum[: lmax + 1]) for spectrum in self._signal_spectra]
+                self._masked_probes[index, lmax] = self.master.masked(
+                    np.array(weighted, by_scale[0].dtype), masked_lmax
+                )
+            response = self.master.masked(add_scales(by_scale, lmax), masked_lmax)
+            cancelled -= [self.master.decoupled(probe, response) for probe in self._masked_probes[index, lmax]]
+        return cancelled / self._signal_bandpowers
 
     def noise_inhomogeneity(self, difference: Array) -> Array:
-        """Return how the noise's variance v varies under the mask m: (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩.
+        """Return the v₁ and v₂ of (15): (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩, for the mask m and the noise's relative variance v.
 
-        For a Gaussian map of the noise, n² has the mean v and n⁴ the mean 3v².
+        `difference` has the coefficients of a map n of the noise. If that is Gaussian, ⟨n²⟩ ∝ v and ⟨n⁴⟩ ∝ 3v².
         """
         grid = gauss_legendre(self.master.lmax)
-        mask = grid.synthesise(sht.resize(self.master.mask_alm, self.master.lmax).astype(difference.dtype)) ** 2
+        squared_mask = grid.synthesise(sht.resize(self.master.mask_alm, self.master.lmax).astype(difference.dtype)) ** 2
         power = grid.synthesise(difference).astype(float) ** 2
 
         def mean(values: Array, weight: Array) -> float:
             return float((values * weight).sum(axis=1) @ grid.area / (weight.sum(axis=1) @ grid.area))
 
-        power /= max(mean(power, mask), TINY)
-        return np.array([mean(power, mask**2), mean(power**2, mask**2) / GAUSSIAN_KURTOSIS])
-
-
-# Guards, not derived. The corrections are of first order in η, and have poles at η = 1 and 1/2.
-LARGEST_ILC_BIAS, LEAST_KEPT, TENSOR_RESPONSES = 0.5, 0.5, (0.5, 1.5)
+        power /= max(mean(power, squared_mask), TINY)
+        return np.array([mean(power, squared_mask**2), mean(power**2, squared_mask**2) / GAUSSIAN_KURTOSIS])
 
 
 @dataclass(frozen=True)
 class CrossSpectrum:
-    """Cross-split bandpowers, and the bandpowers of the noise in the splits' mean.
+    """The splits' cross-spectrum, and what its variance needs.
 
-    `tensor_response` is the fraction of the tensors' power that is left in `cross`.
-    `inhomogeneity` is (⟨m⁴v⟩, ⟨m⁴v²⟩) / ⟨m⁴⟩ for the mask m and the noise's relative variance v: 1 if v is uniform.
-    The noise was measured on so many `differences`.
+    Attributes:
+        cross: (bin), the bandpowers, corrected for the ILC bias.
+        tensor_response: (bin), the fraction of the tensors' power that is left in them.
+        noise: (bin), the bandpowers of the noise in the splits' mean.
+        inhomogeneity: (2), from `SplitEstimator.noise_inhomogeneity`. Both are 1 for uniform noise.
+        differences: The number of differences on which the noise was measured: one less than that of the splits.
     """
 
     cross: Array
@@ -91,11 +102,10 @@ class CrossSpectrum:
 
 
 def debiased_cross(mean: Array, difference: Array, ilc_bias: Array) -> Array:
-    """Return the splits' cross bandpowers without the ILC bias.
+    """Return the splits' cross bandpowers without the ILC bias: P (1 + η) / (1 − η) − N (9). All are (bin).
 
-    The cross-spectrum is that of the splits' mean less that of their differences. The weights were fitted to
-    the mean, and so shrink its power by 1 − η. They raise the power of the difference, which they never saw, as
-    they would raise the mean's by 1 + η if they were independent of it. That is a little too much where the
+    P is the power of the splits' `mean`, and N that of their `difference`. The weights were fitted to the mean, so they
+    shrink its power by ηP. They never saw the difference, and add ηP to it. That is a little too much where the
     weights mostly cancel foregrounds; docs/method.md has the size.
     """
     return mean * _gain(ilc_bias) - difference
@@ -114,18 +124,21 @@ def ilc_gain(spectra: Spectra, mask: str = "full") -> Array:
 def tensor_response(white_bias: Array, tensor_bias: Array) -> Array:
     """Return the fraction of the tensors' power in `debiased_cross`, which restores that of a white signal.
 
-    A faint signal keeps (1 − η)² ≈ 1 − 2η of its power, so this is (1 − 2 η_tensor) / (1 − 2 η_white).
+    A faint signal keeps (1 − η)² ≈ 1 − 2η of its power, so this is (1 − 2 η_tensor) / (1 − 2 η_white) (12).
     """
-    return np.clip(1 - 2 * (tensor_bias - white_bias) / np.maximum(1 - 2 * white_bias, LEAST_KEPT), *TENSOR_RESPONSES)
+    white_kept = np.maximum(1 - 2 * white_bias, LEAST_POWER_KEPT)
+    return np.clip(1 - 2 * (tensor_bias - white_bias) / white_kept, *TENSOR_RESPONSE_LIMITS)
 
 
 def cross_bandpowers(spectra: Spectra, mask: str = "full", bins: Array | slice = slice(None)) -> CrossSpectrum:
     """Return the splits' cross bandpowers in some bins, corrected for the ILC bias of a white signal."""
-    mean, difference, biases = (
+    mean, difference, (white_bias, tensor_bias) = (
         spectra.arrays[f"splits/{mask}/{name}"][..., bins] for name in ("mean", "difference", "ilc_share")
     )
-    cross = debiased_cross(mean, difference, biases[0])
-    count = int(spectra.arrays.get("splits/differences", [1])[0])
     return CrossSpectrum(
-        cross, tensor_response(*biases), difference, spectra.arrays[f"splits/{mask}/unevenness"], count
+        cross=debiased_cross(mean, difference, white_bias),
+        tensor_response=tensor_response(white_bias, tensor_bias),
+        noise=difference,
+        inhomogeneity=spectra.arrays[f"splits/{mask}/unevenness"],
+        differences=int(spectra.arrays.get("splits/differences", [1])[0]),
     )
