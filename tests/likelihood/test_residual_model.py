@@ -47,7 +47,7 @@ def bands(master):
 @pytest.fixture(scope="module")
 def zones(bands):
     dust = towards_the_plane(gaussian_alm(WHITE, "dust"))
-    return Zones(bands, bands.views(np.array([[dust], [0 * dust]])))
+    return Zones(bands, bands.apply_mask(np.array([[dust], [0 * dust]])))
 
 
 @given(seed=st.integers(0, 10**6), foregrounds=st.integers(0, 3))
@@ -67,7 +67,7 @@ def test_the_tracers_count_the_foregrounds_and_hold_no_cmb(master, seed, foregro
 def test_an_isotropic_field_is_alike_in_all_zones_and_scatters_as_predicted(bands, zones):
     count, (lensing, tensor) = 300, theory("BB", LMAX)
     spectrum = lensing + 0.01 * tensor
-    powers = zones.powers(bands.views(draw(spectrum, count, "cmb"))) / (bands.windows @ spectrum)[:, None]
+    powers = zones.powers(bands.apply_mask(draw(spectrum, count, "cmb"))) / (bands.windows @ spectrum)[:, None]
     sigma = zones.covariance.diagonal().reshape(zones.levels.shape) ** 0.5
     assert np.abs((powers.mean(axis=0) - 1) / sigma).max() < 4 / np.sqrt(count)
     # The prediction is for a white field, which the tensors are far from in the first band.
@@ -79,7 +79,7 @@ def test_an_isotropic_field_is_alike_in_all_zones_and_scatters_as_predicted(band
 def test_what_the_mask_hides_stays_out_of_the_finer_bands(bands, zones):
     hidden = np.random.default_rng(0).normal(size=PIXELS.size) * (LATITUDE < 0.2)
     alm = PIXELS.analyse(hidden[None], 2 * LMAX)[0]
-    power = zones.powers(bands.views(alm))[1] / (bands.windows[1] @ sht.cross_spectrum(alm, alm)[: LMAX + 1])
+    power = zones.powers(bands.apply_mask(alm))[1] / (bands.windows[1] @ sht.cross_spectrum(alm, alm)[: LMAX + 1])
     assert power.max() < 0.01
 
 

@@ -1,4 +1,4 @@
-"""Taking templates off a masked field, bin by bin, without taking off what they fit by chance."""
+"""Fitting templates to a masked field, bin by bin, without removing the power that they fit by chance."""
 
 from dataclasses import dataclass
 
@@ -7,20 +7,22 @@ import numpy as np
 from cmilc_hpc.common import Array
 from cmilc_hpc.sphere import sht
 
-# Templates that are alike to this precision within a bin count as one.
+# A numerical guard: templates that are alike to this precision within a bin count as one.
 LEAST_SINGULAR_VALUE = 1e-10
-TINY = 1e-300  # A guard against 0 / 0 in a bin where a template holds nothing.
+# A numerical guard against 0 / 0, in a bin where a template holds nothing.
+TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Regression:
-    """The `weights` of the templates, (bin, template), and each bin's χ² against their being of no use."""
+    """The templates' `weights`, (bin, template), and each bin's `chi2` against their not correlating with the field."""
 
     weights: Array
     chi2: Array
 
 
-def _inverse(matrices: Array) -> Array:
+def _pseudo_inverse(matrices: Array) -> Array:
+    """Invert (bin, template, template). Each is scaled to a unit diagonal first, so that units do not matter."""
     scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2)) + np.sqrt(TINY)
     scales = scale[:, :, None] * scale[:, None]
     return np.linalg.pinv(matrices / scales, rtol=LEAST_SINGULAR_VALUE, hermitian=True) / scales
@@ -37,29 +39,41 @@ def regress(
 ) -> Regression:
     """Return the weights c for which field − c · templates has the power of the part that no template holds.
 
-    Least squares, c = G⁻¹ g, removes the power Q = gᵀ G⁻¹ g. Of that, Q₀ = tr(G⁻¹ Cov g) is chance. Scaling c by
-    s = 1 − sqrt(Q₀ / Q) removes (2s − s²) Q = Q − Q₀, and so leaves the CMB's power unbiased.
+    In each bin, G = Σ (2l + 1) C_l(templates, templates) and g = Σ (2l + 1) C_l(templates, field). Least squares,
+    c = G⁻¹ g, removes the power Q = gᵀ G⁻¹ g, of which Q₀ = tr(G⁻¹ Cov g) is chance. Scaling c by
+    s = 1 − sqrt(Q₀ / Q) removes (2s − s²) Q = Q − Q₀, and so leaves the CMB's power unbiased (docs/method.md, 19).
 
-    Shapes: field (coefficient,) and templates (template, coefficient), both masked; members (bin, l). `noise`,
-    (l, template), is the part of their cross-spectra that is noise. `used`, (bin, template), picks those of a bin.
+    Shapes: field (coefficient) and templates (template, coefficient), both masked; `members` (bin, l) is 1 where l is
+    in a bin. `noise`, (l, template), is the part of their cross-spectra that is noise. `used`, (bin, template), picks
+    each bin's templates. The weights are in the field's unit over the templates'.
     """
     modes = members * (2 * np.arange(members.shape[1]) + 1)
-    gram, overlap = sht.cross_spectra(templates, templates), sht.cross_spectra(templates, field[None])[..., 0]
-    power = sht.cross_spectrum(field, field)
-    pairs = 1 if used is None else used[:, :, None] * used[:, None]
-    inverse, g = _inverse(np.tensordot(modes, gram, 1) * pairs), modes @ (overlap - noise)
-    weights = np.einsum("bij,bj->bi", inverse, g)
+    template_spectra = sht.cross_spectra(templates, templates)
+    cross_spectra = sht.cross_spectra(templates, field[None])[..., 0]
+    field_spectrum = sht.cross_spectrum(field, field)
+    used_pairs = 1 if used is None else used[:, :, None] * used[:, None]
 
-    def scatter(spectrum: Array) -> Array:  # Cov g, for a field of this spectrum that the templates do not hold.
-        return np.tensordot(modes * spectrum, gram, 1) * pairs / f_sky
+    def covariance_of_g(spectrum: Array) -> Array:
+        """Return Cov g for a field of this spectrum that does not correlate with the templates."""
+        return np.tensordot(modes * spectrum, template_spectra, 1) * used_pairs / f_sky
 
-    at_ell = members.T @ weights
-    left = power - 2 * np.sum(at_ell * overlap, axis=1) + np.einsum("li,lij,lj->l", at_ell, gram, at_ell)
-    removed, chance = np.sum(weights * g, axis=1), np.einsum("bij,bji->b", inverse, scatter(np.maximum(left, 0)))
-    scaling = 1 - np.sqrt(np.clip(chance / np.maximum(removed, chance + TINY), 0, 1))
-    return Regression(weights * scaling[:, None], np.einsum("bi,bij,bj->b", g, _inverse(scatter(power)), g))
+    inverse_gram = _pseudo_inverse(np.tensordot(modes, template_spectra, 1) * used_pairs)
+    g = modes @ (cross_spectra - noise)
+    weights = np.einsum("bij,bj->bi", inverse_gram, g)
+
+    weights_by_ell = members.T @ weights
+    spectrum_left = (
+        field_spectrum
+        - 2 * np.sum(weights_by_ell * cross_spectra, axis=1)
+        + np.einsum("li,lij,lj->l", weights_by_ell, template_spectra, weights_by_ell)
+    )
+    removed = np.sum(weights * g, axis=1)
+    by_chance = np.einsum("bij,bji->b", inverse_gram, covariance_of_g(np.maximum(spectrum_left, 0)))
+    scaling = 1 - np.sqrt(np.clip(by_chance / np.maximum(removed, by_chance + TINY), 0, 1))
+    chi2 = np.einsum("bi,bij,bj->b", g, _pseudo_inverse(covariance_of_g(field_spectrum)), g)
+    return Regression(weights * scaling[:, None], chi2)
 
 
 def weighted_sum(templates: Array, weights: Array) -> Array:
     """Return Σ_k weights_k(l) · template_k: (..., template, coefficient) and (l, template) → (..., coefficient)."""
-    return np.sum([sht.filtered(templates[..., k, :], one) for k, one in enumerate(weights.T)], axis=0)
+    return np.sum([sht.filtered(templates[..., k, :], weight) for k, weight in enumerate(weights.T)], axis=0)
