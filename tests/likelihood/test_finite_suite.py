@@ -52,7 +52,7 @@ def skies(rng, count, r):
 def suite_of(rng, count, r=0.0):
     parts = np.vstack([TEMPLATES, np.full(BINS, NOISE)])
     form = 2 * parts[:, None] * parts / MODES
-    return SuiteModel(skies(rng, count, r), np.array([r, 1]), TEMPLATES, np.zeros(BINS), 1, form, borrows=True)
+    return SuiteModel(skies(rng, count, r), np.array([r, 1]), TEMPLATES, np.zeros(BINS), 1, form, shares_weights=True)
 
 
 def fit(suite, powers, **options):

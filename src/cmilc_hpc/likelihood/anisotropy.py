@@ -1,31 +1,48 @@
-"""Residual foregrounds, measured by how the cleaned power varies from zone to zone. The CMB's does not."""
+"""Residual foregrounds, measured by how the cleaned power varies from zone to zone. The CMB's does not.
+
+Powers are D_l in uK_CMB², with the shape (band, zone). Their covariances are (band · zone, band · zone).
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from cmilc_hpc.common import Array
+from cmilc_hpc.likelihood.diagnostics import probability_to_exceed
 from cmilc_hpc.spectra.templates import Subtracted
 
-# How far the residual may depart from the model, as a share of itself: in one zone, and in one band.
+# How far the residual may depart from the model, as a share of itself: in one zone, and in one band. These and the
+# next two were tuned on simulated Galaxies: docs/marginal.md says on which, and how much each matters.
 ZONE_ERROR, BAND_ERROR = 0.2, 0.1
 # Over many Galaxies the model misses by this share of the amplitude. That is small beside the amplitude's own error,
 # unless it is measured to more than so many sigmas. The part beyond those is added to the errors.
 MODEL_ERROR, CLEAR_DETECTION = 0.2, 6
-REFITS = 4
-# Numerical guards: zones that a band cannot resolve, and zones whose tracers are all alike.
-RIDGE, WIDEST_PRIOR = 1e-6, 100
-# How often chance alone may make an even delensing look uneven.
-UNEVEN_CHANCE = 0.001
+# The weights depend on the result, so the fit is made this many times. docs/marginal.md says how near that comes.
+ITERATIONS = 4
+# A numerical guard, as a share of a variance or a power. It keeps the covariance invertible where a band cannot
+# resolve the zones, or where there is neither lensing nor noise.
+RIDGE = 1e-6
+# A numerical guard for tracers that are alike in all zones: the amplitude's prior is this many times the largest power.
+PRIOR_WIDTH = 100
+# A convention: how often chance alone may make an even delensing look uneven.
+UNEVEN_PTE = 0.001
 
 
 @dataclass(frozen=True)
 class ZoneFit:
-    """The residual's mean D_l under the mask, `amplitude` ± `sigma`, from the contrast between the zones alone.
+    """The residual, from the contrast between the zones alone.
 
-    `excess` is how far each band's power under the mask lies above its isotropic part. Its error is that of the
-    amplitude times `shape`, a further one of this `covariance`, and a `model_error` in each bin. `powers`,
-    (band, zone), is what was fitted, `residual` the model's foregrounds, and `variance` the powers' own covariance.
+    Attributes:
+        amplitude: α, the residual's mean D_l under the mask.
+        sigma: Its error, with `model_error` included.
+        excess: (band), how far the mask's mean power lies above the isotropic part.
+        shape: (band), the change of `excess` for a unit change of α.
+        covariance: (band, band), that of `excess` at a fixed α, beyond what the bandpowers' own covariance holds.
+        model_error: The error that is allowed for the model as a whole.
+        powers: (band, zone), what was fitted.
+        residual: (band, zone), the fitted foregrounds' part of that.
+        power_covariance: The statistical covariance of `powers`.
+        delensed: Whether `powers` are delensed. They are not if the template works unevenly.
     """
 
     amplitude: float
@@ -38,94 +55,116 @@ class ZoneFit:
     dof: int
     powers: Array
     residual: Array
-    variance: Array
+    power_covariance: Array
     delensed: bool
 
 
-def _mean(values: Array, areas: Array) -> Array:
-    """Return each band's mean over the mask."""
+def _mask_mean(values: Array, areas: Array) -> Array:
+    """Return each band's mean over the mask: (band, zone) → (band)."""
     return np.sum(values * areas, axis=-1)
 
 
-def _covariance(unit: Array, variances: Array) -> Array:
-    sigma = np.sqrt(variances).ravel()
-    return (unit + RIDGE * np.diag(unit.diagonal())) * np.outer(sigma, sigma)
+def _scaled_covariance(unit_covariance: Array, squared_power: Array) -> Array:
+    """Return the zones' covariance, from that for D_l = 1 and the square of the effective D_l, (band, zone)."""
+    power = np.sqrt(squared_power).ravel()
+    return (unit_covariance + RIDGE * np.diag(unit_covariance.diagonal())) * np.outer(power, power)
 
 
-def _is_even(taken: Array, left: Array, areas: Array, unit: Array) -> bool:
-    """Say whether delensing took the same power from every zone. If not, what it left would pass for foregrounds."""
-    from scipy.special import chdtrc  # Planning imports this module, and need not pay for scipy.
+def _is_delensing_even(removed: Array, left: Array, areas: Array, unit_covariance: Array) -> bool:
+    """Say whether delensing removed the same power from every zone. If not, what it left would pass for foregrounds.
 
-    bands, zones = taken.shape
-    mean, rest = np.maximum(_mean(taken, areas), 0)[:, None], _mean(left, areas)[:, None]
-    if not mean.any():
+    This fits removed(band, zone) = mean(band) · factor(zone), and tests the χ² of the factors against being equal.
+    """
+    mean_removed = np.maximum(_mask_mean(removed, areas), 0)[:, None]
+    if not mean_removed.any():
         return True
-    covariance = _covariance(unit, np.broadcast_to(mean**2 + 2 * mean * rest + RIDGE * rest**2, taken.shape))
-    design = np.kron(mean, np.eye(zones))
-    information = design.T @ np.linalg.solve(covariance, design)
-    pattern = np.linalg.solve(information, design.T @ np.linalg.solve(covariance, taken.ravel()))
-    pattern -= information.sum(axis=0) @ pattern / information.sum()
-    return bool(chdtrc(zones - 1, pattern @ information @ pattern) > UNEVEN_CHANCE)
+    mean_left = _mask_mean(left, areas)[:, None]
+    squared_power = mean_removed**2 + 2 * mean_removed * mean_left + RIDGE * mean_left**2
+    covariance = _scaled_covariance(unit_covariance, np.broadcast_to(squared_power, removed.shape))
+    zone_count = removed.shape[1]
+    design = np.kron(mean_removed, np.eye(zone_count))
+    fisher = design.T @ np.linalg.solve(covariance, design)
+    factors = np.linalg.solve(fisher, design.T @ np.linalg.solve(covariance, removed.ravel()))
+    offsets = factors - fisher.sum(axis=0) @ factors / fisher.sum()
+    return probability_to_exceed(offsets @ fisher @ offsets, zone_count - 1) > UNEVEN_PTE
+
+
+def _noise_model(noise: Array, areas: Array) -> Array:
+    """Return the noise as each band's mean times one pattern over the zones: (every band, zone) → (fitted band, zone).
+
+    One band's noise in one zone is itself noisy, and weighting by it would bias the fit. The last band has most modes.
+    """
+    pattern = noise[-1] + np.finfo(float).tiny
+    return np.outer(_mask_mean(noise[: len(areas)], areas) / _mask_mean(pattern, areas), pattern)
 
 
 def _positive_part(matrix: Array, scale: Array) -> Array:
+    """Return a symmetric matrix without the negative eigenvalues that it has in units of `scale`."""
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)
 
 
 def fit_zones(measured: Subtracted, gain: Array, lensing: Array) -> ZoneFit:
-    """Fit power(band, zone) = isotropic(band) + amplitude · level(band, zone), by generalised least squares.
+    """Fit the splits' cross power as P(band, zone) = I(band) + α · level(band, zone), by generalised least squares.
 
-    The isotropic part is free in every band, so nothing is assumed of the CMB. Only the first bands are fitted,
-    one for each `gain`, which undoes the ILC bias. `lensing` is their D_l before delensing: the least variance.
+    The isotropic part I is free in every band, so nothing is assumed of the CMB. With the noise N, the variance of P
+    goes as (I + N)² + N² + 2 (I + N) α · level. See docs/method.md (20), and (21) for the error of α.
+
+    Only the first bands are fitted. `gain`, (band), undoes their ILC bias, and `lensing`, (band), is their D_l before
+    delensing.
     """
     areas = measured.areas[: len(gain)]
-    bands, zones = areas.shape
-    (mean, difference, taken), levels = measured.powers[:, :bands], measured.levels[:bands]
-    unit = measured.covariance[: levels.size, : levels.size]
-    delensed = _is_even(taken, mean, areas, unit)
-    powers = gain[:, None] * (mean if delensed else mean + taken) - difference
-    least = np.maximum(lensing - delensed * _mean(taken, areas), RIDGE * _mean(mean, areas))
-    least = np.maximum(least, powers.min(axis=1))
-    # One band's noise in one zone is itself noisy, and weighting by it would bias the fit. The last has most modes.
-    pattern = measured.powers[1, -1] + np.finfo(float).tiny
-    noise = np.outer(_mean(difference, areas) / _mean(pattern, areas), pattern)
+    band_count, zone_count = areas.shape
+    total, difference, removed = measured.powers[:, :band_count]
+    levels = measured.levels[:band_count]
+    unit_covariance = measured.covariance[: levels.size, : levels.size]
+    noise = _noise_model(measured.powers[1], areas)
 
-    each_band, each_zone = np.kron(np.eye(bands), np.ones((zones, 1))), np.tile(np.eye(zones), (bands, 1))
-    design = np.column_stack([each_band, levels.ravel()])
-    departures = levels.reshape(-1, 1) * np.hstack([ZONE_ERROR * each_zone, BAND_ERROR * each_band])
-    prior = np.diag([*[0] * bands, (WIDEST_PRIOR * np.max(mean)) ** -2])
+    delensed = _is_delensing_even(removed, total, areas, unit_covariance)
+    powers = gain[:, None] * (total if delensed else total + removed) - difference
+    # An I that is low by chance must not shrink the errors below those of the lensing, or of the faintest zone.
+    lensing_left = lensing - _mask_mean(removed, areas) if delensed else lensing
+    least_isotropic = np.max([lensing_left, powers.min(axis=1), RIDGE * _mask_mean(total, areas)], axis=0)
 
-    def scatter(isotropic: Array, amplitude: float) -> Array:
-        total = np.maximum(isotropic, least)[:, None] + noise
-        return _covariance(unit, total**2 + noise**2 + 2 * total * amplitude * levels)
+    def covariance_of_powers(isotropic: Array, amplitude: float) -> Array:
+        with_noise = np.maximum(isotropic, least_isotropic)[:, None] + noise
+        return _scaled_covariance(unit_covariance, with_noise**2 + noise**2 + 2 * with_noise * amplitude * levels)
 
-    found = np.append(_mean(powers, areas), 0)
-    for _ in range(REFITS):
-        isotropic, positive = found[:-1], max(found[-1], 0)
-        variance = scatter(isotropic, positive)
-        weight = np.linalg.inv(variance + positive**2 * departures @ departures.T)
-        errors = np.linalg.inv(design.T @ weight @ design + prior)
-        found = errors @ design.T @ weight @ powers.ravel()
+    # The parameters are each band's I, and then α.
+    in_band = np.repeat(np.eye(band_count), zone_count, axis=0)
+    in_zone = np.tile(np.eye(zone_count), (band_count, 1))
+    design = np.column_stack([in_band, levels.ravel()])
+    departures = levels.reshape(-1, 1) * np.hstack([ZONE_ERROR * in_zone, BAND_ERROR * in_band])
+    prior = np.diag(np.append(np.zeros(band_count), (PRIOR_WIDTH * np.max(total)) ** -2))
+    best = np.append(_mask_mean(powers, areas), 0)
+    for _ in range(ITERATIONS):
+        fiducial_isotropic, fiducial_amplitude = best[:-1], max(best[-1], 0)
+        power_covariance = covariance_of_powers(fiducial_isotropic, fiducial_amplitude)
+        weight = np.linalg.inv(power_covariance + fiducial_amplitude**2 * departures @ departures.T)
+        parameter_covariance = np.linalg.inv(design.T @ weight @ design + prior)
+        best = parameter_covariance @ design.T @ weight @ powers.ravel()
 
-    shape, misfit = -errors[:-1, -1] / errors[-1, -1], powers.ravel() - design @ found
+    isotropic, amplitude = best[:-1], best[-1]
+    amplitude_variance = parameter_covariance[-1, -1]
+    model_variance = MODEL_ERROR**2 * max(amplitude**2 - CLEAR_DETECTION**2 * amplitude_variance, 0)
+    shape = -parameter_covariance[:-1, -1] / amplitude_variance
+    at_fixed_amplitude = parameter_covariance[:-1, :-1] - amplitude_variance * np.outer(shape, shape)
     # The bandpowers' own covariance holds the variance of the mask's mean already.
-    over_the_mask = each_band.T * areas.ravel()
-    counted = over_the_mask @ scatter(isotropic, 0) @ over_the_mask.T
-    further = errors[:-1, :-1] - errors[-1, -1] * np.outer(shape, shape) - counted
-    model_variance = MODEL_ERROR**2 * max(found[-1] ** 2 - CLEAR_DETECTION**2 * errors[-1, -1], 0)
+    to_mask_mean = in_band.T * areas.ravel()
+    in_bandpowers = to_mask_mean @ covariance_of_powers(fiducial_isotropic, 0) @ to_mask_mean.T
+    misfit = powers.ravel() - design @ best
     return ZoneFit(
-        amplitude=float(found[-1]),
-        sigma=float((errors[-1, -1] + model_variance) ** 0.5),
-        excess=_mean(powers, areas) - found[:-1],
+        amplitude=float(amplitude),
+        sigma=float((amplitude_variance + model_variance) ** 0.5),
+        excess=_mask_mean(powers, areas) - isotropic,
         shape=shape,
-        covariance=_positive_part(further, counted.diagonal() ** 0.5),
+        covariance=_positive_part(at_fixed_amplitude - in_bandpowers, in_bandpowers.diagonal() ** 0.5),
         model_error=float(model_variance**0.5),
         chi2=float(misfit @ weight @ misfit),
-        dof=len(misfit) - len(found),
+        dof=len(misfit) - len(best),
         powers=powers,
-        residual=found[-1] * levels,
-        variance=variance,
+        residual=amplitude * levels,
+        power_covariance=power_covariance,
         delensed=delensed,
     )
 
@@ -133,13 +172,16 @@ def fit_zones(measured: Subtracted, gain: Array, lensing: Array) -> ZoneFit:
 def r_by_zone(zones: ZoneFit, lensing: Array, tensor: Array) -> dict[str, Array]:
     """Return the r that each zone alone gives if it has no residual, its error, and the model's residual as an r.
 
-    `lensing` and `tensor` are each band's D_l.
+    With the zone's covariance Σ between bands, 1 / σ² = Tᵀ Σ⁻¹ T and r = σ² Tᵀ Σ⁻¹ (P − L).
+    `lensing` L and `tensor` T are (band), and each result is (zone).
     """
-    bands, count = zones.powers.shape
-    blocks = np.einsum("azbz->zab", zones.variance.reshape(bands, count, bands, count))
-    weights = np.linalg.solve(blocks, np.broadcast_to(tensor[:, None], (count, bands, 1)))[..., 0]
+    band_count, zone_count = zones.powers.shape
+    covariances = np.einsum("azbz->zab", zones.power_covariance.reshape(band_count, zone_count, band_count, zone_count))
+    weights = np.linalg.solve(covariances, tensor)
     variance = 1 / (weights @ tensor)
-    r, residual = (
-        variance * np.sum(weights.T * one, axis=0) for one in (zones.powers - lensing[:, None], zones.residual)
-    )
-    return {"r_zone": r, "sigma_r_zone": variance**0.5, "r_residual": residual}
+    to_r = variance * weights.T
+    return {
+        "r_zone": np.sum(to_r * (zones.powers - lensing[:, None]), axis=0),
+        "sigma_r_zone": variance**0.5,
+        "r_residual": np.sum(to_r * zones.residual, axis=0),
+    }

@@ -12,8 +12,8 @@ LEAST_SHIFT_VARIANCE = 0.15
 
 
 def probability_to_exceed(chi2: float, dof: int) -> float:
-    """Return the chance of a worse χ²."""
-    from scipy.special import chdtrc  # Only datasets with splits pay for this import.
+    """Return the chance of a larger χ²."""
+    from scipy.special import chdtrc  # Planning imports this module, and need not pay for scipy.
 
     return float(chdtrc(dof, chi2)) if dof else 1.0
 
@@ -22,7 +22,8 @@ def shift(first: Fit, second: Fit) -> float:
     """Return first.r − second.r, in units of the scatter that noise alone would give it.
 
     If one fit is the best use of data that the other uses less well, that variance is the difference of theirs.
-    Neither is quite the best, and two fits of equal variance still differ, so a fraction of the larger one is added.
+    Neither is quite the best, and two fits of equal variance still differ, so a fraction of the larger one is added:
+    the scatter is sqrt(|σ₁² − σ₂²| + LEAST_SHIFT_VARIANCE · max σ²).
     """
     variances = first.sigma_r**2, second.sigma_r**2
     return (first.r - second.r) / math.sqrt(abs(variances[0] - variances[1]) + LEAST_SHIFT_VARIANCE * max(variances))

@@ -2,15 +2,19 @@
 
 
 def least_size(bins: int) -> int:
-    """Return the fewest realisations that will do. The factor has a pole at bins + 4, and one may be left out."""
+    """Return the least size of a suite. `covariance_factor` has a pole at bins + 4, and one may be left out."""
     return bins + 6
 
 
 def covariance_factor(count: int, bins: int, free: int) -> float:
     """Return the factor on a sample covariance with which the mean Fisher variance is the fits' real one.
 
-    It is that of Percival et al. (2022) for a Gaussian likelihood. A noisy covariance weights the bins less well,
-    which adds B (bins − free) to the variance (Dodelson and Schneider 2013), and yet it reports too small a one.
+    For n = `count` realisations, d `bins` and p `free` parameters, that of Percival et al. (2022) is
+
+        (n − 1) [1 + B (d − p)] / (n − d + p − 1),   with B = (n − d − 2) / [(n − d − 1)(n − d − 4)].
+
+    A noisy covariance weights the bins less well, which adds B (d − p) to the variance (Dodelson and Schneider 2013).
+    The rest makes up for the Fisher variance from such a covariance being too small.
     """
     b = (count - bins - 2) / ((count - bins - 1) * (count - bins - 4))
     return (count - 1) * (1 + b * (bins - free)) / (count - bins + free - 1)
@@ -19,7 +23,8 @@ def covariance_factor(count: int, bins: int, free: int) -> float:
 def goodness(chi2: float, count: int, dof: int) -> tuple[float, float]:
     """Return a χ² whose mean is `dof`, and the chance of a worse one, from the least χ² under a sample covariance.
 
-    That is Hotelling's T², a multiple of an F variate. The factor of Hartlap et al. (2007) restores its mean.
+    For n = `count` realisations and ν = `dof`, that is Hotelling's T², and T² (n − ν) / [ν (n − 1)] follows
+    F(ν, n − ν). The factor (n − ν − 2) / (n − 1) of Hartlap et al. (2007) restores its mean.
     """
     from scipy.special import fdtrc  # Planning imports this module, and need not pay for scipy.
 

@@ -1,6 +1,7 @@
 """The likelihood of r from the cross-spectrum of the cleaned splits.
 
 It is that of Hamimeche and Lewis (2008), with an offset in place of the noise bias that a cross-spectrum lacks.
+Bandpowers are D_l in uK_CMB². Numbers in brackets are equations of docs/method.md, which derives them.
 """
 
 from collections.abc import Callable
@@ -17,11 +18,16 @@ from cmilc_hpc.sphere import sht
 # Noise can take x to 0 or below, where g(x) has no value. The x at which g turns into a line is a guard, not derived.
 LEAST_RATIO = 0.05
 SLOPE_AT_LEAST_RATIO = 9.4  # g′(x) = (1 − 1 / x) / g(x) = 9.39 there.
-# Numerical guards. They keep the noise (in units of the lensing), the offset and the model above zero.
-LEAST_NOISE, LARGEST_NOISE_FACTOR, POSITIVE_FLOOR = 1e-9, 2.0, 1e-3
-# The posterior's grid. It reaches further above r, where the variance grows with the signal.
-SIGMAS_BELOW, SIGMAS_ABOVE, R_POINTS, LENSING_SIGMAS = 8, 12, 401, np.linspace(-6, 6, 49)
-MOST_REFITS = 40
+# Numerical guards, which keep x finite. The noise is at least the first times the lensing. The second is the floor of
+# the offset as a share of the signal, and of the model as a share of the offset.
+LEAST_NOISE, POSITIVE_FLOOR = 1e-9, 1e-3
+# A guard on (16), which is of first order: it may change the measured noise by this factor at most.
+LARGEST_NOISE_FACTOR = 2.0
+# The posterior's grid, in sigmas from the best fit. It reaches further above r, where the variance grows with r.
+SIGMAS_BELOW, SIGMAS_ABOVE, R_POINTS = 8, 12, 401
+LENSING_SIGMAS = np.linspace(-6, 6, 49)
+# The fiducial model has settled when it moves by about this many sigmas. A fit fails if that takes more refits.
+REFIT_TOLERANCE, MOST_REFITS = 1e-5, 40
 
 
 class ConvergenceError(Exception):
@@ -30,11 +36,17 @@ class ConvergenceError(Exception):
 
 @dataclass(frozen=True)
 class BandpowerModel:
-    """What the fitted bins expect, and what their covariance needs.
+    """The theory in the fitted bins, and what their covariance needs.
 
-    `lensing` and `tensor` are bandpowers, and `white` those of C_l = 1. `masked_spectra`, (3, l), has the same
-    three as C_l under the beam and the mask. `kernel` is the coupling Ξ of the squared mask. `removed` is the
-    amplitude of lensing that a template has taken out of each bin.
+    Attributes:
+        centres: (bin), the mean multipoles.
+        lensing: (bin), the bandpowers of the lensed CMB.
+        tensor: (bin), those of tensors of r = 1.
+        white: (bin), those of C_l = 1.
+        masked_spectra: (3, l), the same three as C_l, seen through the beam and the mask.
+        decoupling: (bin, l), which turns a masked spectrum into bandpowers.
+        kernel: (l, l), the coupling Ξ of the squared mask.
+        removed: (bin), the amplitude of lensing that a template is expected to remove.
     """
 
     centres: Array
@@ -49,50 +61,56 @@ class BandpowerModel:
     @classmethod
     def of(cls, theory: MaskedTheory) -> "BandpowerModel":
         """Return the model of one mask's fitted bins."""
-        lmax, fitted, estimator = theory.analysis.lmax, theory.fitted, theory.estimator.master
+        lmax, fitted, master = theory.analysis.lmax, theory.fitted, theory.estimator.master
         if (squared_spectrum := theory.estimator.squared_spectrum) is None:  # It is stored only where there are splits.
-            squared = estimator.masked(estimator.mask_alm, min(2 * lmax, 2 * sht.lmax_of(estimator.mask_alm)))
-            squared_spectrum = sht.cross_spectrum(squared, squared)
-        ell, beam = np.arange(lmax + 1), theory.analysis.output_beam()
-        white = 1.0 * (ell >= 2)
-        coupling = sht.coupling_kernel(sht.cross_spectrum(estimator.mask_alm, estimator.mask_alm), lmax) * (2 * ell + 1)
-        # The narrow-kernel approximation holds best for spectra that have been through the mask once. Any row of the
-        # coupling far from lmax adds up to the mean of the squared mask.
-        masked = np.vstack([theory.spectra, white]) * beam**2 @ coupling.T / coupling[lmax // 4].sum()
+            squared_mask = master.masked(master.mask_alm, min(2 * lmax, 2 * sht.lmax_of(master.mask_alm)))
+            squared_spectrum = sht.cross_spectrum(squared_mask, squared_mask)
+        ell = np.arange(lmax + 1)
+        white = np.where(ell >= 2, 1.0, 0.0)
+        coupling = sht.coupling_kernel(sht.cross_spectrum(master.mask_alm, master.mask_alm), lmax) * (2 * ell + 1)
+        mean_squared_mask = coupling[lmax // 4].sum()  # Any row far from lmax adds up to this.
+        # The narrow-kernel approximation holds best for spectra that have been through the mask once.
+        beamed = np.vstack([theory.spectra, white]) * theory.analysis.output_beam() ** 2
         return cls(
             centres=theory.binning.centres[fitted],
             lensing=theory.bandpowers[0, fitted],
             tensor=theory.bandpowers[1, fitted],
-            white=estimator.windows[fitted] @ white,
-            masked_spectra=masked,
-            decoupling=estimator.decoupling[fitted],
+            white=master.windows[fitted] @ white,
+            masked_spectra=beamed @ coupling.T / mean_squared_mask,
+            decoupling=master.decoupling[fitted],
             kernel=sht.coupling_kernel(squared_spectrum, lmax),
             removed=np.zeros(np.sum(fitted)),
         )
 
-    def covariance(self, r: float, lensing: float, noise: Array, terms: Array) -> Array:
-        """Return the Gaussian covariance of the cross bandpowers, in the narrow-kernel approximation.
+    def _masked_noise(self, noise: Array) -> Array:
+        """Return the C_l of noise with these bandpowers, seen through the mask: (bin) → (l)."""
+        masked_white = self.masked_spectra[2]
+        return np.interp(np.arange(len(masked_white)), self.centres, noise / self.white) * masked_white
 
-        Each mode gives 2 (S² + 2 S N ⟨v⟩ + (1 + 1 / d) N² ⟨v²⟩) for d differences. `terms` has those two weights.
+    def covariance(self, r: float, lensing: float, noise: Array, noise_terms: Array) -> Array:
+        """Return the Gaussian covariance of the cross bandpowers, (bin, bin), in the narrow-kernel approximation (15).
+
+            Σ_bc = 2 Σ_lL D_bl D_cL Ξ_lL [S_l S_L + t₁ (S_l N_L + N_l S_L) + t₂ N_l N_L]
+
+        S is the CMB of this `r` and amplitude of `lensing`, N has the bandpowers `noise`, and t is `noise_terms`.
         """
-        ell = np.arange(self.masked_spectra.shape[1])
-        left = np.maximum(lensing - np.interp(ell, self.centres, self.removed), 0)
-        signal = left * self.masked_spectra[0] + r * self.masked_spectra[1]
-        level = np.interp(ell, self.centres, noise / self.white)
-        s, n = self.decoupling * signal, self.decoupling * level * self.masked_spectra[2]
-        coupled_s, coupled_n = s @ self.kernel, n @ self.kernel
-        mixed = coupled_s @ n.T
-        return 2 * (coupled_s @ s.T + terms[0] * (mixed + mixed.T) + terms[1] * coupled_n @ n.T)
+        masked_lensing, masked_tensor, _ = self.masked_spectra
+        removed = np.interp(np.arange(len(masked_lensing)), self.centres, self.removed)
+        signal = self.decoupling * (np.maximum(lensing - removed, 0) * masked_lensing + r * masked_tensor)
+        noise = self.decoupling * self._masked_noise(noise)
+        coupled_signal = signal @ self.kernel
+        mixed = coupled_signal @ noise.T
+        pure_noise = noise @ self.kernel @ noise.T
+        return 2 * (coupled_signal @ signal.T + noise_terms[0] * (mixed + mixed.T) + noise_terms[1] * pure_noise)
 
     def variance_form(self, noise: Array, noise_term: float) -> Array:
         """Return Q, (3, 3, bin), such that p · Q · p is the diagonal of `covariance` for p = (r, lensing, 1).
 
         The noise is uniform, its square has the weight `noise_term`, and no lensing has been removed.
         """
-        level = np.interp(np.arange(self.masked_spectra.shape[1]), self.centres, noise / self.white)
-        lensing, tensor, white = self.masked_spectra
-        parts = self.decoupling * np.array([tensor, lensing, level * white])[:, None]
-        form = 2 * np.einsum("ibl,jbl->ijb", parts @ self.kernel, parts)
+        masked_lensing, masked_tensor, _ = self.masked_spectra
+        terms = self.decoupling * np.array([masked_tensor, masked_lensing, self._masked_noise(noise)])[:, None]
+        form = 2 * np.einsum("ibl,jbl->ijb", terms @ self.kernel, terms)
         form[2, 2] *= noise_term
         return form
 
@@ -105,10 +123,15 @@ def _gaussianised(ratio: Array) -> Array:
 
 @dataclass(frozen=True)
 class ChiSquared:
-    """−2 ln L of (r, lensing), with the covariance and the offset of one fiducial model.
+    """−2 ln L = Xᵀ Σ⁻¹ X of (r, lensing), with X = (S⁰ + O) · g((C + O) / (S + O)), about one fiducial model S⁰ (17).
 
-    The bandpowers `cross` are expected to be (r, lensing) · `templates` − `removed`. `fiducial` is that model's, plus
-    the offset.
+    Attributes:
+        cross: C, (bin), the measured bandpowers.
+        templates: (2, bin), those of tensors and of lensing. The model is S = (r, lensing) · templates − removed.
+        removed: (bin), the lensing power that a template is expected to remove.
+        offset: O, (bin).
+        fiducial: S⁰ + O, (bin).
+        covariance: Σ, (bin, bin).
     """
 
     cross: Array
@@ -122,12 +145,11 @@ class ChiSquared:
     def about(
         cls, parameters: Array, spectrum: CrossSpectrum, model: BandpowerModel, extra: Array | float
     ) -> "ChiSquared":
-        """Return it for the fiducial (r, lensing), with an `extra` covariance.
+        """Return it for the fiducial `parameters` (r, lensing), with an `extra` covariance.
 
-        The cross-spectrum C of a signal S has a variance ∝ V = (S + N)² + M, with M = N² / d for d differences, and
-        their measured noise a covariance with C ∝ −M. Adding M / V of C − S to that noise decorrelates it, so that
-        weighting by it adds no bias. The likelihood's own variance goes as (S + offset)², whose slope in the log is
-        V's if offset = N + M / (S + N).
+        With d differences, the variance of C goes as V = (S + N)² + N² / d (14). The measured noise correlates with C,
+        so weighting by it would bias r, and N + (C − S) N² / (d V) takes its place (16). The offset
+        O = N + N² / [d (S + N)] makes (S + O)² grow with S at the same relative rate as V (18).
         """
         templates = np.array([model.tensor * spectrum.tensor_response, model.lensing])
         removed = model.removed * model.lensing
@@ -135,18 +157,19 @@ class ChiSquared:
         noise = np.maximum(spectrum.noise, LEAST_NOISE * np.abs(model.lensing))
         correction = noise**2 / (noise**2 + spectrum.differences * (signal + noise) ** 2) * (spectrum.cross - signal)
         noise = np.clip(noise + correction, noise / LARGEST_NOISE_FACTOR, noise * LARGEST_NOISE_FACTOR)
-        covariance = model.covariance(parameters[0], parameters[1], noise, spectrum.noise_terms)
-        # An extra error does not shrink with the signal, so it counts as noise: the variance goes as (S + offset)².
-        total = signal + noise + noise**2 / (spectrum.differences * (signal + noise)) + POSITIVE_FLOOR * signal
-        total = total * (covariance + extra).diagonal() / covariance.diagonal()
-        return cls(spectrum.cross, templates, removed, total - signal, total, covariance + extra)
+        gaussian_covariance = model.covariance(parameters[0], parameters[1], noise, spectrum.noise_terms)
+        covariance = gaussian_covariance + extra
+        offset = noise + noise**2 / (spectrum.differences * (signal + noise)) + POSITIVE_FLOOR * signal
+        # An extra error does not shrink with the signal, so it counts as noise, and S + O grows with the variance.
+        fiducial = (signal + offset) * covariance.diagonal() / gaussian_covariance.diagonal()
+        return cls(spectrum.cross, templates, removed, fiducial - signal, fiducial, covariance)
 
     @cached_property
     def _whitener(self) -> Array:
         return np.linalg.inv(np.linalg.cholesky(self.covariance)).T
 
     def deviations(self, parameters: Array) -> Array:
-        """Return the data less the model, made Gaussian: (..., 2) → (..., bin)."""
+        """Return X, the data less the model, made Gaussian: (..., 2) → (..., bin)."""
         expected = np.maximum(parameters @ self.templates - self.removed + self.offset, POSITIVE_FLOOR * self.offset)
         return _gaussianised((self.cross + self.offset) / expected) * self.fiducial
 
@@ -154,8 +177,12 @@ class ChiSquared:
         """Return the normalised residuals, whose squares add up to χ²: (..., 2) → (..., bin)."""
         return self.deviations(parameters) @ self._whitener
 
+    def chi2(self, parameters: Array) -> Array:
+        """Return −2 ln L: (..., 2) → (...)."""
+        return np.sum(self.residuals(parameters) ** 2, axis=-1)
+
     def sigma(self, free: int) -> Array:
-        """Return the Fisher errors of the first `free` parameters."""
+        """Return the Fisher errors of the first `free` parameters, from (templates Σ⁻¹ templatesᵀ)⁻¹."""
         slopes = self.templates[:free] @ self._whitener
         sigma = np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T)))
         if not np.all(np.isfinite(sigma)):
@@ -163,20 +190,24 @@ class ChiSquared:
         return sigma
 
     def minimum(self, start: Array, free: int) -> Array:
-        """Return the best (r, lensing). MINPACK's differences are relative, so it works in sigmas and starts at 1."""
+        """Return the best (r, lensing), by Levenberg-Marquardt in the first `free` of them."""
         from scipy.optimize import root  # Planning imports this module, and need not pay for scipy.
 
+        # MINPACK's finite differences are relative, so its variables are in sigmas, and start at 1.
         steps = self.sigma(free)[:, None] * np.eye(free, 2)
         origin = start - steps.sum(axis=0)
-        found = root(lambda x: self.residuals(origin + x @ steps), np.ones(free), method="lm", tol=1e-12)
-        if not found.success:
-            raise ConvergenceError(found.message)
-        return origin + found.x @ steps
+        solution = root(lambda x: self.residuals(origin + x @ steps), np.ones(free), method="lm", tol=1e-12)
+        if not solution.success:
+            raise ConvergenceError(solution.message)
+        return origin + solution.x @ steps
 
 
 @dataclass(frozen=True)
 class DataFit(Fit):
-    """A fit, its goodness, the function that it minimised, and its posterior for r ≥ 0 over lensing `amplitudes`."""
+    """A fit, its goodness, and the `function` that it minimised.
+
+    `posterior` is the density on `r_grid`, with a flat prior on r ≥ 0, summed over these `amplitudes` of lensing.
+    """
 
     lensing: float
     chi2: float
@@ -208,27 +239,30 @@ def fit_about(about: Callable[[Array], ChiSquared], *, lensing: float, marginali
     """
     from scipy.optimize import fixed_point
 
-    free, start = 2 if marginalise else 1, np.array([0.0, lensing])
-    unit = about(start).sigma(free)
+    free = 2 if marginalise else 1
+    start = np.array([0.0, lensing])
+    start_sigma = about(start).sigma(free)
 
-    def fitted(x: Array) -> tuple[ChiSquared, Array]:
-        """x = 1 + fiducial / sigma, on which a relative tolerance holds at r = 0 too."""
-        fiducial = np.append(np.maximum(x - 1, 0) * unit, start[free:])
+    # The iteration is in x = 1 + fiducial / sigma, on which a relative tolerance holds at r = 0 too.
+    def fit_at(x: Array) -> tuple[ChiSquared, Array]:
+        fiducial = np.append(np.maximum(x - 1, 0) * start_sigma, start[free:])
         function = about(fiducial)
         return function, function.minimum(fiducial, free)
 
     def refit(x: Array) -> Array:
-        return 1 + np.maximum(fitted(x)[1][:free], 0) / unit
+        _, best = fit_at(x)
+        return 1 + np.maximum(best[:free], 0) / start_sigma
 
     try:
-        final, best = fitted(fixed_point(refit, 1 + start[:free] / unit, xtol=1e-5, maxiter=MOST_REFITS))
+        settled = fixed_point(refit, 1 + start[:free] / start_sigma, xtol=REFIT_TOLERANCE, maxiter=MOST_REFITS)
+        function, best = fit_at(settled)
     except RuntimeError as error:
         raise ConvergenceError(str(error)) from None
-    sigma = final.sigma(free)
+    sigma = function.sigma(free)
     r, sigma_r = float(best[0]), float(sigma[0])
     r_grid = np.linspace(max(r - SIGMAS_BELOW * sigma_r, 0), max(r, 0) + SIGMAS_ABOVE * sigma_r, R_POINTS)
     amplitudes = best[1] + (sigma[1] * LENSING_SIGMAS if marginalise else np.zeros(1))
-    chi2 = np.sum(final.residuals(np.stack(np.meshgrid(r_grid, amplitudes), axis=-1)) ** 2, axis=-1)
+    chi2 = function.chi2(np.stack(np.meshgrid(r_grid, amplitudes), axis=-1))
     posterior = np.exp((chi2.min() - chi2) / 2).sum(axis=0)
     cumulative = np.concatenate([[0], np.cumsum((posterior[1:] + posterior[:-1]) / 2 * np.diff(r_grid))])
     return DataFit(
@@ -236,9 +270,9 @@ def fit_about(about: Callable[[Array], ChiSquared], *, lensing: float, marginali
         sigma_r=sigma_r,
         upper_95=float(np.interp(0.95 * cumulative[-1], cumulative, r_grid)),
         lensing=float(best[1]),
-        chi2=float(np.sum(final.residuals(best) ** 2)),
-        dof=len(final.covariance) - free,
-        function=final,
+        chi2=float(function.chi2(best)),
+        dof=len(function.covariance) - free,
+        function=function,
         r_grid=r_grid,
         amplitudes=amplitudes,
         posterior=posterior / cumulative[-1],

@@ -10,10 +10,16 @@ from cmilc_hpc.likelihood.hamimeche_lewis import ChiSquared, DataFit
 
 @dataclass(frozen=True)
 class JointLikelihood(ChiSquared):
-    """The residual is its mean D_l under the mask, in uK_CMB². A change of it adds `shape` to the bandpowers.
+    """The likelihood of docs/method.md (22), with the residual's amplitude α as a parameter. The fields are saved.
 
-    The zones measure it as `residual` = (mean, sigma). `cross` is without that mean, and `covariance` has its error.
-    `best` is the fitted (r, lensing), and `amplitudes` are those of lensing that the posterior of r is summed over.
+    α is the residual's mean D_l under the mask, in uK_CMB². `cross` has the zones' estimate of it subtracted, and
+    `covariance` includes the error of that.
+
+    Attributes:
+        shape: φ, (bin), the change of the bandpowers for a unit change of α.
+        residual: α and its error, as the zones alone measure them.
+        best: The fitted (r, lensing).
+        amplitudes: The amplitudes of lensing over which the posterior of r is summed.
     """
 
     shape: Array
@@ -24,32 +30,45 @@ class JointLikelihood(ChiSquared):
     @classmethod
     def of(cls, fit: DataFit, shape: Array, residual: Array) -> "JointLikelihood":
         """Return it from the fit that marginalised the residual."""
-        parts = {one.name: getattr(fit.function, one.name) for one in fields(ChiSquared)}
+        inherited = {field.name: getattr(fit.function, field.name) for field in fields(ChiSquared)}
         return cls(
-            **parts, shape=shape, residual=residual, best=np.array([fit.r, fit.lensing]), amplitudes=fit.amplitudes
+            **inherited, shape=shape, residual=residual, best=np.array([fit.r, fit.lensing]), amplitudes=fit.amplitudes
         )
 
     def arrays(self) -> dict[str, Array]:
         """Return the fields by name."""
-        return {one.name: getattr(self, one.name) for one in fields(self)}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def log_likelihood(
         self, r: Array | float, residual: Array | float | None = None, lensing: Array | float | None = None
     ) -> Array:
-        """Return ln L up to a constant. The arguments broadcast, and one that is None is marginalised."""
+        """Return ln L up to a constant. The arguments broadcast, and one that is None is marginalised.
+
+        If the `residual` α lies δ from the zones' estimate, whose error is σ, then for the `deviations` X
+
+            −2 ln L = (X − δ φ)ᵀ (Σ − σ² φ φᵀ)⁻¹ (X − δ φ) + δ² / σ².
+        """
         if lensing is None:
-            return np.logaddexp.reduce([self.log_likelihood(r, residual, one) for one in self.amplitudes], axis=0)
-        parameters, (mean, sigma) = np.stack(np.broadcast_arrays(r, lensing), axis=-1), self.residual
+            on_grid = [self.log_likelihood(r, residual, amplitude) for amplitude in self.amplitudes]
+            return np.logaddexp.reduce(on_grid, axis=0)
+        parameters = np.stack(np.broadcast_arrays(r, lensing), axis=-1)
+        estimate, sigma = self.residual
         if residual is None or sigma == 0:
-            return -np.sum(self.residuals(parameters) ** 2, axis=-1) / 2
-        change = np.asarray(residual) - mean
-        deviations = self.deviations(parameters) - change[..., None] * self.shape
+            return -self.chi2(parameters) / 2
+        delta = np.asarray(residual) - estimate
+        deviations = self.deviations(parameters) - delta[..., None] * self.shape
         weight = np.linalg.inv(self.covariance - sigma**2 * np.outer(self.shape, self.shape))
-        return -(np.sum(deviations @ weight * deviations, axis=-1) + (change / sigma) ** 2) / 2
+        return -(np.sum(deviations @ weight * deviations, axis=-1) + (delta / sigma) ** 2) / 2
 
     def best_residual(self) -> tuple[float, float]:
-        """Return the residual at the best fit, and its error when r is free."""
-        (mean, sigma), tensor = self.residual, self.templates[0]
-        gain, along = np.linalg.solve(self.covariance, np.array([sigma**2 * self.shape, tensor]).T).T
-        variance = sigma**2 * (1 - gain @ self.shape) + (gain @ tensor) ** 2 / (along @ tensor)
-        return float(mean + gain @ self.deviations(self.best)), float(max(variance, 0) ** 0.5)
+        """Return α at the best fit, and its error when r is free.
+
+        With k = σ² Σ⁻¹ φ, the bandpowers move the zones' estimate by k · X. For the tensors' bandpowers T, its variance
+        becomes σ² (1 − k · φ) + (k · T)² / (Tᵀ Σ⁻¹ T).
+        """
+        estimate, sigma = self.residual
+        tensor = self.templates[0]
+        gain = sigma**2 * np.linalg.solve(self.covariance, self.shape)
+        r_variance = 1 / (tensor @ np.linalg.solve(self.covariance, tensor))
+        variance = sigma**2 * (1 - gain @ self.shape) + (gain @ tensor) ** 2 * r_variance
+        return float(estimate + gain @ self.deviations(self.best)), float(max(variance, 0) ** 0.5)

@@ -20,9 +20,10 @@ from cmilc_hpc.spectra.broad_bands import BroadBands
 from cmilc_hpc.spectra.splits import ilc_gain
 from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted
 
-# Where the zones take over this many statistical errors off r, the rough error of their model is as large.
+# A warning is given where the zones take over this many statistical errors off r. Their model is good to a fifth, so
+# its own error is then as large as the statistical one.
 LARGEST_CORRECTION = 5.0
-# What the bright tracers take off a bin is right to about this share of itself.
+# What the bright tracers take off a bin is right to about this share of itself. Tuned: see docs/marginal.md.
 COHERENT_ERROR = 0.05
 
 Rows = list[dict[str, Any]]
@@ -30,32 +31,51 @@ Rows = list[dict[str, Any]]
 
 @dataclass(frozen=True)
 class Residual:
-    """The foregrounds' part of the cross bandpowers: what the bright tracers hold, and what the `zones` show.
+    """The foregrounds' part of the cross bandpowers, in the symbols of docs/method.md (22). All are D_l in uK_CMB².
 
-    The latter's amplitude adds `shape` to them, and `covariance` is the rest of their error. Taking off the
-    tracers adds `noise`.
+    Attributes:
+        coherent: H, (bin), the part that is a copy of the bright tracers.
+        added_noise: (bin), the noise that subtracting those tracers adds.
+        excess: E, (bin), the part that the `zones` show.
+        shape: φ, (bin), the change of E for a unit change of the amplitude α.
+        covariance: Σ_rest, (bin, bin), that of H + E at a fixed α.
+        zones: None if no combination of channels shows any foreground. Then E, α and its error are 0.
     """
 
     coherent: Array
-    noise: Array
+    added_noise: Array
     excess: Array
     shape: Array
     covariance: Array
     zones: ZoneFit | None = None
 
     @property
-    def amplitude(self) -> Array:
-        """Return the amplitude and its error. With no foregrounds in any combination of channels, both are 0."""
-        return np.array([self.zones.amplitude, self.zones.sigma]) if self.zones else np.zeros(2)
+    def amplitude(self) -> float:
+        """Return α, as the zones alone measure it."""
+        return self.zones.amplitude if self.zones else 0.0
+
+    @property
+    def sigma(self) -> float:
+        """Return the error of `amplitude`."""
+        return self.zones.sigma if self.zones else 0.0
 
     def uncertainty(self, sigma: float) -> Array:
-        """Return the covariance of the bandpowers, if the amplitude has this error."""
+        """Return Σ_rest + σ² φ φᵀ, the covariance of H + E if α has the error σ."""
         return self.covariance + sigma**2 * np.outer(self.shape, self.shape)
 
 
 @dataclass(frozen=True)
-class _Level:
-    """One method's fit with one lensing template: its row of marginal.csv, and its rows of the other tables."""
+class _FittedBands:
+    """The broad bands that are fitted: their `centres`, and their D_l of `lensing` and of `tensor` modes of r = 1."""
+
+    centres: Array
+    lensing: Array
+    tensor: Array
+
+
+@dataclass(frozen=True)
+class _TemplateFit:
+    """One method's fit with one lensing template: its `row` of marginal.csv, and its rows of the other tables."""
 
     fit: DataFit
     joint: JointLikelihood
@@ -87,118 +107,131 @@ class MarginalLikelihood(Likelihood):
         return BandpowerModel.of(self.theory["full"])
 
     @cached_property
-    def _bands(self) -> tuple[Array, Array]:
-        """Return the centres of the fitted bands, and their D_l of the lensing and of the tensors."""
+    def _bands(self) -> _FittedBands:
         theory = self.theory["full"]
         bands = BroadBands(theory.binning, theory.analysis.output_beam(), theory.estimator.master)
         fitted = slice(max(1, np.sum(bands.centres <= theory.fit_lmax)))
-        return bands.centres[fitted], theory.spectra[:, : bands.lmax + 1] @ bands.windows[fitted].T
+        lensing, tensor = theory.spectra[:, : bands.lmax + 1] @ bands.windows[fitted].T
+        return _FittedBands(bands.centres[fitted], lensing, tensor)
 
     def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
-        """An ensemble of version 0.1.0 lacks what this needs, and is left out."""
-        return {name: self._result(one) for name, one in spectra.items() if Subtracted.is_in(one, NO_TEMPLATE)}
+        """Fit every method. An ensemble of version 0.1.0 has no tracers, and is left out."""
+        return {
+            method: self._fit_method(measured)
+            for method, measured in spectra.items()
+            if Subtracted.is_in(measured, NO_TEMPLATE)
+        }
 
-    def _result(self, spectra: Spectra) -> Result:
-        levels, notes = {}, {}
+    def _fit_method(self, spectra: Spectra) -> Result:
+        """Fit once for each lensing template, and give each a_lens the fit of its template."""
+        by_template, failures = {}, {}
         for template, a_lens in self.settings.templates.items():
             try:
-                levels[template] = self._at(spectra, a_lens)
+                by_template[template] = self._fit_template(spectra, a_lens)
             except FIT_ERRORS as error:
-                notes[template] = failure_note(error)
+                failures[template] = failure_note(error)
         fits: dict[float, tuple[Fit | None, str]] = {}
         curves: dict[str, Rows] = {}
         rows, saved = [], {}
         for a_lens in self.settings.a_lens:
-            if (level := levels.get(template := self.settings.template(a_lens))) is None:
-                fits[a_lens] = None, notes[template]
+            template = self.settings.template(a_lens)
+            if template in failures:
+                fits[a_lens] = None, failures[template]
                 continue
-            fits[a_lens] = level.fit, level.row["warnings"]
-            rows.append(level.row | {"a_lens": a_lens})
-            saved[a_lens] = level.joint.arrays()
-            for table, lines in level.curves.items():
-                curves.setdefault(table, []).extend(line | {"a_lens": a_lens} for line in lines)
+            fitted = by_template[template]
+            fits[a_lens] = fitted.fit, fitted.row["warnings"]
+            rows.append(fitted.row | {"a_lens": a_lens})
+            saved[a_lens] = fitted.joint.arrays()
+            for table, curve in fitted.curves.items():
+                curves.setdefault(table, []).extend(row | {"a_lens": a_lens} for row in curve)
         return Result(fits, rows={"marginal.csv": rows}, curves=curves, saved=saved)
 
-    def _residual(self, spectra: Spectra, measured: Subtracted) -> Residual:
-        theory, ell, (centres, (lensing, _)) = self.theory["full"], self._model.centres, self._bands
-        gain, (mean, difference) = ilc_gain(spectra)[theory.fitted], measured.coherent[:, theory.fitted]
-        coherent = gain * mean - difference
+    def _residual(self, spectra: Spectra, subtracted: Subtracted) -> Residual:
+        """Return the residual in the fitted bins. The zones' part is interpolated from the broad bands."""
+        theory, bands, ell = self.theory["full"], self._bands, self._model.centres
+        gain = ilc_gain(spectra)[theory.fitted]
+        off_mean, off_difference = subtracted.coherent[:, theory.fitted]
+        coherent = gain * off_mean - off_difference
         covariance = np.diag((COHERENT_ERROR * coherent) ** 2)
-        if not measured.areas.size:
-            return Residual(coherent, -difference, 0 * ell, 0 * ell, covariance)
-        zones = fit_zones(measured, np.interp(centres, ell, gain), self.settings.lensing * lensing)
-        to_bins = np.array([np.interp(ell, centres, one) for one in np.eye(len(centres))]).T
+        if not subtracted.areas.size:
+            return Residual(coherent, -off_difference, np.zeros(len(ell)), np.zeros(len(ell)), covariance)
+        zones = fit_zones(subtracted, np.interp(bands.centres, ell, gain), self.settings.lensing * bands.lensing)
+        to_bins = np.array([np.interp(ell, bands.centres, band) for band in np.eye(len(bands.centres))]).T
         to_bins /= theory.estimator.transfer[0, theory.fitted, None]
+        excess = to_bins @ zones.excess
         covariance += to_bins @ zones.covariance @ to_bins.T + zones.model_error**2 * np.eye(len(ell))
         # The residual is one draw of a random field, so its bins scatter about the bands' means, as a noise's would.
-        covariance += self._model.covariance(0, 0, np.abs(to_bins @ zones.excess), np.array([0, 1]))
-        return Residual(coherent, -difference, to_bins @ zones.excess, to_bins @ zones.shape, covariance, zones)
+        covariance += self._model.covariance(r=0, lensing=0, noise=np.abs(excess), noise_terms=np.array([0, 1]))
+        return Residual(coherent, -off_difference, excess, to_bins @ zones.shape, covariance, zones)
 
-    def _at(self, spectra: Spectra, a_lens: float) -> _Level:
-        settings, measured = self.settings, Subtracted.of(spectra, self.settings.template(a_lens))
-        before, residual = delensed(spectra, "full", self._model, settings, a_lens), self._residual(spectra, measured)
-        cross, noise = (
-            before.spectrum.cross - residual.coherent - residual.excess,
-            before.spectrum.noise + residual.noise,
+    def _fit_template(self, spectra: Spectra, a_lens: float) -> _TemplateFit:
+        """Fit r to C − H − E, with the covariance Σ + σ_α² φ φᵀ + Σ_rest. That marginalises α: docs/method.md (22)."""
+        template = self.settings.template(a_lens)
+        subtracted = Subtracted.of(spectra, template)
+        data = delensed(spectra, "full", self._model, self.settings, a_lens)
+        residual = self._residual(spectra, subtracted)
+        without_residual = replace(
+            data.spectrum,
+            cross=data.spectrum.cross - residual.coherent - residual.excess,
+            noise=data.spectrum.noise + residual.added_noise,
         )
         fit = fit_data(
-            replace(before.spectrum, cross=cross, noise=noise),
-            before.model,
-            lensing=settings.lensing,
-            marginalise=settings.marginalise_lensing,
-            extra=before.covariance + residual.uncertainty(residual.amplitude[1]),
+            without_residual,
+            data.model,
+            lensing=self.settings.lensing,
+            marginalise=self.settings.marginalise_lensing,
+            extra=data.covariance + residual.uncertainty(residual.sigma),
         )
-        return self._described(fit, before, residual, measured, settings.template(a_lens) != NO_TEMPLATE)
+        return self._tabulate(fit, data, residual, subtracted, has_template=template != NO_TEMPLATE)
 
-    def _described(
-        self, fit: DataFit, before: Delensed, residual: Residual, measured: Subtracted, templated: bool
-    ) -> _Level:
-        joint, zones, ell = (
-            JointLikelihood.of(fit, residual.shape, residual.amplitude),
-            residual.zones,
-            self._model.centres,
-        )
+    def _tabulate(
+        self, fit: DataFit, data: Delensed, residual: Residual, subtracted: Subtracted, *, has_template: bool
+    ) -> _TemplateFit:
+        """Return a fit with its warnings and the rows of its tables."""
+        joint = JointLikelihood.of(fit, residual.shape, np.array([residual.amplitude, residual.sigma]))
+        amplitude, sigma_amplitude = joint.best_residual()
+        excess = residual.excess + (amplitude - residual.amplitude) * residual.shape
+        # `to_r` gives the r that some bandpowers would fake, in a fit that had no model of the residual.
+        unmodelled = ChiSquared.about(np.maximum(joint.best, 0), data.spectrum, data.model, data.covariance)
+        variance, tensor = unmodelled.covariance.diagonal(), unmodelled.templates[0]
+        statistical_sigma_r = np.sum(tensor**2 / variance) ** -0.5
+        to_r = statistical_sigma_r**2 * tensor / variance
+
+        zones = residual.zones
         row = {name: getattr(fit, name) for name in ("r", "sigma_r", "lensing", "chi2", "dof")}
-        row["residual"], row["sigma_residual"] = joint.best_residual()
-        row["lensing_left"], row["sigma_lensing_left"] = before.lensing_left(fit.lensing)
+        row["residual"], row["sigma_residual"] = amplitude, sigma_amplitude
+        row["lensing_left"], row["sigma_lensing_left"] = data.lensing_left(fit.lensing)
         row["pte"] = diagnostics.probability_to_exceed(fit.chi2, fit.dof)
         row["zones_pte"] = diagnostics.probability_to_exceed(zones.chi2, zones.dof) if zones else 1.0
-        # The r that some bandpowers would fake in a fit that had no model of them.
-        plain = ChiSquared.about(np.maximum(joint.best, 0), before.spectrum, before.model, before.covariance)
-        variance, tensor = plain.covariance.diagonal(), plain.templates[0]
-        plain_sigma = np.sum(tensor**2 / variance) ** -0.5
-        to_r = plain_sigma**2 * tensor / variance
-        modelled = residual.excess + (row["residual"] - residual.amplitude[0]) * residual.shape
-        row["r_residual"] = float(to_r @ (residual.coherent + modelled))
-        failed = {
+        row["r_residual"] = float(to_r @ (residual.coherent + excess))
+        warnings = {
             "poor fit": row["pte"] < diagnostics.SMALLEST_PTE,
             "the zones do not follow the model": row["zones_pte"] < diagnostics.SMALLEST_PTE,
-            "the residual is too large to model": abs(to_r @ modelled) > LARGEST_CORRECTION * plain_sigma,
-            "the lensing template is of no use": templated and not np.any(before.model.removed),
-            EXCESSIVE_TEMPLATE: before.is_excessive(fit.lensing),
+            "the residual is too large to model": abs(to_r @ excess) > LARGEST_CORRECTION * statistical_sigma_r,
+            "the lensing template is of no use": has_template and not np.any(data.model.removed),
+            EXCESSIVE_TEMPLATE: data.is_excessive(fit.lensing),
         }
-        row["warnings"] = "; ".join(name for name, fails in failed.items() if fails)
+        row["warnings"] = "; ".join(warning for warning, applies in warnings.items() if applies)
 
-        left = fit.lensing - before.model.removed
+        lensing_left = fit.lensing - data.model.removed
         curves = {
             "marginal_posteriors.csv": rows_of(r=fit.r_grid, posterior=fit.posterior),
             "marginal_bandpowers.csv": rows_of(
-                ell=ell,
-                cross=before.spectrum.cross,
+                ell=self._model.centres,
+                cross=data.spectrum.cross,
                 cross_sigma=variance**0.5,
-                residual=residual.coherent + modelled,
-                sigma_residual=residual.uncertainty(row["sigma_residual"]).diagonal() ** 0.5,
-                lensing_left=left / fit.lensing if fit.lensing else np.ones(len(ell)),
+                residual=residual.coherent + excess,
+                sigma_residual=residual.uncertainty(sigma_amplitude).diagonal() ** 0.5,
+                lensing_left=lensing_left / fit.lensing if fit.lensing else np.ones(len(excess)),
             ),
         }
         if zones:
-            centres, (lensing, tensor) = self._bands
+            bands = self._bands
+            in_bands = np.interp(bands.centres, self._model.centres, lensing_left) if zones.delensed else fit.lensing
             curves["marginal_zones.csv"] = rows_of(
-                zone=1 + np.arange(measured.areas.shape[1]),
-                area=measured.areas.mean(axis=0),
-                level=measured.levels.mean(axis=0),
-                **r_by_zone(
-                    zones, (np.interp(centres, ell, left) if zones.delensed else fit.lensing) * lensing, tensor
-                ),
+                zone=1 + np.arange(subtracted.areas.shape[1]),
+                area=subtracted.areas.mean(axis=0),
+                level=subtracted.levels.mean(axis=0),
+                **r_by_zone(zones, in_bands * bands.lensing, bands.tensor),
             )
-        return _Level(fit, joint, row, curves)
+        return _TemplateFit(fit, joint, row, curves)

@@ -15,9 +15,9 @@ NO_VARIANCE = "with no foregrounds, no noise and a_lens 0, there is no variance 
 
 
 def gaussian_upper_95(r: float, sigma_r: float) -> float:
-    """Return the 95% point of a Gaussian that is cut off below 0."""
+    """Return the 95% point of a Gaussian that is cut off below 0: r − σ Φ⁻¹(0.05 Φ(r / σ))."""
     above_zero = math.erfc(-r / sigma_r / math.sqrt(2)) / 2
-    if above_zero < 1e-300:  # So far below 0 that the tail is exponential.
+    if above_zero < 1e-300:  # Φ underflows. So far below 0, the tail is exponential.
         return math.log(20) * sigma_r**2 / -r
     return r - sigma_r * NormalDist().inv_cdf(0.05 * above_zero)
 
@@ -27,11 +27,13 @@ def fit_residual(*, foregrounds: Array, noise: Array, lensing: Array, tensor: Ar
 
     With M = 2 (lensing + foregrounds + noise)² / modes (Eqs. 46 and 49), the likelihood of Eq. 48 is a Gaussian
     with 1 / σ² = Σ tensor² / M and r = σ² Σ foregrounds · tensor / M.
-    `lensing` is what delensing leaves, and `modes` is (2l + 1) · f_sky · Δl.
+    All are (bin). The spectra are D_l in uK_CMB², `lensing` is what delensing leaves, and `modes` is
+    (2l + 1) · f_sky · Δl.
     """
     weight = modes / (2 * (lensing + foregrounds + noise) ** 2)
     variance = 1 / float(np.sum(weight * tensor**2))
-    r, sigma_r = variance * float(np.sum(weight * tensor * foregrounds)), math.sqrt(variance)
+    r = variance * float(np.sum(weight * tensor * foregrounds))
+    sigma_r = math.sqrt(variance)
     return Fit(r, sigma_r, gaussian_upper_95(r, sigma_r))
 
 
@@ -55,14 +57,17 @@ class ResidualLikelihood(Likelihood):
     forecast = True
 
     def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
-        levels = self.settings.a_lens
-        return {name: Result({a_lens: self._at(one, a_lens) for a_lens in levels}) for name, one in spectra.items()}
+        return {
+            method: Result({a_lens: self._forecast(measured, a_lens) for a_lens in self.settings.a_lens})
+            for method, measured in spectra.items()
+        }
 
-    def _at(self, spectra: Spectra, a_lens: float) -> tuple[Fit | None, str]:
+    def _forecast(self, spectra: Spectra, a_lens: float) -> tuple[Fit | None, str]:
         theory = self.theory["full"]
         foregrounds, noise = (spectra.arrays[f"bandpowers/{name}"] for name in self.needs)
         if a_lens == 0 and not np.all((foregrounds + noise)[theory.fitted]):
             return None, NO_VARIANCE
         fit = forecast_r(theory, foregrounds, noise, a_lens)
-        negative = np.any(noise[theory.fitted] < 0) and fit.sigma_r <= UNCONSTRAINED_SIGMA_R
-        return fit, NEGATIVE_NOISE if negative else ""
+        if np.any(noise[theory.fitted] < 0) and fit.sigma_r <= UNCONSTRAINED_SIGMA_R:
+            return fit, NEGATIVE_NOISE
+        return fit, ""
