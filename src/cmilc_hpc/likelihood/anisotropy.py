@@ -9,7 +9,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.likelihood.diagnostics import probability_to_exceed
-from cmilc_hpc.spectra.templates import Subtracted
+from cmilc_hpc.spectra.templates import LENSING_PTE, Subtracted
 
 # How far the residual may depart from the model, as a share of itself: in one zone, and in one band. These and the
 # next two were tuned on simulated Galaxies: docs/marginal.md says on which, and how much each matters.
@@ -17,15 +17,13 @@ ZONE_ERROR, BAND_ERROR = 0.2, 0.1
 # Over many Galaxies the model misses by this share of the amplitude. That is small beside the amplitude's own error,
 # unless it is measured to more than so many sigmas. The part beyond those is added to the errors.
 MODEL_ERROR, CLEAR_DETECTION = 0.2, 6
-# The weights depend on the result, so the fit is made this many times. docs/marginal.md says how near that comes.
+# A fit whose weights depend on its result is made this many times. docs/marginal.md says how near that comes.
 ITERATIONS = 4
 # A numerical guard, as a share of a variance or a power. It keeps the covariance invertible where a band cannot
 # resolve the zones, or where there is neither lensing nor noise.
 RIDGE = 1e-6
 # A numerical guard for tracers that are alike in all zones: the amplitude's prior is this many times the largest power.
 PRIOR_WIDTH = 100
-# A convention: how often chance alone may make an even delensing look uneven.
-UNEVEN_PTE = 0.001
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ def _is_delensing_even(removed: Array, left: Array, areas: Array, unit_covarianc
     fisher = design.T @ np.linalg.solve(covariance, design)
     factors = np.linalg.solve(fisher, design.T @ np.linalg.solve(covariance, removed.ravel()))
     offsets = factors - fisher.sum(axis=0) @ factors / fisher.sum()
-    return probability_to_exceed(offsets @ fisher @ offsets, zone_count - 1) > UNEVEN_PTE
+    return probability_to_exceed(offsets @ fisher @ offsets, zone_count - 1) > LENSING_PTE
 
 
 def _noise_model(noise: Array, areas: Array) -> Array:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmilc_hpc.common import Array
+from cmilc_hpc.likelihood.anisotropy import ITERATIONS
 from cmilc_hpc.likelihood.base import FitSettings
 from cmilc_hpc.likelihood.diagnostics import LARGEST_SHIFT
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel
@@ -24,8 +25,6 @@ SHARE_PRIOR_WIDTH = 1.0
 # A convention: a template that was filtered, or has red noise, may vary from bin to bin by one of these amounts, which
 # have these prior probabilities.
 ROUGHNESS = {0.0: 0.94, 0.1: 0.02, 0.3: 0.02, 1.0: 0.02}
-# The errors depend on the share, so it is estimated this many times. docs/marginal.md says how near that comes.
-ITERATIONS = 3
 # A numerical guard, in units of the lensing, which keeps the variance of a perfect template above zero.
 LEAST_POWER_LEFT = 1e-3
 # A convention, which decides only a warning. A sound template may hold a trace of the foregrounds, from the E modes or

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.likelihood import diagnostics
-from cmilc_hpc.likelihood.anisotropy import ZoneFit, fit_zones, r_by_zone
+from cmilc_hpc.likelihood.anisotropy import MODEL_ERROR, ZoneFit, fit_zones, r_by_zone
 from cmilc_hpc.likelihood.base import Fit, Likelihood, Result, rows_of
 from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
 from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, delensed
@@ -20,9 +20,6 @@ from cmilc_hpc.spectra.broad_bands import BroadBands
 from cmilc_hpc.spectra.splits import ilc_gain
 from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted
 
-# A warning is given where the zones take over this many statistical errors off r. Their model is good to a fifth, so
-# its own error is then as large as the statistical one.
-LARGEST_CORRECTION = 5.0
 # What the bright tracers take off a bin is right to about this share of itself. Tuned: see docs/marginal.md.
 COHERENT_ERROR = 0.05
 
@@ -207,7 +204,7 @@ class MarginalLikelihood(Likelihood):
         warnings = {
             "poor fit": row["pte"] < diagnostics.SMALLEST_PTE,
             "the zones do not follow the model": row["zones_pte"] < diagnostics.SMALLEST_PTE,
-            "the residual is too large to model": abs(to_r @ excess) > LARGEST_CORRECTION * statistical_sigma_r,
+            "the residual is too large to model": MODEL_ERROR * abs(to_r @ excess) > statistical_sigma_r,
             "the lensing template is of no use": has_template and not np.any(data.model.removed),
             EXCESSIVE_TEMPLATE: data.is_excessive(fit.lensing),
         }

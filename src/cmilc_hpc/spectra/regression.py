@@ -9,8 +9,6 @@ from cmilc_hpc.sphere import sht
 
 # A numerical guard: templates that are alike to this precision within a bin count as one.
 LEAST_SINGULAR_VALUE = 1e-10
-# A numerical guard against 0 / 0, in a bin where a template holds nothing.
-TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,8 @@ class Regression:
 
 def _pseudo_inverse(matrices: Array) -> Array:
     """Invert (bin, template, template). Each is scaled to a unit diagonal first, so that units do not matter."""
-    scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2)) + np.sqrt(TINY)
+    scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
+    scale[scale == 0] = 1  # A template may hold nothing in a bin.
     scales = scale[:, :, None] * scale[:, None]
     return np.linalg.pinv(matrices / scales, rtol=LEAST_SINGULAR_VALUE, hermitian=True) / scales
 
@@ -69,7 +68,8 @@ def regress(
     )
     removed = np.sum(weights * g, axis=1)
     by_chance = np.einsum("bij,bji->b", inverse_gram, covariance_of_g(np.maximum(spectrum_left, 0)))
-    scaling = 1 - np.sqrt(np.clip(by_chance / np.maximum(removed, by_chance + TINY), 0, 1))
+    chance_share = np.divide(by_chance, removed, out=np.ones(len(removed)), where=removed > np.abs(by_chance))
+    scaling = 1 - np.sqrt(np.maximum(chance_share, 0))
     chi2 = np.einsum("bi,bij,bj->b", g, _pseudo_inverse(covariance_of_g(field_spectrum)), g)
     return Regression(weights * scaling[:, None], chi2)
 

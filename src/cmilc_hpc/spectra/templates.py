@@ -20,10 +20,11 @@ from cmilc_hpc.sphere import sht
 NO_TEMPLATE = "none"
 # A tracer with this many times the power of its noise can be subtracted at almost no cost in noise.
 BRIGHT_TRACER = 10
-# Conventions: how often chance alone may pass for a correlation with the cleaned map. The first is for the tracers in
-# one bin, and the second for a lensing template in all bins together.
-TRACER_PTE, LENSING_PTE = 0.01, 0.001
-# The same for a lensing template's correlation with foregrounds or noise, which decides only a warning. Where both
+# A convention: how often chance alone may pass for a correlation of the tracers with the cleaned map, in one bin.
+TRACER_PTE = 0.01
+# The same for a lensing template, in all bins together. It is also how often an even delensing may look uneven.
+LENSING_PTE = 0.001
+# The same for that template's correlation with foregrounds or noise, which decides only a warning. Where both
 # fields are uneven over the sky, chance gives a larger χ², so that must exceed this many times its dof as well.
 CONTAMINATION_PTE, CONTAMINATION_CHI2_PER_DOF = 1e-6, 3
 # A numerical guard for filtered templates: one holds nothing at an l where it has this share of its greatest C_l.

@@ -27,8 +27,8 @@ def _zone_maps(bands: BroadBands, power: Array) -> Array:
     """Return each zone's share of each pixel, (zone, pixel), from a map of the tracers' `power`, (pixel)."""
     grid = bands.grid
     sigma = math.radians(SMOOTHING_DEG) / math.sqrt(8 * math.log(2))
-    ell = np.arange(min(math.ceil(5 / sigma), bands.lmax) + 1)
-    alm = grid.analyse(power.reshape(-1, grid.nphi), len(ell) - 1)
+    ell = np.arange(bands.lmax + 1)
+    alm = grid.analyse(power.reshape(-1, grid.nphi), bands.lmax)
     smoothed = grid.synthesise(sht.filtered(alm, np.exp(-ell * (ell + 1) * sigma**2 / 2)))
     order = np.argsort(smoothed, axis=None)
     weight = (bands.squared_mask * grid.area[:, None]).ravel()[order]
