@@ -77,6 +77,7 @@ def smooth_share(
 
     A share u is measured with about u² + 2 u · `power_left` times the `lensing_covariance`. With that as N, the
     posterior has the mean K (K + N)⁻¹ · measured. The result is the mixture over `ROUGHNESS`, weighted by the evidence.
+    See docs/method.md (23).
 
     `lensing_covariance` is (bin, bin) and the rest (bin). It and `power_left`, which includes the noise, are in units
     of the lensing's bandpowers.
