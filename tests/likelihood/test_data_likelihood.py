@@ -33,12 +33,12 @@ def test_the_estimate_is_unbiased_and_its_errors_hold(tmp_path):
     sky = {"nside": 32, "splits": True, "lensing_template": True, "r": r, "seed": 7}
     dataset = {"instrument": "pico", "sky": sky, "realisations": count}
     store = run_steps({"datasets": {"pico": dataset}, "methods": ["NILC"], "a_lens": [1, 0.3]}, tmp_path)
-    found = calibration(store, store.plan.datasets["pico"], "NILC")
-    assert abs(found.offset) < 3 / np.sqrt(count)
-    assert found.offset - found.plain_offset > 0.3
-    assert 0.8 < found.pull_scatter < 1.2
-    assert found.coverage > 0.89
-    assert found.warned < 0.06
+    statistics = calibration(store, store.plan.datasets["pico"], "NILC")
+    assert abs(statistics.offset) < 3 / np.sqrt(count)
+    assert statistics.offset - statistics.plain_offset > 0.3
+    assert 0.8 < statistics.pull_scatter < 1.2
+    assert statistics.coverage > 0.89
+    assert statistics.warned < 0.06
     fits = {key[2:]: case for key, case in cases(store).items()}
     for case in fits.values():
         assert abs(case.pulls.mean()) < 0.4

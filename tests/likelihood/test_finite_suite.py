@@ -33,7 +33,7 @@ def test_the_factors_make_the_errors_and_the_goodness_of_fit_hold(seed, bins, sp
     assert np.mean(best[:, 0] ** 2) / claimed == pytest.approx(1, abs=0.08)
     left = data - slopes @ best
     least = (left.transpose(0, 2, 1) @ weight @ left).ravel()
-    chi2, pte = np.array([goodness(one, count, bins - free) for one in least]).T
+    chi2, pte = np.array([goodness(value, count, bins - free) for value in least]).T
     assert chi2.mean() == pytest.approx(bins - free, rel=0.08)
     assert kstest(pte, "uniform").pvalue > 1e-4
 
@@ -62,26 +62,26 @@ def fit(suite, powers, **options):
 @pytest.mark.parametrize(("r", "suite_r"), [(0, 0), (0.1, 0), (0.02, 0.1)])
 def test_the_pulls_hold_far_from_the_suites_r(r, suite_r):
     rng = np.random.default_rng(1)
-    fits = [fit(suite_of(rng, 40, suite_r), one) for one in skies(rng, 400, r)]
-    found, sigma = np.array([[one.r, one.sigma_r] for one in fits]).T
-    assert abs(found.mean() - r) < 0.17 * sigma.mean()
-    assert np.std((found - r) / sigma) == pytest.approx(1, abs=0.12)
+    fits = [fit(suite_of(rng, 40, suite_r), sky) for sky in skies(rng, 400, r)]
+    fitted_r, sigma = np.array([[result.r, result.sigma_r] for result in fits]).T
+    assert abs(fitted_r.mean() - r) < 0.17 * sigma.mean()
+    assert np.std((fitted_r - r) / sigma) == pytest.approx(1, abs=0.12)
 
 
 @settings(max_examples=20)
 @given(seed=SEEDS, r=st.floats(0, 0.5), suite_r=st.floats(0, 0.1), marginalise=st.booleans())
 def test_the_suites_mean_plus_tensors_gives_their_r(seed, r, suite_r, marginalise):
     suite = suite_of(np.random.default_rng(seed), 30, suite_r)
-    found = fit(suite, suite.powers.mean(axis=0) + (r - suite_r) * TEMPLATES[0], marginalise=marginalise)
-    assert (found.r, found.lensing, found.chi2) == pytest.approx((r, 1, 0), abs=1e-5)
+    result = fit(suite, suite.powers.mean(axis=0) + (r - suite_r) * TEMPLATES[0], marginalise=marginalise)
+    assert (result.r, result.lensing, result.chi2) == pytest.approx((r, 1, 0), abs=1e-5)
 
 
 @given(eta=st.floats(0, 0.1))
 def test_an_observation_is_brought_to_the_ilc_bias_of_its_suite(eta):
-    own = Spectra({"bandpowers/total": np.array([1 - eta]), "splits/full/ilc_share": np.full((2, 1), eta)})
-    borrowing = Suite(list, 0, true_r=0, lensing=1, borrows=True, crossed=False)
-    assert Measured.of(own, slice(1), borrowing).powers == pytest.approx([1 + eta])
-    alike = Measured.of(own, slice(1), replace(borrowing, borrows=False))
+    observed = Spectra({"bandpowers/total": np.array([1 - eta]), "splits/full/ilc_share": np.full((2, 1), eta)})
+    with_weights_from = Suite(list, 0, true_r=0, lensing=1, borrows=True, crossed=False)
+    assert Measured.of(observed, slice(1), with_weights_from).powers == pytest.approx([1 + eta])
+    alike = Measured.of(observed, slice(1), replace(with_weights_from, borrows=False))
     assert [*alike.powers, *alike.response] == pytest.approx([1 - eta] * 2)
 
 

@@ -31,8 +31,8 @@ LMAX = 128
 def test_foregrounds_fake_no_r(tmp_path, method, sky):
     """The small version of validation/validate_marginal.py."""
     dataset = {"instrument": "litebird", "sky": {"nside": 48, "splits": True, **sky}, "realisations": 30}
-    found = cases(run_steps({"datasets": {"sky": dataset}, "methods": [method], "a_lens": [1]}, tmp_path))
-    plain, fitted = (found["sky", method, 1, name] for name in ("data", "marginal"))
+    by_case = cases(run_steps({"datasets": {"sky": dataset}, "methods": [method], "a_lens": [1]}, tmp_path))
+    plain, fitted = (by_case["sky", method, 1, name] for name in ("data", "marginal"))
     assert plain.pulls.mean() > fitted.pulls.mean() + 0.7
     assert abs(fitted.pulls.mean()) < 0.6
     assert 0.7 < fitted.pulls.std() < 1.3
@@ -84,10 +84,10 @@ def test_a_new_level_needs_only_the_fits_and_an_ensemble_agrees(tmp_path):
 
 def test_a_template_gains_less_if_its_share_must_be_measured():
     """The small version of validation/validate_delensing.py."""
-    found = fit_realisations(48, 2, "synthetic")
-    assert np.all(found["share known"][1] < 0.7 * found["share measured"][1])
-    assert np.all(found["share measured"][1] < found["none"][1])
-    assert all(np.all(abs(r) < 3 * sigma_r) for r, sigma_r in found.values())
+    fits = fit_realisations(48, 2, "synthetic")
+    assert np.all(fits["share known"][1] < 0.7 * fits["share measured"][1])
+    assert np.all(fits["share measured"][1] < fits["none"][1])
+    assert all(np.all(abs(r) < 3 * sigma_r) for r, sigma_r in fits.values())
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +105,8 @@ def observed(make_maps, tmp_path_factory):
         return read_table(folder / "sky/marginal.csv", NUMBERS)[0], read_summary(folder / "summary.csv")
 
     lensing = hp.map2alm(hp.read_map(maps / "cmb.fits", field=(0, 1, 2)), LMAX)[2]
-    noise = hp.rotate_alm(other := lensing.copy(), 1.0, 1.0, 1.0) or other
+    noise = lensing.copy()
+    hp.rotate_alm(noise, 1.0, 1.0, 1.0)
     return fit, fit(None), lensing + np.sqrt(0.3 / 0.7) * noise, noise, folder
 
 
@@ -116,9 +117,9 @@ def write_b(path, alm, **header):
 
 def test_a_template_delenses_every_level_alike_in_any_form(observed, tmp_path):
     fit, (plain, _), alm, *_ = observed
-    found, rows = fit(write_b(tmp_path / "b.fits", alm))
-    assert found["lensing_left"] == pytest.approx(0.3, abs=0.06)
-    assert found["sigma_r"] < 0.9 * plain["sigma_r"]  # So few multipoles measure the correlation poorly.
+    result, rows = fit(write_b(tmp_path / "b.fits", alm))
+    assert result["lensing_left"] == pytest.approx(0.3, abs=0.06)
+    assert result["sigma_r"] < 0.9 * plain["sigma_r"]  # So few multipoles measure the correlation poorly.
     assert all(abs(row["r"]) < 2.5 * row["sigma_r"] and not row["note"] for row in rows)
     assert len({(row["likelihood"], row["r"]) for row in rows}) == 2
 
@@ -135,26 +136,26 @@ def test_a_template_delenses_every_level_alike_in_any_form(observed, tmp_path):
 
 def test_a_template_that_lacks_the_lowest_multipoles_still_helps(observed, tmp_path):
     fit, (plain, _), alm, _, folder = observed
-    found, _ = fit(
+    result, _ = fit(
         write_b(tmp_path / "b.fits", hp.almxfl(alm, (np.arange(LMAX + 1) >= 30) * np.geomspace(1, 5, LMAX + 1)))
     )
     left = [row["lensing_left"] for row in read_table(folder / "sky/marginal_bandpowers.csv", ["lensing_left"])]
     assert (left[0], left[3]) == (1, pytest.approx(0.3, abs=0.08))
-    assert abs(found["r"]) < 2.5 * found["sigma_r"] < 2.5 * plain["sigma_r"]
+    assert abs(result["r"]) < 2.5 * result["sigma_r"] < 2.5 * plain["sigma_r"]
 
 
 def test_a_template_of_a_channels_own_b_modes_is_blamed(observed, make_maps, tmp_path):
     total = make_maps("pico", "--nside", "64", "--splits", "--r", "0") / "total_090.fits"
-    found, _ = observed[0](write_b(tmp_path / "b.fits", hp.map2alm(hp.read_map(total, field=(0, 1, 2)), LMAX)[2]))
-    assert "the lensing template holds more than lensing" in found["warnings"]
+    result, _ = observed[0](write_b(tmp_path / "b.fits", hp.map2alm(hp.read_map(total, field=(0, 1, 2)), LMAX)[2]))
+    assert "the lensing template holds more than lensing" in result["warnings"]
 
 
 @pytest.mark.parametrize("scale", [0, 1])
 def test_a_useless_template_changes_nothing_and_says_so(observed, tmp_path, scale):
     fit, (_, plain), _, noise, _ = observed
-    found, rows = fit(write_b(tmp_path / "b.fits", scale * noise))
+    result, rows = fit(write_b(tmp_path / "b.fits", scale * noise))
     assert largest_shift(rows, plain) < 1e-5
-    assert (found["lensing_left"], found["warnings"]) == (1, "the lensing template is of no use")
+    assert (result["lensing_left"], result["warnings"]) == (1, "the lensing template is of no use")
 
 
 @pytest.mark.parametrize(

@@ -87,8 +87,8 @@ def test_the_variance_follows_r_as_with_splits():
             masks = read_masks(record, dataset := store.plan.datasets[name])
         models.append(BandpowerModel.of(masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax)["full"]))
     point, noise = np.array([0.03, 0.7, 1]), 2 * models[0].lensing
-    found = np.einsum("i,ijb,j->b", point, models[1].variance_form(noise, 1.5), point)
-    assert found == pytest.approx(models[0].covariance(0.03, 0.7, noise, np.array([1, 1.5])).diagonal(), rel=0.02)
+    variance = np.einsum("i,ijb,j->b", point, models[1].variance_form(noise, 1.5), point)
+    assert variance == pytest.approx(models[0].covariance(0.03, 0.7, noise, np.array([1, 1.5])).diagonal(), rel=0.02)
 
 
 def test_the_fit_waits_for_the_suite_and_holds_its_stamp():
@@ -97,7 +97,7 @@ def test_the_fit_waits_for_the_suite_and_holds_its_stamp():
     jobs = {(job.rule_name, job.wildcards.get("dataset")): job for job in planned_jobs(config, "out")}
     assert {rule for rule, name in jobs if name == "seen"} == {"likelihood"}
     assert any(path.endswith("suite/ensemble/batch_0.h5") for path in jobs["likelihood", "seen"].input)
-    stamps = {store_of(one, "out").stamp(Job("likelihood", "seen")) for one in (config, CONFIG)}
+    stamps = {store_of(version, "out").stamp(Job("likelihood", "seen")) for version in (config, CONFIG)}
     assert len(stamps) == 2
 
 
@@ -128,7 +128,7 @@ def test_failed_realisations_are_counted_and_the_report_does_without_them(folder
     (placed,) = read_table(tmp_path / "out/figures/seen/among_suite.csv")
     members = read_table(tmp_path / "out/seen/simulated_suite.csv", ["r"])
     assert (placed["likelihood"], placed["simulations"], placed["r"]) == ("simulated", "38", row["r"])
-    assert int(placed["above"]) == sum(one["r"] > float(row["r"]) for one in members)
+    assert int(placed["above"]) == sum(member["r"] > float(row["r"]) for member in members)
 
 
 def test_a_suite_that_dwindles_fails_only_the_rows_that_need_it(folder, tmp_path, capsys):
@@ -200,7 +200,10 @@ def test_the_default_suite_never_stops_a_run(suites, chosen, note):
     plan = plan_of(**suites)
     assert plan.datasets["seen"].suite == chosen
     assert ("simulated" in plan.datasets["seen"].likelihoods) == bool(chosen)
-    assert any(note in one for one in plan.notes) if note else not [one for one in plan.notes if "suite" in one]
+    if note:
+        assert any(note in line for line in plan.notes)
+    else:
+        assert not any("suite" in line for line in plan.notes)
 
 
 def test_a_mask_is_the_same_however_it_is_spelt():

@@ -31,10 +31,12 @@ def test_bandpowers_are_unbiased(shape, estimator):
     d_ell = np.r_[0, 0, np.repeat(steps, 8) if shape == "steps" else 30.0 / ELL[2:] ** 1.5]
     c_ell = 2 * np.pi * d_ell / np.maximum(ELL * (ELL + 1), 1)
     rng = np.random.default_rng(1)
-    found = np.array([estimator.bandpowers(hp.almxfl(sht.white_alm(rng, LMAX), BEAM * c_ell**0.5)) for _ in range(500)])
+    powers = np.array(
+        [estimator.bandpowers(hp.almxfl(sht.white_alm(rng, LMAX), BEAM * c_ell**0.5)) for _ in range(500)]
+    )
     expected = steps if shape == "steps" else estimator.windows @ c_ell
-    error = found.std(axis=0) / len(found) ** 0.5
-    assert np.all(np.abs(found.mean(axis=0) - expected) < 3.5 * error)
+    error = powers.std(axis=0) / len(powers) ** 0.5
+    assert np.all(np.abs(powers.mean(axis=0) - expected) < 3.5 * error)
     assert np.all(error < 0.03 * expected)
 
 

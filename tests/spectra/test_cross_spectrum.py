@@ -40,9 +40,9 @@ def test_a_faint_signal_keeps_the_fraction_that_the_tensor_response_says():
 def test_a_wild_ilc_bias_leaves_the_bandpowers_finite():
     biases = np.array([[-3.0, 0.0, 0.5, 1.0], [0.9, 0.0, 0.1, -1.0]])
     stored = {"mean": np.full(4, 3.0), "difference": np.ones(4), "ilc_share": biases, "unevenness": np.ones(2)}
-    found = cross_bandpowers(Spectra({f"splits/full/{name}": values for name, values in stored.items()}))
-    assert found.cross.tolist() == [0, 2, 8, 8]
-    assert np.all(np.abs(found.tensor_response - 1) <= 0.5)
+    spectrum = cross_bandpowers(Spectra({f"splits/full/{name}": values for name, values in stored.items()}))
+    assert spectrum.cross.tolist() == [0, 2, 8, 8]
+    assert np.all(np.abs(spectrum.tensor_response - 1) <= 0.5)
 
 
 def test_the_covariance_is_that_of_gaussian_skies():

@@ -42,7 +42,7 @@ def test_the_default_mask_is_the_cleanest_half_of_the_sky_tapered():
 
 def test_the_default_mask_does_not_follow_the_cmb():
     cmb = 100 * np.array([sht.white_alm(np.random.default_rng(seed), LMAX) for seed in (2, 3)])
-    assert_allclose(*(masks.default_mask(level_with(one), None, NSIDE) for one in (cmb, 0 * cmb)), atol=1e-4)
+    assert_allclose(*(masks.default_mask(level_with(alm), None, NSIDE) for alm in (cmb, 0 * cmb)), atol=1e-4)
 
 
 def test_all_of_a_small_footprint_is_kept_however_bright():
