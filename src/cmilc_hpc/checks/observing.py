@@ -15,7 +15,19 @@ from cmilc_hpc.sphere import frames, observation, sht
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
-SAMPLED_COEFFICIENTS = Healpix(32)
+# Coefficients are sampled on the coarsest HEALPix grid that has more pixels than there are samples.
+ALM_SAMPLE_PIXELS = Healpix(32)
+# The edge of a cut scatters power from above the band limit, so a map is first analysed to this many times that.
+WIDER_BAND = 1.5
+
+
+def _inside_footprint(hits: Array, origin: Origin, analysis: Analysis) -> Array:
+    """Return which of an input's pixels lie in the footprint, whose `hits` are in the dataset's frame."""
+    return observation.inside_footprint(hits, origin.pixels, frames.rotation(analysis.frame, origin.frame))
+
+
+def _is_hit(hits: Array, directions: Array) -> Array:
+    return hits[Healpix.of(hits).pixels_at(directions)] > 0
 
 
 def observe_on_grid(
@@ -28,18 +40,17 @@ def observe_on_grid(
     """
     missing = missing_pixels(values, noisy=noisy)
     if origin.pixels.is_whole and (missing is None or missing.mean() <= MOST_HOLES):
-        # The edge also scatters power from above the band limit.
-        lmax = max(analysis.lmax, min(3 * analysis.lmax // 2, 2 * origin.pixels.nside))
+        lmax = max(analysis.lmax, min(int(WIDER_BAND * analysis.lmax), 2 * origin.pixels.nside))
         wider = replace(analysis, needlets=replace(analysis.needlets, lmax=lmax))
         with suppress(CmilcError):  # A hole that is too deep to fill may lie outside the footprint.
             whole = observe(values.copy(), origin, wider, None, noisy=noisy)
             inside = observation.inside_footprint(hits, grid)
             alm = replace(analysis, pixel_window=False).harmonics(grid.synthesise(whole.alm), grid, inside)
-            sampled = origin.pixels.directions(screening.sample_pixels(origin.pixels))
+            directions = origin.pixels.directions(screening.sample_pixels(origin.pixels))
             if (rotation := frames.rotation(origin.frame, analysis.frame)) is not None:
-                sampled = sampled @ rotation.T
-            sample = np.where(hits[Healpix.of(hits).pixels_at(sampled)] > 0, whole.sample, np.nan)
-            holes = whole.holes[hits[Healpix.of(hits).pixels_at(whole.holes)] > 0] if len(whole.holes) else whole.holes
+                directions = directions @ rotation.T
+            sample = np.where(_is_hit(hits, directions), whole.sample, np.nan)
+            holes = whole.holes[_is_hit(hits, whole.holes)] if len(whole.holes) else whole.holes
             alm = sht.resize(alm, analysis.lmax).astype(analysis.complex, order="C")
             return Observed(alm, sample, holes, min(whole.wild, len(holes)), whole.ordering)
     return observe(values, origin, analysis, hits, noisy=noisy)
@@ -53,36 +64,48 @@ def observe(
     In a `noisy` map, exact zeros are missing pixels. So are wild ones in one that a beam has made `smooth`. Only the
     pixels inside the footprint of `hits` are used.
     """
-    pixels, holes, wild, ordering = origin.pixels, np.zeros((0, 3)), np.zeros(0, int), ""
-    if origin.alm_lmax is not None:
-        alm: Array = values.astype(analysis.complex)
-        if noisy and not np.any(observation.pick(alm, analysis.field)):
-            raise CmilcError(
-                f"{origin.path}: all coefficients of {analysis.field} are zero. Give a file that holds data."
-            )
-        sample = SAMPLED_COEFFICIENTS.synthesise(alm)[:, screening.sample_pixels(SAMPLED_COEFFICIENTS)]
+    if origin.alm_lmax is None:
+        observed = _observe_pixels(values, origin, analysis, hits, noisy=noisy, smooth=smooth)
     else:
-        inside, picked = None, screening.sample_pixels(pixels)
-        present = picked[picked >= 0]
-        if len(present) < len(picked):  # A patch may hold few of those directions, or none.
-            present = np.linspace(0, pixels.size - 1, len(picked)).astype(int)
-        ordering = other_ordering(values, pixels, present[::2])
-        if hits is not None:
-            inside = observation.inside_footprint(hits, pixels, frames.rotation(analysis.frame, origin.frame))
-            values[:, ~inside] = 0
-        if smooth and not ordering:
-            wild = wild_pixels(values, pixels, present)
-            values[:, wild] = np.nan
-        sample = values[:, picked]
-        if inside is not None:
-            sample[:, ~inside[picked] | (picked < 0)] = np.nan
-        if (missing := missing_pixels(values, noisy=noisy)) is not None:
-            sample[:, missing[picked]] = np.nan
-            holes = pixels.directions(fill_missing(values, pixels, missing, inside, origin.path, ordering))
-        alm = sht.resize(analysis.harmonics(values, pixels, inside), analysis.lmax).astype(analysis.complex, order="C")
-    if (rotation := frames.rotation(origin.frame, analysis.frame)) is not None:
-        alm, holes = sht.rotate(alm, rotation), holes @ rotation.T
-    return Observed(alm, sample.astype(float), holes, len(wild), ordering)
+        observed = _observe_coefficients(values, origin, analysis, noisy=noisy)
+    if (rotation := frames.rotation(origin.frame, analysis.frame)) is None:
+        return observed
+    return replace(observed, alm=sht.rotate(observed.alm, rotation), holes=observed.holes @ rotation.T)
+
+
+def _observe_coefficients(values: Array, origin: Origin, analysis: Analysis, *, noisy: bool) -> Observed:
+    alm: Array = values.astype(analysis.complex)
+    if noisy and not np.any(observation.pick(alm, analysis.field)):
+        raise CmilcError(f"{origin.path}: all coefficients of {analysis.field} are zero. Give a file that holds data.")
+    sample = ALM_SAMPLE_PIXELS.synthesise(alm)[:, screening.sample_pixels(ALM_SAMPLE_PIXELS)]
+    return Observed(alm, sample.astype(float), np.zeros((0, 3)))
+
+
+def _observe_pixels(
+    values: Array, origin: Origin, analysis: Analysis, hits: Array | None, *, noisy: bool, smooth: bool
+) -> Observed:
+    pixels = origin.pixels
+    sampled = screening.sample_pixels(pixels)
+    # A patch may hold few of the sampled directions, or none. Its smoothness is then judged on pixels of its own.
+    probed = sampled if sampled.min() >= 0 else np.linspace(0, pixels.size - 1, len(sampled)).astype(int)
+    ordering = other_ordering(values, pixels, probed[::2])
+    inside = None
+    if hits is not None:
+        inside = _inside_footprint(hits, origin, analysis)
+        values[:, ~inside] = 0
+    wild = np.zeros(0, int)
+    if smooth and not ordering:
+        wild = wild_pixels(values, pixels, probed)
+        values[:, wild] = np.nan
+    sample = values[:, sampled]
+    if inside is not None:
+        sample[:, ~inside[sampled] | (sampled < 0)] = np.nan
+    holes = np.zeros((0, 3))
+    if (missing := missing_pixels(values, noisy=noisy)) is not None:
+        sample[:, missing[sampled]] = np.nan
+        holes = pixels.directions(fill_missing(values, pixels, missing, inside, origin.path, ordering))
+    alm = sht.resize(analysis.harmonics(values, pixels, inside), analysis.lmax)
+    return Observed(alm.astype(analysis.complex, order="C"), sample.astype(float), holes, len(wild), ordering)
 
 
 def observe_template(values: Array, origin: Origin, analysis: Analysis, hits: Array | None) -> Array:
@@ -97,12 +120,8 @@ def observe_template(values: Array, origin: Origin, analysis: Analysis, hits: Ar
         return np.zeros(sht.alm_size(analysis.lmax), analysis.complex)
     values /= np.abs(values).max()
     if origin.alm_lmax is None:
-        inside = (
-            None
-            if hits is None
-            else observation.inside_footprint(hits, origin.pixels, frames.rotation(analysis.frame, origin.frame))
-        )
         if len(values) == 2:
+            inside = None if hits is None else _inside_footprint(hits, origin, analysis)
             values = analysis.harmonics(values, origin.pixels, inside)
         else:
             lmax = min(analysis.lmax, origin.limit)

@@ -2,91 +2,115 @@
 
 import numpy as np
 
+from cmilc_hpc.checks.missing import CACHED_VALUES
 from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 # A pixel is wild if it stands off its neighbours by so many times their own spread. No beam leaves a source so sharp.
-WILD = 30
-# Or by so many, if its very value recurs in other such pixels, as a placeholder's does.
-SUSPECT, LEAST_REPEATS = 6, 3
-# Only a step that is this many times the mean of its stretch of pixels is looked into.
-STEEP, STRETCH, LONG_STRETCH, LARGE_MAP, CACHED_STRETCHES = 5, 32, 256, 10**6, 256
-MOST_PASSES, MOST_WILD_SHARE = 4, 0.01
+WILD_SPREADS = 30
+# Or by so many, if its very value is in at least LEAST_REPEATS such pixels, as a placeholder's is.
+SUSPECT_SPREADS, LEAST_REPEATS = 6, 3
+# In a map of rounded values, any of them recurs. A placeholder's does so in at most this many times its suspect pixels.
+MOST_OCCURRENCES = 3
+# For speed, only the steepest step of each stretch of pixels is looked into, if it is this many times their mean step.
+STEEP_STEP = 5
+# The pixels in a stretch. A map of more than LARGE_MAP pixels has long ones, again for speed.
+STRETCH, LONG_STRETCH, LARGE_MAP = 32, 256, 10**6
+# A pass finds one spike in each stretch, so this bounds both the cost and the spikes that a stretch may hold.
+MOST_PASSES = 4
+# If more of a map stands out than this, it is rough by nature, and none of it is called wild.
+MOST_WILD_SHARE = 0.01
 # How much closer neighbours must be in another ordering, on a scale where chance gives 0 ± 0.02 and a smooth map 1.
 CLEARLY_SMOOTHER = 0.15
 
 
 def other_ordering(maps: Array, pixels: Pixelisation, sample: Array) -> str:
     """Return the ordering in which the file is clearly smoother than as it was read, or "", from a `sample`."""
-    triples = np.array([sample, pixels.neighbours(sample)[:, ::-2].max(axis=1), np.roll(sample, len(sample) // 3)])
+    neighbour = pixels.neighbours(sample)[:, ::-2].max(axis=1)
+    distant = np.roll(sample, len(sample) // 3)
+    triples = np.array([sample, neighbour, distant])
 
-    def closeness(places: Array) -> float:
-        here, near, far = np.nan_to_num(maps[:, places]).swapaxes(0, 1)
+    def smoothness(indices: Array) -> float:
+        """Return how much more often a pixel is nearer in value to its neighbour than to a distant pixel."""
+        here, near, far = np.nan_to_num(maps[:, indices]).swapaxes(0, 1)
         return float(np.mean(np.sign(np.abs(here - far) - np.abs(here - near))))
 
-    least = closeness(triples) + CLEARLY_SMOOTHER
-    return next((name for name, places in pixels.misorderings(triples).items() if closeness(places) > least), "")
+    least = smoothness(triples) + CLEARLY_SMOOTHER
+    return next((name for name, indices in pixels.misorderings(triples).items() if smoothness(indices) > least), "")
 
 
-def _steep(row: Array) -> Array:
+def _beside_steep_steps(values: Array) -> Array:
     """Return the pixels on either side of the steepest step of each stretch, where that stands out."""
-    width = min(LONG_STRETCH if len(row) > LARGE_MAP else STRETCH, len(row) - 1)
-    count, found = (len(row) - 1) // width, []
-    pieces = [(first * width, min(CACHED_STRETCHES, count - first)) for first in range(0, count, CACHED_STRETCHES)]
-    for start, stretches in (*pieces, (len(row) - 1 - width, 1)):
-        steps = np.abs(np.diff(row[start : start + stretches * width + 1])).reshape(stretches, width)
-        sums = steps @ np.ones(width, row.dtype)
+    width = min(LONG_STRETCH if len(values) > LARGE_MAP else STRETCH, len(values) - 1)
+    count = (len(values) - 1) // width
+    at_once = CACHED_VALUES // width
+    blocks = [(first * width, min(at_once, count - first)) for first in range(0, count, at_once)]
+    last_stretch = (len(values) - 1 - width, 1)
+    before_steps = []
+    for start, stretches in (*blocks, last_stretch):
+        steps = np.abs(np.diff(values[start : start + stretches * width + 1])).reshape(stretches, width)
+        sums = steps @ np.ones(width, values.dtype)
         if np.isnan(sums).any():
             sums = np.nan_to_num(steps, copy=False).sum(axis=1)
-        places = steps.argmax(axis=1)
-        odd = np.flatnonzero(steps[np.arange(stretches), places] * (width / STEEP) > sums)
-        found.append(start + odd * width + places[odd])
-    return np.unique(np.concatenate(found)[:, None] + [0, 1])
+        steepest = steps.argmax(axis=1)
+        steep = np.flatnonzero(steps[np.arange(stretches), steepest] * (width / STEEP_STEP) > sums)
+        before_steps.append(start + steep * width + steepest[steep])
+    return np.unique(np.concatenate(before_steps)[:, None] + [0, 1])
 
 
-def _standing(row: Array, pixels: Pixelisation, candidates: Array, typical: float) -> tuple[Array, Array]:
-    """Return how far pixels stand off their neighbours' median, in units of those's spread, and that median."""
+def _deviations(values: Array, pixels: Pixelisation, candidates: Array, least_spread: float) -> tuple[Array, Array]:
+    """Return how far pixels stand off their neighbours' median, in units of the neighbours' spread, and that median."""
     neighbours = pixels.neighbours(candidates)
-    around = np.nan_to_num(row[np.where(neighbours < 0, neighbours.max(axis=1, keepdims=True), neighbours)])
-    middle = np.median(around, axis=1)
-    spread = np.sort(np.abs(around - middle[:, None]), axis=1)[:, -2]  # One neighbour may be wild too.
+    around = np.nan_to_num(values[np.where(neighbours < 0, neighbours.max(axis=1, keepdims=True), neighbours)])
+    medians = np.median(around, axis=1)
+    spreads = np.sort(np.abs(around - medians[:, None]), axis=1)[:, -2]  # One neighbour may be wild too.
     # Beside a hole, or the zeros beyond a footprint, a sound pixel would stand out.
-    spread[np.any(around == 0, axis=1)] = np.inf
-    return np.abs(row[candidates] - middle) / np.maximum(spread, typical), middle
+    spreads[np.any(around == 0, axis=1)] = np.inf
+    return np.abs(values[candidates] - medians) / np.maximum(spreads, least_spread), medians
 
 
-def _spikes(row: Array, pixels: Pixelisation, sample: Array) -> Array:
-    steps = np.abs(row[sample] - row[sample - 1])
-    if not len(steps := steps[steps > 0]):
-        return np.zeros(0, int)
-    wild, typical = np.zeros(0, int), float(np.median(steps))
+def _spikes(values: Array, pixels: Pixelisation, sample: Array) -> Array:
+    """Return the pixels of one Stokes parameter that stand far off their neighbours."""
+    wild = np.zeros(0, int)
+    steps = np.abs(values[sample] - values[sample - 1])
+    if not np.any(steps > 0):
+        return wild
+    typical_step = float(np.median(steps[steps > 0]))
     for _ in range(MOST_PASSES):
-        candidates = _steep(row)
-        standing, middle = _standing(row, pixels, candidates, typical)
-        values, counts = np.unique(row[candidates[standing > SUSPECT]], return_counts=True)
-        repeats = zip(values[counts >= LEAST_REPEATS], counts[counts >= LEAST_REPEATS], strict=True)
-        # In a map of rounded values, any of them recurs. A placeholder is hardly ever anything else.
-        marks = [value for value, count in repeats if value and np.count_nonzero(row == value) < 3 * count]
-        found = (standing > WILD) | np.isin(row[candidates], marks)
-        if not found.any():
+        candidates = _beside_steep_steps(values)
+        deviations, medians = _deviations(values, pixels, candidates, typical_step)
+        suspects, counts = np.unique(values[candidates[deviations > SUSPECT_SPREADS]], return_counts=True)
+        repeated = zip(suspects[counts >= LEAST_REPEATS], counts[counts >= LEAST_REPEATS], strict=True)
+        placeholders = [
+            value for value, count in repeated if value and np.count_nonzero(values == value) < MOST_OCCURRENCES * count
+        ]
+        is_wild = (deviations > WILD_SPREADS) | np.isin(values[candidates], placeholders)
+        if not is_wild.any():
             break
-        wild, row = np.union1d(wild, candidates[found]), row.copy()
-        row[candidates[found]] = middle[found]
-    return wild if len(wild) <= MOST_WILD_SHARE * len(row) else wild[:0]
+        wild = np.union1d(wild, candidates[is_wild])
+        values = values.copy()
+        values[candidates[is_wild]] = medians[is_wild]
+    return wild if len(wild) <= MOST_WILD_SHARE * len(values) else np.zeros(0, int)
 
 
-def _placeholders(maps: Array) -> Array:
-    """Return the pixels whose Q and U both hold one value that recurs, and is no mere rounding."""
-    equal = np.flatnonzero(maps[0] == maps[1])
-    equal = equal[maps[0, equal] != 0]
-    values, counts = np.unique(maps[0, equal], return_counts=True)
-    if len(equal) in (0, maps.shape[1]) or counts.max() < max(2, len(equal) / 2):
-        return equal[:0]
-    value = values[counts.argmax()]
-    return equal[maps[0, equal] == value] if np.count_nonzero(maps[0] == value) < 2 * counts.max() else equal[:0]
+def _placeholders_in_q_and_u(q: Array, u: Array) -> Array:
+    """Return the pixels whose Q and U both hold one value that recurs.
+
+    Rounding also makes Q equal U. So that value must be in most pixels where they are equal, and mostly in those.
+    """
+    none = np.zeros(0, int)
+    equal = np.flatnonzero(q == u)
+    equal = equal[q[equal] != 0]
+    values, counts = np.unique(q[equal], return_counts=True)
+    if len(equal) in (0, len(q)) or counts.max() < max(2, len(equal) / 2):
+        return none
+    commonest = values[counts.argmax()]
+    return equal[q[equal] == commonest] if np.count_nonzero(q == commonest) < 2 * counts.max() else none
 
 
 def wild_pixels(maps: Array, pixels: Pixelisation, sample: Array) -> Array:
     """Return the pixels that hold a placeholder such as −999, or an isolated spike. NaN is neither."""
-    found = [_spikes(row, pixels, sample) for row in maps]
-    return np.unique(np.concatenate([*found, _placeholders(maps) if len(maps) == 2 else found[0]]))
+    wild = [_spikes(stokes, pixels, sample) for stokes in maps]
+    if len(maps) == 2:
+        wild.append(_placeholders_in_q_and_u(*maps))
+    return np.unique(np.concatenate(wild))
