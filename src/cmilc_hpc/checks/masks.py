@@ -13,10 +13,19 @@ from cmilc_hpc.sphere.apodisation import rim_of, taper
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.needlets import Needlets
 
-LARGEST_LEAKAGE = 0.03
+# A mask keeps the sky where it is above the first share of its peak, and drops it where it is below the second.
+KEPT_ABOVE, DROPPED_BELOW = 0.5, 0.1
+# A mask seems inverted if it keeps sky this many times brighter than it drops. It must drop this share of the observed
+# sky, or one that only cuts sources could seem so.
+INVERTED_CONTRAST, LEAST_DROPPED_SHARE = 2, 0.1
+# A mask's edge is where it is this far from both 0 and 1. The edge is sharp if it is under so many pixels wide.
+EDGE_MARGIN, SHARP_PIXELS = 0.02, 1.5
+# A sharp edge is long if apodising it would take this share of the mask's weight.
+EXPOSED_SHARE = 0.02
+# The share of the lensing power that E may leak into a bin, below the l where the tensors' B modes fade.
+LARGEST_LEAKAGE, LEAKAGE_LMAX = 0.03, 200
+# The share of the CMB that an ILC may cancel by chance before that is worth a warning.
 LARGEST_ILC_BIAS = 0.15
-# The width of a sharp edge, and the share of the weight that must lie beside it.
-SHARP_PIXELS, EXPOSED_SHARE = 1.5, 0.02
 
 
 def inversion_warnings(name: str, mask: Array, level: Array, hits: Array | None) -> Iterator[str]:
@@ -24,8 +33,11 @@ def inversion_warnings(name: str, mask: Array, level: Array, hits: Array | None)
     pixels = Healpix.of(level)
     observed = np.ones(len(level), bool) if hits is None else observation.inside_footprint(hits, pixels)
     weight = healpix.resample(mask, pixels)
-    kept, dropped = level[observed & (weight > 0.5 * weight.max())], level[observed & (weight < 0.1 * weight.max())]
-    if len(kept) and len(dropped) >= 0.1 * observed.sum() and np.median(kept) > 2 * np.median(dropped):
+    kept = level[observed & (weight > KEPT_ABOVE * weight.max())]
+    dropped = level[observed & (weight < DROPPED_BELOW * weight.max())]
+    if not len(kept) or len(dropped) < LEAST_DROPPED_SHARE * observed.sum():
+        return
+    if np.median(kept) > INVERTED_CONTRAST * np.median(dropped):
         yield (
             f"{name} keeps the sky where the foregrounds are bright, and drops the faint sky. A mask is 1 on the sky "
             "to keep: check that it is not inverted, or in another frame."
@@ -34,7 +46,8 @@ def inversion_warnings(name: str, mask: Array, level: Array, hits: Array | None)
 
 def is_sharp(mask: Array) -> bool:
     """Say whether a mask steps from 0 to 1 within about a pixel."""
-    return int(np.count_nonzero((mask > 0.02) & (mask < 0.98))) < SHARP_PIXELS * len(rim_of(mask <= 0.02))
+    edge_pixels = int(np.count_nonzero((mask > EDGE_MARGIN) & (mask < 1 - EDGE_MARGIN)))
+    return edge_pixels < SHARP_PIXELS * len(rim_of(mask <= EDGE_MARGIN))
 
 
 def sharpness_warnings(name: str, sharp: Array, mask: Array, level: Array) -> Iterator[str]:
@@ -44,10 +57,12 @@ def sharpness_warnings(name: str, sharp: Array, mask: Array, level: Array) -> It
     """
     pixels = Healpix.of(level)
     weight = healpix.resample(mask, pixels) ** 2
-    softer = weight * taper(healpix.resample(sharp, pixels) > 0.1, TAPER_DEG) ** 2
-    if 0 < softer.sum() < (1 - EXPOSED_SHARE) * weight.sum():
-        before, after = (np.average(level.astype(float) ** 2, weights=one) for one in (weight, softer))
-        excess = f"{before / after - 1:.0%} more" if before > 1.01 * after > 0 else "no more"
+    apodised = weight * taper(healpix.resample(sharp, pixels) > DROPPED_BELOW, TAPER_DEG) ** 2
+    if 0 < apodised.sum() < (1 - EXPOSED_SHARE) * weight.sum():
+        power = np.average(level.astype(float) ** 2, weights=weight)
+        apodised_power = np.average(level.astype(float) ** 2, weights=apodised)
+        is_a_percent_more = power > 1.01 * apodised_power > 0
+        excess = f"{power / apodised_power - 1:.0%} more" if is_a_percent_more else "no more"
         yield (
             f"{name} has sharp edges, which couple distant multipoles and can bias the low bins. It keeps {excess} "
             f"foreground power than it would if apodised. Give it as {{file: ..., apodise_deg: {TAPER_DEG:g}}}."
@@ -56,7 +71,7 @@ def sharpness_warnings(name: str, sharp: Array, mask: Array, level: Array) -> It
 
 def leakage_warnings(leakage: Array, binning: Binning) -> Iterator[str]:
     """Warn of the large scales on which E cannot be told from B. `leakage` is each bin's, over the lensing power."""
-    shares = leakage * (binning.centres < 200)
+    shares = leakage * (binning.centres < LEAKAGE_LMAX)
     if shares.max() >= LARGEST_LEAKAGE:
         end = binning.centres[shares >= LARGEST_LEAKAGE].max() + (binning.delta_ell + 1) / 2
         yield (
@@ -66,7 +81,10 @@ def leakage_warnings(leakage: Array, binning: Binning) -> Iterator[str]:
 
 
 def patch_warnings(hits: Array, needlets: Needlets, channels: Sequence[int], lmin: int) -> Iterator[str]:
-    """Warn where a footprint holds so few modes, for each scale's `channels`, that the weights cancel much CMB."""
+    """Warn where a footprint holds so few modes that the weights cancel much CMB.
+
+    The ILC bias of a scale is (channels − 1) / (modes · f_sky). `channels` has the count of each scale.
+    """
     f_sky = master.sky_fraction(np.sqrt(hits))
     biases = [(count - 1) / (needlets.modes(scale) * f_sky) for scale, count in enumerate(channels)]
     end = max((needlets.limit(scale) for scale, bias in enumerate(biases) if bias > LARGEST_ILC_BIAS), default=0)
