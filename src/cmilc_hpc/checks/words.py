@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmilc_hpc.checks.calibration import Cleaned
+from cmilc_hpc.checks.cleaning import CleanedBand
 from cmilc_hpc.checks.maps import Samples
-from cmilc_hpc.checks.spectrum import Sensitivity
+from cmilc_hpc.checks.sensitivity import Sensitivity
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.channels import Channel
 
@@ -17,6 +17,9 @@ UNTESTABLE = (
 )
 ALIASED = "aliased power"
 _FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
+_UNITS = {"RJ": "Rayleigh-Jeans", "CMB": "thermodynamic"}
+# Noise is called that of one of two splits if it has twice the power of the total's, to within this.
+SPLIT_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ def multiplied_by_a_mask(share: float) -> Fault:
 
 def wrong_unit(kind: str) -> Fault:
     """Describe maps whose unit is really of this `kind`."""
-    really, read = ("Rayleigh-Jeans", "thermodynamic")[:: 1 if kind == "RJ" else -1]
+    really, read = _UNITS[kind], _UNITS["CMB" if kind == "RJ" else "RJ"]
     return Fault(
         "wrong unit",
         f"the CMB is alike in all channels only if the maps are in {really} units, but they were read as {read}. "
@@ -59,25 +62,32 @@ def without_the_cmb(label: str) -> Fault:
     )
 
 
-def aliasing(rising: Array, cleaned: Sequence[Cleaned], effect: Sensitivity) -> Fault:
+def aliasing(rising: Array, cleaned_bands: Sequence[CleanedBand], sensitivity: Sensitivity) -> Fault:
     """Describe common B modes that rise with l."""
-    worst = cleaned[int(rising.argmax())].band
+    worst = cleaned_bands[int(rising.argmax())].band
     return Fault(
         ALIASED,
-        f"all channels share B modes that rise with l, to {rising.max() / worst.lensing:.2g} times the lensing at l = "
-        f"{worst.centre:.0f}. Aliasing does that, in maps that were degraded by averaging pixels, as with ud_grade."
-        f"{effect.words(effect.at_each_ell(rising))} Give the maps at their own nside and "
+        f"all channels share B modes that rise with l, to {rising.max() / worst.lensing_power:.2g} times the lensing "
+        f"at l = {worst.centre:.0f}. Aliasing does that, in maps that were degraded by averaging pixels, as with "
+        f"ud_grade.{sensitivity.describe(sensitivity.at_each_ell(rising))} Give the maps at their own nside and "
         "lower `lmax`, or degrade them through their harmonics.",
     )
 
 
-def scalar_smoothing(spectrum: Array, effect: Sensitivity) -> Fault:
+def scalar_smoothing(extra_power: Array, sensitivity: Sensitivity) -> Fault:
     """Describe the leak of smoothing Q and U one at a time."""
     return Fault(
         "Q and U smoothed as scalars",
         f"near the poles, E modes leak into B just as they do when Q and U are smoothed as scalars."
-        f"{effect.words(spectrum)} Smooth I, Q and U together, as healpy.smoothing does when given all three.",
+        f"{sensitivity.describe(extra_power)} Smooth I, Q and U together, as healpy.smoothing does when given "
+        "all three.",
     )
+
+
+def _first_and_others(labels: Sequence[str], indices: Sequence[int]) -> str:
+    """Return the subject and the verb of a sentence about some maps."""
+    first = labels[indices[0]]
+    return f"{first} and {len(indices) - 1} more are" if len(indices) > 1 else f"{first} is"
 
 
 class Words:
@@ -86,53 +96,56 @@ class Words:
     def __init__(self, samples: Samples, channels: Sequence[Channel]) -> None:
         self._samples, self._channels, self._labels = samples, channels, samples.labels["total"]
 
-    def _some(self, places: Sequence[int]) -> tuple[str, str]:
-        """Return the start of a sentence about some channels, and the words that limit an `overrule` to them."""
-        if len(places) == len(self._channels):
+    def _subject(self, indices: Sequence[int]) -> tuple[str, str]:
+        """Return the start of a sentence about some channels, and the key that limits an `overrule` to them."""
+        if len(indices) == len(self._channels):
             return "every map is", ""
-        names = ", ".join(repr(self._channels[n].name) for n in places)
-        more = f"and {len(places) - 1} more are" if len(places) > 1 else "is"
-        return f"{self._labels[places[0]]} {more}", f", channels: [{names}]"
+        names = ", ".join(repr(self._channels[index].name) for index in indices)
+        return _first_and_others(self._labels, indices), f", channels: [{names}]"
 
     def of_orderings(self) -> Iterator[Fault]:
         """Yield the maps that are smooth only in the other ordering."""
         for ordering in ("NESTED", "RING"):
-            wrong = {
-                name: [n for n, one in enumerate(mine) if one == ordering]
-                for name, mine in self._samples.orderings.items()
+            misread = {
+                component: [index for index, smoother in enumerate(orderings) if smoother == ordering]
+                for component, orderings in self._samples.orderings.items()
             }
-            if places := sorted({n for mine in wrong.values() for n in mine}):
-                name, (start, limit) = next(name for name in wrong if wrong[name]), self._some(places)
-                cure = f"Set the dataset's `overrule: {{ordering: {ordering}{limit}}}`."
-                if not wrong["total"]:
-                    start, cure = f"{self._samples.labels[name][wrong[name][0]]} is", "Correct its header's ORDERING."
-                yield Fault(
-                    "wrong ordering",
-                    f"{start} smooth only if its pixels are in {ordering} ordering, and was not read so. {cure}",
-                    True,
-                )
+            if misread["total"]:
+                subject, channel_key = self._subject(sorted(set().union(*misread.values())))
+                cure = f"Set the dataset's `overrule: {{ordering: {ordering}{channel_key}}}`."
+            elif component := next((component for component in misread if misread[component]), ""):
+                subject = f"{self._samples.labels[component][misread[component][0]]} is"
+                cure = "Correct its header's ORDERING."
+            else:
+                continue
+            yield Fault(
+                "wrong ordering",
+                f"{subject} smooth only if its pixels are in {ordering} ordering, and was not read so. {cure}",
+                gross=True,
+            )
 
     def of_frames(self, changes: Mapping[int, str]) -> Iterator[Fault]:
         """Yield the channels that match the others after a rotation, such as "C to G"."""
         for change in dict.fromkeys(changes.values()):
-            start, limit = self._some([n for n, one in changes.items() if one == change])
+            subject, channel_key = self._subject([index for index in changes if changes[index] == change])
             yield Fault(
                 "wrong frame",
-                f"{start} like the other channels only if it is in the {_FRAMES[change[0]]} frame, and they in the "
-                f"{_FRAMES[change[-1]]}. Set the dataset's `overrule: {{frame: {change[0]}{limit}}}`"
+                f"{subject} like the other channels only if it is in the {_FRAMES[change[0]]} frame, and they in the "
+                f"{_FRAMES[change[-1]]}. Set the dataset's `overrule: {{frame: {change[0]}{channel_key}}}`"
                 + ("." if self._samples.analysis.frame else f" and `frame: {change[-1]}`."),
                 gross=True,
             )
 
-    def of_flips(self, places: Sequence[int]) -> Fault:
+    def of_flips(self, indices: Sequence[int]) -> Fault:
         """Describe channels whose U has the wrong sign."""
-        (start, limit), right = self._some(places), "COSMO" if self._samples.iau[places[0]] else "IAU"
-        why = "like the other channels" if limit else "mostly E modes, as the CMB is,"
+        subject, channel_key = self._subject(indices)
+        convention = "COSMO" if self._samples.iau[indices[0]] else "IAU"
+        why = "like the other channels" if channel_key else "mostly E modes, as the CMB is,"
         return Fault(
             "wrong sign of U",
-            f"{start} {why} only if the sign of U is changed, as between the IAU and COSMO conventions. Set the "
-            f"dataset's `overrule: {{polarisation_convention: {right}{limit}}}`. Swapped Q and U, or a wrong sign of "
-            "Q, look the same.",
+            f"{subject} {why} only if the sign of U is changed, as between the IAU and COSMO conventions. Set the "
+            f"dataset's `overrule: {{polarisation_convention: {convention}{channel_key}}}`. Swapped Q and U, or a "
+            "wrong sign of Q, look the same.",
             gross=True,
         )
 
@@ -146,18 +159,18 @@ class Words:
             gross,
         )
 
-    def of_offsets(self, offsets: Array, spectrum: Array, effect: Sensitivity) -> Fault:
-        """Describe constants in Q and U."""
-        places = np.flatnonzero(offsets.any(axis=1)).tolist()
+    def of_offsets(self, offsets: Array, extra_power: Array, sensitivity: Sensitivity) -> Fault:
+        """Describe constants in Q and U. `offsets` is (channel, Stokes) in uK_CMB, and 0 where none is clear."""
+        indices = np.flatnonzero(offsets.any(axis=1)).tolist()
         listed = "; ".join(
-            f"{self._channels[n].name}: "
-            + ", ".join(f"{stokes} {value:+.2g}" for stokes, value in zip("QU", offsets[n], strict=True) if value)
-            for n in places
+            f"{self._channels[index].name}: "
+            + ", ".join(f"{stokes} {value:+.2g}" for stokes, value in zip("QU", offsets[index], strict=True) if value)
+            for index in indices
         )
         return Fault(
             "offsets in Q and U",
             f"Q or U has a constant offset, which no sky has at its poles. In uK_CMB, by channel: {listed}."
-            f"{effect.words(spectrum)} Subtract the offsets from the maps.",
+            f"{sensitivity.describe(extra_power)} Subtract the offsets from the maps.",
         )
 
     def of_cmb_in(self, component: str) -> Fault:
@@ -169,19 +182,19 @@ class Words:
             gross=True,
         )
 
-    def of_other_foregrounds(self, places: Sequence[int]) -> Fault:
+    def of_other_foregrounds(self, indices: Sequence[int]) -> Fault:
         """Describe `foregrounds` that differ from those in the total."""
-        more = f"and {len(places) - 1} more are" if len(places) > 1 else "is"
+        subject = _first_and_others(self._samples.labels["foregrounds"], indices)
         return Fault(
             "foregrounds unlike the total's",
-            f"{self._samples.labels['foregrounds'][places[0]]} {more} not the foregrounds that the total holds: taking "
-            "them off leaves a copy of them. The `residual` rows are then of another sky. Check their sign of U "
-            "(POLCCONV), unit, beam and frame against the total's.",
+            f"{subject} not the foregrounds that the total holds: taking them off leaves a copy of them. The "
+            "`residual` rows are then of another sky. Check their sign of U (POLCCONV), unit, beam and frame against "
+            "the total's.",
         )
 
     def of_noise(self, ratio: float) -> Fault:
         """Describe noise maps of the wrong depth."""
-        cause = " That is the noise of one split, not of the total." if abs(ratio - 2) < 0.25 else ""
+        cause = " That is the noise of one split, not of the total." if abs(ratio - 2) < SPLIT_TOLERANCE else ""
         other = ", unless the total has foregrounds that `foregrounds` lacks" if ratio < 1 else ""
         return Fault(
             "noise of another depth",
