@@ -19,9 +19,8 @@ from cmilc_hpc.common import Array
 
 # A beam's error is quoted as the change of b_l at this l, a round number near the middle of the bands.
 BEAM_ELL = 100
-# Numerical guards: the information on a combination of parameters counts as none below the first share of the
-# greatest, and that on one parameter below the second share of what it has with the others held.
-SINGULAR_SHARE, DEGENERATE_SHARE = 1e-12, 1e-9
+# A numerical guard: parameters are degenerate if freeing the others leaves less than this share of their information.
+DEGENERATE_SHARE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def _forward_selection(information: Array, gradient: Array, already_free: Array)
     """
     free: list[int] = np.flatnonzero(already_free & (information.diagonal() > 0)).tolist()
     while True:
-        free_covariance = np.linalg.pinv(information[np.ix_(free, free)], rtol=SINGULAR_SHARE, hermitian=True)
+        free_covariance = np.linalg.pinv(information[np.ix_(free, free)], rtol=DEGENERATE_SHARE, hermitian=True)
         projection = information[:, free] @ free_covariance
         remaining = information.diagonal() - np.sum(projection * information[:, free], axis=1)
         variances = 1 / np.where(remaining > DEGENERATE_SHARE * np.abs(information.diagonal()), remaining, np.nan)

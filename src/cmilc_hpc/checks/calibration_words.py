@@ -13,7 +13,7 @@ from cmilc_hpc.checks.cancellation import Cancellation
 from cmilc_hpc.checks.cleaning import CleanedBand
 from cmilc_hpc.checks.sensitivity import Sensitivity
 from cmilc_hpc.checks.spectrum import PowerFit
-from cmilc_hpc.checks.thresholds import NOTABLE_SIGMAS, PRESENT_SHARE
+from cmilc_hpc.checks.thresholds import CLEAR_SIGMAS, NOTABLE_SIGMAS, PRESENT_SHARE
 from cmilc_hpc.checks.words import Fault, without_the_cmb
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.channels import Channel
@@ -22,8 +22,6 @@ from cmilc_hpc.sky.channels import Channel
 GROSS_GAIN, GROSS_ANGLE_DEG = 0.1, 3.0
 # A channel is called untestable if its error is over twice those.
 LARGEST_ERRORS = {"gain": 2 * GROSS_GAIN, "angle_deg": 2 * GROSS_ANGLE_DEG, "beam": 2 * GROSS_GAIN}
-# A gain within so many sigma of 0 may be none.
-ABSENT_SIGMAS = 5
 # A gain may differ by this share from that of a wrong unit, as the map's maker may have taken another band.
 UNIT_TOLERANCE = 0.01
 CHANNELS_DIFFER = "channels differ in gain, angle or beam"
@@ -182,7 +180,7 @@ def of_channels(
     several_gains = np.sum(gains.clear & (np.abs(np.abs(responses) - 1) > NOTABLE_SIGMAS * gains.sigmas)) > 1
     for index in np.flatnonzero(calibration.clear.any(axis=0)).tolist():
         channel, response, gain_sigma = channels[index], responses[index], gains.sigmas[index]
-        if abs(response) < min(PRESENT_SHARE, ABSENT_SIGMAS * gain_sigma):
+        if abs(response) < min(PRESENT_SHARE, CLEAR_SIGMAS * gain_sigma):
             yield without_the_cmb(labels[index])
             continue
         if uncorrected[0].band.polarised:

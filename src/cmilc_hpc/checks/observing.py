@@ -8,6 +8,7 @@ import numpy as np
 from cmilc_hpc.checks import screening
 from cmilc_hpc.checks.missing import MOST_HOLES, fill_missing, missing_pixels
 from cmilc_hpc.checks.pixels import other_ordering, wild_pixels
+from cmilc_hpc.checks.thresholds import WIDER_BAND
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.inputs import Observed, Origin
@@ -17,8 +18,6 @@ from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 # Coefficients are sampled on the coarsest HEALPix grid that has more pixels than there are samples.
 ALM_SAMPLE_PIXELS = Healpix(32)
-# The edge of a cut scatters power from above the band limit, so a map is first analysed to this many times that.
-WIDER_BAND = 1.5
 
 
 def _inside_footprint(hits: Array, origin: Origin, analysis: Analysis) -> Array:

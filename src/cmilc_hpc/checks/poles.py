@@ -6,7 +6,7 @@ import numpy as np
 
 from cmilc_hpc.checks.cleaning import CleanedBand
 from cmilc_hpc.checks.covariances import FaintSky, ilc_weights, inverse, real_modes
-from cmilc_hpc.checks.thresholds import PRESENT_SHARE
+from cmilc_hpc.checks.thresholds import PRESENT_SHARE, WIDER_BAND
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.channels import gaussian_beam
 from cmilc_hpc.sphere import sht
@@ -20,8 +20,6 @@ COMPARED_ORDERS = 8
 POLE_SIGMAS = 8
 # The leak is computed for this beam and then scaled. Any beam would do that is narrow enough to act linearly.
 TEMPLATE_FWHM_ARCMIN = 30.0
-# A map is analysed to this many times its band limit to smooth it as a scalar, since Q and U are not band-limited.
-WIDER_BAND = 1.5
 
 
 def accurate_pixels(lmax: int) -> Healpix:

@@ -29,8 +29,6 @@ from cmilc_hpc.sphere import observation, sht
 FLIPPED_LMAX = 128
 # The report's pictures are smoothed over a little more than one of their pixels.
 PICTURE_FWHM_ARCMIN = 150
-# Another unit is proposed only if the CMB then has less than this many times the theory's power.
-MOST_POWER_IN_OTHER_UNIT = 3
 
 
 @dataclass(frozen=True)
@@ -205,7 +203,7 @@ class SkyChecks:
             # A unit that cures just one error explains no more than that channel's gain does.
             if converted.error_count < measurement.error_count - 1 or (converted.is_sound and sees_no_cmb):
                 ratios = [cleaned.power_over_theory for cleaned in converted.cmb_bands]
-                if ratios and PRESENT_SHARE < np.median(ratios) < MOST_POWER_IN_OTHER_UNIT:
+                if ratios and PRESENT_SHARE < np.median(ratios) < 1 / PRESENT_SHARE:
                     yield words.wrong_unit(kind)
                     return
 

@@ -8,6 +8,7 @@ import numpy as np
 from cmilc_hpc.checks.calibration import BEAM_ELL
 from cmilc_hpc.checks.cleaning import LEAST_ERROR, RESIDUAL_CORRELATION, CleanedBand
 from cmilc_hpc.checks.covariances import noise_bound
+from cmilc_hpc.checks.thresholds import CLEAR_SIGMAS
 from cmilc_hpc.common import Array
 
 # A sound sky's cosmology may differ from ours by this much in power: overall, on a footprint, and in each band.
@@ -16,14 +17,10 @@ AMPLITUDE_ERROR, FOOTPRINT_ERROR, SHAPE_ERROR = 0.04, 0.08, 0.02
 FILTER_ELL, FILTERS = 40, {1: 0.3, 2: 1.0, 4: 3.0}
 # The width of the prior on the log of a free amplitude or beam, which is so broad as to be none.
 FREE_WIDTH = 100
-# By how much χ² must fall for a free amplitude or beam.
-CLEAR_CHI2 = 20
-# It need fall less for a pixel window, which has no free parameter and is a common mistake.
+# By how much χ² must fall for a pixel window. It is below CLEAR_SIGMAS², as a window is a common mistake of known size.
 CLEAR_WINDOW_CHI2 = 11
-# For the same reasons a window wins over the other explanations, unless its χ² is worse by this much.
+# For that reason a window wins over the other explanations, unless its χ² is worse by this much.
 WINDOW_PREFERENCE_CHI2 = 5
-# Common B modes must rise by this many times their error.
-RISING_SIGMAS = 5
 
 
 @dataclass(frozen=True)
@@ -79,7 +76,7 @@ def fit_power(cleaned_bands: Sequence[CleanedBand], windows: Mapping[str, Array]
             explanations.append((chi2 - WINDOW_PREFERENCE_CHI2, name, 1.0, model))
     for name, shape in (("amplitude", ones), ("beam", (ell / BEAM_ELL) ** 2)):
         chi2, log_factor = fit(ones, shape)
-        if plain_chi2 - chi2 > CLEAR_CHI2:
+        if plain_chi2 - chi2 > CLEAR_SIGMAS**2:
             explanations.append((chi2, name, float(np.exp(log_factor / 2)), np.exp(log_factor * shape)))
     _, name, factor, model = min(explanations, key=lambda explanation: explanation[0], default=(0, "", 1.0, ones))
     return PowerFit(ell, ratios, sigmas * ratios, name, factor, model)
@@ -115,5 +112,5 @@ def rising_b_modes(cleaned_bands: Sequence[CleanedBand]) -> Array:
     first = int(usable.argmax())
     excess = usable * (power - noise - power[first])
     lensing = np.array([band.lensing_power for band in bands])
-    least_excess = np.max([noise, lensing, RISING_SIGMAS * np.hypot(sigmas, sigmas[first])], axis=0)
+    least_excess = np.max([noise, lensing, CLEAR_SIGMAS * np.hypot(sigmas, sigmas[first])], axis=0)
     return np.maximum(excess, 0) * np.any(excess > least_excess)

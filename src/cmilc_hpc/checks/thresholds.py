@@ -1,4 +1,4 @@
-"""The thresholds that several checks share. The others stand beside the check that uses them.
+"""The thresholds and limits that several checks share. The others stand beside the check that uses them.
 
 Unless its comment derives it, a threshold is a convention: the comment says what it tells apart, and not that the
 value is the best one. Together they are held to the validation in docs/checks.md.
@@ -16,5 +16,7 @@ LEAST_MODES_PER_CHANNEL = 4
 LOWEST_ELL = 20
 # Maps that must add up, as components or splits do, may differ by this share in gain.
 LARGEST_GAIN_ERROR = 0.005
+# Cutting a map, or smoothing Q and U as scalars, mixes in power from above lmax. It is done at this many times lmax.
+WIDER_BAND = 1.5
 # A signal that is either there in full or absent, as the CMB in a channel is, counts as there above this share.
 PRESENT_SHARE = 0.3
