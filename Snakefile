@@ -1,4 +1,4 @@
-# cMILC, from frequency maps to r. The config is described in docs/config.md.
+# cMILC, from frequency maps to r. The config is described in docs/config.md, and the rules in docs/architecture.md.
 
 from snakemake.utils import min_version
 
@@ -10,14 +10,19 @@ include: "workflow/rules/common.smk"
 
 rule all:
     input:
-        summary=f"{OUTDIR}/summary.csv",
-        report=f"{OUTDIR}/report.html",
+        summary=output_of("summary"),
+        report=output_of("report"),
         ensemble_maps=finished_ensemble_maps,
 
 
+include: "workflow/rules/step.smk"
 include: "workflow/rules/skies.smk"
+include: "workflow/rules/preparing.smk"
 include: "workflow/rules/cleaning.smk"
 include: "workflow/rules/results.smk"
+
+
+RUN.freeze()
 
 
 # A workflow that uses this one as a module keeps its own handlers, and its own lock.

@@ -116,12 +116,12 @@ def _doctor(chosen: argparse.Namespace) -> int:
 
 def _check(config: str, *, maps: bool) -> int:
     from cmilc_hpc.config.problems import Problems
-    from cmilc_hpc.results.store import Store
     from cmilc_hpc.workflow.describe import understood
+    from cmilc_hpc.workflow.rules import graph_of
 
     plan, faults = _plan(config)
     if plan.datasets:
-        print("\n".join(understood(Store(plan), all_cores())))
+        print("\n".join(understood(graph_of(plan), all_cores())))
     for note in plan.notes:
         print(f"warning: {note}")
     problems = Problems(faults)
@@ -135,22 +135,22 @@ def _check(config: str, *, maps: bool) -> int:
         return 0
     from cmilc_hpc.workflow.check_maps import check_maps
 
-    for dataset in (one for one in plan.datasets.values() if one.sky is None):
+    for dataset in (dataset for dataset in plan.datasets.values() if dataset.sky is None):
         with problems.collecting(f"dataset {dataset.name}: "):
-            print("\n".join(check_maps(dataset)))
+            print("\n".join(check_maps(plan.fields[dataset.folder])))
     problems.stop_on_faults()
     print("The config, the files' headers and the maps' values show no fault that would stop a run.")
     return 0
 
 
 def _status(config: str) -> int:
-    from cmilc_hpc.results.store import Store
     from cmilc_hpc.workflow.describe import progress
+    from cmilc_hpc.workflow.rules import graph_of
 
     plan, faults = _plan(config)
     if faults:
         raise CmilcError("\n".join(faults))
-    print("\n".join(progress(Store(plan))))
+    print("\n".join(progress(graph_of(plan))))
     return 0
 
 

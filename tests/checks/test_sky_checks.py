@@ -141,7 +141,7 @@ def test_the_real_wmap_maps_pass(shared, tmp_path):
     (table := tmp_path / "wmap.csv").write_text("name,freq_ghz,fwhm_arcmin\nK,23,60\nQ,41,60\nV,61,60\nW,94,60\n")
     for window, warned in ((True, False), (False, True)):
         config = {"datasets": {"d": {"instrument": str(table), "maps": maps, "pixel_window": window}}, "field": "T"}
-        lines = list(check_maps(store_of(config | {"methods": "NILC"}, tmp_path).plan.datasets["d"]))
+        lines = list(check_maps(store_of(config | {"methods": "NILC"}, tmp_path).plan.fields["d"]))
         assert ["pixel_window: true" in line for line in lines if line.startswith("warning")] == [True] * warned
 
 

@@ -12,15 +12,17 @@ import healpy as hp
 import numpy as np
 import pytest
 from pages import blocks, save
-from support import ROOT, planned_jobs, run_steps, small_config, summary_of
+from support import ROOT, command, planned_jobs, run_steps, small_config, summary_of, write_config
 
 from cmilc_hpc import separate
 from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.results.summary import short_table
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
+from cmilc_hpc.spectra.bandpowers import Map, Spectrum
 
 
 @pytest.fixture
@@ -50,6 +52,55 @@ def test_a_solver(tmp_path, monkeypatch, example):
     found = separate(maps, channels, methods="average", fwhm_arcmin=0).maps["average"]["total"]
     b_modes = hp.map2alm([np.zeros(maps.shape[-1]), *maps.mean(axis=0)], 16)[2]
     assert found == pytest.approx(hp.alm2map(b_modes, 8), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_stage(tmp_path):
+    for name in ("src", "workflow", "profiles"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    shutil.copy(ROOT / "Snakefile", tmp_path)
+    page = (ROOT / "docs/contributing.md").read_text()
+    for code, name in re.findall(r"```\w+\n(# (\S+/(?:needlet_rms.py|preparing.smk))\n.*?)```", page, re.DOTALL):
+        with (tmp_path / name).open("a") as stream:
+            stream.write(code)
+    for name, before, added in [
+        ("src/cmilc_hpc/workflow/stages.py", "cleaning, ensemble", "needlet_rms, "),
+        ("src/cmilc_hpc/workflow/stages.py", "cleaning.solve,", "needlet_rms.needlet_rms, "),
+        ("workflow/rules/results.smk", "tables=made_by", re.search(r"`(rms=made_by.*?)`", page)[1] + ", "),
+    ]:
+        (tmp_path / name).write_text((tmp_path / name).read_text().replace(before, added + before))
+    write_config(tmp_path, small_config(tmp_path, sky={"nside": 16}))
+    for words in (["run", "config.yaml", "summary"], ["status", "config.yaml"]):
+        result = command("cmilc", *words, cwd=tmp_path, PYTHONPATH=str(tmp_path / "src"))
+        assert result.returncode == 0, result.stdout
+    assert re.search(r"needlet_rms +1 +0 +0", result.stdout)
+    with Record(tmp_path / "results/small/0000/needlet_rms.h5") as record:
+        assert record["rms"].shape == (6,) and record["rms"].argmax() == 5
+
+
+@pytest.mark.parametrize("realisations", [1, 4])
+def test_a_spectrum_between_two_methods(tmp_path, monkeypatch, example, realisations):
+    """It is the auto-spectrum where the methods are the same, and is symmetric in them."""
+    with_nilc, with_other = (Spectrum(Map("total"), Map("total", method=name)) for name in ("NILC", "cMILC03"))
+    seen = []
+
+    class Crossed(example("first_bin").FirstBin):
+        spectra = (with_nilc, with_other, Spectrum.auto("noise"))
+
+        def fit(self, spectra):
+            seen.append(spectra)
+            return super().fit(spectra)
+
+    config = small_config(tmp_path, sky={"nside": 16}, realisations=realisations)
+    run_steps(config, tmp_path / "out")
+    monkeypatch.setitem(LIKELIHOODS, "crossed", Crossed)
+    run_steps(config, tmp_path / "out")
+    assert len(seen) == realisations
+    for spectra in seen:
+        nilc, other = spectra["NILC"], spectra["cMILC03"]
+        assert nilc[with_nilc] == pytest.approx(nilc[Spectrum.auto("total")])
+        assert nilc[with_other] == pytest.approx(other[with_nilc])
+        assert nilc[with_other] != pytest.approx(nilc[with_nilc])
 
 
 def test_a_likelihood(tmp_path, monkeypatch, example):

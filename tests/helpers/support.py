@@ -24,14 +24,12 @@ from snakemake.settings.types import (
 )
 from snakemake_interface_logger_plugins.common import LogEvent
 
-from cmilc_hpc.common import Communicator
 from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.io.logs import JobLog
-from cmilc_hpc.results.store import OUTPUTS, Store
 from cmilc_hpc.results.summary import read_summary
-from cmilc_hpc.workflow.steps.context import Step, parse_arguments
-from cmilc_hpc.workflow.steps.execute import run_step
+from cmilc_hpc.workflow.execute import parse_job, run_step, step_of
+from cmilc_hpc.workflow.rules import graph_of
+from cmilc_hpc.workflow.stages import STAGES
 
 ROOT = Path(__file__).resolve().parents[2]
 ENVIRONMENT = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -54,7 +52,7 @@ def require(present, reason):
 
 def store_of(config, outdir):
     """Return the results folder of a config, given as a dict."""
-    return Store(make_plan(validate({**copy.deepcopy(config), "outdir": str(outdir)}, "config")))
+    return graph_of(make_plan(validate({**copy.deepcopy(config), "outdir": str(outdir)}, "config")))
 
 
 def planned_jobs(config, outdir, target="summary", *, everything=False):
@@ -89,8 +87,8 @@ def _planned(plan, config, outdir, target, everything):
 
     def place(job):
         """A dataset that takes another's weights comes after it, and the fits come last."""
-        dataset, rank = plan.datasets.get(job.wildcards.get("dataset")), [*OUTPUTS, "all"].index(job.rule_name)
-        return 2 if rank >= [*OUTPUTS].index("likelihood") else bool(dataset and dataset.lender), rank
+        dataset, rank = plan.datasets.get(job.wildcards.get("dataset")), [*STAGES, "all"].index(job.rule_name)
+        return 2 if rank >= [*STAGES].index("likelihood") else bool(dataset and dataset.weights_from), rank
 
     return sorted(jobs, key=place)
 
@@ -105,8 +103,7 @@ def run_steps(config, outdir, last="summary"):
     """Run the jobs that Snakemake plans in this process, where tests can patch them and catch their errors."""
     store = store_of(config, outdir)
     for planned in _planned(store.plan, config, outdir, last, False):
-        job, arguments = parse_arguments(step_words(planned))
-        run_step(Step(store, job, arguments, JobLog(store.log(job)), Communicator()))
+        run_step(step_of(store, parse_job(step_words(planned))))
         for path in planned.output:  # As Snakemake does after each job.
             os.utime(re.sub(r" \([a-z, ]+\)$", "", path))
     return store

@@ -1,12 +1,11 @@
 """Each saving of time or memory in the ILC, against the plain computation."""
 
-from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import SMALL_INSTRUMENT, run_steps, small_config, store_of
 
-from cmilc_hpc import pipeline
 from cmilc_hpc.common import Communicator
 from cmilc_hpc.ilc import covariance
 from cmilc_hpc.ilc.cleaning import add_scales
@@ -14,6 +13,9 @@ from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.scale import Scale
 from cmilc_hpc.ilc.solvers import SOLVERS
+from cmilc_hpc.pipeline import simulated
+from cmilc_hpc.pipeline.cleaning import make_scales
+from cmilc_hpc.pipeline.driver import Driver, Realisation
 from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sphere import sht
@@ -37,7 +39,7 @@ def test_the_noise_that_follows_from_the_cmb_equals_the_cleaned_noise(tmp_path, 
         return read_realisation(store, store.plan.datasets["small"], 0, with_alm=True)
 
     derived = results("derived")
-    monkeypatch.setattr(pipeline, "common_cmb", lambda *_: None)
+    monkeypatch.setattr(simulated, "common_cmb", lambda *_: None)
     for key, plain in results("plain").items():
         assert set(derived[key].arrays) == set(plain.arrays)
         for name, expected in plain.arrays.items():
@@ -85,15 +87,16 @@ def test_all_scales_at_once_equal_each_scale_alone(tmp_path):
     setup = store_of(small_config(tmp_path, needlets={"peaks": [0, 20, 40]}), tmp_path).plan.datasets["small"]
     rng = np.random.default_rng(0)
     needlets = setup.analysis.needlets
-    scales = pipeline.make_scales(setup, None, None)
+    scales = make_scales(setup)
     channels = {key: {name: sht.white_alm(rng, 64) for name in setup.components} for key in setup.channels}
-    at_once = pipeline.solve_all(setup, scales, setup.methods, partial(pipeline.needlet_maps, setup, channels))
+    driver = Driver({"B": SimpleNamespace(setup=setup, scales=scales, weights=None)})
+    at_once = driver.clean(lambda _: Realisation(channels), setup.methods)["B"].scales
     for scale, keys in zip(scales, setup.scale_channels, strict=True):
 
         def read(name, rings, scale=scale, keys=keys):
             return needlets.coefficients(np.array([channels[key][name] for key in keys]), scale.index)[:, rings]
 
-        for method, alone in pipeline.solve(setup, scale, setup.methods, read, Communicator()):
+        for method, alone in driver.solve("B", scale.index, setup.methods, read, Communicator()):
             for name in setup.components:
                 np.testing.assert_allclose(at_once[method][scale.index].alm[name], alone.alm[name], atol=1e-12)
 

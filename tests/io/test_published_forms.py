@@ -16,7 +16,7 @@ from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.address import Address
 from cmilc_hpc.io.map_headers import inspect_map
 from cmilc_hpc.io.maps import read_map
-from cmilc_hpc.workflow.steps.context import read_input
+from cmilc_hpc.workflow.steps.user_files import channel_inputs
 
 BARE = {"unit": "uK_CMB", "ordering": "RING", "frame": "G"}
 
@@ -143,7 +143,7 @@ def test_temperature_comes_from_the_same_forms(plain, cubes):
         (dataset,) = planned(
             plain[0] | BARE | {"maps": {"total": form("t", cubes["total"])}}, field="T"
         ).datasets.values()
-        assert np.array_equal(read_input(dataset, "150", "total"), cubes["total"][3, :1])
+        assert np.array_equal(channel_inputs(dataset, "150").read("total"), cubes["total"][3, :1])
 
 
 def test_a_channel_with_no_polarisation_is_left_out_on_request(plain, cubes):
@@ -158,7 +158,7 @@ def test_a_channel_with_no_polarisation_is_left_out_on_request(plain, cubes):
     assert largest_shift(summary_of(config_of(dataset | {"leave_out": 857}), "out"), plain[1]) == 0
     for cube in (cubes["total"], np.insert(cubes["total"], 2, 0, axis=0)):
         cut = planned(dataset | BARE | {"leave_out": 857, "maps": {"total": npy_cube("cube", cube)}}).datasets["mine"]
-        assert np.array_equal(read_input(cut, "150", "total"), cubes["total"][3, 1:])
+        assert np.array_equal(channel_inputs(cut, "150").read("total"), cubes["total"][3, 1:])
 
 
 def several_images():

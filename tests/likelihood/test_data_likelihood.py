@@ -13,7 +13,7 @@ from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.likelihood import data, hamimeche_lewis
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ConvergenceError, fit_data
-from cmilc_hpc.pipeline import masked_theory
+from cmilc_hpc.pipeline.fitting import masked_theory
 from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.results.stored import read_masks
 from cmilc_hpc.results.summary import read_summary
@@ -112,7 +112,7 @@ def model(observed):
     with Record(store.plan.outdir / "sky/mask.h5") as record:
         dataset = store.plan.datasets["sky"]
         masks = read_masks(record, dataset)
-    return BandpowerModel.of(masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax)["full"])
+    return BandpowerModel.of(masked_theory(dataset, masks, dataset.fit_lmax)["full"])
 
 
 @given(r=st.floats(0, 0.3), lensing=st.floats(0.2, 2), noise=st.floats(0.01, 100), marginalise=st.booleans())

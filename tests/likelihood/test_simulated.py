@@ -11,16 +11,17 @@ from support import SMALL_INSTRUMENT, planned_jobs, run_steps, store_of
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.tables import read_manifest, read_table
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel
-from cmilc_hpc.pipeline import masked_theory
+from cmilc_hpc.pipeline.fitting import masked_theory
 from cmilc_hpc.report import page
 from cmilc_hpc.results import ensemble
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import read_realisation, write_spectra
 from cmilc_hpc.results.stored import read_masks
 from cmilc_hpc.results.summary import read_summary
-from cmilc_hpc.results.tables import join_tables, write_tables
+from cmilc_hpc.results.tables import join_tables
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.workflow.ending import conclude
+from cmilc_hpc.workflow.execute import run_step, step_of
 
 FIRST, COUNT = 200, 40
 
@@ -70,6 +71,19 @@ def test_each_simulation_is_fitted_against_the_rest(folder):
     assert not read_table(folder / "out/others/simulated_suite.csv")
 
 
+@pytest.mark.slow
+def test_a_suite_has_its_own_lensing_whatever_the_fit_assumes(tmp_path):
+    """The observed sky has 0.3 of the lensing and the suite all of it, and their noise is far below the difference."""
+    deep = {"instrument": "pico", "sky": {"nside": 32, "lensing": 0.3}}
+    suite = {"instrument": "pico", "sky": {"nside": 32, "seed": 2}, "weights_from": "seen", "realisations": 30}
+    config = SETTINGS | {"data_likelihood": {"lensing": 0.3}, "spectra": {"delta_ell": 15}}
+    run_steps(config | {"datasets": {"seen": deep | {"simulations": "suite"}, "suite": suite}}, tmp_path)
+    (row,) = read_table(tmp_path / "seen/simulated.csv", ["r", "sigma_r"])
+    assert abs(row["r"]) < 3 * row["sigma_r"]
+    rows = read_table(tmp_path / "seen/simulated_suite.csv", ["r", "sigma_r"])
+    assert abs(np.mean([row["r"] / row["sigma_r"] for row in rows])) < 0.6
+
+
 def test_the_mean_and_covariance_are_those_of_the_bandpowers(folder):
     def column(table, name):
         return np.array([row[name] for row in read_table(folder / "out/suite" / table, [name])])
@@ -85,7 +99,7 @@ def test_the_variance_follows_r_as_with_splits():
     for name in ("seen", "suite"):  # Only the first has stored the spectrum of its mask's square.
         with store.open(Job("mask", name)) as record:
             masks = read_masks(record, dataset := store.plan.datasets[name])
-        models.append(BandpowerModel.of(masked_theory(dataset, masks, dataset.binning, dataset.fit_lmax)["full"]))
+        models.append(BandpowerModel.of(masked_theory(dataset, masks, dataset.fit_lmax)["full"]))
     point, noise = np.array([0.03, 0.7, 1]), 2 * models[0].lensing
     variance = np.einsum("i,ijb,j->b", point, models[1].variance_form(noise, 1.5), point)
     assert variance == pytest.approx(models[0].covariance(0.03, 0.7, noise, np.array([1, 1.5])).diagonal(), rel=0.02)
@@ -110,8 +124,8 @@ def with_failures(folder, outdir, numbers):
         write_spectra(store, path, {job: Spectra(error="too singular")})
     jobs = [Job("likelihood", name) for name in store.plan.datasets]
     for job in jobs:
-        write_tables(store, job)
-    join_tables(store, list(map(store.output, jobs)))
+        run_step(step_of(store, job))
+    join_tables(store, jobs)
     return store
 
 
@@ -148,7 +162,7 @@ def test_one_spoilt_realisation_is_named_and_left_out(folder, tmp_path):
     spectra.arrays["bandpowers/total"] *= 10
     spoilt = {Job("recombine", "suite", FIRST + 5, "NILC"): spectra}
     write_spectra(store, store.ensemble_path("suite", FIRST + 5), spoilt)
-    write_tables(store, job)
+    run_step(step_of(store, job))
     row, expected = (read_summary(path)[-1] for path in (store.output(job), without))
     assert (row["likelihood"], row["note"]) == ("simulated", "outliers of the suite are left out")
     assert (row["r"], row["sigma_r"]) == (expected["r"], expected["sigma_r"])

@@ -1,16 +1,24 @@
 """CAR pixels go through the pipeline on arrays, and give HEALPix's result."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from cmilc_hpc import pipeline
 from cmilc_hpc.ilc.methods import Constraints, Domain, Method
+from cmilc_hpc.pipeline.cleaning import add_up, make_scales
+from cmilc_hpc.pipeline.driver import Driver, Realisation
+from cmilc_hpc.pipeline.inputs import ChannelInputs, prepare_channels, screen
+from cmilc_hpc.pipeline.maps import cleaned_maps
+from cmilc_hpc.pipeline.masks import choose_mask
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import delta_band
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
 from cmilc_hpc.spectra.masks import UserMask
+from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.car import Car
 from cmilc_hpc.sphere.healpix import Healpix
@@ -31,21 +39,29 @@ def cleaned(pixels_of, field, hole=None, hits=None):
     sky = np.tensordot(seds / seds[2] * [1, 0.3, 0.3], white[:3], 1) + 0.2 * white[3:]
     analysis = Analysis(field, Needlets((0, 12), LMAX), 200, None, True, 3, False)
     method = Method("cMILC03", (Constraints(("sync", "dust"), domain=Domain(0.02)),) * 2)
-    setup = pipeline.Setup(analysis, pixels_of[0], CHANNELS, (tuple(CHANNELS),) * 2, {"m": method}, ("total",), True)
-    origins, samples, channels = [], [], {}
+    setup = Setup(
+        analysis,
+        pixels_of[0],
+        CHANNELS,
+        (tuple(CHANNELS),) * 2,
+        {"m": method},
+        ("total",),
+        (field,),
+        Binning(2, LMAX, 8),
+        True,
+    )
+    inputs = {}
     for (key, channel), alm, pixels in zip(CHANNELS.items(), sky, pixels_of, strict=True):
         values = pixels.synthesise(sht.filtered(alm, channel.beam(LMAX, field) * (np.arange(LMAX + 1) >= 2)))
         values += 1000 * (field == "T")
         if hole is not None and key == "100":
             values[:, hole] = np.nan
-        origins.append({"total": Origin(key, pixels, double=True)})
-        channels[key], sample = pipeline.prepare_channel(setup, key, origins[-1], {"total": values}.get, hits)
-        samples.append(sample)
-    survey = pipeline.screen(setup, origins, samples)
-    scales = pipeline.make_scales(setup, None, None)
-    parts = pipeline.solve_all(setup, scales, ["m"], lambda *which: pipeline.needlet_maps(setup, channels, *which))
-    alm = pipeline.recombine(setup, parts["m"])["total"]
-    return pipeline.cleaned_maps(setup, [alm], hits), alm, survey, setup
+        inputs[key] = ChannelInputs({"total": Origin(key, pixels, double=True)}, {"total": values}.get)
+    channels, samples = prepare_channels(setup, inputs, hits)
+    survey = screen(setup, [channel.origins for channel in inputs.values()], samples)
+    driver = Driver({field: SimpleNamespace(setup=setup, scales=make_scales(setup), weights=None)})
+    alm = add_up(setup, driver.clean(lambda _: Realisation(channels), ["m"])[field].scales["m"], "total")
+    return cleaned_maps(setup, {field: alm}, {field: hits}, stokes=False), alm, survey, setup
 
 
 def error(found, expected):
@@ -75,9 +91,7 @@ def test_a_hole_is_filled_and_masked(reference, row):
     assert error(maps, expected) < 0.01
     assert sorted(CAR.pixels_at(survey.holes)) == sorted(hole)
     assert "has 4 UNSEEN" in survey.warnings[0]
-    mask, _ = pipeline.choose_mask(
-        setup, survey, None, [UserMask(Origin("mask", CAR), np.ones(CAR.size))], CAR.resolution
-    )
+    mask, _ = choose_mask(setup, survey, None, [UserMask(Origin("mask", CAR), np.ones(CAR.size))], CAR.resolution)
     assert not np.any(mask[Healpix.of(mask).pixels_at(survey.holes)])
     assert mask.mean() > 0.98
 

@@ -76,7 +76,7 @@ def test_four_splits_use_all_three_differences(halves, tmp_path):
 
 def findings(dataset, tmp_path):
     try:
-        lines = check_maps(store_of(config_of(dataset), tmp_path / "out").plan.datasets["mine"])
+        lines = check_maps(store_of(config_of(dataset), tmp_path / "out").plan.fields["mine"])
         return "\n".join(line for line in lines if line.startswith("warning"))
     except CmilcError as error:
         return f"stop: {error}"

@@ -12,6 +12,7 @@ import matplotlib.style
 import numpy as np
 import pytest
 import yaml
+from cmilc_hpc.results.state import is_current
 from reports import Page, figures, results_of
 from support import ROOT, SMALL_INSTRUMENT, run_steps, small_config, store_of
 
@@ -23,7 +24,6 @@ from cmilc_hpc.report import page, plot_r, plot_spectra, style, views, wording
 from cmilc_hpc.report.sampling import OnePoint, sample_maps
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import read_realisation, write_spectra
-from cmilc_hpc.results.state import is_current
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.sphere import sht

@@ -19,7 +19,7 @@ from cmilc_hpc.config.schema import Config, Section
 from cmilc_hpc.io.maps import read_cards
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.sky.cmb import PAIRS, theory
-from cmilc_hpc.workflow.steps.context import parse_arguments
+from cmilc_hpc.workflow.execute import parse_job
 
 SKY = {
     "datasets": {"d": {"instrument": "three.csv", "sky": {"nside": 8, "splits": True}, "footprint": "north.fits"}},
@@ -137,6 +137,7 @@ CHANGES = {
     "datasets.realisations.count": ("many", 5),
     "datasets.realisations.first": ("many", 2),
     "datasets.true_r": ("files", 0.5),
+    "datasets.true_lensing": ("delensed", 0.5),
     "datasets.keep_weights": ("files", True),
     "datasets.weights_from": ("lent", "lender"),
     "datasets.simulations": ("compared", "suite"),
@@ -327,9 +328,8 @@ def test_the_store_and_the_rules_agree(inputs, tmp_path, monkeypatch):
     config["datasets"]["suite"] = BASES["compared"]["datasets"]["suite"]
     store, planned = store_of(config, tmp_path), {}
     for one in planned_jobs(config, tmp_path, "report"):
-        job, arguments = parse_arguments(step_words(one))
-        planned[job] = one
-        assert arguments["log"] == [str(store.log(job))]
+        planned[job := parse_job(step_words(one))] = one
+        assert list(one.log) == [str(store.log(job))]
         assert any(path.split()[0] == str(store.output(job)) for path in one.output)
     assert sorted(planned, key=str) == sorted(store.jobs, key=str)
     makers = {str(store.output(job)): job for job in planned}
@@ -337,7 +337,7 @@ def test_the_store_and_the_rules_agree(inputs, tmp_path, monkeypatch):
         # A method's result does not depend on the others that were solved with it, nor on the batch that it was in.
         needed = (makers[path] for path in one.input if path in makers)
         for maker in (maker for maker in needed if maker.rule not in ("solve", "ensemble", "summary")):
-            assert store.parameters(maker).digests.items() <= store.parameters(job).digests.items(), (job, maker)
+            assert store.parameters(maker).sections.keys() <= store.parameters(job).sections.keys(), (job, maker)
 
 
 def test_the_warning_about_a_small_patch_follows_the_needlets(tmp_path):
@@ -357,5 +357,5 @@ def test_only_a_line_within_a_band_is_marked_as_sharp(tmp_path):
     config["datasets"]["small"]["instrument"] = "litebird_ptep"
     for table, sharp in (((tmp_path / "co.txt").read_text(), True), ("10 1\n1000 1e-6\n", False)):
         (tmp_path / "co.txt").write_text(table)
-        settings = store_of(config, tmp_path).parameters(Job("recombine", "small", 0, "own")).settings
+        settings = store_of(config, tmp_path).provenance(Job("recombine", "small", 0, "own"))
         assert ('"sharp"' in json.dumps(settings)) == sharp

@@ -9,11 +9,12 @@ import pytest
 import yaml
 from support import command, file_dataset, run_steps, small_config, store_of, summary_of, write_config
 
+from cmilc_hpc.ilc import cleaning
 from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.stored import read_method
-from cmilc_hpc.tuning import score, search
+from cmilc_hpc.tuning import search
 from cmilc_hpc.workflow.tune_command import tune
 
 
@@ -103,13 +104,13 @@ def test_a_built_in_instrument_may_be_spelt_as_in_any_run(name, tmp_path):
 
 @pytest.mark.parametrize(("precision", "dtype"), [("single", np.float32), ("double", np.float64)])
 def test_the_search_keeps_the_precision(precision, dtype, tmp_path, monkeypatch):
-    seen, apply_weights = set(), score.apply_weights
+    seen, apply_weights = set(), cleaning.apply_weights
 
     def watched(resampler, weights, read, shape):
         seen.add(read(slice(0, 1)).dtype)
         return apply_weights(resampler, weights, read, shape)
 
-    monkeypatch.setattr(score, "apply_weights", watched)
+    monkeypatch.setattr(cleaning, "apply_weights", watched)
     monkeypatch.setattr(search, "PASSES", 0)
     run_steps(small_config(tmp_path, sky={"nside": 16}, precision=precision), tmp_path / "out", last="tune")
     assert seen == {np.dtype(dtype)}

@@ -10,11 +10,11 @@ import pytest
 from snakemake_executor_plugin_slurm.job_status_query import query_job_status_sacct, query_job_status_squeue
 from support import ROOT, command, small_config, store_of, write_config
 
-from cmilc_hpc.common import CmilcError
+from cmilc_hpc.common import CmilcError, is_lasting
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.workflow.cluster import slurm
-from cmilc_hpc.workflow.cluster.attempts import Attempts, is_lasting
+from cmilc_hpc.workflow.cluster.attempts import Attempts
 from cmilc_hpc.workflow.cluster.orphans import cancel_orphans, record_jobs
 from cmilc_hpc.workflow.cluster.preflight import foreign_mpi, preflight
 from cmilc_hpc.workflow.lock import locked

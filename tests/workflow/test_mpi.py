@@ -36,7 +36,7 @@ def test_each_ring_belongs_to_one_rank(count, size):
 def solve_command(tmp_path, ranks):
     config = small_config(tmp_path)
     store = run_steps(config, tmp_path / "results")
-    (tmp_path / "plan").write_bytes(pickle.dumps([store.plan]))
+    (tmp_path / "plan").write_bytes(pickle.dumps([store.plan, store.edges]))
     (tmp_path / "results/small/0000/scales/1.h5").unlink()
     jobs = planned_jobs(config, tmp_path / "results", everything=True)
     (job,) = (job for job in jobs if job.wildcards.get("scale") == "1")

@@ -18,7 +18,8 @@ from support import ENVIRONMENT, command, rules_run, small_config, store_of, wri
 
 from cmilc_hpc.io.logs import JobLog
 from cmilc_hpc.workflow.progress import display
-from cmilc_hpc.workflow.progress.estimate import STAGES, Countdown, Estimate
+from cmilc_hpc.workflow.progress.estimate import Countdown, Estimate
+from cmilc_hpc.workflow.stages import STAGES
 
 
 def in_a_terminal(*words, cwd):
@@ -42,7 +43,7 @@ def test_a_terminal_shows_one_live_line_and_keeps_only_the_results(tmp_path):
     config = small_config(tmp_path, sky={"splits": True}, realisations=6, a_lens=[1], lmax=70)
     seen, left, status = in_a_terminal("cmilc", "run", write_config(tmp_path, config).name, cwd=tmp_path)
     assert status == 0
-    assert any(STAGES["ensemble"] in line for line in seen) and any(line.endswith(" left") for line in seen)
+    assert any(STAGES["ensemble"].doing in line for line in seen) and any(line.endswith(" left") for line in seen)
     assert left[0].startswith("warning: ") and left[1].startswith("small: r from the data")
     assert "the error of one realisation" in left[-2] and (tmp_path / "results/small/ensemble.csv").exists()
     assert left[-1] == "Results: results/summary.csv and results/report.html"

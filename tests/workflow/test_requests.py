@@ -21,7 +21,6 @@ from cmilc_hpc.workflow.cluster.preflight import preflight
 from cmilc_hpc.workflow.launch import keep_launcher_variables, launcher
 from cmilc_hpc.workflow.sizing.resources import Growth, resources_of
 from cmilc_hpc.workflow.sizing.site import Site
-from cmilc_hpc.workflow.sizing.sizes import size_of
 
 PERLMUTTER = Site("queue", 64, nersc=True)
 # Nodes, minutes, and the CPUs and MB of each node.
@@ -145,14 +144,15 @@ def test_resources_follow_the_size_of_the_job_and_grow_on_a_retry(tmp_path):
 def test_a_job_that_makes_a_map_is_given_room_for_it_whatever_the_lmax(tmp_path, rule):
     def own_mb(nside):
         store, _ = pico(tmp_path, nside, 300, parallel={"ensemble_from": 1}, precision="single")
-        return size_of(store, Job(rule, "pico")).own_mb
+        return store.size(Job(rule, "pico", key="0")).own_mb
 
     assert own_mb(4096) - own_mb(2048) > 4e-6 * 12 * (4096**2 - 2048**2)
 
 
 def test_each_rank_of_solve_is_given_room_for_one_methods_coefficients(tmp_path):
     def own_mb(lmax):
-        return size_of(*pico(tmp_path, 4096, lmax, precision="single")).own_mb
+        store, job = pico(tmp_path, 4096, lmax, precision="single")
+        return store.size(job).own_mb
 
     components, complex_mb = 3, 8e-6
     assert own_mb(6000) - own_mb(3000) > components * complex_mb * (6000**2 - 3000**2) / 2
@@ -182,7 +182,7 @@ def test_every_step_fits_its_allocation(tmp_path, nodes, nside, ranks):
         tasks, used = asked.get("tasks", 1), asked.get("nodes", 1)
         assert used <= nodes
         assert math.ceil(tasks / used) * asked["cpus_per_task"] <= 256
-        assert math.ceil(tasks / used) * size_of(store, job).memory_mb(tasks) <= asked["mem_mb"] <= 488_000
+        assert math.ceil(tasks / used) * store.size(job).memory_mb(tasks) <= asked["mem_mb"] <= 488_000
         command = launcher(site, asked, tasks, 1)
         assert ("srun" in command) == ("--mem=" in command) == (nodes > 1 or tasks > 1)
         if "srun" in command and "no_vni" not in command:

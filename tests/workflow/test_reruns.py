@@ -10,9 +10,11 @@ import h5py
 import pytest
 from support import (
     ENVIRONMENT,
+    SMALL_INSTRUMENT,
     command,
     file_dataset,
     largest_shift,
+    planned_jobs,
     rules_run,
     run_steps,
     small_config,
@@ -23,9 +25,10 @@ from support import (
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.records import FORMAT_VERSION
-from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.stamps import Parameters
 from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.workflow import state
 from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.steps import ensemble
 
@@ -100,16 +103,36 @@ def test_an_ensemble_matches_single_skies_and_grows_by_the_new_realisations_alon
 
 
 @pytest.mark.slow
-def test_one_failed_realisation_spares_the_others(tmp_path, monkeypatch):
-    config, complete = small_config(tmp_path, realisations=4), ensemble.Pipeline.complete
+@pytest.mark.parametrize("as_released", [False, True])
+def test_a_channel_that_joins_more_scales_is_transformed_again(tmp_path, monkeypatch, as_released):
+    """Under the weights of a dataset whose beam is wide, the channel is left out of the last scale."""
+    config = small_config(tmp_path, sky={"nside": 64}, methods=["NILC"], needlets={"peaks": [0, 30, 100]})
+    (tmp_path / "wide.csv").write_text(SMALL_INSTRUMENT.replace("30,40,", "30,400,"))
+    own = config["datasets"]["small"]
+    config["datasets"] = {
+        "wide": own | {"instrument": str(tmp_path / "wide.csv")},
+        "small": own | {"weights_from": "wide"},
+    }
+    with monkeypatch.context() as patch:
+        if as_released:
+            patch.setattr(Parameters, "digest", Parameters.released_digest)
+        run_steps(config, tmp_path / "out")
+    config["datasets"]["small"] = own
+    assert "30" in {job.wildcards.get("channel") for job in planned_jobs(config, tmp_path / "out")}
+    assert largest_shift(summary_of(config, tmp_path / "out"), summary_of(config, tmp_path / "fresh")) < 1e-7
 
-    def fail_on_1(self, realisation):
+
+@pytest.mark.slow
+def test_one_failed_realisation_spares_the_others(tmp_path, monkeypatch):
+    config, finish = small_config(tmp_path, realisations=4), ensemble.finish
+
+    def fail_on_1(step, skies, realisation):
         if realisation == 1:
             raise MemoryError
-        complete(self, realisation)
+        finish(step, skies, realisation)
 
     with monkeypatch.context() as patch:
-        patch.setattr(ensemble.Pipeline, "complete", fail_on_1)
+        patch.setattr(ensemble, "finish", fail_on_1)
         with pytest.raises(CmilcError, match="realisation 1: out of memory"):
             run_steps(config, tmp_path / "results")
     write_config(tmp_path, config)

@@ -82,9 +82,10 @@ def test_a_configfile_line_is_followed(config, tmp_path):
 def test_a_configfile_means_what_it_does_to_cmilc_run(config, tmp_path):
     text = write_config(tmp_path, config).read_text()
     (tmp_path / "config.yaml").write_text(text.replace("realisations: 1", "realisations: 010") + "outdir: 2026-01-02\n")
-    output = snakemake(tmp_path, "-np", "-s", ROOT / "Snakefile", "--configfile", "config.yaml", "--config", "lmax=30")
-    assert "--realisations 0 1 2 3 4 5 6 7 8 9 " in output
-    assert f"--stamp {store_of(config | {'lmax': 30}, 'x').stamp(Job('mask', 'small'))}" in output
+    flags = "-s", ROOT / "Snakefile", "--configfile", "config.yaml", "--config", "lmax=30"
+    output = snakemake(tmp_path, "summary", *flags)
+    config["datasets"]["small"]["realisations"] = 10
+    assert store_of(config | {"lmax": 30}, tmp_path / "2026-01-02").is_current(Job("summary"))
     assert "2026-01-02/summary.csv" in output
 
 

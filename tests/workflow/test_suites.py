@@ -18,7 +18,7 @@ from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.workflow.describe import progress
-from cmilc_hpc.workflow.steps.ensemble import Pipeline
+from cmilc_hpc.workflow.steps import ensemble
 
 NUMBERS = range(7, 11)
 MAPS = {
@@ -93,9 +93,9 @@ def test_each_realisation_gives_the_r_of_its_own_run():
 
 def done(config):
     """Run a config, and return the realisations that were computed."""
-    with mock.patch.object(Pipeline, "complete", autospec=True, side_effect=Pipeline.complete) as complete:
+    with mock.patch.object(ensemble, "finish", wraps=ensemble.finish) as finish:
         run_steps(config, "out")
-    return sorted(call.args[1] for call in complete.call_args_list)
+    return sorted(call.args[2] for call in finish.call_args_list)
 
 
 def replace_file(name, values, **options):

@@ -1,111 +1,78 @@
 # From bandpowers to r, the report, and the search for a better method.
 
 
-rule likelihood:
+use rule step as likelihood with:
     """Fit r for each method, delensing level and realisation of a dataset, by each likelihood that it allows."""
     input:
-        spectra=files(rules.recombine.output.spectra, when=is_single, realisation=realisations, method=methods),
-        tracers=files(
-            rules.trace.output.tracers, when=lambda w: is_single(w) and dataset(w).is_traced, realisation=realisations
+        **inputs_of(
+            "likelihood",
+            spectra=made_by("recombine", when=edges.is_single),
+            tracers=made_by("trace", when=edges.is_single),
+            lensing_template=made_by("lensing_template"),
+            batches=made_by("ensemble"),
+            suite=made_by("mask", "ensemble", dataset=edges.suite),
+            suite_spectra=made_by("recombine", dataset=edges.suite, when=edges.is_single),
+            mask=made_by("mask"),
+            footprint=made_by("footprint"),
         ),
-        lensing_template=files(
-            rules.lensing_template.output.alm, when=lambda w: is_single(w) and dataset(w).lensing_template
-        ),
-        weights=files(WEIGHTS, when=lambda w: dataset(w).keeps_weights),
-        batches=files(rules.ensemble.output.batch, batch=batches),
-        suite=results_of_suite,
-        mask=files(rules.mask.output.mask),
-        footprint=files(rules.footprint.output.footprint, when=has_footprint),
-        stale=if_stale("likelihood"),
     output:
-        table=f"{OUTDIR}/{{dataset}}/summary.csv",
+        table=output_of("likelihood"),
         manifest=update(f"{OUTDIR}/{{dataset}}/summary.json"),
         details=files_of_likelihoods(),
     log:
-        f"{OUTDIR}/logs/likelihood/{{dataset}}.log",
-    threads: threads_of("likelihood")
-    resources:
-        **resources_of("likelihood"),
-    params:
-        stamp=stamp_of("likelihood"),
-        launch=launch,
-    shell:
-        "mem_mb={resources.mem_mb}; {params.launch} likelihood --dataset {wildcards.dataset}"
-        " --stamp {params.stamp} --log {log:q}"
+        log_of("likelihood"),
 
 
-rule summary:
-    """Join the datasets' tables."""
+use rule step as summary with:
+    """Join the datasets' tables, and see that any weights that are to be kept are there."""
     input:
-        tables=files(rules.likelihood.output.table, dataset=list(PLAN.datasets)),
-        stale=if_stale("summary"),
+        **inputs_of(
+            "summary",
+            tables=made_by("likelihood"),
+            weights=made_by("weights"),
+        ),
     output:
-        table=report(f"{OUTDIR}/summary.csv", category="Results"),
+        table=report(output_of("summary"), category="Results"),
         manifest=f"{OUTDIR}/summary.json",
     log:
-        f"{OUTDIR}/logs/summary/summary.log",
+        log_of("summary"),
     localrule: True
-    threads: threads_of("summary")
-    resources:
-        **resources_of("summary"),
-    params:
-        stamp=stamp_of("summary"),
-        launch=launch,
-    shell:
-        "mem_mb={resources.mem_mb}; {params.launch} summary"
-        " --tables {input.tables:q}"
-        " --stamp {params.stamp} --log {log:q}"
 
 
 refuse_prefix(rules.summary.output.table)
 
 
-rule report:
+use rule step as report with:
     """Draw the figures and write the page that shows them."""
     input:
-        summary=rules.summary.output.table,
-        stale=if_stale("report"),
+        **inputs_of(
+            "report",
+            summary=made_by("summary"),
+        ),
     output:
-        page=report(f"{OUTDIR}/report.html", category="Results"),
+        page=report(output_of("report"), category="Results"),
         manifest=update(f"{OUTDIR}/report.json"),
         figures=folder("figures", "report.html"),
     log:
-        f"{OUTDIR}/logs/report/report.log",
+        log_of("report"),
     localrule: True
-    threads: threads_of("report")
-    resources:
-        **resources_of("report"),
-    params:
-        stamp=stamp_of("report"),
-        launch=launch,
-    shell:
-        "mem_mb={resources.mem_mb}; {params.launch} report"
-        " --summary {input.summary:q}"
-        " --stamp {params.stamp} --log {log:q}"
 
 
-rule tune:
+use rule step as tune with:
     """Search for the method of lowest delta_r, with the training skies divided among MPI ranks. `cmilc tune` runs this."""
     input:
-        foregrounds=files(rules.foregrounds.output.foregrounds, dataset=[one.folder for one in TRAINING if one.sky]),
-        needlets=training_needlets,
-        shared=files(rules.shared.output.shared, dataset=[one.folder for one in TRAINING if one.reads_suite]),
-        screened=files(rules.screen.output.survey, dataset=[one.folder for one in TRAINING if one.reads_suite]),
-        mask=files(rules.mask.output.mask, dataset=[one.folder for one in TRAINING]),
-        footprint=files(rules.footprint.output.footprint, dataset=[one.folder for one in TRAINING if one.has_footprint]),
-        stale=if_stale("tune"),
+        **inputs_of(
+            "tune",
+            foregrounds=made_by("foregrounds", when=edges.is_training),
+            needlets=made_by("transform", when=edges.is_training_map),
+            shared=made_by("shared", when=edges.is_training),
+            screened=made_by("screen", when=edges.is_training_suite),
+            mask=made_by("mask", when=edges.is_training),
+            footprint=made_by("footprint", when=edges.is_training),
+        ),
     output:
-        method=f"{OUTDIR}/tuned.h5",
+        method=output_of("tune"),
     log:
-        f"{OUTDIR}/logs/tune/tune.log",
-    threads: threads_of("tune")
+        log_of("tune"),
     resources:
-        **resources_of("tune"),
-    params:
-        stamp=stamp_of("tune"),
-        launch=launch,
-    shell:
-        "mem_mb={resources.mem_mb}; {params.launch} tune"
-        " --foregrounds {input.foregrounds:q} --needlets {input.needlets:q} --mask {input.mask:q}"
-        " --shared {input.shared:q} --survey {input.screened:q} --footprint {input.footprint:q} --out {output.method:q}"
-        " --stamp {params.stamp} --log {log:q}"
+        **resources_of(uses_mpi=True),

@@ -1,113 +1,71 @@
 # What is on the sky, and where it is observed.
 
 
-rule templates:
+use rule step as templates with:
     """Download PySM's templates on the machine that started the run, as compute nodes may be offline."""
     input:
-        stale=if_stale("templates"),
+        **inputs_of("templates"),
     output:
-        done=f"{OUTDIR}/{{dataset}}/templates.h5",
+        done=output_of("templates"),
     log:
-        f"{OUTDIR}/logs/templates/{{dataset}}.log",
+        log_of("templates"),
     localrule: True
-    threads: threads_of("templates")
-    resources:
-        **resources_of("templates"),
-    params:
-        stamp=stamp_of("templates"),
-        launch=launch,
-    shell:
-        "mem_mb={resources.mem_mb}; {params.launch} templates --dataset {wildcards.dataset}"
-        " --out {output.done:q}"
-        " --stamp {params.stamp} --log {log:q}"
 
 
-rule footprint:
+use rule step as footprint with:
     """Find the sky that all channels see, from their hit maps and their grids."""
     input:
-        hits=users(lambda d, w: d.hit_maps),
-        stale=if_stale("footprint"),
+        **inputs_of(
+            "footprint",
+            hits=user_files(lambda dataset, _: dataset.hit_maps),
+        ),
     output:
-        footprint=f"{OUTDIR}/{{dataset}}/footprint.h5",
+        footprint=output_of("footprint"),
     log:
-        f"{OUTDIR}/logs/footprint/{{dataset}}.log",
-    threads: threads_of("footprint")
-    resources:
-        **resources_of("footprint"),
-    params:
-        stamp=stamp_of("footprint"),
-        launch=launch,
-    shell:
-        "mem_mb={resources.mem_mb}; {params.launch} footprint --dataset {wildcards.dataset}"
-        " --out {output.footprint:q}"
-        " --stamp {params.stamp} --log {log:q}"
+        log_of("footprint"),
 
 
-rule foregrounds:
+use rule step as foregrounds with:
     """Compute what each channel sees of the Galaxy, once for all realisations."""
     input:
-        templates=files(rules.templates.output.done, when=lambda w: dataset(w).galaxy.downloads),
-        maps=users(lambda d, w: [maps.get("foregrounds") for maps in d.maps.values()]),
-        footprint=files(rules.footprint.output.footprint, when=has_footprint),
-        stale=if_stale("foregrounds"),
+        **inputs_of(
+            "foregrounds",
+            templates=made_by("templates"),
+            maps=user_files(lambda dataset, _: [maps.get("foregrounds") for maps in dataset.maps.values()]),
+            footprint=made_by("footprint"),
+        ),
     output:
-        foregrounds=f"{OUTDIR}/{{dataset}}/foregrounds.h5",
+        foregrounds=output_of("foregrounds"),
     log:
-        f"{OUTDIR}/logs/foregrounds/{{dataset}}.log",
-    threads: threads_of("foregrounds")
-    resources:
-        **resources_of("foregrounds"),
-    params:
-        stamp=stamp_of("foregrounds"),
-        launch=launch,
-    shell:
-        "mem_mb={resources.mem_mb}; {params.launch} foregrounds --dataset {wildcards.dataset}"
-        " --footprint {input.footprint:q} --out {output.foregrounds:q}"
-        " --stamp {params.stamp} --log {log:q}"
+        log_of("foregrounds"),
 
 
-rule shared:
+use rule step as shared with:
     """Transform, once, the maps that all the realisations of a suite share."""
     input:
-        maps=users(lambda d, w: [source for maps in d.maps.values() for source in maps.values()]),
-        footprint=files(rules.footprint.output.footprint, when=has_footprint),
-        stale=if_stale("shared"),
+        **inputs_of(
+            "shared",
+            maps=user_files(lambda dataset, _: dataset.sources),
+            footprint=made_by("footprint"),
+        ),
     output:
-        shared=f"{OUTDIR}/{{dataset}}/shared.h5",
+        shared=output_of("shared"),
     log:
-        f"{OUTDIR}/logs/shared/{{dataset}}.log",
-    threads: threads_of("shared")
-    resources:
-        **resources_of("shared"),
-    params:
-        stamp=stamp_of("shared"),
-        launch=launch,
-    shell:
-        "mem_mb={resources.mem_mb}; {params.launch} shared --dataset {wildcards.dataset}"
-        " --footprint {input.footprint:q} --out {output.shared:q}"
-        " --stamp {params.stamp} --log {log:q}"
+        log_of("shared"),
 
 
-rule simulate:
+use rule step as simulate with:
     """Draw the CMB and the noise of one realisation, and add them to one channel's foregrounds."""
     input:
-        foregrounds=files(rules.foregrounds.output.foregrounds),
-        noise=users(lambda d, w: [one for name, one in d.maps[w.channel].items() if name != "foregrounds"]),
-        footprint=files(rules.footprint.output.footprint, when=has_footprint),
-        stale=if_stale("simulate"),
+        **inputs_of(
+            "simulate",
+            foregrounds=made_by("foregrounds"),
+            noise=user_files(lambda dataset, job: dataset.maps[job.channel].values()),
+            footprint=made_by("footprint"),
+        ),
     output:
-        alm=until_used(f"{OUTDIR}/{{dataset}}/{{realisation}}/simulated/{{channel}}.h5"),
+        alm=output_of("simulate"),
     log:
-        f"{OUTDIR}/logs/simulate/{{dataset}}/{{realisation}}/{{channel}}.log",
+        log_of("simulate"),
     group:
-        "prepare_{dataset}_{realisation}"
-    threads: threads_of("simulate")
-    resources:
-        **resources_of("simulate"),
-    params:
-        stamp=stamp_of("simulate"),
-        launch=launch,
-    shell:
-        "mem_mb={resources.mem_mb}; {params.launch} simulate --dataset {wildcards.dataset} --realisation {wildcards.realisation} --channel {wildcards.channel}"
-        " --foregrounds {input.foregrounds:q} --footprint {input.footprint:q} --out {output.alm:q}"
-        " --stamp {params.stamp} --log {log:q}"
+        group_of("simulate")

@@ -15,6 +15,16 @@ class CmilcError(Exception):
     """A fault that the user can cure. The message names the file or key, what was found, and what to do."""
 
 
+def is_lasting(error: BaseException | None) -> bool:
+    """Say whether an error is a fault in the input, and not one of the disk, the network or the program."""
+    if not isinstance(error, CmilcError):
+        return False
+    while error := error.__context__:
+        if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno):
+            return False
+    return True
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that offers the choice nearest to `word`, or lists them all if none is near."""
     by_lower = {choice.lower(): choice for choice in choices}

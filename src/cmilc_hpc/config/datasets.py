@@ -1,7 +1,7 @@
 """From one dataset of the config, and its files' headers, to its part of the plan."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -21,13 +21,12 @@ from cmilc_hpc.config.sources import find_masks, find_tracers
 from cmilc_hpc.io.frequency_tables import LFI_AS_RADIANCE
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.likelihood.base import FitSettings
-from cmilc_hpc.pipeline import Setup
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel, Galaxy
 from cmilc_hpc.sky.simulation import Sky
 from cmilc_hpc.sky.splits import DIFFERENCES
-from cmilc_hpc.spectra.bandpowers import group_of
 from cmilc_hpc.sphere.healpix import Healpix
 
 
@@ -91,7 +90,7 @@ def _choose_galaxy(sky: SkyConfig) -> ForegroundModel:
     if "foregrounds" in model.keys and sky.foregrounds is None:
         raise CmilcError(f"the sky model '{sky.model}' needs sky.foregrounds. Add a pattern or a list of files.")
     given = sky.model_dump(include=set(model.keys) - {"foregrounds"})
-    settings: dict[str, Any] = {key: tuple(one) if isinstance(one, list) else one for key, one in given.items()}
+    settings: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in given.items()}
     galaxy = Galaxy(sky.model, **settings)
     return model(replace(galaxy, origin=model(galaxy, sky.nside).origin()), sky.nside)
 
@@ -109,16 +108,17 @@ def _plan_sky(
             _check_depths(table.kept.values())
     if any((channel.map_gain, channel.map_angle_deg) != (1, 0) for channel in table.kept.values()):
         problems.notes.append("map_gain and map_angle_deg correct maps from files, and do nothing to a simulated sky.")
-    if given.true_r is not None:
-        problems.faults.append("true_r is for a suite of `maps`. Set sky.r instead.")
+    for key, own_key in (("true_r", "sky.r"), ("true_lensing", "sky.lensing")):
+        if getattr(given, key) is not None:
+            problems.faults.append(f"{key} is for a suite of `maps`. Set {own_key} instead.")
     return Sky(given.sky.r, given.sky.seed, given.sky.lensing, bool(splits), max(splits, 2)), galaxy
 
 
 def _plan_setup(
     config: Config, given: DatasetConfig, table: Table, inputs: Inputs, wanted: MethodList, problems: Problems
 ) -> Setup:
-    origins = {key: [source.origin() for source in mine.values()] for key, mine in inputs.maps.items()}
-    sizes = {key: {Size(one.pixels, one.limit, one.frame) for one in mine} for key, mine in origins.items()}
+    origins = {key: {name: source.origin() for name, source in sources.items()} for key, sources in inputs.maps.items()}
+    sizes = {key: {Size(each.pixels, each.limit, each.frame) for each in origins[key].values()} for key in origins}
     if given.sky is not None:
         sizes = {key: {Size(pixels := Healpix(given.sky.nside), pixels.limit)} for key in table.kept}
     weights = split_weights_of(given)
@@ -127,14 +127,8 @@ def _plan_setup(
         config, given, wanted, problems, channels=table.kept, sizes=sizes, components=components, frame=inputs.frame
     )
     lmax = setup.analysis.lmax
-    if given.sky and (
-        coarse := [
-            (name, one.origin())
-            for mine in inputs.maps.values()
-            for name, one in mine.items()
-            if one.origin().limit < lmax
-        ]
-    ):
+    coarse = [(name, origin) for key in origins for name, origin in origins[key].items() if origin.limit < lmax]
+    if given.sky and coarse:
         name, first = coarse[0]
         raise CmilcError(
             f"{first.path} holds nothing above l = {first.limit}, so the sky would have no {name.partition('_')[0]} "
@@ -143,29 +137,38 @@ def _plan_setup(
     return replace(setup, split_weights=weights)
 
 
-def _fit_settings(config: Config, sky: Sky | None, template: Literal["file", "simulated"] | None) -> FitSettings:
+def _fit_settings(config: Config, given: DatasetConfig, template: Literal["file", "simulated"] | None) -> FitSettings:
+    """Return how r is fitted. The lensing amplitude is the first of these that is stated."""
     fitted = config.data_likelihood
-    lensing = fitted.lensing if fitted.lensing is not None else sky.lensing if sky else 1.0
+    amplitudes = (given.true_lensing, fitted.lensing, given.sky.lensing if given.sky else 1.0)
+    lensing = next(amplitude for amplitude in amplitudes if amplitude is not None)
     return FitSettings(tuple(config.a_lens), lensing, fitted.marginalise_lensing, template)
 
 
-def in_memory(setups: Sequence[Setup], config: Config, *, has_template: bool) -> Dataset:
-    """Return the dataset of one sky that has no files, from the set-up of each of its fields."""
-    binning, fit_lmax = choose_binning(config, setups[0].analysis.lmax)
-    first, *others = (
-        Dataset(
+def _lensing_warnings(dataset: Dataset) -> list[str]:
+    """Warn if the fits of a simulated sky assume other lensing than it has. The difference would pass for r."""
+    settings = dataset.fit_settings
+    if not dataset.is_traced or settings.marginalise_lensing or dataset.true_lensing in (None, settings.lensing):
+        return []
+    return [
+        f"its sky.lensing is {dataset.true_lensing:g}, but data_likelihood.lensing has its own fits assume "
+        f"{settings.lensing:g}, which biases their r. Remove that key, and give any `maps` their `true_lensing`."
+    ]
+
+
+def in_memory(setups: Mapping[str, Setup], config: Config, *, has_template: bool) -> dict[str, Dataset]:
+    """Return by field the dataset of one sky that has no files."""
+    return {
+        field: Dataset(
             **vars(setup),
             name="maps",
             folder="maps",
-            binning=binning,
-            fit_lmax=fit_lmax,
-            fit_settings=_fit_settings(config, None, "file" if has_template else None),
+            fit_lmax=choose_binning(config, setup.analysis.lmax)[1],
+            fit_settings=_fit_settings(config, config.datasets["maps"], "file" if has_template else None),
             stokes=not isinstance(config.field, str),
-            group=group_of(setup.analysis.field) * (setup is not setups[0]),
         )
-        for setup in setups
-    )
-    return replace(first, others=tuple(others))
+        for field, setup in setups.items()
+    }
 
 
 def plan_dataset(
@@ -173,7 +176,7 @@ def plan_dataset(
     folder: str,
     config: Config,
     wanted: MethodList,
-    lender: Dataset | None,
+    weights_from: Dataset | None,
     problems: Problems,
     frame: str | None = None,
 ) -> Dataset | None:
@@ -184,31 +187,28 @@ def plan_dataset(
         masks = find_masks(given, config.field)
     tracers: dict[str, Source] = {}
     with problems.collecting("tracer: "):
-        tracers = {} if lender else find_tracers(wanted.tracers, given, config.field)
+        tracers = {} if weights_from else find_tracers(wanted.tracers, given, config.field)
     if (given.maps is None) == (given.sky is None):
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
     splits, table = len(split_weights_of(given)), Table.of(read_channels(given.instrument), given.leave_out)
-    inputs = find_inputs(given, table, config.field, (*masks, *tracers.values()), lender, problems, frame)
-    if lfi := [one.name for one in table.kept.values() if one.band_label.endswith(LFI_AS_RADIANCE)]:
+    inputs = find_inputs(given, table, config.field, (*masks, *tracers.values()), weights_from, problems, frame)
+    if lfi := [channel.name for channel in table.kept.values() if channel.band_label.endswith(LFI_AS_RADIANCE)]:
         problems.notes.append(
             f"the bands of {', '.join(lfi)} are LFI's, and are taken to weight radiance, as PySM does. For LFI's real "
             "maps, put rj in the table's band_weighting column; for PySM's, put radiance."
         )
     sky, galaxy = _plan_sky(given, table, splits, problems) if given.sky else (None, None)
-    # A borrower's methods are the lender's, whether or not it could find their weights itself.
-    setup = _plan_setup(config, given, table, inputs, replace(wanted, entries=()) if lender else wanted, problems)
-    if lender and not problems.faults:
-        setup = suites.borrowing(setup, lender)
-    if given.keep_weights and (lender or len(given.numbers) > 1):
+    if weights_from:  # It takes that dataset's methods, whether or not it could find their weights itself.
+        wanted = replace(wanted, entries=())
+    setup = _plan_setup(config, given, table, inputs, wanted, problems)
+    if weights_from and not problems.faults:
+        setup = suites.with_weights_of(setup, weights_from)
+    if given.keep_weights and (weights_from or len(given.numbers) > 1):
         problems.faults.append("keep_weights is for a dataset of one sky that has weights of its own. Remove it.")
-    lends = any(other.weights_from == name for other in config.datasets.values())
-    setup, lmax, template = (
-        replace(setup, keeps_weights=lends or given.keep_weights),
-        setup.analysis.lmax,
-        inputs.template,
-    )
+    cleans_others = any(other.weights_from == name for other in config.datasets.values())
+    setup, template = replace(setup, keeps_weights=cleans_others or given.keep_weights), inputs.template
     with problems.collecting():
-        binning, fit_lmax = choose_binning(config, lmax)
+        fit_lmax = choose_binning(config, setup.analysis.lmax)[1]
     simulated = given.sky is not None and given.sky.lensing_template
     if (template or simulated) and setup.methods and not setup.is_traced:
         cure = "Add sky.splits: true" if simulated else "Add maps.splits"
@@ -221,23 +221,24 @@ def plan_dataset(
         **vars(setup),
         name=name,
         folder=folder,
-        binning=binning,
         fit_lmax=fit_lmax,
-        fit_settings=_fit_settings(config, sky, "file" if template else "simulated" if simulated else None),
+        fit_settings=_fit_settings(config, given, "file" if template else "simulated" if simulated else None),
         maps={key: inputs.maps[key] for key in setup.channels},
-        masks=masks or (lender.masks if lender else ()),
+        masks=masks or (weights_from.masks if weights_from else ()),
         footprints={key: inputs.footprints[key] for key in setup.channels if key in inputs.footprints},
         lensing_template=template,
         sky=sky and replace(sky, theory=setup.analysis.theory),
         galaxy=galaxy,
         numbers=given.numbers,
         true_r=sky.r if sky else given.true_r,
+        true_lensing=sky.lensing if sky else given.true_lensing,
         fingerprints=inputs.fingerprints,
         places=inputs.places,
-        lender=lender,
+        weights_from=weights_from,
         tracers=tracers,
     )
-    files = [source.file for mine in dataset.maps.values() for source in mine.values()]
+    problems.notes += _lensing_warnings(dataset)
+    files = [source.file for source in dataset.sources]
     if dataset.has_footprint and sky is None and (alm := [file for file in files if file.kind == "alm"]):
         raise CmilcError(f"{alm[0].path}: harmonic coefficients cannot be cut to a footprint or a patch. Give maps.")
     return dataset

@@ -1,5 +1,6 @@
-"""A list of fields: each is planned as a dataset of its own would be, and the first then carries the others."""
+"""A list of fields: each is planned as a dataset of its own would be."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from cmilc_hpc.common import CmilcError
@@ -9,55 +10,66 @@ from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.io.numbered import fingerprint_of
-from cmilc_hpc.pipeline import Setup
-from cmilc_hpc.spectra.bandpowers import group_of
+from cmilc_hpc.pipeline.setup import Setup
 
 
 def for_field(config: Config, field: str) -> Config:
     """Return the config of one field. Only the first is given a lensing template."""
     datasets = dict(config.datasets)
     for name, dataset in datasets.items() if field != config.fields[0] else ():
-        sections = {"maps": (dataset.maps, None), "sky": (dataset.sky, False)}
-        plain = {key: one.model_copy(update={"lensing_template": no}) for key, (one, no) in sections.items() if one}
-        datasets[name] = dataset.model_copy(update=plain)
+        if dataset.maps:
+            dataset = dataset.model_copy(update={"maps": dataset.maps.model_copy(update={"lensing_template": None})})
+        if dataset.sky:
+            dataset = dataset.model_copy(update={"sky": dataset.sky.model_copy(update={"lensing_template": False})})
+        datasets[name] = dataset
     return config.model_copy(update={"field": field, "datasets": datasets})
 
 
 def check_alike(first: Setup, other: Setup) -> None:
     """Stop unless two fields can be cleaned by the same jobs."""
     ours, theirs = first.analysis, other.analysis
-    for what, one, another, cure in (
+    for what, our_value, their_value, cure in (
         ("frames", ours.frame, theirs.frame, "Set the dataset's `frame`"),
         ("band limits", ours.lmax, theirs.lmax, f"Set `lmax` to {min(ours.lmax, theirs.lmax)}"),
         ("needlet peaks", ours.needlets.peaks, theirs.needlets.peaks, "Set `needlets`"),
         ("methods", list(first.methods), list(other.methods), "List those that both can carry in `methods`"),
     ):
-        if one != another:
-            raise CmilcError(f"{ours.field} and {theirs.field} would have the {what} {one} and {another}. {cure}.")
+        if our_value != their_value:
+            both = f"{ours.field} and {theirs.field}"
+            raise CmilcError(f"{both} would have the {what} {our_value} and {their_value}. {cure}.")
 
 
 def plan_fields(
-    name: str, folder: str, config: Config, wanted: MethodList, lender: Dataset | None, problems: Problems
-) -> Dataset | None:
-    """Return the dataset with all the config's fields, or None if it has faults."""
+    name: str,
+    folder: str,
+    config: Config,
+    wanted: MethodList,
+    weights_from: Mapping[str, Dataset],
+    problems: Problems,
+) -> dict[str, Dataset]:
+    """Return the dataset of each of the config's fields, or none if it has faults. `weights_from` is by field too."""
     if isinstance(config.field, str):
-        return plan_dataset(name, folder, config, wanted, lender, problems)
-    views: list[Dataset] = []
+        dataset = plan_dataset(name, folder, config, wanted, weights_from.get(config.field), problems)
+        return {config.field: dataset} if dataset else {}
+    planned: dict[str, Dataset] = {}
     for field in config.fields:
-        own, lent = Problems(), lender and lender.view(field)
-        frame = views[0].analysis.frame if views else None
-        with own.collecting():
-            view = plan_dataset(name, folder, for_field(config, field), wanted.of(field), lent, own, frame)
-            views += [view] if view else []
-        problems.add(own)
-    if problems.faults or len(views) < len(config.fields):
-        return None
-    # A realisation's stamp stands for the files of all its fields.
-    places = tuple(place for view in views for place in view.places)
-    fingerprints = {number: fingerprint_of(places, number) for number in views[0].fingerprints}
-    first, *others = (replace(view, places=places, fingerprints=fingerprints, stokes=True) for view in views)
+        of_field, frame = Problems(), next((dataset.analysis.frame for dataset in planned.values()), None)
+        with of_field.collecting():
+            given = for_field(config, field), wanted.of(field), weights_from.get(field)
+            if dataset := plan_dataset(name, folder, *given, of_field, frame):
+                planned[field] = dataset
+        problems.add(of_field)
+    if problems.faults or len(planned) < len(config.fields):
+        return {}
+    main, *others = planned.values()
     for other in others:
-        check_alike(first, other)
-        if (first.has_footprint, first.level_rule) != (other.has_footprint, other.level_rule):
+        check_alike(main, other)
+        if (main.has_footprint, main.level_rule) != (other.has_footprint, other.level_rule):
             raise CmilcError("the maps of T and of Q and U differ in their kind of sky. Clean them in separate runs.")
-    return replace(first, others=tuple(replace(one, group=group_of(one.analysis.field)) for one in others))
+    # A realisation's stamp stands for the files of all its fields.
+    places = tuple(place for dataset in planned.values() for place in dataset.places)
+    fingerprints = {number: fingerprint_of(places, number) for number in main.fingerprints}
+    return {
+        field: replace(dataset, fields=tuple(planned), places=places, fingerprints=fingerprints, stokes=True)
+        for field, dataset in planned.items()
+    }

@@ -30,7 +30,7 @@ def find_inputs(
     table: Table,
     field: str,
     masks: Sequence[Source],
-    lender: Dataset | None,
+    weights_from: Dataset | None,
     problems: Problems,
     frame: str | None = None,
 ) -> Inputs:
@@ -38,13 +38,11 @@ def find_inputs(
 
     They are brought to any `frame` that an earlier field has.
     """
-    footprints, template = dict(lender.footprints) if lender and not given.footprint else {}, None
+    footprints, template = dict(weights_from.footprints) if weights_from and not given.footprint else {}, None
     with problems.collecting("footprint: "):
         footprints |= find_footprints(given, table, field)
-    places, of_template = (
-        find_places(given, table, field, problems),
-        template_place(given.maps.lensing_template if given.maps else None),
-    )
+    places = find_places(given, table, field, problems)
+    of_template = template_place(given.maps.lensing_template if given.maps else None)
     numbered = suites.numbered_places(places, of_template, given)
     fingerprints = {number: fingerprint_of(numbered, number) for number in given.numbers if numbered}
     present = suites.present(fingerprints) or [given.numbers[0]]
@@ -57,10 +55,10 @@ def find_inputs(
     if given.maps and given.maps.cmb and "cmb" not in places:
         problems.notes.append("`cmb` is not read, as the total comes from `total` or `splits`.")
 
-    files = [source.file for mine in maps.values() for source in mine.values()]
+    files = [source.file for sources in maps.values() for source in sources.values()]
     hit_maps = [source.file for source in dict.fromkeys(footprints.values())]
     others = [*hit_maps, *(source.file for source in (*masks, template) if source)]
-    chosen = (lender.analysis.frame if lender else None) or given.frame or frame
+    chosen = (weights_from.analysis.frame if weights_from else None) or given.frame or frame
     frame = common_frame(
         files, others, problems, footprints=hit_maps, chosen=chosen, default="G" if given.sky else None
     )

@@ -3,18 +3,21 @@
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.numbered import INCOMPLETE, Place
 from cmilc_hpc.likelihood.base import FitSettings
-from cmilc_hpc.pipeline import Setup, stokes_of
+from cmilc_hpc.pipeline.maps import stokes_of
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import Origin, with_sums
 from cmilc_hpc.sky.simulation import Sky
-from cmilc_hpc.spectra.master import Binning
+from cmilc_hpc.spectra.bandpowers import group_of
 
+# Each training sky of `tune` takes a rank, and holds its needlet maps in memory.
 MOST_TRAINING_SKIES = 8
 # A fault that so many realisations in a row have is the whole suite's.
 MOST_SCREENED = 3
@@ -35,7 +38,7 @@ class Source:
     @classmethod
     def of(cls, file: MapFile, apodise_deg: float = 0.0) -> "Source":
         """Take the fingerprint now."""
-        return cls(file, "+".join(fingerprint(one.path) for one in file.files), apodise_deg)
+        return cls(file, "+".join(fingerprint(part.path) for part in file.files), apodise_deg)
 
     def origin(self, role: str = "") -> Origin:
         """Return what the pipeline needs to know of the file."""
@@ -45,22 +48,19 @@ class Source:
 
 @dataclass(frozen=True)
 class Dataset(Setup):
-    """One instrument's view of one sky. Its `channels` and `methods` are keyed by the names of their files.
+    """One field of one instrument's maps of a sky. Its `channels` and `methods` are keyed by the names of their files.
 
     `maps` gives each channel's inputs by component: all of them for a dataset of files, and only `foregrounds`
     for a simulated one that reads those. `footprints` has the hit map of each channel that has one.
 
-    `numbers` are the realisations'. A suite has the `fingerprints` of each one's files, which lie at the
-    `places`. The `lender` is the dataset whose weights clean this one. `suite` is the folder of the simulations
-    that it is fitted against. `tracers` are the maps that its methods follow.
-
-    With a list of fields, the maps are of `stokes` parameters. The dataset is then that of the first field, and has the
-    `others`, whose arrays lie in a `group` of their own in each of its files.
+    `numbers` are the realisations'. A suite has the `fingerprints` of each one's files, which lie at the `places`.
+    `true_r` and `true_lensing` are what the sky was made with, where that is known. `weights_from` is the dataset whose
+    weights clean this one, and `suite` the folder of the simulations that it is fitted against. `tracers` are the maps
+    that its methods follow. If the config lists its fields, the cleaned maps are of `stokes` parameters.
     """
 
     name: str
     folder: str
-    binning: Binning
     fit_lmax: int
     fit_settings: FitSettings
     maps: dict[str, dict[str, Source]] = field(default_factory=dict)
@@ -71,32 +71,18 @@ class Dataset(Setup):
     galaxy: ForegroundModel | None = None
     numbers: range = range(1)
     true_r: float | None = None
+    true_lensing: float | None = None
     fingerprints: dict[int, str] = field(default_factory=dict)
     places: tuple[Place, ...] = ()
-    lender: "Dataset | None" = None
+    weights_from: "Dataset | None" = None
     suite: str | None = None
     tracers: dict[str, Source] = field(default_factory=dict)
     stokes: bool = False
-    others: tuple["Dataset", ...] = ()
-    group: str = ""
 
     @property
-    def views(self) -> tuple["Dataset", ...]:
-        """Return the dataset of each field."""
-        return (self, *self.others)
-
-    @property
-    def fields(self) -> list[str]:
-        """Return the fields, in the order of `views`."""
-        return [view.analysis.field for view in self.views]
-
-    def view(self, field: str) -> "Dataset":
-        """Return the dataset of one field."""
-        return self.views[self.fields.index(field)]
-
-    def channels_in(self, scale: int) -> list[str]:
-        """Return the channels that any field has in a scale."""
-        return [key for key in self.channels if any(key in view.scale_channels[scale] for view in self.views)]
+    def group(self) -> str:
+        """Return the group that holds this field's arrays in each of the dataset's files."""
+        return group_of(self.analysis.field, self.fields[0])
 
     @property
     def has_suite(self) -> bool:
@@ -105,7 +91,7 @@ class Dataset(Setup):
     @property
     def is_probed(self) -> bool:
         """A fit against a suite must know what share of the tensors its own weights cancel."""
-        return super().is_probed or (self.has_suite and self.lender is None)
+        return super().is_probed or (self.has_suite and self.weights_from is None)
 
     def shares_splits(self, other: "Dataset") -> bool:
         """Say whether both datasets have splits."""
@@ -113,8 +99,13 @@ class Dataset(Setup):
 
     def shares_estimator(self, other: "Dataset") -> bool:
         """Say whether both datasets get their r from splits in the same way, so that the two can be compared."""
-        ours, theirs = ((one.masks, one.binning, one.fit_settings.lensing_template) for one in (self, other))
+        ours, theirs = ((each.masks, each.binning, each.fit_settings.lensing_template) for each in (self, other))
         return self.shares_splits(other) and ours == theirs
+
+    @property
+    def simulated_lensing(self) -> float:
+        """Return the amplitude of the lensing in a suite's skies. Files that state none have what their fits assume."""
+        return self.fit_settings.lensing if self.true_lensing is None else self.true_lensing
 
     @property
     def realisations(self) -> int:
@@ -135,12 +126,12 @@ class Dataset(Setup):
     def shared_components(self) -> list[str]:
         """Return the components whose files, in every channel, have no {realisation}."""
         names = next(iter(self.maps.values()))
-        return [name for name in names if not any(mine[name].place for mine in self.maps.values())]
+        return [name for name in names if not any(sources[name].place for sources in self.maps.values())]
 
     @property
     def screened(self) -> list[int]:
         """Return the realisations of a suite on which the costly checks are tried, until one passes."""
-        present = (number for number, one in self.fingerprints.items() if not one.startswith(INCOMPLETE))
+        present = (number for number, files in self.fingerprints.items() if not files.startswith(INCOMPLETE))
         return list(itertools.islice(present, MOST_SCREENED))
 
     @property
@@ -155,6 +146,11 @@ class Dataset(Setup):
         return self.pixels.nside
 
     @property
+    def sources(self) -> list[Source]:
+        """Return the inputs of all channels."""
+        return [source for sources in self.maps.values() for source in sources.values()]
+
+    @property
     def hit_maps(self) -> list[Source]:
         """Return the footprints' files, each once."""
         return list(dict.fromkeys(self.footprints.values()))
@@ -162,9 +158,11 @@ class Dataset(Setup):
     @property
     def patches(self) -> list[Origin]:
         """Return an input for each grid that covers only a part of the sky."""
-        origins: Iterable[Origin] = (source.origin() for mine in self.maps.values() for source in mine.values())
-        origins = itertools.chain(origins, self.lender.patches if self.lender else ())
-        return list({(one.pixels, one.frame): one for one in origins if not one.pixels.is_whole}.values())
+        origins: Iterable[Origin] = (source.origin() for source in self.sources)
+        origins = itertools.chain(origins, self.weights_from.patches if self.weights_from else ())
+        return list(
+            {(origin.pixels, origin.frame): origin for origin in origins if not origin.pixels.is_whole}.values()
+        )
 
     @property
     def has_footprint(self) -> bool:
@@ -179,7 +177,7 @@ class Dataset(Setup):
     @property
     def needs_mask(self) -> bool:
         """Say whether the weights of any method depend on the mask."""
-        return self.lender is None and any(method.needs_mask for method in self.methods.values())
+        return self.weights_from is None and any(method.needs_mask for method in self.methods.values())
 
     @property
     def simulated_templates(self) -> dict[str, float]:
@@ -194,8 +192,8 @@ class Dataset(Setup):
     def origins(self, key: str) -> dict[str, Origin]:
         """Return what the pipeline needs to know of a channel's files."""
         name = self.channels[key].name
-        found = {component: one.origin(f"channel {name}, {component}") for component, one in self.maps[key].items()}
-        return with_sums(found, self.split_weights)
+        origins = {part: source.origin(f"channel {name}, {part}") for part, source in self.maps[key].items()}
+        return with_sums(origins, self.split_weights)
 
 
 @dataclass(frozen=True)
@@ -219,14 +217,27 @@ class Parallelism:
 
 @dataclass(frozen=True)
 class Plan:
-    """Everything that a run does. `notes` are the assumptions and warnings that the user should see."""
+    """Everything that a run does. `notes` are the assumptions and warnings that the user should see.
+
+    `fields` has each dataset by its folder and then by field, with the main field first. A job does its work for each.
+    """
 
     outdir: Path
-    datasets: dict[str, Dataset]
+    fields: dict[str, dict[str, Dataset]]
     a_lens: tuple[float, ...]
     outputs: Outputs
     parallelism: Parallelism
     notes: tuple[str, ...]
+
+    @cached_property
+    def datasets(self) -> dict[str, Dataset]:
+        """Return each dataset's main field, by its folder. What does not depend on the field is read from that."""
+        return {folder: next(iter(by_field.values())) for folder, by_field in self.fields.items()}
+
+    def channels_in(self, folder: str, scale: int) -> list[str]:
+        """Return the channels that any of a dataset's fields has in a scale."""
+        used = {key for dataset in self.fields[folder].values() for key in dataset.scale_channels[scale]}
+        return [key for key in self.datasets[folder].channels if key in used]
 
     def is_ensemble(self, dataset: Dataset) -> bool:
         """Say whether a dataset runs through the `ensemble` rule."""

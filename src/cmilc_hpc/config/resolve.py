@@ -11,7 +11,7 @@ from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.config.setup import file_names
 from cmilc_hpc.config.simulations import with_suite
-from cmilc_hpc.config.suites import lender_of
+from cmilc_hpc.config.suites import weights_source
 
 
 def examine(config: Config) -> tuple[Plan, list[str]]:
@@ -25,29 +25,31 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
         problems.faults.append(f"a_lens: {config.a_lens} repeats a value. List each once, with decimal points.")
     methods = MethodList.read(config, problems)
     folders = dict(zip(config.datasets, file_names(config.datasets), strict=True))
-    planned: dict[str, Dataset | None] = {}
-    found: dict[str, Problems] = {}
+    planned: dict[str, dict[str, Dataset]] = {}
+    problems_of: dict[str, Problems] = {}
     for name in sorted(config.datasets, key=lambda name: config.datasets[name].weights_from is not None):
-        own = found[name] = Problems()
-        with own.collecting():
-            lender = lender_of(name, config)
-            # The faults of a lender are listed under its own name.
-            if lender is None or planned.get(lender):
-                planned[name] = plan_fields(name, folders[name], config, methods, planned.get(lender or ""), own)
-    for name, own in found.items():
-        if dataset := planned.get(name):
-            with own.collecting():
-                planned[name] = dataset = with_suite(dataset, config, planned, own)
-            if dataset.measures_r and not (dataset.likelihoods or own.faults):
-                own.notes.append(
+        problems_of[name] = Problems()
+        with problems_of[name].collecting():
+            source = weights_source(name, config)
+            # The faults of the `weights_from` dataset are listed under its own name.
+            if source is None or planned.get(source):
+                weights_from = planned[source] if source else {}
+                planned[name] = plan_fields(name, folders[name], config, methods, weights_from, problems_of[name])
+    main_field = config.fields[0]
+    sound = {name: by_field[main_field] for name, by_field in planned.items() if by_field}
+    for name, of_dataset in problems_of.items():
+        if dataset := sound.get(name):
+            with of_dataset.collecting():
+                planned[name][main_field] = dataset = with_suite(dataset, config, sound, of_dataset)
+            if dataset.measures_r and not (dataset.likelihoods or of_dataset.faults):
+                of_dataset.notes.append(
                     "there will be maps and spectra but no r, which needs `splits`, or `foregrounds` and `noise`."
                 )
-        problems.faults += [f"dataset {name}: {fault}" for fault in own.faults]
-        problems.notes += [f"dataset {name}: {note}" for note in own.notes]
-    datasets = {folder: dataset for name, folder in folders.items() if (dataset := planned.get(name))}
+        problems.faults += [f"dataset {name}: {fault}" for fault in of_dataset.faults]
+        problems.notes += [f"dataset {name}: {note}" for note in of_dataset.notes]
     plan = Plan(
         outdir=outdir,
-        datasets=datasets,
+        fields={folder: planned[name] for name, folder in folders.items() if name in sound},
         a_lens=tuple(config.a_lens),
         outputs=Outputs(**config.outputs.model_dump()),
         parallelism=Parallelism(**config.parallel.model_dump()),

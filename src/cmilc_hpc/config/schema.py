@@ -47,7 +47,7 @@ def _splits(value: Any) -> bool | int:
 
 def _fields(value: Any) -> str | list[str]:
     listed = isinstance(value, list | tuple)
-    names = [one.strip().upper() if isinstance(one, str) else "" for one in (value if listed else [value])]
+    names = [name.strip().upper() if isinstance(name, str) else "" for name in (value if listed else [value])]
     if not names or not set(names) <= set(FIELD_ORDER) or len(set(names)) < len(names):
         raise ValueError(f"found {value!r:.60}. Give B, E or T, or a list with each at most once, such as [T, E, B].")
     return names if listed else names[0]
@@ -168,6 +168,8 @@ class DatasetConfig(Labels):
     """The realisations of `sky`, or of the `maps` whose names hold `{realisation}`. By default one."""
     true_r: Annotated[Real, Field(ge=0, le=10)] | None = None
     """The r with which a suite of `maps` was simulated."""
+    true_lensing: Annotated[Real, Field(ge=0, le=10)] | None = None
+    """The amplitude of the lensing B modes in these `maps`, such as a suite's. By default `data_likelihood.lensing`."""
     weights_from: Text | None = None
     """The dataset whose weights clean this one. Its mask and footprint are the defaults too."""
     simulations: Text | None = None
@@ -310,7 +312,7 @@ class DataLikelihoodConfig(Section):
     """The likelihoods `marginal`, `data` and `simulated`."""
 
     lensing: Annotated[Real, Field(ge=0, le=10)] | None = None
-    """The lensing amplitude in the maps. By default 1, or `sky.lensing`."""
+    """The lensing amplitude that the fits assume. By default, the dataset's `sky.lensing` or `true_lensing`, or 1."""
     marginalise_lensing: bool = False
     """Fit the lensing amplitude too, with a flat prior."""
 

@@ -8,8 +8,9 @@ from cmilc_hpc.config.methods import MethodList, check_components
 from cmilc_hpc.config.multipoles import Size, choose_analysis, choose_scale_channels
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, DatasetConfig
-from cmilc_hpc.pipeline import Setup
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.channels import Channel
+from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
@@ -31,9 +32,9 @@ def file_names(names: Iterable[str]) -> list[str]:
 
 def _output_pixels(sizes: Collection[Size], frame: str | None) -> Pixelisation:
     """Return the finest grid in the dataset's frame that is not HEALPix, or else the finest HEALPix."""
-    grids = [one.pixels for one in sizes if not isinstance(one.pixels, Healpix) and one.frame == frame]
-    finest = Healpix(max((one.pixels.nside for one in sizes), default=1))
-    return min(grids, key=lambda one: (one.resolution, one.size, repr(one)), default=finest)
+    grids = [size.pixels for size in sizes if not isinstance(size.pixels, Healpix) and size.frame == frame]
+    finest = Healpix(max((size.pixels.nside for size in sizes), default=1))
+    return min(grids, key=lambda grid: (grid.resolution, grid.size, repr(grid)), default=finest)
 
 
 def choose_setup(
@@ -49,7 +50,7 @@ def choose_setup(
 ) -> Setup:
     """Return the set-up, with the defaults shrunk to suit each channel's `sizes`. It is sound if `problems` is."""
     channels = dict(sorted(channels.items(), key=lambda item: (item[1].freq_ghz, item[1].name)))
-    every_size = {size for mine in sizes.values() for size in mine}
+    every_size = {size for of_channel in sizes.values() for size in of_channel}
     analysis = choose_analysis(
         config, channels.values(), every_size, problems.notes, frame=frame, pixel_window=given.pixel_window
     )
@@ -59,11 +60,13 @@ def choose_setup(
         check_components(methods, components)
     setup = Setup(
         analysis=analysis,
-        pixels=_output_pixels([size for mine in sizes.values() for size in mine], frame),
+        pixels=_output_pixels([size for of_channel in sizes.values() for size in of_channel], frame),
         channels=channels,
         scale_channels=scale_channels,
         methods={},
         components=components,
+        fields=(analysis.field,),
+        binning=Binning(config.spectra.lmin, analysis.lmax, config.spectra.delta_ell),
         check_levels=given.check_levels,
     )
     return setup.with_methods(dict(zip(file_names(method.name for method in methods), methods, strict=True)))

@@ -13,7 +13,7 @@ from cmilc_hpc.likelihood.finite_suite import least_size
 
 def _named(name: str, config: Config, problems: Problems) -> str | None:
     """Return the suite that a dataset names, or else the one that takes its weights."""
-    others = {key: one for key, one in config.datasets.items() if key != name}
+    others = {key: given for key, given in config.datasets.items() if key != name}
     if (suite := config.datasets[name].simulations) is not None:
         if suite not in others:
             hint = suggest(suite, others) if others else "Add one."
@@ -21,17 +21,17 @@ def _named(name: str, config: Config, problems: Problems) -> str | None:
         if "B" not in config.fields:
             raise CmilcError(f"simulations: the field {config.field} gives no r. Set `field: B`, or remove the key.")
         return suite
-    found = [key for key, one in others.items() if one.weights_from == name and len(one.numbers) > 1]
-    if len(found) > 1 and "B" in config.fields:
+    suites = [key for key, given in others.items() if given.weights_from == name and len(given.numbers) > 1]
+    if len(suites) > 1 and "B" in config.fields:
         problems.notes.append(
-            f"the suites {', '.join(found)} all take its weights. To fit r against one, name it in `simulations`."
+            f"the suites {', '.join(suites)} all take its weights. To fit r against one, name it in `simulations`."
         )
-    return found[0] if len(found) == 1 and "B" in config.fields else None
+    return suites[0] if len(suites) == 1 and "B" in config.fields else None
 
 
 def _files(sources: Iterable[Source]) -> set[tuple[object, ...]]:
     """Return what tells masks apart, however their paths are spelt."""
-    files = ((one.file, one.apodise_deg) for one in sources)
+    files = ((source.file, source.apodise_deg) for source in sources)
     return {
         (os.path.realpath(file.path), file.part, tuple(file.column_names), repr(file.rows), degrees)
         for file, degrees in files
@@ -40,9 +40,9 @@ def _files(sources: Iterable[Source]) -> set[tuple[object, ...]]:
 
 def _weights_match(dataset: Dataset, suite: Dataset) -> bool:
     """Say whether each sky has weights of its own, or all have the same."""
-    if suite.lender is None:
-        return dataset.lender is None
-    return suite.lender.folder == (dataset.lender or dataset).folder
+    if suite.weights_from is None:
+        return dataset.weights_from is None
+    return suite.weights_from.folder == (dataset.weights_from or dataset).folder
 
 
 def _obstacles(dataset: Dataset, suite: Dataset) -> Iterator[str]:
@@ -55,10 +55,10 @@ def _obstacles(dataset: Dataset, suite: Dataset) -> Iterator[str]:
         yield f"{suite.name} has another mask. Give both the same `mask`."
     if _files(suite.hit_maps) != _files(dataset.hit_maps):
         yield f"{suite.name} has another footprint. Give both the same `footprint`."
-    if lacking := [one.name for key, one in dataset.methods.items() if suite.methods.get(key) != one]:
+    if lacking := [method.name for key, method in dataset.methods.items() if suite.methods.get(key) != method]:
         yield f"{suite.name} is not cleaned with {', '.join(lacking)} as this is. Give both the same instrument."
     if not (_weights_match(dataset, suite) or dataset.shares_splits(suite)):
-        cure = f"Give {suite.name} `weights_from: {(dataset.lender or dataset).name}`"
+        cure = f"Give {suite.name} `weights_from: {(dataset.weights_from or dataset).name}`"
         yield f"{suite.name} is cleaned with other weights, which leave other noise. {cure}."
     if suite.realisations < least_size(bins):
         yield (
@@ -70,6 +70,11 @@ def _obstacles(dataset: Dataset, suite: Dataset) -> Iterator[str]:
 def _cautions(dataset: Dataset, suite: Dataset) -> Iterator[str]:
     if suite.true_r is None:
         yield f"its suite {suite.name} states no `true_r`, so that is taken as 0. Add the key to {suite.name}."
+    if suite.true_lensing is None and (assumed := suite.fit_settings.lensing) != 1:
+        yield (
+            f"its suite {suite.name} states no `true_lensing`, so that is taken as the {assumed:g} of "
+            f"data_likelihood.lensing. If the suite has other lensing, r is wrong. Add the key to {suite.name}."
+        )
     if not _weights_match(dataset, suite):
         yield f"its suite {suite.name} is cleaned with other weights, so the residual foregrounds may differ."
     if dataset.shares_splits(suite) and len(dataset.split_weights) != len(suite.split_weights):
@@ -81,7 +86,7 @@ def _cautions(dataset: Dataset, suite: Dataset) -> Iterator[str]:
         yield f"its suite {suite.name} holds the same draws of the CMB and noise. Give one of them another sky.seed."
 
 
-def with_suite(dataset: Dataset, config: Config, planned: Mapping[str, Dataset | None], problems: Problems) -> Dataset:
+def with_suite(dataset: Dataset, config: Config, planned: Mapping[str, Dataset], problems: Problems) -> Dataset:
     """Return the dataset with its suite, if it has one. One that it did not ask for never stops the run."""
     name = _named(dataset.name, config, problems)
     # The faults of a suite are listed under its own name.

@@ -11,20 +11,24 @@ from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, DatasetConfig
 from cmilc_hpc.io.numbered import INCOMPLETE, Place
-from cmilc_hpc.pipeline import Setup
+from cmilc_hpc.pipeline.setup import Setup
 
 MOST_LISTED = 10
 
 
+def _numbered(places: Places) -> list[Place]:
+    return [place for by_channel in places.values() for place in by_channel.values() if place.is_numbered]
+
+
 def numbered_places(places: Places, template: Place | None, given: DatasetConfig) -> tuple[Place, ...]:
     """Return the places that differ between the realisations, if there are several."""
-    numbered = [one for mine in places.values() for one in mine.values() if one.is_numbered]
+    numbered = _numbered(places)
     if len(given.numbers) == 1:
         return ()
     if places and not numbered and given.sky is None:
         raise CmilcError("`realisations` needs a simulated `sky`, or {realisation} in the names of the `maps`.")
     if given.sky and any(
-        not one.is_numbered for name in places if name != "foregrounds" for one in places[name].values()
+        not place.is_numbered for name in places if name != "foregrounds" for place in places[name].values()
     ):
         raise CmilcError("every realisation would have the same noise. Put {realisation} in the names of its files.")
     if template and not template.is_numbered:
@@ -32,9 +36,9 @@ def numbered_places(places: Places, template: Place | None, given: DatasetConfig
     return (*numbered, *filter(None, [template]))
 
 
-def present(found: Mapping[int, str]) -> list[int]:
+def present(fingerprints: Mapping[int, str]) -> list[int]:
     """Return the realisations that have all their files."""
-    return [number for number, fingerprint in found.items() if not fingerprint.startswith(INCOMPLETE)]
+    return [number for number, fingerprint in fingerprints.items() if not fingerprint.startswith(INCOMPLETE)]
 
 
 def _first_missing(places: Iterable[Place], number: int) -> str | None:
@@ -44,7 +48,7 @@ def _first_missing(places: Iterable[Place], number: int) -> str | None:
 
 def check_numbering(places: Places, given: DatasetConfig, problems: Problems) -> None:
     """Tell of numbered files that the dataset's `realisations` do not reach."""
-    numbered = [one for mine in places.values() for one in mine.values() if one.is_numbered]
+    numbered = _numbered(places)
     is_counted = "realisations" in given.model_fields_set
     if numbered and not is_counted:
         problems.notes.append("the files' names hold {realisation}, but only number 0 is run. Set `realisations`.")
@@ -58,7 +62,7 @@ def check_numbering(places: Places, given: DatasetConfig, problems: Problems) ->
 
 def absence(numbered: Sequence[Place], absent: Sequence[int]) -> str:
     """Return the warning of the realisations that lack some file."""
-    listed = ", ".join(map(str, absent[:MOST_LISTED])) + ", ..." * (len(absent) > MOST_LISTED)
+    listed = ", ".join(map(str, absent[:MOST_LISTED])) + (", ..." if len(absent) > MOST_LISTED else "")
     who = f"realisation {listed}" if len(absent) == 1 else f"{len(absent)} realisations (numbers {listed})"
     return f"{who} will fail, for lack of a file such as {_first_missing(numbered, absent[0])}."
 
@@ -67,46 +71,48 @@ def with_places(maps: Maps, places: Places) -> Maps:
     """Tell a suite's numbered inputs where those of the other realisations are."""
     return {
         key: {
-            name: replace(one, place=places[name][key]) if places[name][key].is_numbered else one
-            for name, one in mine.items()
+            name: replace(source, place=places[name][key]) if places[name][key].is_numbered else source
+            for name, source in sources.items()
         }
-        for key, mine in maps.items()
+        for key, sources in maps.items()
     }
 
 
-def lender_of(name: str, config: Config) -> str | None:
+def weights_source(name: str, config: Config) -> str | None:
     """Return the name of the dataset whose weights this one takes, if any."""
-    lender = config.datasets[name].weights_from
-    if lender is None:
+    source = config.datasets[name].weights_from
+    if source is None:
         return None
-    if lender not in config.datasets or lender == name:
-        hint = suggest(lender, others) if (others := [one for one in config.datasets if one != name]) else "Add one."
-        raise CmilcError(f"weights_from: there is no other dataset '{lender}'. {hint}")
-    if further := config.datasets[lender].weights_from:
-        raise CmilcError(f"weights_from: {lender} has no weights of its own. Name '{further}', whose it takes.")
-    if len(config.datasets[lender].numbers) > 1:
-        raise CmilcError(f"weights_from: {lender} has several realisations. Name a dataset of one sky.")
-    return lender
+    if source not in config.datasets or source == name:
+        others = [other for other in config.datasets if other != name]
+        hint = suggest(source, others) if others else "Add one."
+        raise CmilcError(f"weights_from: there is no other dataset '{source}'. {hint}")
+    if further := config.datasets[source].weights_from:
+        raise CmilcError(f"weights_from: {source} has no weights of its own. Name '{further}', whose it takes.")
+    if len(config.datasets[source].numbers) > 1:
+        raise CmilcError(f"weights_from: {source} has several realisations. Name a dataset of one sky.")
+    return source
 
 
-def borrowing(setup: Setup, lender: Dataset) -> Setup:
-    """Return a set-up with the lender's methods and scales, after checking that its weights suit it."""
-    ours, theirs = setup.analysis, lender.analysis
-    if list(setup.channels) != list(lender.channels):
-        ours_named, theirs_named = (", ".join(one.name for one in who.channels.values()) for who in (setup, lender))
+def with_weights_of(setup: Setup, source: Dataset) -> Setup:
+    """Return a set-up with the methods and scales of `source`, after checking that its weights suit it."""
+    ours, theirs = setup.analysis, source.analysis
+    if list(setup.channels) != list(source.channels):
+        ours_named = ", ".join(channel.name for channel in setup.channels.values())
+        theirs_named = ", ".join(channel.name for channel in source.channels.values())
         raise CmilcError(
-            f"weights_from: {lender.name} has the channels {theirs_named}, and this has {ours_named}. Give both the "
+            f"weights_from: {source.name} has the channels {theirs_named}, and this has {ours_named}. Give both the "
             "same instrument and `leave_out`."
         )
     if ours.needlets != theirs.needlets:
         raise CmilcError(
-            f"weights_from: {lender.name} is cleaned from l = {theirs.needlets.lmin} to {theirs.lmax}, and this from "
+            f"weights_from: {source.name} is cleaned from l = {theirs.needlets.lmin} to {theirs.lmax}, and this from "
             f"{ours.needlets.lmin} to {ours.lmax}. Set `lmax` to {min(ours.lmax, theirs.lmax)}, and filter them alike."
         )
-    for scale, (held, needed) in enumerate(zip(setup.scale_channels, lender.scale_channels, strict=True)):
+    for scale, (held, needed) in enumerate(zip(setup.scale_channels, source.scale_channels, strict=True)):
         if absent := [setup.channels[key].name for key in needed if key not in held]:
             raise CmilcError(
-                f"weights_from: {lender.name} uses {', '.join(absent)} in scale {scale}, which these maps or beams do "
+                f"weights_from: {source.name} uses {', '.join(absent)} in scale {scale}, which these maps or beams do "
                 "not resolve. Give finer maps, or lower `lmax`."
             )
-    return replace(setup, scale_channels=lender.scale_channels).with_methods(lender.methods)
+    return replace(setup, scale_channels=source.scale_channels).with_methods(source.methods)

@@ -10,7 +10,7 @@ from cmilc_hpc.common import Array, Communicator
 from cmilc_hpc.ilc import covariance
 from cmilc_hpc.ilc.local import LocalCovariance
 from cmilc_hpc.ilc.maps import ScaleMaps
-from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
 from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.ilc.solvers.base import Cleaner, Solver
@@ -39,23 +39,30 @@ def apply_weights(
         for offset, terms in enumerate(resampler.ring_terms(modes, rings)):
             ring = rings.start + offset
             resampler.on_ring(terms, fine.reshape(-1, nphi))
-            for maps, own in zip(cleaned, fine, strict=False):
-                np.einsum("cp,kcp->kp", own, data[:, :, offset], out=maps[:, ring])
+            for maps, ring_weights in zip(cleaned, fine, strict=False):
+                np.einsum("cp,kcp->kp", ring_weights, data[:, :, offset], out=maps[:, ring])
             responses[:, ring] = np.einsum("mcp,cp->mp", fine[methods:], data[0, :, offset])
     return cleaned, np.split(responses, np.cumsum([len(w) - 1 for w in weights[:-1]], dtype=int))
 
 
 Solved = tuple[Resampler | None, dict[str, Cleaned], list[Array]]
 """Some methods on one coarse grid, with their weights and the probes' change of them; or, with no grid, failures."""
+Covariances = dict[Domain, LocalCovariance]
+"""One scale's covariances, for a caller that tries method after method on the same maps."""
 
 
 def _failed(scale: Scale, error: Exception) -> Cleaned:
     return Cleaned(error=f"scale {scale.index}: {error}")
 
 
-def _found_weights(maps: ScaleMaps, methods: Mapping[str, Constraints], probed: bool) -> Iterator[Solved]:
+def _solved_weights(
+    maps: ScaleMaps, methods: Mapping[str, Constraints], probed: bool, covariances: Covariances | None
+) -> Iterator[Solved]:
     for domain in dict.fromkeys(constraints.domain for constraints in methods.values()):
-        local = LocalCovariance(maps.scale, domain, maps.whole, maps.grid, probed, maps.comm)
+        kept = {} if covariances is None else covariances
+        if domain not in kept:
+            kept[domain] = LocalCovariance(maps.scale, domain, maps.whole, maps.grid, probed, maps.comm)
+        local = kept[domain]
         solved, stacks = {}, list[Array]()
         for name, constraints in methods.items():
             if constraints.domain != domain:
@@ -75,15 +82,19 @@ def _found_weights(maps: ScaleMaps, methods: Mapping[str, Constraints], probed: 
 
 
 def _given_weights(maps: ScaleMaps, given: Mapping[str, Cleaned]) -> Iterator[Solved]:
-    stacks = {name: one.weights[None] for name, one in given.items() if one.weights is not None}
-    for rings in dict.fromkeys(one.shape[2] for one in stacks.values()):
-        names = [name for name, one in stacks.items() if one.shape[2] == rings]
+    stacks = {name: cleaned.weights[None] for name, cleaned in given.items() if cleaned.weights is not None}
+    for rings in dict.fromkeys(stack.shape[2] for stack in stacks.values()):
+        names = [name for name, stack in stacks.items() if stack.shape[2] == rings]
         resampler = Resampler(rings - 1, maps.grid, maps.total.dtype)
         yield resampler, {name: given[name] for name in names}, [stacks[name] for name in names]
 
 
 def _clean(
-    maps: ScaleMaps, methods: Mapping[str, Constraints], probed: bool, given: Mapping[str, Cleaned] | None
+    maps: ScaleMaps,
+    methods: Mapping[str, Constraints],
+    probed: bool,
+    given: Mapping[str, Cleaned] | None,
+    covariances: Covariances | None,
 ) -> Iterator[tuple[str, Cleaned]]:
     """Clean with the methods that act on the same maps."""
     smooth = {}
@@ -97,17 +108,18 @@ def _clean(
                 yield name, _failed(maps.scale, error)
         else:
             smooth[name] = constraints
-    groups = (
-        _given_weights(maps, {one: given[one] for one in smooth}) if given else _found_weights(maps, smooth, probed)
-    )
+    if given:
+        groups = _given_weights(maps, {name: given[name] for name in smooth})
+    else:
+        groups = _solved_weights(maps, smooth, probed, covariances)
     for resampler, solved, stacks in groups:
         if resampler is None:
             yield from solved.items()
             continue
         cleaned, responses = apply_weights(resampler, stacks, maps.block, (len(maps.components), *maps.total.shape))
-        for (name, one), response in zip(solved.items(), responses, strict=True):
+        for (name, solution), response in zip(solved.items(), responses, strict=True):
             alm = dict(zip(maps.components, map(maps.harmonics, cleaned.pop(0)), strict=True))
-            yield name, replace(one, alm=alm, responses=maps.harmonics(response) if len(response) else None)
+            yield name, replace(solution, alm=alm, responses=maps.harmonics(response) if len(response) else None)
 
 
 def clean_scale(
@@ -119,15 +131,17 @@ def clean_scale(
     *,
     probed: bool = False,
     given: Mapping[str, Cleaned] | None = None,
+    covariances: Covariances | None = None,
 ) -> Iterator[tuple[str, Cleaned]]:
-    """Clean every component with the weights of `total`, which comes first, and yield the methods one by one.
+    """Clean some components with the weights of `total`, and yield the methods one by one.
 
     Each rank of `comm` reads and holds only its own rings. The results are valid on rank 0. The ILC bias may be
-    `probed` as well. Weights that are `given`, from other maps, are used as they are, and have no such bias.
+    `probed` as well, if `total` is the first of the components. Weights that are `given`, from other maps, are used as
+    they are, and have no such bias.
     """
-    for kind in dict.fromkeys(SOLVERS[one.solver].maps for one in methods.values()):
-        mine = {name: one for name, one in methods.items() if SOLVERS[one.solver].maps is kind}
-        yield from _clean(kind(scale, components, read, comm), mine, probed, given)
+    for kind in dict.fromkeys(SOLVERS[constraints.solver].maps for constraints in methods.values()):
+        alike = {name: methods[name] for name in methods if SOLVERS[methods[name].solver].maps is kind}
+        yield from _clean(kind(scale, components, read, comm), alike, probed, given, covariances)
 
 
 def add_scales(parts: Sequence[Array], lmax: int) -> Array:

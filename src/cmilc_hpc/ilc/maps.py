@@ -37,7 +37,7 @@ class ScaleMaps:
 
     @cached_property
     def total(self) -> Array:
-        """Return the first component, from which the weights are found. It alone is held."""
+        """Return the component from which the weights are found. It alone is held."""
         return self.read("total", slice(None))
 
     def whole(self, component: str) -> Array:
@@ -46,7 +46,7 @@ class ScaleMaps:
 
     def block(self, part: slice) -> Array:
         """Return every component on some rings, as (component, channel, ring, longitude)."""
-        return np.stack([self.total[:, part], *(self.read(component, part) for component in self.components[1:])])
+        return np.stack([self.total[:, part] if name == "total" else self.read(name, part) for name in self.components])
 
     def harmonics(self, maps: Array) -> Array:
         """Return the scale's share of the field, from every rank's cleaned maps."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
-from cmilc_hpc.spectra.bandpowers import Estimator, Spectra
+from cmilc_hpc.spectra.bandpowers import Estimator, Spectra, Spectrum
 from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.spectra.templates import NO_TEMPLATE
 
@@ -81,10 +81,10 @@ class FitSettings:
     @property
     def templates(self) -> dict[str, float]:
         """Return each template that the levels use, with the first level that does."""
-        found: dict[str, float] = {}
+        levels: dict[str, float] = {}
         for a_lens in self.a_lens:
-            found.setdefault(self.template(a_lens), a_lens)
-        return found
+            levels.setdefault(self.template(a_lens), a_lens)
+        return levels
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Result:
 
 def rows_of(**columns: Array) -> list[dict[str, Any]]:
     """Return the rows of a table that has these columns."""
-    lists = (one.tolist() for one in columns.values())
+    lists = (values.tolist() for values in columns.values())
     return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
@@ -130,24 +130,31 @@ class Suite:
 
 @dataclass(frozen=True)
 class Likelihood(ABC):
-    """A likelihood of r, set up for one dataset. It runs wherever the components that it `needs` are cleaned.
+    """A likelihood of r, set up for one dataset. It runs wherever the maps that it needs are cleaned.
 
-    A `forecast` gives the bias on r at each a_lens; any other gives an estimate of r itself. A `headline` is shown
-    first. `masks` makes each further mask that it fits under, from the dataset's and the foregrounds' level. `files`
-    names what it writes in the dataset's folder: tables with their columns, and folders with none. One that
-    `needs_suite` runs only where the dataset has a `suite`. One that `delenses` uses the lensing templates.
+    Attributes:
+        title: Its heading in the tables and the report.
+        spectra: The spectra that it reads. They are measured for every method.
+        needs: Any further components that the dataset must have.
+        needs_suite: Whether it runs only where the dataset has a `suite`.
+        delenses: Whether it uses the lensing templates.
+        forecast: Whether it gives the bias on r at each a_lens, and not an estimate of r itself.
+        headline: Whether it is shown first.
+        masks: Makes each further mask that it fits under, from the dataset's and the foregrounds' level.
+        files: What it writes in the dataset's folder: tables with their columns, and folders with none.
     """
 
     theory: Mapping[str, MaskedTheory]
     settings: FitSettings
     suite: Suite | None = None
     title: ClassVar[str]
-    needs: ClassVar[tuple[str, ...]]
+    needs: ClassVar[tuple[str, ...]] = ()
     needs_suite: ClassVar[bool] = False
     delenses: ClassVar[bool] = True
     forecast: ClassVar[bool] = False
     headline: ClassVar[bool] = False
     masks: ClassVar[Mapping[str, Callable[[Array, Array], Array]]] = {}
+    spectra: ClassVar[tuple[Spectrum, ...]] = ()
     files: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
     @abstractmethod

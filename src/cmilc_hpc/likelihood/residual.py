@@ -8,7 +8,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R, Fit, Likelihood, MaskedTheory, Result
-from cmilc_hpc.spectra.bandpowers import Spectra
+from cmilc_hpc.spectra.bandpowers import Spectra, Spectrum
 
 NEGATIVE_NOISE = "a noise bandpower is negative, so sigma_r may be too small; use wider bins or a smoother mask"
 NO_VARIANCE = "with no foregrounds, no noise and a_lens 0, there is no variance to fit with; raise a_lens"
@@ -53,7 +53,7 @@ class ResidualLikelihood(Likelihood):
     """Fits the cleaned foregrounds, which only a simulation knows."""
 
     title = "foreground bias on r"
-    needs = ("foregrounds", "noise")
+    spectra = (Spectrum.auto("foregrounds"), Spectrum.auto("noise"))
     forecast = True
 
     def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
@@ -64,7 +64,7 @@ class ResidualLikelihood(Likelihood):
 
     def _forecast(self, spectra: Spectra, a_lens: float) -> tuple[Fit | None, str]:
         theory = self.theory["full"]
-        foregrounds, noise = (spectra.arrays[f"bandpowers/{name}"] for name in self.needs)
+        foregrounds, noise = (spectra[spectrum] for spectrum in self.spectra)
         if a_lens == 0 and not np.all((foregrounds + noise)[theory.fitted]):
             return None, NO_VARIANCE
         fit = forecast_r(theory, foregrounds, noise, a_lens)

@@ -17,7 +17,7 @@ from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
 from cmilc_hpc.likelihood.diagnostics import SMALLEST_PTE
 from cmilc_hpc.likelihood.hamimeche_lewis import POSITIVE_FLOOR, BandpowerModel, ChiSquared, DataFit, fit_about
 from cmilc_hpc.likelihood.outliers import outliers
-from cmilc_hpc.spectra.bandpowers import Spectra
+from cmilc_hpc.spectra.bandpowers import Spectra, Spectrum
 from cmilc_hpc.spectra.splits import LARGEST_ILC_BIAS, cross_bandpowers, ilc_gain, tensor_response
 
 UNLIKE_THE_SUITE = "poor fit: these maps do not look like the suite's"
@@ -50,7 +50,7 @@ class Measured:
         if suite.crossed:
             spectrum = cross_bandpowers(spectra, bins=bins)
             return cls(spectrum.cross, spectrum.tensor_response, spectrum.noise, spectrum.differences)
-        total = spectra.arrays["bandpowers/total"][bins]
+        total = spectra[Spectrum.auto("total")][bins]
         no_noise = np.zeros_like(total)
         if (ilc_bias := spectra.arrays.get("splits/full/ilc_share")) is None:
             return cls(total, np.ones(len(total)), no_noise)
@@ -211,9 +211,8 @@ class SimulatedLikelihood(Likelihood):
         variance_form = model.variance_form(non_cmb, noise_term=1 + 1 / differences if suite.crossed else 1)
         return SuiteModel(powers, truth, templates, noise, differences, variance_form, suite.borrows)
 
-    def _fit_sky(self, model: SuiteModel, sky: Measured) -> DataFit:
-        settings = self.settings
-        return model.fit(sky.powers, sky.response, lensing=settings.lensing, marginalise=settings.marginalise_lensing)
+    def _fit_sky(self, model: SuiteModel, sky: Measured, lensing: float) -> DataFit:
+        return model.fit(sky.powers, sky.response, lensing=lensing, marginalise=self.settings.marginalise_lensing)
 
     def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
         return {method: self._fit_method(method, self._measured(measured)) for method, measured in spectra.items()}
@@ -242,7 +241,7 @@ class SimulatedLikelihood(Likelihood):
             note = f"the suite has {count} sound realisations, and {len(ell)} bins need {least_size}"
             return Result(dict.fromkeys(levels, (None, note)))
         try:
-            fit = self._fit_sky(model, observed)
+            fit = self._fit_sky(model, observed, self.settings.lensing)
         except FIT_ERRORS as error:
             return Result(dict.fromkeys(levels, (None, failure_note(error))))
         factor = finite_suite.covariance_factor(count, len(ell), free=len(ell) - fit.dof)
@@ -278,7 +277,7 @@ class SimulatedLikelihood(Likelihood):
             # A sky with its own weights loses the same share of tensors as the observed one, which has measured it.
             response = sky.response if model.shares_weights else observed.response
             try:
-                fit = self._fit_sky(model.without(index), replace(sky, response=response))
+                fit = self._fit_sky(model.without(index), replace(sky, response=response), self._suite.lensing)
             except FIT_ERRORS:
                 continue
             yield {"suite_realisation": number, "r": fit.r, "sigma_r": fit.sigma_r}

@@ -1,7 +1,7 @@
 """The arguments of `separate`, checked and brought to the pipeline's forms and units."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.io.map_file import BRIGHTEST
 from cmilc_hpc.io.units import parse_unit, to_uk_cmb
-from cmilc_hpc.pipeline import Setup, Transforms
+from cmilc_hpc.pipeline.inputs import ChannelInputs
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.bands import Band, delta_band
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import Origin, with_sums
@@ -213,14 +214,7 @@ def template_of(given: ArrayLike | None) -> Array | None:
     return np.where(np.abs(values[-2:]) < BRIGHTEST, values[-2:], np.nan)
 
 
-def transforms_for(field: str | Sequence[str]) -> Transforms | None:
-    """Return a place for what E and B have in common, if both are cleaned."""
-    return {} if {"E", "B"} <= set(field) else None
-
-
-def channel_sources(
-    setup: Setup, key: str, row: int, inputs: Mapping[str, Array]
-) -> tuple[dict[str, Origin], Callable[[str], Array]]:
+def channel_inputs(setup: Setup, key: str, row: int, inputs: Mapping[str, Array]) -> ChannelInputs:
     """Return what a channel's inputs are, and how to get a copy of each, with NaN for every missing pixel."""
     origins = {
         name: Origin(
@@ -236,4 +230,4 @@ def channel_sources(
         values = inputs[name][row]
         return np.where(np.abs(values) < BRIGHTEST, values, np.nan).astype(origins[name].precision(setup.analysis), "C")
 
-    return with_sums(origins, setup.split_weights), read
+    return ChannelInputs(with_sums(origins, setup.split_weights), read)

@@ -9,18 +9,24 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from cmilc_hpc import pipeline
+from cmilc_hpc.checks.observing import observe_template
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.datasets import in_memory
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.io.tables import Row
-from cmilc_hpc.notebook.arguments import in_uk_cmb, stokes_maps, transforms_for
+from cmilc_hpc.notebook.arguments import in_uk_cmb, stokes_maps
 from cmilc_hpc.notebook.fields import Field
 from cmilc_hpc.notebook.tables import as_table, choose
-from cmilc_hpc.pipeline import Components
+from cmilc_hpc.pipeline.cleaning import add_up, failure
+from cmilc_hpc.pipeline.driver import CleanedRealisation, Driver, Realisation
+from cmilc_hpc.pipeline.inputs import shared_transforms
+from cmilc_hpc.pipeline.maps import cleaned_maps
+from cmilc_hpc.pipeline.masks import with_pairs
+from cmilc_hpc.pipeline.setup import Components
 from cmilc_hpc.results.rows import Rows, table_columns
 from cmilc_hpc.results.summary import COLUMNS, NUMBERS, short_table
+from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sphere.healpix import Healpix
 
 if TYPE_CHECKING:
@@ -32,10 +38,11 @@ NEEDLESS = ("dataset", "realisation", "map")
 
 @dataclass(frozen=True)
 class Work:
-    """The cleaned `fields`, the `config` that they follow, any lensing `template`, and the warnings not yet given."""
+    """The `config`, its `fields` and their `cleaned` skies, any lensing `template`, and the warnings not yet given."""
 
     config: Config
-    fields: Sequence[Field]
+    fields: Mapping[str, Field]
+    cleaned: Mapping[str, CleanedRealisation]
     template: Array | None
     notes: list[str]
 
@@ -45,52 +52,59 @@ class Work:
         for note in notes:
             warnings.warn(note, stacklevel=stacklevel + 1)
 
+    @property
+    def main(self) -> Field:
+        """Return the main field."""
+        return self.fields[self.config.fields[0]]
+
     def maps(self) -> dict[str, Components]:
         """Return the maps of the methods that failed in no field."""
-        first, asked, found = self.fields[0], self.config.field, {}
-        hits = {one.setup.analysis.field: one.hits for one in self.fields}
-        for key, method in first.setup.methods.items():
-            if any(pipeline.failure(one.solved[key]) for one in self.fields):
-                continue
-            alm = {one.setup.analysis.field: pipeline.recombine(one.setup, one.solved[key]) for one in self.fields}
-            found[method.name] = {
-                name: pipeline.cleaned_maps(first.setup, [alm[asked][name]], first.hits)[0]
-                if isinstance(asked, str)
-                else pipeline.stokes_maps(first.setup, {field: one[name] for field, one in alm.items()}, hits)
-                for name in first.setup.components
-            }
-        return found
+        setup, stokes = self.main.setup, not isinstance(self.config.field, str)
+        hits = {name: field.hits for name, field in self.fields.items()}
+
+        def pixels(key: str, component: str) -> Array:
+            alm = {name: add_up(setup, sky.scales[key], component) for name, sky in self.cleaned.items()}
+            maps = cleaned_maps(setup, alm, hits, stokes=stokes)
+            return maps if stokes else maps[0]
+
+        return {
+            method.name: {component: pixels(key, component) for component in setup.components}
+            for key, method in setup.methods.items()
+            if not any(failure(sky.scales[key]) for sky in self.cleaned.values())
+        }
+
+    def _with_template(self) -> Mapping[str, CleanedRealisation]:
+        if self.template is None:
+            return self.cleaned
+        analysis, origin = self.main.setup.analysis, Origin("`lensing_template`", Healpix.of(self.template))
+        templates = {"file": observe_template(self.template.astype(analysis.real), origin, analysis, self.main.hits)}
+        sky = self.cleaned["B"]
+        return {**self.cleaned, "B": replace(sky, realisation=replace(sky.realisation, lensing_templates=templates))}
 
     @cached_property
     def tables(self) -> dict[str, tuple[Sequence[str], Sequence[Row]]]:
         """Measure the spectra and fit r. Return each table's columns and rows."""
-        dataset = in_memory([one.setup for one in self.fields], self.config, has_template=self.template is not None)
-        masks = [one.estimators(dataset.binning) for one in self.fields]
-        named = dict(zip(dataset.fields, zip(dataset.views, masks, strict=True), strict=True))
-        masks[0] = replace(masks[0], pairs=pipeline.pair_estimators(named, dataset.binning))
-        measured = [
-            one.measure(made, dataset.binning, self.template) for one, made in zip(self.fields, masks, strict=True)
-        ]
-        results = {
-            key: pipeline.join_fields(
-                {field: (one[key], made) for field, one, made in zip(named, measured, masks, strict=True)},
-                dataset.halves,
-            )
-            for key in dataset.methods
-        }
-        faults = dict.fromkeys(f"inputs: {fault.label}" for fault in self.fields[0].survey.inspection.faults)
-        rows = Rows(dataset, masks, list(faults))
+        setups = {name: field.setup for name, field in self.fields.items()}
+        datasets = in_memory(setups, self.config, has_template=self.template is not None)
+        masks = with_pairs(setups, {name: field.masks for name, field in self.fields.items()})
+        self.main.masks = masks[self.config.fields[0]]
+        results = dict(Driver(self.fields).measure(self._with_template(), self.main.setup.methods))
+        rows = Rows(datasets, masks, [fault.label for fault in self.main.screened.inspection.faults])
         rows.add(0, results, curves=True, maps={})
-        found, columns = rows.tables(), table_columns([dataset])
-        tables = {name.removesuffix(".csv"): (one, list(found.get(name, ()))) for name, one in columns.items() if one}
+        filled = rows.tables()
+        tables = {
+            name.removesuffix(".csv"): (columns, list(filled.get(name, ())))
+            for name, columns in table_columns(datasets.values()).items()
+            if columns
+        }
         blank = dict.fromkeys(COLUMNS, "") | dict.fromkeys(NUMBERS)  # As summary.csv is read back.
         return {"summary": (COLUMNS, [{**blank, **row} for row in rows.summary]), **tables}
 
     def table(self, name: str, stacklevel: int) -> tuple[Sequence[str], Sequence[Row]]:
         """Return one of the `tables`, and give any warnings that making them has brought."""
-        found = self.tables[choose("table", name.removesuffix(".csv"), self.tables)]
+        table = self.tables[choose("table", name.removesuffix(".csv"), self.tables)]
         self.warn(stacklevel + 1)
-        return found
+        return table
 
 
 @dataclass(frozen=True)
@@ -123,17 +137,17 @@ class Separation:
     def __str__(self) -> str:
         """Return the table that would end a run or, where no spectra can be measured, the settings."""
         try:
-            return short_table(self._found().table("summary", stacklevel=2)[1]).strip()
+            return short_table(self._kept_work().table("summary", stacklevel=2)[1]).strip()
         except CmilcError:
             return repr(self)
 
-    def _found(self) -> Work:
+    def _kept_work(self) -> Work:
         if self._work is None:
             raise CmilcError("this result holds no weights and no spectra. Use one that `separate` returned.")
         return self._work
 
     def _table(self, name: str) -> "Table":
-        columns, rows = self._found().table(name, stacklevel=3)
+        columns, rows = self._kept_work().table(name, stacklevel=3)
         return as_table([column for column in columns if column not in NEEDLESS], rows)
 
     @property
@@ -156,17 +170,22 @@ class Separation:
         They are given as the first were, and at their nside. They come back as the component `total`, with bandpowers
         under the same mask. They are not checked against the sky, as they need not be one.
         """
-        work, fields, transforms = self._found(), [], transforms_for(self.field)
-        for one in work.fields:
-            plain = in_uk_cmb("maps", maps, [one.setup.channels[key].band for key in one.rows], work.notes)
-            values = stokes_maps("maps", plain, len(one.rows), one.setup.analysis.field, self.field)
-            if Healpix.of(values) != one.setup.pixels:
-                raise CmilcError(
-                    f"`maps` must have the nside of those that gave the weights, {one.setup.pixels.nside}."
-                )
-            fields.append(one.applied(values, transforms, work.notes))
+        work, fields = self._kept_work(), {}
+        for name, field in work.fields.items():
+            cleaned, scales = work.cleaned[name].scales, field.setup.analysis.needlets.scales
+            fields[name] = field.with_weights([{key: cleaned[key][scale] for key in cleaned} for scale in scales])
+        transforms = shared_transforms(fields)
+
+        def read(name: str) -> Realisation:
+            setup, rows = fields[name].setup, fields[name].rows
+            plain = in_uk_cmb("maps", maps, [setup.channels[key].band for key in rows], work.notes)
+            values = stokes_maps("maps", plain, len(rows), name, self.field)
+            if Healpix.of(values) != setup.pixels:
+                raise CmilcError(f"`maps` must have the nside of those that gave the weights, {setup.pixels.nside}.")
+            return fields[name].read_unchecked(values, transforms)
+
+        other = Work(work.config, fields, Driver(fields).clean(read, work.main.setup.methods), None, work.notes)
         work.warn(stacklevel=2)
-        other = Work(work.config, fields, None, work.notes)
         return replace(self, maps=other.maps(), _work=other)
 
 
@@ -174,15 +193,17 @@ def result_of(work: Work) -> Separation:
     """Return what the user sees of some cleaned fields."""
     failed: dict[str, str] = {}
     charts: dict[str, dict[str, Array]] = {}
-    for one in work.fields:
-        for key, parts in one.solved.items():
-            method, field = one.setup.methods[key], one.setup.analysis.field
-            if error := pipeline.failure(parts):
+    for field, sky in work.cleaned.items():
+        for key, scales in sky.scales.items():
+            method = work.fields[field].setup.methods[key]
+            if error := failure(scales):
                 failed.setdefault(method.name, error)
             elif name := traits_of(method).chart:
-                own = {f"{name}_{field}_{j}": part.chart for j, part in enumerate(parts) if part.chart is not None}
-                charts.setdefault(method.name, {}).update(own)
-    setup, asked = work.fields[0].setup, work.config.field
+                by_scale = {
+                    f"{name}_{field}_{j}": scale.chart for j, scale in enumerate(scales) if scale.chart is not None
+                }
+                charts.setdefault(method.name, {}).update(by_scale)
+    setup, asked = work.main.setup, work.config.field
     analysis, units = setup.analysis, {method.name: method.unit for method in setup.methods.values()}
     settings = analysis.fwhm_arcmin, analysis.lmax, analysis.needlets.peaks
     return Separation(

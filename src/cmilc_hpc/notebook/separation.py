@@ -21,9 +21,10 @@ from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.notebook import arguments
 from cmilc_hpc.notebook.fields import Field
 from cmilc_hpc.notebook.result import Separation, Work, result_of
-from cmilc_hpc.pipeline import Setup
+from cmilc_hpc.pipeline.driver import Driver
+from cmilc_hpc.pipeline.inputs import shared_transforms
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere.healpix import Healpix
 
 
@@ -97,40 +98,44 @@ def separate(
         iterations=iterations,
     )
     channels, problems = arguments.channels_of(instrument), Problems(notes=list(config.notes))
-    inputs = arguments.inputs_of(given, [one.band for one in channels.values()], config, problems.notes)
+    inputs = arguments.inputs_of(given, [channel.band for channel in channels.values()], config, problems.notes)
     wanted = MethodList.read(config, problems)
-    setups = [_setup(for_field(config, one), wanted.of(one), channels, inputs[one], problems) for one in config.fields]
-    for other in setups[1:]:
-        check_alike(setups[0], other)
-    weights, template = arguments.weights_of(mask=mask, footprint=footprint), arguments.template_of(lensing_template)
-    if template is not None and not setups[0].is_traced:
-        cure = "Give those too" if setups[0].measures_r else "Clean B, with a method that keeps the CMB"
+    setups = {name: _setup(config, name, wanted, channels, inputs[name], problems) for name in config.fields}
+    main, *others = setups.values()
+    for other in others:
+        check_alike(main, other)
+    regions, template = arguments.weights_of(mask=mask, footprint=footprint), arguments.template_of(lensing_template)
+    if template is not None and not main.is_traced:
+        cure = "Give those too" if main.measures_r else "Clean B, with a method that keeps the CMB"
         raise CmilcError(f"`lensing_template` delenses the r that is measured from `splits`. {cure}.")
     sources = find_tracers(wanted.tracers, config.datasets["maps"], config.fields[0])
-    tracers = {name: (one.origin(), read_map(one.file, None, np.float32)[0]) for name, one in sources.items()}
-    problems.notes += assumptions([], [one.file for one in sources.values()], config.datasets["maps"])
+    tracers = {name: (source.origin(), read_map(source.file, None, np.float32)[0]) for name, source in sources.items()}
+    problems.notes += assumptions([], [source.file for source in sources.values()], config.datasets["maps"])
 
-    rows, transforms = {key: row for row, key in enumerate(channels)}, arguments.transforms_for(config.fields)
-    fields = [Field(setup, rows, weights, problems.notes) for setup in setups]
-    binning = Binning(config.spectra.lmin, setups[0].analysis.lmax, config.spectra.delta_ell)
-    for one, own in zip(fields, inputs.values(), strict=True):
-        one.clean(own, tracers, binning, transforms)
-    result = result_of(work := Work(config, fields, template, problems.notes))
+    rows, transforms = {key: row for row, key in enumerate(channels)}, shared_transforms(config.fields)
+    fields = {name: Field(setup, rows, regions, tracers, problems.notes) for name, setup in setups.items()}
+    cleaned = Driver(fields).clean(lambda name: fields[name].read(inputs[name], transforms), main.methods)
+    result = result_of(work := Work(config, fields, cleaned, template, problems.notes))
     problems.notes += [f"{name} failed: {why}." for name, why in result.failed.items()]
     work.warn(stacklevel=2)
     return result
 
 
 def _setup(
-    config: Config, wanted: MethodList, channels: dict[str, Channel], inputs: Mapping[str, Array], problems: Problems
+    config: Config,
+    field: str,
+    wanted: MethodList,
+    channels: dict[str, Channel],
+    inputs: Mapping[str, Array],
+    problems: Problems,
 ) -> Setup:
     """Return one field's set-up, or stop on all the faults so far."""
     pixels, given = Healpix.of(next(iter(inputs.values()))), config.datasets["maps"]
     weights = split_weights_of(given)
     setup = choose_setup(
-        config,
+        for_field(config, field),
         given,
-        wanted,
+        wanted.of(field),
         problems,
         channels=channels,
         sizes=dict.fromkeys(channels, (Size(pixels, pixels.limit),)),
@@ -138,4 +143,4 @@ def _setup(
         frame=None,
     )
     problems.stop_on_faults()
-    return replace(setup, split_weights=weights)
+    return replace(setup, split_weights=weights, fields=tuple(config.fields))

@@ -1,6 +1,6 @@
 """From each channel's maps to its field at the output beam, and the checks of them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -28,12 +28,27 @@ class Prepared(NamedTuple):
     seen: Observed
 
 
+class ChannelInputs(NamedTuple):
+    """A channel's input maps: what is known of each component, and how to `read` its values in uK_CMB."""
+
+    origins: Mapping[str, Origin]
+    read: Callable[[str], Array]
+
+
 Transforms = dict[tuple[str, str], Observed]
 """What one sky's transforms gave for one of E and B, by channel and component, until the other takes it."""
 
 
+def shared_transforms(fields: Collection[str]) -> Transforms | None:
+    """Return a new place for what E and B have in common, if both are cleaned."""
+    return {} if {"E", "B"} <= set(fields) else None
+
+
 def observe_map(setup: Setup, component: str, origin: Origin, values: Array, hits: Array | None) -> Observed:
-    """Take one map through the footprint to harmonics. `values` is overwritten."""
+    """Take one map through the footprint to harmonics. `values` is overwritten.
+
+    Every map of a channel that comes from a file or an array passes here, as Q and U or as T, before any transform.
+    """
     noisy = component in ("total", *SPLITS)
     try:
         if hits is not None and setup.is_off_grid(origin):
@@ -59,36 +74,35 @@ def prepare_map(
     setup: Setup,
     key: str,
     component: str,
-    origin: Origin,
-    read: Callable[[str], Array],
+    inputs: ChannelInputs,
     hits: Array | None,
     transforms: Transforms | None = None,
 ) -> Prepared:
-    """Bring one map of a channel to the output beam. It is not `read` if the `transforms` have it.
+    """Bring one map of a channel to the output beam. It is not read if the `transforms` have it.
 
     Under a footprint they are of no use, as B is then found in another way than E.
     """
-    analysis, channel = setup.analysis, setup.channels[key]
+    analysis, channel, origin = setup.analysis, setup.channels[key], inputs.origins[component]
     shared = transforms if transforms is not None and analysis.field != "T" and hits is None else {}
-    if (one := shared.pop((key, component), None)) is None:
-        one = shared[key, component] = observe_map(setup, component, origin, read(component), hits)
+    if (observed := shared.pop((key, component), None)) is None:
+        observed = shared[key, component] = observe_map(setup, component, origin, inputs.read(component), hits)
     # E and B may differ in their beams and filters.
     rows = observation.rows_of(analysis.field)
     ratios = [replace(analysis, field=row).beam_ratio(channel, origin.pixels, origin.limit) for row in rows]
     if analysis.both:
         _require_both(setup, key, ratios)
-    alm = np.array(list(map(sht.filtered, channel.calibrate(one.alm), ratios)))
+    alm = np.array(list(map(sht.filtered, channel.calibrate(observed.alm), ratios)))
     if not np.all(np.isfinite(alm)):
         raise CmilcError(f"{origin.label} overflows. Check its unit.")
-    seen = replace(one, alm=sht.resize(alm, min(CHECKED_LMAX, analysis.lmax)), sample=channel.calibrate(one.sample))
+    checked_alm = sht.resize(alm, min(CHECKED_LMAX, analysis.lmax))
+    seen = replace(observed, alm=checked_alm, sample=channel.calibrate(observed.sample))
     return Prepared(analysis.held(alm).copy(), seen)
 
 
 def prepare_channel(
     setup: Setup,
     key: str,
-    origins: Mapping[str, Origin],
-    read: Callable[[str], Array],
+    inputs: ChannelInputs,
     hits: Array | None = None,
     ready: Mapping[str, Prepared] | None = None,
     transforms: Transforms | None = None,
@@ -98,27 +112,44 @@ def prepare_channel(
     Those that are `ready` are not read.
     """
     maps = dict(ready or {})
-    for name, origin in origins.items():
+    for name, origin in inputs.origins.items():
         if origin.parts:
             parts, weights = [maps[part] for part, _ in origin.parts], [weight for _, weight in origin.parts]
             alm, seen = zip(*parts, strict=True)
             maps[name] = Prepared(combine(weights, alm), Observed.sum(seen, weights))
         elif name not in maps:
-            maps[name] = prepare_map(setup, key, name, origin, read, hits, transforms)
-    found = {name: one.alm for name, one in maps.items() if name in setup.components}
-    sample = ChannelSample.of({name: one.seen for name, one in maps.items()})
+            maps[name] = prepare_map(setup, key, name, inputs, hits, transforms)
+    components = {name: prepared.alm for name, prepared in maps.items() if name in setup.components}
+    sample = ChannelSample.of({name: prepared.seen for name, prepared in maps.items()})
     if splits := [maps[name].alm for name in SPLITS if name in maps]:
         mean, *differences = (combine(row, splits) for row in split_basis(setup.split_weights))
-        found = {setup.halves[0]: mean, **found, **dict(zip(DIFFERENCES, differences, strict=False))}
+        components = {setup.halves[0]: mean, **components, **dict(zip(DIFFERENCES, differences, strict=False))}
         if setup.unequal_weights:
-            own = setup.analysis.own
-            found_in = split_correlations(own(mean), list(map(own, splits)), list(map(own, differences)))
-            sample = replace(sample, correlations=found_in)
-    return found, sample
+            field_of = setup.analysis.own
+            correlations = split_correlations(
+                field_of(mean), list(map(field_of, splits)), list(map(field_of, differences))
+            )
+            sample = replace(sample, correlations=correlations)
+    return components, sample
+
+
+def prepare_channels(
+    setup: Setup,
+    inputs: Mapping[str, ChannelInputs],
+    hits: Array | None = None,
+    ready: Mapping[str, Mapping[str, Prepared]] | None = None,
+    transforms: Transforms | None = None,
+) -> tuple[dict[str, Components], list[ChannelSample]]:
+    """Return what `prepare_channel` gives for every channel."""
+    channels, samples = {}, []
+    for key in setup.channels:
+        channels[key], sample = prepare_channel(setup, key, inputs[key], hits, (ready or {}).get(key), transforms)
+        samples.append(sample)
+    return channels, samples
 
 
 @dataclass(frozen=True)
-class Survey:
+class ScreenedMaps:
     """What a mask needs of the sky: a smooth map of the foregrounds' level, and the directions of filled pixels.
 
     Maps from files also have the `inspection` of the checks.
@@ -136,34 +167,34 @@ def _first_checks(
     """Stop on what the maps' samples plainly show, and return those and the lesser faults."""
     analysis = setup.analysis
     rows = observation.rows_of(analysis.field)
-    starts = (one.least_multipole(analysis.lmax, row) for one in setup.channels.values() for row in rows)
-    compared = [{name: one for name, one in mine.items() if name in (*FIELDS, *SPLITS)} for mine in origins]
+    starts = (channel.least_multipole(analysis.lmax, row) for channel in setup.channels.values() for row in rows)
+    compared = [{name: inputs[name] for name in inputs if name in (*FIELDS, *SPLITS)} for inputs in origins]
     samples = Samples.of(channels, compared, setup.bands, analysis, max(analysis.needlets.lmin, *starts))
     if faults := find_faults(samples, check_levels=setup.check_levels):
         raise CmilcError("\n".join(faults))
-    correlations = [one.correlations for one in channels if one.correlations is not None]
+    correlations = [channel.correlations for channel in channels if channel.correlations is not None]
     has_total = SPLITS[0] not in dict(origins[0]["total"].parts)
-    found = split_faults(samples, setup.split_weights, correlations, has_total=has_total)
-    _stop_if_gross(setup, found)
-    return samples, [*found, *source_faults(channels, samples), *_misordered_parts(origins, channels, samples)]
+    of_splits = split_faults(samples, setup.split_weights, correlations, has_total=has_total)
+    _stop_if_gross(setup, of_splits)
+    return samples, [*of_splits, *source_faults(channels, samples), *_misordered_parts(origins, channels, samples)]
 
 
 def _misordered_parts(
     origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample], samples: Samples
 ) -> Iterator[Fault]:
-    for mine, channel in zip(origins, channels, strict=True):
+    for inputs, channel in zip(origins, channels, strict=True):
         for name, ordering in channel.orderings.items():
             if ordering and name not in samples.values:
                 yield Fault(
                     "wrong ordering",
-                    f"{mine[name].label} is smooth only in {ordering} ordering. Correct its header's ORDERING.",
+                    f"{inputs[name].label} is smooth only in {ordering} ordering. Correct its header's ORDERING.",
                     gross=True,
                 )
 
 
 def _stop_if_gross(setup: Setup, faults: Sequence[Fault]) -> None:
-    if setup.check_levels and any(one.gross for one in faults):
-        raise CmilcError("\n".join([*(one.text for one in faults), f"If the maps are right, {OVERRIDE}"]))
+    if setup.check_levels and any(fault.gross for fault in faults):
+        raise CmilcError("\n".join([*(fault.text for fault in faults), f"If the maps are right, {OVERRIDE}"]))
 
 
 def screen_quickly(
@@ -172,19 +203,19 @@ def screen_quickly(
     """Make the checks that cost little, as in each realisation of a suite. Return the labels of slight faults."""
     samples, faults = _first_checks(setup, origins, channels)
     _stop_if_gross(setup, faults := [*faults, *Words(samples, list(setup.channels.values())).of_orderings()])
-    filled = ["pixels were filled"] * any(filled_pixels(origins, channels))
-    return tuple(dict.fromkeys([*(one.label for one in faults), *filled]))
+    filled = ["pixels were filled"] if any(filled_pixels(origins, channels)) else []
+    return tuple(dict.fromkeys([*(fault.label for fault in faults), *filled]))
 
 
 def foreground_level(setup: Setup, low_ell_alm: Sequence[Array]) -> Array:
     """Return the smooth map of the foregrounds' brightness, from each channel's fields at one beam."""
     lmax = min(masks.LOW_ELL_LMAX, setup.analysis.lmax)
-    return masks.foreground_level(np.array([sht.resize(one, lmax) for one in low_ell_alm]), setup.bands)
+    return masks.foreground_level(np.array([sht.resize(alm, lmax) for alm in low_ell_alm]), setup.bands)
 
 
 def screen(
     setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample], hits: Array | None = None
-) -> Survey:
+) -> ScreenedMaps:
     """Compare the channels' maps with each other and with the CMB, and stop on a gross fault."""
     samples, faults = _first_checks(setup, origins, channels)
     level = foreground_level(setup, list(samples.low_ell_alm))
@@ -192,5 +223,5 @@ def screen(
     inspection = replace(inspection, faults=[*faults, *inspection.faults])
     _stop_if_gross(setup, inspection.faults)
     warnings = [*filled_pixels(origins, channels), *find_warnings(samples, check_levels=setup.check_levels)]
-    holes = np.unique(np.concatenate([one for channel in channels for one in channel.holes.values()]), axis=0)
-    return Survey(level, holes, warnings + [one.text for one in inspection.faults], inspection)
+    holes = np.unique(np.concatenate([holes for channel in channels for holes in channel.holes.values()]), axis=0)
+    return ScreenedMaps(level, holes, warnings + [fault.text for fault in inspection.faults], inspection)

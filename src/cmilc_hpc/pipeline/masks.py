@@ -1,20 +1,21 @@
 """The footprint, the mask, and the estimators under it."""
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from cmilc_hpc.checks import masks as mask_checks
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.pipeline.inputs import Survey
+from cmilc_hpc.pipeline.inputs import ScreenedMaps
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.spectra import footprints, masks, master, transfer
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks
 from cmilc_hpc.spectra.footprints import Footprint
 from cmilc_hpc.spectra.masks import UserMask
-from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere import healpix, sht
 from cmilc_hpc.sphere.healpix import Healpix
 
@@ -25,7 +26,7 @@ def make_footprint(setup: Setup, hit_maps: Iterable[Array], patches: Iterable[Or
 
 
 def choose_mask(
-    setup: Setup, survey: Survey, hits: Array | None, given: Iterable[UserMask], hole_size: float
+    setup: Setup, screened: ScreenedMaps, hits: Array | None, given: Iterable[UserMask], hole_size: float
 ) -> tuple[Array, list[str]]:
     """Return the product of the user's masks, or the default, and any warning.
 
@@ -35,41 +36,62 @@ def choose_mask(
     names: list[str] = []
     warnings: list[str] = []
     pixels = Healpix(masks.nside_for(setup.mask_nside, analysis.lmax))
-    for one in given:
-        factor = one.at(analysis.frame, pixels.nside)
-        warnings += mask_checks.inversion_warnings(one.origin.path, factor, survey.level, hits)
-        if not one.apodise_deg and mask_checks.is_sharp(factor):
-            sharp[one.origin.path] = healpix.resample(factor, Healpix.of(survey.level))
-        names, mask = [*names, one.origin.path], factor if mask is None else mask * factor
+    for user_mask in given:
+        factor = user_mask.at(analysis.frame, pixels.nside)
+        warnings += mask_checks.inversion_warnings(user_mask.origin.path, factor, screened.level, hits)
+        if not user_mask.apodise_deg and mask_checks.is_sharp(factor):
+            sharp[user_mask.origin.path] = healpix.resample(factor, Healpix.of(screened.level))
+        names, mask = [*names, user_mask.origin.path], factor if mask is None else mask * factor
     if mask is None:
-        names, mask = ["the default mask"], masks.default_mask(survey.level, hits, pixels.nside)
+        names, mask = ["the default mask"], masks.default_mask(screened.level, hits, pixels.nside)
     if hits is not None:
         mask = mask * healpix.resample((hits > 0).astype(np.float32), pixels)
-    if len(survey.holes):
+    if len(screened.holes):
         taper = max(2 * hole_size, math.radians(2 * analysis.fwhm_arcmin / 60))
-        mask = masks.without_holes(mask, survey.holes, hole_size / 2, taper)
+        mask = masks.without_holes(mask, screened.holes, hole_size / 2, taper)
     if not np.any(mask):
         raise CmilcError(f"{' times '.join(names)} leaves nothing of the observed sky. Check its frame and its taper.")
     for name, factor in sharp.items():
-        warnings += mask_checks.sharpness_warnings(name, factor, mask, survey.level)
+        warnings += mask_checks.sharpness_warnings(name, factor, mask, screened.level)
     return mask, warnings
 
 
-def make_masks(
-    setup: Setup, mask: Array, level: Array, hits: Array | None, binning: Binning
-) -> tuple[Masks, list[str]]:
+def make_masks(setup: Setup, mask: Array, level: Array, hits: Array | None) -> tuple[Masks, list[str]]:
     """Return the estimators of the mask and of those made from it, and any warning of leakage."""
     analysis, further = setup.analysis, setup.further_masks
     maps = {"full": mask} | {name: make(mask, level) for name, make in further.items()}
-    masters = [
-        master.build_master(master.mask_harmonics(one, analysis.lmax), analysis.output_beam() * analysis.kept, binning)
-        for one in maps.values()
-    ]
+    beam = analysis.output_beam() * analysis.kept
+    masters = {
+        name: master.build_master(master.mask_harmonics(values, analysis.lmax), beam, setup.binning)
+        for name, values in maps.items()
+    }
     estimators = {}
-    for name, one, response in zip(maps, masters, transfer.transfer_functions(analysis, hits, masters), strict=True):
+    for name, response in zip(maps, transfer.transfer_functions(analysis, hits, list(masters.values())), strict=True):
         squared = master.mask_harmonics(maps[name] ** 2, analysis.lmax) if further else None
-        estimators[name] = Estimator(one, response, None if squared is None else sht.cross_spectrum(squared, squared))
+        squared_spectrum = None if squared is None else sht.cross_spectrum(squared, squared)
+        estimators[name] = Estimator(masters[name], response, squared_spectrum)
     warnings: list[str] = []
     if hits is not None and analysis.field == "B":
-        warnings += mask_checks.leakage_warnings(transfer.leakage(analysis, hits, masters[0]), binning)
+        warnings += mask_checks.leakage_warnings(transfer.leakage(analysis, hits, masters["full"]), setup.binning)
     return Masks(estimators, master.sky_fraction(mask), masks.preview(mask)), warnings
+
+
+def with_pairs(setups: Mapping[str, Setup], by_field: Mapping[str, Masks]) -> dict[str, Masks]:
+    """Give the main field's masks the estimator of each pair of fields. Each is a scalar map, under its own mask."""
+    main_field, pairs = next(iter(setups)), {}
+    for pair in itertools.combinations(sorted(setups, key="TEB".index), 2):
+        first, second = (by_field[field].estimators["full"] for field in pair)
+        beams = [setups[field].analysis.output_beam() * setups[field].analysis.kept for field in pair]
+        coupled = master.build_master(
+            first.master.mask_alm, np.sqrt(beams[0] * beams[1]), setups[main_field].binning, second.master.mask_alm
+        )
+        pairs["".join(pair)] = Estimator(coupled, np.sqrt(np.abs(first.transfer * second.transfer)))
+    return {**by_field, main_field: replace(by_field[main_field], pairs=pairs)}
+
+
+def patch_warnings(setup: Setup, hits: Array | None) -> list[str]:
+    """Warn of a footprint that is too small for the needlet scales."""
+    if hits is None:
+        return []
+    counts = [len(keys) for keys in setup.scale_channels]
+    return list(mask_checks.patch_warnings(hits, setup.analysis.needlets, counts, setup.binning.lmin))

@@ -1,21 +1,17 @@
-"""From the cleaned fields to bandpowers, and to the likelihoods that fit them."""
+"""From one method's cleaned scales to its maps, and to the bandpowers that every method has."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.scale import Cleaned
-from cmilc_hpc.likelihood import LIKELIHOODS
-from cmilc_hpc.likelihood.base import FitSettings, Likelihood, MaskedTheory, Suite
-from cmilc_hpc.pipeline.cleaning import failure, recombine
+from cmilc_hpc.pipeline.cleaning import add_up
 from cmilc_hpc.pipeline.setup import Setup
-from cmilc_hpc.sky.splits import DIFFERENCES
-from cmilc_hpc.spectra.bandpowers import Estimator, Masks, Spectra
-from cmilc_hpc.spectra.master import Binning
+from cmilc_hpc.sky.inputs import FIELDS
+from cmilc_hpc.spectra.bandpowers import Map, MaskedMaps, Masks, Spectra, Spectrum, group_of
 from cmilc_hpc.spectra.splits import SplitEstimator
-from cmilc_hpc.spectra.tracers import Tracers, find_tracers, traced_lmax
 
 
 class KnownCmb(NamedTuple):
@@ -25,71 +21,90 @@ class KnownCmb(NamedTuple):
     masked: Array
 
 
-class Spectrometer:
-    """Measures the spectra of any method and realisation of a dataset. It keeps the masked probes, which they share."""
+class MethodMeasurement:
+    """Measures any method and realisation of a dataset. It keeps the masked probes of the ILC bias, which they share.
 
-    def __init__(self, setup: Setup, estimators: Mapping[str, Estimator]) -> None:
-        self._setup, self._estimators, self._splits = setup, estimators, {}
-        if setup.is_probed:
-            beam, tensor = setup.analysis.output_beam(), setup.analysis.spectra("BB")[1]
-            self._splits = {name: SplitEstimator(one.master, beam, tensor) for name, one in estimators.items()}
+    `setups` and `masks` are by field, with the main field first.
+    """
 
-    def known(self, cmb: Array) -> KnownCmb:
-        """Mask the CMB that all channels hold, once for all methods."""
-        return KnownCmb(cmb, self._estimators["full"].masked(cmb))
+    def __init__(self, setups: Mapping[str, Setup], masks: Mapping[str, Masks]) -> None:
+        self._setups, self._masks, self._main_field = setups, masks, next(iter(setups))
+        self._split_estimators = {
+            field: {
+                mask: SplitEstimator(estimator.master, setup.analysis.output_beam(), setup.analysis.spectra("BB")[1])
+                for mask, estimator in masks[field].estimators.items()
+                if setup.is_probed
+            }
+            for field, setup in setups.items()
+        }
 
-    def measure(self, parts: Sequence[Cleaned], cmb: KnownCmb | None = None) -> Spectra:
-        """Return the alm and the bandpowers of every component, from a method's scales.
+    def measure(self, scales: Mapping[str, Sequence[Cleaned]], cmb: Mapping[str, KnownCmb]) -> Spectra:
+        """Return each field's maps and their spectra, and the spectra between the fields.
 
-        The weights keep the CMB, and all else is linear. So with a known `cmb`, the scales need not hold the noise.
+        The weights keep the CMB, and all else is linear. So where the `cmb` is known, the cleaned noise is the total
+        less the foregrounds and the CMB, with or without a mask, and the scales need not hold it.
         """
-        if error := failure(parts):
-            return Spectra(error=error)
-        setup, full, alm = self._setup, self._estimators["full"], recombine(self._setup, parts)
-        masked = {name: full.masked(one) for name, one in alm.items()}
-        if cmb is not None:
-            alm["noise"] = alm["total"] - alm["foregrounds"] - cmb.alm
-            masked["noise"] = masked["total"] - masked["foregrounds"] - cmb.masked
-        arrays = {f"bandpowers/{name}": full.of_masked(one) for name, one in masked.items()}
-        arrays["mean_weights"] = np.zeros((len(parts), len(setup.channels)))
-        for row, part, keys in zip(arrays["mean_weights"], parts, setup.scale_channels, strict=True):
-            row[[key in keys for key in setup.channels]] = part.mean_weights
-        differences = [name for name in DIFFERENCES if name in alm]
-        if len(differences) > 1:
-            arrays["splits/differences"] = np.array([len(differences)])
-        responses = [part.responses for part in parts if part.responses is not None]
-        arrays |= {f"splits/{mask}/ilc_share": splits.ilc_bias(responses) for mask, splits in self._splits.items()}
-        for mask, splits in self._splits.items() if differences else ():
-            powers = [
-                arrays[f"bandpowers/{name}"] if mask == "full" else self._estimators[mask].bandpowers(alm[name])
-                for name in (setup.halves[0], *differences)
-            ]
-            arrays[f"splits/{mask}/mean"], arrays[f"splits/{mask}/difference"] = powers[0], np.mean(powers[1:], axis=0)
-            arrays[f"splits/{mask}/unevenness"] = splits.noise_inhomogeneity(alm["split_difference"])
-        arrays |= {f"alm/{name}": values for name, values in alm.items()}
-        arrays |= {f"charts/{scale}": part.chart for scale, part in enumerate(parts) if part.chart is not None}
-        return Spectra(arrays, tuple(part.reason for part in parts))
+        alm: dict[Map, Array] = {}
+        maps, arrays = MaskedMaps(self._masks, alm.__getitem__), {}
+        for field, setup in self._setups.items():
+            total, foregrounds, noise = (Map(component, field) for component in FIELDS)
+            cleaned = (component for component in setup.components if component != "noise" or field not in cmb)
+            alm |= {Map(component, field): add_up(setup, scales[field], component) for component in cleaned}
+            if field in cmb:
+                alm[noise] = alm[total] - alm[foregrounds] - cmb[field].alm
+                maps.held[noise, "full"] = maps.masked(total) - maps.masked(foregrounds) - cmb[field].masked
+            for component in setup.components:
+                spectrum = Spectrum.auto(component, field)
+                arrays[spectrum.array_name(self._main_field)] = maps.bandpowers(spectrum)
+            of_field = {f"alm/{component}": alm[Map(component, field)] for component in setup.components}
+            of_field |= _of_weights(setup, scales[field]) | self._of_splits(field, scales[field], maps, alm)
+            arrays |= {group_of(field, self._main_field) + name: values for name, values in of_field.items()}
+        for pair in self._masks[self._main_field].pairs:
+            arrays |= self._of_pair(pair, maps)
+        reasons = tuple(cleaned.reason for cleaned in scales[self._main_field])
+        return Spectra(arrays, reasons, main_field=self._main_field)
+
+    def _of_splits(
+        self, field: str, scales: Sequence[Cleaned], maps: MaskedMaps, alm: Mapping[Map, Array]
+    ) -> dict[str, Array]:
+        """Return, under each mask, the ILC bias and what the splits' cross-spectrum is made of."""
+        setup = self._setups[field]
+        responses = [cleaned.responses for cleaned in scales if cleaned.responses is not None]
+        arrays = {"splits/differences": np.array([len(setup.differences)])} if len(setup.differences) > 1 else {}
+        for mask, estimator in self._split_estimators[field].items():
+            arrays[f"splits/{mask}/ilc_share"] = estimator.ilc_bias(responses)
+            if setup.differences:
+                mean, difference = _split_powers(setup, maps, 2 * field, mask)
+                arrays[f"splits/{mask}/mean"], arrays[f"splits/{mask}/difference"] = mean, difference
+                first_difference = alm[Map(setup.differences[0], field)]
+                arrays[f"splits/{mask}/unevenness"] = estimator.noise_inhomogeneity(first_difference)
+        return arrays
+
+    def _of_pair(self, pair: str, maps: MaskedMaps) -> dict[str, Array]:
+        """Return the spectra between two fields: each whole component's, and the splits' cross-spectrum."""
+        setup = self._setups[self._main_field]
+        spectra = (_between(pair, component) for component in FIELDS if component in setup.components)
+        arrays = {spectrum.array_name(self._main_field): maps.bandpowers(spectrum) for spectrum in spectra}
+        if setup.differences:
+            mean, difference = _split_powers(setup, maps, pair, "full")
+            arrays[f"pairs/{pair}/cross"] = mean - difference
+        return arrays
 
 
-def trace(setup: Setup, masks: Masks, binning: Binning, alm: Callable[[str, str, int], Array]) -> Tracers:
-    """Return the foregrounds' tracers. `alm` gives a channel's component at the output beam, up to a band limit."""
-    lmax = traced_lmax(binning)
-    scales = [setup.scale_channels[scale] for scale in setup.analysis.needlets.reaching(lmax)]
-    keys = [key for key in setup.channels if all(key in held for held in scales)]
-    halves = np.array([[alm(key, half, lmax) for key in keys] for half in setup.halves])
-    return find_tracers(halves, masks.estimators["full"].master, binning.lmin)
+def _between(pair: str, component: str, mask: str = "full") -> Spectrum:
+    return Spectrum(Map(component, pair[0]), Map(component, pair[1]), mask)
 
 
-def masked_theory(setup: Setup, made: Masks, binning: Binning, fit_lmax: int) -> dict[str, MaskedTheory]:
-    """Return the theory as each mask sees it."""
-    return {
-        name: MaskedTheory(setup.analysis, binning, fit_lmax, estimator, made.f_sky)
-        for name, estimator in made.estimators.items()
-    }
+def _split_powers(setup: Setup, maps: MaskedMaps, pair: str, mask: str) -> tuple[Array, Array]:
+    """Return the bandpowers of the splits' mean, and the mean of those of their differences."""
+    differences = [maps.bandpowers(_between(pair, difference, mask)) for difference in setup.differences]
+    return maps.bandpowers(_between(pair, setup.halves[0], mask)), np.mean(differences, axis=0)
 
 
-def make_likelihoods(
-    setup: Setup, theory: Mapping[str, MaskedTheory], settings: FitSettings, suite: Suite | None = None
-) -> dict[str, Likelihood]:
-    """Return the likelihoods that the dataset allows, ready to fit any realisation."""
-    return {name: LIKELIHOODS[name](theory, settings, suite) for name in setup.likelihoods}
+def _of_weights(setup: Setup, scales: Sequence[Cleaned]) -> dict[str, Array]:
+    """Return the weights' means over the sky, as (scale, channel), and any diagnostic map of each scale."""
+    mean_weights = np.zeros((len(scales), len(setup.channels)))
+    for row, cleaned, keys in zip(mean_weights, scales, setup.scale_channels, strict=True):
+        row[[key in keys for key in setup.channels]] = cleaned.mean_weights
+    charts = {f"charts/{scale}": cleaned.chart for scale, cleaned in enumerate(scales) if cleaned.chart is not None}
+    return {"mean_weights": mean_weights, **charts}

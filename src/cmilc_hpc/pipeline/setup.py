@@ -13,6 +13,9 @@ from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sky.splits import DIFFERENCES
+from cmilc_hpc.spectra.bandpowers import Map, Spectrum
+from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
@@ -22,10 +25,11 @@ Components = dict[str, Array]
 
 @dataclass(frozen=True)
 class Setup:
-    """What is known of a dataset before any map is read.
+    """What is known of one field of a dataset before any map is read.
 
     `channels` is in order of frequency, and `scale_channels` has the keys of those in each scale. `pixels` are those
     of the cleaned maps. `components` starts with `total`. Splits are held as their mean and their differences.
+    `fields` are all those that the dataset cleans, from the main one on, which the tables and the report describe.
     """
 
     analysis: Analysis
@@ -34,6 +38,8 @@ class Setup:
     scale_channels: tuple[tuple[str, ...], ...]
     methods: dict[str, Method]
     components: tuple[str, ...]
+    fields: tuple[str, ...]
+    binning: Binning
     check_levels: bool
     split_weights: tuple[float, ...] = field(default=(), kw_only=True)
     keeps_weights: bool = field(default=False, kw_only=True)
@@ -85,13 +91,19 @@ class Setup:
 
     @property
     def likelihoods(self) -> tuple[str, ...]:
-        """Return the likelihoods that the field, the components and any suite allow."""
+        """Return the likelihoods that the field, the components, the methods and any suite allow."""
         possible = (
             name
-            for name, one in LIKELIHOODS.items()
-            if set(one.needs) <= set(self.components) and (self.has_suite or not one.needs_suite)
+            for name, likelihood in LIKELIHOODS.items()
+            if set(likelihood.needs) <= set(self.components)
+            and all(self._has(spectrum.first) and self._has(spectrum.second) for spectrum in likelihood.spectra)
+            and (self.has_suite or not likelihood.needs_suite)
         )
         return tuple(possible) if self.measures_r else ()
+
+    def _has(self, cleaned: Map) -> bool:
+        has_method = not cleaned.method or cleaned.method in self.methods
+        return has_method and cleaned.component in self.components and cleaned.field in self.fields
 
     @property
     def measures_r(self) -> bool:
@@ -109,6 +121,22 @@ class Setup:
         return "split_mean" if "split_mean" in self.components else "total", "split_difference"
 
     @property
+    def differences(self) -> list[str]:
+        """Return the components that are differences of the splits."""
+        return [component for component in self.components if component in DIFFERENCES]
+
+    @property
     def further_masks(self) -> dict[str, Callable[[Array, Array], Array]]:
         """Return how to make each mask that the likelihoods use besides `full`."""
-        return {name: make for one in self.likelihoods for name, make in LIKELIHOODS[one].masks.items()}
+        return {mask: make for name in self.likelihoods for mask, make in LIKELIHOODS[name].masks.items()}
+
+    @property
+    def named_spectra(self) -> list[Spectrum]:
+        """Return the spectra that the likelihoods ask for."""
+        return list(dict.fromkeys(spectrum for name in self.likelihoods for spectrum in LIKELIHOODS[name].spectra))
+
+    @property
+    def crossed_methods(self) -> list[str]:
+        """Return the methods whose maps those spectra cross with every method's."""
+        maps = (cleaned for spectrum in self.named_spectra for cleaned in (spectrum.first, spectrum.second))
+        return list(dict.fromkeys(cleaned.method for cleaned in maps if cleaned.method))

@@ -8,7 +8,8 @@ from cmilc_hpc.checks import screening
 from cmilc_hpc.checks.maps import find_unlikely_foregrounds
 from cmilc_hpc.checks.observing import observe
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.pipeline.inputs import Survey, observe_map
+from cmilc_hpc.pipeline.driver import Realisation
+from cmilc_hpc.pipeline.inputs import ChannelInputs, ScreenedMaps, observe_map
 from cmilc_hpc.pipeline.setup import Components, Setup
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import Origin
@@ -20,7 +21,7 @@ from cmilc_hpc.sphere import observation, sht
 
 def observe_galaxy(
     setup: Setup, telescope: Telescope, model: ForegroundModel, given: Iterable[tuple[Origin, Array]] = ()
-) -> tuple[dict[str, Array], Survey]:
+) -> tuple[dict[str, Array], ScreenedMaps]:
     """Return the foregrounds as each channel sees them. `given` yields each channel's map, if the user has them."""
     analysis, labels, levels, warnings = setup.analysis, [], [], []
 
@@ -33,37 +34,36 @@ def observe_galaxy(
                 warnings.append(f"{origin.label} has {len(seen.holes)} UNSEEN or NaN pixels. They were filled in.")
             yield seen.alm
 
-    found, low_ell_alm = {}, []
+    foregrounds, low_ell_alm = {}, []
     for key, alm in zip(setup.channels, model.harmonics(analysis, setup.bands, from_files()), strict=True):
-        found[key] = telescope.see(alm, setup.channels[key])
+        foregrounds[key] = telescope.see(alm, setup.channels[key])
         low_ell_alm.append(sht.resize(alm, min(masks.LOW_ELL_LMAX, analysis.lmax)))
     if setup.check_levels and (faults := find_unlikely_foregrounds(levels, setup.bands, labels)):
         raise CmilcError("\n".join(faults))
-    return found, Survey(masks.foreground_level(np.array(low_ell_alm), setup.bands), np.zeros((0, 3)), warnings)
+    level = masks.foreground_level(np.array(low_ell_alm), setup.bands)
+    return foregrounds, ScreenedMaps(level, np.zeros((0, 3)), warnings)
 
 
 def to_output_beam(setup: Setup, key: str, components: Components) -> Components:
     """Bring a simulated channel to the output beam."""
     ratio = setup.analysis.beam_ratio(setup.channels[key], setup.pixels, setup.analysis.lmax)
-    found = {component: sht.filtered(alm, ratio) for component, alm in components.items()}
-    if not np.all(np.isfinite(found["total"])):
+    smoothed = {component: sht.filtered(alm, ratio) for component, alm in components.items()}
+    if not np.all(np.isfinite(smoothed["total"])):
         raise CmilcError(f"channel {key} overflows. Check the sky's settings and the channel's depth.")
-    return found
+    return smoothed
 
 
-def observe_noise(
-    setup: Setup, origins: Mapping[str, Origin], read: Callable[[str], Array], hits: Array | None
-) -> Components:
-    """Return a simulated channel's noise, and its splits' differences, from the user's maps."""
-    found = {
-        name: setup.analysis.held(observe_map(setup, name, origin, read(name), hits).alm)
-        for name, origin in origins.items()
-        if not origin.parts
+def observe_noise(setup: Setup, inputs: ChannelInputs, hits: Array | None) -> Components:
+    """Return a simulated channel's noise, and its splits' differences, from the user's maps. It may have none."""
+    noise = {
+        name: setup.analysis.held(observe_map(setup, name, origin, inputs.read(name), hits).alm)
+        for name, origin in inputs.origins.items()
+        if name != "foregrounds" and not origin.parts
     }
-    if splits := [found.pop(name) for name in NOISE_SPLITS if name in found]:
+    if splits := [noise.pop(name) for name in NOISE_SPLITS if name in noise]:
         mean, *differences = (combine(row, splits) for row in split_basis(setup.split_weights))
-        found = {"noise": mean, **found, **dict(zip(DIFFERENCES, differences, strict=False))}
-    return found
+        noise = {"noise": mean, **noise, **dict(zip(DIFFERENCES, differences, strict=False))}
+    return noise
 
 
 def common_cmb(setup: Setup, telescope: Telescope, number: int) -> Array | None:
@@ -85,10 +85,11 @@ def simulate(
     foregrounds: Mapping[str, Array],
     number: int,
     noise: Callable[[str], Components | None] = lambda key: None,
-) -> dict[str, Components]:
-    """Draw a realisation, and return each channel at the output beam. Its `noise` may be given."""
+) -> Realisation:
+    """Draw a realisation, with each channel at the output beam. A channel's `noise` may be given."""
     cmb = telescope.cmb(number)
-    return {
+    channels = {
         key: to_output_beam(setup, key, telescope.components(channel, number, cmb, foregrounds[key], noise(key)))
         for key, channel in setup.channels.items()
     }
+    return Realisation(channels, shared=("foregrounds",), cmb=common_cmb(setup, telescope, number))

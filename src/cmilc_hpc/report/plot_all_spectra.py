@@ -33,7 +33,7 @@ def _rows(results: DatasetResults, keys: Sequence[str], columns: Sequence[str]) 
 
 def of_cmb(results: DatasetResults) -> Iterator[Plot]:
     """Draw each auto- and cross-spectrum of a list of fields beside the theory."""
-    if not results.dataset.others or not results.spectra:
+    if len(results.fields) == 1 or not results.spectra:
         return
     column, first = "cross" if results.dataset.split_weights else "total", next(iter(results.spectra.values()))
     figure, axes = style.panels(len(first), 2.3)

@@ -16,7 +16,7 @@ from cmilc_hpc.io.tables import Row
 from cmilc_hpc.report import style
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import BLUE, Plot
-from cmilc_hpc.results.store import OUTPUTS, Store
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.sky.bands import cmb_rj
 from cmilc_hpc.sky.moments import CIB_MOMENTS, CMB, MOMENTS, Pivots, TabulatedSed, moment_rj
 
@@ -118,7 +118,7 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
 
 def cost_rows(store: Store) -> list[Row]:
     """Return the time and memory of each rule, from the logs that its finished jobs left."""
-    outcomes: dict[str, list[Outcome]] = {rule: [] for rule in OUTPUTS}
+    outcomes: dict[str, list[Outcome]] = {job.rule: [] for job in store.jobs}
     for job in store.jobs[:-1]:
         if (outcome := read_log(store.log(job))) and outcome.seconds is not None:
             outcomes[job.rule].append(outcome)

@@ -107,6 +107,6 @@ def among_simulations(results: DatasetResults, everything: Sequence[DatasetResul
     observed = results.dataset
     for other in everything if observed.realisations == 1 else ():
         suite = other.dataset
-        borrows = suite.lender is not None and suite.lender.folder == observed.folder
+        borrows = suite.weights_from is not None and suite.weights_from.folder == observed.folder
         if suite.realisations > 1 and (borrows or suite.folder == observed.suite):
             yield from _placed(results, other)

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.tables import Row
-from cmilc_hpc.pipeline import stokes_of
+from cmilc_hpc.pipeline.maps import stokes_of
 from cmilc_hpc.report import style
 from cmilc_hpc.report.plot_maps import BAR, colour_end, notes, projection, statistics
 from cmilc_hpc.report.products import Product

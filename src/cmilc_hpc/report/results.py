@@ -27,7 +27,7 @@ from cmilc_hpc.results import fields
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.results.stored import read_joint_likelihood, read_survey
+from cmilc_hpc.results.stored import read_joint_likelihood, read_screened
 from cmilc_hpc.results.summary import grouped
 from cmilc_hpc.spectra.bandpowers import Spectra
 
@@ -162,6 +162,7 @@ class DatasetResults:
 
     def __init__(self, store: Store, dataset: Dataset, summary: Sequence[Row], *, of_cmb: bool = True) -> None:
         self.store, self.dataset, self._summary = store, dataset, summary
+        self.fields = store.plan.fields[dataset.folder]
         methods = {key: method for key, method in dataset.methods.items() if method.keeps_cmb == of_cmb}
         self.names = {key: method.name for key, method in methods.items()}
         self.titles = {key: method.name + mark_of(method) for key, method in methods.items()}
@@ -313,7 +314,7 @@ class DatasetResults:
     def of_each_field(self, key: str, name: str) -> dict[str, Array]:
         """Return by field one of a method's arrays of the sky in the first realisation, such as `alm/total`."""
         with Record(self._paths[key]) as record:
-            return {view.analysis.field: record[f"{key}/{view.group}{name}"] for view in self.dataset.views}
+            return {field: record[f"{key}/{dataset.group}{name}"] for field, dataset in self.fields.items()}
 
     def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """Yield the first realisation's alm by component, a method at a time so that memory stays low."""
@@ -328,7 +329,7 @@ class DatasetResults:
         if self.dataset.sky:
             return {}
         with self.store.open(Job("screen", self.dataset.folder)) as record:
-            return {one.analysis.field: read_survey(record.within(one.group)).inspection for one in self.dataset.views}
+            return {field: read_screened(record.within(own.group)).inspection for field, own in self.fields.items()}
 
     @cached_property
     def hits(self) -> Array | None:

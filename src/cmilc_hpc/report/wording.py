@@ -147,12 +147,14 @@ def describe(results: DatasetResults) -> str:
         model = dataset.galaxy.label if dataset.galaxy else "given"
         source = f"Simulated with {model} foregrounds and r = {dataset.sky.r:g}"
     source += f", in {dataset.realisations} realisations" * (dataset.realisations > 1)
-    source += f", and cleaned with the weights of {dataset.lender.name}" if dataset.lender else ""
+    source += f", and cleaned with the weights of {dataset.weights_from.name}" if dataset.weights_from else ""
     return (
         f"{source}. It has {len(freq)} channels, from {min(freq):g} to {max(freq):g} GHz. "
-        f"Field{'s' * bool(dataset.others)} {listed(_fields(results))} at nside {dataset.nside}, "
+        f"Field{'s' * (len(dataset.fields) > 1)} {listed(_fields(results))} at nside {dataset.nside}, "
         f"to ℓ = {analysis.lmax}, with a beam of {analysis.fwhm_arcmin:g}′."
-    ) + f" A figure or table that names no field is of {analysis.field}." * bool(dataset.others and results.names)
+    ) + f" A figure or table that names no field is of {analysis.field}." * bool(
+        len(dataset.fields) > 1 and results.names
+    )
 
 
 def _status(method: MethodResult) -> str:
@@ -236,7 +238,7 @@ def notices(results: DatasetResults) -> Iterator[Table]:
 
 def _choices(results: DatasetResults) -> Iterator[Table]:
     dataset, peaks = results.dataset, results.dataset.analysis.needlets.peaks
-    where = f" for {dataset.analysis.field}" * bool(dataset.others)
+    where = f" for {dataset.analysis.field}" * (len(dataset.fields) > 1)
     where += f" in realisation {results.shown}" * (dataset.realisations > 1)
     for key, spectra in results.first.items():
         if rows := [[str(scale), str(peaks[scale]), reason] for scale, reason in enumerate(spectra.reasons) if reason]:

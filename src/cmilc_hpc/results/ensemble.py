@@ -35,16 +35,17 @@ def statistics_of_r(summary: Sequence[Row], true_r: float) -> Iterator[Row]:
     groups = grouped((row for row in summary if row["likelihood"]), "method", "a_lens", "likelihood")
     for (method, a_lens, likelihood), rows in groups.items():
         fits = [[row[name] for name in ("r", "sigma_r", "upper_95")] for row in rows if row.get("r") is not None]
-        found = {"method": method, "a_lens": a_lens, "likelihood": likelihood}
-        found |= {"count": len(fits), "failed": len(rows) - len(fits)}
+        statistics = {"method": method, "a_lens": a_lens, "likelihood": likelihood}
+        statistics |= {"count": len(fits), "failed": len(rows) - len(fits)}
         if fits:
             r, sigma_r, upper_95 = np.array(fits).T
-            found |= {"mean_r": float(r.mean()), "scatter_r": _scatter(r), "mean_sigma_r": float(sigma_r.mean())}
+            statistics |= {"mean_r": float(r.mean()), "scatter_r": _scatter(r), "mean_sigma_r": float(sigma_r.mean())}
         if fits and not LIKELIHOODS[likelihood].forecast:
             pulls = (r - true_r) / sigma_r
-            found |= {"true_r": true_r, "mean_pull": float(pulls.mean()), "scatter_pull": _scatter(pulls)}
-            found["coverage_68"], found["coverage_95"] = np.mean([abs(pulls) <= 1, upper_95 >= true_r], axis=1).tolist()
-        yield found
+            statistics |= {"true_r": true_r, "mean_pull": float(pulls.mean()), "scatter_pull": _scatter(pulls)}
+            statistics["coverage_68"] = float(np.mean(abs(pulls) <= 1))
+            statistics["coverage_95"] = float(np.mean(upper_95 >= true_r))
+        yield statistics
 
 
 class RunningCovariance:
@@ -86,16 +87,16 @@ class EnsembleBandpowers:
         """Yield a row for each method, spectrum and bin."""
         theory = self._theory
         shared = {"ell": theory.binning.centres, "fitted": theory.fitted.astype(int)}
-        for (method, name), one in self._moments.items():
-            scatter = {"scatter": one.covariance.diagonal() ** 0.5} if one.count > 1 else {}
-            for row in rows_of(**shared, **self._theories[method], mean=one.mean, **scatter):
-                yield row | {"method": method, "spectrum": name, "count": one.count}
+        for (method, name), running in self._moments.items():
+            scatter = {"scatter": running.covariance.diagonal() ** 0.5} if running.count > 1 else {}
+            for row in rows_of(**shared, **self._theories[method], mean=running.mean, **scatter):
+                yield row | {"method": method, "spectrum": name, "count": running.count}
 
     def covariances(self) -> Iterator[Row]:
         """Yield a row for each method, spectrum and pair of bins."""
         ell = self._theory.binning.centres.tolist()
-        for (method, name), one in self._moments.items():
-            covariance = one.covariance.tolist() if one.count > 1 else []
+        for (method, name), running in self._moments.items():
+            covariance = running.covariance.tolist() if running.count > 1 else []
             for i, j in product(range(len(covariance)), repeat=2):
                 scale = (covariance[i][i] * covariance[j][j]) ** 0.5
                 row = {"method": method, "spectrum": name, "ell": ell[i], "other_ell": ell[j]}

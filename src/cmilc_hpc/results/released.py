@@ -1,7 +1,7 @@
 """Taking up the results of version 0.1.0, whose stamps hashed the names in its code and the byte offsets in FITS files.
 
 Its files are left as they are. Each holds its settings as provenance, which is translated here into today's
-parameters, and so gives the stamp that the file would carry now.
+parameters, and so gives the stamp that version 0.2.0 would have written. `Store.accepts` knows those.
 """
 
 import itertools
@@ -14,7 +14,7 @@ from functools import lru_cache
 from typing import Any
 
 from cmilc_hpc.io.units import parse_unit
-from cmilc_hpc.results.stamps import Sections, digest
+from cmilc_hpc.results.stamps import Parameters, Section, digest, stamp_of
 
 _READ_AS = re.compile(
     r"(?:nside \d+, (?P<ordering>RING|NESTED)(?: \(partial\))?|alm to l = (?P<lmax>\d+)), "
@@ -33,15 +33,15 @@ _GALAXY_KEYS = {
 
 def _alm_columns(hdu: Any) -> list[dict[str, Any]]:
     """Return the index, real and imaginary columns of a table, as version 0.1.0 described them."""
-    rows, found = hdu.columns.dtype, []
+    rows, columns = hdu.columns.dtype, []
     for start in ("INDEX", "REAL", "IMAG"):
-        column = next(one for one in hdu.columns if one.name.upper().startswith(start))
+        column = next(column for column in hdu.columns if column.name.upper().startswith(start))
         dtype, offset = rows.fields[column.name]
         place = {"start": hdu.fileinfo()["datLoc"], "rows": hdu.header["NAXIS2"], "row_bytes": rows.itemsize}
         form = {"dtype": dtype.base.newbyteorder(">").str, "repeat": dtype.itemsize // dtype.base.itemsize}
         scaling = {"scale": column.bscale or 1.0, "zero": column.bzero or 0.0, "null": column.null, "ascii": False}
-        found.append({"name": column.name, "unit": column.unit or "", "offset": offset} | place | form | scaling)
-    return found
+        columns.append({"name": column.name, "unit": column.unit or "", "offset": offset} | place | form | scaling)
+    return columns
 
 
 def _extensions(described: dict[str, Any], wanted: str) -> list[int] | None:
@@ -56,7 +56,7 @@ def _extensions(described: dict[str, Any], wanted: str) -> list[int] | None:
     for chosen in (*itertools.permutations(tables, 2), *itertools.permutations(tables, 1)):
         values = [column for number in chosen for column in tables[number][1:]]
         layout = {"columns": values, "indices": [tables[number][0] for number in chosen]}
-        if digest(described | layout | {"double": all(one["dtype"] == ">f8" for one in values)}) == wanted:
+        if digest(described | layout | {"double": all(column["dtype"] == ">f8" for column in values)}) == wanted:
             return list(chosen)
     return None
 
@@ -65,10 +65,10 @@ def _source(old: Mapping[str, str]) -> dict[str, Any]:
     read = _READ_AS.fullmatch(old["read_as"])
     assert read is not None
     unit, frame = parse_unit(read["unit"]), _FRAMES.get(read["frame"])
-    found: dict[str, Any] = {"path": os.path.normpath(old["path"]), "fingerprint": old["fingerprint"], "frame": frame}
-    found["unit"] = unit and f"{unit.prefix} {unit.kind}".strip()
+    source: dict[str, Any] = {"path": os.path.normpath(old["path"]), "fingerprint": old["fingerprint"], "frame": frame}
+    source["unit"] = unit and f"{unit.prefix} {unit.kind}".strip()
     if not (unit and read["lmax"]):
-        return found | {
+        return source | {
             "ordering": read["ordering"],
             "convention": read["convention"] or "COSMO",
             "columns": read["columns"],
@@ -82,7 +82,7 @@ def _source(old: Mapping[str, str]) -> dict[str, Any]:
     }
     described |= {"ordering": "RING", "frame": frame, "convention": "COSMO", "first_pixel": 0, "bad_value": None}
     described |= {"unit": {"prefix": unit.prefix, "kind": unit.kind, "assumed": unit.assumed}}
-    return found | {"extensions": _extensions(described, read["digest"])}
+    return source | {"extensions": _extensions(described, read["digest"])}
 
 
 def _translated(old: dict[str, Any]) -> dict[str, Any]:
@@ -93,8 +93,8 @@ def _translated(old: dict[str, Any]) -> dict[str, Any]:
     if keys == {"path", "t", "e", "b"}:
         del old["path"]
     elif keys >= {"model", "templates", "presets"}:
-        own = {key: old[name] for key, name in _GALAXY_KEYS.get(old["model"], {}).items()}
-        return {"model": old["model"], "origin": old["templates"]} | own
+        of_model = {key: old[name] for key, name in _GALAXY_KEYS.get(old["model"], {}).items()}
+        return {"model": old["model"], "origin": old["templates"]} | of_model
     elif keys >= {"automatic", "moments", "pivots"}:
         old["solver"] = "auto" if old.pop("automatic") else "constrained"
     elif keys >= {"depth_p_uk_arcmin", "band_label"}:
@@ -110,22 +110,22 @@ def _translated(old: dict[str, Any]) -> dict[str, Any]:
     return old
 
 
-@lru_cache(maxsize=64)
-def _sections(settings: str) -> Sections:
-    return Sections.of(json.loads(settings, object_hook=_translated), revision=1)
+@lru_cache(maxsize=256)
+def _digest(settings: str, method: str) -> str:
+    """Return the hash of translated settings. Of a file of several methods, it is that of one."""
+    sections = {
+        label: Section(section, revision=1)
+        for label, section in json.loads(settings, object_hook=_translated).items()
+        if not method or label.split("/")[1] != "recombine" or label.endswith(f"/{method}")
+    }
+    return Parameters(sections).digest
 
 
-def stamps_now(provenance: Mapping[str, Any], methods: Iterable[str] = ("",)) -> dict[str, str]:
-    """Return the stamp that a file of version 0.1.0 would carry today, under "", or that of each of its `methods`."""
+def translated_stamp(provenance: Mapping[str, Any], method: str = "") -> str | None:
+    """Return the stamp of a file of version 0.1.0, or of one method in it. A later file has none."""
     if "revision" in provenance or "tune" in provenance["settings"]:
-        return {}
-    whole, found = _sections(json.dumps(provenance["settings"])), {}
-    for method in methods:
-        labels = [
-            one for one in whole.digests if not method or one.split("/")[1] != "recombine" or one.endswith(f"/{method}")
-        ]
-        found[method] = Sections(digests={one: whole.digests[one] for one in labels}).stamp(provenance["realisation"])
-    return found
+        return None
+    return stamp_of(_digest(json.dumps(provenance["settings"]), method), provenance["realisation"])
 
 
 def mask_warnings(stored: Iterable[str]) -> list[str]:

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
-from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.methods import Method
@@ -12,10 +12,11 @@ from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite
+from cmilc_hpc.pipeline.fitting import make_likelihoods, masked_theory
 from cmilc_hpc.results import ensemble, fields
 from cmilc_hpc.results.packed import PackedRows
 from cmilc_hpc.results.summary import IMPOSSIBLE, UNFINISHED, is_impossible, status
-from cmilc_hpc.spectra.bandpowers import Masks, Spectra
+from cmilc_hpc.spectra.bandpowers import Masks, Spectra, Spectrum
 from cmilc_hpc.spectra.splits import cross_bandpowers
 
 BANDPOWER_COLUMNS = (
@@ -29,7 +30,7 @@ def _bandpower_columns(dataset: Dataset, method: Method, theory: MaskedTheory, s
     columns = {"ell": theory.binning.centres, "fitted": theory.fitted.astype(int)}
     if method.keeps_cmb:
         columns |= {"lensed_theory": theory.bandpowers[0], "tensor_theory": theory.bandpowers[1]}
-    columns |= {name: spectra.arrays[f"bandpowers/{name}"] for name in dataset.components}
+    columns |= {name: spectra[Spectrum.auto(name, spectra.main_field)] for name in dataset.components}
     if "split_difference" in columns:
         columns |= {"cross": (splits := cross_bandpowers(spectra)).cross, "split_noise": splits.noise}
         columns["ilc_share"] = spectra.arrays["splits/full/ilc_share"][0]
@@ -48,23 +49,32 @@ def table_columns(datasets: Iterable[Dataset]) -> dict[str, tuple[str, ...]]:
     """Return the tables beside the summary that any of some datasets has, with their columns, and folders with none."""
     datasets = list(datasets)
     used = dict.fromkeys(name for dataset in datasets for name in dataset.likelihoods)
-    files = {file: one for name in used for file, one in LIKELIHOODS[name].files.items()}
+    files = {file: columns for name in used for file, columns in LIKELIHOODS[name].files.items()}
     files = {"bandpowers.csv": BANDPOWER_COLUMNS, **files}
     files |= {fields.TABLE: fields.COLUMNS} if any(dataset.stokes for dataset in datasets) else {}
-    found = {file: columns and ("realisation", "method", *columns) for file, columns in files.items()}
-    return found | (ensemble.FILES if any(dataset.realisations > 1 for dataset in datasets) else {})
+    tables = {file: columns and ("realisation", "method", *columns) for file, columns in files.items()}
+    return tables | (ensemble.FILES if any(dataset.realisations > 1 for dataset in datasets) else {})
 
 
 class Rows:
-    """Gathers a dataset's rows, realisation by realisation. Without each field's `masks`, nothing can be fitted."""
+    """Gathers a dataset's rows, realisation by realisation.
+
+    `datasets` and `masks` are by field. Without the masks, nothing can be fitted. `faults` are the labels of what the
+    checks found in the inputs.
+    """
 
     def __init__(
-        self, dataset: Dataset, masks: Sequence[Masks], input_notes: Sequence[str] = (), suite: Suite | None = None
+        self,
+        datasets: Mapping[str, Dataset],
+        masks: Mapping[str, Masks],
+        faults: Sequence[str] = (),
+        suite: Suite | None = None,
     ) -> None:
-        self._dataset, self._input_notes = dataset, input_notes
-        self.theory = pipeline.masked_theory(dataset, masks[0], dataset.binning, dataset.fit_lmax) if masks else {}
-        self._likelihoods = pipeline.make_likelihoods(dataset, self.theory, dataset.fit_settings, suite)
-        self._all_spectra = fields.FieldSpectra(dataset, masks) if masks and dataset.stokes else None
+        dataset = next(iter(datasets.values()))
+        self._dataset, self._faults = dataset, faults
+        self.theory = masked_theory(dataset, masks[dataset.fields[0]], dataset.fit_lmax) if masks else {}
+        self._likelihoods = make_likelihoods(dataset, self.theory, dataset.fit_settings, suite)
+        self._all_spectra = fields.FieldSpectra(datasets, masks) if masks and dataset.stokes else None
         self._ensemble = (
             ensemble.EnsembleBandpowers(self.theory["full"]) if masks and dataset.realisations > 1 else None
         )
@@ -80,33 +90,30 @@ class Rows:
         One that is absent from `results` has not been run. `maps` has the names of their files, if there are any. The
         long tables, such as the posteriors, get rows only with `curves`.
         """
-        dataset, done = self._dataset, []
-        good = {dataset.methods[key].name: spectra for key, spectra in results.items() if not spectra.error}
-        of_cmb = {one.name: good[one.name] for one in dataset.methods.values() if one.keeps_cmb and one.name in good}
+        methods, done = self._dataset.methods, []
+        sound = {key: spectra for key, spectra in results.items() if not spectra.error}
+        of_cmb = {methods[key].name: spectra for key, spectra in sound.items() if methods[key].keeps_cmb}
         fitted = {name: likelihood.fit(of_cmb) for name, likelihood in self._likelihoods.items()}
-        for key, method in dataset.methods.items():
-            row: dict[str, Any] = {"dataset": dataset.name, "realisation": realisation, "method": method.name}
-            mine = {name: found[method.name] for name, found in fitted.items() if method.name in found}
-            caveat = caveat_of(method)
-            wanted = dataset.likelihoods if method.keeps_cmb else ()
-            if method.name in good:
+        for key, method in methods.items():
+            row: dict[str, Any] = {"dataset": self._dataset.name, "realisation": realisation, "method": method.name}
+            fits = {name: by_method[method.name] for name, by_method in fitted.items() if method.name in by_method}
+            likelihoods = self._dataset.likelihoods if method.keeps_cmb else ()
+            if key in sound:
                 row |= {"map": maps[key]} if key in maps else {}
-                done.append(Fitted(key, self._add_details(method, row, results[key], mine, curves), mine))
-                self.left_out |= set(wanted) - set(mine)
+                done.append(Fitted(key, self._add_details(method, row, sound[key], fits, curves), fits))
+                self.left_out |= set(likelihoods) - set(fits)
+                likelihoods = tuple(fits)
             else:
                 row |= {"status": "failed", "note": results[key].error if key in results else UNFINISHED}
-            for a_lens in dataset.fit_settings.a_lens:
-                for name in (mine if method.name in good else wanted) or ("",):
-                    found = (
-                        self._fit_columns(name, *mine[name].fits[a_lens], results[key].notes, caveat)
-                        if name in mine
-                        else {"status": "ok", "note": caveat}
-                    )
-                    self.summary.append(found | row | {"a_lens": a_lens, "likelihood": name})
+            for a_lens, name in product(self._dataset.fit_settings.a_lens, likelihoods or [""]):
+                outcome = {"status": "ok", "note": caveat_of(method)}
+                if name in fits:
+                    outcome = self._fit_columns(name, *fits[name].fits[a_lens], sound[key].notes, caveat_of(method))
+                self.summary.append(outcome | row | {"a_lens": a_lens, "likelihood": name})
         return done
 
     def _fit_columns(
-        self, likelihood: str, fit: Fit | None, note: str, own: Sequence[str], caveat: str
+        self, likelihood: str, fit: Fit | None, note: str, faults: Sequence[str], caveat: str
     ) -> dict[str, Any]:
         if fit is None:
             return {"status": "failed", "note": note}
@@ -115,8 +122,8 @@ class Rows:
         impossible = (
             self._dataset.sky is None and not LIKELIHOODS[likelihood].forecast and is_impossible(fit.r, fit.sigma_r)
         )
-        inputs = dict.fromkeys([*self._input_notes, *(f"inputs: {label}" for label in own)])
-        notes = filter(None, [caveat, note, IMPOSSIBLE * impossible, *inputs])
+        inputs = dict.fromkeys(f"inputs: {label}" for label in (*self._faults, *faults))
+        notes = filter(None, [caveat, note, IMPOSSIBLE if impossible else "", *inputs])
         return numbers | {"status": status(fit.r, fit.sigma_r, truth), "note": "; ".join(notes)}
 
     def _add_details(
@@ -125,14 +132,14 @@ class Rows:
         """Add a method's rows to the tables other than the summary, and return its bandpowers."""
         columns = _bandpower_columns(self._dataset, method, self.theory["full"], spectra)
         if self._all_spectra:
-            found = self._all_spectra.rows(spectra, with_theory=method.keeps_cmb)
-            self._rows[fields.TABLE].extend(row | one for one in found)
+            bins = self._all_spectra.rows(spectra, with_theory=method.keeps_cmb)
+            self._rows[fields.TABLE].extend(row | cells for cells in bins)
         if self._ensemble:  # Before a likelihood adjusts the columns to its fit.
             self._ensemble.add(row["method"], columns)
         for result in results.values():
             columns |= result.columns
             for table, rows in {**result.rows, **(result.curves if curves else {})}.items():
-                self._rows[table].extend(row | one for one in rows)
+                self._rows[table].extend(row | cells for cells in rows)
         lists = {name: values.tolist() for name, values in columns.items()}
         self._rows["bandpowers.csv"].extend(
             row | {name: values[index] for name, values in lists.items() if index < len(values)}

@@ -1,28 +1,26 @@
 """The stored spectra and maps of each method and realisation, whichever rule wrote them."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from cmilc_hpc import __version__, pipeline
+from cmilc_hpc import __version__
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.maps import append_charts, read_cards, write_map, write_no_map
 from cmilc_hpc.io.records import Record, UnusableRecord, writing
-from cmilc_hpc.results import released
+from cmilc_hpc.pipeline.maps import cleaned_maps
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.stamps import Sections
+from cmilc_hpc.results.stamps import Parameters, stamp_of
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.spectra.bandpowers import OF_THE_SKY, Spectra
+from cmilc_hpc.spectra.bandpowers import MAP_ARRAYS, Map, Spectra, group_of
 
 
-def save_map(
-    store: Store, job: Job, path: Path, spectra: Spectra, hits: Mapping[str, Array | None], stamp: str = ""
-) -> None:
+def save_map(store: Store, job: Job, spectra: Spectra, hits: Mapping[str, Array | None], stamp: str = "") -> None:
     """Write the FITS map of a method, given each field's `hits`. If it failed, a header alone says why."""
     dataset = store.dataset(job)
     analysis, method = dataset.analysis, dataset.methods[job.key]
@@ -36,21 +34,13 @@ def save_map(
     }
     cards |= {} if method.keeps_cmb else {"KEEP": method.target}
     cards |= {"FIELDS": "".join(dataset.fields[::-1])} if dataset.stokes else {}
-    with atomic(path) as temporary:
+    with atomic(store.map_path(job)) as temporary:
         if spectra.error:
             write_no_map(temporary, cards | {"FAILED": spectra.error})
             return
-        components, fields = (
-            store.plan.map_components(dataset),
-            {view.analysis.field: spectra.within(view.group).arrays for view in dataset.views},
-        )
-        if dataset.stokes:
-            alm = ({field: arrays[f"alm/{name}"] for field, arrays in fields.items()} for name in components)
-            maps = np.concatenate([pipeline.stokes_maps(dataset, one, hits) for one in alm])
-        else:
-            maps = pipeline.cleaned_maps(
-                dataset, [spectra.arrays[f"alm/{name}"] for name in components], hits[analysis.field]
-            )
+        fields = {field: spectra.of_field(field).arrays for field in dataset.fields}
+        alm = ({field: fields[field][f"alm/{name}"] for field in fields} for name in store.plan.map_components(dataset))
+        maps = np.concatenate([cleaned_maps(dataset, by_field, hits, stokes=dataset.stokes) for by_field in alm])
         names, unit = store.plan.map_columns(dataset), method.unit or None
         write_map(temporary, maps, names=names, unit=unit, frame=analysis.frame, cards=cards, pixels=dataset.pixels)
         if name := traits_of(method).chart:
@@ -62,8 +52,8 @@ def save_map(
 def write_spectra(store: Store, path: Path, results: Mapping[Job, Spectra]) -> None:
     """Write the results of some `recombine` jobs of one realisation, each under its own stamp."""
     realisation = next(iter(results)).realisation
-    sections = Sections.union(map(store.parameters, results))
-    with writing(path, sections.stamp(realisation), sections.provenance(realisation)) as record:
+    parameters = Parameters.union(map(store.parameters, results))
+    with writing(path, stamp_of(parameters.digest, realisation), parameters.provenance(realisation)) as record:
         for job, spectra in results.items():
             record.details[job.key] = {
                 "stamp": store.stamp(job),
@@ -85,26 +75,33 @@ def _has_map(store: Store, job: Job, stamp: str) -> bool:
     return cards.get("STAMP") == stamp and count == len(store.plan.map_columns(store.dataset(job)))
 
 
+def _is_whole(record: Record, dataset: Dataset, key: str) -> bool:
+    """Say whether a method has every spectrum and simulated lensing template that the likelihoods name."""
+    details = record.details[key]
+    if details["error"] or not dataset.methods[key].keeps_cmb:
+        return True
+    names = (spectrum.array_name(dataset.fields[0]) for spectrum in dataset.named_spectra)
+    has_templates = dataset.simulated_templates.keys() <= set(details.get("templates", ()))
+    return has_templates and all(f"{key}/{name}" in record for name in names)
+
+
 def _current(store: Store, path: Path, jobs: list[Job], *, with_maps: bool) -> list[str]:
-    """Return the methods of `jobs` that `path` holds with the right stamp and, in an ensemble, every template."""
+    """Return the methods of `jobs` that `path` holds with the right stamp.
+
+    Those of an ensemble must be whole too, as it keeps no maps from which the rest could be measured later.
+    """
     dataset = store.dataset(jobs[0])
-    templates = set(dataset.simulated_templates if store.plan.is_ensemble(dataset) else ())
     try:
         with Record(path) as record:
-            held = {job: record.details[job.key] for job in jobs if job.key in record.details}
-            stamps = {job.key: details["stamp"] for job, details in held.items()}
-            if any(stamps[job.key] != store.stamp(job) for job in held):
-                stamps |= released.stamps_now(record.provenance, stamps)
+            held = [job for job in jobs if job.key in record.details and store.accepts(job, record, job.key)]
+            if store.plan.is_ensemble(dataset):
+                held = [job for job in held if _is_whole(record, dataset, job.key)]
     except UnusableRecord:
         return []
     return [
         job.key
-        for job, details in held.items()
-        if stamps[job.key] == store.stamp(job)
-        and (
-            details["error"] or not dataset.methods[job.key].keeps_cmb or templates <= set(details.get("templates", ()))
-        )
-        and (not with_maps or details["error"] or _has_map(store, job, details["stamp"]))
+        for job in held
+        if not with_maps or record.details[job.key]["error"] or _has_map(store, job, record.details[job.key]["stamp"])
     ]
 
 
@@ -116,34 +113,44 @@ def is_recombined(store: Store, job: Job) -> bool:
 def finished_methods(store: Store, dataset: Dataset, realisation: int) -> dict[str, Path]:
     """Return the methods that are current in a realisation, each with the file that holds it."""
     jobs = [Job("recombine", dataset.folder, realisation, key) for key in dataset.methods]
-    with_maps, together = (
-        store.plan.keeps_maps(dataset, realisation),
-        store.ensemble_path(dataset.folder, realisation),
-    )
-    found = {} if with_maps else dict.fromkeys(_current(store, together, jobs, with_maps=False), together)
+    with_maps = store.plan.keeps_maps(dataset, realisation)
+    together = store.ensemble_path(dataset.folder, realisation)
+    paths = {} if with_maps else dict.fromkeys(_current(store, together, jobs, with_maps=False), together)
     for job in jobs:
-        if job.key not in found and _current(store, store.output(job), [job], with_maps=with_maps):
-            found[job.key] = store.output(job)
-    return found
+        if job.key not in paths and _current(store, store.output(job), [job], with_maps=with_maps):
+            paths[job.key] = store.output(job)
+    return paths
 
 
-def read_alm(store: Store, job: Job, components: Iterable[str]) -> list[Array]:
-    """Return some cleaned fields of a `recombine` job that is current."""
-    with Record(store.output(job)) as record:
-        return [record[f"{job.key}/alm/{name}"] for name in components]
+def is_finished(store: Store, dataset: Dataset, realisation: int) -> bool:
+    """Say whether every method is current in a realisation."""
+    return len(finished_methods(store, dataset, realisation)) == len(dataset.methods)
+
+
+def read_alm(store: Store, dataset: Dataset, realisation: int, wanted: Map) -> Array | None:
+    """Return a map of a method that is current and has kept its maps, or None if the method failed."""
+    with Record(store.output(Job("recombine", dataset.folder, realisation, wanted.method))) as record:
+        if record.details[wanted.method]["error"]:
+            return None
+        return record[f"{wanted.method}/{group_of(wanted.field, dataset.fields[0])}alm/{wanted.component}"]
+
+
+def read_spectra(record: Record, dataset: Dataset, key: str, *, with_alm: bool) -> Spectra:
+    """Return one method of what `write_spectra` stored."""
+    details = record.details[key]
+    arrays = {} if details["error"] else record.group(key, skip=() if with_alm else MAP_ARRAYS)
+    reasons, notes = tuple(details["reasons"]), tuple(details.get("notes", ()))
+    return Spectra(arrays, reasons, details["error"], notes, dataset.fields[0])
 
 
 def read_realisation(store: Store, dataset: Dataset, realisation: int, *, with_alm: bool = False) -> dict[str, Spectra]:
     """Return the current results of a realisation, by method. Only those that keep maps have `alm`."""
-    paths, results = finished_methods(store, dataset, realisation), {}
+    paths, results = finished_methods(store, dataset, realisation), dict[str, Spectra]()
     for path in set(paths.values()):
         with Record(path) as record:
-            for key in (key for key in paths if paths[key] == path):
-                details = record.details[key]
-                arrays = {} if details["error"] else record.group(key, skip=() if with_alm else OF_THE_SKY)
-                results[key] = Spectra(
-                    arrays, tuple(details["reasons"]), details["error"], tuple(details.get("notes", ()))
-                )
+            results |= {
+                key: read_spectra(record, dataset, key, with_alm=with_alm) for key in paths if paths[key] == path
+            }
     return {key: results[key] for key in dataset.methods if key in results}
 
 

@@ -4,14 +4,18 @@ import hashlib
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 from cmilc_hpc import __version__
 
 # Raise this when a change to the code changes any result. Every stored output then counts as stale.
 RESULTS_REVISION = 1
+# A longer table would swell the provenance of every file.
 LONGEST_LISTED = 64
+# The settings that stamps cover now, and did not in the releases 0.1.0 and 0.2.0, by rule. A file of those releases is
+# judged by its other settings, and by what its stage says that it `holds`.
+UNRECORDED = {"transform": {"scales"}, "footprint": {"noise_hits"}}
 
 
 def digest(value: Any) -> str:
@@ -36,39 +40,57 @@ def _meaning(value: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Sections:
-    """The settings of every step that leads to a result, and the hash of each, by the step's label."""
+class Section:
+    """The settings that one job has of its own in one field, as JSON."""
 
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    digests: Mapping[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, settings: Mapping[str, Any], revision: int | None = None) -> "Sections":
-        """Hash some steps' settings."""
-        revision = revision or RESULTS_REVISION
-        return cls(settings, {label: digest([revision, _meaning(one)]) for label, one in settings.items()})
-
-    @classmethod
-    def union(cls, parts: Iterable["Sections"]) -> "Sections":
-        """Return the sections of all the parts."""
-        return reduce(cls.__or__, parts, cls())
-
-    def __or__(self, other: "Sections") -> "Sections":
-        return Sections({**self.settings, **other.settings}, {**self.digests, **other.digests})
+    settings: Mapping[str, Any]
+    rule: str = ""
+    dataset: str = ""
+    revision: int | None = None
 
     @cached_property
-    def _digest(self) -> str:
-        return digest(self.digests)
+    def digest(self) -> str:
+        """Return their hash."""
+        return digest([self.revision or RESULTS_REVISION, _meaning(self.settings)])
 
-    def stamp(self, realisation: int | None) -> str:
-        """Return the stamp of one realisation's result."""
-        return self._digest if realisation is None else f"{self._digest}-{realisation}"
+    @cached_property
+    def released_digest(self) -> str:
+        """Return the hash that the releases gave them."""
+        if self.rule not in UNRECORDED:
+            return self.digest
+        return Section({key: self.settings[key] for key in self.settings.keys() - UNRECORDED[self.rule]}).digest
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """What a result depends on: a section for its own job and for each before it, by a label such as `pico/mask`."""
+
+    sections: Mapping[str, Section] = field(default_factory=dict)
+
+    @classmethod
+    def union(cls, parts: Iterable["Parameters"]) -> "Parameters":
+        """Return the sections of all the parts."""
+        sections: dict[str, Section] = {}
+        for part in parts:
+            sections.update(part.sections)
+        return cls(sections)
+
+    @cached_property
+    def digest(self) -> str:
+        """Return the hash of all the sections."""
+        return digest({label: section.digest for label, section in self.sections.items()})
+
+    @cached_property
+    def released_digest(self) -> str:
+        """Return the hash that the releases gave them."""
+        return digest({label: section.released_digest for label, section in self.sections.items()})
 
     def provenance(self, realisation: int | None) -> dict[str, Any]:
         """Return the version, the settings and the input files behind one realisation's result."""
-        return {
-            "version": __version__,
-            "revision": RESULTS_REVISION,
-            "realisation": realisation,
-            "settings": self.settings,
-        }
+        settings = {label: section.settings for label, section in self.sections.items()}
+        return {"version": __version__, "revision": RESULTS_REVISION, "realisation": realisation, "settings": settings}
+
+
+def stamp_of(parameters_digest: str, realisation: int | None, fingerprint: str | None = None) -> str:
+    """Return the stamp of one realisation's result. In a suite, it ends with the fingerprint of that one's files."""
+    return "-".join(str(part) for part in (parameters_digest, realisation, fingerprint) if part is not None)

@@ -14,7 +14,9 @@ from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.io.records import Record, RecordWriter
 from cmilc_hpc.likelihood.joint import JointLikelihood
-from cmilc_hpc.pipeline import Prepared, Setup, Survey, Weights
+from cmilc_hpc.pipeline.cleaning import Weights
+from cmilc_hpc.pipeline.inputs import Prepared, ScreenedMaps
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.inputs import ChannelSample, Observed
 from cmilc_hpc.sky.moments import Pivots, TabulatedSed
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks
@@ -60,41 +62,42 @@ def write_prepared(record: RecordWriter, channel: str, maps: Mapping[str, Prepar
 
 def read_prepared(record: Record, channel: str) -> dict[str, Prepared]:
     """Return what `write_prepared` stored."""
-    found = {}
+    maps = {}
     for name, details in record.details["channels"][channel].items():
         arrays = record.group(f"channels/{channel}/{name}")
         seen = Observed(arrays["thumbnail"], arrays["sample"], arrays["holes"].reshape(-1, 3), **details)
-        found[name] = Prepared(arrays["alm"], seen)
-    return found
+        maps[name] = Prepared(arrays["alm"], seen)
+    return maps
 
 
-def write_survey(record: RecordWriter, survey: Survey, warnings: Iterable[str]) -> None:
-    """Store what the mask needs of the sky."""
-    record["level"], record["holes"], record.details["warnings"] = survey.level, survey.holes, list(warnings)
-    inspection = survey.inspection
+def write_screened(record: RecordWriter, screened: ScreenedMaps, warnings: Iterable[str]) -> None:
+    """Store what the mask needs of the sky, with its `warnings` as the user is to see them."""
+    record["level"], record["holes"] = screened.level, screened.holes
+    record.details["warnings"] = list(warnings)
+    inspection = screened.inspection
     record.details |= {"faults": list(map(asdict, inspection.faults)), "summary": list(inspection.summary)}
     for name, values in inspection.arrays.items():
         record[f"checks/{name}"] = values
 
 
-def read_survey(record: Record) -> Survey:
-    """Return what `write_survey` stored."""
+def read_screened(record: Record) -> ScreenedMaps:
+    """Return what `write_screened` stored."""
     details, arrays = record.details, record.group("checks") if "checks" in record else {}
-    inspection = Inspection([Fault(**one) for one in details.get("faults", ())], details.get("summary", ()), arrays)
-    return Survey(record["level"], record["holes"], details["warnings"], inspection)
+    inspection = Inspection([Fault(**fault) for fault in details.get("faults", ())], details.get("summary", ()), arrays)
+    return ScreenedMaps(record["level"], record["holes"], details["warnings"], inspection)
 
 
 def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str], faults: Iterable[Fault]) -> None:
     """Store the estimators, and for the tables the warnings so far and the labels of the inputs' faults."""
     record["preview"] = masks.preview
     record.details |= {"warnings": list(warnings), "f_sky": masks.f_sky}
-    record.details["faults"] = list(dict.fromkeys(one.label for one in faults))
+    record.details["faults"] = list(dict.fromkeys(fault.label for fault in faults))
     record.details |= {"pairs": list(masks.pairs)} if masks.pairs else {}
-    for name, one in {**masks.estimators, **masks.pairs}.items():
-        record[f"{name}/alm"], record[f"{name}/decoupling"] = one.master.mask_alm, one.master.decoupling
-        record[f"{name}/windows"], record[f"{name}/transfer"] = one.master.windows, one.transfer
-        if one.squared_spectrum is not None:
-            record[f"{name}/squared_spectrum"] = one.squared_spectrum
+    for name, estimator in {**masks.estimators, **masks.pairs}.items():
+        record[f"{name}/alm"], record[f"{name}/decoupling"] = estimator.master.mask_alm, estimator.master.decoupling
+        record[f"{name}/windows"], record[f"{name}/transfer"] = estimator.master.windows, estimator.transfer
+        if estimator.squared_spectrum is not None:
+            record[f"{name}/squared_spectrum"] = estimator.squared_spectrum
 
 
 def read_masks(record: Record, setup: Setup) -> Masks:
@@ -105,11 +108,9 @@ def read_masks(record: Record, setup: Setup) -> Masks:
         master = Master(arrays["alm"], arrays["decoupling"], arrays["windows"])
         return Estimator(master, arrays["transfer"], arrays.get("squared_spectrum"))
 
-    own, pairs = (
-        {name: estimator(name) for name in names}
-        for names in (("full", *setup.further_masks), record.details.get("pairs", ()))
-    )
-    return Masks(own, record.details["f_sky"], record["preview"], pairs)
+    estimators = {name: estimator(name) for name in ("full", *setup.further_masks)}
+    pairs = {name: estimator(name) for name in record.details.get("pairs", ())}
+    return Masks(estimators, record.details["f_sky"], record["preview"], pairs)
 
 
 def write_tracers(record: RecordWriter, tracers: Tracers) -> None:
@@ -167,7 +168,7 @@ def read_joint_likelihood(path: Path, a_lens: float | None) -> JointLikelihood:
     if not levels:
         raise CmilcError(f"{path} holds no likelihood. Give DATASET/marginal/REALISATION/METHOD.h5 in a run's outdir.")
     first = next(iter(levels.values()))
-    if a_lens is None and all(np.array_equal(one["cross"], first["cross"]) for one in levels.values()):
+    if a_lens is None and all(np.array_equal(level["cross"], first["cross"]) for level in levels.values()):
         return JointLikelihood(**first)
     if a_lens not in levels:
         raise CmilcError(f"{path} holds the delensing levels {list(levels)}. Set `a_lens` to one of them.")

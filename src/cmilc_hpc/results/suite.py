@@ -27,20 +27,20 @@ def stored_suite(store: Store, dataset: Dataset, *, complete: bool) -> Suite | N
 
     def read() -> Iterator[tuple[int, dict[str, Spectra]]]:
         for number in suite.numbers:
-            found = {}
+            results = {}
             with suppress(UnusableRecord):
-                found = read_realisation(store, suite, number)
+                results = read_realisation(store, suite, number)
             if complete:
-                require_whole(suite, number, found)
-            sound = (key for key, one in found.items() if key in wanted and not one.error)
-            yield number, {dataset.methods[key].name: found[key] for key in sound}
+                require_whole(suite, number, results)
+            sound = (key for key, spectra in results.items() if key in wanted and not spectra.error)
+            yield number, {dataset.methods[key].name: results[key] for key in sound}
 
     return Suite(
         read=read,
         size=suite.realisations,
         true_r=suite.true_r or 0.0,
-        lensing=suite.fit_settings.lensing,
-        borrows=suite.lender is not None,
+        lensing=suite.simulated_lensing,
+        borrows=suite.weights_from is not None,
         crossed=dataset.shares_splits(suite),
         fitted_too=dataset.realisations == 1 and not dataset.shares_estimator(suite),
     )

@@ -58,7 +58,7 @@ def _cell(rows: Sequence[Row]) -> str:
 def _aligned(cells: Sequence[str]) -> list[str]:
     """Pad a column's numbers, so that their decimal points stand under one another."""
     width = max(cell.find(" +- ") for cell in cells)
-    return [" " * (width - cell.find(" +- ")) * (" +- " in cell) + cell for cell in cells]
+    return [" " * (width - cell.find(" +- ")) + cell if " +- " in cell else cell for cell in cells]
 
 
 def _remarks(rows: Sequence[Row], count: int) -> str:
@@ -68,56 +68,61 @@ def _remarks(rows: Sequence[Row], count: int) -> str:
         # A fit's note is a list of remarks, and a failure's is one message.
         for remark in filter(None, [row["note"]] if row["r"] is None else row["note"].split("; ")):
             seen.setdefault(remark, set()).add(row["realisation"])
-    return "; ".join(remark + f" (in {len(mine)} of {count})" * (count > 1) for remark, mine in seen.items())
+    return "; ".join(f"{remark} (in {len(seen[remark])} of {count})" if count > 1 else remark for remark in seen)
 
 
 def _block(title: str, rows: Sequence[Row], columns: Mapping[str, Sequence[Row]]) -> list[str]:
     """Return a line for each method, with a cell for each of the `columns`' rows, and then the notes."""
     every = len(grouped(rows, "realisation"))
-    rows = [
-        row for row in rows if not row["note"].startswith(BAD_FILES)
-    ] or rows  # The run lists those once, at its end.
+    # The run lists the realisations with bad files once, at its end.
+    rows = [row for row in rows if not row["note"].startswith(BAD_FILES)] or rows
     count, table = len(grouped(rows, "realisation")), [["method", *columns, ""]]
     fitted = bool(rows[0]["likelihood"])
-    for (method,), mine in grouped(rows, "method").items():
+    for (method,), of_method in grouped(rows, "method").items():
         cells = [_cell([row for row in column if row["method"] == method]) for column in columns.values()]
-        notes = {name: _remarks(one, count) for (name,), one in grouped(mine, "likelihood").items()}
+        notes = {name: _remarks(fits, count) for (name,), fits in grouped(of_method, "likelihood").items()}
         named = len(set(notes.values())) > 1
         remarks = dict.fromkeys(f"{name}: {note}" if named else note for name, note in notes.items() if note)
-        table.append([method, *cells, ". ".join(remarks) or ("" if fitted else mine[0]["map"])])
+        table.append([method, *cells, ". ".join(remarks) or ("" if fitted else of_method[0]["map"])])
     names, *numbers, ends = zip(*table, strict=True)
     shown = [names, *map(_aligned, numbers), ends]
     widths = [max(map(len, column)) for column in shown]
-    title += ", in units of 1e-3" * fitted + f", mean of {count} realisations" * (count > 1)
-    title += f", without {every - count} that failed" * (count < every)
+    if fitted:
+        title += ", in units of 1e-3"
+    if count > 1:
+        title += f", mean of {count} realisations"
+    if count < every:
+        title += f", without {every - count} that failed"
     return ["", title, *("  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in zip(*shown, strict=True))]
 
 
 def _blocks(dataset: str, rows: Sequence[Row]) -> Iterator[list[str]]:
     """Yield a dataset's tables. The other estimates of r stand beside a headline, with a table for each real level."""
-    found = {name: mine for (name,), mine in grouped(rows, "likelihood").items()}
-    if "" in found:
-        yield _block(f"{dataset}: cleaned maps", found[""], {"": found[""]})
-    names = [name for name in headlines_first() if name in found]
+    by_likelihood = {name: fits for (name,), fits in grouped(rows, "likelihood").items()}
+    if "" in by_likelihood:
+        yield _block(f"{dataset}: cleaned maps", by_likelihood[""], {"": by_likelihood[""]})
+    names = [name for name in headlines_first() if name in by_likelihood]
     while names:
         first = LIKELIHOODS[names[0]]
         shown = [name for name in names if name == names[0] or (first.headline and not LIKELIHOODS[name].forecast)]
         names = [name for name in names if name not in shown]
-        levels = grouped((row for name in shown for row in found[name]), "a_lens")
+        levels = grouped((row for name in shown for row in by_likelihood[name]), "a_lens")
         if first.forecast:
-            columns = {f"a_lens {level:g}": mine for (level,), mine in levels.items()}
-            yield _block(f"{dataset}: {first.title}", found[shown[0]], columns)
+            columns = {f"a_lens {level:g}": at_level for (level,), at_level in levels.items()}
+            yield _block(f"{dataset}: {first.title}", by_likelihood[shown[0]], columns)
             continue
-        delensed = len({tuple(row["r"] for row in mine) for mine in levels.values()}) > 1
-        for (level,), mine in list(levels.items())[: None if delensed else 1]:
-            columns = {name * (len(shown) > 1): one for (name,), one in grouped(mine, "likelihood").items()}
-            title = first.title if len(shown) == 1 else "r from the data"
-            yield _block(f"{dataset}: {title}" + f" at a_lens {level:g}" * delensed, mine, columns)
+        delensed = len({tuple(row["r"] for row in at_level) for at_level in levels.values()}) > 1
+        for (level,), at_level in list(levels.items())[: None if delensed else 1]:
+            columns = {
+                name if len(shown) > 1 else "": fits for (name,), fits in grouped(at_level, "likelihood").items()
+            }
+            title = f"{dataset}: {first.title if len(shown) == 1 else 'r from the data'}"
+            yield _block(f"{title} at a_lens {level:g}" if delensed else title, at_level, columns)
 
 
 def short_table(rows: Sequence[Row]) -> str:
     """Return r ± sigma_r of each method and a_lens as text, averaged over the realisations."""
-    blocks = (block for (dataset,), mine in grouped(rows, "dataset").items() for block in _blocks(dataset, mine))
+    blocks = (block for (dataset,), group in grouped(rows, "dataset").items() for block in _blocks(dataset, group))
     lines = [line for block in blocks for line in block]
     if any(" *" in line for line in lines):
         lines.append("  * biased by 2 sigma or more")

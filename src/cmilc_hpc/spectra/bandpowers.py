@@ -1,19 +1,63 @@
-"""A dataset's estimators, and the spectra that they measure of one method."""
+"""The bandpowers of a spectrum between any two cleaned maps, under a mask."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.spectra.master import Master
 
 
-def group_of(field: str) -> str:
-    """Return where a further field's arrays lie. No channel or method can have this as its key."""
-    return f"field={field}/"
+def group_of(field: str, main_field: str) -> str:
+    """Return the group in which a file holds a field's arrays. No channel or method can have this as its key."""
+    return "" if field == main_field else f"field={field}/"
 
 
-# The arrays that only a realisation with maps keeps.
-OF_THE_SKY = tuple(group + name for group in ("", *map(group_of, "TE")) for name in ("alm/", "charts/"))
+# The arrays that only a realisation with maps keeps. B is always the main field where it is cleaned.
+MAP_ARRAYS = tuple(group_of(field, "B") + name for field in "BET" for name in ("alm/", "charts/"))
+
+
+@dataclass(frozen=True)
+class Map:
+    """One cleaned component of one field. It is that of the method being measured, unless it names another's key."""
+
+    component: str
+    field: str = "B"
+    method: str = ""
+
+    def __str__(self) -> str:
+        return ":".join(filter(None, [self.method, self.field, self.component]))
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The spectrum between two maps, under the dataset's mask (`full`) or one that a likelihood makes from it."""
+
+    first: Map
+    second: Map
+    mask: str = "full"
+
+    def __post_init__(self) -> None:
+        if self.mask != "full" and self.pair != "BB":
+            raise ValueError(f"only B has other masks than `full`, so {self.pair} cannot be under `{self.mask}`")
+
+    @classmethod
+    def auto(cls, component: str, field: str = "B", mask: str = "full") -> "Spectrum":
+        """Return the spectrum of one map with itself."""
+        return cls(Map(component, field), Map(component, field), mask)
+
+    @property
+    def pair(self) -> str:
+        """Return the two fields in their usual order, such as BB or TE."""
+        return "".join(sorted(self.first.field + self.second.field, key="TEB".index))
+
+    def array_name(self, main_field: str) -> str:
+        """Return the name under which its bandpowers are stored. docs/outputs.md lists the three forms."""
+        first, second = self.first, self.second
+        if self.mask != "full" or first.component != second.component or first.method or second.method:
+            return f"spectra/{self.mask}/{' x '.join(sorted([str(first), str(second)]))}"
+        if first.field != second.field:
+            return f"pairs/{self.pair}/{first.component}"
+        return f"{group_of(first.field, main_field)}bandpowers/{first.component}"
 
 
 @dataclass(frozen=True)
@@ -27,24 +71,20 @@ class Estimator:
     transfer: Array
     squared_spectrum: Array | None = None
 
-    def bandpowers(self, alm: Array) -> Array:
-        """Return a field's bandpowers, corrected for the cut."""
-        return self.of_masked(self.masked(alm))
-
     def masked(self, alm: Array) -> Array:
         """Return the coefficients of mask × field."""
         return self.master.masked(alm, self.master.lmax)
 
-    def of_masked(self, masked: Array, other: Array | None = None) -> Array:
-        """Return the bandpowers of a field that is `masked` already, or its cross bandpowers with an `other`."""
-        return self.master.decoupled(masked, masked if other is None else other) / self.transfer[0]
+    def bandpowers(self, first: Array, second: Array) -> Array:
+        """Return D_b = Σ_l decoupling_bl · C̃_l / transfer_b in uK_CMB², for the cross-spectrum C̃ of `masked` fields."""
+        return self.master.decoupled(first, second) / self.transfer[0]
 
 
 @dataclass(frozen=True)
 class Masks:
-    """The estimator of the mask `full`, and of those that the likelihoods add. The rest describes `full`.
+    """One field's estimators: that of the mask `full`, and those of the masks that the likelihoods add.
 
-    The first of a list of fields also has those of the `pairs`, such as TE.
+    `f_sky` and `preview` describe `full`. The main field also has the estimators of the `pairs` of fields, such as TE.
     """
 
     estimators: Mapping[str, Estimator]
@@ -53,23 +93,60 @@ class Masks:
     pairs: Mapping[str, Estimator] = field(default_factory=dict)
 
 
+class MaskedMaps:
+    """Measures any spectrum of some maps, and masks each map only once.
+
+    `masks` is by field, with the main field first. `alm` returns a map's coefficients.
+    """
+
+    def __init__(self, masks: Mapping[str, Masks], alm: Callable[[Map], Array]) -> None:
+        self._masks, self._alm = masks, alm
+        self.held: dict[tuple[Map, str], Array] = {}
+
+    def masked(self, cleaned: Map, mask: str = "full") -> Array:
+        """Return the coefficients of mask × map."""
+        if (cleaned, mask) not in self.held:
+            self.held[cleaned, mask] = self._masks[cleaned.field].estimators[mask].masked(self._alm(cleaned))
+        return self.held[cleaned, mask]
+
+    def bandpowers(self, spectrum: Spectrum) -> Array:
+        """Return a spectrum's D_l in each bin, in uK_CMB² and without the beam."""
+        first, second, mask = spectrum.first, spectrum.second, spectrum.mask
+        if first.field == second.field:
+            estimator = self._masks[first.field].estimators[mask]
+        else:
+            estimator = next(iter(self._masks.values())).pairs[spectrum.pair]
+        return estimator.bandpowers(self.masked(first, mask), self.masked(second, mask))
+
+
 @dataclass(frozen=True)
 class Spectra:
-    """One method's result, by the names in docs/outputs.md. `reasons` has the solver's words on each scale.
+    """One method's result in one realisation. `spectra[spectrum]` gives the bandpowers of a `Spectrum`.
 
-    `notes` are the labels of slight faults in this realisation's own files.
+    `arrays` has those and all else that is stored, by the names in docs/outputs.md. `reasons` has the solver's words on
+    each scale, and `notes` the labels of slight faults in this realisation's own files. A method that failed has only
+    its `error`.
     """
 
     arrays: dict[str, Array] = field(default_factory=dict)
     reasons: tuple[str, ...] = ()
     error: str = ""
     notes: tuple[str, ...] = ()
+    main_field: str = "B"
 
-    def within(self, group: str) -> "Spectra":
-        """Return the arrays of a group, by their names in it."""
-        mine = {name.removeprefix(group): one for name, one in self.arrays.items() if name.startswith(group)}
-        return replace(self, arrays=mine)
+    def __getitem__(self, spectrum: Spectrum) -> Array:
+        return self.arrays[spectrum.array_name(self.main_field)]
 
-    def without_alm(self) -> "Spectra":
-        """Return all but the cleaned fields themselves, and the charts."""
-        return replace(self, arrays={name: one for name, one in self.arrays.items() if not name.startswith(OF_THE_SKY)})
+    def __contains__(self, spectrum: Spectrum) -> bool:
+        return spectrum.array_name(self.main_field) in self.arrays
+
+    def of_field(self, field: str) -> "Spectra":
+        """Return one field's arrays, by the names that they would have if it were cleaned alone."""
+        group = group_of(field, self.main_field)
+        arrays = {name.removeprefix(group): values for name, values in self.arrays.items() if name.startswith(group)}
+        return replace(self, arrays=arrays, main_field=field)
+
+    def without_maps(self) -> "Spectra":
+        """Return all but the cleaned fields themselves, and the diagnostic maps."""
+        arrays = {name: values for name, values in self.arrays.items() if not name.startswith(MAP_ARRAYS)}
+        return replace(self, arrays=arrays)

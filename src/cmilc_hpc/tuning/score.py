@@ -6,21 +6,21 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cmilc_hpc.common import Array, Communicator
-from cmilc_hpc.ilc.cleaning import add_scales, apply_weights
-from cmilc_hpc.ilc.local import LocalCovariance
-from cmilc_hpc.ilc.methods import Constraints, Domain
-from cmilc_hpc.ilc.scale import Scale
-from cmilc_hpc.ilc.solvers import constrained
+from cmilc_hpc.ilc.cleaning import Covariances, add_scales, clean_scale
+from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.ilc.scale import Reader, Scale
 from cmilc_hpc.ilc.weights import ConstraintError
 from cmilc_hpc.likelihood.base import MaskedTheory
 from cmilc_hpc.likelihood.residual import forecast_r
-from cmilc_hpc.pipeline import Setup
+from cmilc_hpc.pipeline.cleaning import ring_reader
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.tuning.search import Candidate
 
 # A mask spreads a scale's residuals about this far past its band limit.
 MASK_REACH = 64
+RESIDUALS = ("foregrounds", "noise")
 
 
 class Forecast:
@@ -30,25 +30,20 @@ class Forecast:
         """`load` returns a component's needlet maps in a scale."""
         self._scales, self._load, self._master = scales, load, master
         self._masked: dict[tuple[int, Constraints], Array] = {}
-        self._loaded = -1
-        self._maps = np.empty(0)
-        self._covariances: dict[Domain, LocalCovariance] = {}
+        self._loaded: dict[int, tuple[Reader, Covariances]] = {}
 
     def _residuals(self, scale: Scale, constraints: Constraints) -> Array:
-        grid, window = scale.needlets.grid(scale.index), scale.needlets.window(scale.index)
-        if self._loaded != scale.index:  # The search stays in a scale for long, so only one is held.
-            self._loaded, self._covariances = scale.index, {}
-            self._maps = np.array([self._load(name, scale.index) for name in ("total", "foregrounds", "noise")])
-        domain, residuals = constraints.domain, self._maps[1:]
-        if domain not in self._covariances:
-            self._covariances[domain] = LocalCovariance(
-                scale, domain, lambda _: self._maps[0], grid, False, Communicator()
-            )
-        local = self._covariances[domain]
-        weights = [constrained.solve(local, constraints).weights]
-        cleaned, _ = apply_weights(local.resampler, weights, lambda rings: residuals[:, :, rings], residuals.shape)
-        alm = sht.filtered(grid.analyse(cleaned[0], len(window) - 1), window)
-        return self._master.masked(alm, min(len(window) + MASK_REACH, self._master.lmax))
+        """Return one scale's cleaned foregrounds and noise under the mask, as (2, coefficient)."""
+        if scale.index not in self._loaded:  # The search stays in a scale for long, so only one is held.
+            self._loaded = {scale.index: (ring_reader(lambda component: self._load(component, scale.index)), {})}
+        read, covariances = self._loaded[scale.index]
+        ((_, cleaned),) = clean_scale(
+            scale, {"": constraints}, RESIDUALS, read, Communicator(), covariances=covariances
+        )
+        if cleaned.error:
+            raise ConstraintError(cleaned.error)
+        alm = np.array([cleaned.alm[component] for component in RESIDUALS])
+        return self._master.masked(alm, min(sht.lmax_of(alm) + 1 + MASK_REACH, self._master.lmax))
 
     def masked_spectra(self, method: Sequence[Constraints], keep: Sequence[Constraints] = ()) -> Array:
         """Return C_l of the cleaned foregrounds and noise under the mask. The scales of `keep` stay in memory."""
@@ -58,7 +53,7 @@ class Forecast:
             if (scale.index, constraints) not in self._masked:
                 self._masked[scale.index, constraints] = self._residuals(scale, constraints)
         total = add_scales([self._masked[key] for key in enumerate(method)], self._master.lmax)
-        return np.array([sht.cross_spectrum(one, one) for one in total])
+        return np.array([sht.cross_spectrum(alm, alm) for alm in total])
 
 
 class TrainingSky:
@@ -96,7 +91,7 @@ class TrainingSky:
 
     def delta_r(self, method: Candidate, keep: Candidate) -> float:
         """Return delta_r, with the power that the ILC bias hides put back, so that fitting noise gains nothing."""
-        if any(one.count > len(channels) for one, channels in zip(method, self.setup.scale_channels, strict=True)):
+        if any(method[scale].count > len(channels) for scale, channels in enumerate(self.setup.scale_channels)):
             return math.inf
         try:
             masked = self.forecast.masked_spectra(method, keep)

@@ -84,8 +84,8 @@ def improve_scale(
     moves += [_moment_move(moment, 0.25 * shrink) for moment in (*SYNC_MOMENTS, *DUST_MOMENTS)]
     score = objective(method, method)
     for move in moves:
-        changes = [one for one in dict.fromkeys(move(method[scale])) if one != method[scale]]
-        candidates = [(*method[:scale], one, *method[scale + 1 :]) for one in changes]
+        changes = [change for change in dict.fromkeys(move(method[scale])) if change != method[scale]]
+        candidates = [(*method[:scale], change, *method[scale + 1 :]) for change in changes]
         scores = [objective(candidate, method) for candidate in candidates]
         if scores and min(scores) < score * (1 - SMALLEST_GAIN):
             score = min(scores)

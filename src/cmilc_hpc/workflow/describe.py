@@ -5,16 +5,15 @@ from collections.abc import Iterator
 
 from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.io.tables import Row
-from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.spectra import finished_methods
-from cmilc_hpc.results.store import OUTPUTS, Store
+from cmilc_hpc.results.spectra import is_finished
 from cmilc_hpc.results.summary import BAD_FILES, grouped
-from cmilc_hpc.workflow import ending
+from cmilc_hpc.workflow import ending, state
+from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.lock import live_run
-from cmilc_hpc.workflow.sizing import sizes
 from cmilc_hpc.workflow.sizing.layout import layout_of
 from cmilc_hpc.workflow.sizing.site import Site
+from cmilc_hpc.workflow.stages import STAGES
 
 
 def _channel_lines(dataset: Dataset) -> Iterator[str]:
@@ -47,7 +46,7 @@ def _other_lines(dataset: Dataset) -> Iterator[str]:
     if not dataset.masks:
         yield "  mask: the default"
     for source in dataset.hit_maps:
-        names = ", ".join(dataset.channels[key].name for key, one in dataset.footprints.items() if one == source)
+        names = ", ".join(dataset.channels[key].name for key, hits in dataset.footprints.items() if hits == source)
         yield line("footprint" if dataset.shares_hits else f"footprint of {names}", source)
     if dataset.patches:
         yield "  footprint: no more than the maps' patch"
@@ -60,10 +59,10 @@ def _amount(megabytes: float) -> str:
     return f"{megabytes:.0f} MB" if megabytes < 1000 else f"{megabytes / 1000:.1f} GB"
 
 
-def understood(store: Store, cores: int) -> Iterator[str]:
+def understood(graph: Graph, cores: int) -> Iterator[str]:
     """Yield what the plan makes of each dataset, and what the run should cost on `cores` cores."""
-    for dataset in store.plan.datasets.values():
-        analysis = dataset.analysis
+    for dataset in graph.plan.datasets.values():
+        analysis, fields = dataset.analysis, graph.plan.fields[dataset.folder]
         shape = f"{name} " if (name := analysis.needlets.parameters().get("shape")) else ""
         origin = (
             f"{dataset.galaxy.settings.model} sky, {dataset.realisations} realisation(s)"
@@ -71,8 +70,8 @@ def understood(store: Store, cores: int) -> Iterator[str]:
             else "from files" + f", {dataset.realisations} realisations like this one" * dataset.is_suite
         )
         yield f"dataset {dataset.name}: {origin}, {dataset.pixels.describe()}, frame {analysis.frame or 'unstated'}"
-        yield from dict.fromkeys(line for view in dataset.views for line in _channel_lines(view))
-        yield from dict.fromkeys(line for view in dataset.views for line in _other_lines(view))
+        yield from dict.fromkeys(line for field in fields.values() for line in _channel_lines(field))
+        yield from dict.fromkeys(line for field in fields.values() for line in _other_lines(field))
         yield (
             f"  field {', '.join(dataset.fields[::-1])} at {analysis.fwhm_arcmin:g} arcmin, lmax {analysis.lmax}, "
             f"{shape}needlet peaks {list(analysis.needlets.peaks)}, "
@@ -81,48 +80,48 @@ def understood(store: Store, cores: int) -> Iterator[str]:
         )
         if dataset.split_weights:
             total = "" if "split_mean" in dataset.components else ", whose mean is the total"
-            yield f"  splits: of weights {', '.join(f'{one:.3g}' for one in dataset.split_weights)}{total}"
+            yield f"  splits: of weights {', '.join(f'{weight:.3g}' for weight in dataset.split_weights)}{total}"
         yield f"  theory: {analysis.theory.label}"
-        if dataset.lender:
-            yield f"  weights: those of {dataset.lender.name}"
-        if suite := store.plan.suite_of(dataset):
+        if dataset.weights_from:
+            yield f"  weights: those of {dataset.weights_from.name}"
+        if suite := graph.plan.suite_of(dataset):
             spectrum = "the splits' cross-spectrum" if dataset.shares_splits(suite) else "the total's spectrum"
             yield f"  simulations: the {suite.realisations} of {suite.name}, compared by {spectrum}"
         yield f"  methods: {', '.join(method.name for method in dataset.methods.values())}"
         yield f"  likelihoods: {', '.join(dataset.likelihoods) or 'none'}"
-    jobs = store.jobs
-    ranks = {job: layout_of(store, job, Site.local(cores)).ranks for job in jobs}
-    per_core = sorted(mb for job in jobs for mb in ranks[job] * [sizes.size_of(store, job).memory_mb(ranks[job])])
-    disk_mb = sum(sizes.disk_mb(store, job) for job in jobs)
-    core_minutes = sum(ranks[job] * sizes.wall_seconds(store, job, ranks[job]) for job in jobs) / 60
+    jobs = graph.jobs
+    ranks = {job: layout_of(graph, job, Site.local(cores)).ranks for job in jobs}
+    per_core = sorted(mb for job in jobs for mb in ranks[job] * [graph.size(job).memory_mb(ranks[job])])
+    kept = (job for job in jobs if graph.plan.outputs.keep_needlets or not STAGES[job.rule].is_temporary)
+    disk_mb = sum(graph.size(job).disk_mb for job in kept)
+    core_minutes = sum(ranks[job] * graph.size(job).wall_seconds(ranks[job]) for job in jobs) / 60
     yield (
         f"expected: {len(jobs)} jobs, {core_minutes:.1f} core-minutes, at most {_amount(sum(per_core[-cores:]))} of "
-        f"memory on {cores} cores, and {_amount(disk_mb)} of disk in {store.plan.outdir}"
+        f"memory on {cores} cores, and {_amount(disk_mb)} of disk in {graph.plan.outdir}"
     )
 
 
-def progress(store: Store) -> Iterator[str]:
+def progress(graph: Graph) -> Iterator[str]:
     """Yield how many jobs of each rule are done, failed and still to do, then each failure."""
-    jobs, pending = store.jobs, set(state.pending(store))
-    running = live_run(store.plan.outdir)
+    jobs, pending = graph.jobs, set(state.pending(graph))
+    running = live_run(graph.plan.outdir)
     failed = [
         failure
-        for failure in state.failures(store, [job for job in jobs if job in pending])
+        for failure in state.failures(graph, [job for job in jobs if job in pending])
         if not running or failure.causes != (state.KILLED,)
     ]
     broken = {failure.job for failure in failed}
     counts = Counter((job.rule, "failed" if job in broken else "to do" if job in pending else "done") for job in jobs)
     columns = ("done", "failed", "to do")
-    yield f"{store.plan.outdir}: " + (f"a run is in progress ({running})" if running else "no run is in progress")
+    yield f"{graph.plan.outdir}: " + (f"a run is in progress ({running})" if running else "no run is in progress")
     yield f"  {'rule':16}" + "".join(f"{column:>8}" for column in columns)
-    for rule in (rule for rule in OUTPUTS if any(job.rule == rule for job in jobs)):
+    for rule in dict.fromkeys(job.rule for job in jobs):
         yield f"  {rule:16}" + "".join(f"{counts[rule, column]:8}" for column in columns)
-    rows: list[Row] = [] if Job("summary") in pending else ending.results(store)[0]
+    rows: list[Row] = [] if Job("summary") in pending else ending.results(graph)[0]
     unread = grouped((row for row in rows if row["note"].startswith(BAD_FILES)), "dataset", "realisation")
-    for dataset in filter(store.plan.is_ensemble, store.plan.datasets.values()):
-        done = sum(len(finished_methods(store, dataset, n)) == len(dataset.methods) for n in dataset.numbers)
+    for dataset in filter(graph.plan.is_ensemble, graph.plan.datasets.values()):
+        done = sum(is_finished(graph, dataset, number) for number in dataset.numbers)
         bad = sum(name == dataset.name for name, _ in unread)
-        yield f"{dataset.name}: {done - bad} of {dataset.realisations} realisations done" + f", {bad} failed" * bool(
-            bad
-        )
-    yield from ending.failure_report(store, failed, rows)
+        failed_words = f", {bad} failed" if bad else ""
+        yield f"{dataset.name}: {done - bad} of {dataset.realisations} realisations done{failed_words}"
+    yield from ending.failure_report(graph, failed, rows)

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +21,14 @@ from snakemake.exceptions import WorkflowError
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.atomic import SUFFIX, atomic, write_text
-from cmilc_hpc.results import state
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow import commands, ending, paths
+from cmilc_hpc.workflow import commands, ending, paths, state
 from cmilc_hpc.workflow.cluster.attempts import Attempts
 from cmilc_hpc.workflow.cluster.orphans import cancel_orphans, record_jobs
 from cmilc_hpc.workflow.cluster.preflight import preflight
 from cmilc_hpc.workflow.cluster.slurm import wrap_commands
+from cmilc_hpc.workflow.edges import STATED
+from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.launch import keep_launcher_variables, launch
 from cmilc_hpc.workflow.lock import locked
 from cmilc_hpc.workflow.options import Options
@@ -36,6 +36,7 @@ from cmilc_hpc.workflow.progress.display import DISPLAY
 from cmilc_hpc.workflow.settings import choose_config, default_config
 from cmilc_hpc.workflow.sizing import resources
 from cmilc_hpc.workflow.sizing.site import Site
+from cmilc_hpc.workflow.stages import STAGES
 
 # Every run that this process has planned. A parent workflow may use several, as modules.
 RUNS: list["Run"] = []
@@ -73,22 +74,21 @@ class Run:
             if self.options.within_job and variable in os.environ:
                 keep_launcher_variables()
                 self._frozen = Path(os.environ[variable])
-                self.plan, site, self.outdir = pickle.loads(self._frozen.read_bytes())
-                self._site: Site = replace(site, within_job=True)
+                self.plan, _, site, self.outdir = pickle.loads(self._frozen.read_bytes())
+                self.site: Site = replace(site, within_job=True)
             else:
                 self._frozen = paths.private_folder().absolute() / f"{os.urandom(6).hex()}.plan"
                 os.environ[variable] = str(self._frozen)
                 self._prepare(config, _or_one(cores))
-        self.store = Store(self.plan)
-        self._attempts = Attempts(self.store, self._frozen)
+        self.graph = Graph(self.plan, STATED)
+        self._attempts = Attempts(self.graph, self._frozen)
         self.resources = cache(self._resources)
-        self._changed = cache(self._mark_change)
-        self._stale = cache(plain_errors()(partial(state.must_run, self.store)))
-        DISPLAY.follow(self.store, self._frozen.stem)
+        self._stale = cache(plain_errors()(partial(state.must_run, self.graph)))
+        DISPLAY.follow(self.graph, self._frozen.stem)
         RUNS.append(self)
 
     def _prepare(self, config: Mapping[str, Any], cores: int) -> None:
-        self._site = site = Site.of(self.options, cores)
+        self.site = site = Site.of(self.options, cores)
         if site.forks_jobs and self.options.runs_jobs:
             self._warm = commands.warm_process()  # It imports while we plan.
         if site.nersc:
@@ -99,48 +99,53 @@ class Run:
             print(f"warning: {note}", file=sys.stderr)
         if self.options.runs_jobs and (count := cancel_orphans(self.plan.outdir)):  # Before their files are judged.
             print(f"warning: a killed run had left {count} of its jobs in Slurm. They were cancelled.", file=sys.stderr)
-        with atomic(self._frozen) as temporary:
-            temporary.write_bytes(pickle.dumps((self.plan, site, self.outdir)))
+        for marker in map(self.marker, STAGES):
+            if not (self.options.within_job and marker.exists()):
+                write_text(marker, self._frozen.stem)  # Snakemake ignores a new time if the content is the same.
         atexit.register(self._frozen.unlink, missing_ok=True)
         atexit.register(lambda: shutil.rmtree(self._attempts.notes, ignore_errors=True))
 
-    def _mark_change(self) -> Path:
-        marker = paths.private_name(self.plan.outdir).with_suffix(".settings")
-        write_text(marker, self._frozen.stem)
-        return marker
+    def freeze(self) -> None:
+        """Write the plan and the edges for the jobs to read, once the rules have stated those."""
+        if not self._frozen.exists():
+            with plain_errors(), atomic(self._frozen) as temporary:
+                temporary.write_bytes(pickle.dumps((self.plan, STATED, self.site, self.outdir)))
 
-    def marker(self, job: Job) -> tuple[str, bool]:
-        """Return a file that this run wrote afresh, and whether the job is stale and so must be older than it."""
-        marker, output, stale = self._changed(), self.store.output(job), self._stale(job)
-        if stale and output.exists() and output.stat().st_mtime >= marker.stat().st_mtime:
-            os.utime(output, (time.time(), marker.stat().st_mtime - 1))  # It was written by a clock that is ahead.
-        return str(marker), stale
+    def marker(self, rule: str) -> Path:
+        """Return the input `stale` of a rule's jobs: a file that each run writes afresh, named after the rule."""
+        return self._markers.with_suffix(f".{rule}")
 
-    def may_rest(self, job: Job) -> bool:
-        """Say whether a `recombine` job may ignore the times of its scales, and their being solved again.
+    @cached_property
+    def _markers(self) -> Path:
+        return paths.private_name(self.plan.outdir)
+
+    def is_stale(self, job: Job) -> bool:
+        """Say whether a job must run. If so, its output is older than its marker."""
+        if self.options.within_job or not self._stale(job):
+            return False
+        output, touched = self.graph.output(job), self.marker(job.rule).stat().st_mtime
+        if output.exists() and output.stat().st_mtime >= touched:
+            os.utime(output, (time.time(), touched - 1))  # It was written by a clock that is ahead.
+        return True
+
+    def is_finished(self, job: Job) -> bool:
+        """Say whether a job may be left alone, although its inputs are made again for others of its rule and sky.
 
         Snakemake does not look at what lies behind a job that is to run, but only follows its outputs. So if anything
-        of this sky is to run, some method must carry that on to the tables.
+        before these jobs is to run, one of them must carry that on to the tables.
         """
         if self.options.within_job or self.options.forces or self._stale(job):
             return False
-        sky = (
-            one for one in self.store.jobs if one.dataset == job.dataset and one.realisation in (None, job.realisation)
-        )
-        stale = {one.rule for one in sky if self._stale(one)} - {"likelihood", "trace", "lensing_template", "weights"}
-        return "recombine" in stale or not stale
+        others = (other for other in self.graph.jobs if replace(other, key=job.key) == job)
+        return any(map(self._stale, others)) or not any(map(self._stale, self.graph.ancestors(job)))
 
     def _resources(self, job: Job, attempt: int) -> dict[str, Any]:
-        growth = self._attempts.growth(job, attempt, grouped=self._site.kind == "queue")
-        return resources.resources_of(self.store, job, self._site, growth)
-
-    def resource_names(self, rule: str) -> list[str]:
-        """Return the resources that a rule's jobs ask for."""
-        return resources.resource_names(rule, self._site)
+        growth = self._attempts.growth(job, attempt, grouped=self.site.kind == "queue")
+        return resources.resources_of(self.graph, job, self.site, growth)
 
     def launch(self, resources: Mapping[str, Any], threads: int) -> str:
         """Return the start of a job's shell command."""
-        return launch(self._frozen, self._site, resources, threads, self._warm)
+        return launch(self._frozen, self.site, resources, threads, self._warm)
 
     def _interrupt(self, *_: object) -> None:
         self._interrupted = True
@@ -152,7 +157,7 @@ class Run:
         with plain_errors():
             self._held.enter_context(locked(outdir))
             atexit.register(self._held.close)
-            for warning in preflight(self.store, self._site, submits=submits) if self._site.kind != "local" else []:
+            for warning in preflight(self.graph, self.site, submits=submits) if self.site.kind != "local" else []:
                 print(f"warning: {warning}", file=sys.stderr)
         if (
             threading.current_thread() is threading.main_thread()
@@ -171,9 +176,9 @@ class Run:
         """Show the results and whatever failed. A failed method fails the run, although its jobs did not."""
         self.ended = True
         DISPLAY.close()
-        for job in [] if succeeded else [*self.store.jobs, Job("tune")]:
+        for job in [] if succeeded else [*self.graph.jobs, Job("tune")]:
             self._attempts.restore_lasting(job)
         with plain_errors():
-            sound = ending.conclude(self.store, self._frozen.stem, succeeded=succeeded, interrupted=self._interrupted)
+            sound = ending.conclude(self.graph, self._frozen.stem, succeeded=succeeded, interrupted=self._interrupted)
         if not sound:
             raise SystemExit(1)

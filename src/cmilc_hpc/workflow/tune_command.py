@@ -20,11 +20,11 @@ from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.io.yaml_text import dump_yaml
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.state import is_current
-from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import read_method
 from cmilc_hpc.results.summary import grouped, read_summary
 from cmilc_hpc.tuning.search import PIVOT_STEPS
+from cmilc_hpc.workflow.graph import Graph
+from cmilc_hpc.workflow.rules import graph_of
 
 NAME = "tuned"
 
@@ -73,26 +73,26 @@ def _check_tunable(plan: Plan) -> None:
 def _method_entry(scales: Sequence[Constraints], peaks: Sequence[int]) -> dict[str, Any]:
     """Return a method as a config defines it. Scales are named by bounds, so it suits other needlets too."""
 
-    def entry(one: Constraints) -> dict[str, Any]:
-        names = {moment: moment if isinstance(moment, str) else moment.name for moment in one.all_moments}
-        partly = {names[moment]: fraction for moment, fraction in one.partial}
-        nulled = {"moments": [names[moment] for moment in one.moments], "partial": partly}
-        return nulled | {"pivots": {name: getattr(one.pivots, name) for name in PIVOT_STEPS}} | asdict(one.domain)
+    def entry(scale: Constraints) -> dict[str, Any]:
+        names = {moment: moment if isinstance(moment, str) else moment.name for moment in scale.all_moments}
+        partly = {names[moment]: fraction for moment, fraction in scale.partial}
+        nulled = {"moments": [names[moment] for moment in scale.moments], "partial": partly}
+        return nulled | {"pivots": {name: getattr(scale.pivots, name) for name in PIVOT_STEPS}} | asdict(scale.domain)
 
-    lower = [{"peak_below": peak} | entry(one) for one, peak in zip(scales, peaks[1:], strict=False)]
+    lower = [{"peak_below": peak} | entry(scale) for scale, peak in zip(scales, peaks[1:], strict=False)]
     return {"name": NAME} | entry(scales[-1]) | {"scales": lower[::-1]}
 
 
-def _save(path: Path, raw: dict[str, Any]) -> Store:
+def _save(path: Path, raw: dict[str, Any]) -> Graph:
     write_text(path, dump_yaml(raw))
-    return Store(make_plan(validate(raw, str(path))))
+    return graph_of(make_plan(validate(raw, str(path))))
 
 
 def _comparison(rows: Sequence[Row]) -> Iterator[str]:
     """Yield how `tuned` compares with the best other method, on one dataset's rows."""
     residual = grouped((row for row in rows if row["likelihood"] == "residual"), "method")
     means = {
-        name: {key: fmean(row[key] for row in mine) for key in ("delta_r", "r")} for (name,), mine in residual.items()
+        name: {key: fmean(row[key] for row in fits) for key in ("delta_r", "r")} for (name,), fits in residual.items()
     }
     if NAME not in means or len(means) < 2:
         yield "no comparison, as methods failed"
@@ -114,19 +114,19 @@ def _comparison(rows: Sequence[Row]) -> Iterator[str]:
     )
 
 
-def gains(store: Store) -> Iterator[str]:
+def gains(graph: Graph) -> Iterator[str]:
     """Yield each dataset's gain, on the realisations that were held out of the search where there are any."""
-    training, a_lens = store.plan.training_skies(), store.plan.a_lens[0]
-    if sum(dataset.realisations for dataset in store.plan.datasets.values()) == 1:
+    training, a_lens = graph.plan.training_skies(), graph.plan.a_lens[0]
+    if sum(dataset.realisations for dataset in graph.plan.datasets.values()) == 1:
         yield "There is only one sky, so nothing was held out, and the gain below is too hopeful. Add realisations."
-    for folder, dataset in store.plan.datasets.items():
+    for folder, dataset in graph.plan.datasets.items():
         held_out = [str(n) for n in dataset.numbers if (folder, n) not in training]
         rows = [
             row
-            for row in read_summary(store.output(Job("likelihood", folder)))
+            for row in read_summary(graph.output(Job("likelihood", folder)))
             if row["a_lens"] == a_lens and row["r"] is not None and (not held_out or row["realisation"] in held_out)
         ]
-        bounds = {one.name for one in dataset.methods.values() if caveat_of(one)}
+        bounds = {method.name for method in dataset.methods.values() if caveat_of(method)}
         rows = [row for row in rows if row["method"] not in bounds]
         where = f"{len(held_out)} held-out realisation(s)" if held_out else "the sky of the search (none held out)"
         yield f"{dataset.name}, a_lens {a_lens:g}, on {where}:"
@@ -152,20 +152,18 @@ def tune(config_path: str, out: Path, run: Callable[[Path, str], int]) -> int:
     work["outputs"] = {"ensemble_maps": 0}
     work["parallel"] = work.get("parallel", {}) | {"ensemble_from": 1}
     folder = plan.outdir / "tune"
-    store = _save(folder / "search.yaml", work)
-    if (status := run(folder / "search.yaml", "tune")) or not is_current(store, Job("tune")):
+    graph = _save(folder / "search.yaml", work)
+    if (status := run(folder / "search.yaml", "tune")) or not graph.is_current(Job("tune")):
         return status  # A dry run ends here too.
-    with Record(store.output(Job("tune"))) as record:
+    with Record(graph.output(Job("tune"))) as record:
         method = _method_entry(read_method(record), next(iter(plan.datasets.values())).analysis.needlets.peaks)
     _save(out, raw | {"methods": [method]})
-    common = [one.name for one in next(iter(plan.datasets.values())).methods.values()]
-    common = [
-        name for name in common if all(name in (m.name for m in d.methods.values()) for d in plan.datasets.values())
-    ]
+    names = [[listed.name for listed in dataset.methods.values()] for dataset in plan.datasets.values()]
+    common = [name for name in names[0] if all(name in of_dataset for of_dataset in names)]
     others = [entry for entry in raw.get("methods", [{"name": name} for name in common]) if entry["name"] != NAME]
-    store = _save(folder / "check.yaml", work | {"methods": [*others, method]})
+    graph = _save(folder / "check.yaml", work | {"methods": [*others, method]})
     status = run(folder / "check.yaml", "summary")
-    if is_current(store, Job("summary")):
-        print("", *gains(store), sep="\n")
+    if graph.is_current(Job("summary")):
+        print("", *gains(graph), sep="\n")
     print(f"Wrote {out}. Its method is named `{NAME}`.")
     return status

@@ -18,8 +18,8 @@ from functools import cache
 from pathlib import Path
 
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow.steps.execute import execute, thaw
+from cmilc_hpc.workflow.execute import execute, thaw
+from cmilc_hpc.workflow.graph import Graph
 
 
 def _end_with_client(connection: socket.socket) -> None:
@@ -29,17 +29,17 @@ def _end_with_client(connection: socket.socket) -> None:
 
 
 @cache
-def _store(plan: Path) -> Store:
-    store = thaw(plan)
-    store.stamp(Job("summary"))  # Hashes every setting, so that no job has to.
+def _graph(plan: Path) -> Graph:
+    graph = thaw(plan)
+    graph.stamp(Job("summary"))  # Hashes every setting, so that no job has to.
     gc.freeze()
-    return store
+    return graph
 
 
 def _fork_job(listener: socket.socket, connection: socket.socket) -> None:
     length, streams, _, _ = socket.recv_fds(connection, 8, 2)
     folder, plan, *words = os.fsdecode(connection.recv(int.from_bytes(length), socket.MSG_WAITALL)).split("\0")
-    store = _store(Path(plan))
+    graph = _graph(Path(plan))
     if os.fork() == 0:
         try:
             listener.close()
@@ -48,7 +48,7 @@ def _fork_job(listener: socket.socket, connection: socket.socket) -> None:
             for number, stream in enumerate(streams, 1):
                 os.dup2(stream, number)
             threading.Thread(target=_end_with_client, args=[connection], daemon=True).start()
-            status = execute(store, Path(plan), words, 1, time.time())
+            status = execute(graph, Path(plan), words, 1, time.time())
             sys.stdout.flush()
             sys.stderr.flush()
             connection.sendall(bytes([status]))

@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.atomic import write_text
 from cmilc_hpc.io.logs import Outcome, read_log
 from cmilc_hpc.results.jobs import Job
@@ -20,16 +19,6 @@ _BY_STATE = {"OUT_OF_MEMORY": "memory", "TIMEOUT": "time"}
 _BY_STATE |= dict.fromkeys(("CANCELLED", "NODE_FAIL", "BOOT_FAIL", "DEADLINE", FORGOTTEN), "neither")
 
 
-def is_lasting(error: BaseException | None) -> bool:
-    """Say whether an error is a fault in the input, and not one of the disk, the network or the program."""
-    if not isinstance(error, CmilcError):
-        return False
-    while error := error.__context__:
-        if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno):
-            return False
-    return True
-
-
 def lack(state: str, logs: Sequence[Outcome]) -> str:
     """Return what an attempt lacked, from Slurm's word on it and its jobs' logs: memory, time or neither."""
     if state in _BY_STATE:
@@ -39,7 +28,7 @@ def lack(state: str, logs: Sequence[Outcome]) -> str:
     # Where the kernel kills one process for its memory, Slurm may say only that the job failed. It dies without a word,
     # or with that of another rank that lost it.
     errors = [log.errors for log in logs if log.seconds is None]
-    explained = errors and all(one and not one[0].startswith(("out of memory", "unexpected")) for one in errors)
+    explained = errors and all(lines and not lines[0].startswith(("out of memory", "unexpected")) for lines in errors)
     return "neither" if explained else "memory"
 
 
@@ -66,17 +55,16 @@ class Attempts:
         note = self._note((rules, sky) if rules else job, "lacked")
         lacked = note.read_text().split() if note.exists() else []
         if len(lacked) < attempt - 1:  # The coordinator comes here first, while the failed attempt's logs are there.
-            members = [
-                one for one in self.store.jobs if one.rule in rules and (one.dataset, one.realisation or 0) == sky
-            ]
-            logs = [log for one in members or [job] if (log := read_log(self.store.log(one)))]
+            of_sky = (other for other in self.store.jobs if (other.dataset, other.realisation or 0) == sky)
+            members = [other for other in of_sky if other.rule in rules] or [job]
+            logs = [log for member in members if (log := read_log(self.store.log(member)))]
             logs = [log for log in logs if log.run == self.plan.stem]
             last = max((log.slurm_job for log in logs), default=0)
             states = endings(self.notes)
             # With no log the step never began, so its Slurm job is unknown. Only a slow start would be cured by more.
             state = states.get(str(last), "") if logs else "TIMEOUT" * ("TIMEOUT" in states.values())
-            found = lack(state, [log for log in logs if log.slurm_job == last])
-            lacked += [found] * (attempt - 1 - len(lacked))
+            lacking = lack(state, [log for log in logs if log.slurm_job == last])
+            lacked += [lacking] * (attempt - 1 - len(lacked))
             write_text(note, " ".join(lacked))
         memory, time = (lacked[: attempt - 1].count(kind) for kind in ("memory", "time"))
         return Growth(2**memory, 2**time)

@@ -13,7 +13,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn
 from snakemake_interface_logger_plugins.common import LogEvent
 
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.store import Store
+from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.progress.estimate import Countdown, Estimate
 
 TICK_SECONDS = 1.0
@@ -40,13 +40,13 @@ class Display:
 
     def __init__(self) -> None:
         self._lock, self._closed = threading.Lock(), threading.Event()
-        self._run: tuple[Store, str] | None = None
+        self._run: tuple[Graph, str] | None = None
         self._estimate: Estimate | None = None
         self._thread: threading.Thread | None = None
 
-    def follow(self, store: Store, run: str) -> None:
+    def follow(self, graph: Graph, run: str) -> None:
         """Say which run the events will be of."""
-        self._run = store, run
+        self._run = graph, run
 
     def take(self, record: Any) -> None:
         """Take in one event."""

@@ -6,25 +6,9 @@ from statistics import fmean
 
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow.sizing.sizes import allowed_seconds, wall_seconds
+from cmilc_hpc.workflow.graph import Graph
+from cmilc_hpc.workflow.stages import STAGES
 
-STAGES = {
-    "templates": "fetching PySM's templates",
-    "footprint": "finding the footprint",
-    "foregrounds": "simulating the Galaxy",
-    "simulate": "simulating the channels",
-    "shared": "transforming the shared maps",
-    "transform": "transforming the maps",
-    "screen": "checking the maps",
-    "mask": "making the mask",
-    "solve": "finding the weights",
-    "recombine": "measuring the spectra",
-    "ensemble": "running the realisations",
-    "likelihood": "fitting r",
-    "report": "drawing the report",
-    "tune": "searching for a method",
-}
 # The first jobs pay for the imports, and say little of the rest.
 LEAST_SHARE = 0.03
 # The display gives up its estimate once the run has overrun it by this share, and by so many seconds more.
@@ -41,10 +25,10 @@ def in_words(seconds: float) -> str:
 class Estimate:
     """Follows the jobs of the run named `run`. Snakemake says how many of each rule there are, but not which."""
 
-    def __init__(self, store: Store, run: str, counts: Mapping[str, int]) -> None:
-        self._store, self._run, self._left = store, run, Counter(counts)
-        jobs = (job for job in store.jobs if self._left[job.rule])
-        self._costs = {job: wall_seconds(store, job, 1) - allowed_seconds(store, job) for job in jobs}
+    def __init__(self, graph: Graph, run: str, counts: Mapping[str, int]) -> None:
+        self._graph, self._run, self._left = graph, run, Counter(counts)
+        sizes = {job: graph.size(job) for job in graph.jobs if self._left[job.rule]}
+        self._costs = {job: size.wall_seconds(1) - size.allowed_seconds for job, size in sizes.items()}
         self._running: dict[object, Job] = {}
         self._done = 0.0
 
@@ -65,20 +49,19 @@ class Estimate:
     @property
     def stage(self) -> str:
         """Return what the job that started last is doing."""
-        return next((STAGES[job.rule] for job in reversed(self._running.values()) if job.rule in STAGES), "working")
+        rules = (job.rule for job in reversed(self._running.values()))
+        return next((STAGES[rule].doing for rule in rules if rule in STAGES), "working")
 
     def _within_batches(self) -> float:
         """Return the work that running batches have done, by the realisations that their logs call done."""
-        logs = ((job, read_log(self._store.log(job))) for job in self._running.values() if job.rule == "ensemble")
+        logs = ((job, read_log(self._graph.log(job))) for job in self._running.values() if job.rule == "ensemble")
         ours = ((job, log) for job, log in logs if log and log.run == self._run)
-        return sum(self._costs.get(job, 0) * log.done / len(self._store.batch(job)) for job, log in ours)
+        return sum(self._costs.get(job, 0) * log.done / self._graph.size(job).parts for job, log in ours)
 
     def share(self) -> float:
         """Return the share of the work that is done."""
-        costs = (
-            (count, [one for job, one in self._costs.items() if job.rule == rule]) for rule, count in self._left.items()
-        )
-        left = sum(count * fmean(mine) for count, mine in costs if mine and count > 0)
+        costs = {rule: [cost for job, cost in self._costs.items() if job.rule == rule] for rule in self._left}
+        left = sum(count * fmean(costs[rule]) for rule, count in self._left.items() if costs[rule] and count > 0)
         return min((self._done + self._within_batches()) / (self._done + left), 1) if self._done + left else 0.0
 
 

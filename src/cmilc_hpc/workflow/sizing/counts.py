@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
 from cmilc_hpc.checks.covariances import CHECKED_LMAX
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.ilc.solvers.base import Cleaner
-from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.spectra.tracers import traced_lmax
 from cmilc_hpc.spectra.transfer import TRANSFER_SKIES
 from cmilc_hpc.sphere.observation import RECYCLING_PASSES, iterations_for
+from cmilc_hpc.workflow.edges import PlannedJob
 
 # For one ring and one m, the FFT and the start of the recursion cost about as much as this many l.
 RING_OVERHEAD = 1000
@@ -19,17 +20,20 @@ RING_OVERHEAD = 1000
 PIXELS_PER_L2 = 2.15
 # The spectra's grid has this many rings for each l, to hold the product of a map and a mask.
 MASKED_RINGS_PER_L = 1.6
-OF_THE_FIRST_FIELD = ("lensing_template", "trace", "likelihood")
 
 
 @dataclass(frozen=True)
 class Counts:
-    """A job's operations by kind, the MB that each rank holds or that the ranks divide, and its output."""
+    """A job's operations by kind, the MB that each rank holds or that the ranks divide, and its output.
+
+    With a list of `fields`, a job works on them in turn, holds them together, or works on the main one alone.
+    """
 
     operations: dict[str, float]
     held_mb: dict[str, float]
     divided_mb: dict[str, float] = field(default_factory=dict)
     disk_mb: float = 0
+    fields: Literal["in turn", "together", "main"] = "in turn"
 
 
 def _transform(lmax: int, rings: float) -> float:
@@ -37,8 +41,8 @@ def _transform(lmax: int, rings: float) -> float:
     return lmax * rings * (lmax + RING_OVERHEAD)
 
 
-class _Counter:
-    """The counts of one dataset's jobs. Each method is named after its rule."""
+class Counter:
+    """The counts of the jobs of one field. Each method is named after its rule, and takes the job's key."""
 
     def __init__(self, dataset: Dataset) -> None:
         self.dataset, analysis = dataset, dataset.analysis
@@ -46,9 +50,7 @@ class _Counter:
         self.components = len(dataset.components)
         self.outputs = self.components + ("split_difference" in dataset.components)
         self.word_mb = (8 if analysis.double else 4) / 1e6
-        inputs = [
-            source.file.pixels.size for mine in dataset.maps.values() for source in mine.values() if not dataset.sky
-        ]
+        inputs = [source.file.pixels.size for source in dataset.sources if not dataset.sky]
         self.pixels, self.modes = max(12 * dataset.mask_nside**2, dataset.pixels.size, *inputs), analysis.lmax**2
         self.map_mb, self.alm_mb = self.pixels * self.word_mb, self.modes * self.word_mb
         self.limits = [analysis.needlets.limit(scale) for scale in analysis.needlets.scales]
@@ -63,7 +65,7 @@ class _Counter:
         self.spectra = masked * _transform(analysis.lmax, MASKED_RINGS_PER_L * analysis.lmax)
         self.patch = float(dataset.has_footprint)
 
-    def foregrounds(self, _: Job) -> Counts:
+    def foregrounds(self, _: str) -> Counts:
         frequencies = sum(len(channel.band.freq_ghz) for channel in self.dataset.channels.values())
         layers = 1 + (self.dataset.galaxy.layers if self.dataset.galaxy else 1)
         operations = {
@@ -74,12 +76,12 @@ class _Counter:
         held = {"maps": (2 + layers) * self.pixels * 8e-6, "alm": self.channels * self.alm_mb}
         return Counts(operations, held, disk_mb=self.channels * self.alm_mb)
 
-    def simulate(self, _: Job) -> Counts:
+    def simulate(self, _: str) -> Counts:
         operations = {"modes": self.outputs * self.modes, "transforms": self.patch * self.components * self.analysis}
         held = {"alm": self.components * self.alm_mb, "maps": self.patch * self.map_mb}
         return Counts(operations, held, disk_mb=self.components * self.alm_mb)
 
-    def transform(self, _: Job) -> Counts:
+    def transform(self, _: str) -> Counts:
         reads = float(self.dataset.sky is None or self.dataset.is_suite)
         operations = {
             "pixels": reads * self.components * self.pixels,
@@ -88,38 +90,38 @@ class _Counter:
         held = {"alm": self.components * self.alm_mb, "maps": reads * self.map_mb}
         return Counts(operations, held, disk_mb=self.copies * self.components * sum(self.scale_mb))
 
-    def shared(self, job: Job) -> Counts:
-        one, share = self.transform(job), self.channels * len(self.dataset.shared_components) / self.components
-        operations = {name: share * count for name, count in one.operations.items()}
-        return Counts(operations, one.held_mb, disk_mb=share * self.components * self.alm_mb)
+    def shared(self, key: str) -> Counts:
+        channel, share = self.transform(key), self.channels * len(self.dataset.shared_components) / self.components
+        operations = {name: share * count for name, count in channel.operations.items()}
+        return Counts(operations, channel.held_mb, disk_mb=share * self.components * self.alm_mb)
 
-    def screen(self, _: Job) -> Counts:
+    def screen(self, _: str) -> Counts:
         alm_mb = min(self.dataset.analysis.lmax, CHECKED_LMAX) ** 2 * 8e-6  # It hardly grows with `precision`.
         return Counts({"channels": self.channels}, {"alm": self.channels * alm_mb})
 
-    def footprint(self, _: Job) -> Counts:
+    def footprint(self, _: str) -> Counts:
         count = len(self.dataset.hit_maps) + len(self.dataset.patches)
         return Counts({"pixels": count * self.pixels}, {"maps": self.map_mb}, disk_mb=2 * self.map_mb)
 
-    def mask(self, _: Job) -> Counts:
+    def mask(self, _: str) -> Counts:
         transfer = self.patch * TRANSFER_SKIES * (self.analysis + self.spectra)
         operations = {"transforms": (1 + len(self.dataset.further_masks)) * self.synthesis, "transfer": transfer}
         return Counts(operations, {"maps": self.map_mb, "alm": self.alm_mb}, disk_mb=6 * self.alm_mb)
 
-    def lensing_template(self, _: Job) -> Counts:
+    def lensing_template(self, _: str) -> Counts:
         assert self.dataset.lensing_template is not None
         area = (self.dataset.lensing_template.file.nside / self.dataset.nside) ** 2
         operations = {"pixels": area * self.pixels, "transforms": 2 * area**0.5 * self.analysis}
-        return Counts(operations, {"alm": self.alm_mb, "maps": area * self.map_mb}, disk_mb=self.alm_mb)
+        return Counts(operations, {"alm": self.alm_mb, "maps": area * self.map_mb}, disk_mb=self.alm_mb, fields="main")
 
-    def trace(self, _: Job) -> Counts:
+    def trace(self, _: str) -> Counts:
         scales = self.dataset.analysis.needlets.reaching(lmax := traced_lmax(self.dataset.binning))
         transforms = 2 * self.channels * sum(_transform(lmax, self.limits[scale]) for scale in scales)
         held = {"alm": 4 * self.channels * lmax**2 * 8e-6, "maps": self.scale_mb[scales[-1]]}
-        return Counts({"transforms": transforms}, held, disk_mb=10 * lmax**2 * 8e-6)
+        return Counts({"transforms": transforms}, held, disk_mb=10 * lmax**2 * 8e-6, fields="main")
 
-    def solve(self, job: Job) -> Counts:
-        scale = int(job.key)
+    def solve(self, key: str) -> Counts:
+        scale = int(key)
         limit, channels = self.limits[scale], len(self.dataset.scale_channels[scale])
         pixels, cleaned = PIXELS_PER_L2 * limit**2, self.methods * self.outputs
         solvers = [traits_of(method) for method in self.dataset.methods.values()]
@@ -137,49 +139,56 @@ class _Counter:
             divided["needlets"] += 10 * channels * self.scale_mb[scale]
         return Counts(operations, held, divided, cleaned * limit**2 * self.word_mb)
 
-    def recombine(self, _: Job) -> Counts:
+    def recombine(self, _: str) -> Counts:
         operations = {"transforms": 2 * self.spectra + self.synthesis, "pixels": self.pixels}
         held = {"maps": self.map_mb, "alm": self.outputs * self.alm_mb}
-        return Counts(operations, held, disk_mb=self.map_mb + self.components * self.alm_mb)
+        return Counts(operations, held, disk_mb=self.map_mb + self.components * self.alm_mb, fields="together")
 
     @cached_property
     def _solves(self) -> list[Counts]:
-        return [self.solve(Job("solve", key=str(scale))) for scale in range(len(self.limits))]
+        return [self.solve(str(scale)) for scale in range(len(self.limits))]
 
-    def ensemble(self, job: Job) -> Counts:
+    def ensemble(self, key: str) -> Counts:
+        """These are the counts of one realisation."""
         dataset = self.dataset
         has_common_cmb = dataset.sky and not dataset.has_footprint and dataset.derives_noise
         if has_common_cmb and "noise" in dataset.components:
-            # The cleaned noise follows from `pipeline.common_cmb`, at next to no cost.
+            # The cleaned noise follows from the known CMB, at next to no cost.
             cleaned_components = tuple(name for name in dataset.components if name != "noise")
-            return _Counter(replace(dataset, components=cleaned_components)).ensemble(job)
-        drawing = self.simulate(job).operations["transforms"] + self.components * self.needlets
-        solving = sum(one.operations["transforms"] for one in self._solves)
+            return Counter(replace(dataset, components=cleaned_components)).ensemble(key)
+        drawing = self.simulate(key).operations["transforms"] + self.components * self.needlets
+        solving = sum(scale.operations["transforms"] for scale in self._solves)
         operations = {
-            "weights": sum(one.operations["weights"] for one in self._solves),
+            "weights": sum(scale.operations["weights"] for scale in self._solves),
             "transforms": self.channels * drawing + solving + 2 * self.methods * self.spectra,
         }
         needlets = (
             self.copies * self.channels * (sum(self.scale_mb) + self.components * (max(self.scale_mb) + self.alm_mb))
         )
-        cleaned = sum(one.disk_mb for one in self._solves) + max(one.divided_mb["needlets"] for one in self._solves)
-        return Counts(operations, {"needlets": needlets + cleaned, "maps": self.map_mb}, disk_mb=0.01 * self.methods)
+        cleaned = sum(scale.disk_mb for scale in self._solves) + max(
+            scale.divided_mb["needlets"] for scale in self._solves
+        )
+        held = {"needlets": needlets + cleaned, "maps": self.map_mb}
+        return Counts(operations, held, disk_mb=0.01 * self.methods, fields="together")
 
-    def likelihood(self, _: Job) -> Counts:
+    def likelihood(self, _: str) -> Counts:
         fits = float(self.dataset.realisations * self.methods)
         operations = {"fits": fits, "modes": fits * self.modes * bool(self.dataset.further_masks)}
-        return Counts(operations, {"alm": self.alm_mb}, disk_mb=0.005 * fits)
+        return Counts(operations, {"alm": self.alm_mb}, disk_mb=0.005 * fits, fields="main")
 
 
-def counts_of(dataset: Dataset, job: Job) -> Counts:
-    """Return the counts of a job. Those of an `ensemble` job are for one realisation."""
-    views = [dataset] if job.rule in OF_THE_FIRST_FIELD else dataset.views
-    each: list[Counts] = [getattr(_Counter(view), job.rule)(job) for view in views]
-    # The fields take turns, but a method's map and an ensemble's realisation hold all of them at once.
-    held = sum if job.rule in ("recombine", "ensemble") else max
+Count = Callable[[Counter, str], Counts]
 
-    def joined(name: str, how: Callable[[Iterable[float]], float]) -> dict[str, float]:
-        return {key: how(getattr(one, name)[key] for one in each) for key in getattr(each[0], name)}
 
-    disk_mb = sum(one.disk_mb for one in each)
+def counts_of(count: Count, planned: PlannedJob) -> Counts:
+    """Return the counts of a job in all its fields."""
+    main, *others = (Counter(dataset) for dataset in planned.plan.fields[planned.job.dataset].values())
+    counts = count(main, planned.job.key)
+    by_field = [counts, *(count(other, planned.job.key) for other in others if counts.fields != "main")]
+    held = sum if counts.fields == "together" else max
+
+    def joined(name: str, join: Callable[[Iterable[float]], float]) -> dict[str, float]:
+        return {key: join(getattr(field, name)[key] for field in by_field) for key in getattr(counts, name)}
+
+    disk_mb = sum(field.disk_mb for field in by_field)
     return Counts(joined("operations", sum), joined("held_mb", held), joined("divided_mb", held), disk_mb)

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.store import Store
+from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.sizing.site import SHARED_CORES, Site, find_mpiexec
-from cmilc_hpc.workflow.sizing.sizes import Size, size_of
+from cmilc_hpc.workflow.sizing.sizes import Size
+from cmilc_hpc.workflow.stages import STAGES
 
-MPI_RULES = ("solve", "ensemble", "tune")
 SECONDS_PER_RANK = 10
 MB_PER_RANK = 3000
 THREADS_PER_RANK = 4
@@ -31,36 +31,33 @@ class Layout:
         return math.ceil(self.ranks / self.nodes)
 
 
-def _wanted_ranks(store: Store, job: Job, size: Size, site: Site) -> int:
-    local, asked = site.kind == "local", store.plan.parallelism.solve_ranks
+def _wanted_ranks(size: Size, asked: int | None, site: Site) -> int:
+    local = site.kind == "local"
     if local and not find_mpiexec():
         return asked or 1
     most = site.cores if local else SHARED_CORES
-    if job.rule == "tune":
-        return max(1, min(len(store.plan.training_skies()), most))
-    if job.rule == "ensemble":
-        return min(len(store.batch(job)), most)
+    if size.parts:
+        return min(size.parts, most)
     wanted = math.ceil(max(size.seconds / SECONDS_PER_RANK, size.divided_mb / MB_PER_RANK, 1))
     return asked or (min(wanted, most) if local else max(wanted, 2))
 
 
-def layout_of(store: Store, job: Job, site: Site) -> Layout:
+def layout_of(graph: Graph, job: Job, site: Site) -> Layout:
     """Return a job's layout. It shrinks to fit an allocation, which changes no result."""
-    size, local = size_of(store, job), site.kind == "local"
-    if job.rule not in MPI_RULES:
-        # Rules that fan out fill the cores with jobs; the others stand alone, and use threads.
-        alone = job.rule in ("foregrounds", "footprint", "shared") or (job.rule == "mask" and size.seconds > 5)
-        alone |= job.rule == "screen" and local  # In a queue it shares a submission with the transforms.
+    stage, size, local = STAGES[job.rule], graph.size(job), site.kind == "local"
+    if not stage.uses_mpi:
+        # Rules that fan out fill the cores with jobs. Others use threads, unless they share their submission.
+        alone = size.seconds >= stage.threaded_from_seconds and (local or not stage.group)
         return Layout(threads=min(site.node_cores, THREADS_ALONE) if alone else 1)
     given = (site.chosen.get(f"{job.rule}:{name}", "") for name in ("tasks", "nodes"))
     own_ranks, own_nodes = (int(value) if value.isdecimal() else 0 for value in given)
-    ranks = own_ranks or _wanted_ranks(store, job, size, site)
-    threads = THREADS_PER_RANK if job.rule == "solve" and not local and size.seconds >= 1 else 1
+    ranks = own_ranks or _wanted_ranks(size, graph.plan.parallelism.solve_ranks, site)
+    threads = THREADS_PER_RANK if not (size.parts or local) and size.seconds >= 1 else 1
     fitting = min(site.node_cores // threads, int(NODE_FILLING * site.node_mb / size.memory_mb(ranks)))
-    per_node = min(store.plan.parallelism.ranks_per_node or max(1, fitting), site.node_cores)
+    per_node = min(graph.plan.parallelism.ranks_per_node or max(1, fitting), site.node_cores)
     nodes = own_nodes or math.ceil(ranks / per_node)
     nodes = min(nodes, site.nodes or nodes, ranks)
-    if site.nodes and not own_ranks and not (local and job.rule == "solve"):
+    if site.nodes and not own_ranks and (size.parts or not local):
         ranks = min(ranks, nodes * site.node_cores)
         room_mb = site.node_mb * (1 if local else 2 * NODE_FILLING)
         while ranks > nodes and math.ceil(ranks / nodes) * size.memory_mb(ranks) > room_mb:

@@ -4,8 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow.sizing.layout import MPI_RULES, Layout, layout_of
+from cmilc_hpc.workflow.edges import EVERY, PlannedJob
+from cmilc_hpc.workflow.graph import Graph
+from cmilc_hpc.workflow.sizing.layout import Layout, layout_of
 from cmilc_hpc.workflow.sizing.site import (
     DEBUG_MINUTES,
     LONGEST_MINUTES,
@@ -16,7 +17,7 @@ from cmilc_hpc.workflow.sizing.site import (
     Site,
     find_mpiexec,
 )
-from cmilc_hpc.workflow.sizing.sizes import size_of, wall_seconds
+from cmilc_hpc.workflow.stages import STAGES
 
 MEMORY_MARGIN = 1.5
 TIME_MARGIN = 3
@@ -26,8 +27,6 @@ SNAKEMAKE_MB = 600
 MPI_MB = 100
 # Perlmutter's network serves three applications on a node. An MPI step takes so much memory that no fourth fits.
 MPI_STEP_SHARE = 0.32
-# The rules whose jobs for one sky are a single submission, by the `group` that the rules give them.
-GROUPS = (("simulate", "transform", "screen"), ("recombine", "ensemble_map", "trace"))
 
 
 class Growth(NamedTuple):
@@ -39,20 +38,21 @@ class Growth(NamedTuple):
 
 def group_of(job: Job) -> tuple[str, ...]:
     """Return the rules that share a submission with this job's, or none."""
-    return next((rules for rules in GROUPS if job.rule in rules), ())
+    group = STAGES[job.rule].group
+    return tuple(rule for rule, stage in STAGES.items() if group and stage.group == group)
 
 
-def resource_names(rule: str, site: Site) -> list[str]:
+def resource_names(site: Site, *, uses_mpi: bool) -> list[str]:
     """Return the resources that a rule's jobs ask for."""
-    mpi = ["tasks", "nodes", "mpi", "rank_threads"] if rule in MPI_RULES else []
+    mpi = ["tasks", "nodes", "mpi", "rank_threads"] if uses_mpi else []
     queue = ["qos", "debug_jobs"] if site.nersc and site.kind == "queue" else []
     return ["mem_mb", "runtime", "cpus_per_task", *mpi, *queue]
 
 
-def _per_node(store: Store, job: Job, site: Site, growth: Growth) -> tuple[Layout, int, int]:
+def _per_node(graph: Graph, job: Job, site: Site, growth: Growth) -> tuple[Layout, int, int]:
     """Return a job's layout, and the cores and MB that it takes of each node."""
-    layout = layout_of(store, job, site)
-    rank_mb, cores = size_of(store, job).memory_mb(layout.ranks), layout.ranks_per_node * layout.threads
+    layout = layout_of(graph, job, site)
+    rank_mb, cores = graph.size(job).memory_mb(layout.ranks), layout.ranks_per_node * layout.threads
     megabytes = layout.ranks_per_node * rank_mb
     if site.kind != "local":
         megabytes = layout.ranks_per_node * (MEMORY_MARGIN * rank_mb + MPI_MB * (layout.ranks > 1)) + SNAKEMAKE_MB
@@ -71,42 +71,46 @@ def _group_threads(cores: int, megabytes: int, site: Site) -> int:
     return math.ceil(min(cores, SHARED_CORES) * max(1, site.cores / SHARED_CORES))
 
 
-def _perlmutter(store: Store, job: Job, site: Site, growth: Growth) -> tuple[str, int]:
+def _jobs_per_sky(graph: Graph, job: Job) -> int:
+    key_name = STAGES[job.rule].key_name
+    return len(list(EVERY[key_name](PlannedJob(graph.plan, job)))) if key_name else 1
+
+
+def _perlmutter(graph: Graph, job: Job, site: Site, growth: Growth) -> tuple[str, int]:
     """Return the QOS of a job's submission, and the most minutes that the job may ask of it."""
     members = [Job(rule, job.dataset) for rule in group_of(job)] or [job]
-    needs = [_per_node(store, member, site, growth) for member in members]
+    needs = [_per_node(graph, member, site, growth) for member in members]
     qos = site.choice(job.rule, "qos") or "shared"
-    if qos == "shared" and any(one.nodes > 1 or cores > SHARED_CORES or mb > SHARED_MB for one, cores, mb in needs):
+    if qos == "shared" and any(
+        layout.nodes > 1 or cores > SHARED_CORES or mb > SHARED_MB for layout, cores, mb in needs
+    ):
         qos = "regular"
     turns = 1
     if group_of(job):  # Snakemake adds up the times of the members that cannot run together.
-        dataset, most = store.dataset(job), site.debug_jobs if qos == "debug" else SHARED_CORES
-        count = len(dataset.methods if "recombine" in group_of(job) else dataset.channels)
+        most = site.debug_jobs if qos == "debug" else SHARED_CORES
         together = (max(1, min(site.cores // _group_threads(cores, mb, site), most)) for _, cores, mb in needs)
-        turns = sum(
-            math.ceil((1 if one.rule == "screen" else count) / n) for one, n in zip(members, together, strict=True)
-        )
+        turns = sum(math.ceil(_jobs_per_sky(graph, member) / n) for member, n in zip(members, together, strict=True))
     return qos, max(1, (DEBUG_MINUTES if qos == "debug" else LONGEST_MINUTES) // turns)
 
 
-def resources_of(store: Store, job: Job, site: Site, growth: Growth) -> dict[str, Any]:
+def resources_of(graph: Graph, job: Job, site: Site, growth: Growth) -> dict[str, Any]:
     """Return a job's Snakemake resources, and its `threads`."""
-    layout, cores, megabytes = _per_node(store, job, site, growth)
-    minutes = math.ceil(growth.time * (START_MINUTES + TIME_MARGIN * wall_seconds(store, job, layout.ranks) / 60))
-    found: dict[str, Any] = {"mem_mb": megabytes, "runtime": min(minutes, LONGEST_MINUTES)}
-    task_cores = layout.threads if job.rule in MPI_RULES else min(cores, SHARED_CORES if group_of(job) else cores)
-    found["cpus_per_task"] = None if site.kind == "local" else task_cores * site.cpus_per_core
+    layout, cores, megabytes = _per_node(graph, job, site, growth)
+    minutes = math.ceil(growth.time * (START_MINUTES + TIME_MARGIN * graph.size(job).wall_seconds(layout.ranks) / 60))
+    asked: dict[str, Any] = {"mem_mb": megabytes, "runtime": min(minutes, LONGEST_MINUTES)}
+    task_cores = layout.threads if STAGES[job.rule].uses_mpi else min(cores, SHARED_CORES if group_of(job) else cores)
+    asked["cpus_per_task"] = None if site.kind == "local" else task_cores * site.cpus_per_core
     if site.nodes:  # Snakemake counts the cores of all ranks, as a share of its own.
-        found["threads"] = math.ceil(site.cores * layout.nodes * cores / (site.nodes * site.node_cores))
+        asked["threads"] = math.ceil(site.cores * layout.nodes * cores / (site.nodes * site.node_cores))
     elif group_of(job):  # Within its job, a group is run on Slurm's CPUs, not on cores.
-        found["threads"] = found["cpus_per_task"] if site.within_job else _group_threads(cores, megabytes, site)
+        asked["threads"] = asked["cpus_per_task"] if site.within_job else _group_threads(cores, megabytes, site)
     else:
-        found["threads"] = task_cores
-    if job.rule in MPI_RULES:
+        asked["threads"] = task_cores
+    if STAGES[job.rule].uses_mpi:
         local = site.kind == "local"
-        found |= {"tasks": layout.ranks, "nodes": None if local else layout.nodes, "rank_threads": layout.threads}
-        found["mpi"] = ((find_mpiexec() or "mpiexec") if local else "srun") if layout.ranks > 1 else None
+        asked |= {"tasks": layout.ranks, "nodes": None if local else layout.nodes, "rank_threads": layout.threads}
+        asked["mpi"] = ((find_mpiexec() or "mpiexec") if local else "srun") if layout.ranks > 1 else None
     if site.nersc and site.kind == "queue":
-        qos, longest = _perlmutter(store, job, site, growth)
-        found |= {"qos": qos, "runtime": min(minutes, longest), "debug_jobs": 1 if qos == "debug" else None}
-    return found
+        qos, longest = _perlmutter(graph, job, site, growth)
+        asked |= {"qos": qos, "runtime": min(minutes, longest), "debug_jobs": 1 if qos == "debug" else None}
+    return asked

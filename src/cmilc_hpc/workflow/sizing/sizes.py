@@ -1,39 +1,50 @@
-"""The time, memory and disk that each job is expected to take.
+"""The time, memory and disk that each kind of job is expected to take. Each stage names its model among these.
 
 Time and memory are linear in a job's counts. `benchmarks/fit_sizes.py` fits the coefficients to measured jobs.
 """
 
 import json
+import math
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 
 from cmilc_hpc.config.plan import MOST_SCREENED
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.store import NEEDLET_RULES, Store
-from cmilc_hpc.workflow.sizing.counts import counts_of
+from cmilc_hpc.workflow.edges import PlannedJob
+from cmilc_hpc.workflow.sizing.counts import Count, Counter, counts_of
 
 # The search costs about as much as this many realisations of each training sky.
 TUNING_REALISATIONS = 100
 # An allowance, since PySM's presets differ: its libraries, its templates as so many maps in double precision, and time.
 PYSM_MB, PYSM_MAPS, PYSM_SECONDS = 600, 20, 60
-# Small rules that do the same kinds of work as another, and take its coefficients.
-SIZED_LIKE = {"lensing_template": "transform", "trace": "transform", "shared": "transform"}
 
 
 @dataclass(frozen=True)
 class Size:
-    """A job's work on one core, the memory that each rank needs, the memory that ranks divide, and its output."""
+    """A job's work on one core, the memory that each rank needs, the memory that ranks divide, and its output.
+
+    A job of several `parts` gives each to one rank, and its seconds are those of one part. Otherwise the ranks share
+    the work. `allowed_seconds` are those of the `seconds` that are a generous allowance, and no estimate.
+    """
 
     seconds: float
     own_mb: float
     divided_mb: float = 0
     disk_mb: float = 0
     start_seconds: float = 0
+    parts: int = 0
+    allowed_seconds: float = 0
 
     def memory_mb(self, ranks: int) -> float:
         """Return the peak memory of one rank."""
         return self.own_mb + self.divided_mb / ranks
+
+    def wall_seconds(self, ranks: int) -> float:
+        """Return the expected time of the job, with no credit for threads."""
+        if self.parts:
+            return math.ceil(self.parts / ranks) * (self.start_seconds + self.seconds)
+        return self.start_seconds + self.seconds / ranks
 
 
 @cache
@@ -41,69 +52,84 @@ def _coefficients() -> dict[str, dict[str, dict[str, float]]]:
     return json.loads((files("cmilc_hpc") / "data/job_sizes.json").read_text(encoding="utf-8"))
 
 
-def _fitted(store: Store, job: Job) -> Size:
-    counts, table = counts_of(store.dataset(job), job), _coefficients()[SIZED_LIKE.get(job.rule, job.rule)]
+@dataclass(frozen=True)
+class Fitted:
+    """The size that follows from a `count`. A small rule takes the coefficients of one that is `like` it."""
 
-    def total(quantity: str, terms: dict[str, float]) -> float:
-        return sum(table[quantity][name] * count for name, count in terms.items())
+    count: Count
+    like: str = ""
 
-    return Size(
-        total("seconds", counts.operations),
-        total("megabytes", {"start": 1, **counts.held_mb}),
-        total("megabytes", counts.divided_mb),
-        counts.disk_mb,
-        table["seconds"]["start"] + table["seconds"].get("launch", 0),
+    def __call__(self, planned: PlannedJob) -> Size:
+        counts, table = counts_of(self.count, planned), _coefficients()[self.like or self.count.__name__]
+
+        def total(quantity: str, terms: dict[str, float]) -> float:
+            return sum(table[quantity][name] * count for name, count in terms.items())
+
+        return Size(
+            total("seconds", counts.operations),
+            total("megabytes", {"start": 1, **counts.held_mb}),
+            total("megabytes", counts.divided_mb),
+            counts.disk_mb,
+            table["seconds"]["start"] + table["seconds"].get("launch", 0),
+        )
+
+
+def small(_: PlannedJob) -> Size:
+    """Return the size of a job that does little more than start."""
+    return Size(1, 300)
+
+
+def of_pysm(planned: PlannedJob) -> Size:
+    """Return the allowance for building a sky from PySM's templates."""
+    return Size(PYSM_SECONDS, PYSM_MB + PYSM_MAPS * 8e-6 * planned.dataset.pixels.size, allowed_seconds=PYSM_SECONDS)
+
+
+def of_foregrounds(planned: PlannedJob) -> Size:
+    """Return the size of simulating the Galaxy."""
+    size, galaxy = Fitted(Counter.foregrounds)(planned), planned.dataset.galaxy
+    if not (galaxy and galaxy.downloads):
+        return size
+    pysm = of_pysm(planned)
+    return replace(
+        size, seconds=size.seconds + pysm.seconds, own_mb=size.own_mb + pysm.own_mb, allowed_seconds=pysm.seconds
     )
 
 
-def allowed_seconds(store: Store, job: Job) -> float:
-    """Return the part of a job's time that is a generous allowance for PySM, and no estimate."""
-    galaxy = store.dataset(job).galaxy if job.rule in ("templates", "foregrounds") else None
-    return PYSM_SECONDS if galaxy and galaxy.downloads else 0
+def _with_reading(size: Size, planned: PlannedJob, realisations: int) -> Size:
+    """A job of a suite also reads every channel of some realisations, one at a time."""
+    if not planned.dataset.is_suite:
+        return size
+    channel, reads = Fitted(Counter.transform)(planned), realisations * len(planned.dataset.channels)
+    return replace(size, seconds=size.seconds + reads * channel.seconds, own_mb=size.own_mb + channel.own_mb)
 
 
-def size_of(store: Store, job: Job) -> Size:
-    """Return the size of a job. That of an `ensemble` job is per realisation."""
-    match job.rule:
-        case "summary" | "weights":
-            return Size(1, 300)
-        case "report":
-            count = sum(len(dataset.methods) for dataset in store.plan.datasets.values())
-            return Size(5 + 2 * count, 1100, disk_mb=count)
-        case "tune":
-            skies = [size_of(store, Job("ensemble", folder)) for folder, _ in store.plan.training_skies()]
-            seconds = TUNING_REALISATIONS * sum(sky.start_seconds + sky.seconds for sky in skies)
-            return Size(seconds, max((sky.own_mb for sky in skies), default=0), sum(sky.own_mb for sky in skies))
-        case "ensemble_map":
-            return _fitted(store, replace(job, rule="recombine"))
-    dataset = store.dataset(job)
-    if job.rule in ("screen", "ensemble") and dataset.is_suite:
-        # They also read every channel, one at a time. `screen` may have to try several realisations.
-        size, one = _fitted(store, job), _fitted(store, replace(job, rule="transform"))
-        reads = len(dataset.channels) * (MOST_SCREENED if job.rule == "screen" else 1)
-        return replace(size, seconds=size.seconds + reads * one.seconds, own_mb=size.own_mb + one.own_mb)
-    if not (allowed := allowed_seconds(store, job)):
-        return _fitted(store, job)
-    templates_mb = PYSM_MB + PYSM_MAPS * 8e-6 * dataset.pixels.size
-    size = _fitted(store, job) if job.rule == "foregrounds" else Size(0, 0)
-    return replace(size, seconds=size.seconds + allowed, own_mb=size.own_mb + templates_mb)
+def of_screen(planned: PlannedJob) -> Size:
+    """Return the size of the checks. In a suite they may have to try several realisations."""
+    return _with_reading(Fitted(Counter.screen)(planned), planned, MOST_SCREENED)
 
 
-def wall_seconds(store: Store, job: Job, ranks: int) -> float:
-    """Return the expected time of a job, with no credit for threads."""
-    size = size_of(store, job)
-    if job.rule == "ensemble":
-        return -(-len(store.batch(job)) // ranks) * (size.start_seconds + size.seconds)
-    return size.start_seconds + size.seconds / ranks
+def of_realisation(planned: PlannedJob) -> Size:
+    """Return the size of one whole realisation in memory."""
+    return _with_reading(Fitted(Counter.ensemble)(planned), planned, 1)
 
 
-def disk_mb(store: Store, job: Job) -> float:
-    """Return what a job leaves on the disk."""
-    if job.rule in NEEDLET_RULES and not store.plan.outputs.keep_needlets:
-        return 0
-    if job.rule != "ensemble":
-        return size_of(store, job).disk_mb
-    dataset = store.dataset(job)
-    with_maps = sum(store.plan.keeps_maps(dataset, realisation) for realisation in store.batch(job))
-    maps = len(dataset.methods) * size_of(store, Job("recombine", job.dataset)).disk_mb
-    return len(store.batch(job)) * size_of(store, job).disk_mb + with_maps * maps
+def of_ensemble(planned: PlannedJob) -> Size:
+    """Return the size of a batch, whose parts are its realisations."""
+    size, dataset, batch = of_realisation(planned), planned.dataset, planned.batch
+    with_maps = sum(planned.plan.keeps_maps(dataset, number) for number in batch)
+    maps_mb = len(dataset.methods) * Fitted(Counter.recombine)(planned).disk_mb
+    return replace(size, parts=len(batch), disk_mb=len(batch) * size.disk_mb + with_maps * maps_mb)
+
+
+def of_report(planned: PlannedJob) -> Size:
+    """Return the size of the report."""
+    methods = sum(len(dataset.methods) for dataset in planned.plan.datasets.values())
+    return Size(5 + 2 * methods, 1100, disk_mb=methods)
+
+
+def of_tune(planned: PlannedJob) -> Size:
+    """Return the size of the search, whose parts are the training skies. A rank holds all of its own at once."""
+    skies = [of_realisation(replace(planned, job=Job("tune", folder))) for folder, _ in planned.plan.training_skies()]
+    seconds = TUNING_REALISATIONS * max((sky.wall_seconds(1) for sky in skies), default=0)
+    memory_mb = [sky.own_mb for sky in skies]
+    return Size(seconds, max(memory_mb, default=0), sum(memory_mb), parts=max(len(skies), 1))

@@ -1,1 +1,1 @@
-"""The steps. Each is named after its rule, and reads its inputs, calls the pipeline, and writes its outputs."""
+"""The stages. The step of each is named after its rule: it reads the inputs, calls the pipeline and writes."""

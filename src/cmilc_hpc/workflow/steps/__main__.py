@@ -1,4 +1,4 @@
-"""The command of a job: python -m cmilc_hpc.workflow.steps PLAN RANKS RULE --NAME VALUES ..."""
+"""The command of a job: python -m cmilc_hpc.workflow.steps PLAN RANKS RULE --WILDCARD VALUE ..."""
 
 import signal
 import sys
@@ -7,7 +7,7 @@ from pathlib import Path
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends a job with no traceback, even during the imports.
-    from cmilc_hpc.workflow.steps.execute import execute, thaw
+    from cmilc_hpc.workflow.execute import execute, thaw
 
     plan = Path(sys.argv[1])
     started = time.time() - time.process_time()  # The imports count as part of the job.

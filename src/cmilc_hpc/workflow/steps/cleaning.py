@@ -1,174 +1,133 @@
-"""The steps of the rules in cleaning.smk, but for the ensembles'."""
+"""The stages of cleaning.smk that take one sky from its needlet maps to each method's map and spectra."""
 
-import itertools
-from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext
-from dataclasses import replace
-from functools import partial
+from contextlib import nullcontext
 
 import numpy as np
 
-from cmilc_hpc import pipeline
-from cmilc_hpc.checks.observing import observe_template
-from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array, Communicator
 from cmilc_hpc.io.records import RecordWriter
-from cmilc_hpc.pipeline import Spectrometer, Survey
 from cmilc_hpc.results import stored
-from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.results.spectra import save_map, write_spectra
-from cmilc_hpc.spectra.bandpowers import Masks
-from cmilc_hpc.spectra.masks import UserMask
-from cmilc_hpc.workflow.steps import suites
-from cmilc_hpc.workflow.steps.context import Step, for_each_field, read_input, read_template, read_weight
+from cmilc_hpc.results.settings import of_constraints, of_source, unless_default
+from cmilc_hpc.results.spectra import is_recombined, save_map, write_spectra
+from cmilc_hpc.results.stamps import Section
+from cmilc_hpc.workflow.edges import PlannedJob, made_by, weights_from
+from cmilc_hpc.workflow.sizing import sizes
+from cmilc_hpc.workflow.sizing.counts import Counter
+from cmilc_hpc.workflow.steps.context import Step
+from cmilc_hpc.workflow.steps.stage import Settings, stage
 
 
-def transform(step: Step) -> None:
-    """Write every component's needlet maps, in the scales that the channel is in."""
-    key, transforms = step.job.key, step.transforms()
-    with step.write() as whole:
-        for view in step.views:
-            dataset, record = view.dataset, whole.within(view.dataset.group)
-            if dataset.sky is None:
-                inputs = dataset.origins(key), partial(read_input, dataset, key), view.hits
-                components, sample = pipeline.prepare_channel(dataset, key, *inputs, transforms=transforms)
-                stored.write_sample(record, sample)
-            else:
-                with view.read("simulated") as simulated:
-                    components = pipeline.to_output_beam(dataset, key, simulated.group("alm"))
-            for name, scale in itertools.product(dataset.needlet_names, map(int, step.arguments["scales"])):
-                record[f"needlets/{name}/{scale}"] = pipeline.needlet_map(dataset, components, name, scale)
+def _solve_settings(planned: PlannedJob) -> Settings:
+    dataset, scale = planned.dataset, int(planned.job.key)
+    channels = dataset.channels.values()
+    return {
+        "methods": {key: of_constraints(method.scales[scale], channels) for key, method in dataset.methods.items()},
+        **unless_default(
+            keeps_weights=dataset.keeps_weights,
+            probed=dataset.is_probed and not (dataset.split_weights or dataset.keeps_weights),
+            tracers={name: of_source(source) for name, source in dataset.tracers.items()},
+        ),
+    }
 
 
-@for_each_field
-def screen(step: Step, record: RecordWriter) -> None:
-    """Stop on a fault. Otherwise store what the mask needs: the foregrounds' level and the filled pixels."""
-    dataset, samples = step.dataset, []
-    rejected: dict[int, str] = {}
-    if dataset.is_suite:
-        survey, rejected = suites.screen_first(dataset, suites.stored_shared(step), step.hits)
-    else:
-        for needlets in step.each("needlets"):
-            with needlets:
-                samples.append(stored.read_sample(needlets))
-        survey = pipeline.screen(dataset, list(map(dataset.origins, dataset.channels)), samples, step.hits)
-    step.log.write("warning", "\n".join(dataset.named(survey.warnings)))
-    stored.write_survey(record, survey, dataset.named(survey.warnings))
-    record.details["rejected"] = rejected
-
-
-def _sky_of_the_mask(step: Step, own: Survey) -> Survey:
-    """Return the level and the holes that a mask follows: a lender's, so that the two masks are alike."""
-    dataset, source = step.dataset, step.dataset.lender or step.dataset
-    with replace(step, job=Job("mask", source.folder)).read("level") as record:
-        found = stored.read_survey(record)
-    if dataset.reads_suite:  # One realisation's holes are not the others'.
-        return replace(found, holes=found.holes[:0]) if source is dataset and source.level_rule == "screen" else found
-    return replace(found, holes=np.unique(np.concatenate([found.holes, own.holes]), axis=0))
-
-
-def _masks_of(step: Step) -> tuple[Masks, list[str], Sequence[Fault]]:
-    """Return one field's estimators, the warnings so far, and the faults of its inputs."""
-    dataset, source = step.dataset, step.dataset.lender or step.dataset
-    with step.read("survey") as record:
-        own = stored.read_survey(record)
-    survey = _sky_of_the_mask(step, own)
-    given = (UserMask(*read_weight(one), one.apodise_deg) for one in dataset.masks)
-    sizes = [one.pixels.resolution for key in source.channels for one in source.origins(key).values()]
-    mask, warnings = pipeline.choose_mask(
-        dataset, survey, step.hits, given, max(sizes, default=dataset.pixels.resolution)
-    )
-    masks, leakage = pipeline.make_masks(dataset, mask, survey.level, step.hits, dataset.binning)
-    return masks, [*own.warnings, *dataset.named(warnings + leakage)], own.inspection.faults
-
-
-def mask(step: Step) -> None:
-    """Make the mask and its estimators, and pass on the warnings so far."""
-    views, made = step.dataset.views, list(map(_masks_of, step.views))
-    fields = {view.analysis.field: (view, masks) for view, (masks, _, _) in zip(views, made, strict=True)}
-    pairs = pipeline.pair_estimators(fields, step.dataset.binning)
-    with step.write() as record:
-        for view, (masks, warnings, faults) in zip(views, made, strict=True):
-            stored.write_masks(
-                record.within(view.group), replace(masks, pairs={} if view.group else pairs), warnings, faults
-            )
-
-
-def lensing_template(step: Step) -> None:
-    """Store the template's B modes."""
-    dataset = step.dataset
-    assert dataset.lensing_template is not None
-    values = read_template(dataset.lensing_template, dataset.analysis)
-    with step.write() as record:
-        record["alm"] = observe_template(values, dataset.lensing_template.origin(), dataset.analysis, step.hits)
-
-
-def trace(step: Step) -> None:
-    """Store the foregrounds' tracers, from the channels' largest scales."""
-    dataset = step.dataset
-    with ExitStack() as stack:
-        files = dict(zip(dataset.channels, map(stack.enter_context, step.each("needlets")), strict=True))
-
-        def alm(key: str, component: str, lmax: int) -> Array:
-            return dataset.analysis.needlets.harmonics(lambda scale: files[key][f"needlets/{component}/{scale}"], lmax)
-
-        tracers = pipeline.trace(dataset, step.masks, dataset.binning, alm)
-    with step.write() as record:
-        stored.write_tracers(record, tracers)
-
-
-def _solve_field(step: Step, comm: Communicator, record: RecordWriter | None) -> None:
-    dataset, index = step.dataset, int(step.job.key)
-    scale, keys = step.scales(masked=dataset.needs_mask)[index], step.store.dataset(step.job).channels_in(index)
-    nphi = scale.needlets.grid(index).nphi
-    with ExitStack() as stack:
-        files = dict(zip(keys, map(stack.enter_context, step.each("needlets")), strict=True))
+def _solve_field(step: Step, name: str, comm: Communicator, record: RecordWriter | None) -> None:
+    dataset, scale = step.fields[name].dataset, int(step.job.key)
+    keys, nphi = dataset.scale_channels[scale], dataset.analysis.needlets.grid(scale).nphi
+    with step.fields[name].read_all("needlets") as channels:
 
         def read(component: str, rings: slice) -> Array:
-            maps = np.empty((len(scale.channels), rings.stop - rings.start, nphi), dataset.analysis.real)
-            for row, key in zip(maps, scale.channels, strict=True):
-                row[:] = files[key].rows(f"needlets/{component}/{index}", rings)
+            maps = np.empty((len(keys), rings.stop - rings.start, nphi), dataset.analysis.real)
+            for row, key in zip(maps, keys, strict=True):
+                row[:] = channels[key].rows(f"needlets/{component}/{scale}", rings)
             return maps
 
-        for key, cleaned in pipeline.solve(
-            dataset, scale, step.arguments["methods"], read, comm, step.weights[index] if step.weights else None
-        ):
+        for key, cleaned in step.driver.solve(name, scale, dataset.methods, read, comm):
             if record is not None:
                 step.log.write("failed", cleaned.error and f"{dataset.methods[key].name}: {cleaned.error}")
                 stored.write_cleaned(record, key, cleaned, with_weights=dataset.keeps_weights)
 
 
+@stage(
+    "{dataset}/{realisation}/scales/{scale}.h5",
+    doing="finding the weights",
+    settings=_solve_settings,
+    size=sizes.Fitted(Counter.solve),
+    is_temporary=True,
+    uses_mpi=True,
+)
 def solve(step: Step) -> None:
     """Clean the scale with every method. Rank 0 writes each result as it is summed, and keeps none."""
     grid = step.dataset.analysis.needlets.grid(int(step.job.key))
     # Ranks beyond one per pair of rings would have nothing to do.
     if (comm := step.comm.first((len(grid.theta) + 1) // 2)) is None:
         return
-    with step.write() if comm.rank == 0 else nullcontext() as record:
-        for view in step.views:
-            _solve_field(view, comm, record and record.within(view.dataset.group))
+    with step.write() if comm.rank == 0 else nullcontext() as output:
+        for name, field in step.fields.items():
+            _solve_field(step, name, comm, output and output.within(field.dataset.group))
 
 
-@for_each_field
-def weights(step: Step, record: RecordWriter) -> None:
+@stage("{dataset}/weights.h5", doing="keeping the weights", wanted=lambda dataset: dataset.keeps_weights)
+def weights(step: Step) -> None:
     """Gather every method's weights from the scales."""
-    for scale, solved in enumerate(step.each("scales")):
-        with solved:
-            for key in step.dataset.methods:
-                found = stored.read_cleaned(solved, key, skip=("alm/", "responses"))
-                stored.write_cleaned(record, f"{key}/{scale}", found, with_weights=True)
-    record.details["channels"] = step.dataset.scale_channels
+    with step.write() as output:
+        for field, record in step.each_field(output):
+            with field.read_all("scales") as scales:
+                for scale, solved in scales.items():
+                    for key in field.dataset.methods:
+                        cleaned = stored.read_cleaned(solved, key, skip=("alm/", "responses"))
+                        stored.write_cleaned(record, f"{key}/{scale}", cleaned, with_weights=True)
+            record.details["channels"] = field.dataset.scale_channels
 
 
+def _recombine_settings(planned: PlannedJob) -> Settings:
+    dataset = planned.dataset
+
+    def of_method(key: str) -> Settings:
+        scales = [of_constraints(scale, dataset.channels.values()) for scale in dataset.methods[key].scales]
+        return {"name": dataset.methods[key].name, "scales": scales}
+
+    return {
+        "method": of_method(planned.job.key),
+        **unless_default(
+            probed=dataset.is_probed and not dataset.split_weights,
+            stokes=dataset.stokes,
+            tracer=of_source(dataset.tracers.get(dataset.methods[planned.job.key].tracer or "")),
+            weights_from=dataset.weights_from and dataset.weights_from.folder,
+            suite=dataset.reads_suite and [dataset.check_levels, of_source(dataset.lensing_template)],
+            # An ensemble stores its spectra with the maps of these methods.
+            crossed=planned.plan.is_ensemble(dataset) and list(map(of_method, dataset.crossed_methods)),
+        ),
+    }
+
+
+def _has_no_bearing(planned: PlannedJob, section: Section) -> bool:
+    """A method's result does not depend on the others that were solved with it.
+
+    Nor does a realisation of a suite depend on the one that was screened, unless a mask follows that one's level.
+    """
+    dataset = planned.dataset
+    if (section.rule, section.dataset) == ("screen", dataset.folder) and dataset.reads_suite:
+        has_own_level = dataset.weights_from is None and dataset.level_rule == "screen"
+        return not (has_own_level and (dataset.further_masks or not dataset.masks))
+    return section.rule in ("solve", "weights")
+
+
+@stage(
+    "{dataset}/{realisation}/spectra/{method}.h5",
+    doing="measuring the spectra",
+    settings=_recombine_settings,
+    also=[made_by("transform"), made_by("recombine", dataset=weights_from)],
+    ignores=_has_no_bearing,
+    is_current=is_recombined,
+    size=sizes.Fitted(Counter.recombine),
+    group="finish",
+)
 def recombine(step: Step) -> None:
     """Write the method's map, then its spectra."""
-    fields = []
-    for view in step.views:
-        parts = []
-        for record in view.each("scales"):
-            with record:
-                parts.append(stored.read_cleaned(record, step.job.key))
-        fields.append(Spectrometer(view.dataset, view.masks.estimators).measure(parts))
-    spectra = step.joined(fields)
-    save_map(step.store, step.job, step.path("map"), spectra, step.all_hits)
-    write_spectra(step.store, step.path("out"), {step.job: spectra})
+    job, store, cleaned = step.job, step.store, {}
+    for name, field in step.fields.items():
+        with field.read_all("scales") as scales:
+            cleaned[name] = [stored.read_cleaned(solved, job.key) for solved in scales.values()]
+    spectra = step.driver.recombine(cleaned)
+    save_map(store, job, spectra, step.hits_by_field)
+    write_spectra(store, store.output(job), {job: spectra})

@@ -1,105 +1,93 @@
-"""What a step is given: its job, the files and parameters that its rule named, its log and its communicator."""
+"""What a step is given: its job, the inputs that its rule names, its log and its communicator."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property, wraps
-from pathlib import Path
+from functools import cached_property
 
-import numpy as np
-
-from cmilc_hpc.common import Array, CmilcError, Communicator
-from cmilc_hpc.config.plan import Dataset, Source
+from cmilc_hpc.common import Array, Communicator
+from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.scale import Scale
 from cmilc_hpc.io.logs import JobLog
-from cmilc_hpc.io.map_file import MapFile
-from cmilc_hpc.io.maps import read_alm, read_map
-from cmilc_hpc.io.records import Record, RecordWriter, writing
-from cmilc_hpc.pipeline import Transforms, Weights, join_fields, make_scales
+from cmilc_hpc.io.records import Record, RecordWriter
+from cmilc_hpc.pipeline.cleaning import Weights, make_scales
+from cmilc_hpc.pipeline.driver import Driver
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.simulation import Telescope
-from cmilc_hpc.spectra import footprints
-from cmilc_hpc.spectra.bandpowers import Masks, Spectra
+from cmilc_hpc.spectra.bandpowers import Masks
 from cmilc_hpc.spectra.footprints import Footprint
+from cmilc_hpc.workflow.edges import PlannedJob
+from cmilc_hpc.workflow.steps.user_files import read_weight
 
 
-def parse_arguments(words: Sequence[str]) -> tuple[Job, dict[str, list[str]]]:
-    """Read a job's command: RULE, then any number of --NAME, each with any number of values."""
-    arguments: dict[str, list[str]] = {}
-    for word in words[1:]:
-        if word.startswith("--"):
-            values = arguments[word[2:]] = []
-        else:
-            values.append(word)
-    return Job.of(words[0], {name: values[0] for name, values in arguments.items() if values}), arguments
+@dataclass(frozen=True, kw_only=True)
+class Step(PlannedJob):
+    """A job that is being run, as one of its fields sees it. It is a `Field` of the pipeline's driver.
 
-
-@dataclass(frozen=True)
-class Step:
-    """A job that is being run. With a list of fields, it sees the first, or the one that `field` names."""
+    `footprint`, `masks` and `weights` are read from the rule's inputs `footprint`, `mask` and `weights`.
+    """
 
     store: Store
-    job: Job
-    arguments: Mapping[str, Sequence[str]]
     log: JobLog
     comm: Communicator
-    field: str = ""
-
-    @property
-    def dataset(self) -> Dataset:
-        """Return the job's dataset."""
-        dataset = self.store.dataset(self.job)
-        return dataset.view(self.field) if self.field else dataset
 
     @cached_property
-    def _others(self) -> list["Step"]:
-        return [replace(self, field=field) for field in self.dataset.fields[1:]]
+    def fields(self) -> dict[str, "Step"]:
+        """Return the step as each field sees it, from the main one on."""
+        main, *others = self.dataset.fields
+        return {main: self, **{field: replace(self, field=field) for field in others}}
 
-    @property
-    def views(self) -> list["Step"]:
-        """Return the step as each field sees it."""
-        return [self, *self._others]
+    @cached_property
+    def driver(self) -> Driver:
+        """Return the pipeline of the job's dataset."""
+        return Driver(self.fields)
 
-    def transforms(self) -> Transforms | None:
-        """Return a new place for what E and B have in common, if both are cleaned."""
-        return {} if {"E", "B"} <= set(self.dataset.fields) else None
+    # The files.
 
-    def joined(self, results: Iterable[Spectra]) -> Spectra:
-        """Return a method's results in the `views` as one."""
-        fields = zip(self.dataset.fields, results, self.views, strict=True)
-        return join_fields({field: (one, view.masks) for field, one, view in fields}, self.dataset.halves)
+    def inputs(self, name: str) -> list[Job]:
+        """Return the jobs that made one of the rule's inputs."""
+        return self.store.inputs(self.job, name)
 
-    def path(self, name: str) -> Path:
-        """Return the one file of an argument."""
-        (path,) = self.arguments[name]
-        return Path(path)
-
-    def each(self, name: str) -> Iterator[Record]:
-        """Open, in turn, those files of an argument that belong to this dataset. They must be current."""
-        for path in map(Path, self.arguments[name]):
-            if (job := self.store.job_of(path)).dataset == self.job.dataset:
-                yield self.store.open(job, path).within(self.dataset.group)
+    def open(self, job: Job) -> Record:
+        """Open this field's part of a job's output, which must be current."""
+        return self.store.open(job).within(self.dataset.group)
 
     def read(self, name: str) -> Record:
-        """Open the one file of an argument."""
-        return next(self.each(name))
+        """Open the one file of an input."""
+        (job,) = self.inputs(name)
+        return self.open(job)
+
+    @contextmanager
+    def read_all(self, name: str) -> Iterator[dict[str, Record]]:
+        """Open the files of an input, by their channel, scale or method."""
+        with ExitStack() as stack:
+            yield {job.key: stack.enter_context(self.open(job)) for job in self.inputs(name)}
 
     def write(self) -> AbstractContextManager[RecordWriter]:
         """Write the job's own output."""
-        return writing(self.path("out"), self.store.stamp(self.job), self.store.provenance(self.job))
+        return self.store.write(self.job)
+
+    def each_field(self, record: RecordWriter) -> Iterator[tuple["Step", RecordWriter]]:
+        """Yield the step as each field sees it, with that field's part of the output."""
+        return ((field, record.within(field.dataset.group)) for field in self.fields.values())
+
+    # What most steps need of them.
+
+    @property
+    def setup(self) -> Dataset:
+        """Return the job's dataset, under the driver's name for it."""
+        return self.dataset
 
     @cached_property
     def footprint(self) -> Footprint | None:
         """Return the dataset's footprint, or None if it sees the whole sky."""
-        for record in self.each("footprint"):
-            with record:
-                return Footprint(record["hits"], record["coverage"])
-        return None
+        if not self.dataset.has_footprint:
+            return None
+        with self.read("footprint") as record:
+            return Footprint(record["hits"], record["coverage"])
 
     @property
     def hits(self) -> Array | None:
@@ -107,9 +95,9 @@ class Step:
         return self.footprint.hits if self.footprint else None
 
     @property
-    def all_hits(self) -> dict[str, Array | None]:
+    def hits_by_field(self) -> dict[str, Array | None]:
         """Return that of each field."""
-        return {view.dataset.analysis.field: view.hits for view in self.views}
+        return {name: field.hits for name, field in self.fields.items()}
 
     @cached_property
     def masks(self) -> Masks:
@@ -117,75 +105,31 @@ class Step:
         with self.read("mask") as record:
             return stored.read_masks(record, self.dataset)
 
-    def scales(self, *, masked: bool = True) -> list[Scale]:
-        """Return the dataset's scales. Unless they are to be `masked`, no method may ask for the mask."""
+    @cached_property
+    def scales(self) -> list[Scale]:
+        """Return the dataset's scales. They know of the mask only if that is an input of the job."""
         tracers = {name: read_weight(source) for name, source in self.dataset.tracers.items()}
-        return make_scales(self.dataset, self.footprint, self.masks.preview if masked else None, tracers)
+        return make_scales(self.dataset, self.footprint, self.masks.preview if self.inputs("mask") else None, tracers)
+
+    @cached_property
+    def weights(self) -> Weights | None:
+        """Return the weights that the dataset takes from another, if it does."""
+        if self.dataset.weights_from is None:
+            return None
+        with self.read("weights") as record:
+            return stored.read_weights(record, self.dataset.weights_from)
 
     @cached_property
     def telescope(self) -> Telescope:
         """Return what observes a simulated dataset."""
         assert self.dataset.sky is not None
-        return Telescope(self.dataset.sky, self.dataset.analysis, self.dataset.pixels, self.hits, self._own_hits)
+        return Telescope(self.dataset.sky, self.dataset.analysis, self.dataset.pixels, self.hits, self._noise_hits)
 
-    def _own_hits(self, channel: Channel) -> Array | None:
+    def _noise_hits(self, channel: Channel) -> Array | None:
         """Return the hit map that a channel's noise follows."""
         dataset = self.dataset
-        source = next((one for key, one in dataset.footprints.items() if dataset.channels[key] == channel), None)
+        source = next((hits for key, hits in dataset.footprints.items() if dataset.channels[key] == channel), None)
         if dataset.shares_hits or source is None:
             return self.hits if source else None
         with self.read("footprint") as record:
             return record[f"own/{dataset.hit_maps.index(source)}"]
-
-    @cached_property
-    def weights(self) -> Weights | None:
-        """Return the weights that the dataset takes from another, if it does."""
-        if (lender := self.dataset.lender) is None:
-            return None
-        with replace(self, job=Job("weights", lender.folder)).read("weights") as record:
-            return stored.read_weights(record, lender)
-
-
-def for_each_field(work: Callable[[Step, RecordWriter], None]) -> Callable[[Step], None]:
-    """Make a step of what writes one field's part of a job's output."""
-
-    @wraps(work)
-    def run(step: Step) -> None:
-        with step.write() as record:
-            for view in step.views:
-                work(view, record.within(view.dataset.group))
-
-    return run
-
-
-def _unchanged(source: Source) -> MapFile:
-    with suppress(OSError):
-        if Source.of(source.file).fingerprint == source.fingerprint:
-            return source.file
-    raise CmilcError(f"{source.file.label} has changed since the run began. Run the same command again.")
-
-
-def read_input(dataset: Dataset, key: str, component: str) -> Array:
-    """Return one component of a channel in uK_CMB: its map, or its harmonic coefficients."""
-    source, band = dataset.maps[key][component], dataset.channels[key].band
-    if source.file.kind == "alm":
-        return read_alm(_unchanged(source), band, dataset.analysis.lmax)
-    return read_map(_unchanged(source), band, source.origin().precision(dataset.analysis))
-
-
-def read_template(source: Source, analysis: Analysis) -> Array:
-    """Return a lensing template as its file has it: coefficients, a map of B, or Q and U."""
-    file = _unchanged(source)
-    return read_alm(file, None, analysis.lmax) if file.kind == "alm" else read_map(file, None, analysis.real)
-
-
-def read_weight(source: Source) -> tuple[Origin, Array]:
-    """Return a mask, a hit map or a tracer."""
-    return source.origin(), read_map(_unchanged(source), None, np.float32)[0]
-
-
-def read_hit_maps(dataset: Dataset) -> Iterator[Array]:
-    """Yield each of the footprints' hit maps, in the dataset's frame and at its resolution."""
-    for source in dataset.hit_maps:
-        origin, values = read_weight(source)
-        yield footprints.hit_map(values, origin, dataset.analysis.frame, dataset.mask_nside)

@@ -1,63 +1,56 @@
 """Any realisation of a dataset, in memory: drawn, read from a suite's files, or drawn with their noise."""
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import replace
 
-from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.config.plan import Dataset
-from cmilc_hpc.pipeline import Components, NeedletMaps, Transforms
-from cmilc_hpc.results.subtraction import simulated_templates
+from cmilc_hpc.pipeline.driver import Realisation
+from cmilc_hpc.pipeline.inputs import Transforms, screen_quickly
+from cmilc_hpc.pipeline.simulated import observe_noise, simulate
 from cmilc_hpc.workflow.steps import suites
-from cmilc_hpc.workflow.steps.context import Step, read_input
+from cmilc_hpc.workflow.steps.context import Step
+from cmilc_hpc.workflow.steps.user_files import channel_inputs, read_lensing_templates
 
 
-@dataclass(frozen=True)
-class Realisation:
-    """The `channels` at the output beam, the lensing `templates` by name, and the labels of any slight faults.
-
-    A `cmb` is known only where each channel's total is exactly that, its foregrounds and its noise.
-    """
-
-    channels: dict[str, Components]
-    templates: dict[str, Array]
-    notes: tuple[str, ...] = field(default=())
-    cmb: Array | None = None
-
-
-def file_noise(files: Dataset, key: str, hits: Array | None) -> Components | None:
-    """Return a simulated channel's noise and its splits' differences, if files give them."""
-    origins = {name: one for name, one in files.origins(key).items() if name != "foregrounds"}
-    return pipeline.observe_noise(files, origins, partial(read_input, files, key), hits) if origins else None
+def simulated_templates(step: Step, number: int) -> dict[str, Array]:
+    """Return a realisation's lensing template for each level, if the dataset asks for them."""
+    levels = step.dataset.simulated_templates
+    return {name: step.telescope.lensing_template(number, a_lens) for name, a_lens in levels.items()}
 
 
 class Realisations:
-    """Holds what a dataset's realisations share. `maps` makes their needlet maps."""
+    """Holds what the realisations of one field share, from the inputs `foregrounds`, or `shared` and `screened`."""
 
     def __init__(self, step: Step) -> None:
-        dataset, self._step = step.dataset, step
-        self._rejected: dict[str, str] = {}
-        shared = dataset.sky or "foregrounds" in dataset.shared_components
-        self.maps = NeedletMaps(dataset, ["foregrounds"] if shared else [])
-        if dataset.sky:
+        self._step = step
+        if step.dataset.sky:
             with step.read("foregrounds") as record:
                 self._foregrounds = record.group("alm")
         else:
             self._shared = suites.stored_shared(step)
-            with step.read("survey") as record:
-                self._rejected = record.details["rejected"]
+            with step.read("screened") as record:
+                self._rejected: dict[str, str] = record.details["rejected"]
 
     def get(self, number: int, transforms: Transforms | None = None) -> Realisation:
         """Return one realisation. Raises CmilcError for a fault in its files."""
-        step = self._step
+        return self._drawn(number) if self._step.dataset.sky else self._read(number, transforms)
+
+    def _drawn(self, number: int) -> Realisation:
+        step, files = self._step, suites.realisation_of(self._step.dataset, number)
+        sky = simulate(
+            files,
+            step.telescope,
+            self._foregrounds,
+            number,
+            noise=lambda key: observe_noise(files, channel_inputs(files, key), step.hits),
+        )
+        return replace(sky, lensing_templates=simulated_templates(step, number))
+
+    def _read(self, number: int, transforms: Transforms | None) -> Realisation:
         if str(number) in self._rejected:
             raise CmilcError(self._rejected[str(number)])
-        files = suites.realisation_of(step.dataset, number)
-        if files.sky:
-            noise = partial(file_noise, files, hits=step.hits)
-            channels = pipeline.simulate(files, step.telescope, self._foregrounds, number, noise)
-            cmb = pipeline.common_cmb(files, step.telescope, number)
-            return Realisation(channels, simulated_templates(files, step.telescope, number), cmb=cmb)
-        channels, samples = suites.read_channels(files, self._shared, step.hits, transforms)
-        notes = pipeline.screen_quickly(files, list(map(files.origins, files.channels)), samples)
-        return Realisation(channels, suites.read_lensing_templates(files, step.hits), notes)
+        dataset, hits = self._step.dataset, self._step.hits
+        files = suites.realisation_of(dataset, number)
+        channels, samples = suites.read_channels(files, self._shared, hits, transforms)
+        notes = screen_quickly(files, list(map(files.origins, files.channels)), samples)
+        shared = {"foregrounds"} & set(dataset.shared_components)
+        return Realisation(channels, read_lensing_templates(files, hits), shared, notes=notes)

@@ -1,97 +1,145 @@
-"""The steps of the rules in results.smk."""
+"""The stages of results.smk: the fits of r, the summary and the report."""
 
-import math
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from cmilc_hpc import pipeline
-from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.atomic import write_text
-from cmilc_hpc.io.records import Record, UnusableRecord, writing
+from cmilc_hpc.io.records import UnusableRecord
 from cmilc_hpc.io.tables import read_manifest, remove_outputs, write_manifest
-from cmilc_hpc.results import stored
+from cmilc_hpc.pipeline.driver import Templates
+from cmilc_hpc.pipeline.masks import patch_warnings
+from cmilc_hpc.results import released, stored, suite
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.results.rows import Rows
+from cmilc_hpc.results.settings import of_realisations, unless_default
+from cmilc_hpc.results.spectra import read_alm, read_realisation, require_whole
 from cmilc_hpc.results.summary import read_summary
-from cmilc_hpc.results.tables import join_tables, write_tables
-from cmilc_hpc.tuning import search
-from cmilc_hpc.tuning.score import TrainingSky
-from cmilc_hpc.tuning.search import Candidate
+from cmilc_hpc.results.tables import join_tables, save_fit, write_tables
+from cmilc_hpc.spectra.bandpowers import Spectra
+from cmilc_hpc.workflow.edges import PlannedJob
+from cmilc_hpc.workflow.sizing import sizes
+from cmilc_hpc.workflow.sizing.counts import Counter
 from cmilc_hpc.workflow.steps.context import Step
-from cmilc_hpc.workflow.steps.realisations import Realisations
+from cmilc_hpc.workflow.steps.realisations import simulated_templates
+from cmilc_hpc.workflow.steps.stage import Settings, stage
 
 
+def _templates(step: Step, number: int) -> Templates | None:
+    """Return what is taken off a realisation's stored maps. An ensemble keeps no tracers, as it does that in memory."""
+    traced = Job("trace", step.job.dataset, number)
+    if step.plan.is_ensemble(step.dataset) and not step.store.has_stamp(traced):
+        return None
+    lensing = simulated_templates(step, number)
+    for job in step.inputs("lensing_template"):
+        with step.open(job) as record:
+            lensing["file"] = record["alm"]
+    with step.open(traced) as record:
+        return stored.read_tracers(record), lensing
+
+
+def completed_results(step: Step, number: int) -> dict[str, Spectra]:
+    """Return a realisation's current results, with all that the likelihoods name and that its maps can still give."""
+    store, dataset = step.store, step.dataset
+    results = read_realisation(store, dataset, number).items()
+    alm, templates = partial(read_alm, store, dataset, number), partial(_templates, step, number)
+    return dict(step.driver.complete(results, alm, templates, dataset.fit_settings.templates))
+
+
+def _fit(step: Step, rows: Rows, number: int, results: Mapping[str, Spectra]) -> Iterator[Path]:
+    """Add a realisation's rows. If it keeps its maps, save its fits too, and yield their files."""
+    store, dataset = step.store, step.dataset
+    keeps_maps = step.plan.keeps_maps(dataset, number)
+    jobs = {key: Job("recombine", dataset.folder, number, key) for key in dataset.methods if keeps_maps}
+    maps = {key: store.map_path(job).relative_to(step.plan.outdir).as_posix() for key, job in jobs.items()}
+    for fitted in rows.add(number, results, curves=keeps_maps, maps=maps):
+        if keeps_maps:
+            yield from save_fit(store, jobs[fitted.key], rows.theory["full"], fitted)
+
+
+def fit_dataset(step: Step, *, complete: bool) -> None:
+    """Write a dataset's tables. Unless they must be `complete`, what has not run is marked as failed."""
+    store, dataset, output = step.store, step.dataset, step.store.output(step.job)
+    remove_outputs(output)
+    with step.read("mask") as record:
+        of_fields = (record.within(field.dataset.group).details["warnings"] for field in step.fields.values())
+        of_inputs = released.mask_warnings(dict.fromkeys(line for lines in of_fields for line in lines))
+        faults = record.details.get("faults", ())
+    masks = {name: field.masks for name, field in step.fields.items()}
+    rows = Rows(step.plan.fields[dataset.folder], masks, faults, suite.stored_suite(store, dataset, complete=complete))
+    saved: list[Path] = []
+    for number in dataset.numbers:
+        results = {}
+        with suppress(UnusableRecord):
+            results = completed_results(step, number)
+        if complete:
+            require_whole(dataset, number, results)
+        saved += _fit(step, rows, number, results)
+    warnings = [*patch_warnings(dataset, step.hits), *rows.warnings(), *suite.mask_warnings(store, dataset, step.masks)]
+    warnings += (
+        f"results of version 0.1.0 have no `{name}` rows, as they lack what it needs. To compute them afresh, delete "
+        f"{output.parent} and run the same command again."
+        for name in sorted(rows.left_out)
+    )
+    write_tables(store, step.job, rows, saved, [*of_inputs, *dataset.named(warnings)], complete=complete)
+
+
+def _likelihood_settings(planned: PlannedJob) -> Settings:
+    plan, dataset, fit = planned.plan, planned.dataset, planned.dataset.fit_settings
+    simulations = plan.suite_of(dataset)
+    return {
+        **of_realisations(plan, dataset, dataset.numbers),
+        "name": dataset.name,
+        "true_r": dataset.true_r,
+        "methods": list(dataset.methods),
+        "likelihoods": dataset.likelihoods,
+        "a_lens": fit.a_lens,
+        "fit_lmax": dataset.fit_lmax,
+        "lensing": fit.lensing,
+        "marginalise_lensing": fit.marginalise_lensing,
+        **unless_default(
+            lensing_template=fit.lensing_template,
+            spectra=[spectrum.array_name(dataset.fields[0]) for spectrum in dataset.named_spectra],
+            simulations=simulations
+            and {
+                "name": simulations.name,
+                "true_r": simulations.true_r,
+                "lensing": simulations.simulated_lensing,
+                **of_realisations(plan, simulations, simulations.numbers),
+            },
+        ),
+    }
+
+
+@stage("{dataset}/summary.csv", doing="fitting r", settings=_likelihood_settings, size=sizes.Fitted(Counter.likelihood))
 def likelihood(step: Step) -> None:
     """Fit every realisation. Its spectra are looked up by their stamps, as an ensemble's are in its checkpoints."""
-    write_tables(step.store, step.job)
+    fit_dataset(step, complete=True)
 
 
+@stage("summary.csv", doing="joining the tables")
 def summary(step: Step) -> None:
     """Join the tables."""
-    join_tables(step.store, list(map(Path, step.arguments["tables"])))
+    join_tables(step.store, step.inputs("tables"))
 
 
+@stage(
+    "report.html",
+    doing="drawing the report",
+    settings=lambda planned: {"notes": planned.plan.notes},
+    size=sizes.of_report,
+)
 def report(step: Step) -> None:
     """Replace the figures and the page."""
     from cmilc_hpc.report import page  # No other step pays for importing matplotlib.
 
-    store, output, summary = step.store, step.store.output(step.job), step.path("summary")
-    manifest = read_manifest(summary)
-    if manifest.get("stamp") != store.stamp(Job("summary")):
-        raise CmilcError(f"{summary} has changed. Run the same command again to remake it.")
+    store, output, (joined,) = step.store, step.store.output(step.job), step.inputs("summary")
+    table = store.output(joined)
+    if not store.has_stamp(joined):
+        raise CmilcError(f"{table} has changed. Run the same command again to remake it.")
     remove_outputs(output)
-    text, figures = page.build(store, read_summary(summary), manifest["warnings"])
+    text, figures = page.build(store, read_summary(table), read_manifest(table)["warnings"])
     write_text(output, text)
     write_manifest(output, store.stamp(step.job), store.provenance(step.job), others=figures)
-
-
-def _training_sky(step: Step, realisation: int) -> TrainingSky:
-    dataset = step.dataset
-
-    def from_files(component: str, scale: int) -> Array:
-        maps = []
-        for key, record in zip(dataset.channels, step.each("needlets"), strict=True):
-            with record:
-                maps += [record[f"needlets/{component}/{scale}"]] if key in dataset.scale_channels[scale] else []
-        return np.array(maps)
-
-    skies = Realisations(step) if dataset.sky or dataset.is_suite else None
-    maps = partial(skies.maps.of, skies.get(realisation).channels) if skies else from_files
-    scales = step.scales()
-    theory = pipeline.masked_theory(dataset, step.masks, dataset.binning, dataset.fit_lmax)["full"]
-    return TrainingSky(dataset, scales, maps, theory, dataset.fit_settings.a_lens[0])
-
-
-def tune(step: Step) -> None:
-    """Search from the best of the config's methods. A checkpoint after each scale lets a rerun resume."""
-    store, comm = step.store, step.comm
-    everyone = store.plan.training_skies()
-    skies = [_training_sky(replace(step, job=Job("tune", folder)), n) for folder, n in everyone[comm.rank :: comm.size]]
-
-    def objective(method: Candidate, keep: Candidate) -> float:
-        scores = comm.collect([sky.delta_r(method, keep) for sky in skies])
-        return math.fsum(score for found in scores for score in found) / len(everyone)
-
-    dataset = store.plan.datasets[everyone[0][0]]
-    fixed = [method.scales for method in dataset.methods.values() if method.fixed]
-    checkpoint, stamp = store.output(step.job).with_name("checkpoint.h5"), store.stamp(step.job)
-    try:
-        with Record(checkpoint, stamp) as saved:
-            state = saved.details["stages"], stored.read_method(saved)
-    except UnusableRecord:
-        state = None
-    done, method = comm.collect(state)[0] or (0, min(fixed, key=lambda one: objective(one, one)))
-    for index, (turn, scale) in list(enumerate(search.stages(dataset.analysis.needlets.peaks)))[done:]:
-        method = search.improve_scale(objective, method, scale, turn, [one[scale] for one in fixed])
-        score = objective(method, method)
-        if comm.rank == 0:
-            step.log.write("done", f"pass {turn + 1} of {search.PASSES}, scale {scale}: score {score:.4g}", echo=True)
-            with writing(checkpoint, stamp, store.provenance(step.job)) as record:
-                record.details["stages"] = index + 1
-                stored.write_method(record, method)
-    if comm.rank == 0:
-        with step.write() as record:
-            stored.write_method(record, method)
-        checkpoint.unlink(missing_ok=True)

@@ -3,18 +3,16 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 
-from cmilc_hpc import pipeline
-from cmilc_hpc.checks.observing import observe_template
-from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.common import Array, CmilcError, is_lasting
 from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.io.numbered import fingerprint_of
-from cmilc_hpc.pipeline import Components, Prepared, Survey, Transforms
+from cmilc_hpc.pipeline.inputs import Prepared, ScreenedMaps, Transforms, prepare_channels, prepare_map, screen
+from cmilc_hpc.pipeline.setup import Components
 from cmilc_hpc.results import stored
 from cmilc_hpc.sky.inputs import ChannelSample
-from cmilc_hpc.workflow.cluster.attempts import is_lasting
-from cmilc_hpc.workflow.steps.context import Step, read_input, read_template
+from cmilc_hpc.workflow.steps.context import Step
+from cmilc_hpc.workflow.steps.user_files import channel_inputs
 
 Shared = Mapping[str, Mapping[str, Prepared]]
 
@@ -40,7 +38,7 @@ def realisation_of(dataset: Dataset, number: int) -> Dataset:
         verified = usual.verified and (file.path != usual.path or number == dataset.numbers[0])
         return Source.of(replace(file, verified=verified))
 
-    maps = {key: {name: at(one) for name, one in mine.items()} for key, mine in dataset.maps.items()}
+    maps = {key: {name: at(source) for name, source in sources.items()} for key, sources in dataset.maps.items()}
     return replace(dataset, maps=maps, lensing_template=dataset.lensing_template and at(dataset.lensing_template))
 
 
@@ -48,34 +46,21 @@ def prepare_shared(
     dataset: Dataset, hits: Array | None, transforms: Transforms | None = None
 ) -> Iterator[tuple[str, dict[str, Prepared]]]:
     """Yield each channel's components that have no {realisation}."""
-    for key, mine in dataset.maps.items():
-        origins, read = dataset.origins(key), partial(read_input, dataset, key)
-        names = [name for name, one in mine.items() if one.place is None]
-        yield key, {one: pipeline.prepare_map(dataset, key, one, origins[one], read, hits, transforms) for one in names}
+    for key, sources in dataset.maps.items():
+        inputs, names = channel_inputs(dataset, key), [name for name, source in sources.items() if source.place is None]
+        yield key, {name: prepare_map(dataset, key, name, inputs, hits, transforms) for name in names}
 
 
 def read_channels(
     files: Dataset, shared: Shared, hits: Array | None, transforms: Transforms | None = None
 ) -> tuple[dict[str, Components], list[ChannelSample]]:
     """Return the channels of a dataset of files, or of one realisation, and what the checks need of them."""
-    prepared = {
-        key: pipeline.prepare_channel(
-            files, key, files.origins(key), partial(read_input, files, key), hits, shared.get(key, {}), transforms
-        )
-        for key in files.channels
-    }
-    return {key: one[0] for key, one in prepared.items()}, [one[1] for one in prepared.values()]
+    inputs = {key: channel_inputs(files, key) for key in files.channels}
+    return prepare_channels(files, inputs, hits, shared, transforms)
 
 
-def read_lensing_templates(files: Dataset, hits: Array | None) -> dict[str, Array]:
-    """Return a realisation's own template, if it has one."""
-    if (source := files.lensing_template) is None:
-        return {}
-    return {"file": observe_template(read_template(source, files.analysis), source.origin(), files.analysis, hits)}
-
-
-def screen_first(dataset: Dataset, shared: Shared, hits: Array | None) -> tuple[Survey, dict[int, str]]:
-    """Return the survey of the first realisation that passes every check, and why any before it did not.
+def screen_first(dataset: Dataset, shared: Shared, hits: Array | None) -> tuple[ScreenedMaps, dict[int, str]]:
+    """Return what was found in the first realisation that passes every check, and why any before it did not.
 
     If none of a few does, the fault is the suite's.
     """
@@ -85,7 +70,7 @@ def screen_first(dataset: Dataset, shared: Shared, hits: Array | None) -> tuple[
         try:
             files = realisation_of(dataset, number)
             samples = read_channels(files, shared, hits)[1]
-            return pipeline.screen(files, list(map(files.origins, files.channels)), samples, hits), rejected
+            return screen(files, list(map(files.origins, files.channels)), samples, hits), rejected
         except CmilcError as error:
             if not is_lasting(error):
                 raise

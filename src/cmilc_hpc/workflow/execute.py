@@ -8,21 +8,38 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from cmilc_hpc.common import CmilcError, Communicator
+from cmilc_hpc.common import CmilcError, Communicator, is_lasting
 from cmilc_hpc.io.logs import JobLog
-from cmilc_hpc.results.store import Store
-from cmilc_hpc.workflow.cluster.attempts import Attempts, is_lasting
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.workflow.cluster.attempts import Attempts
+from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.mpi import MpiCommunicator
-from cmilc_hpc.workflow.steps import cleaning, ensemble, results, skies
-from cmilc_hpc.workflow.steps.context import Step, parse_arguments
+from cmilc_hpc.workflow.stages import STAGES
+from cmilc_hpc.workflow.steps.context import Step
 
-MODULES = (skies, cleaning, ensemble, results)
+
+def job_words(job: Job) -> list[str]:
+    """Return how a command names a job: RULE, and then --WILDCARD VALUE for each."""
+    return [job.rule, *(word for name in STAGES[job.rule].wildcards for word in (f"--{name}", job.fill(f"{{{name}}}")))]
+
+
+def parse_job(words: Sequence[str]) -> Job:
+    """Return the job that a command names."""
+    rule, *options = words
+    return Job.of(
+        rule, {name.removeprefix("--"): value for name, value in zip(options[::2], options[1::2], strict=True)}
+    )
+
+
+def step_of(graph: Graph, job: Job, comm: Communicator | None = None) -> Step:
+    """Return what the step of a job is given."""
+    return Step(graph.plan, job, store=graph, log=JobLog(graph.log(job)), comm=comm or Communicator())
 
 
 def run_step(step: Step) -> None:
-    """Run the step that is named after the job's rule."""
+    """Run the step of the job's rule."""
     try:
-        next(getattr(one, step.job.rule) for one in MODULES if hasattr(one, step.job.rule))(step)
+        STAGES[step.job.rule].step(step)
     except CmilcError as error:
         lines = str(error).splitlines()
         raise CmilcError("\n".join(step.dataset.named(lines) if step.job.dataset else lines)) from None
@@ -34,28 +51,27 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def thaw(path: Path) -> Store:
-    """Return the results folder of the plan that a run froze."""
-    return Store(pickle.loads(path.read_bytes())[0])
+def thaw(path: Path) -> Graph:
+    """Return the jobs of the plan that a run froze."""
+    return Graph(*pickle.loads(path.read_bytes())[:2])
 
 
-def execute(store: Store, plan: Path, words: Sequence[str], ranks: int, started: float) -> int:
+def execute(graph: Graph, plan: Path, words: Sequence[str], ranks: int, started: float) -> int:
     """Run the job of a command's `words` on this rank, and return the exit status. `plan` is the run's frozen plan."""
-    job, arguments = parse_arguments(words)
-    log, comm = JobLog(Path(arguments["log"][0])), Communicator()
-    attempts, run = Attempts(store, plan), plan.stem
+    job, comm = parse_job(words), Communicator()
+    log, attempts, run = JobLog(graph.log(job)), Attempts(graph, plan), plan.stem
     if attempts.restore_lasting(job):
         print(f"{job} is not run again, as the fault is in its input.", file=sys.stderr)
         return 1
     if ranks == 1:
-        log.start(arguments["stamp"][0], run)
+        log.start(graph.stamp(job), run)
     try:
         if ranks > 1:
             try:
                 comm = MpiCommunicator()
             finally:
                 if comm.rank == 0:
-                    log.start(arguments["stamp"][0], run)
+                    log.start(graph.stamp(job), run)
             if comm.size != ranks:
                 raise CmilcError(
                     f"{job} was planned for {ranks} MPI ranks, but its MPI world size is {comm.size}. The launcher "
@@ -63,7 +79,7 @@ def execute(store: Store, plan: Path, words: Sequence[str], ranks: int, started:
                     "launcher in the resource `mpi`."
                 )
             comm.collect(None)  # No rank may write to the log before it is begun.
-        run_step(Step(store, job, arguments, log, comm))
+        run_step(step_of(graph, job, comm))
         peak = max(comm.collect(_peak_megabytes()))
     except Exception as error:
         log.write("error", log.explain(error), echo=True)

@@ -1,0 +1,23 @@
+"""The likelihoods of a dataset, and the theory that they fit."""
+
+from collections.abc import Mapping
+
+from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.likelihood.base import FitSettings, Likelihood, MaskedTheory, Suite
+from cmilc_hpc.pipeline.setup import Setup
+from cmilc_hpc.spectra.bandpowers import Masks
+
+
+def masked_theory(setup: Setup, masks: Masks, fit_lmax: int) -> dict[str, MaskedTheory]:
+    """Return the theory as each mask sees it."""
+    return {
+        name: MaskedTheory(setup.analysis, setup.binning, fit_lmax, estimator, masks.f_sky)
+        for name, estimator in masks.estimators.items()
+    }
+
+
+def make_likelihoods(
+    setup: Setup, theory: Mapping[str, MaskedTheory], settings: FitSettings, suite: Suite | None = None
+) -> dict[str, Likelihood]:
+    """Return the likelihoods that the dataset allows, ready to fit any realisation."""
+    return {name: LIKELIHOODS[name](theory, settings, suite) for name in setup.likelihoods}

@@ -1,0 +1,28 @@
+"""Every stage, by the name of its rule, in the order in which a run goes through them."""
+
+from cmilc_hpc.workflow.steps import cleaning, ensemble, preparing, results, skies, tuning
+
+STAGES = {
+    stage.rule: stage
+    for stage in (
+        skies.templates,
+        skies.footprint,
+        skies.foregrounds,
+        skies.simulate,
+        preparing.transform,
+        skies.shared,
+        preparing.screen,
+        preparing.mask,
+        preparing.lensing_template,
+        preparing.trace,
+        cleaning.solve,
+        cleaning.weights,
+        cleaning.recombine,
+        ensemble.ensemble,
+        ensemble.ensemble_map,
+        results.likelihood,
+        results.summary,
+        results.report,
+        tuning.tune,
+    )
+}
