@@ -1,4 +1,4 @@
-"""A results folder of version 0.1.0 is taken up as it is."""
+"""A results folder of each release is taken up as it is."""
 
 import tarfile
 
@@ -8,19 +8,51 @@ from support import ROOT, command, largest_shift, planned_jobs, rules_run, run_s
 
 from cmilc_hpc import open_results
 from cmilc_hpc.io.tables import read_manifest
-from cmilc_hpc.pipeline import Setup
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.results import stamps
 from cmilc_hpc.results.summary import read_summary
 
 COMPUTED = ("*.h5", "maps/*.fits")
 
 
+def unpacked(release, name, folder, monkeypatch):
+    """Go into the folder of a release, and return one of its configs."""
+    with tarfile.open(ROOT / f"tests/released/{release}.tar.xz") as tar:
+        tar.extractall(folder, filter="data")
+    monkeypatch.chdir(folder)
+    return yaml.safe_load((folder / f"{name}.yaml").read_text())
+
+
 @pytest.fixture
 def config(tmp_path, monkeypatch):
-    with tarfile.open(ROOT / "tests/released/0.1.0.tar.xz") as tar:
-        tar.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path)
-    return yaml.safe_load((tmp_path / "config.yaml").read_text())
+    return unpacked("0.1.0", "config", tmp_path, monkeypatch)
+
+
+@pytest.fixture(params=["config", "suites", "fields", "solvers"])
+def of_second_release(request, tmp_path, monkeypatch):
+    """A config of version 0.2.0, its outdir, and its rows that have an r."""
+    config = unpacked("0.2.0", request.param, tmp_path, monkeypatch)
+    outdir = config.get("outdir", "results")
+    return config, outdir, fitted(read_summary(tmp_path / outdir / "summary.csv"))
+
+
+def fitted(rows):
+    return [row for row in rows if row["r"] is not None]
+
+
+@pytest.mark.slow
+def test_of_the_second_release_only_the_tables_are_made_again(of_second_release, tmp_path):
+    config, outdir, rows = of_second_release
+    assert {job.rule_name for job in planned_jobs(config, outdir)} == {"likelihood", "summary"}
+    assert largest_shift(fitted(summary_of(config, outdir)), rows) < 0.01
+    assert not planned_jobs(config, outdir)
+    assert len(open_results(outdir).summary) >= len(rows)
+
+
+@pytest.mark.slow
+def test_a_fresh_run_gives_the_r_of_the_second_release(of_second_release):
+    config, _, rows = of_second_release
+    assert largest_shift(fitted(summary_of(config, "fresh")), rows) < 0.01
 
 
 def with_r(path):
@@ -60,6 +92,7 @@ def test_an_ensemble_without_the_zones_keeps_its_rows_and_says_how_to_get_the_ne
     with monkeypatch.context() as patch:
         patch.setattr(Setup, "is_traced", False)
         run_steps(config, tmp_path / "out")
+    (tmp_path / "out/small/summary.csv").unlink()
     assert {job.rule_name for job in planned_jobs(config, tmp_path / "out")} == {"likelihood", "summary"}
     assert {row["likelihood"] for row in summary_of(config, tmp_path / "out")} == {"residual", "data"}
     (warning,) = read_manifest(tmp_path / "out/summary.csv")["warnings"]
@@ -74,9 +107,9 @@ def test_a_new_method_is_solved_from_its_needlets_and_checkpoints(config):
     }
     run_steps(config, "results")
     assert not planned_jobs(config, "results")
-    fresh = [row for row in summary_of(config, "fresh") if row["r"] is not None]
+    fresh = fitted(summary_of(config, "fresh"))
     taken_up = read_summary(store_of(config, "results").plan.outdir / "summary.csv")
-    assert largest_shift([row for row in taken_up if row["r"] is not None], fresh) < 0.01
+    assert largest_shift(fitted(taken_up), fresh) < 0.01
 
 
 @pytest.mark.slow
