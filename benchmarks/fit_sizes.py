@@ -13,13 +13,13 @@ import numpy as np
 from measure import CORES, SCRATCH, file_config, run
 from scipy.optimize import nnls
 
-from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.io.maps import write_map
-from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.sphere.healpix import Healpix
-from cmilc_hpc.workflow.sizing.counts import counts_of
-from cmilc_hpc.workflow.sizing.sizes import SIZED_LIKE
+from cmilc_hpc.workflow.edges import PlannedJob
+from cmilc_hpc.workflow.sizing.counts import Counter, counts_of
+from cmilc_hpc.workflow.sizing.sizes import Fitted
+from cmilc_hpc.workflow.stages import STAGES
 
 TABLE = Path(__file__).resolve().parents[1] / "src/cmilc_hpc/data/job_sizes.json"
 PEAKS = (0, 25, 50, 100, 200, 300, 450, 700, 1000, 1400)
@@ -80,12 +80,16 @@ class Measured:
     `crowded` says that its run had more ranks than cores, and so shows only memory.
     """
 
-    dataset: Dataset
-    job: Job
+    planned: PlannedJob
     ranks: int
     seconds: float
     megabytes: float
     crowded: bool
+
+    @property
+    def rule(self) -> str:
+        """Return the job's rule."""
+        return self.planned.job.rule
 
 
 def config_of(case: Case) -> dict[str, Any]:
@@ -117,36 +121,43 @@ def measure_jobs(cases: list[Case]) -> Iterator[Measured]:
     """Run each case with one thread to a job, and read the jobs' logs."""
     for case in cases:
         options = ["--set-threads", "foregrounds=1", "mask=1", "footprint=1"]
-        store, cost = run("sizes", config_of(case), options=options)
+        graph, cost = run("sizes", config_of(case), options=options)
         print(f"{case}: {cost.seconds:.0f} s", flush=True)
-        for job in store.jobs:
-            if job.dataset and (log := read_log(store.log(job))) and log.seconds is not None:
-                count = len(store.batch(job)) if job.rule == "ensemble" else 1
+        for job in graph.jobs:
+            if job.dataset and (log := read_log(graph.log(job))) and log.seconds is not None:
+                planned = PlannedJob(graph.plan, job)
+                count = len(planned.batch) if job.rule == "ensemble" else 1
                 seconds = log.seconds * log.ranks / count
-                yield Measured(store.dataset(job), job, log.ranks, seconds, log.megabytes, case.ranks > CORES)
+                yield Measured(planned, log.ranks, seconds, log.megabytes, case.ranks > CORES)
     shutil.rmtree(SCRATCH / "sizes")
 
 
-def terms_of(one: Measured, quantity: str) -> dict[str, float]:
+def has_own_coefficients(rule: str) -> bool:
+    """Say whether a rule's jobs are counted, and not sized like those of another rule."""
+    size = STAGES[rule].size
+    return hasattr(Counter, rule) and not (isinstance(size, Fitted) and size.like)
+
+
+def terms_of(job: Measured, quantity: str) -> dict[str, float]:
     """Return the counts that a job's time or memory is linear in."""
-    counts = counts_of(one.dataset, one.job)
+    counts = counts_of(getattr(Counter, job.rule), job.planned)
     if quantity == "seconds":
         # A job of several ranks starts its own Python on each, and the others fork from the warm process.
-        launch = {"launch": one.ranks * (one.ranks > 1)} if one.job.rule == "solve" else {}
+        launch = {"launch": job.ranks * (job.ranks > 1)} if job.rule == "solve" else {}
         return {"start": 1, **launch, **counts.operations}
-    return {"start": 1, **counts.held_mb, **{name: mb / one.ranks for name, mb in counts.divided_mb.items()}}
+    return {"start": 1, **counts.held_mb, **{name: mb / job.ranks for name, mb in counts.divided_mb.items()}}
 
 
 def usable(jobs: list[Measured], quantity: str) -> list[Measured]:
     """Return the jobs that show a quantity."""
-    return [one for one in jobs if quantity == "megabytes" or not one.crowded]
+    return [job for job in jobs if quantity == "megabytes" or not job.crowded]
 
 
 def fit(jobs: list[Measured], quantity: str) -> dict[str, float]:
     """Return the non-negative coefficients of least relative error. Jobs of one size count once between them."""
-    terms = [terms_of(one, quantity) for one in jobs]
-    design = np.array([list(one.values()) for one in terms], float)
-    values = np.array([getattr(one, quantity) for one in jobs])
+    terms = [terms_of(job, quantity) for job in jobs]
+    design = np.array([list(counts.values()) for counts in terms], float)
+    values = np.array([getattr(job, quantity) for job in jobs])
     _, kind, copies = np.unique(design, axis=0, return_inverse=True, return_counts=True)
     weights = 1 / (values + FLOORS[quantity]) / np.sqrt(copies[kind])
     scales = np.where(design.any(axis=0), design.max(axis=0), 1)
@@ -156,12 +167,12 @@ def fit(jobs: list[Measured], quantity: str) -> dict[str, float]:
 
 def ratios(jobs: list[Measured], quantity: str, coefficients: dict[str, float]) -> str:
     """Return the range of measured over modelled, for the jobs that are large enough to matter."""
-    found = [
-        getattr(one, quantity) / sum(coefficients[name] * count for name, count in terms_of(one, quantity).items())
-        for one in jobs
-        if getattr(one, quantity) > FLOORS[quantity]
+    measured_over_model = [
+        getattr(job, quantity) / sum(coefficients[name] * count for name, count in terms_of(job, quantity).items())
+        for job in jobs
+        if getattr(job, quantity) > FLOORS[quantity]
     ]
-    return f"{min(found):.2f} to {max(found):.2f}" if found else ""
+    return f"{min(measured_over_model):.2f} to {max(measured_over_model):.2f}" if measured_over_model else ""
 
 
 def main() -> None:
@@ -175,8 +186,8 @@ def main() -> None:
     fitted, held_out = pickle.loads(saved.read_bytes())
     table = {}
     print("| Rule | Jobs | Time | Memory | Held out | Time | Memory |\n" + "|---" * 7 + "|")
-    for rule in dict.fromkeys(one.job.rule for one in fitted if one.job.rule not in SIZED_LIKE):
-        ours, others = ([one for one in jobs if one.job.rule == rule] for jobs in (fitted, held_out))
+    for rule in dict.fromkeys(job.rule for job in fitted if has_own_coefficients(job.rule)):
+        ours, others = ([job for job in jobs if job.rule == rule] for jobs in (fitted, held_out))
         table[rule] = {quantity: fit(usable(ours, quantity), quantity) for quantity in FLOORS}
         cells = [
             cell

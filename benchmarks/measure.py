@@ -22,7 +22,8 @@ from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.sphere.healpix import Healpix
-from cmilc_hpc.workflow.sizing import sizes
+from cmilc_hpc.workflow.graph import Graph
+from cmilc_hpc.workflow.rules import graph_of
 
 SCRATCH = Path(__file__).resolve().parent / "scratch"
 CORES = 2
@@ -40,12 +41,18 @@ def measure(words: list[Any], *, watch_memory: bool = True) -> Cost:
     """Run a command. Pages that processes share are counted in each, so the memory is an upper bound."""
     start, peak = time.perf_counter(), 0
     # Another Python must run its own version, and not find this one on the path.
-    own = {name: value for name, value in os.environ.items() if name != "PYTHONPATH" or words[0] == sys.executable}
+    environment = {
+        name: value for name, value in os.environ.items() if name != "PYTHONPATH" or words[0] == sys.executable
+    }
     with (SCRATCH / "last.log").open("w") as log:
-        process = psutil.Popen(list(map(str, words)), stdout=log, stderr=subprocess.STDOUT, cwd=SCRATCH, env=own)
+        process = psutil.Popen(
+            list(map(str, words)), stdout=log, stderr=subprocess.STDOUT, cwd=SCRATCH, env=environment
+        )
         while watch_memory and process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
+                peak = max(
+                    peak, sum(member.memory_info().rss for member in (process, *process.children(recursive=True)))
+                )
             time.sleep(0.05)
         if process.wait():
             sys.exit(f"{words[0]} failed:\n{(SCRATCH / 'last.log').read_text()[-2000:]}")
@@ -72,7 +79,7 @@ def run(
     watch_memory: bool = False,
     python: str = sys.executable,
     options: Sequence[str] = (),
-) -> tuple[Store, Cost]:
+) -> tuple[Graph, Cost]:
     """Run a config from the command to summary.csv, on `CORES` cores, with the cmilc-hpc of `python`."""
     outdir, path = SCRATCH / name, SCRATCH / f"{name}.yaml"
     if fresh:
@@ -80,7 +87,7 @@ def run(
     path.write_text(yaml.safe_dump({**config, "outdir": str(outdir)}))
     words = [python, "-m", "cmilc_hpc", "run", path, outdir / "summary.csv", "--cores", CORES, *options]
     cost = measure(words, watch_memory=watch_memory)
-    return Store(make_plan(load_config([path]))), cost
+    return graph_of(make_plan(load_config([path]))), cost
 
 
 def floor(store: Store, components: Sequence[str] = COMPONENTS) -> tuple[float, Array]:
@@ -95,14 +102,15 @@ def floor(store: Store, components: Sequence[str] = COMPONENTS) -> tuple[float, 
     return seconds, alm[1]
 
 
-def print_rules(store: Store) -> None:
+def print_rules(graph: Graph) -> None:
     """Print each rule's measured jobs beside the model by which they are sized on a cluster."""
     print("| Rule | Jobs | Core-seconds | Model | Peak MB per rank | Model |\n" + "|---" * 6 + "|")
     by_rule: dict[str, list[tuple[float, ...]]] = {}
-    for job in store.jobs[:-1]:
-        if log := read_log(store.log(job)):
-            seconds = (log.seconds or 0) * log.ranks, sizes.wall_seconds(store, job, log.ranks) * log.ranks
-            megabytes = log.megabytes, sizes.size_of(store, job).memory_mb(log.ranks)
+    for job in graph.jobs[:-1]:
+        if log := read_log(graph.log(job)):
+            size = graph.size(job)
+            seconds = (log.seconds or 0) * log.ranks, size.wall_seconds(log.ranks) * log.ranks
+            megabytes = log.megabytes, size.memory_mb(log.ranks)
             by_rule.setdefault(job.rule, []).append((*seconds, *megabytes))
     for rule, jobs in by_rule.items():
         seconds, modelled, megabytes, allowed = zip(*jobs, strict=True)

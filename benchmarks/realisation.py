@@ -49,7 +49,10 @@ def main() -> None:
     pythons = {"release": chosen.python, "ensemble": sys.executable}
     seconds: dict[str, list[float]] = {name: [] for name in pythons}
     for _ in range(chosen.turns):
-        few, many = ({n: ensemble(n, sky, count, python=one) for n, one in pythons.items()} for count in (FEW, MANY))
+        few, many = (
+            {name: ensemble(name, sky, count, python=python) for name, python in pythons.items()}
+            for count in (FEW, MANY)
+        )
         for name, times in seconds.items():
             times.append((many[name][1] - few[name][1]) / (MANY - FEW))
     theirs, ours = map(statistics.median, seconds.values())

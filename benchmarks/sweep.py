@@ -13,7 +13,7 @@ from cmilc_hpc.io.map_headers import inspect_map
 from cmilc_hpc.io.maps import read_map
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.likelihood.residual import forecast_r
-from cmilc_hpc.pipeline import masked_theory
+from cmilc_hpc.pipeline.fitting import masked_theory
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import read_masks
@@ -41,20 +41,20 @@ def floor_difference(store: Store, alm: Array) -> float:
 def largest_shift(first: Store, second: Store) -> float:
     """Return the largest change of r or sigma_r, in units of sigma_r."""
     pairs = zip(*(read_summary(store.output(Job("summary"))) for store in (first, second)), strict=True)
-    return max(abs(one[name] - other[name]) / other["sigma_r"] for one, other in pairs for name in ("r", "sigma_r"))
+    return max(abs(row[name] - other[name]) / other["sigma_r"] for row, other in pairs for name in ("r", "sigma_r"))
 
 
 def broom_difference(store: Store, folder: Path) -> float:
     """Return the largest difference in r, in units of sigma_r, when BROOM's maps go through our likelihood."""
     dataset = store.plan.datasets["pico"]
     with Record(store.output(Job("mask", "pico"))) as record:
-        theory = masked_theory(dataset, read_masks(record, dataset), dataset.binning, dataset.fit_lmax)["full"]
+        theory = masked_theory(dataset, read_masks(record, dataset), dataset.fit_lmax)["full"]
     rows, differences = read_summary(store.output(Job("summary"))), []
     for path in folder.glob("*.fits"):
         residuals = read_map(inspect_map(path, "B", unit="uK_CMB"), None)  # Its second and third columns.
         powers = [
-            theory.estimator.bandpowers(Healpix.of(one).analyse(one[None], dataset.analysis.lmax)[0])
-            for one in residuals
+            theory.estimator.master.bandpowers(Healpix.of(residual).analyse(residual[None], dataset.analysis.lmax)[0])
+            for residual in residuals
         ]
         for row in (row for row in rows if row["method"] == path.stem):
             differences.append(abs(forecast_r(theory, *powers, row["a_lens"]).r - row["r"]) / row["sigma_r"])

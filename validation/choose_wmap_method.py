@@ -11,16 +11,20 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import healpy as hp
 import numpy as np
 import yaml
 
-from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array, Communicator
 from cmilc_hpc.config.load import read_config, validate
 from cmilc_hpc.config.resolve import make_plan
+from cmilc_hpc.pipeline.cleaning import make_scales, needlet_maps
+from cmilc_hpc.pipeline.driver import Driver
+from cmilc_hpc.pipeline.inputs import foreground_level
+from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.bands import cmb_rj
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.sky.moments import dust_rj
@@ -61,10 +65,10 @@ def read_templates(folder: Path) -> dict[str, Array]:
     """Return PySM's maps, and each of WMAP's bands less V, which has no CMB."""
     names = ("synch_t_new", "synch_beta", "dust_t_new", "dust_beta")
     angles = hp.pix2ang(PIXELS.nside, np.arange(PIXELS.size))
-    found = {name: hp.get_interp_val(hp.read_map(folder / f"{name}.fits"), *angles) for name in names}
+    templates = {name: hp.get_interp_val(hp.read_map(folder / f"{name}.fits"), *angles) for name in names}
     pattern = read_config([CONFIG])["datasets"]["wmap"]["maps"]["total"]
     bands = np.array([1e3 * hp.read_map(pattern.format(name=name), dtype=float) for name in BANDS])
-    return found | {"less_v": bands - bands[3]}
+    return templates | {"less_v": bands - bands[3]}
 
 
 def foregrounds(templates: dict[str, Array], model: str, seed: int) -> Array:
@@ -123,11 +127,11 @@ def simulate(templates: dict[str, Array], model: str, seed: int) -> tuple[Array,
     for band, depth, fwhm in zip(BANDS, DEPTH_UK_ARCMIN, OWN_FWHM_ARCMIN, strict=True):
         beam_ratio = BEAM / hp.gauss_beam(np.radians(fwhm / 60), LMAX)
         noise.append(gaussian_alm((np.radians(depth / 60) * beam_ratio) ** 2, model, seed, band))
-    galaxy = np.array([harmonics(one) for one in foregrounds(templates, model, seed)])
+    galaxy = np.array([harmonics(band_map) for band_map in foregrounds(templates, model, seed)])
     return sht.filtered(cmb + galaxy + noise, ELL >= 2), cmb
 
 
-def setup_of(methods: Sequence[Keys]) -> pipeline.Setup:
+def setup_of(methods: Sequence[Keys]) -> Setup:
     """Return the WMAP dataset with these methods, and with the simulations' band limit."""
     named = [{"base": "NILC", **keys, "name": f"m{index}"} for index, keys in enumerate(methods)]
     return make_plan(validate(read_config([CONFIG]) | {"methods": named, "lmax": LMAX}, CONFIG)).datasets["wmap"]
@@ -139,16 +143,17 @@ class Sky:
     def __init__(self, bands: Array, cmb: Array, keep: Array) -> None:
         setup = setup_of([{}])
         channels = {key: {"total": alm} for key, alm in zip(setup.channels, bands, strict=True)}
-        mask = masks.default_mask(pipeline.foreground_level(setup, list(bands[:, None])), None, PIXELS.nside)
-        self.scales, self.cmb, self.keep = pipeline.make_scales(setup, None, mask), cmb, keep
-        self.maps = [pipeline.needlet_maps(setup, channels, "total", scale.index) for scale in self.scales]
+        mask = masks.default_mask(foreground_level(setup, list(bands[:, None])), None, PIXELS.nside)
+        self.scales, self.cmb, self.keep = make_scales(setup, None, mask), cmb, keep
+        self.maps = [needlet_maps(setup, channels, "total", scale.index) for scale in self.scales]
         self.dipoles = np.linalg.qr(np.insert(PIXELS.directions(np.flatnonzero(keep)), 0, 1, axis=1))[0]
 
-    def cleaned(self, setup: pipeline.Setup, scale: int) -> Array:
+    def cleaned(self, setup: Setup, scale: int) -> Array:
         """Return one cleaned scale of each method, as (method, coefficient)."""
         maps = self.maps[scale]
-        solved = pipeline.solve(setup, self.scales[scale], setup.methods, lambda _, at: maps[:, at], Communicator())
-        parts = dict(solved)
+        # Solving a scale asks a field for no masks.
+        driver = Driver({"T": SimpleNamespace(setup=setup, scales=self.scales, weights=None)})
+        parts = dict(driver.solve("T", scale, setup.methods, lambda _, rings: maps[:, rings], Communicator()))
         return np.array([sht.resize(parts[key].alm["total"], LMAX) for key in setup.methods])
 
     def variance(self, alm: Array) -> float:

@@ -56,7 +56,7 @@ class Survey:
 
     def bandpowers(self, number: int) -> Array:
         """Return our cross bandpowers of one sky."""
-        mean, difference = map(self.theory.estimator.bandpowers, self.splits(number))
+        mean, difference = map(self.theory.estimator.master.bandpowers, self.splits(number))
         return mean - difference
 
     def covariance(self) -> Array:

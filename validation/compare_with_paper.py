@@ -15,6 +15,7 @@ from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.workflow.rules import graph_of
 
 # Dataset, method, a_lens, quantity, the power of ten in which it is shown, and the paper's value in that unit.
 QUOTED = [
@@ -59,7 +60,7 @@ def residual_moments(store: Store, folder: str, method: str, realisation: int) -
     with Record(store.output(Job("recombine", folder, realisation, method))) as record:
         alm = record.group(f"{method}/alm")
     fields = alm["foregrounds"], alm["total"] - alm["foregrounds"] - alm["noise"]
-    residual, cmb = (Healpix.of(kept).synthesise(one[None])[0, kept].astype(float) for one in fields)
+    residual, cmb = (Healpix.of(kept).synthesise(field[None])[0, kept].astype(float) for field in fields)
     third = np.mean((residual - residual.mean()) ** 3)
     return {
         "variance / CMB's": residual.var() / cmb.var(),
@@ -70,7 +71,7 @@ def residual_moments(store: Store, folder: str, method: str, realisation: int) -
 
 def main(config: str) -> None:
     """Print a Markdown table of means and standard deviations over the realisations."""
-    store = Store(make_plan(load_config([config])))
+    store = graph_of(make_plan(load_config([config])))
     rows = read_summary(store.output(Job("summary")))
     print("| Dataset | Method | a_lens | Quantity | Unit | Paper | `ilc_bias` 0.001 | `ilc_bias` 0.01 |")
     print("|---" * 8 + "|")

@@ -1,19 +1,21 @@
 """A simulated dataset held in memory, for the validations that step into the pipeline where no config can."""
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
-from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.resolve import make_plan
+from cmilc_hpc.ilc.scale import Scale
+from cmilc_hpc.pipeline.cleaning import Weights, make_scales
+from cmilc_hpc.pipeline.driver import Driver, Realisation
+from cmilc_hpc.pipeline.masks import choose_mask, make_masks
+from cmilc_hpc.pipeline.simulated import observe_galaxy
 from cmilc_hpc.sky.simulation import Telescope
-from cmilc_hpc.spectra.bandpowers import Spectra
-from cmilc_hpc.spectra.broad_bands import BroadBands
-from cmilc_hpc.spectra.templates import Subtraction
-from cmilc_hpc.sphere import sht
+from cmilc_hpc.spectra.bandpowers import Masks, Spectra
 
 
 def dataset_of(given: dict[str, Any], **settings: Any) -> Dataset:
@@ -21,28 +23,33 @@ def dataset_of(given: dict[str, Any], **settings: Any) -> Dataset:
     return make_plan(validate({"datasets": {"d": given}, **settings}, "config")).datasets["d"]
 
 
+@dataclass(frozen=True)
 class Simulation:
-    """What a dataset's realisations share."""
+    """What the realisations of a whole simulated sky share. It is a `Field` of the pipeline's driver."""
 
-    def __init__(self, dataset: Dataset) -> None:
-        self.dataset, self.telescope = dataset, Telescope(dataset.sky, dataset.analysis, dataset.pixels, None)
-        self.foregrounds, survey = pipeline.observe_galaxy(dataset, self.telescope, dataset.galaxy)
-        mask = pipeline.choose_mask(dataset, survey, None, (), 0)[0]
-        self.masks = pipeline.make_masks(dataset, mask, survey.level, None, dataset.binning)[0]
-        self.theory = pipeline.masked_theory(dataset, self.masks, dataset.binning, dataset.fit_lmax)
-        self.scales = pipeline.make_scales(dataset, None, None)
-        self._spectrometer = pipeline.Spectrometer(dataset, self.masks.estimators)
-        self._bands = BroadBands(dataset.binning, dataset.analysis.output_beam(), self.masks.estimators["full"].master)
+    setup: Dataset
+    scales: Sequence[Scale]
+    masks: Masks
+    telescope: Telescope
+    foregrounds: dict[str, Array]
+    weights: Weights | None = None
 
-    def measure(
-        self, channels: Mapping[str, pipeline.Components], method: str, templates: Mapping[str, Array]
-    ) -> Spectra:
-        """Clean one realisation, and return all that `data` and `marginal` need of it."""
-        dataset = self.dataset
-        solved = pipeline.solve_all(dataset, self.scales, [method], partial(pipeline.needlet_maps, dataset, channels))
-        spectra = self._spectrometer.measure(solved[method])
-        tracers = pipeline.trace(
-            dataset, self.masks, dataset.binning, lambda key, half, lmax: sht.resize(channels[key][half], lmax)
-        )
-        halves = (spectra.arrays[f"alm/{half}"] for half in dataset.halves)
-        return Subtraction(self.masks, self._bands, tracers, templates).measure(spectra, *halves)
+    @classmethod
+    def of(cls, dataset: Dataset) -> Self:
+        """Observe the dataset's Galaxy, and make its default mask."""
+        assert dataset.sky and dataset.galaxy
+        telescope = Telescope(dataset.sky, dataset.analysis, dataset.pixels, None)
+        foregrounds, screened = observe_galaxy(dataset, telescope, dataset.galaxy)
+        mask, _ = choose_mask(dataset, screened, hits=None, given=(), hole_size=0)
+        masks, _ = make_masks(dataset, mask, screened.level, hits=None)
+        return cls(dataset, make_scales(dataset), masks, telescope, foregrounds)
+
+    @cached_property
+    def driver(self) -> Driver:
+        """Return the pipeline of this one field."""
+        return Driver({self.setup.analysis.field: self})
+
+    def measure(self, realisation: Realisation) -> dict[str, Spectra]:
+        """Clean one realisation, and return each method's spectra."""
+        cleaned = self.driver.clean(lambda _: realisation, self.setup.methods)
+        return dict(self.driver.measure(cleaned, self.setup.methods))

@@ -14,13 +14,14 @@ from functools import cache
 import healpy as hp
 import numpy as np
 
-from cmilc_hpc import CmilcError, pipeline
+from cmilc_hpc import CmilcError
 from cmilc_hpc.checks.sky import Inspection
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.instrument import BUILT_IN
+from cmilc_hpc.pipeline.inputs import ChannelInputs, prepare_channel, screen
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.simulation import Sky, cmb_alm, gaussian_alm, noise_amplitude, noise_spectrum
 from cmilc_hpc.sphere import observation, sht
@@ -100,12 +101,15 @@ class Maps:
         origins = [{name: Origin(f"{name}_{key}", pixels, key, "G") for name in components} for key in setup.channels]
         try:
             samples = [
-                pipeline.prepare_channel(
-                    setup, key, mine, lambda name, n=n: components[name][n].astype(np.float32).astype(float), self.hits
+                prepare_channel(
+                    setup,
+                    key,
+                    ChannelInputs(mine, lambda name, n=n: components[name][n].astype(np.float32).astype(float)),
+                    self.hits,
                 )[1]
                 for n, (key, mine) in enumerate(zip(setup.channels, origins, strict=True))
             ]
-            survey = pipeline.screen(setup, origins, samples, self.hits)
+            survey = screen(setup, origins, samples, self.hits)
         except CmilcError as error:
             return [f"stop: {error}"], Inspection()
         gross = {one.text for one in survey.inspection.faults if one.gross}

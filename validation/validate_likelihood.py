@@ -16,6 +16,7 @@ from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.workflow.rules import graph_of
 
 COLUMNS = ("ell", "fitted", "cross_sigma", "foregrounds", "total", "split_noise", "lensed_theory", "tensor_theory")
 
@@ -77,18 +78,18 @@ def calibration(store: Store, dataset: Dataset, method: str) -> Calibration:
 
 def main(config: str) -> None:
     """Print a Markdown table."""
-    store = Store(make_plan(load_config([config])))
+    store = graph_of(make_plan(load_config([config])))
     ours = "sigma_r | Offset | Matched offset | Pulls | Coverage"
     print(f"| Dataset | Method | {ours} | Plain offset | sigma_r / plain scatter | Warned |")
     print("|---" * 10 + "|")
     for dataset in store.plan.datasets.values():
         for method in dataset.methods.values():
-            found = calibration(store, dataset, method.name)
+            record = calibration(store, dataset, method.name)
             print(
-                f"| {dataset.name} | {method.name} | {found.sigma_r:.2e} | {found.offset:+.2f} "
-                f"| {found.matched_offset:+.2f} | {found.pull_scatter:.2f} | {found.coverage:.1%} "
-                f"| {found.plain_offset:+.2f} "
-                f"| {found.sigma_over_plain_scatter:.2f} | {found.warned:.1%} |"
+                f"| {dataset.name} | {method.name} | {record.sigma_r:.2e} | {record.offset:+.2f} "
+                f"| {record.matched_offset:+.2f} | {record.pull_scatter:.2f} | {record.coverage:.1%} "
+                f"| {record.plain_offset:+.2f} "
+                f"| {record.sigma_over_plain_scatter:.2f} | {record.warned:.1%} |"
             )
 
 

@@ -12,8 +12,11 @@ from dataclasses import replace
 import numpy as np
 from in_memory import Simulation, dataset_of
 
-from cmilc_hpc import pipeline
 from cmilc_hpc.common import Array
+from cmilc_hpc.pipeline.driver import Realisation
+from cmilc_hpc.pipeline.fitting import make_likelihoods, masked_theory
+from cmilc_hpc.pipeline.inputs import ChannelInputs, prepare_channel
+from cmilc_hpc.pipeline.setup import Components
 from cmilc_hpc.sky.inputs import Origin, with_sums
 from cmilc_hpc.sky.simulation import gaussian_alm, noise_spectrum
 from cmilc_hpc.sky.splits import SPLITS
@@ -38,26 +41,27 @@ class Survey:
         given = {"instrument": "so_sat", "sky": sky, "split_weights": weights}
         dataset = dataset_of(given, methods=["cMILC03"], a_lens=1, spectra={"lmin": 10})
         self.dataset = replace(dataset, components=tuple(name for name in dataset.components if name[0] in "ts"))
-        self.depths, self.shared = depths, Simulation(self.dataset)
-        self.likelihoods = pipeline.make_likelihoods(self.dataset, self.shared.theory, dataset.fit_settings)
+        self.depths, self.simulation = depths, Simulation.of(self.dataset)
+        theory = masked_theory(self.dataset, self.simulation.masks, dataset.fit_lmax)
+        self.likelihoods = make_likelihoods(self.dataset, theory, dataset.fit_settings)
 
-    def channel(self, key: str, number: int, cmb: Array) -> pipeline.Components:
+    def channel(self, key: str, number: int, cmb: Array) -> Components:
         """Return a channel's mean and differences."""
         channel, lmax = self.dataset.channels[key], self.dataset.analysis.lmax
-        sky, splits = self.shared.telescope.see(cmb, channel) + self.shared.foregrounds[key], {}
+        sky, splits = self.simulation.telescope.see(cmb, channel) + self.simulation.foregrounds[key], {}
         for name, depth in zip(SPLITS, self.depths, strict=False):
             noise = gaussian_alm(noise_spectrum(channel, "B", lmax) / depth, number, key, name)
             splits[name] = np.array([0 * sky, sky + noise])
         origin = Origin(key, self.dataset.pixels, alm_lmax=lmax)
         origins = with_sums(dict.fromkeys(splits, origin), self.dataset.split_weights)
-        return pipeline.prepare_channel(self.dataset, key, origins, splits.__getitem__)[0]
+        return prepare_channel(self.dataset, key, ChannelInputs(origins, splits.__getitem__))[0]
 
     def fit(self, number: int) -> dict[str, tuple[float, float]]:
         """Return each likelihood's r and sigma_r in one realisation."""
-        cmb = self.shared.telescope.cmb(number)
+        cmb = self.simulation.telescope.cmb(number)
         channels = {key: self.channel(key, number, cmb) for key in self.dataset.channels}
-        spectra = self.shared.measure(channels, "cMILC03", {})
-        fits = {name: one.fit({"": spectra})[""].fits[1.0][0] for name, one in self.likelihoods.items()}
+        spectra = self.simulation.measure(Realisation(channels))
+        fits = {name: likelihood.fit(spectra)["cMILC03"].fits[1.0][0] for name, likelihood in self.likelihoods.items()}
         return {name: (fit.r, fit.sigma_r) for name, fit in fits.items()}
 
 
@@ -68,13 +72,13 @@ def main(count: int) -> None:
         + "|---" * 6
         + "|"
     )
-    first: dict[str, float] = {}
+    sigma_of_two_equal: dict[str, float] = {}
     for name, case in CASES.items():
         survey = Survey(*case)
         fits = [survey.fit(number) for number in range(count)]
         for likelihood in fits[0]:
-            r, sigma = np.array([one[likelihood] for one in fits]).T
-            pulls, ratio = (r - R) / sigma, sigma.mean() / first.setdefault(likelihood, sigma.mean())
+            r, sigma = np.array([by_likelihood[likelihood] for by_likelihood in fits]).T
+            pulls, ratio = (r - R) / sigma, sigma.mean() / sigma_of_two_equal.setdefault(likelihood, sigma.mean())
             row = f"{pulls.mean():+.2f} | {pulls.std(ddof=1):.2f} | {sigma.mean():.2e} | {ratio:.3f}"
             print(f"| {name} | `{likelihood}` | {row} |", flush=True)
 
