@@ -12,7 +12,6 @@ import matplotlib.style
 import numpy as np
 import pytest
 import yaml
-from cmilc_hpc.results.state import is_current
 from reports import Page, figures, results_of
 from support import ROOT, SMALL_INSTRUMENT, run_steps, small_config, store_of
 
@@ -68,7 +67,7 @@ def test_every_figure_is_inline_and_saved_with_a_table(full):
         assert b"/FontFile2" in path.read_bytes(), "a TrueType font is embedded"
         assert read_table(path.with_suffix(".csv"))
     assert sum(tag == "img" for tag, _ in Page(outdir).tags) == len(saved)
-    assert is_current(full, Job("report"))
+    assert full.is_current(Job("report"))
 
 
 def test_the_page_needs_nothing_but_itself(full):
