@@ -14,11 +14,16 @@ from cmilc_hpc.report.wording import Table
 
 
 def _by_name(datasets: Iterable[Dataset]) -> dict[str, str]:
-    return {one.name: caveat for dataset in datasets for one in dataset.methods.values() if (caveat := caveat_of(one))}
+    return {
+        method.name: caveat
+        for dataset in datasets
+        for method in dataset.methods.values()
+        if (caveat := caveat_of(method))
+    }
 
 
 def _footnote(caveats: Iterable[str]) -> str:
-    return " ".join(f"{MARK.strip()} {one[0].upper()}{one[1:]}." for one in dict.fromkeys(caveats))
+    return " ".join(f"{MARK.strip()} {caveat[0].upper()}{caveat[1:]}." for caveat in dict.fromkeys(caveats))
 
 
 def _is_marked(artist: Artist) -> bool:
@@ -28,10 +33,10 @@ def _is_marked(artist: Artist) -> bool:
 def explained(plot: Plot, dataset: Dataset) -> Plot:
     """Return a plot with the caveats of its methods. They go into the figure itself, as its PDF has no caption."""
     caveats = _by_name([dataset])
-    if not (found := [caveats[row["method"]] for row in plot.rows if row.get("method") in caveats]):
+    if not (shown_caveats := [caveats[row["method"]] for row in plot.rows if row.get("method") in caveats]):
         return plot
     if plot.figure.findobj(_is_marked):
-        plot.figure.suptitle(_footnote(found), x=0.99, ha="right", size=7, color=GREY)
+        plot.figure.suptitle(_footnote(shown_caveats), x=0.99, ha="right", size=7, color=GREY)
         plot.figure.set_figheight(plot.figure.get_figheight() + 0.2)
     return replace(plot, rows=[{**row, "caveat": caveats.get(row.get("method", ""))} for row in plot.rows])
 

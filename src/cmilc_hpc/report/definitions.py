@@ -12,12 +12,12 @@ from cmilc_hpc.report.wording import Table, kept
 from cmilc_hpc.sky.moments import CIB_MOMENTS, DUST_MOMENTS, SYNC_MOMENTS, Pivots, TabulatedSed
 
 
-def _at(spectra: Collection[str | TabulatedSed], pivots: Pivots) -> str:
+def _at_pivots(spectra: Collection[str | TabulatedSed], pivots: Pivots) -> str:
     """Return the pivots on which some spectra depend, to follow their names."""
     text = ""
-    if any(one in (*SYNC_MOMENTS, *DUST_MOMENTS) for one in spectra):
+    if any(spectrum in (*SYNC_MOMENTS, *DUST_MOMENTS) for spectrum in spectra):
         text += f", at {pivots.beta_sync:g}, {pivots.beta_dust:g}, {pivots.temp_dust_k:g} K"
-    if any(one in CIB_MOMENTS for one in spectra):
+    if any(spectrum in CIB_MOMENTS for spectrum in spectra):
         text += f", with beta_cib = {pivots.beta_cib:g} and temp_cib_k = {pivots.temp_cib_k:g}"
     return text
 
@@ -25,7 +25,7 @@ def _at(spectra: Collection[str | TabulatedSed], pivots: Pivots) -> str:
 def _nulled(scale: Constraints) -> str:
     names = [str(getattr(moment, "name", moment)) for moment in scale.moments]
     names += [f"{share:.0%} of {getattr(moment, 'name', moment)}" for moment, share in scale.partial]
-    return listed(names) + _at(scale.all_moments, scale.pivots) or "nothing"
+    return listed(names) + _at_pivots(scale.all_moments, scale.pivots) or "nothing"
 
 
 def _solver(method: Method, fields: Collection[str]) -> str:
@@ -38,19 +38,19 @@ def _solver(method: Method, fields: Collection[str]) -> str:
 
 
 def table(dataset: Dataset) -> Table:
-    """Return it. The methods of a solver `per_channel` share their rows, and plain cMILCs need two columns fewer."""
+    """Return the table. The methods of a solver `per_channel` share rows, and plain cMILCs need two columns fewer."""
     rows, peaks = [], dataset.analysis.needlets.peaks
     plain = all(method.fixed for method in dataset.methods.values())
     for name, keys in entries(dataset).items():
         method = dataset.methods[keys[0]]
         solver, description = _solver(method, dataset.fields), traits_of(method).description
         cells = [
-            (kept(method, len(keys)) + _at([one.keep], one.pivots), description or _nulled(one))
-            for one in method.scales
+            (kept(method, len(keys)) + _at_pivots([scale.keep], scale.pivots), description or _nulled(scale))
+            for scale in method.scales
         ]
         for (keeps, nulls), group in groupby(zip(peaks, cells, strict=True), key=lambda pair: pair[1]):
-            mine = [str(peak) for peak, _ in group]
-            scales = "all" if len(mine) == len(peaks) else ", ".join(mine)
+            group_peaks = [str(peak) for peak, _ in group]
+            scales = "all" if len(group_peaks) == len(peaks) else ", ".join(group_peaks)
             rows.append([name + mark_of(method), scales, *(() if plain else (solver, keeps)), nulls])
     header = ["Method", "Scales, by peak ℓ", *(() if plain else ("Solver", "Keeps"))]
     header.append("Nulls, at the pivots beta_sync, beta_dust, temp_dust_k")

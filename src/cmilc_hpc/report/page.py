@@ -117,8 +117,10 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     everything = [DatasetResults(store, dataset, summary) for dataset in datasets]
     # A user's matplotlibrc, with TeX say, must not reach the figures.
     with matplotlib.style.context(RC, after_reset=True):
-        figures = [list(_save(dataset_plots(one, everything), outdir, one.dataset.folder)) for one in everything]
-        inputs = [list(_save(plot_inputs.figures(one), outdir, one.dataset.folder)) for one in everything]
+        figures = [
+            list(_save(dataset_plots(results, everything), outdir, results.dataset.folder)) for results in everything
+        ]
+        inputs = [list(_save(plot_inputs.figures(results), outdir, results.dataset.folder)) for results in everything]
         common = list(
             _save(chain(plot_method.seds(datasets), plot_windows.windows(datasets), plot_method.costs(store)), outdir)
         )
@@ -134,12 +136,14 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         averaged=any(results.dataset.realisations > 1 and results.comparisons for results in everything),
         warnings=list(dict.fromkeys(warnings)),
         notes=[note for note in store.plan.notes if note not in warnings],
-        details=[[*wording.details(one), definitions.table(one.dataset)] for one in everything],
-        notices=[[*wording.notices(one), *plot_suite.tables(one), *plot_ensemble.tables(one)] for one in everything],
+        details=[[*wording.details(results), definitions.table(results.dataset)] for results in everything],
+        notices=[
+            [*wording.notices(results), *plot_suite.tables(results), *plot_ensemble.tables(results)]
+            for results in everything
+        ],
         figures=figures,
         inputs=inputs,
         common=common,
     )
-    return page, [
-        outdir / f"{one['stem']}.{kind}" for one in chain(*figures, *inputs, common) for kind in ("pdf", "csv")
-    ]
+    stems = [figure["stem"] for figure in chain(*figures, *inputs, common)]
+    return page, [outdir / f"{stem}.{suffix}" for stem in stems for suffix in ("pdf", "csv")]

@@ -40,13 +40,13 @@ def of_cmb(results: DatasetResults) -> Iterator[Plot]:
     for ax, (pair, table) in zip(axes, first.items(), strict=True):
         ell, (label, theory) = table["ell"], expected_cmb(results, pair)
         curves = {key: spectra[pair][column] for key, spectra in results.spectra.items()}
-        ranged = [theory, *(curves[key] for key in results.usable)]
+        in_range = [theory, *(curves[key] for key in results.usable)]
         if pair[0] == pair[1]:
             curves, theory = {key: style.positive(curve) for key, curve in curves.items()}, style.positive(theory)
-            style.log_axis(ax, "y", *style.log_range(ranged, margin=1.3))
+            style.log_axis(ax, "y", *style.log_range(in_range, margin=1.3))
         else:
             # Beyond the beam the noise of even the best method runs away.
-            top = 1.3 * max(np.abs(theory).max(), *(np.percentile(np.abs(one), 90) for one in ranged)) or 1.0
+            top = 1.3 * max(np.abs(theory).max(), *(np.percentile(np.abs(curve), 90) for curve in in_range)) or 1.0
             ax.set_ylim(-top, top)
             ax.locator_params(axis="y", nbins=5)
             ax.yaxis.set_major_formatter(style.tick_label)

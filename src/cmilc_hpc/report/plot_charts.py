@@ -43,9 +43,9 @@ def charts(results: DatasetResults, product: Product) -> Iterator[Plot]:
         for field, values in results.of_each_field(product.keys[0], f"charts/{scale}").items():
             pixels = Healpix.of(values)
             seen = values if hits is None else values[lookup(hits, pixels.directions(np.arange(pixels.size))) > 0]
-            about = {"method": product.name, "field": field, "scale": scale, "peak": peak}
-            counted = zip(*(one.tolist() for one in np.unique(seen, return_counts=True)), strict=True)
-            rows += [about | {"value": value, "share_of_sky": count / len(seen)} for value, count in counted]
+            labels = {"method": product.name, "field": field, "scale": scale, "peak": peak}
+            counted = zip(*(column.tolist() for column in np.unique(seen, return_counts=True)), strict=True)
+            rows += [labels | {"value": value, "share_of_sky": count / len(seen)} for value, count in counted]
             if scale in scales:
                 pictures[field, scale] = view.nearest(values, hits)
     if not rows:  # The footprint falls between the charts' pixels.
@@ -55,8 +55,8 @@ def charts(results: DatasetResults, product: Product) -> Iterator[Plot]:
     colours = colormaps["viridis"].resampled(min(high - low + 1, 255)).with_extremes(bad=style.UNSEEN)
     figure, axes = style.panels(len(pictures), style.sky_height(across) + 0.12, across=across, below=0.5)
     for ax, (field, scale) in zip(axes, each_pair(fields, scales), strict=True):
-        held = [str(row["value"]) for row in rows if (row["field"], row["scale"]) == (field, scale)]
-        title = f"{field}, peak ℓ = {peaks[scale]}\n{chart.lower()}: {' to '.join(style.spread(held, 2))}"
+        present = [str(row["value"]) for row in rows if (row["field"], row["scale"]) == (field, scale)]
+        title = f"{field}, peak ℓ = {peaks[scale]}\n{chart.lower()}: {' to '.join(style.spread(present, 2))}"
         image = style.draw_sky(ax, pictures[field, scale], Normalize(low - 0.5, high + 0.5), title, colours)
     label, caption = WORDS.get(chart, (chart.lower(), "What the solver chose"))
     (name,) = style.labels_of({product.stem: product.name}).values()

@@ -24,7 +24,7 @@ MOST_SPECTRA = 4
 def _competitive(comparison: Comparison) -> list[MethodResult]:
     """Return the methods whose errors can share a linear axis with the tightest one's."""
     tightest = min((method.mean("sigma_r") for method in comparison.constrained), default=0.0)
-    return [one for one in comparison.constrained if one.mean("sigma_r") <= WIDEST_SIGMA_RATIO * tightest]
+    return [method for method in comparison.constrained if method.mean("sigma_r") <= WIDEST_SIGMA_RATIO * tightest]
 
 
 def spanning(results: DatasetResults, comparison: Comparison, count: int) -> list[str]:
@@ -34,7 +34,7 @@ def spanning(results: DatasetResults, comparison: Comparison, count: int) -> lis
     """
     if not (best := comparison.best):
         return []
-    ranked = sorted(_competitive(comparison), key=lambda one: one.mean("sigma_r"))
+    ranked = sorted(_competitive(comparison), key=lambda method: method.mean("sigma_r"))
     picks = np.linspace(0, len(ranked) - 1, min(count, len(ranked))).round().astype(int)
     chosen = list(dict.fromkeys([best.key, *(ranked[index].key for index in picks[::-1])]))[:count]
     return [key for key in results.names if key in chosen]
@@ -48,16 +48,16 @@ def _draw_estimates(ax: Axes, results: DatasetResults, comparison: Comparison) -
     ax.axvline(0, color=GREY, lw=0.6)
     if results.true_r is not None:
         ax.axvline(results.true_r, color=GREY, ls="--", label="true r")
-    halves = {key: fmean(row["r_cleaner_half"] for row in block) for key, block in checked.items()}
-    beside = [
-        one
-        for one in results.comparisons
-        if comparison.likelihood.headline and one.a_lens == comparison.a_lens and one.name != comparison.name
-        if not one.likelihood.forecast
+    r_cleaner_half = {key: fmean(row["r_cleaner_half"] for row in method_rows) for key, method_rows in checked.items()}
+    other_estimates = [
+        other
+        for other in results.comparisons
+        if comparison.likelihood.headline and other.a_lens == comparison.a_lens and other.name != comparison.name
+        if not other.likelihood.forecast
     ]
     rows = comparison.table()
     for line, method in zip(rows, comparison.methods, strict=True):
-        line |= {"r_cleaner_half": halves.get(method.key), "warned": method.warned}
+        line |= {"r_cleaner_half": r_cleaner_half.get(method.key), "warned": method.warned}
         row = list(results.names).index(method.key)
         if not method.constrained:
             style.remark(ax, row, method.status)
@@ -67,10 +67,10 @@ def _draw_estimates(ax: Axes, results: DatasetResults, comparison: Comparison) -
             draw_estimate(ax, row, method, color=RED, marker="s", label="biased, or with a warning")
         else:
             draw_estimate(ax, row, method, color=BLUE, marker="o", mfc="white", label="r ± 1σ, 2σ")
-        if method in shown and method.key in halves:
-            ax.plot(halves[method.key], row + 0.3, "kx", mew=0.8, label="cleaner half of the mask")
-        for other, marker in zip(beside if method in shown else (), cycle("^vD")):
-            for same in (one for one in other.constrained if one.key == method.key):
+        if method in shown and method.key in r_cleaner_half:
+            ax.plot(r_cleaner_half[method.key], row + 0.3, "kx", mew=0.8, label="cleaner half of the mask")
+        for other, marker in zip(other_estimates if method in shown else (), cycle("^vD")):
+            for same in (candidate for candidate in other.constrained if candidate.key == method.key):
                 line[f"r_{other.name}"] = same.mean("r")
                 ax.plot(same.mean("r"), row + 0.3, f"k{marker}", ms=3.5, mew=0, label=f"the likelihood “{other.name}”")
     return rows
@@ -91,7 +91,7 @@ def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot
     """Draw the first realisation's posterior of r."""
     firsts = results.first_rows(comparison, ("r", "posterior"))
     curves = {key: np.array([[row["r"], row["posterior"]] for row in rows]).T for key, rows in firsts.items()}
-    shown = [one.key for one in _competitive(comparison) if one.key in curves]
+    shown = [method.key for method in _competitive(comparison) if method.key in curves]
     if not shown:
         return
     high = max(curves[key][0][curves[key][1] > 0.02 * curves[key][1].max()].max() for key in shown)
@@ -107,7 +107,7 @@ def posteriors(results: DatasetResults, comparison: Comparison) -> Iterator[Plot
     caption += f", in realisation {results.shown}." if results.dataset.realisations > 1 else "."
     if left_out := [results.titles[key] for key in curves if key not in shown]:
         caption += f" Too wide to draw, but in the table: {style.listed(left_out)}."
-    rows = [row for block in firsts.values() for row in block]
+    rows = [row for method_rows in firsts.values() for row in method_rows]
     yield Plot(*comparison.naming("posteriors", "Posterior of r"), caption, figure, rows)
 
 
@@ -115,7 +115,7 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
     """Draw the splits' cross bandpowers of the best few methods, and their distance from the expected CMB."""
     if "split_difference" not in results.dataset.components or not results.usable:
         return
-    estimate = next((one for one in results.comparisons if not one.likelihood.forecast), None)
+    estimate = next((comparison for comparison in results.comparisons if not comparison.likelihood.forecast), None)
     keys = (estimate and spanning(results, estimate, MOST_SPECTRA)) or results.usable[:MOST_SPECTRA]
     first = results.bandpowers[keys[0]]
     ell, fitted = first["ell"], first["fitted"] > 0
@@ -182,5 +182,5 @@ def checks(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
         "dashed line raises a warning, and one beyond the axis sits on its edge. Passing does not prove a map "
         "clean: a residual that is shaped like tensors and is even over the sky escapes the first two."
     )
-    rows = [row for block in checked.values() for row in block]
+    rows = [row for method_rows in checked.values() for row in method_rows]
     yield Plot(*comparison.naming("checks", "Goodness of fit and stability"), caption, figure, rows)

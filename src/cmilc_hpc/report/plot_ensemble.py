@@ -27,16 +27,18 @@ def _cells(row: Row) -> list[str]:
 
 def tables(results: DatasetResults) -> Iterator[Table]:
     """Yield the statistics of r under each likelihood. An estimate that is the same at every level comes once."""
-    found, first = results.table(ensemble.R_TABLE, ensemble.R_NUMBERS), results.dataset.fit_settings.a_lens[0]
-    rows = [
-        [one.name, "any" if one.a_lens is None else f"{one.a_lens:g}", results.titles[key], *_cells(row)]
-        for one in results.comparisons
-        for key, mine in found.items()
-        for row in mine
-        if (row["likelihood"], row["a_lens"]) == (one.name, first if one.a_lens is None else one.a_lens)
-    ]
+    statistics, rows = results.table(ensemble.R_TABLE, ensemble.R_NUMBERS), []
+    for comparison in results.comparisons:
+        a_lens = results.dataset.fit_settings.a_lens[0] if comparison.a_lens is None else comparison.a_lens
+        level = "any" if comparison.a_lens is None else f"{a_lens:g}"
+        rows += [
+            [comparison.name, level, results.titles[key], *_cells(row)]
+            for key, method_rows in statistics.items()
+            for row in method_rows
+            if (row["likelihood"], row["a_lens"]) == (comparison.name, a_lens)
+        ]
     header = ["Likelihood", "a_lens", "Method", "Fits", "Mean r", "Scatter of r", "Mean σ"]
-    if rows and all(one.likelihood.forecast for one in results.comparisons):
+    if rows and all(comparison.likelihood.forecast for comparison in results.comparisons):
         yield Table("The bias on r over the realisations", header, [row[: len(header)] for row in rows])
     elif rows:
         header += ["Mean pull", "Scatter of pulls", "r ± σ covers", "95% limit covers"]
@@ -47,7 +49,8 @@ def tables(results: DatasetResults) -> Iterator[Table]:
 def _chosen(results: DatasetResults, table: dict[str, list[Row]]) -> tuple[str, dict[str, list[Row]]]:
     """Return the spectrum to draw, and its rows for a few methods that span the range."""
     spectrum = "cross" if results.dataset.split_weights else "total"
-    keys = next((found for one in results.comparisons if (found := spanning(results, one, MOST_PANELS))), None)
+    choices = (spanning(results, comparison, MOST_PANELS) for comparison in results.comparisons)
+    keys = next(filter(None, choices), None)
     keys = [key for key in keys or results.usable[:MOST_PANELS] if key in table]
     return spectrum, {key: [row for row in table[key] if row["spectrum"] == spectrum] for key in keys}
 
@@ -86,8 +89,8 @@ def bandpowers(results: DatasetResults) -> Iterator[Plot]:
         f"{'theory and the noise' if with_noise else 'theory'}, with the error of the mean."
     )
     caption += " The table has every method." * (len(shown) < len(table)) + results.mean_note
-    every = [row for rows in table.values() for row in rows]
-    yield Plot("mean_bandpowers", "Mean bandpowers and their scatter", caption, figure, every)
+    all_rows = [row for rows in table.values() for row in rows]
+    yield Plot("mean_bandpowers", "Mean bandpowers and their scatter", caption, figure, all_rows)
 
 
 def correlations(results: DatasetResults) -> Iterator[Plot]:

@@ -31,7 +31,7 @@ def _names(results: DatasetResults) -> dict[str, str]:
     """Return the channels' labels. A name that is only the frequency gets its unit."""
     channels = results.dataset.channels
     return style.labels_of(
-        {key: one.name + " GHz" * (one.name == f"{one.freq_ghz:g}") for key, one in channels.items()}
+        {key: channel.name + " GHz" * (channel.name == f"{channel.freq_ghz:g}") for key, channel in channels.items()}
     )
 
 
@@ -65,7 +65,7 @@ def _calibration(results: DatasetResults, arrays: Mapping[str, Array]) -> Iterat
     figure, axes = style.row_panels(len(shown), _names(results).values())
     rows = [{"channel": channel.name} for channel in results.dataset.channels.values()]
     for ax, name in zip(axes, shown, strict=True):
-        (title, sound, least), (values, sigmas) = PANELS[name], arrays[name]
+        (title, nominal, least), (values, sigmas) = PANELS[name], arrays[name]
         clear, known = arrays["clear"][list(PANELS).index(name)] > 0, sigmas < LARGEST_ERRORS[name]
         for chosen, colour, label in ((known & ~clear, BLUE, "value ± 1σ"), (known & clear, RED, "clearly off")):
             if chosen.any():
@@ -73,14 +73,16 @@ def _calibration(results: DatasetResults, arrays: Mapping[str, Array]) -> Iterat
                 ax.plot(values[chosen], np.flatnonzero(chosen), "o", color=colour, ms=3.5, label=label)
         for row in np.flatnonzero(~known).tolist():
             style.remark(ax, row, "untestable")
-        typical = 5 * np.median(sigmas[known]) + abs(np.median(values[known]) - sound) if known.any() else 0
-        reach = 1.2 * max(least, typical, *np.abs(values[known & clear] - sound))
-        ax.axvline(sound, color=GREY, lw=0.6)
-        ax.set(title=title, xlim=(sound - reach, sound + reach))
+        typical = 5 * np.median(sigmas[known]) + abs(np.median(values[known]) - nominal) if known.any() else 0
+        reach = 1.2 * max(least, typical, *np.abs(values[known & clear] - nominal))
+        ax.axvline(nominal, color=GREY, lw=0.6)
+        ax.set(title=title, xlim=(nominal - reach, nominal + reach))
         ax.locator_params(axis="x", nbins=4)
         for line, *numbers in zip(rows, values.tolist(), sigmas.tolist(), strict=True):
             line |= {
-                column: one for column, one in zip((name, f"sigma_{name}"), numbers, strict=True) if math.isfinite(one)
+                column: number
+                for column, number in zip((name, f"sigma_{name}"), numbers, strict=True)
+                if math.isfinite(number)
             }
     caption = (
         "Each channel against the others, from the CMB that they share. The angles include the one that is common to "
@@ -91,9 +93,9 @@ def _calibration(results: DatasetResults, arrays: Mapping[str, Array]) -> Iterat
 
 def figures(results: DatasetResults) -> Iterator[Plot]:
     """Draw those of the first field, and of T beside it. E and B come from the same Q and U."""
-    for field, found in results.inspections.items():
-        plots = chain(_pictures(results, field, found.arrays), _calibration(results, found.arrays))
+    for field, inspection in results.inspections.items():
+        plots = chain(_pictures(results, field, inspection.arrays), _calibration(results, inspection.arrays))
         if field == results.dataset.analysis.field:
             yield from plots
         elif field == "T":
-            yield from (replace(one, name=f"{one.name}_T", title=f"{one.title}, in T") for one in plots)
+            yield from (replace(plot, name=f"{plot.name}_T", title=f"{plot.title}, in T") for plot in plots)

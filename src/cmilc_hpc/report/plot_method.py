@@ -30,13 +30,14 @@ MOST_SCALE_LABELS = 12
 def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     """Draw the spectrum of every moment that some method nulls or keeps."""
     scales = [scale for dataset in datasets for method in dataset.methods.values() for scale in method.scales]
-    own = [
-        (one.pivots, [sed for sed in (one.keep, *one.all_moments) if sed not in (CMB, FOREGROUNDS)]) for one in scales
+    by_scale = [
+        (scale.pivots, [sed for sed in (scale.keep, *scale.all_moments) if sed not in (CMB, FOREGROUNDS)])
+        for scale in scales
     ]
-    used = dict.fromkeys(sed for _, mine in own for sed in mine) or dict.fromkeys(FIRST_ORDER)
-    usual = Counter(pivots for pivots, mine in own if mine).most_common(1)
+    used = dict.fromkeys(sed for _, moments in by_scale for sed in moments) or dict.fromkeys(FIRST_ORDER)
+    usual = Counter(pivots for pivots, moments in by_scale if moments).most_common(1)
     pivots = usual[0][0] if usual else Pivots()
-    if of_cib := Counter(one for one, mine in own if set(mine) & set(CIB_MOMENTS)).most_common(1):
+    if of_cib := Counter(pivots for pivots, moments in by_scale if set(moments) & set(CIB_MOMENTS)).most_common(1):
         pivots = replace(pivots, beta_cib=of_cib[0][0].beta_cib, temp_cib_k=of_cib[0][0].temp_cib_k)
     channels = sorted({channel.freq_ghz for dataset in datasets for channel in dataset.channels.values()})
     freq = np.geomspace(channels[0] / 1.2, channels[-1] * 1.2, 160)
@@ -54,7 +55,7 @@ def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     ax.set(xlabel="frequency [GHz]", ylabel="Rayleigh-Jeans brightness / its peak")
     named = ["beta_sync", "beta_dust", "temp_dust_k", *["beta_cib", "temp_cib_k"] * bool(of_cib)]
     caption = (
-        f"The spectra that the methods can null{' or keep' * any(one.keep in used for one in scales)}, at the "
+        f"The spectra that the methods can null{' or keep' * any(scale.keep in used for scale in scales)}, at the "
         f"commonest pivots: {style.listed([f'{name} = {getattr(pivots, name):g}' for name in named])}. Each suffix of "
         "a name is one derivative. The marks along the bottom are the channels."
     )
@@ -73,28 +74,32 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
     dataset = results.dataset
     peaks, channels = dataset.analysis.needlets.peaks, list(dataset.channels.values())
     in_scale = np.array([[key in keys for key in dataset.channels] for keys in dataset.scale_channels])
-    found = {key: np.where(in_scale, one.arrays["mean_weights"], np.nan) for key, one in results.first.items()}
-    largest = max(np.nanmax(np.abs(found[key])) for key in [key for key in found if key in results.usable] or found)
+    by_method = {
+        key: np.where(in_scale, spectra.arrays["mean_weights"], np.nan) for key, spectra in results.first.items()
+    }
+    usable = [key for key in by_method if key in results.usable] or list(by_method)
+    largest = max(np.nanmax(np.abs(by_method[key])) for key in usable)
     top = 10.0 ** np.ceil(np.log10(largest) - 0.3)
     smallest = top / 10**WEIGHT_DECADES
     norm = SymLogNorm(smallest, linscale=0.01, vmin=-top, vmax=top)
-    across = 2 if len(found) == 4 else min(len(found), 3)
-    labelled = range(0, len(peaks), math.ceil(len(peaks) / MOST_SCALE_LABELS))
+    across = 2 if len(by_method) == 4 else min(len(by_method), 3)
+    labelled_scales = range(0, len(peaks), math.ceil(len(peaks) / MOST_SCALE_LABELS))
     figure, axes = style.panels(
-        len(found), 0.105 * min(len(peaks), 1.5 * MOST_SCALE_LABELS) + 0.3, across=across, below=1.1
+        len(by_method), 0.105 * min(len(peaks), 1.5 * MOST_SCALE_LABELS) + 0.3, across=across, below=1.1
     )
-    named = range(0, len(channels), math.ceil(len(channels) * across / MOST_CHANNEL_LABELS))
-    for index, (ax, (key, values)) in enumerate(zip(axes, found.items(), strict=True)):
+    labelled_channels = range(0, len(channels), math.ceil(len(channels) * across / MOST_CHANNEL_LABELS))
+    for index, (ax, (key, values)) in enumerate(zip(axes, by_method.items(), strict=True)):
         image = ax.imshow(values, cmap=style.DIVERGING, norm=norm, aspect="auto", interpolation="nearest")
         ax.set(title=results.labels[key], xticks=[], yticks=[])
         ax.tick_params(left=False, bottom=False, pad=0, labelsize=6)
         scale, channel = np.nonzero(values < -smallest)
         ax.scatter(channel, scale, 9, np.where(values[scale, channel] < -top / 10, "w", "k"), marker="_", lw=0.6)
         if index % across == 0:
-            ax.set_yticks(labelled, [str(peaks[scale]) for scale in labelled])
+            ax.set_yticks(labelled_scales, [str(peaks[scale]) for scale in labelled_scales])
             ax.set_ylabel("peak ℓ")
-        if index + across >= len(found):
-            ax.set_xticks(named, [f"{channels[place].freq_ghz:.4g}" for place in named], rotation=90)
+        if index + across >= len(by_method):
+            frequencies = [f"{channels[place].freq_ghz:.4g}" for place in labelled_channels]
+            ax.set_xticks(labelled_channels, frequencies, rotation=90)
             ax.set_xlabel("channel [GHz]")
     sizes = top / 10.0 ** np.arange(WEIGHT_DECADES)
     pad = 0.15 / figure.get_figheight()
@@ -105,12 +110,12 @@ def weights(results: DatasetResults) -> Iterator[Plot]:
         "The weight of each channel in each scale, averaged over the sky, on a logarithmic colour scale. Each row "
         "sums to 1. A dash marks a negative weight, and grey a channel whose beam is too wide for the scale."
     )
-    if polarised := [results.titles[key] for key in found if traits_of(dataset.methods[key]).maps.polarised]:
+    if polarised := [results.titles[key] for key in by_method if traits_of(dataset.methods[key]).maps.polarised]:
         caption += f" For {style.listed(polarised)}, it is the real part of the weight on Q + iU."
     rows = [
         {"method": results.names[key], "scale": scale, "peak": peaks[scale], "channel": channels[index].name}
         | {"freq_ghz": channels[index].freq_ghz, "mean_weight": float(values[scale, index])}
-        for key, values in found.items()
+        for key, values in by_method.items()
         for scale, index in np.argwhere(in_scale).tolist()
     ]
     yield Plot("weights", "Mean weights", caption + results.first_note, figure, rows)
@@ -125,15 +130,15 @@ def cost_rows(store: Store) -> list[Row]:
     return [
         {
             "rule": rule,
-            "jobs": len(found),
-            "seconds": sum(one.seconds or 0.0 for one in found),
-            "longest_seconds": max(one.seconds or 0.0 for one in found),
-            "rank_seconds": sum((one.seconds or 0.0) * one.ranks for one in found),
-            "most_mb_per_rank": max(one.megabytes for one in found),
-            "most_ranks": max(one.ranks for one in found),
+            "jobs": len(of_rule),
+            "seconds": sum(outcome.seconds or 0.0 for outcome in of_rule),
+            "longest_seconds": max(outcome.seconds or 0.0 for outcome in of_rule),
+            "rank_seconds": sum((outcome.seconds or 0.0) * outcome.ranks for outcome in of_rule),
+            "most_mb_per_rank": max(outcome.megabytes for outcome in of_rule),
+            "most_ranks": max(outcome.ranks for outcome in of_rule),
         }
-        for rule, found in outcomes.items()
-        if found
+        for rule, of_rule in outcomes.items()
+        if of_rule
     ]
 
 

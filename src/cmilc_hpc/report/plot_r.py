@@ -52,7 +52,7 @@ def _draw_limits(ax: Axes, comparison: Comparison) -> None:
 
 def bias_and_limits(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator[Plot]:
     """Draw r for each method and delensing level, as the paper does."""
-    low, high = style.log_range(end for one in levels for method in one.constrained for end in _extent(method))
+    low, high = style.log_range(end for level in levels for method in level.constrained for end in _extent(method))
     low /= 2.5
     figure, axes = style.row_panels(len(levels), results.labels.values())
     for ax, comparison in zip(axes, levels, strict=True):
@@ -67,13 +67,13 @@ def bias_and_limits(results: DatasetResults, levels: Sequence[Comparison]) -> It
         "lensing power. A bias of 2σ or more is a circle with 1σ (thick) and 2σ (thin) bars. Otherwise an arrow "
         "starts at the 95% upper limit."
     )
-    rows = [row for one in levels for row in one.table()]
+    rows = [row for level in levels for row in level.table()]
     yield Plot(*levels[0].naming("r", "Bias and limits on r"), caption + results.mean_note, figure, rows)
 
 
 def trade_off(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator[Plot]:
     """Draw each method's bias against its uncertainty."""
-    shown = [method for one in levels for method in one.constrained]
+    shown = [method for level in levels for method in level.constrained]
     if not shown:
         return
     figure, axes = style.panels(len(levels), 2.7, sharey=True)
@@ -97,7 +97,7 @@ def trade_off(results: DatasetResults, levels: Sequence[Comparison]) -> Iterator
         "Each constraint trades foreground bias for noise. Methods above the dashed line are biased. The dotted "
         "curve joins the points that share the best method's δr. Unconstrained methods are left out."
     )
-    rows = [row for one in levels for row in one.table()]
+    rows = [row for level in levels for row in level.table()]
     yield Plot(*levels[0].naming("trade_off", "Bias against noise"), caption + results.mean_note, figure, rows)
 
 
@@ -126,8 +126,8 @@ def scatter(results: DatasetResults) -> Iterator[Plot]:
                 normalised[row] = (method.values("r") - truth) / method.mean("sigma_r")
             else:
                 style.remark(ax, row, method.status)
-        everything = np.concatenate([[-0.2, 2.2], *normalised.values()])
-        limits = everything.min() - 0.05 * np.ptp(everything), everything.max() + 0.05 * np.ptp(everything)
+        all_values = np.concatenate([[-0.2, 2.2], *normalised.values()])
+        limits = all_values.min() - 0.05 * np.ptp(all_values), all_values.max() + 0.05 * np.ptp(all_values)
         ax.set_title("\n".join(line for part in comparison.title.split(", ") for line in wrap(part, TITLE_LETTERS)))
         ax.set(xlabel="(r − true r) / σ(r)" if measured else "bias r / σ(r)", xlim=limits)
         ax.locator_params(axis="x", nbins=5)
@@ -143,10 +143,5 @@ def scatter(results: DatasetResults) -> Iterator[Plot]:
         f"method's mean σ(r). Dots are {'the' if count <= MOST_DOTS else f'the first {MOST_DOTS}'} realisations. "
         "The shaded band is within 2σ."
     )
-    yield Plot(
-        "scatter",
-        "Scatter over realisations",
-        caption,
-        figure,
-        [row for one in results.comparisons for row in one.table()],
-    )
+    rows = [line for comparison in results.comparisons for line in comparison.table()]
+    yield Plot("scatter", "Scatter over realisations", caption, figure, rows)

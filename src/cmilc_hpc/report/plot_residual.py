@@ -55,7 +55,7 @@ def spectrum(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
         "The foregrounds that the fit finds in each cleaned map, from the data alone. One amplitude sets most of it, "
         "so the errors of the bins are strongly correlated. The table has every method."
     )
-    rows = [row for block in table.values() for row in block]
+    rows = [row for method_rows in table.values() for row in method_rows]
     yield Plot("fitted_residual", "The fitted residual", caption + _ending(results, comparison), figure, rows)
 
 
@@ -99,7 +99,7 @@ def zones(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
     if not (keys := _shown(results, comparison, table)):
         return
     figure, axes = style.panels(len(keys), 2.6, sharey=True)
-    fitted = {one.key: one.rows[0]["r"] for one in comparison.methods}
+    fitted = {method.key: method.rows[0]["r"] for method in comparison.methods}
     for ax, key in zip(axes, keys, strict=True):
         _, level, r, sigma, residual = _columns(table[key], ZONE_NUMBERS)
         ax.errorbar(level, 1e3 * r, 1e3 * sigma, color=BLUE, ls="", lw=0.8)
@@ -113,5 +113,5 @@ def zones(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
         "The r that each zone of the mask gives by itself. Tensors are alike in every zone, while a residual grows "
         "with the foregrounds. So the fitted r is where the line meets a sky with none. The table has every method."
     )
-    rows = [row for block in table.values() for row in block]
+    rows = [row for method_rows in table.values() for row in method_rows]
     yield Plot("zones", "r by zone of the sky", caption + _ending(results, comparison), figure, rows)

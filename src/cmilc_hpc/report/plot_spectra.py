@@ -65,8 +65,8 @@ def _guides(results: DatasetResults) -> dict[str, tuple[Array, dict]]:
 
 def off_scale_note(results: DatasetResults) -> str:
     """Return a sentence on the methods that set no axis."""
-    wild = [results.titles[key] for key in results.bandpowers if key not in results.usable]
-    return f" The axes make no room for {style.listed(wild)}, which noise swamps." if wild else ""
+    swamped = [results.titles[key] for key in results.bandpowers if key not in results.usable]
+    return f" The axes make no room for {style.listed(swamped)}, which noise swamps." if swamped else ""
 
 
 def residuals(results: DatasetResults) -> Iterator[Plot]:
@@ -79,11 +79,11 @@ def residuals(results: DatasetResults) -> Iterator[Plot]:
     for ax, component in zip(axes, components, strict=True):
         curves = {key: style.positive(table[component]) for key, table in results.bandpowers.items()}
         # The tensors die away at high l, and need not be followed down.
-        ranged = [
+        in_range = [
             *(curves[key] for key in results.usable),
             *(np.array([curve[0], curve.max()]) for curve, _ in guides.values()),
         ]
-        style.log_axis(ax, "y", *style.log_range(ranged))
+        style.log_axis(ax, "y", *style.log_range(in_range))
         ell_axis(ax, ell)
         ax.set_title(TITLES[component])
         style.label_power(ax)
@@ -150,7 +150,9 @@ def pivot_scan(results: DatasetResults) -> Iterator[Plot]:
     methods = {key: results.dataset.methods[key] for key in results.bandpowers}
     if "foregrounds" not in results.dataset.components or not (scans := find_scans(methods)):
         return
-    blind = [key for key, one in methods.items() if one.fixed and not any(s.all_moments for s in one.scales)][:1]
+    blind = [
+        key for key, method in methods.items() if method.fixed and not any(scale.all_moments for scale in method.scales)
+    ][:1]
     labels, ell = results.labels, results.theory["ell"]
     curves = {key: style.positive(table["foregrounds"]) for key, table in results.bandpowers.items()}
     low, high = style.log_range(curves[key] for key in results.usable)
@@ -169,10 +171,10 @@ def pivot_scan(results: DatasetResults) -> Iterator[Plot]:
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, fontsize=6.5)
         for key in (*blind, *scan):
             value = _pivot_label(scan.get(key, ())).replace("−", "-")
-            about = {"panel": panel + 1, "pivot": pivot, "method": results.names[key]}
-            about["value"] = scan[key][0] if len(set(scan.get(key, ()))) == 1 else value
+            row = {"panel": panel + 1, "pivot": pivot, "method": results.names[key]}
+            row["value"] = scan[key][0] if len(set(scan.get(key, ()))) == 1 else value
             powers = zip(ell.tolist(), results.bandpowers[key]["foregrounds"].tolist(), strict=True)
-            rows += [about | {"ell": centre, "foregrounds": power} for centre, power in powers]
+            rows += [row | {"ell": centre, "foregrounds": power} for centre, power in powers]
     style.label_power(axes[0], "residual foregrounds")
     caption = (
         "Each panel holds methods that null the same moments and differ in one pivot, whose values label the curves."

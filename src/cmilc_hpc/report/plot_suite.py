@@ -52,31 +52,36 @@ def excess(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
         ell_axis(ax, ell, log=False)
     axes[0].set_ylabel("excess over the suite / error")
     caption = "The fitted bandpowers less the mean of the simulations, over their errors. The shaded band is within 2σ."
-    rows = [row for block in table.values() for row in block]
+    rows = [row for method_rows in table.values() for row in method_rows]
     yield Plot(*comparison.naming("excess", "Bandpowers against the suite"), caption + results.first_note, figure, rows)
 
 
 def _simulated_r(results: DatasetResults, suite: DatasetResults) -> tuple[Comparison, dict[str, Array], str] | None:
     """Return the observation's r and the suite's by one estimator, if they have one, and a remark on it."""
-    for ours in (one for one in results.comparisons if not one.likelihood.forecast):
-        if ours.likelihood.needs_suite:
-            table = results.own_table(ours, MEMBER_NUMBERS) if results.dataset.suite == suite.dataset.folder else {}
-            found = {key: np.array([row["r"] for row in rows]) for key, rows in table.items()}
+    for observed in (comparison for comparison in results.comparisons if not comparison.likelihood.forecast):
+        if observed.likelihood.needs_suite:
+            table = results.own_table(observed, MEMBER_NUMBERS) if results.dataset.suite == suite.dataset.folder else {}
+            simulated = {key: np.array([row["r"] for row in rows]) for key, rows in table.items()}
             remark = " Each simulation is fitted against the others."
         else:
-            same = suite.under(ours.name)[:1] if results.dataset.shares_estimator(suite.dataset) else []
-            found = {one.key: one.values("r") for level in same for one in level.methods if one.status != "failed"}
-            remark = f" At a_lens = {ours.a_lens:g}." if ours.a_lens is not None else ""
-        if found:
-            return ours, found, remark
+            same = suite.under(observed.name)[:1] if results.dataset.shares_estimator(suite.dataset) else []
+            simulated = {
+                method.key: method.values("r")
+                for level in same
+                for method in level.methods
+                if method.status != "failed"
+            }
+            remark = f" At a_lens = {observed.a_lens:g}." if observed.a_lens is not None else ""
+        if simulated:
+            return observed, simulated, remark
     return None
 
 
 def _placed(results: DatasetResults, suite: DatasetResults) -> Iterator[Plot]:
-    if (found := _simulated_r(results, suite)) is None:
+    if (estimates := _simulated_r(results, suite)) is None:
         return
-    comparison, simulated, remark = found
-    methods = [one for one in comparison.methods if one.status != "failed" and one.key in simulated]
+    comparison, simulated, remark = estimates
+    methods = [method for method in comparison.methods if method.status != "failed" and method.key in simulated]
     if not methods:
         return
     figure, axes = style.panels(len(methods), 2.3 if len(methods) <= MOST_PANELS else 1.7)
@@ -107,6 +112,6 @@ def among_simulations(results: DatasetResults, everything: Sequence[DatasetResul
     observed = results.dataset
     for other in everything if observed.realisations == 1 else ():
         suite = other.dataset
-        borrows = suite.weights_from is not None and suite.weights_from.folder == observed.folder
-        if suite.realisations > 1 and (borrows or suite.folder == observed.suite):
+        takes_weights = suite.weights_from is not None and suite.weights_from.folder == observed.folder
+        if suite.realisations > 1 and (takes_weights or suite.folder == observed.suite):
             yield from _placed(results, other)

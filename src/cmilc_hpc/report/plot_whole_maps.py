@@ -28,7 +28,7 @@ def _columns(dataset: Dataset) -> str:
 
 def _pictures(view: View, alm: Mapping[str, Array], hits: Array | None, *, stokes: bool) -> list[Array]:
     """Return a picture of each of a map's `_columns`, from its fields."""
-    scalars = [view.picture(one, hits) for field, one in alm.items() if field == "T" or not stokes]
+    scalars = [view.picture(values, hits) for field, values in alm.items() if field == "T" or not stokes]
     if len(scalars) == len(alm):
         return scalars
     zero = np.zeros_like(next(iter(alm.values())))
@@ -51,8 +51,8 @@ def _draw(results: DatasetResults, keys: Sequence[str]) -> tuple[Figure, list[Ro
             title = f"{results.labels[key]}: {column}"
             image = style.draw_sky(ax, picture, Normalize(-limit, limit), title)
             figure.colorbar(image, ticks=[-limit, 0, limit], format=FuncFormatter(style.tick_label), **bar)
-            about = {"method": results.names[key], "map": column, "unit": unit, "colour_limit": limit}
-            rows.append(about | statistics(picture))
+            labels = {"method": results.names[key], "map": column, "unit": unit, "colour_limit": limit}
+            rows.append(labels | statistics(picture))
     ending = f"unmasked, at a resolution of {view.fwhm_arcmin:g}′, in {projection(results)}."
     ending += " Each panel has its own colour scale." * (len(axes) > 1)
     if dataset.stokes and len(polarised := {"E", "B"} & set(dataset.fields)) == 1:

@@ -58,8 +58,8 @@ def windows(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     figure, axes = style.panels(len(users), 2.25, across=1)
     rows: list[Row] = []
     for ax, (needlets, sharing) in zip(axes, users.items(), strict=True):
-        rows += [{"datasets": ", ".join(one.name for one in sharing), **row} for row in _draw(ax, needlets)]
-        names = list(style.labels_of({one.folder: one.name for one in sharing}).values())
+        rows += [{"datasets": ", ".join(dataset.name for dataset in sharing), **row} for row in _draw(ax, needlets)]
+        names = list(style.labels_of({dataset.folder: dataset.name for dataset in sharing}).values())
         ax.set_title(f"{', '.join(names[:3])}{', …' * (len(names) > 3)}: " * (len(users) > 1) + _title(needlets))
     caption = "The window of each scale, under its number. Their squares sum to 1."
     yield Plot("needlets", "Needlet windows", caption, figure, rows)

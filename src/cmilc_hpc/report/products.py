@@ -29,7 +29,7 @@ class Product:
 
 def products(results: DatasetResults) -> Iterator[Product]:
     """Yield those of `results` that did not fail in the realisation that is shown."""
-    every = entries(results.dataset)
-    for stem, (name, keys) in zip(file_names(every), every.items(), strict=True):
-        if sound := [key for key in keys if key in results.first]:
-            yield Product(name, stem, sound, results.dataset.methods[sound[0]])
+    keys_by_name = entries(results.dataset)
+    for stem, (name, keys) in zip(file_names(keys_by_name), keys_by_name.items(), strict=True):
+        if succeeded := [key for key in keys if key in results.first]:
+            yield Product(name, stem, succeeded, results.dataset.methods[succeeded[0]])

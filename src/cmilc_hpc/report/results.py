@@ -126,7 +126,9 @@ class Comparison:
 
     def naming(self, stem: str, title: str) -> tuple[str, str]:
         """Return a figure's name and title. Only the table's first forecast and first estimate get no suffix."""
-        first = next(name for name, one in LIKELIHOODS.items() if one.forecast == self.likelihood.forecast)
+        first = next(
+            name for name, likelihood in LIKELIHOODS.items() if likelihood.forecast == self.likelihood.forecast
+        )
         return (stem, title) if self.name == first else (f"{stem}_{self.name}", f"{title} ({self.name})")
 
     @property
@@ -146,11 +148,11 @@ class Comparison:
 
         There delta_r holds the signal, so choosing by it would favour an estimate that scattered low.
         """
-        passed = {one.key for one in self.passed_over}
-        rivals = [one for one in self.constrained if one.key not in passed]
+        passed_over = {method.key for method in self.passed_over}
+        rivals = [method for method in self.constrained if method.key not in passed_over]
         if self.likelihood.forecast:
-            return min(rivals, key=lambda one: one.mean("delta_r"), default=None)
-        return min(rivals, key=lambda one: (one.suspect, one.mean("sigma_r")), default=None)
+            return min(rivals, key=lambda method: method.mean("delta_r"), default=None)
+        return min(rivals, key=lambda method: (method.suspect, method.mean("sigma_r")), default=None)
 
 
 class DatasetResults:
@@ -167,11 +169,11 @@ class DatasetResults:
         self.names = {key: method.name for key, method in methods.items()}
         self.titles = {key: method.name + mark_of(method) for key, method in methods.items()}
         self.labels = {key: label + mark_of(methods[key]) for key, label in style.labels_of(self.names).items()}
-        mine = set(self.names.values())
-        self.rows = [row for row in summary if row["dataset"] == dataset.name and row["method"] in mine]
-        sound = sorted({int(row["realisation"]) for row in self.rows if row["status"] != "failed" or row["map"]})
+        own_names = set(self.names.values())
+        self.rows = [row for row in summary if row["dataset"] == dataset.name and row["method"] in own_names]
+        succeeded = sorted({int(row["realisation"]) for row in self.rows if row["status"] != "failed" or row["map"]})
         # Where a figure has room for one realisation, it shows the first that did not fail.
-        self.count, self.shown = len(sound), sound[0] if sound else dataset.numbers[0]
+        self.count, self.shown = len(succeeded), succeeded[0] if succeeded else dataset.numbers[0]
         self.keeps_maps = store.plan.keeps_maps(dataset, self.shown)
         # The sentences that end a caption, on the realisations that its figure shows.
         self.mean_note = f" Means over {self.count} realisations." * (self.count > 1)
@@ -195,19 +197,19 @@ class DatasetResults:
     def under(self, name: str) -> list[Comparison]:
         """Return a likelihood at each a_lens. An estimate comes once, unless each level has a template of its own."""
         delensed = LIKELIHOODS[name].delenses and self.dataset.fit_settings.lensing_template == "simulated"
-        by_level, found = LIKELIHOODS[name].forecast or delensed, []
+        by_level, levels = LIKELIHOODS[name].forecast or delensed, []
         for (a_lens,), rows in grouped((row for row in self.rows if row["likelihood"] == name), "a_lens").items():
             methods = [
-                MethodResult(key, block, caveat_of(self.dataset.methods[key]))
-                for key, block in self._by_method(rows).items()
+                MethodResult(key, method_rows, caveat_of(self.dataset.methods[key]))
+                for key, method_rows in self._by_method(rows).items()
             ]
-            found.append(Comparison(name, a_lens if by_level else None, methods))
-        return found if by_level else found[:1]
+            levels.append(Comparison(name, a_lens if by_level else None, methods))
+        return levels if by_level else levels[:1]
 
     @cached_property
     def comparisons(self) -> list[Comparison]:
         """Return those of every likelihood, in the page's order."""
-        return [one for name in headlines_first() for one in self.under(name)]
+        return [comparison for name in headlines_first() for comparison in self.under(name)]
 
     @cached_property
     def failures(self) -> dict[str, str]:
@@ -231,11 +233,11 @@ class DatasetResults:
             for (_, cell, *rest), lines in groupby(reader, key=lambda line: line[:start]):
                 if cell in keys:
                     block = np.array([[float(text or "nan") for text in line[start:]] for line in lines])
-                    place = (keys[cell], *rest)
-                    sums[place] = sums.get(place, 0) + block
-                    counts[place] += 1
-        ordered = sorted(sums, key=lambda place: list(self.names).index(place[0]))
-        return {place: dict(zip(columns, sums[place].T / counts[place], strict=True)) for place in ordered}
+                    group = (keys[cell], *rest)
+                    sums[group] = sums.get(group, 0) + block
+                    counts[group] += 1
+        ordered = sorted(sums, key=lambda group: list(self.names).index(group[0]))
+        return {group: dict(zip(columns, sums[group].T / counts[group], strict=True)) for group in ordered}
 
     @cached_property
     def bandpowers(self) -> dict[str, dict[str, Array]]:
@@ -244,13 +246,13 @@ class DatasetResults:
 
     @cached_property
     def spectra(self) -> dict[str, dict[str, dict[str, Array]]]:
-        """Return the like for every auto- and cross-spectrum, by method and then by a name such as TE."""
+        """Return the mean bandpowers of every auto- and cross-spectrum, by method and then by a name such as TE."""
         if not self.dataset.stokes:
             return {key: {2 * self.dataset.analysis.field: columns} for key, columns in self.bandpowers.items()}
-        found: dict[str, dict[str, dict[str, Array]]] = {}
+        by_method: dict[str, dict[str, dict[str, Array]]] = {}
         for (key, pair), columns in self._means(fields.TABLE, "spectrum").items():
-            found.setdefault(key, {})[pair] = columns
-        return found
+            by_method.setdefault(key, {})[pair] = columns
+        return by_method
 
     @property
     def theory(self) -> dict[str, Array]:
@@ -260,7 +262,7 @@ class DatasetResults:
     @cached_property
     def usable(self) -> list[str]:
         """Return the methods that may set an axis or a colour scale: all but those that noise swamps."""
-        if measured := {method.key for one in self.comparisons for method in one.constrained}:
+        if measured := {method.key for comparison in self.comparisons for method in comparison.constrained}:
             return [key for key in self.names if key in measured]
         power = {key: abs(float(np.median(columns["total"]))) for key, columns in self.bandpowers.items()}
         return [key for key in power if power[key] <= NOISY_POWER_RATIO * min(power.values())]
@@ -268,7 +270,7 @@ class DatasetResults:
     @property
     def best_shown(self) -> str:
         """Return the method of `first` to show where there is room for only one."""
-        winners = [one.best.key for one in self.comparisons if one.best]
+        winners = [comparison.best.key for comparison in self.comparisons if comparison.best]
         keys = (key for key in (*winners, *self.usable, *self.first) if key in self.first)
         return min(keys, key=lambda key: bool(caveat_of(self.dataset.methods[key])))
 
@@ -288,7 +290,8 @@ class DatasetResults:
     def first_rows(self, comparison: Comparison, numbers: Sequence[str]) -> dict[str, list[Row]]:
         """Return those rows of `own_table` that are of the realisation that is shown."""
         table, shown = self.own_table(comparison, numbers), str(self.shown)
-        return {key: mine for key, rows in table.items() if (mine := [r for r in rows if r["realisation"] == shown])}
+        of_shown = {key: [row for row in rows if row["realisation"] == shown] for key, rows in table.items()}
+        return {key: rows for key, rows in of_shown.items() if rows}
 
     def table(self, name: str, numbers: Sequence[str]) -> dict[str, list[Row]]:
         """Return by method the rows, if any, of one of the dataset's tables."""
@@ -304,8 +307,8 @@ class DatasetResults:
     @cached_property
     def first(self) -> Mapping[str, Spectra]:
         """Return the first realisation's results of the methods that did not fail, without their alm."""
-        found = read_realisation(self.store, self.dataset, self.shown) if self.names else {}
-        return {key: spectra for key, spectra in found.items() if key in self.names and not spectra.error}
+        by_method = read_realisation(self.store, self.dataset, self.shown) if self.names else {}
+        return {key: spectra for key, spectra in by_method.items() if key in self.names and not spectra.error}
 
     @cached_property
     def _paths(self) -> dict[str, Path]:
@@ -329,7 +332,9 @@ class DatasetResults:
         if self.dataset.sky:
             return {}
         with self.store.open(Job("screen", self.dataset.folder)) as record:
-            return {field: read_screened(record.within(own.group)).inspection for field, own in self.fields.items()}
+            return {
+                field: read_screened(record.within(dataset.group)).inspection for field, dataset in self.fields.items()
+            }
 
     @cached_property
     def hits(self) -> Array | None:

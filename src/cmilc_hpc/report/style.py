@@ -209,7 +209,7 @@ def log_axis(ax: Axes, which: Literal["x", "y"], low: float, high: float, *, tic
 
 def log_range(values: Iterable[Array | float], *, margin: float = 1.6, decades: float = 7) -> tuple[float, float]:
     """Return limits that hold the positive `values`, down to so many `decades` below the largest."""
-    flat = np.concatenate([[], *(np.ravel(one) for one in values)])
+    flat = np.concatenate([[], *(np.ravel(value) for value in values)])
     flat = flat[np.isfinite(flat) & (flat > 0)]
     if not len(flat):
         return 0.1, 10.0

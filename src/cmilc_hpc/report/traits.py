@@ -15,10 +15,10 @@ def mark_of(method: Method) -> str:
 
 def entries(dataset: Dataset) -> dict[str, list[str]]:
     """Return the keys of the methods that each name in the config stands for: one, or one for each channel."""
-    found: dict[str, list[str]] = {}
+    keys_by_name: dict[str, list[str]] = {}
     for key, method in dataset.methods.items():
         name = method.name
         if traits_of(method).per_channel:
             name = name.removesuffix(f"_{dataset.channels[method.scales[0].setting('channel')].name}")
-        found.setdefault(name, []).append(key)
-    return found
+        keys_by_name.setdefault(name, []).append(key)
+    return keys_by_name

@@ -73,14 +73,14 @@ class View:
     def _framed(self, values: Callable[[Array], Array], hits: Array | None) -> Array:
         """Return a picture of each row that `values` gives for some directions."""
         on_sky = np.isfinite(self.directions[..., 0])
-        found = values(directions := self.directions[on_sky])
-        pictures = np.full((len(found), *on_sky.shape), np.nan, np.float32)
-        pictures[:, on_sky] = found if hits is None else np.where(lookup(hits, directions) > 0, found, np.nan)
+        sampled = values(directions := self.directions[on_sky])
+        pictures = np.full((len(sampled), *on_sky.shape), np.nan, np.float32)
+        pictures[:, on_sky] = sampled if hits is None else np.where(lookup(hits, directions) > 0, sampled, np.nan)
         return pictures
 
     def pictures(self, alm: Array, hits: Array | None = None) -> Array:
         """Return (1, coefficient) as a scalar's picture, or (2, coefficient), E and B, as those of Q and U."""
-        alm, spin = np.array([sht.filtered(one, self.window) for one in alm]), 2 * (len(alm) - 1)
+        alm, spin = np.array([sht.filtered(field, self.window) for field in alm]), 2 * (len(alm) - 1)
 
         def values(directions: Array) -> Array:
             angles = np.column_stack(healpy.vec2ang(directions))
@@ -93,5 +93,5 @@ class View:
         return self.pictures(alm[None], hits)[0]
 
     def nearest(self, values: Array, hits: Array | None = None) -> Array:
-        """Return the like of a HEALPix map, whose values are not smoothed."""
+        """Return the picture of a HEALPix map, from its nearest pixels and so with no smoothing."""
         return self._framed(lambda directions: lookup(values, directions)[None], hits)[0]

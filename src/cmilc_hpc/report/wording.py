@@ -45,14 +45,14 @@ def _of_all(count: int, method: MethodResult) -> str:
 
 def _counted(methods: Sequence[MethodResult], status: str) -> str:
     """Name the methods of which any realisation has a status, and say how many do."""
-    return ", ".join(one.title + _of_all(one.count(status), one) for one in methods if one.count(status))
+    return ", ".join(method.title + _of_all(method.count(status), method) for method in methods if method.count(status))
 
 
 def _others(comparison: Comparison) -> str:
     methods = comparison.methods
     groups = {
-        "Warnings": ", ".join(one.title + _of_all(one.warned, one) for one in methods if one.warned),
-        "Unconstrained": ", ".join(one.title for one in methods if one.status == "unconstrained"),
+        "Warnings": ", ".join(method.title + _of_all(method.warned, method) for method in methods if method.warned),
+        "Unconstrained": ", ".join(method.title for method in methods if method.status == "unconstrained"),
         "Failed": _counted(methods, "failed"),
     }
     return " ".join(f"{label}: {names}." for label, names in groups.items() if names) or "–"
@@ -93,14 +93,16 @@ def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
         else:
             columns = ["Best method", "r ± σ", "95% limit"]
             rule = "The best method has the smallest σ of those with no bias or warning"
-            rule += " in most realisations." if any(one.dataset.realisations > 1 for one in everything) else "."
+            rule += " in most realisations." if any(results.dataset.realisations > 1 for results in everything) else "."
             rule += " The maps are not delensed." * (
-                not (likelihood.delenses and any(one.dataset.fit_settings.lensing_template for one in everything))
+                not (
+                    likelihood.delenses and any(results.dataset.fit_settings.lensing_template for results in everything)
+                )
             )
         levels = [level for results in everything for level in results.under(name)]
-        if passed := list(dict.fromkeys(one.title for level in levels for one in level.passed_over)):
+        if passed := list(dict.fromkeys(method.title for level in levels for method in level.passed_over)):
             rule += f" The choice passes over {listed(passed)}."
-        if rows := [_answer_row(results, one) for results in everything for one in results.under(name)]:
+        if rows := [_answer_row(results, level) for results in everything for level in results.under(name)]:
             header = ["Dataset", "a_lens", *columns, "Biased by 2σ or more", "Also"]
             yield Table(f"The likelihood “{name}”: {likelihood.title}. {rule}", header, rows)
     if rows := [_map_row(results) for results in everything if results.names and not results.comparisons]:
@@ -172,8 +174,8 @@ def _numbers(results: DatasetResults, comparison: Comparison) -> Table:
     columns = {name: heading for name, heading in columns.items() if scatter or name != "r_scatter"}
     rows = []
     for method in comparison.methods:
-        found = method.as_row()
-        numbers = ["" if found[name] is None else scientific(found[name]) for name in columns]
+        means = method.as_row()
+        numbers = ["" if means[name] is None else scientific(means[name]) for name in columns]
         rows.append([method.title, *numbers, _status(method) + " (best)" * (method is comparison.best)])
     marked = [index for index, method in enumerate(comparison.methods) if method is comparison.best]
     return Table(f"Every method's {comparison.title}", ["Method", *columns.values(), "Status"], rows, marked)
@@ -198,13 +200,15 @@ def _checks(results: DatasetResults, comparison: Comparison, checked: dict[str, 
 
 
 def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str, list[Row]]) -> Table:
-    rows, beside = [], results.under("data")
-    plain = {one.key: one for level in beside if level.a_lens == comparison.a_lens for one in level.constrained}
+    data_levels = [level for level in results.under("data") if level.a_lens == comparison.a_lens]
+    under_data = {method.key: method for level in data_levels for method in level.constrained}
+    rows = []
     for key, fits in fitted.items():
         mean = {name: fmean(row[name] for row in fits) for name in RESIDUAL_NUMBERS}
         error = f" ± {mean['sigma_lensing_left']:.0%}" * (mean["sigma_lensing_left"] > 0)
         cells = [scientific(mean["r"], mean["sigma_r"])]
-        cells.append(scientific(plain[key].mean("r"), plain[key].mean("sigma_r")) if key in plain else "")
+        plain = under_data.get(key)
+        cells.append(scientific(plain.mean("r"), plain.mean("sigma_r")) if plain else "")
         cells += [scientific(mean["r_residual"]), f"{mean['lensing_left']:z.0%}{error}", counted_warnings(fits)]
         rows.append([results.titles[key], *cells])
     header = ["Method", "r ± σ", "r ± σ under “data”", "Residual, as an r", "Lensing left", "Warnings"]
@@ -219,21 +223,21 @@ def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str
 
 def details(results: DatasetResults) -> list[Table]:
     """Return every method's numbers, which a reader unfolds."""
-    return [_numbers(results, one) for one in results.comparisons]
+    return [_numbers(results, comparison) for comparison in results.comparisons]
 
 
 def notices(results: DatasetResults) -> Iterator[Table]:
     """Yield the tables that are always open: failures, the checks of the fits, and automatic choices."""
     both = (results, results.others)
-    if rows := [[one.titles[key], reason] for one in both for key, reason in one.failures.items()]:
+    if rows := [[part.titles[key], reason] for part in both for key, reason in part.failures.items()]:
         yield Table("Methods that failed", ["Method", "Why"], rows)
     for comparison in results.comparisons:
         if fitted := results.own_table(comparison, RESIDUAL_NUMBERS):
             yield _residuals(results, comparison, fitted)
         if not comparison.likelihood.forecast and (checked := results.own_table(comparison, CHECK_NUMBERS)):
             yield _checks(results, comparison, checked)
-    for one in both:
-        yield from _choices(one)
+    for part in both:
+        yield from _choices(part)
 
 
 def _choices(results: DatasetResults) -> Iterator[Table]:
