@@ -32,7 +32,7 @@ def _solver(method: Method, fields: Collection[str]) -> str:
     scale, traits = method.scales[0], traits_of(method)
     text = "ILC" if scale.solver == CONSTRAINED else scale.solver
     if traits.maps.polarised:
-        text += " on Q and U" + ", ILC on T" * ("T" in fields)
+        text += " on Q and U, ILC on T" if "T" in fields else " on Q and U"
     changed = [key for key, usual in traits.settings.items() if scale.setting(key) != usual]
     return "; ".join([text, *(f"{key}: {scale.setting(key)}" for key in changed)])
 

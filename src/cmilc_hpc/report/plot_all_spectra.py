@@ -84,6 +84,8 @@ def of_target(results: DatasetResults, product: Product) -> Iterator[Plot]:
     caption = "Bandpowers of the map, under the mask and without the beam. A gap is a bandpower below zero."
     if "foregrounds" in results.dataset.components:
         caption += " The foregrounds include what the method keeps, if the sky has any."
-    caption += " The table has every channel." * (len(keys) < len(product.keys)) + results.mean_note
+    if len(keys) < len(product.keys):
+        caption += " The table has every channel."
+    caption += results.mean_note
     rows = [{**row, "map_unit": unit} for row in _rows(results, product.keys, list(COMPONENTS))]
     yield Plot(f"spectra_{product.stem}", f"{product.name}: spectra", caption, figure, rows)

@@ -121,7 +121,7 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
     ell, fitted = first["ell"], first["fitted"] > 0
     theory_label, theory = expected_cmb(results)
     with_errors = bool(np.isfinite(first["cross_sigma"]).any())
-    figure, axes = style.panels(1 + with_errors, 3.0)
+    figure, axes = style.panels(2 if with_errors else 1, 3.0)
     for place, key in enumerate(keys):
         columns = results.bandpowers[key]
         x = ell[fitted] + (place - (len(keys) - 1) / 2) * results.dataset.binning.delta_ell / (len(keys) + 2)
@@ -142,11 +142,12 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
         ell_axis(ax, ell[fitted], log=False)
     caption = "The cross-spectrum of the cleaned splits, corrected for the ILC bias. It holds no noise bias."
     templates = results.dataset.fit_settings.templates
-    caption += " It is delensed, with the lensing that should have gone put back." * (
-        next(iter(templates)) != NO_TEMPLATE
-    )
-    caption += " The bars are the 1σ errors of one realisation." * with_errors
-    caption += " The table has every method." * (len(keys) < len(results.bandpowers))
+    if next(iter(templates)) != NO_TEMPLATE:
+        caption += " It is delensed, with the lensing that should have gone put back."
+    if with_errors:
+        caption += " The bars are the 1σ errors of one realisation."
+    if len(keys) < len(results.bandpowers):
+        caption += " The table has every method."
     rows = bandpower_rows(results, ("cross", "cross_sigma", "split_noise", "ilc_share"))
     yield Plot("cross_spectra", "Cross bandpowers", caption + results.mean_note, figure, rows)
 

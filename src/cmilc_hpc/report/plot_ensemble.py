@@ -22,7 +22,8 @@ def _cells(row: Row) -> list[str]:
     cells = ["" if row[name] is None else scientific(row[name]) for name in ("mean_r", "scatter_r", "mean_sigma_r")]
     forms = {"mean_pull": "+z.2f", "scatter_pull": ".2f", "coverage_68": ".0%", "coverage_95": ".0%"}
     cells += ["" if row[name] is None else format(row[name], form).replace("-", "−") for name, form in forms.items()]
-    return [f"{row['count']:.0f}" + f" ({row['failed']:.0f} failed)" * bool(row["failed"]), *cells]
+    failed = f" ({row['failed']:.0f} failed)" if row["failed"] else ""
+    return [f"{row['count']:.0f}{failed}", *cells]
 
 
 def tables(results: DatasetResults) -> Iterator[Table]:
@@ -88,7 +89,9 @@ def bandpowers(results: DatasetResults) -> Iterator[Plot]:
         f"The mean {SPECTRA[spectrum]}, with the scatter of one realisation. Below is the mean's excess over the "
         f"{'theory and the noise' if with_noise else 'theory'}, with the error of the mean."
     )
-    caption += " The table has every method." * (len(shown) < len(table)) + results.mean_note
+    if len(shown) < len(table):
+        caption += " The table has every method."
+    caption += results.mean_note
     all_rows = [row for rows in table.values() for row in rows]
     yield Plot("mean_bandpowers", "Mean bandpowers and their scatter", caption, figure, all_rows)
 

@@ -29,10 +29,11 @@ PANELS = {
 
 def _names(results: DatasetResults) -> dict[str, str]:
     """Return the channels' labels. A name that is only the frequency gets its unit."""
-    channels = results.dataset.channels
-    return style.labels_of(
-        {key: channel.name + " GHz" * (channel.name == f"{channel.freq_ghz:g}") for key, channel in channels.items()}
-    )
+    names = {
+        key: f"{channel.name} GHz" if channel.name == f"{channel.freq_ghz:g}" else channel.name
+        for key, channel in results.dataset.channels.items()
+    }
+    return style.labels_of(names)
 
 
 def _pictures(results: DatasetResults, field: str, arrays: Mapping[str, Array]) -> Iterator[Plot]:

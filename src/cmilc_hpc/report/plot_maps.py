@@ -68,7 +68,8 @@ def projection(results: DatasetResults) -> str:
 
 def notes(results: DatasetResults) -> str:
     """Return the sentences that end the caption of a map."""
-    return " Grey is outside the footprint." * results.dataset.has_footprint + results.first_note
+    of_footprint = " Grey is outside the footprint." if results.dataset.has_footprint else ""
+    return of_footprint + results.first_note
 
 
 def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
@@ -100,8 +101,10 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
         f"ℓ = {len(samples.field_view.window) - 1}. Each column has one colour scale, "
         "which the noisiest methods may saturate."
     )
-    caption += " The CMB alone is the cleaned map less both residuals." * ("cmb" in columns)
-    caption += " The maps state no frame, and are taken as Galactic." * (analysis.frame is None)
+    if "cmb" in columns:
+        caption += " The CMB alone is the cleaned map less both residuals."
+    if analysis.frame is None:
+        caption += " The maps state no frame, and are taken as Galactic."
     title = "The BICEP2 field" if bicep2 else "A field of the footprint"
     yield Plot("field", title, caption + notes(results), figure, rows, raster=True)
 

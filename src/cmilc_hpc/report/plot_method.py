@@ -53,9 +53,12 @@ def seds(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     ax.plot(freq, cmb_rj(freq), color="black", ls=":", lw=2, label="CMB")
     ax.vlines(channels, 0, 0.035, transform=ax.get_xaxis_transform(), color="black", lw=0.7)
     ax.set(xlabel="frequency [GHz]", ylabel="Rayleigh-Jeans brightness / its peak")
-    named = ["beta_sync", "beta_dust", "temp_dust_k", *["beta_cib", "temp_cib_k"] * bool(of_cib)]
+    named = ["beta_sync", "beta_dust", "temp_dust_k"]
+    if of_cib:
+        named += ["beta_cib", "temp_cib_k"]
+    verbs = "null or keep" if any(scale.keep in used for scale in scales) else "null"
     caption = (
-        f"The spectra that the methods can null{' or keep' * any(scale.keep in used for scale in scales)}, at the "
+        f"The spectra that the methods can {verbs}, at the "
         f"commonest pivots: {style.listed([f'{name} = {getattr(pivots, name):g}' for name in named])}. Each suffix of "
         "a name is one derivative. The marks along the bottom are the channels."
     )

@@ -31,7 +31,7 @@ def draw_estimate(ax: Axes, row: int, method: MethodResult, **look: Any) -> None
 
 
 def _best_label(comparison: Comparison) -> str:
-    return "lowest δr" + f" without{MARK}" * bool(comparison.passed_over)
+    return f"lowest δr without{MARK}" if comparison.passed_over else "lowest δr"
 
 
 def _draw_limits(ax: Axes, comparison: Comparison) -> None:

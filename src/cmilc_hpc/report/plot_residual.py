@@ -69,7 +69,7 @@ def joint_posterior(results: DatasetResults, comparison: Comparison) -> Iterator
         joint = results.joint_likelihood(comparison, key)
         (residual, sigma), best = joint.best_residual(), joint.best[0]
         r, amplitude = np.meshgrid(
-            best + 1.2 * joint.sigma(1 + (len(joint.amplitudes) > 1))[0] * steps, residual + sigma * steps
+            best + 1.2 * joint.sigma(2 if len(joint.amplitudes) > 1 else 1)[0] * steps, residual + sigma * steps
         )
         chi2 = -2 * joint.log_likelihood(r, amplitude)
         chi2 -= chi2.min()

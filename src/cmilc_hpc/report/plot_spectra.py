@@ -39,7 +39,8 @@ def expected_cmb(results: DatasetResults, pair: str = "") -> tuple[str, Array]:
     theory, sky = next(iter(results.spectra.values()))[pair] if pair else results.theory, results.dataset.sky
     if sky is None:
         r = results.true_r or 0
-        return "lensed CMB" + f" with r = {r:g}" * bool(r), theory["lensed_theory"] + r * theory["tensor_theory"]
+        label = f"lensed CMB with r = {r:g}" if r else "lensed CMB"
+        return label, theory["lensed_theory"] + r * theory["tensor_theory"]
     lensing = sky.lensing if (pair or 2 * results.dataset.analysis.field) == "BB" else 1.0
     return "input CMB theory", lensing * theory["lensed_theory"] + sky.r * theory["tensor_theory"]
 
@@ -161,8 +162,10 @@ def pivot_scan(results: DatasetResults) -> Iterator[Plot]:
     for panel, (ax, (pivot, scan)) in enumerate(zip(axes, scans, strict=True)):
         style.log_axis(ax, "y", low, high)
         ell_axis(ax, ell, ticks=4)
-        ambiguous = sum(other == pivot for other, _ in scans) > 1
-        ax.set_title(PIVOTS[pivot] + f"\n{labels[min(scan, key=list(labels).index)]}" * ambiguous)
+        title = PIVOTS[pivot]
+        if sum(other == pivot for other, _ in scans) > 1:
+            title += f"\n{labels[min(scan, key=list(labels).index)]}"
+        ax.set_title(title)
         for key in blind:
             ax.plot(ell, curves[key], color=GREY, lw=2.2, label="NILC")
         for index, (key, values) in enumerate(scan.items()):

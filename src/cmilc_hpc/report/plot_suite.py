@@ -27,13 +27,16 @@ def tables(results: DatasetResults) -> Iterator[Table]:
         rows = []
         for key, fits in results.own_table(comparison, FIT_NUMBERS).items():
             mean = {name: fmean(row[name] for row in fits) for name in FIT_NUMBERS}
-            used = f"{mean['suite_used']:g}" + f" ({mean['suite_failed']:g} failed)" * bool(mean["suite_failed"])
+            used = f"{mean['suite_used']:g}"
+            if mean["suite_failed"]:
+                used += f" ({mean['suite_failed']:g} failed)"
             cells = [scientific(mean["r"], mean["sigma_r"]), f"{mean['chi2']:.1f} / {mean['dof']:g}"]
             cells += [f"{mean['pte']:.3f}", used, f"{mean['sigma_factor'] - 1:.0%}", counted_warnings(fits)]
             rows.append([results.titles[key], *cells])
         if rows and suite:
             header = ["Method", "r ± σ", "χ² / dof", "Probability", "Simulations", "σ is raised by", "Warnings"]
-            yield Table(f"The fit against {suite.name}" + ", as means" * (results.count > 1), header, rows)
+            as_means = ", as means" if results.count > 1 else ""
+            yield Table(f"The fit against {suite.name}{as_means}", header, rows)
 
 
 def excess(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:

@@ -54,10 +54,13 @@ def _draw(results: DatasetResults, keys: Sequence[str]) -> tuple[Figure, list[Ro
             labels = {"method": results.names[key], "map": column, "unit": unit, "colour_limit": limit}
             rows.append(labels | statistics(picture))
     ending = f"unmasked, at a resolution of {view.fwhm_arcmin:g}′, in {projection(results)}."
-    ending += " Each panel has its own colour scale." * (len(axes) > 1)
+    if len(axes) > 1:
+        ending += " Each panel has its own colour scale."
     if dataset.stokes and len(polarised := {"E", "B"} & set(dataset.fields)) == 1:
         ending += f" Q and U hold {polarised.pop()} alone."
-    return figure, rows, ending + " Q and U follow the COSMO convention." * ("Q" in columns) + notes(results)
+    if "Q" in columns:
+        ending += " Q and U follow the COSMO convention."
+    return figure, rows, ending + notes(results)
 
 
 def stokes(results: DatasetResults) -> Iterator[Plot]:
@@ -75,5 +78,6 @@ def target(results: DatasetResults, product: Product) -> Iterator[Plot]:
     keys = product.shown(len(_columns(results.dataset)))
     figure, rows, ending = _draw(results, keys)
     caption = f"The estimate of {kept(product.method, len(keys))}, without the monopole and dipole, {ending}"
-    caption += f" Each of the {len(product.keys)} channels has its own FITS file." * (len(keys) < len(product.keys))
+    if len(keys) < len(product.keys):
+        caption += f" Each of the {len(product.keys)} channels has its own FITS file."
     yield Plot(f"map_{product.stem}", f"{product.name}: maps", caption, figure, rows, raster=True)

@@ -34,7 +34,8 @@ def _draw(ax: Axes, needlets: Needlets) -> Iterator[Row]:
         style.log_axis(ax, "x", 2, 1.03 * lmax, ticks=9)
     for scale in needlets.scales:
         window = needlets.window(scale)
-        window = np.append(window, [0.0] * bool(window[-1] and len(window) <= lmax))
+        if window[-1] and len(window) <= lmax:
+            window = np.append(window, 0.0)
         ell = np.arange(max(int(np.argmax(window > 0)) - 1, 0), len(window))
         look = style.curve_style(scale, marker="")
         if top_hat := set(window.tolist()) <= {0, 1}:
@@ -59,7 +60,11 @@ def windows(datasets: Sequence[Dataset]) -> Iterator[Plot]:
     rows: list[Row] = []
     for ax, (needlets, sharing) in zip(axes, users.items(), strict=True):
         rows += [{"datasets": ", ".join(dataset.name for dataset in sharing), **row} for row in _draw(ax, needlets)]
-        names = list(style.labels_of({dataset.folder: dataset.name for dataset in sharing}).values())
-        ax.set_title(f"{', '.join(names[:3])}{', …' * (len(names) > 3)}: " * (len(users) > 1) + _title(needlets))
+        title = _title(needlets)
+        if len(users) > 1:
+            names = list(style.labels_of({dataset.folder: dataset.name for dataset in sharing}).values())
+            more = ", …" if len(names) > 3 else ""
+            title = f"{', '.join(names[:3])}{more}: {title}"
+        ax.set_title(title)
     caption = "The window of each scale, under its number. Their squares sum to 1."
     yield Plot("needlets", "Needlet windows", caption, figure, rows)

@@ -51,7 +51,7 @@ class MethodResult:
     @property
     def title(self) -> str:
         """Return its name as the page gives it."""
-        return self.name + MARK * bool(self.caveat)
+        return self.name + MARK if self.caveat else self.name
 
     def values(self, column: str) -> Array:
         """Return a column over the realisations that have a fit."""
@@ -176,8 +176,8 @@ class DatasetResults:
         self.count, self.shown = len(succeeded), succeeded[0] if succeeded else dataset.numbers[0]
         self.keeps_maps = store.plan.keeps_maps(dataset, self.shown)
         # The sentences that end a caption, on the realisations that its figure shows.
-        self.mean_note = f" Means over {self.count} realisations." * (self.count > 1)
-        self.first_note = f" Realisation {self.shown}." * (dataset.realisations > 1)
+        self.mean_note = f" Means over {self.count} realisations." if self.count > 1 else ""
+        self.first_note = f" Realisation {self.shown}." if dataset.realisations > 1 else ""
         self.true_r = dataset.true_r
         self._folder = store.plan.outdir / dataset.folder
 

@@ -161,7 +161,8 @@ def unit_label(unit: str) -> str:
 def label_power(ax: Axes, prefix: str = "", unit: str = "uK_CMB") -> None:
     """Label the y axis as one of the bandpowers of a map in `unit`."""
     text = f"({unit_label(unit)})" if " " in unit else unit_label(unit)
-    ax.set_ylabel(rf"{prefix} $D_\ell$".strip() + f" [{text}²]" * bool(unit), parse_math=True)
+    quantity = rf"{prefix} $D_\ell$".strip()
+    ax.set_ylabel(f"{quantity} [{text}²]" if unit else quantity, parse_math=True)
 
 
 def lay_out(figure: Figure) -> None:

@@ -10,7 +10,7 @@ MARK = " †"
 
 def mark_of(method: Method) -> str:
     """Return what follows a method's name."""
-    return MARK * bool(caveat_of(method))
+    return MARK if caveat_of(method) else ""
 
 
 def entries(dataset: Dataset) -> dict[str, list[str]]:

@@ -62,16 +62,17 @@ def _answer_row(results: DatasetResults, comparison: Comparison) -> list[str]:
     best, measured = comparison.best, not comparison.likelihood.forecast
     cells = ["none constrains r", "", ""]
     if best is not None:
-        flag = ", biased" if best.status == "biased" else ", with a warning" * (best.warned > len(best.rows) / 2)
+        flag = ""
+        if best.suspect:
+            flag = ", biased" if best.status == "biased" else ", with a warning"
         last = scientific(best.mean("upper_95" if measured else "delta_r"))
         cells = [best.title + flag, scientific(best.mean("r"), best.mean("sigma_r")), last]
     unknown = measured and results.true_r is None
     biased = _counted(comparison.methods, "biased") or ("not known" if unknown else "none")
     level = f"{comparison.a_lens:g}" if comparison.a_lens is not None else "any"
-    if measured and best is not None and (fitted := results.own_table(comparison, RESIDUAL_NUMBERS).get(best.key)):
-        level += f" (leaves {fmean(row['lensing_left'] for row in fitted):.0%})" * bool(
-            results.dataset.lensing_template
-        )
+    is_delensed = measured and results.dataset.lensing_template
+    if is_delensed and best is not None and (fitted := results.own_table(comparison, RESIDUAL_NUMBERS).get(best.key)):
+        level += f" (leaves {fmean(row['lensing_left'] for row in fitted):.0%})"
     return [results.dataset.name, level, *cells, biased, _others(comparison)]
 
 
@@ -93,12 +94,11 @@ def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
         else:
             columns = ["Best method", "r ± σ", "95% limit"]
             rule = "The best method has the smallest σ of those with no bias or warning"
-            rule += " in most realisations." if any(results.dataset.realisations > 1 for results in everything) else "."
-            rule += " The maps are not delensed." * (
-                not (
-                    likelihood.delenses and any(results.dataset.fit_settings.lensing_template for results in everything)
-                )
-            )
+            has_ensemble = any(results.dataset.realisations > 1 for results in everything)
+            rule += " in most realisations." if has_ensemble else "."
+            has_template = any(results.dataset.fit_settings.lensing_template for results in everything)
+            if not (likelihood.delenses and has_template):
+                rule += " The maps are not delensed."
         levels = [level for results in everything for level in results.under(name)]
         if passed := list(dict.fromkeys(method.title for level in levels for method in level.passed_over)):
             rule += f" The choice passes over {listed(passed)}."
@@ -115,7 +115,7 @@ def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
 def kept(method: Method, count: int = 1) -> str:
     """Return what a method keeps, or `count` of them that differ in their channel."""
     if traits_of(method).per_channel:
-        return f"the foregrounds in {count} channel{'s' * (count > 1)}"
+        return f"the foregrounds in {count} {'channels' if count > 1 else 'channel'}"
     return "the CMB" if method.keeps_cmb else method.target
 
 
@@ -148,22 +148,26 @@ def describe(results: DatasetResults) -> str:
     else:
         model = dataset.galaxy.label if dataset.galaxy else "given"
         source = f"Simulated with {model} foregrounds and r = {dataset.sky.r:g}"
-    source += f", in {dataset.realisations} realisations" * (dataset.realisations > 1)
-    source += f", and cleaned with the weights of {dataset.weights_from.name}" if dataset.weights_from else ""
-    return (
+    if dataset.realisations > 1:
+        source += f", in {dataset.realisations} realisations"
+    if dataset.weights_from:
+        source += f", and cleaned with the weights of {dataset.weights_from.name}"
+    several_fields = len(dataset.fields) > 1
+    text = (
         f"{source}. It has {len(freq)} channels, from {min(freq):g} to {max(freq):g} GHz. "
-        f"Field{'s' * (len(dataset.fields) > 1)} {listed(_fields(results))} at nside {dataset.nside}, "
+        f"{'Fields' if several_fields else 'Field'} {listed(_fields(results))} at nside {dataset.nside}, "
         f"to ℓ = {analysis.lmax}, with a beam of {analysis.fwhm_arcmin:g}′."
-    ) + f" A figure or table that names no field is of {analysis.field}." * bool(
-        len(dataset.fields) > 1 and results.names
     )
+    if several_fields and results.names:
+        text += f" A figure or table that names no field is of {analysis.field}."
+    return text
 
 
 def _status(method: MethodResult) -> str:
     if not method.constrained:
         return method.status
     if len(method.rows) == 1:
-        return method.status + f"; {method.rows[0]['note']}" * method.warned
+        return f"{method.status}; {method.rows[0]['note']}" if method.warned else method.status
     failed = f", failed in {method.count('failed')}" if method.count("failed") else ""
     return f"biased in {method.count('biased')} of {len(method.rows)}{failed}"
 
@@ -176,7 +180,8 @@ def _numbers(results: DatasetResults, comparison: Comparison) -> Table:
     for method in comparison.methods:
         means = method.as_row()
         numbers = ["" if means[name] is None else scientific(means[name]) for name in columns]
-        rows.append([method.title, *numbers, _status(method) + " (best)" * (method is comparison.best)])
+        status = f"{_status(method)} (best)" if method is comparison.best else _status(method)
+        rows.append([method.title, *numbers, status])
     marked = [index for index, method in enumerate(comparison.methods) if method is comparison.best]
     return Table(f"Every method's {comparison.title}", ["Method", *columns.values(), "Status"], rows, marked)
 
@@ -184,7 +189,12 @@ def _numbers(results: DatasetResults, comparison: Comparison) -> Table:
 def counted_warnings(rows: Sequence[Row]) -> str:
     """Return the rows' warnings, each with the number of rows that have it."""
     counts = Counter(warning for row in rows for warning in row["warnings"].split("; ") if warning)
-    return "; ".join(text + f" ({count} of {len(rows)})" * (len(rows) > 1) for text, count in counts.items()) or "none"
+    texts = (f"{text} ({count} of {len(rows)})" if len(rows) > 1 else text for text, count in counts.items())
+    return "; ".join(texts) or "none"
+
+
+def _as_means(results: DatasetResults) -> str:
+    return ", as means" if results.dataset.realisations > 1 else ""
 
 
 def _checks(results: DatasetResults, comparison: Comparison, checked: dict[str, list[Row]]) -> Table:
@@ -196,7 +206,7 @@ def _checks(results: DatasetResults, comparison: Comparison, checked: dict[str, 
         numbers = [f"{chi2:.1f} / {checks[0]['dof']:g}", f"{pte:.3f}", f"{mask:z.1f}σ", f"{method:z.1f}σ"]
         rows.append([results.titles[key], *numbers, counted_warnings(checks)])
     header = ["Method", "χ² / dof", "Probability", "Shift with the mask", "Shift with the method", "Warnings"]
-    return Table(f"Checks of {comparison.title}" + ", as means" * (results.dataset.realisations > 1), header, rows)
+    return Table(f"Checks of {comparison.title}{_as_means(results)}", header, rows)
 
 
 def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str, list[Row]]) -> Table:
@@ -205,20 +215,15 @@ def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str
     rows = []
     for key, fits in fitted.items():
         mean = {name: fmean(row[name] for row in fits) for name in RESIDUAL_NUMBERS}
-        error = f" ± {mean['sigma_lensing_left']:.0%}" * (mean["sigma_lensing_left"] > 0)
+        error = f" ± {mean['sigma_lensing_left']:.0%}" if mean["sigma_lensing_left"] > 0 else ""
         cells = [scientific(mean["r"], mean["sigma_r"])]
         plain = under_data.get(key)
         cells.append(scientific(plain.mean("r"), plain.mean("sigma_r")) if plain else "")
         cells += [scientific(mean["r_residual"]), f"{mean['lensing_left']:z.0%}{error}", counted_warnings(fits)]
         rows.append([results.titles[key], *cells])
     header = ["Method", "r ± σ", "r ± σ under “data”", "Residual, as an r", "Lensing left", "Warnings"]
-    return Table(
-        f"What the likelihood “{comparison.name}” found"
-        + (f", a_lens = {comparison.a_lens:g}" if comparison.a_lens is not None else "")
-        + ", as means" * (results.dataset.realisations > 1),
-        header,
-        rows,
-    )
+    at_level = f", a_lens = {comparison.a_lens:g}" if comparison.a_lens is not None else ""
+    return Table(f"What the likelihood “{comparison.name}” found{at_level}{_as_means(results)}", header, rows)
 
 
 def details(results: DatasetResults) -> list[Table]:
@@ -242,8 +247,9 @@ def notices(results: DatasetResults) -> Iterator[Table]:
 
 def _choices(results: DatasetResults) -> Iterator[Table]:
     dataset, peaks = results.dataset, results.dataset.analysis.needlets.peaks
-    where = f" for {dataset.analysis.field}" * (len(dataset.fields) > 1)
-    where += f" in realisation {results.shown}" * (dataset.realisations > 1)
+    where = f" for {dataset.analysis.field}" if len(dataset.fields) > 1 else ""
+    if dataset.realisations > 1:
+        where += f" in realisation {results.shown}"
     for key, spectra in results.first.items():
         if rows := [[str(scale), str(peaks[scale]), reason] for scale, reason in enumerate(spectra.reasons) if reason]:
             yield Table(f"What {results.titles[key]} chose{where}", ["Scale", "Peak ℓ", "Choice, and why"], rows)
