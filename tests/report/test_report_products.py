@@ -92,12 +92,12 @@ def test_the_spectra_are_those_of_the_table(store, plots):
     assert plots["spectra_b_y_"].figure.axes[0].get_ylabel().endswith("[y²]")
 
 
-@pytest.mark.parametrize(("name", "method", "chart"), [("GNILC", "GNILC_30", "MODES"), ("bound", "bound", "CLUSTERS")])
-def test_the_charts_are_those_of_the_files(store, plots, name, method, chart):
+@pytest.mark.parametrize(("name", "method", "kind"), [("GNILC", "GNILC_30", "MODES"), ("bound", "bound", "CLUSTERS")])
+def test_the_diagnostic_maps_are_those_of_the_files(store, plots, name, method, kind):
     rows = plots[f"chart_{name}"].rows
     assert {(row["field"], row["scale"]) for row in rows} == {(field, scale) for field in "TEB" for scale in (0, 1)}
     for row in rows:
-        values = hp.read_map(map_file(store, method), hdu=f"{chart}_{row['field']}_{row['scale']}")
+        values = hp.read_map(map_file(store, method), hdu=f"{kind}_{row['field']}_{row['scale']}")
         assert row["share_of_sky"] == pytest.approx(np.mean(values == row["value"]))
 
 

@@ -18,8 +18,8 @@ from cmilc_hpc.report import (
     caveats,
     definitions,
     plot_all_spectra,
-    plot_charts,
     plot_data,
+    plot_diagnostic_maps,
     plot_ensemble,
     plot_inputs,
     plot_maps,
@@ -95,14 +95,14 @@ def _cmb_plots(results: DatasetResults, everything: Sequence[DatasetResults]) ->
         yield from plot_one_point.variance_and_skewness(results, samples)
     yield from plot_method.weights(results)
     for product in products(results):
-        yield from plot_charts.charts(results, product)
+        yield from plot_diagnostic_maps.diagnostic_maps(results, product)
 
 
 def _other_plots(others: DatasetResults) -> Iterator[Plot]:
     for product in products(others):
         yield from plot_whole_maps.target(others, product)
         yield from plot_all_spectra.of_target(others, product)
-        yield from plot_charts.charts(others, product)
+        yield from plot_diagnostic_maps.diagnostic_maps(others, product)
 
 
 def dataset_plots(results: DatasetResults, everything: Sequence[DatasetResults] = ()) -> Iterator[Plot]:
