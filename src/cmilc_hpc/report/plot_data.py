@@ -17,7 +17,9 @@ from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
 from cmilc_hpc.report.wording import delensing, scientific
 from cmilc_hpc.spectra.templates import NO_TEMPLATE
 
+# On a linear axis that holds a wider error, the tightest one would shrink to its marker.
 WIDEST_SIGMA_RATIO = 8
+# The methods' points stand side by side within each bin, which has room for this many.
 MOST_SPECTRA = 4
 
 

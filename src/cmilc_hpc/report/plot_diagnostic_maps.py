@@ -20,7 +20,7 @@ from cmilc_hpc.report.traits import mark_of
 from cmilc_hpc.report.views import View, lookup
 from cmilc_hpc.sphere.healpix import Healpix
 
-# The most scales that are drawn, by the number of fields.
+# The most scales that are drawn, by the number of fields. Either way a figure has 12 skies at most.
 MOST_SCALES = {1: 12, 2: 4, 3: 4}
 # The label of a diagnostic map's colours, and its caption. Any other kind goes by its name.
 WORDS = {

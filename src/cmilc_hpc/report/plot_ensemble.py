@@ -14,6 +14,7 @@ from cmilc_hpc.report.style import BLUE, RED, Plot
 from cmilc_hpc.report.wording import Table, scientific
 from cmilc_hpc.results import ensemble
 
+# One row of panels across the page.
 MOST_PANELS = 3
 SPECTRA = {"total": "bandpowers of the cleaned map, noise included", "cross": "cross bandpowers of the splits"}
 

@@ -18,7 +18,10 @@ from cmilc_hpc.report.style import BLUE, GREY, RED, WIDTH, Plot
 from cmilc_hpc.report.views import View
 from cmilc_hpc.sphere.healpix import Healpix
 
-ACROSS, PIXELS_ACROSS = 5, 800
+# The most channels side by side that leave room for their titles.
+ACROSS = 5
+# The pixels across the figure. These maps show only scales of a few degrees, so they need fewer than the others.
+PIXELS_ACROSS = 800
 # Each panel's title, its value for a sound channel, and the least half-width of its axis.
 PANELS = {
     "gain": ("gain", 1, 0.01),

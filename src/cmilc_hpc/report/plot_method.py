@@ -22,8 +22,10 @@ from cmilc_hpc.sky.moments import CIB_MOMENTS, CMB, MOMENTS, Pivots, TabulatedSe
 
 # Shown when no method nulls anything: the paper's figure.
 FIRST_ORDER = ("sync", "sync_beta", "dust", "dust_beta", "dust_temp")
+# The range of the colour scale. A weight that is further below the largest is drawn as 0.
 WEIGHT_DECADES = 3
-MOST_CHANNEL_LABELS = 66  # Across the whole figure.
+# The most labels that do not touch: across the whole figure, and down one panel.
+MOST_CHANNEL_LABELS = 66
 MOST_SCALE_LABELS = 12
 
 

@@ -15,7 +15,10 @@ from cmilc_hpc.report.traits import MARK
 
 # The paper's reference values: Starobinsky inflation, and PICO's goal.
 GUIDES = {"r = 3×10⁻³": (3e-3, "--"), "r = 5×10⁻⁴": (5e-4, "-.")}
-MOST_DOTS, TITLE_LETTERS = 100, 30
+# More dots in a row would merge, and would only make the page larger.
+MOST_DOTS = 100
+# A line of a title that fits over one of three panels.
+TITLE_LETTERS = 30
 
 
 def _extent(method: MethodResult) -> list[float]:

@@ -12,10 +12,17 @@ from cmilc_hpc.report.plot_spectra import TENSOR_R, ell_axis
 from cmilc_hpc.report.results import Comparison, DatasetResults
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
 
+# A likelihood's tables of the residual's bandpowers and of the zones are known by these columns.
 BANDPOWER_NUMBERS = ("ell", "residual", "sigma_residual")
 ZONE_NUMBERS = ("zone", "level", "r_zone", "sigma_r_zone", "r_residual")
-MOST_PANELS, HIGHEST_ELL = 3, 200
-SIGMAS, POINTS = 3.5, 41
+# One row of panels across the page.
+MOST_PANELS = 3
+# The tensors' recombination bump has died away by here, so a residual beyond it hardly moves r.
+HIGHEST_ELL = 200
+# The half-width of the posterior's grid. It holds the outer contour, which lies at 2.5σ.
+SIGMAS = 3.5
+# Along each axis of that grid. It is odd, so that the best fit is one of them.
+POINTS = 41
 # −2 Δ ln L at the edges of the regions that hold 68% and 95% of a Gaussian of two parameters.
 CONTOURS = (2.30, 6.18)
 

@@ -14,6 +14,7 @@ from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import GREY, Plot
 from cmilc_hpc.report.traits import mark_of
 
+# The tensors that are drawn for comparison: the order of r that the next satellites aim at.
 TENSOR_R = 1e-3
 TITLES = {"foregrounds": "residual foregrounds", "noise": "residual noise"}
 PIVOTS = {"beta_sync": "synchrotron index", "beta_dust": "dust index", "temp_dust_k": "dust temperature [K]"}

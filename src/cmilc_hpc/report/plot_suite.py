@@ -14,10 +14,14 @@ from cmilc_hpc.report.results import Comparison, DatasetResults
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
 from cmilc_hpc.report.wording import Table, counted_warnings, scientific
 
+# A likelihood's tables of its fits, its bandpowers and the suite's own r are known by these columns.
 FIT_NUMBERS = ("r", "sigma_r", "chi2", "dof", "pte", "suite_used", "suite_failed", "sigma_factor")
 BANDPOWER_NUMBERS = ("ell", "measured", "sigma", "suite_mean", "best_fit")
 MEMBER_NUMBERS = ("suite_realisation", "r")
-MOST_PANELS, MOST_BARS = 3, 25
+# One row of panels across the page.
+MOST_PANELS = 3
+# A histogram has about √N bars, but more than this are too thin for a panel.
+MOST_BARS = 25
 
 
 def tables(results: DatasetResults) -> Iterator[Table]:

@@ -9,6 +9,7 @@ from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import spread
 from cmilc_hpc.report.traits import entries
 
+# A figure is kept to part of a page: six methods of one panel each, or three that need a row each.
 MOST_PANELS = 6
 MOST_ROWS = 3
 

@@ -31,7 +31,9 @@ from cmilc_hpc.results.stored import read_joint_likelihood, read_screened
 from cmilc_hpc.results.summary import grouped
 from cmilc_hpc.spectra.bandpowers import Spectra
 
+# A likelihood's table of checks is known by these columns.
 CHECK_NUMBERS = ("r", "sigma_r", "chi2", "dof", "pte", "r_cleaner_half", "mask_shift", "method_shift")
+# A convention: a map with this many times the quietest one's power would flatten the others on a shared axis.
 NOISY_POWER_RATIO = 100
 
 

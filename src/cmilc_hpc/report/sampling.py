@@ -10,7 +10,9 @@ from cmilc_hpc.report.views import View, choose_field
 from cmilc_hpc.sphere import healpix
 from cmilc_hpc.sphere.healpix import Healpix
 
+# The pixels across a whole figure: 150 to the inch, which keeps the page small.
 PICTURE_WIDTH = 1080
+# They span ±6σ, so each is a quarter of σ wide.
 HISTOGRAM_BINS = 48
 RESIDUALS = ("foregrounds", "noise")
 

@@ -22,7 +22,9 @@ from cmilc_hpc.io.tables import Row
 Item = TypeVar("Item")
 
 WIDTH = 7.2  # Inches: two columns of a journal's page.
+# It comes with matplotlib, so the figures are the same on every machine.
 FONT = "DejaVu Sans"
+# In letters. A longer name would squeeze the panels beside it.
 LONGEST_LABEL = 26
 RED, GREEN, BLUE, GREY = "#c0392b", "#00795c", "#0061a8", "#666666"
 UNSEEN = "#aaaaaa"
@@ -59,6 +61,7 @@ RC: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "cmilc",
 }
+# The lengths of these three, 9, 11 and 4, share no factor, so their combinations repeat late.
 _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b", "#7f8c1d")
 _MARKERS = "osD^vP<X>*h"
 _DASHES = ("-", "--", "-.", (0, (1, 1)))

@@ -14,8 +14,10 @@ from cmilc_hpc.sky.channels import gaussian_beam
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
 
+# The centre of BICEP2's field, and the width and height of the picture about it, in degrees.
 BICEP2_RA_DEC = (0.0, -57.5)
 FIELD_DEG = (50.0, 20.0)
+# A convention: a footprint that holds less of that picture would leave it largely grey, so another field is chosen.
 ENOUGH_COVERED = 0.6
 
 

@@ -14,6 +14,7 @@ from cmilc_hpc.report.results import CHECK_NUMBERS, Comparison, DatasetResults, 
 from cmilc_hpc.report.style import listed, raised, unit_label
 from cmilc_hpc.report.traits import entries, mark_of
 
+# The table of a likelihood that fits the residual foregrounds is known by these columns.
 RESIDUAL_NUMBERS = ("r", "sigma_r", "r_residual", "lensing_left", "sigma_lensing_left")
 
 
