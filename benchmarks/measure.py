@@ -41,9 +41,9 @@ def measure(words: list[Any], *, watch_memory: bool = True) -> Cost:
     """Run a command. Pages that processes share are counted in each, so the memory is an upper bound."""
     start, peak = time.perf_counter(), 0
     # Another Python must run its own version, and not find this one on the path.
-    environment = {
-        name: value for name, value in os.environ.items() if name != "PYTHONPATH" or words[0] == sys.executable
-    }
+    environment = dict(os.environ)
+    if sys.executable not in words:
+        environment.pop("PYTHONPATH", None)
     with (SCRATCH / "last.log").open("w") as log:
         process = psutil.Popen(
             list(map(str, words)), stdout=log, stderr=subprocess.STDOUT, cwd=SCRATCH, env=environment
