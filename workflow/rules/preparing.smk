@@ -23,7 +23,7 @@ use rule step as screen with:
     input:
         **inputs_of(
             "screen",
-            needlets=made_by("transform", when=edges.is_single),
+            needlets=made_by("transform"),
             shared=made_by("shared"),
             footprint=made_by("footprint"),
         ),

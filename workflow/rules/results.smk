@@ -6,12 +6,11 @@ use rule step as likelihood with:
     input:
         **inputs_of(
             "likelihood",
-            spectra=made_by("recombine", when=edges.is_single),
-            tracers=made_by("trace", when=edges.is_single),
+            spectra=made_by("recombine"),
+            tracers=made_by("trace"),
             lensing_template=made_by("lensing_template"),
             batches=made_by("ensemble"),
-            suite=made_by("mask", "ensemble", dataset=edges.suite),
-            suite_spectra=made_by("recombine", dataset=edges.suite, when=edges.is_single),
+            suite=made_by("mask", "recombine", "ensemble", dataset=edges.suite),
             mask=made_by("mask"),
             footprint=made_by("footprint"),
         ),

@@ -55,7 +55,7 @@ def made_by(*rules: str, when: Condition | None = None, unless_finished: bool = 
     """Name the outputs of other rules as an input. A dataset that does not want such a stage gives none.
 
     A wildcard that the job has itself keeps its value, and any other takes all its values: from `screen`,
-    `made_by("transform")` is every channel of the same dataset.
+    `made_by("transform")` is every channel of the same dataset. An ensemble gives no jobs of single realisations.
 
     Args:
         rules: The rules that make the files.
@@ -117,11 +117,6 @@ def suite(planned: PlannedJob) -> list[str]:
 # Conditions.
 
 
-def is_single(planned: PlannedJob) -> bool:
-    """Say whether each stage of a realisation is a job of its own, as it is not in an ensemble."""
-    return not planned.plan.is_ensemble(planned.dataset)
-
-
 def is_from_files(planned: PlannedJob) -> bool:
     """Say whether the maps are the user's, and not simulated."""
     return planned.dataset.sky is None
@@ -144,7 +139,7 @@ def is_training(planned: PlannedJob) -> bool:
 
 def is_training_map(planned: PlannedJob) -> bool:
     """Say whether it does, and that is one sky of the user's files."""
-    return is_training(planned) and is_from_files(planned) and is_single(planned)
+    return is_training(planned) and is_from_files(planned) and not planned.dataset.is_suite
 
 
 def is_training_suite(planned: PlannedJob) -> bool:

@@ -91,6 +91,8 @@ class Graph(Store):
             names = [name for name in stage.wildcards[1:] if not (any_realisation and name == "realisation")]
             for folder in map(str, values("dataset", job)):
                 maker = PlannedJob(self.plan, replace(job, rule=stage.rule, dataset=folder))
+                if "realisation" in names and job.realisation is None and self.plan.is_ensemble(maker.dataset):
+                    continue  # Its realisations are run in memory, and have no jobs of their own.
                 if stage.wanted(maker.dataset) and (edge.when is None or edge.when(maker)):
                     for chosen in product(*(values(name, maker.job) for name in names)):
                         yield Job.of(stage.rule, {"dataset": folder, **dict(zip(names, map(str, chosen), strict=True))})
