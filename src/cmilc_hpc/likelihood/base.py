@@ -91,13 +91,14 @@ class FitSettings:
 class Result:
     """What a likelihood makes of one method in one realisation.
 
-    `fits` has, for each a_lens, the fit (None if it failed) and a note for its row. `columns` go into
-    bandpowers.csv. `rows` has the rows of the likelihood's own tables, and `curves` those that are written only for
-    realisations that keep their maps. With a `covariance` of the fitted bins, the column `cross` goes into a SACC file.
-    Each a_lens's `saved` arrays go into an HDF5 file in the folder of the likelihood's name. Both go with the maps.
+    `fits` has, for each a_lens, the fit (None if it failed) and a note for its row, or is empty if the result is only
+    tables. `columns` go into bandpowers.csv. `rows` has the rows of the likelihood's own tables, and `curves` those
+    that are written only for realisations that keep their maps. With a `covariance` of the fitted bins, the column
+    `cross` goes into a SACC file. Each a_lens's `saved` arrays go into an HDF5 file in the folder of the likelihood's
+    name. Both go with the maps.
     """
 
-    fits: Mapping[float, tuple[Fit | None, str]]
+    fits: Mapping[float, tuple[Fit | None, str]] = field(default_factory=dict)
     columns: Mapping[str, Array] = field(default_factory=dict)
     rows: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
     curves: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)

@@ -93,7 +93,7 @@ class Rows:
         methods, done = self._dataset.methods, []
         sound = {key: spectra for key, spectra in results.items() if not spectra.error}
         of_cmb = {methods[key].name: spectra for key, spectra in sound.items() if methods[key].keeps_cmb}
-        fitted = {name: likelihood.fit(of_cmb) for name, likelihood in self._likelihoods.items()}
+        fitted = {name: likelihood.fit(of_cmb) for name, likelihood in self._likelihoods.items() if of_cmb}
         for key, method in methods.items():
             row: dict[str, Any] = {"dataset": self._dataset.name, "realisation": realisation, "method": method.name}
             fits = {name: by_method[method.name] for name, by_method in fitted.items() if method.name in by_method}
@@ -102,7 +102,7 @@ class Rows:
                 row |= {"map": maps[key]} if key in maps else {}
                 done.append(Fitted(key, self._add_details(method, row, sound[key], fits, curves), fits))
                 self.left_out |= set(likelihoods) - set(fits)
-                likelihoods = tuple(fits)
+                likelihoods = tuple(name for name, result in fits.items() if result.fits)
             else:
                 row |= {"status": "failed", "note": results[key].error if key in results else UNFINISHED}
             for a_lens, name in product(self._dataset.fit_settings.a_lens, likelihoods or [""]):

@@ -111,8 +111,7 @@ def failure_report(graph: Graph, jobs: Iterable[Failure], rows: Sequence[Row]) -
         count = len(grouped(of_method, "realisation"))
         lines.append(f"failed: method {method} of {name}" + (f", in {count} realisations" if count > 1 else ""))
         rule = "ensemble" if graph.plan.is_ensemble(graph.plan.datasets[folders[name]]) else "solve"
-        lines += [
-            f"  cause: {of_method[0]['note']}",
-            f"  logs: {graph.plan.outdir / 'logs' / rule / folders[name]}",
-        ]
+        lines.append(f"  cause: {of_method[0]['note']}")
+        if not of_method[0]["map"]:  # One that has a map was cleaned, and only its fit failed.
+            lines.append(f"  logs: {graph.plan.outdir / 'logs' / rule / folders[name]}")
     return lines
