@@ -19,8 +19,10 @@ from cmilc_hpc.ilc.solvers import SOLVERS
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.results.summary import short_table
+from cmilc_hpc.results.tables import write_unfinished
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 from cmilc_hpc.spectra.bandpowers import Map, Spectrum
 
@@ -69,7 +71,9 @@ def test_a_stage(tmp_path):
         ("workflow/rules/results.smk", "tables=made_by", re.search(r"`(rms=made_by.*?)`", page)[1] + ", "),
     ]:
         (tmp_path / name).write_text((tmp_path / name).read_text().replace(before, added + before))
-    write_config(tmp_path, small_config(tmp_path, sky={"nside": 16}))
+    config = small_config(tmp_path, sky={"nside": 16})
+    config["datasets"]["many"] = config["datasets"]["small"] | {"realisations": 4}
+    write_config(tmp_path, config)
     for words in (["run", "config.yaml", "summary"], ["status", "config.yaml"]):
         result = command("cmilc", *words, cwd=tmp_path, PYTHONPATH=str(tmp_path / "src"))
         assert result.returncode == 0, result.stdout
@@ -101,6 +105,16 @@ def test_a_spectrum_between_two_methods(tmp_path, monkeypatch, example, realisat
         assert nilc[with_nilc] == pytest.approx(nilc[Spectrum.auto("total")])
         assert nilc[with_other] == pytest.approx(other[with_nilc])
         assert nilc[with_other] != pytest.approx(nilc[with_nilc])
+
+
+def test_a_spectrum_that_is_only_tabled(tmp_path, monkeypatch, example):
+    monkeypatch.setitem(LIKELIHOODS, "chance", example("chance").Chance)
+    store = run_steps(small_config(tmp_path, sky={"nside": 16}), tmp_path)
+    rows = read_table(tmp_path / "small/chance.csv", ["power"])
+    assert {row["method"] for row in rows} == {"NILC", "cMILC03"} and all(row["power"] for row in rows)
+    assert {row["likelihood"] for row in read_table(tmp_path / "summary.csv")} == {"residual"}
+    write_unfinished(store, Job("likelihood", "small"))  # It has no theory to give a likelihood.
+    assert {row["status"] for row in read_table(tmp_path / "small/summary.csv")} == {"failed"}
 
 
 def test_a_likelihood(tmp_path, monkeypatch, example):
