@@ -127,6 +127,7 @@ CHANGES = {
     "spectra.lmin": ("sky", 6),
     "spectra.lmax": ("sky", 10),
     "spectra.delta_ell": ("sky", 7),
+    "spectra.edges": ("sky", [2, 6]),
     "data_likelihood.lensing": ("sky", 0.5),
     "data_likelihood.marginalise_lensing": ("sky", True),
     "outputs.residual_maps": ("sky", True),

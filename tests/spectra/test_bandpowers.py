@@ -3,6 +3,8 @@
 import healpy as hp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cmilc_hpc.spectra import master
@@ -42,6 +44,25 @@ def test_bandpowers_are_unbiased(shape, estimator):
 
 def test_bins_are_whole():
     assert master.Binning(2, 40, 16).centres.tolist() == [9.5, 25.5]
+
+
+@given(st.sets(st.integers(2, 40), min_size=1), st.integers(1, 20), st.integers(40, 90))
+def test_bins_start_at_the_edges_and_leave_no_gap(edges, delta_ell, lmax):
+    edges = tuple(sorted(edges))
+    binning = master.Binning(edges[0], lmax, delta_ell, edges)
+    members = binning.members()
+    assert members.argmax(axis=1).tolist()[: len(edges) - 1] == list(edges[:-1])
+    assert set(members.sum(axis=1)[len(edges) - 1 :]) <= {delta_ell}
+    assert np.flatnonzero(members.sum(axis=0) == 1).tolist() == list(range(edges[0], binning.bounds[-1]))
+    assert 0 <= lmax + 1 - binning.bounds[-1] < delta_ell
+    assert_allclose(members @ np.arange(lmax + 1) / binning.widths, binning.centres)
+
+
+def test_bins_of_unequal_width_recover_a_stepped_spectrum():
+    binning = master.Binning(2, LMAX, 10, (2, 5, 14))
+    steps = np.array([5.0, 1.0, 3.0, 0.5])
+    c_ell = 2 * np.pi * (steps @ binning.members()) / np.maximum(ELL * (ELL + 1), 1)
+    assert_allclose(master.build_master(master.mask_harmonics(MASK, LMAX), BEAM, binning).windows @ c_ell, steps)
 
 
 def test_the_sky_fraction_of_a_binary_mask_is_its_area():

@@ -73,7 +73,7 @@ def leakage_warnings(leakage: Array, binning: Binning) -> Iterator[str]:
     """Warn of the large scales on which E cannot be told from B. `leakage` is each bin's, over the lensing power."""
     shares = leakage * (binning.centres < LEAKAGE_LMAX)
     if shares.max() >= LARGEST_LEAKAGE:
-        end = binning.centres[shares >= LARGEST_LEAKAGE].max() + (binning.delta_ell + 1) / 2
+        end = binning.bounds[1:][shares >= LARGEST_LEAKAGE].max()
         yield (
             f"on this footprint, E modes leak into the bins below l = {end:.0f}, by up to {shares.max():.0%} of the "
             "lensing power. Raise spectra.lmin, or apodise the mask more widely."

@@ -58,11 +58,11 @@ def _choose_lmax(config: Config, sizes: Collection[Size], notes: list[str]) -> i
 def _choose_lmin(config: Config, channels: Collection[Channel], lmax: int) -> int:
     """Return the l below which all channels are cut alike, because a filter has emptied some and nothing is fitted."""
     starts = sorted(channel.least_multipole(lmax, config.field) for channel in channels)
-    if starts[0] > max(config.spectra.lmin, 2):
+    if starts[0] > max(config.spectra.first_ell, 2):
         raise CmilcError(
             f"every channel's transfer function is nearly 0 below l = {starts[0]}. Set spectra.lmin to that."
         )
-    return min(starts[-1], config.spectra.lmin) if config.spectra.lmin > 2 else 0
+    return min(starts[-1], config.spectra.first_ell) if config.spectra.first_ell > 2 else 0
 
 
 def choose_analysis(
@@ -120,17 +120,25 @@ def choose_scale_channels(
     return scale_channels
 
 
+def binning_of(config: Config, lmax: int) -> Binning:
+    """Return the bins up to a band limit."""
+    spectra = config.spectra
+    return Binning(spectra.first_ell, lmax, spectra.delta_ell, tuple(spectra.edges))
+
+
 def choose_binning(config: Config, lmax: int) -> tuple[Binning, int]:
     """Return the bins, and the highest bin centre that is fitted."""
     spectra = config.spectra
     if "lmax" in spectra.model_fields_set and spectra.lmax > lmax:
         raise CmilcError(f"spectra.lmax is {spectra.lmax}, above lmax = {lmax}. Lower it, or raise lmax.")
-    binning = Binning(spectra.lmin, lmax, spectra.delta_ell)
+    if spectra.edges and spectra.edges[-1] > lmax + 1:
+        raise CmilcError(f"spectra.edges reach {spectra.edges[-1]}, above lmax = {lmax}. Remove those, or raise lmax.")
+    binning = binning_of(config, lmax)
     fit_lmax = min(spectra.lmax, lmax)
     needed = 2 if config.data_likelihood.marginalise_lensing else 1
     if sum(binning.centres <= fit_lmax) < needed:
         raise CmilcError(
             f"too few whole bins of spectra.delta_ell = {spectra.delta_ell} lie between spectra.lmin = "
-            f"{spectra.lmin} and l = {fit_lmax}. Narrow the bins, or widen the range."
+            f"{spectra.first_ell} and l = {fit_lmax}. Narrow the bins, or widen the range."
         )
     return binning, fit_lmax

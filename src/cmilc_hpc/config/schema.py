@@ -1,6 +1,7 @@
 """The one definition of the config: validation, defaults and the reference page all come from it."""
 
-from typing import Annotated, Any, Literal
+import itertools
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -306,6 +307,21 @@ class SpectraConfig(Section):
     """The highest bin centre that is fitted. By default no more than `lmax`."""
     delta_ell: Annotated[Whole, Field(ge=1)] = 16
     """The width of a bin."""
+    edges: Annotated[list[Annotated[Multipole, Field(ge=2)]], Field(max_length=200), NUMBERS] = []
+    """Where each of the first bins starts, such as `[2, 5, 8, 12, 18]`. Bins of `delta_ell` go on from the last."""
+
+    @model_validator(mode="after")
+    def _start_at_first_edge(self) -> Self:
+        if any(second <= first for first, second in itertools.pairwise(self.edges)):
+            raise ValueError(f"`edges` must rise, but they are {self.edges}. Sort them, and list each once.")
+        if self.edges and "lmin" in self.model_fields_set and self.lmin != self.edges[0]:
+            raise ValueError(f"`edges` start at {self.edges[0]}, but `lmin` is {self.lmin}. Remove `lmin`.")
+        return self
+
+    @property
+    def first_ell(self) -> int:
+        """Return where the first bin starts."""
+        return self.edges[0] if self.edges else self.lmin
 
 
 class DataLikelihoodConfig(Section):

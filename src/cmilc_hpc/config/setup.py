@@ -5,12 +5,11 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 
 from cmilc_hpc.config.methods import MethodList, check_components
-from cmilc_hpc.config.multipoles import Size, choose_analysis, choose_scale_channels
+from cmilc_hpc.config.multipoles import Size, binning_of, choose_analysis, choose_scale_channels
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, DatasetConfig
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.channels import Channel
-from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
@@ -66,7 +65,7 @@ def choose_setup(
         methods={},
         components=components,
         fields=(analysis.field,),
-        binning=Binning(config.spectra.lmin, analysis.lmax, config.spectra.delta_ell),
+        binning=binning_of(config, analysis.lmax),
         check_levels=given.check_levels,
     )
     return setup.with_methods(dict(zip(file_names(method.name for method in methods), methods, strict=True)))

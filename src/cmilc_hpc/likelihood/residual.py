@@ -45,7 +45,7 @@ def forecast_r(theory: MaskedTheory, foregrounds: Array, noise: Array, a_lens: f
         noise=noise[fitted],
         lensing=a_lens * theory.bandpowers[0, fitted],
         tensor=theory.bandpowers[1, fitted],
-        modes=(2 * binning.centres[fitted] + 1) * theory.f_sky * binning.delta_ell,
+        modes=(2 * binning.centres[fitted] + 1) * theory.f_sky * binning.widths[fitted],
     )
 
 

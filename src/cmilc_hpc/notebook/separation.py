@@ -49,7 +49,7 @@ def separate(
     pivots: Mapping[str, float] | None = None,
     seds: Mapping[str, str | os.PathLike[str]] | None = None,
     a_lens: float | Sequence[float] | None = None,
-    spectra: Mapping[str, int] | None = None,
+    spectra: Mapping[str, Any] | None = None,
     theory: Mapping[str, Any] | None = None,
     data_likelihood: Mapping[str, Any] | None = None,
     pixel_window: bool = False,

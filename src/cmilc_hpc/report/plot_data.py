@@ -126,7 +126,7 @@ def cross_spectra(results: DatasetResults) -> Iterator[Plot]:
     figure, axes = style.panels(2 if with_errors else 1, 3.0)
     for place, key in enumerate(keys):
         columns = results.bandpowers[key]
-        x = ell[fitted] + (place - (len(keys) - 1) / 2) * results.dataset.binning.delta_ell / (len(keys) + 2)
+        x = ell[fitted] + (place - (len(keys) - 1) / 2) * results.dataset.binning.widths[fitted] / (len(keys) + 2)
         cross, sigma = columns["cross"][fitted], columns["cross_sigma"][fitted]
         look = results.look(key, linestyle="", ms=3.5)
         axes[0].plot(x, cross, **look)

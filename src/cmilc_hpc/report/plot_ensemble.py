@@ -103,13 +103,12 @@ def correlations(results: DatasetResults) -> Iterator[Plot]:
     if not shown:
         return
     ell, fitted = results.theory["ell"], results.theory["fitted"] > 0
-    half = results.dataset.binning.delta_ell / 2
-    low, high = ell[fitted][0] - half, ell[fitted][-1] + half
+    borders = results.dataset.binning.bounds[: fitted.sum() + 1] - 0.5
     figure, axes = style.panels(len(shown), 2.5 if len(shown) == MOST_PANELS else 3.1)
     for ax, (key, rows) in zip(axes, shown.items(), strict=True):
         matrix = np.array([row["correlation"] for row in rows], float).reshape(len(ell), -1)[np.ix_(fitted, fitted)]
-        image = ax.imshow(matrix, style.DIVERGING, Normalize(-1, 1), extent=(low, high, low, high), origin="lower")
-        ax.set(title=results.labels[key], xlabel="multipole ℓ")
+        image = ax.pcolorfast(borders, borders, matrix, cmap=style.DIVERGING, norm=Normalize(-1, 1))
+        ax.set(title=results.labels[key], xlabel="multipole ℓ", aspect="equal")
     axes[0].set_ylabel("multipole ℓ")
     figure.colorbar(image, ax=axes, label="correlation", shrink=0.8)
     caption = (

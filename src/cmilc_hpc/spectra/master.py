@@ -17,21 +17,33 @@ LEAST_INDEPENDENCE = 1e-4
 
 @dataclass(frozen=True)
 class Binning:
-    """Whole bins of `delta_ell` from `lmin` to `lmax`."""
+    """Whole bins from `lmin` to `lmax`: first those between any `edges`, which start at `lmin`, then of `delta_ell`."""
 
     lmin: int
     lmax: int
     delta_ell: int
+    edges: tuple[int, ...] = ()
+
+    @property
+    def bounds(self) -> Array:
+        """Return the first l of each bin, and then the first beyond them all."""
+        *given, last = self.edges or (self.lmin,)
+        bounds = np.array([*given, *range(last, self.lmax + 2, self.delta_ell)], int)
+        return bounds[bounds <= self.lmax + 1]
+
+    @property
+    def widths(self) -> Array:
+        """Return the number of multipoles in each bin."""
+        return np.diff(self.bounds)
 
     @property
     def centres(self) -> Array:
         """Return each bin's mean l."""
-        count = (self.lmax - self.lmin + 1) // self.delta_ell
-        return self.lmin + self.delta_ell * np.arange(count) + (self.delta_ell - 1) / 2
+        return self.bounds[:-1] + (self.widths - 1) / 2
 
     def members(self) -> Array:
         """Return 1 where l is in a bin, as (bin, l)."""
-        return (np.abs(np.arange(self.lmax + 1) - self.centres[:, None]) < self.delta_ell / 2).astype(float)
+        return (np.abs(np.arange(self.lmax + 1) - self.centres[:, None]) < self.widths[:, None] / 2).astype(float)
 
 
 @dataclass(frozen=True)
@@ -100,14 +112,14 @@ def build_master(mask_alm: Array, beam: Array, binning: Binning, other: Array | 
     kernel = sht.coupling_kernel(sht.cross_spectrum(mask_alm, other), binning.lmax)
     coupling = kernel * (2 * ell + 1) * beam**2
     to_d_ell = np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
-    average = binning.members() * to_d_ell / binning.delta_ell
+    average = binning.members() * to_d_ell / binning.widths[:, None]
     spread = (binning.members() / to_d_ell).T
     binned = average @ coupling @ spread
     # The eigenvalues of this ratio are those of the mask's mixing alone, whatever the beam and the bins' sizes.
     if np.abs(np.linalg.eigvals(binned / np.diag(binned))).min() < LEAST_INDEPENDENCE:
-        raise CmilcError(
-            f"the mask is too small to tell bins of {binning.delta_ell} multipoles apart. Raise spectra.delta_ell."
-        )
+        narrowest = binning.widths.min()
+        cure = "Raise spectra.delta_ell" if narrowest == binning.delta_ell else "Widen the bins of spectra.edges"
+        raise CmilcError(f"the mask is too small to tell bins of {narrowest} multipoles apart. {cure}.")
     decoupling = np.linalg.solve(binned, average)
     return Master(mask_alm, decoupling, decoupling @ coupling)
 

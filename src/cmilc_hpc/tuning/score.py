@@ -77,7 +77,7 @@ class TrainingSky:
         ell, mask_power = np.arange(needlets.lmax + 1), sht.cross_spectrum(estimator.mask_alm, estimator.mask_alm)
         kept = np.sum((2 * np.arange(len(mask_power)) + 1) * mask_power)
         to_d_ell = 2 * ell * (ell + 1) / (kept * setup.analysis.output_beam() ** 2)
-        self.plain_average = binning.members() * to_d_ell / binning.delta_ell
+        self.plain_average = binning.members() * to_d_ell / binning.widths[:, None]
 
     def _ilc_bias(self, method: Candidate) -> Array:
         """Estimate η in each bin: the fraction of the signal that the weights cancel by fitting the sky."""
