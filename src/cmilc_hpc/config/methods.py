@@ -1,7 +1,7 @@
 """From the config's methods to the constraints of each scale."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.resources import files
@@ -151,6 +151,46 @@ def _resolve_method(
     return Method(base if base and config.model_fields_set == {"name"} else config.name, tuple(scales))
 
 
+def _crossed_entries(config: MethodConfig, listed: Sequence[MethodConfig]) -> Iterator[MethodConfig]:
+    """Yield the two entries that a cross names: those of the list, or else built-in ones."""
+    if extra := sorted(config.model_fields_set - {"name", "cross"}):
+        raise CmilcError(f"a cross has no use for `{extra[0]}`. Give that key to one of its two methods.")
+    if config.name.lower() in _built_in_names():
+        raise CmilcError("that name is built in. Give the cross another.")
+    entries = {key: MethodConfig(name=name) for key, name in _built_in_names().items()}
+    entries |= {entry.name.lower(): entry for entry in listed} | {entry.name: entry for entry in listed}
+    for name in config.cross or ():
+        if (entry := entries.get(name) or entries.get(name.lower())) is None:
+            hint = suggest(name, (known.name for known in entries.values() if not known.cross))
+            raise CmilcError(f"`cross` names the unknown method '{name}'. {hint}")
+        if entry.cross:
+            raise CmilcError(f"`cross` names '{name}', which is a cross itself. Name a method that has one map.")
+        yield entry
+
+
+def _resolve_entry(
+    config: MethodConfig, listed: Sequence[MethodConfig], resolve: Callable[[MethodConfig], Method]
+) -> Method:
+    """Return the method of one of the `listed` entries, which may be a cross."""
+    if config.cross is None:
+        return resolve(config)
+    with located(f"methods: '{config.name}'"):
+        entries = list(_crossed_entries(config, listed))
+    first, second = map(resolve, entries)
+    if other := next((part for part in (first, second) if not part.keeps_cmb), None):
+        raise CmilcError(f"methods: '{config.name}': '{other.name}' is no map of the CMB. Cross two that are.")
+    if first == second:
+        raise CmilcError(f"methods: '{config.name}' crosses '{first.name}' with itself. List that method instead.")
+    return Method(config.name, (Constraints(),) * len(first.scales), cross=(first, second))
+
+
+def _on_scalars(method: Method) -> Method:
+    """Return a method as it cleans T, for which one that acts on Q and U is a plain cMILC."""
+    if traits_of(method).maps.polarised:
+        return replace(method, scales=tuple(replace(scale, solver=CONSTRAINED) for scale in method.scales))
+    return replace(method, cross=tuple(map(_on_scalars, method.cross)))
+
+
 def _for_each_channel(method: Method, names: Sequence[str] | None, channels: Mapping[str, Channel]) -> Iterator[Method]:
     """Yield one method for each named channel, or for all, from a method whose solver is `per_channel`."""
     if stray := [name for name in names or () if not any(is_named(known, name) for known in channels.values())]:
@@ -195,7 +235,7 @@ def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int
 
 def check_components(methods: Iterable[Method], components: Collection[str]) -> None:
     """Stop if a method's solver needs a component that the dataset lacks."""
-    for constraints in (method.scales[0] for method in methods):
+    for constraints in (part.scales[0] for method in methods for part in method.parts):
         if cure := SOLVERS[constraints.solver].lacks(constraints, components):
             raise CmilcError(f"the method '{constraints.solver}' {cure}.")
 
@@ -228,15 +268,18 @@ class MethodList:
             pivots=Pivots(**config.pivots.model_dump()), domain=Domain(default_ilc_bias(config.needlets))
         )
         entries: dict[str, MethodConfig] = {}
-        for entry in config.methods or [MethodConfig(name=name) for name in built_in()]:
+        listed = config.methods or [MethodConfig(name=name) for name in built_in()]
+        peaks = list(config.needlets.peaks)
+        if config.needlets.shape != "cosine":  # Its peaks follow from each dataset's lmax, so allow any here.
+            peaks += [peak for entry in listed for change in entry.scales for peak in change.peaks or ()]
+        for entry in listed:
             with problems.collecting():
-                peaks = list(config.needlets.peaks)
-                if config.needlets.shape != "cosine":  # Its peaks follow from each dataset's lmax, so allow any here.
-                    peaks += [peak for change in entry.scales for peak in change.peaks or ()]
-                method = _resolve_method(entry, default, peaks, seds)
+                method = _resolve_entry(
+                    entry, listed, partial(_resolve_method, default=default, peaks=peaks, seds=seds)
+                )
                 if (name := method.name) in entries:
                     raise CmilcError(f"methods: '{name}' is listed twice. Keep one.")
-                if traits_of(method).maps.polarised and config.fields == ["T"]:
+                if method != _on_scalars(method) and config.fields == ["T"]:
                     raise CmilcError(f"methods: '{name}' acts on Q and U. Remove it, or set `field` to E or B.")
                 entries[name] = entry
                 if caveat := caveat_of(method):
@@ -269,13 +312,13 @@ class MethodList:
         skipped = {}
         bands = [[channels[key].band for key in keys] for keys in scale_channels]
         used = {key: channel for key, channel in channels.items() if any(key in keys for keys in scale_channels)}
+        resolve = partial(_resolve_method, default=self.default, peaks=needlets.peaks, seds=self.seds)
         for entry in self.entries:
             with problems.collecting():
-                method = _resolve_method(entry, self.default, needlets.peaks, self.seds)
-                if self.scalar and traits_of(method).maps.polarised:
-                    scales = tuple(replace(scale, solver=CONSTRAINED) for scale in method.scales)
-                    method = replace(method, scales=scales)
-                if not (reason := _misfit(method, bands, needlets.peaks)):
+                method = _resolve_entry(entry, self.entries, resolve)
+                method = _on_scalars(method) if self.scalar else method
+                misfits = (_misfit(part, bands, needlets.peaks) for part in method.parts)
+                if not (reason := next(filter(None, misfits), "")):
                     per_channel = traits_of(method).per_channel
                     methods += _for_each_channel(method, entry.channels, used) if per_channel else [method]
                 elif self.named:

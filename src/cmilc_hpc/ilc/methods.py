@@ -56,15 +56,25 @@ class Constraints:
 
 @dataclass(frozen=True)
 class Method:
-    """A named choice of constraints for every scale."""
+    """A named choice of constraints for every scale.
+
+    A `cross` of two methods has no weights, and so no constraints, of its own. Its spectra are those between their
+    maps, and its map is the mean of theirs.
+    """
 
     name: str
     scales: tuple[Constraints, ...]
+    cross: tuple["Method", ...] = ()
+
+    @property
+    def parts(self) -> tuple["Method", ...]:
+        """Return the methods whose weights are found for it: itself, or the two that it crosses."""
+        return self.cross or (self,)
 
     @property
     def fixed(self) -> bool:
         """Say whether the method is a cMILC: one that keeps the CMB, and nulls just the moments that it lists."""
-        return self.scales[0].solver == CONSTRAINED and self.keeps_cmb
+        return self.scales[0].solver == CONSTRAINED and self.keeps_cmb and not self.cross
 
     @property
     def keeps_cmb(self) -> bool:
@@ -92,4 +102,4 @@ class Method:
     @property
     def needs_mask(self) -> bool:
         """Say whether the weights depend on the mask."""
-        return any(scale.domain.masked_weight != 1 for scale in self.scales)
+        return any(scale.domain.masked_weight != 1 for part in self.parts for scale in part.scales)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from cmilc_hpc.common import Array
+from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.spectra.bandpowers import Estimator, Spectra, Spectrum
 from cmilc_hpc.spectra.master import Binning
@@ -157,6 +158,11 @@ class Likelihood(ABC):
     masks: ClassVar[Mapping[str, Callable[[Array, Array], Array]]] = {}
     spectra: ClassVar[tuple[Spectrum, ...]] = ()
     files: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
+    @staticmethod
+    def suits(method: Method) -> bool:
+        """Say whether it can fit a method: by default, any that gives one map of the CMB."""
+        return method.keeps_cmb and not method.cross
 
     @abstractmethod
     def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:

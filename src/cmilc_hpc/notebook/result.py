@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from numpy.typing import ArrayLike
 
@@ -18,7 +18,7 @@ from cmilc_hpc.io.tables import Row
 from cmilc_hpc.notebook.arguments import in_uk_cmb, stokes_maps
 from cmilc_hpc.notebook.fields import Field
 from cmilc_hpc.notebook.tables import as_table, choose
-from cmilc_hpc.pipeline.cleaning import add_up, failure
+from cmilc_hpc.pipeline.cleaning import failure
 from cmilc_hpc.pipeline.driver import CleanedRealisation, Driver, Realisation
 from cmilc_hpc.pipeline.inputs import shared_transforms
 from cmilc_hpc.pipeline.maps import cleaned_maps
@@ -27,6 +27,7 @@ from cmilc_hpc.pipeline.setup import Components
 from cmilc_hpc.results.rows import Rows, table_columns
 from cmilc_hpc.results.summary import COLUMNS, NUMBERS, short_table
 from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.spectra.bandpowers import Map
 from cmilc_hpc.sphere.healpix import Healpix
 
 if TYPE_CHECKING:
@@ -60,18 +61,23 @@ class Work:
     def maps(self) -> dict[str, Components]:
         """Return the maps of the methods that failed in no field."""
         setup, stokes = self.main.setup, not isinstance(self.config.field, str)
-        hits = {name: field.hits for name, field in self.fields.items()}
+        hits, driver = {name: field.hits for name, field in self.fields.items()}, Driver(self.fields)
 
         def pixels(key: str, component: str) -> Array:
-            alm = {name: add_up(setup, sky.scales[key], component) for name, sky in self.cleaned.items()}
-            maps = cleaned_maps(setup, alm, hits, stokes=stokes)
+            alm = {name: driver.alm(self.cleaned, Map(component, name, key)) for name in self.fields}
+            maps = cleaned_maps(setup, cast(dict[str, Array], alm), hits, stokes=stokes)
             return maps if stokes else maps[0]
 
         return {
             method.name: {component: pixels(key, component) for component in setup.components}
             for key, method in setup.methods.items()
-            if not any(failure(sky.scales[key]) for sky in self.cleaned.values())
+            if not self.failure(key)
         }
+
+    def failure(self, key: str) -> str:
+        """Return why a method failed in some field, or "" if it did not."""
+        parts = (sky.scales[part] for sky in self.cleaned.values() for part in self.main.setup.parts_of(key))
+        return next(filter(None, map(failure, parts)), "")
 
     def _with_template(self) -> Mapping[str, CleanedRealisation]:
         if self.template is None:
@@ -191,19 +197,18 @@ class Separation:
 
 def result_of(work: Work) -> Separation:
     """Return what the user sees of some cleaned fields."""
-    failed: dict[str, str] = {}
-    charts: dict[str, dict[str, Array]] = {}
-    for field, sky in work.cleaned.items():
-        for key, scales in sky.scales.items():
-            method = work.fields[field].setup.methods[key]
-            if error := failure(scales):
-                failed.setdefault(method.name, error)
-            elif name := traits_of(method).chart:
-                by_scale = {
-                    f"{name}_{field}_{j}": scale.chart for j, scale in enumerate(scales) if scale.chart is not None
-                }
-                charts.setdefault(method.name, {}).update(by_scale)
     setup, asked = work.main.setup, work.config.field
+    failed = {method.name: error for key, method in setup.methods.items() if (error := work.failure(key))}
+    charts = {
+        method.name: {
+            f"{name}_{field}_{index}": scale.chart
+            for field, sky in work.cleaned.items()
+            for index, scale in enumerate(sky.scales[key])
+            if scale.chart is not None
+        }
+        for key, method in setup.methods.items()
+        if (name := traits_of(method).chart) and method.name not in failed
+    }
     analysis, units = setup.analysis, {method.name: method.unit for method in setup.methods.values()}
     settings = analysis.fwhm_arcmin, analysis.lmax, analysis.needlets.peaks
     return Separation(

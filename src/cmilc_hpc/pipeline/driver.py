@@ -65,7 +65,7 @@ class Realisation:
 
 @dataclass(frozen=True)
 class CleanedRealisation:
-    """Each method's cleaned `scales`, and what is left of the `realisation`: of its channels, what `trace` needs."""
+    """Each solved method's cleaned `scales`, and what is left of the `realisation`: what `trace` needs of it."""
 
     scales: dict[str, list[Cleaned]]
     realisation: Realisation
@@ -88,8 +88,9 @@ class Driver:
 
     def clean(self, read: Callable[[str], Realisation], methods: Iterable[str]) -> dict[str, CleanedRealisation]:
         """Clean each field with some methods, and with any that their spectra involve. `read` gives a field's sky."""
-        methods = list(dict.fromkeys([*methods, *self.setup.crossed_methods]))
-        return {name: self._clean_field(name, read(name), methods) for name in self.fields}
+        needed = (part for key in (*methods, *self.setup.crossed_methods) for part in self.setup.parts_of(key))
+        solved = list(dict.fromkeys(needed))
+        return {name: self._clean_field(name, read(name), solved) for name in self.fields}
 
     def _clean_field(self, name: str, realisation: Realisation, methods: Sequence[str]) -> CleanedRealisation:
         setup, channels = self.fields[name].setup, realisation.channels
@@ -123,18 +124,22 @@ class Driver:
             if (cmb := sky.realisation.cmb) is not None
         }
 
-        def alm(wanted: Map) -> Array | None:
-            sky = cleaned[wanted.field]
-            if failure(scales := sky.scales[wanted.method]):
-                return None
-            return add_up(self.fields[wanted.field].setup, scales, wanted.component, sky.realisation.cmb)
-
         def templates() -> Templates:
             return self.trace(lambda key, half, _: main.channels[key][half]), main.lensing_templates
 
-        scales = ((key, {name: sky.scales[key] for name, sky in cleaned.items()}) for key in methods)
-        results = ((key, replace(self.recombine(by_field, known), notes=notes)) for key, by_field in scales)
-        return self.complete(results, alm, templates, main.lensing_templates)
+        def scales(name: str, part: str) -> list[Cleaned]:
+            return cleaned[name].scales[part]
+
+        results = ((key, replace(self.recombine(key, scales, known), notes=notes)) for key in methods)
+        return self.complete(results, partial(self.alm, cleaned), templates, main.lensing_templates)
+
+    def alm(self, cleaned: Mapping[str, CleanedRealisation], wanted: Map) -> Array | None:
+        """Return a map of one of the cleaned methods, or None if that failed."""
+        setup, sky = self.fields[wanted.field].setup, cleaned[wanted.field]
+        parts = [sky.scales[part] for part in setup.parts_of(wanted.method)]
+        if any(map(failure, parts)):
+            return None
+        return np.mean([add_up(setup, scales, wanted.component, sky.realisation.cmb) for scales in parts], axis=0)
 
     # The parts.
 
@@ -159,7 +164,7 @@ class Driver:
         """Find some methods' weights in one scale of a field, and apply them to `components`, by default all."""
         field = self.fields[name]
         setup, given = field.setup, field.weights[scale] if field.weights else None
-        constraints = {key: setup.methods[key].scales[scale] for key in methods}
+        constraints = {key: setup.solved[key].scales[scale] for key in methods}
         try:
             yield from clean_scale(
                 field.scales[scale],
@@ -184,12 +189,15 @@ class Driver:
         halves = np.array([[alm(key, half, lmax) for key in keys] for half in setup.halves])
         return find_tracers(halves, self._masks[self.main_field].estimators["full"].master, setup.binning.lmin)
 
-    def recombine(self, scales: Mapping[str, Sequence[Cleaned]], cmb: Mapping[str, KnownCmb] | None = None) -> Spectra:
-        """Add up one method's `scales` of each field, and measure the spectra that every method has."""
-        for name, cleaned in scales.items():
+    def recombine(
+        self, key: str, scales: Callable[[str, str], Sequence[Cleaned]], cmb: Mapping[str, KnownCmb] | None = None
+    ) -> Spectra:
+        """Add up a method's scales, and measure its spectra. `scales` gives those of a field and a solved method."""
+        parts = [{name: scales(name, part) for name in self.fields} for part in self.setup.parts_of(key)]
+        for name, cleaned in (item for by_field in parts for item in by_field.items()):
             if error := failure(cleaned):
                 return Spectra(error=error if name == self.main_field else f"{error} (in the field {name})")
-        return self._measurement.measure(scales, cmb or {})
+        return self._measurement.measure(parts, cmb or {})
 
     def complete(
         self,

@@ -10,7 +10,7 @@ from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.pipeline.cleaning import add_up
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.inputs import FIELDS
-from cmilc_hpc.spectra.bandpowers import Map, MaskedMaps, Masks, Spectra, Spectrum, group_of
+from cmilc_hpc.spectra.bandpowers import SIDES, Map, MaskedMaps, Masks, Spectra, Spectrum, group_of
 from cmilc_hpc.spectra.splits import SplitEstimator
 
 
@@ -38,14 +38,33 @@ class MethodMeasurement:
             for field, setup in setups.items()
         }
 
-    def measure(self, scales: Mapping[str, Sequence[Cleaned]], cmb: Mapping[str, KnownCmb]) -> Spectra:
+    def measure(self, parts: Sequence[Mapping[str, Sequence[Cleaned]]], cmb: Mapping[str, KnownCmb]) -> Spectra:
         """Return each field's maps and their spectra, and the spectra between the fields.
+
+        `parts` has the scales of each field, for one method or for the two of a cross. The bandpowers of a cross are
+        between its two maps. All else is linear in a map or in its weights, and is the mean of the two.
+        """
+        maps, linear = zip(*(self._maps_of(scales, cmb) for scales in parts), strict=True)
+        if len(parts) == 1:
+            reasons = tuple(cleaned.reason for cleaned in parts[0][self._main_field])
+            return Spectra(linear[0] | self._bandpowers(maps[0], maps[0]), reasons, main_field=self._main_field)
+        shared = (name for name in linear[0] if "charts/" not in name)
+        arrays = {name: (linear[0][name] + linear[1][name]) / 2 for name in shared} | self._bandpowers(*maps)
+        for side, own_maps, own_linear in zip(SIDES, maps, linear, strict=True):
+            own = Spectra(own_linear | self._bandpowers(own_maps, own_maps)).without_maps()
+            arrays |= {side + name: values for name, values in own.arrays.items()}
+        return Spectra(arrays, main_field=self._main_field)
+
+    def _maps_of(
+        self, scales: Mapping[str, Sequence[Cleaned]], cmb: Mapping[str, KnownCmb]
+    ) -> tuple[MaskedMaps, dict[str, Array]]:
+        """Return one method's maps, and by name all its arrays that are not bandpowers.
 
         The weights keep the CMB, and all else is linear. So where the `cmb` is known, the cleaned noise is the total
         less the foregrounds and the CMB, with or without a mask, and the scales need not hold it.
         """
         alm: dict[Map, Array] = {}
-        maps, arrays = MaskedMaps(self._masks, alm.__getitem__), {}
+        maps, arrays = MaskedMaps(self._masks, alm.__getitem__), dict[str, Array]()
         for field, setup in self._setups.items():
             total, foregrounds, noise = (Map(component, field) for component in FIELDS)
             cleaned = (component for component in setup.components if component != "noise" or field not in cmb)
@@ -53,52 +72,44 @@ class MethodMeasurement:
             if field in cmb:
                 alm[noise] = alm[total] - alm[foregrounds] - cmb[field].alm
                 maps.held[noise, "full"] = maps.masked(total) - maps.masked(foregrounds) - cmb[field].masked
-            for component in setup.components:
-                spectrum = Spectrum.auto(component, field)
-                arrays[spectrum.array_name(self._main_field)] = maps.bandpowers(spectrum)
             of_field = {f"alm/{component}": alm[Map(component, field)] for component in setup.components}
-            of_field |= _of_weights(setup, scales[field]) | self._of_splits(field, scales[field], maps, alm)
+            of_field |= _of_weights(setup, scales[field]) | self._of_splits(field, scales[field], alm)
             arrays |= {group_of(field, self._main_field) + name: values for name, values in of_field.items()}
-        for pair in self._masks[self._main_field].pairs:
-            arrays |= self._of_pair(pair, maps)
-        reasons = tuple(cleaned.reason for cleaned in scales[self._main_field])
-        return Spectra(arrays, reasons, main_field=self._main_field)
+        return maps, arrays
 
-    def _of_splits(
-        self, field: str, scales: Sequence[Cleaned], maps: MaskedMaps, alm: Mapping[Map, Array]
-    ) -> dict[str, Array]:
-        """Return, under each mask, the ILC bias and what the splits' cross-spectrum is made of."""
-        setup = self._setups[field]
+    def _of_splits(self, field: str, scales: Sequence[Cleaned], alm: Mapping[Map, Array]) -> dict[str, Array]:
+        """Return, under each mask, the ILC bias and how uneven the noise is."""
+        differences = self._setups[field].differences
         responses = [cleaned.responses for cleaned in scales if cleaned.responses is not None]
-        arrays = {"splits/differences": np.array([len(setup.differences)])} if len(setup.differences) > 1 else {}
+        arrays = {"splits/differences": np.array([len(differences)])} if len(differences) > 1 else {}
         for mask, estimator in self._split_estimators[field].items():
             arrays[f"splits/{mask}/ilc_share"] = estimator.ilc_bias(responses)
-            if setup.differences:
-                mean, difference = _split_powers(setup, maps, 2 * field, mask)
-                arrays[f"splits/{mask}/mean"], arrays[f"splits/{mask}/difference"] = mean, difference
-                first_difference = alm[Map(setup.differences[0], field)]
-                arrays[f"splits/{mask}/unevenness"] = estimator.noise_inhomogeneity(first_difference)
+            if differences:
+                arrays[f"splits/{mask}/unevenness"] = estimator.noise_inhomogeneity(alm[Map(differences[0], field)])
         return arrays
 
-    def _of_pair(self, pair: str, maps: MaskedMaps) -> dict[str, Array]:
-        """Return the spectra between two fields: each whole component's, and the splits' cross-spectrum."""
+    def _bandpowers(self, first: MaskedMaps, second: MaskedMaps) -> dict[str, Array]:
+        """Return by name the spectra between two methods' maps, which are the same for any method but a cross."""
+
+        def between(pair: str, components: Sequence[str], mask: str = "full") -> Array:
+            """Return the mean of some components' bandpowers, with each method taken for each of the two fields."""
+            spectra = [Spectrum(Map(name, pair[0]), Map(name, pair[1]), mask) for name in components]
+            orders = [(first, second)] if first is second or pair[0] == pair[1] else [(first, second), (second, first)]
+            return np.mean([left.bandpowers(spectrum, right) for spectrum in spectra for left, right in orders], axis=0)
+
+        arrays: dict[str, Array] = {}
+        for field, setup in self._setups.items():
+            group = group_of(field, self._main_field)
+            arrays |= {f"{group}bandpowers/{name}": between(2 * field, [name]) for name in setup.components}
+            for mask in self._masks[field].estimators if setup.differences else ():
+                arrays[f"{group}splits/{mask}/mean"] = between(2 * field, setup.halves[:1], mask)
+                arrays[f"{group}splits/{mask}/difference"] = between(2 * field, setup.differences, mask)
         setup = self._setups[self._main_field]
-        spectra = (_between(pair, component) for component in FIELDS if component in setup.components)
-        arrays = {spectrum.array_name(self._main_field): maps.bandpowers(spectrum) for spectrum in spectra}
-        if setup.differences:
-            mean, difference = _split_powers(setup, maps, pair, "full")
-            arrays[f"pairs/{pair}/cross"] = mean - difference
+        for pair in self._masks[self._main_field].pairs:
+            arrays |= {f"pairs/{pair}/{name}": between(pair, [name]) for name in FIELDS if name in setup.components}
+            if setup.differences:
+                arrays[f"pairs/{pair}/cross"] = between(pair, setup.halves[:1]) - between(pair, setup.differences)
         return arrays
-
-
-def _between(pair: str, component: str, mask: str = "full") -> Spectrum:
-    return Spectrum(Map(component, pair[0]), Map(component, pair[1]), mask)
-
-
-def _split_powers(setup: Setup, maps: MaskedMaps, pair: str, mask: str) -> tuple[Array, Array]:
-    """Return the bandpowers of the splits' mean, and the mean of those of their differences."""
-    differences = [maps.bandpowers(_between(pair, difference, mask)) for difference in setup.differences]
-    return maps.bandpowers(_between(pair, setup.halves[0], mask)), np.mean(differences, axis=0)
 
 
 def _of_weights(setup: Setup, scales: Sequence[Cleaned]) -> dict[str, Array]:

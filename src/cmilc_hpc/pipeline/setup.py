@@ -46,8 +46,18 @@ class Setup:
 
     def with_methods(self, methods: dict[str, Method]) -> Self:
         """Return the set-up with these methods, and with E and B in its channels if any acts on Q and U."""
-        both = any(traits_of(method).maps.polarised for method in methods.values())
+        both = any(traits_of(part).maps.polarised for method in methods.values() for part in method.parts)
         return replace(self, methods=methods, analysis=replace(self.analysis, both=both))
+
+    def parts_of(self, key: str) -> dict[str, Method]:
+        """Return by key the methods whose weights one method needs. One that is not listed goes by its name."""
+        keys = {method.name: listed for listed, method in self.methods.items()}
+        return {keys.get(part.name, part.name): part for part in self.methods[key].parts}
+
+    @property
+    def solved(self) -> dict[str, Method]:
+        """Return by key every method whose weights are found."""
+        return {part_key: part for key in self.methods for part_key, part in self.parts_of(key).items()}
 
     @property
     def needlet_names(self) -> tuple[str, ...]:
@@ -62,7 +72,8 @@ class Setup:
     @property
     def derives_noise(self) -> bool:
         """Say whether, on a whole simulated sky, the cleaned noise may be taken from the other components."""
-        return self.analysis.field != "T" and all(method.keeps_cmb for method in self.methods.values())
+        has_parts = {"foregrounds", "noise"} <= set(self.components)
+        return has_parts and self.analysis.field != "T" and all(method.keeps_cmb for method in self.methods.values())
 
     @property
     def unequal_weights(self) -> bool:
@@ -98,8 +109,13 @@ class Setup:
             if set(likelihood.needs) <= set(self.components)
             and all(self._has(spectrum.first) and self._has(spectrum.second) for spectrum in likelihood.spectra)
             and (self.has_suite or not likelihood.needs_suite)
+            and any(map(likelihood.suits, self.methods.values()))
         )
         return tuple(possible) if self.measures_r else ()
+
+    def likelihoods_of(self, method: Method) -> tuple[str, ...]:
+        """Return those of the `likelihoods` that give a method an r."""
+        return tuple(name for name in self.likelihoods if LIKELIHOODS[name].suits(method))
 
     def _has(self, cleaned: Map) -> bool:
         has_method = not cleaned.method or cleaned.method in self.methods

@@ -44,6 +44,8 @@ def table(dataset: Dataset) -> Table:
     for name, keys in entries(dataset).items():
         method = dataset.methods[keys[0]]
         solver, description = _solver(method, dataset.fields), traits_of(method).description
+        if method.cross:
+            solver, description = f"cross of {listed([part.name for part in method.cross])}", "what each of those does"
         cells = [
             (kept(method, len(keys)) + _at_pivots([scale.keep], scale.pivots), description or _nulled(scale))
             for scale in method.scales

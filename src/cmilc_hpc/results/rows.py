@@ -92,12 +92,15 @@ class Rows:
         """
         methods, done = self._dataset.methods, []
         sound = {key: spectra for key, spectra in results.items() if not spectra.error}
-        of_cmb = {methods[key].name: spectra for key, spectra in sound.items() if methods[key].keeps_cmb}
-        fitted = {name: likelihood.fit(of_cmb) for name, likelihood in self._likelihoods.items() if of_cmb}
+        fitted = {
+            name: likelihood.fit(suited)
+            for name, likelihood in self._likelihoods.items()
+            if (suited := {methods[key].name: sound[key] for key in sound if likelihood.suits(methods[key])})
+        }
         for key, method in methods.items():
             row: dict[str, Any] = {"dataset": self._dataset.name, "realisation": realisation, "method": method.name}
             fits = {name: by_method[method.name] for name, by_method in fitted.items() if method.name in by_method}
-            likelihoods = self._dataset.likelihoods if method.keeps_cmb else ()
+            likelihoods = self._dataset.likelihoods_of(method)
             if key in sound:
                 row |= {"map": maps[key]} if key in maps else {}
                 done.append(Fitted(key, self._add_details(method, row, sound[key], fits, curves), fits))

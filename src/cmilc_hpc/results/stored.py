@@ -146,7 +146,7 @@ def read_cleaned(record: Record, method: str, skip: tuple[str, ...] = ()) -> Cle
 def read_weights(record: Record, setup: Setup) -> Weights:
     """Return every scale's weights, from the file of the rule `weights`."""
     return [
-        {key: read_cleaned(record, f"{key}/{scale}") for key in setup.methods}
+        {key: read_cleaned(record, f"{key}/{scale}") for key in setup.solved}
         for scale in setup.analysis.needlets.scales
     ]
 

@@ -12,6 +12,8 @@ def group_of(field: str, main_field: str) -> str:
     return "" if field == main_field else f"field={field}/"
 
 
+# The groups that hold the spectra of the two methods of a cross.
+SIDES = ("first/", "second/")
 # The arrays that only a realisation with maps keeps. B is always the main field where it is cleaned.
 MAP_ARRAYS = tuple(group_of(field, "B") + name for field in "BET" for name in ("alm/", "charts/"))
 
@@ -109,14 +111,14 @@ class MaskedMaps:
             self.held[cleaned, mask] = self._masks[cleaned.field].estimators[mask].masked(self._alm(cleaned))
         return self.held[cleaned, mask]
 
-    def bandpowers(self, spectrum: Spectrum) -> Array:
-        """Return a spectrum's D_l in each bin, in uK_CMB² and without the beam."""
+    def bandpowers(self, spectrum: Spectrum, other: "MaskedMaps | None" = None) -> Array:
+        """Return a spectrum's D_l in each bin, in uK_CMB² and without the beam. Its second map may be an `other`'s."""
         first, second, mask = spectrum.first, spectrum.second, spectrum.mask
         if first.field == second.field:
             estimator = self._masks[first.field].estimators[mask]
         else:
             estimator = next(iter(self._masks.values())).pairs[spectrum.pair]
-        return estimator.bandpowers(self.masked(first, mask), self.masked(second, mask))
+        return estimator.bandpowers(self.masked(first, mask), (other or self).masked(second, mask))
 
 
 @dataclass(frozen=True)
@@ -140,11 +142,17 @@ class Spectra:
     def __contains__(self, spectrum: Spectrum) -> bool:
         return spectrum.array_name(self.main_field) in self.arrays
 
+    def _within(self, group: str) -> dict[str, Array]:
+        return {name.removeprefix(group): values for name, values in self.arrays.items() if name.startswith(group)}
+
     def of_field(self, field: str) -> "Spectra":
         """Return one field's arrays, by the names that they would have if it were cleaned alone."""
-        group = group_of(field, self.main_field)
-        arrays = {name.removeprefix(group): values for name, values in self.arrays.items() if name.startswith(group)}
-        return replace(self, arrays=arrays, main_field=field)
+        return replace(self, arrays=self._within(group_of(field, self.main_field)), main_field=field)
+
+    @property
+    def sides(self) -> list["Spectra"]:
+        """Return the bandpowers of each of the two maps of a cross with itself. Any other method has none."""
+        return [replace(self, arrays=arrays) for side in SIDES if (arrays := self._within(side))]
 
     def without_maps(self) -> "Spectra":
         """Return all but the cleaned fields themselves, and the diagnostic maps."""

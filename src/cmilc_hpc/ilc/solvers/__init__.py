@@ -21,4 +21,4 @@ def traits_of(method: Method) -> Traits:
 
 def caveat_of(method: Method) -> str:
     """Return what a reader of a method's results must know, as the words that follow "it is", or ""."""
-    return traits_of(method).caveat(method.scales[0])
+    return next(filter(None, (traits_of(part).caveat(part.scales[0]) for part in method.parts)), "")

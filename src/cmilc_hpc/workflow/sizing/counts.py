@@ -123,8 +123,8 @@ class Counter:
     def solve(self, key: str) -> Counts:
         scale = int(key)
         limit, channels = self.limits[scale], len(self.dataset.scale_channels[scale])
-        pixels, cleaned = PIXELS_PER_L2 * limit**2, self.methods * self.outputs
-        solvers = [traits_of(method) for method in self.dataset.methods.values()]
+        pixels, cleaned = PIXELS_PER_L2 * limit**2, len(self.dataset.solved) * self.outputs
+        solvers = [traits_of(method) for method in self.dataset.solved.values()]
         work = sum(solver.cost for solver in solvers)
         operations = {
             "weights": work * channels,

@@ -5,6 +5,8 @@ from contextlib import nullcontext
 import numpy as np
 
 from cmilc_hpc.common import Array, Communicator
+from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.io.records import RecordWriter
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.settings import of_constraints, of_source, unless_default
@@ -21,7 +23,7 @@ def _solve_settings(planned: PlannedJob) -> Settings:
     dataset, scale = planned.dataset, int(planned.job.key)
     channels = dataset.channels.values()
     return {
-        "methods": {key: of_constraints(method.scales[scale], channels) for key, method in dataset.methods.items()},
+        "methods": {key: of_constraints(method.scales[scale], channels) for key, method in dataset.solved.items()},
         **unless_default(
             keeps_weights=dataset.keeps_weights,
             probed=dataset.is_probed and not (dataset.split_weights or dataset.keeps_weights),
@@ -41,9 +43,9 @@ def _solve_field(step: Step, name: str, comm: Communicator, record: RecordWriter
                 row[:] = channels[key].rows(f"needlets/{component}/{scale}", rings)
             return maps
 
-        for key, cleaned in step.driver.solve(name, scale, dataset.methods, read, comm):
+        for key, cleaned in step.driver.solve(name, scale, dataset.solved, read, comm):
             if record is not None:
-                step.log.write("failed", cleaned.error and f"{dataset.methods[key].name}: {cleaned.error}")
+                step.log.write("failed", cleaned.error and f"{dataset.solved[key].name}: {cleaned.error}")
                 stored.write_cleaned(record, key, cleaned, with_weights=dataset.keeps_weights)
 
 
@@ -73,7 +75,7 @@ def weights(step: Step) -> None:
         for field, record in step.each_field(output):
             with field.read_all("scales") as scales:
                 for scale, solved in scales.items():
-                    for key in field.dataset.methods:
+                    for key in field.dataset.solved:
                         cleaned = stored.read_cleaned(solved, key, skip=("alm/", "responses"))
                         stored.write_cleaned(record, f"{key}/{scale}", cleaned, with_weights=True)
             record.details["channels"] = field.dataset.scale_channels
@@ -82,20 +84,26 @@ def weights(step: Step) -> None:
 def _recombine_settings(planned: PlannedJob) -> Settings:
     dataset = planned.dataset
 
-    def of_method(key: str) -> Settings:
-        scales = [of_constraints(scale, dataset.channels.values()) for scale in dataset.methods[key].scales]
-        return {"name": dataset.methods[key].name, "scales": scales}
+    def of_method(method: Method) -> Settings:
+        scales = [of_constraints(scale, dataset.channels.values()) for scale in method.scales]
+        return {"name": method.name, "scales": scales}
 
+    def of_tracer(method: Method) -> Settings | None:
+        return of_source(dataset.tracers.get(method.tracer or ""))
+
+    method = dataset.methods[planned.job.key]
+    # An ensemble stores its spectra with the maps of any methods that a likelihood names.
+    named = dataset.crossed_methods if planned.plan.is_ensemble(dataset) else []
+    others = [*method.cross, *(part for key in named for part in dataset.methods[key].parts)]
     return {
-        "method": of_method(planned.job.key),
+        "method": of_method(method),
         **unless_default(
             probed=dataset.is_probed and not dataset.split_weights,
             stokes=dataset.stokes,
-            tracer=of_source(dataset.tracers.get(dataset.methods[planned.job.key].tracer or "")),
+            tracer=of_tracer(method),
             weights_from=dataset.weights_from and dataset.weights_from.folder,
             suite=dataset.reads_suite and [dataset.check_levels, of_source(dataset.lensing_template)],
-            # An ensemble stores its spectra with the maps of these methods.
-            crossed=planned.plan.is_ensemble(dataset) and list(map(of_method, dataset.crossed_methods)),
+            crossed=[[of_method(other), of_tracer(other)] for other in others],
         ),
     }
 
@@ -124,10 +132,12 @@ def _has_no_bearing(planned: PlannedJob, section: Section) -> bool:
 )
 def recombine(step: Step) -> None:
     """Write the method's map, then its spectra."""
-    job, store, cleaned = step.job, step.store, {}
-    for name, field in step.fields.items():
-        with field.read_all("scales") as scales:
-            cleaned[name] = [stored.read_cleaned(solved, job.key) for solved in scales.values()]
-    spectra = step.driver.recombine(cleaned)
+    job, store = step.job, step.store
+
+    def scales(field: str, part: str) -> list[Cleaned]:
+        with step.fields[field].read_all("scales") as solved:
+            return [stored.read_cleaned(record, part) for record in solved.values()]
+
+    spectra = step.driver.recombine(job.key, scales)
     save_map(store, job, spectra, step.hits_by_field)
     write_spectra(store, store.output(job), {job: spectra})
