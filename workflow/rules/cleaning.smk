@@ -1,12 +1,23 @@
 # From the needlet maps to the cleaned map and the spectra of each method.
 
 
+use rule step as local_pivots with:
+    """Fit the spectra of each pixel's dust and synchrotron, for the methods that move them to common pivots."""
+    input:
+        **inputs_of("local_pivots", needlets=made_by("transform"), footprint=made_by("footprint")),
+    output:
+        moved=output_of("local_pivots"),
+    log:
+        log_of("local_pivots"),
+
+
 use rule step as solve with:
     """Find and apply every method's weights in one needlet scale, over MPI ranks."""
     input:
         **inputs_of(
             "solve",
             needlets=made_by("transform", channel=edges.channels_of_scale),
+            local_pivots=made_by("local_pivots"),
             screened=made_by("screen"),
             mask=made_by("mask", when=edges.needs_mask),
             weights=made_by("weights", dataset=edges.weights_from),
@@ -41,7 +52,7 @@ use rule step as recombine with:
         **inputs_of(
             "recombine",
             scales=made_by("solve", unless_finished=True),
-            mask=made_by("mask"),
+            mask=made_by("mask", unless_finished=True),
             footprint=made_by("footprint"),
         ),
     output:

@@ -14,6 +14,7 @@ from cmilc_hpc.config.patterns import is_named
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
 from cmilc_hpc.ilc.methods import CONSTRAINED, FOREGROUNDS, Constraints, Domain, Method
+from cmilc_hpc.ilc.pivots import LEAST_CHANNELS
 from cmilc_hpc.ilc.solvers import SOLVERS, caveat_of, traits_of
 from cmilc_hpc.io.frequency_tables import read_sed
 from cmilc_hpc.io.text import located
@@ -29,7 +30,7 @@ RESERVED_MOMENTS = {"sync", "sync_beta", "sync_beta2", "tsz", "free_free"}
 RESERVED_MOMENTS |= {"dust", "dust_beta", "dust_temp", "dust_beta2", "dust_temp2", "dust_beta_temp"}
 RESERVED_SOLVERS = ("auto",)
 # The keys that every solver obeys, and those of a plain definition.
-COMMON_KEYS = {"name", "base", "scales", "peaks", "peak_below", "pivots", "masked_weight"}
+COMMON_KEYS = {"name", "base", "scales", "peaks", "peak_below", "pivots", "masked_weight", "local_pivots"}
 PLAIN_KEYS = {*COMMON_KEYS, *ConstraintsConfig.model_fields}
 
 
@@ -99,7 +100,9 @@ def _method_wide(config: MethodConfig, default: Constraints, seds: Mapping[str, 
     solver = SOLVERS[default.solver]
     settings = tuple((key, _hashable(getattr(config, key)) or usual) for key, usual in solver.settings.items())
     keep = FOREGROUNDS if solver.per_channel else _spectrum(config.keep, seds) if config.keep else CMB
-    return replace(default, keep=keep, settings=settings)
+    if config.local_pivots and keep != CMB:
+        raise CmilcError("local pivots change the foregrounds, and keep only the CMB. Remove `local_pivots`.")
+    return replace(default, keep=keep, settings=settings, local_pivots=config.local_pivots)
 
 
 def _with_change(old: Constraints, change: ConstraintsConfig, seds: Mapping[str, TabulatedSed]) -> Constraints:
@@ -185,10 +188,10 @@ def _resolve_entry(
 
 
 def _on_scalars(method: Method) -> Method:
-    """Return a method as it cleans T, for which one that acts on Q and U is a plain cMILC."""
-    if traits_of(method).maps.polarised:
-        return replace(method, scales=tuple(replace(scale, solver=CONSTRAINED) for scale in method.scales))
-    return replace(method, cross=tuple(map(_on_scalars, method.cross)))
+    """Return a method as it cleans T: with no local pivots, and as a plain cMILC if it acts on Q and U."""
+    solver = CONSTRAINED if traits_of(method).maps.polarised else method.scales[0].solver
+    scales = tuple(replace(scale, solver=solver, local_pivots=False) for scale in method.scales)
+    return replace(method, scales=scales, cross=tuple(map(_on_scalars, method.cross)))
 
 
 def _for_each_channel(method: Method, names: Sequence[str] | None, channels: Mapping[str, Channel]) -> Iterator[Method]:
@@ -221,6 +224,8 @@ def _misfit(method: Method, bands: Sequence[Sequence[Band]], peaks: Sequence[int
     for scale, (constraints, scale_bands) in enumerate(zip(method.scales, bands, strict=True)):
         name = f"scale {scale} (peak at l = {peaks[scale]})"
         distinct = len(set(scale_bands))
+        if constraints.local_pivots and not scale and distinct < LEAST_CHANNELS:
+            return f"{method.name} has local pivots, which need {LEAST_CHANNELS} channels, but there are {distinct}"
         if constraints.count > distinct:
             return (
                 f"{method.name} has {constraints.count} constraints, but {name} has only {distinct} "
@@ -238,6 +243,8 @@ def check_components(methods: Iterable[Method], components: Collection[str]) -> 
     for constraints in (part.scales[0] for method in methods for part in method.parts):
         if cure := SOLVERS[constraints.solver].lacks(constraints, components):
             raise CmilcError(f"the method '{constraints.solver}' {cure}.")
+        if constraints.local_pivots and not {"split_difference", "noise"} & set(components):
+            raise CmilcError("`local_pivots` weights the channels by their noise. Give the maps' `splits` or `noise`.")
 
 
 @dataclass(frozen=True)

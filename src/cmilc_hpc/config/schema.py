@@ -258,6 +258,8 @@ class MethodConfig(ConstraintsConfig):
     """A built-in method to start from."""
     cross: Annotated[list[Text], Field(min_length=2, max_length=2)] | None = None
     """Two methods, built in or listed, [between whose maps](robust.md#a-cross-of-two-methods) r is measured."""
+    local_pivots: bool = False
+    """Fit [each pixel's spectral parameters](robust.md#local-pivots), and move its foregrounds to the `pivots`."""
     keep: Text | None = None
     """The spectrum to make a map of, [in place of the CMB](products.md#any-target)."""
     channels: Names | None = None

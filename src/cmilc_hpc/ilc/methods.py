@@ -28,7 +28,7 @@ class Constraints:
 
     The weights pass the spectrum `keep` unchanged, and null the `moments` (Eq. 30). `partial` pairs a moment with the
     fraction of the weights' response to it that is removed. `solver` names an entry of `solvers.SOLVERS`, and
-    `settings` are that solver's own.
+    `settings` are that solver's own. With `local_pivots`, each pixel's foregrounds are first moved to the `pivots`.
     """
 
     moments: tuple[str | TabulatedSed, ...] = ()
@@ -38,6 +38,7 @@ class Constraints:
     solver: str = CONSTRAINED
     keep: str | TabulatedSed = CMB
     settings: tuple[tuple[str, Any], ...] = ()
+    local_pivots: bool = False
 
     def setting(self, name: str) -> Any:
         """Return one of the solver's own settings, or None if it has no such one."""

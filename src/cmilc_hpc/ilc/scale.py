@@ -56,7 +56,7 @@ class Cleaned:
     `alm` holds w · d for each component. `responses`, (probe, coefficient), is δw · d. `weights` are (channel, ring,
     longitude), on their coarse Gauss-Legendre grid, or whatever a `Cleaner` makes them. `mean_weights`, (channel), is
     their mean over the sky. `reason` explains the solver's choices, and `chart` is its HEALPix map of them.
-    A method that failed has only `error`.
+    `pivots` has the HEALPix maps of any local pivots, by name. A method that failed has only `error`.
     """
 
     alm: dict[str, Array] = dataclasses.field(default_factory=dict)
@@ -66,3 +66,4 @@ class Cleaned:
     error: str = ""
     weights: Array | None = None
     chart: Array | None = None
+    pivots: Mapping[str, Array] = dataclasses.field(default_factory=dict)

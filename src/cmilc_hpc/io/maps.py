@@ -82,12 +82,13 @@ def write_map(
 
 
 def append_charts(path: Path, charts: Mapping[str, Array], frame: str | None) -> None:
-    """Add diagnostic maps (RING-ordered HEALPix, 16-bit integers) to a file, each as an extension of its name."""
+    """Add diagnostic maps (HEALPix in RING order, of counts or of floats) to a file, each as an extension of its name."""
     from astropy.io import fits
 
     with fits.open(path, mode="append") as hdus:
         for name, values in charts.items():
-            table = fits.BinTableHDU.from_columns([fits.Column(name, "I", array=values)], name=name)
+            column = fits.Column(name, "E" if values.dtype.kind == "f" else "I", array=values)
+            table = fits.BinTableHDU.from_columns([column], name=name)
             table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=Healpix.of(values).nside, INDXSCHM="IMPLICIT")
             table.header.update({"COORDSYS": frame} if frame else {})
             hdus.append(table)

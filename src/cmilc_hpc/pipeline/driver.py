@@ -1,6 +1,7 @@
 """The one way from a realisation's channels to each method's spectra.
 
     channels → needlet maps → solve → recombine → complete
+        ├────→ move ────────────┘                    │
         └────→ trace ────────────────────────────────┘
 
 An ensemble and `separate` run it whole, with `clean` and then `measure`. A rule of the workflow runs one of the parts
@@ -17,10 +18,13 @@ import numpy as np
 from cmilc_hpc.common import Array, CmilcError, Communicator
 from cmilc_hpc.ilc.cleaning import clean_scale
 from cmilc_hpc.ilc.maps import STOKES
+from cmilc_hpc.ilc.methods import Constraints
 from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
 from cmilc_hpc.pipeline.cleaning import Weights, add_up, failure, needlet_maps, ring_reader
+from cmilc_hpc.pipeline.local_pivots import Moved, move_to_pivots, moved_reader, polarisation_of
 from cmilc_hpc.pipeline.measuring import KnownCmb, MethodMeasurement
-from cmilc_hpc.pipeline.setup import Components, Setup
+from cmilc_hpc.pipeline.setup import POLARISATION_LMAX, Components, Setup
+from cmilc_hpc.sky.moments import Pivots
 from cmilc_hpc.spectra.bandpowers import Map, MaskedMaps, Masks, Spectra
 from cmilc_hpc.spectra.broad_bands import BroadBands
 from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted, Subtraction
@@ -100,10 +104,11 @@ class Driver:
             for channel in channels.values():
                 channel.pop("noise", None)
         scales: dict[str, list[Cleaned]] = {key: [] for key in methods}
+        moved = self.move(name, channels, methods)
         # The last scale needs the most memory, so it goes before the others' results are held.
         for scale in reversed(setup.analysis.needlets.scales):
             read = ring_reader(partial(self.needlet_maps, name, realisation, scale=scale))
-            for key, cleaned in self.solve(name, scale, methods, read, Communicator(), components):
+            for key, cleaned in self.solve(name, scale, methods, read, Communicator(), moved, components):
                 scales[key].insert(0, cleaned)
         lmax, halves = traced_lmax(setup.binning), setup.halves if setup.is_traced else ()
         traced = {
@@ -152,6 +157,13 @@ class Driver:
             self._shared_needlets[name, component, scale] = transform()
         return self._shared_needlets[name, component, scale]
 
+    def move(self, name: str, channels: Mapping[str, Components], methods: Iterable[str]) -> dict[Pivots, Moved]:
+        """Fit the local pivots that some solved methods need, from the `POLARISATION` of a field's channels."""
+        field, solved = self.fields[name], self.fields[name].setup.solved
+        wanted = dict.fromkeys(scale.pivots for key in methods for scale in solved[key].scales if scale.local_pivots)
+        polarisation = polarisation_of(field.setup, channels) if wanted else {}
+        return {pivots: move_to_pivots(field.setup, polarisation, pivots, field.scales[0]) for pivots in wanted}
+
     def solve(
         self,
         name: str,
@@ -159,21 +171,44 @@ class Driver:
         methods: Iterable[str],
         read: Reader,
         comm: Communicator,
+        moved: Mapping[Pivots, Moved] | None = None,
         components: Sequence[str] = (),
     ) -> Iterator[tuple[str, Cleaned]]:
-        """Find some methods' weights in one scale of a field, and apply them to `components`, by default all."""
+        """Find some methods' weights in one scale of a field, and apply them to `components`, by default all.
+
+        The methods with local pivots see the maps as they are `moved`, in the scales that those reach.
+        """
+        setup = self.fields[name].setup
+        is_reached = scale in setup.analysis.needlets.reaching(POLARISATION_LMAX)
+        groups: dict[Pivots | None, dict[str, Constraints]] = {}
+        for key in methods:
+            constraints = setup.solved[key].scales[scale]
+            groups.setdefault(constraints.pivots if constraints.local_pivots and is_reached else None, {})[key] = (
+                constraints
+            )
+        for pivots, group in groups.items():
+            if pivots is None:
+                yield from self._clean_scale(name, scale, group, read, comm, components)
+            elif (fit := (moved or {})[pivots]).error:
+                yield from ((key, Cleaned(error=fit.error)) for key in group)
+            else:
+                local = self._clean_scale(name, scale, group, moved_reader(setup, fit, scale, read), comm, components)
+                yield from ((key, replace(cleaned, pivots={} if scale else fit.parameters)) for key, cleaned in local)
+
+    def _clean_scale(
+        self,
+        name: str,
+        scale: int,
+        methods: Mapping[str, Constraints],
+        read: Reader,
+        comm: Communicator,
+        components: Sequence[str],
+    ) -> Iterator[tuple[str, Cleaned]]:
         field = self.fields[name]
-        setup, given = field.setup, field.weights[scale] if field.weights else None
-        constraints = {key: setup.solved[key].scales[scale] for key in methods}
+        given, components = field.weights[scale] if field.weights else None, components or field.setup.components
         try:
             yield from clean_scale(
-                field.scales[scale],
-                constraints,
-                components or setup.components,
-                read,
-                comm,
-                probed=setup.is_probed,
-                given=given,
+                field.scales[scale], methods, components, read, comm, probed=field.setup.is_probed, given=given
             )
         except CmilcError as error:
             message = f"scale {scale}: {error}"
@@ -184,8 +219,7 @@ class Driver:
     def trace(self, alm: Callable[[str, str, int], Array]) -> Tracers:
         """Return the foregrounds' tracers. `alm` gives a channel's component at the output beam, up to a band limit."""
         setup, lmax = self.setup, traced_lmax(self.setup.binning)
-        scales = [setup.scale_channels[scale] for scale in setup.analysis.needlets.reaching(lmax)]
-        keys = [key for key in setup.channels if all(key in channels for channels in scales)]
+        keys = setup.channels_resolving(lmax)
         halves = np.array([[alm(key, half, lmax) for key in keys] for half in setup.halves])
         return find_tracers(halves, self._masks[self.main_field].estimators["full"].master, setup.binning.lmin)
 

@@ -14,7 +14,7 @@ from cmilc_hpc.checks.sources import source_faults
 from cmilc_hpc.checks.splits import split_correlations, split_faults
 from cmilc_hpc.checks.words import Fault, Words
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.pipeline.setup import Components, Setup
+from cmilc_hpc.pipeline.setup import POLARISATION, Components, Setup
 from cmilc_hpc.sky.inputs import FIELDS, ChannelSample, Observed, Origin
 from cmilc_hpc.sky.splits import DIFFERENCES, SPLITS, combine, split_basis
 from cmilc_hpc.spectra import masks
@@ -99,6 +99,15 @@ def prepare_map(
     return Prepared(analysis.held(alm).copy(), seen)
 
 
+def _components(setup: Setup, inputs: Mapping[str, Array]) -> Components:
+    """Return the components that are cleaned, with any splits as their mean and their differences."""
+    components = {name: alm for name, alm in inputs.items() if name in setup.components}
+    if splits := [inputs[name] for name in SPLITS if name in inputs]:
+        mean, *differences = (combine(row, splits) for row in split_basis(setup.split_weights))
+        components = {setup.halves[0]: mean, **components, **dict(zip(DIFFERENCES, differences, strict=False))}
+    return components
+
+
 def prepare_channel(
     setup: Setup,
     key: str,
@@ -119,17 +128,15 @@ def prepare_channel(
             maps[name] = Prepared(combine(weights, alm), Observed.sum(seen, weights))
         elif name not in maps:
             maps[name] = prepare_map(setup, key, name, inputs, hits, transforms)
-    components = {name: prepared.alm for name, prepared in maps.items() if name in setup.components}
+    components = _components(setup, {name: prepared.alm for name, prepared in maps.items()})
     sample = ChannelSample.of({name: prepared.seen for name, prepared in maps.items()})
-    if splits := [maps[name].alm for name in SPLITS if name in maps]:
-        mean, *differences = (combine(row, splits) for row in split_basis(setup.split_weights))
-        components = {setup.halves[0]: mean, **components, **dict(zip(DIFFERENCES, differences, strict=False))}
-        if setup.unequal_weights:
-            field_of = setup.analysis.own
-            correlations = split_correlations(
-                field_of(mean), list(map(field_of, splits)), list(map(field_of, differences))
-            )
-            sample = replace(sample, correlations=correlations)
+    if setup.unequal_weights:
+        field_of, splits = setup.analysis.own, [maps[name].alm for name in SPLITS if name in maps]
+        mean, *differences = (field_of(components[name]) for name in (setup.halves[0], *setup.differences))
+        sample = replace(sample, correlations=split_correlations(mean, list(map(field_of, splits)), differences))
+    if low_ell := setup.held.get(POLARISATION):
+        both = {name: sht.resize(prepared.seen.alm, low_ell.analysis.lmax) for name, prepared in maps.items()}
+        components |= {POLARISATION + name: alm for name, alm in _components(setup, both).items()}
     return components, sample
 
 

@@ -48,8 +48,9 @@ class MethodMeasurement:
         if len(parts) == 1:
             reasons = tuple(cleaned.reason for cleaned in parts[0][self._main_field])
             return Spectra(linear[0] | self._bandpowers(maps[0], maps[0]), reasons, main_field=self._main_field)
-        shared = (name for name in linear[0] if "charts/" not in name)
-        arrays = {name: (linear[0][name] + linear[1][name]) / 2 for name in shared} | self._bandpowers(*maps)
+        names = (name for name in linear[0] | linear[1] if "charts/" not in name)
+        arrays = {name: np.mean([own[name] for own in linear if name in own], axis=0) for name in names}
+        arrays |= self._bandpowers(*maps)
         for side, own_maps, own_linear in zip(SIDES, maps, linear, strict=True):
             own = Spectra(own_linear | self._bandpowers(own_maps, own_maps)).without_maps()
             arrays |= {side + name: values for name, values in own.arrays.items()}
@@ -113,9 +114,9 @@ class MethodMeasurement:
 
 
 def _of_weights(setup: Setup, scales: Sequence[Cleaned]) -> dict[str, Array]:
-    """Return the weights' means over the sky, as (scale, channel), and any diagnostic map of each scale."""
+    """Return the weights' means over the sky, as (scale, channel), any diagnostic maps, and any local pivots."""
     mean_weights = np.zeros((len(scales), len(setup.channels)))
     for row, cleaned, keys in zip(mean_weights, scales, setup.scale_channels, strict=True):
         row[[key in keys for key in setup.channels]] = cleaned.mean_weights
     charts = {f"charts/{scale}": cleaned.chart for scale, cleaned in enumerate(scales) if cleaned.chart is not None}
-    return {"mean_weights": mean_weights, **charts}
+    return {"mean_weights": mean_weights, **charts, **{f"pivots/{name}": fit for name, fit in scales[0].pivots.items()}}

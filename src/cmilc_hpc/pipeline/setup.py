@@ -13,14 +13,20 @@ from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sky.moments import Pivots
 from cmilc_hpc.sky.splits import DIFFERENCES
 from cmilc_hpc.spectra.bandpowers import Map, Spectrum
 from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.needlets import Needlets
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 Components = dict[str, Array]
 """One array for each component, such as `total`, `foregrounds` and `noise`."""
+# Before a component's name, this stands for its E and B modes, (2, coefficient), on the large scales that tell of r.
+POLARISATION = "E+B/"
+# Their band limit. Above it lies 2% of what even a delensed satellite knows of r. It must not exceed CHECKED_LMAX.
+POLARISATION_LMAX = 128
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,33 @@ class Setup:
     def solved(self) -> dict[str, Method]:
         """Return by key every method whose weights are found."""
         return {part_key: part for key in self.methods for part_key, part in self.parts_of(key).items()}
+
+    @property
+    def local_pivots(self) -> list[Pivots]:
+        """Return the common pivots to which some method moves the foregrounds."""
+        scales = (scale for method in self.solved.values() for scale in method.scales)
+        return list(dict.fromkeys(scale.pivots for scale in scales if scale.local_pivots))
+
+    @property
+    def low_ell(self) -> Self:
+        """Return the set-up of the channels' `POLARISATION`."""
+        needlets = Needlets((0,), min(self.analysis.lmax, POLARISATION_LMAX), self.analysis.needlets.lmin)
+        return replace(self, analysis=replace(self.analysis, needlets=needlets, both=True))
+
+    @property
+    def held(self) -> dict[str, Self]:
+        """Return the forms in which each channel holds its components, by the prefix of their names."""
+        return {"": self, POLARISATION: self.low_ell} if self.local_pivots else {"": self}
+
+    @property
+    def polarised_channels(self) -> list[str]:
+        """Return the channels that resolve all of the `POLARISATION`."""
+        return self.channels_resolving(POLARISATION_LMAX)
+
+    def channels_resolving(self, lmax: int) -> list[str]:
+        """Return the channels that are in every scale up to a multipole."""
+        scales = [self.scale_channels[scale] for scale in self.analysis.needlets.reaching(lmax)]
+        return [key for key in self.channels if all(key in keys for keys in scales)]
 
     @property
     def needlet_names(self) -> tuple[str, ...]:

@@ -22,7 +22,10 @@ from cmilc_hpc.sphere import observation, sht
 def observe_galaxy(
     setup: Setup, telescope: Telescope, model: ForegroundModel, given: Iterable[tuple[Origin, Array]] = ()
 ) -> tuple[dict[str, Array], ScreenedMaps]:
-    """Return the foregrounds as each channel sees them. `given` yields each channel's map, if the user has them."""
+    """Return the foregrounds as each channel sees them, by its key after each prefix of `setup.held`.
+
+    `given` yields each channel's map, if the user has them.
+    """
     analysis, labels, levels, warnings = setup.analysis, [], [], []
 
     def from_files() -> Iterator[Array]:
@@ -36,7 +39,8 @@ def observe_galaxy(
 
     foregrounds, low_ell_alm = {}, []
     for key, alm in zip(setup.channels, model.harmonics(analysis, setup.bands, from_files()), strict=True):
-        foregrounds[key] = telescope.see(alm, setup.channels[key])
+        for prefix, form in setup.held.items():
+            foregrounds[prefix + key] = telescope.analysing(form.analysis).see(alm, setup.channels[key])
         low_ell_alm.append(sht.resize(alm, min(masks.LOW_ELL_LMAX, analysis.lmax)))
     if setup.check_levels and (faults := find_unlikely_foregrounds(levels, setup.bands, labels)):
         raise CmilcError("\n".join(faults))
@@ -47,7 +51,7 @@ def observe_galaxy(
 def to_output_beam(setup: Setup, key: str, components: Components) -> Components:
     """Bring a simulated channel to the output beam."""
     ratio = setup.analysis.beam_ratio(setup.channels[key], setup.pixels, setup.analysis.lmax)
-    smoothed = {component: sht.filtered(alm, ratio) for component, alm in components.items()}
+    smoothed = {component: sht.filtered(alm, ratio[: sht.lmax_of(alm) + 1]) for component, alm in components.items()}
     if not np.all(np.isfinite(smoothed["total"])):
         raise CmilcError(f"channel {key} overflows. Check the sky's settings and the channel's depth.")
     return smoothed
@@ -79,17 +83,31 @@ def common_cmb(setup: Setup, telescope: Telescope, number: int) -> Array | None:
     return sht.filtered(observation.pick(telescope.cmb(number), analysis.field), beam).astype(analysis.complex)
 
 
+Noise = Callable[[Setup, str], Components | None]
+"""Gives a channel's noise in one of the forms that it is held in, or None if that is to be drawn."""
+
+
+def draw_channels(
+    setup: Setup, telescope: Telescope, foregrounds: Mapping[str, Array], number: int, keys: Iterable[str], noise: Noise
+) -> Iterator[Components]:
+    """Yield some channels of a realisation, each at its own beam."""
+    forms = {prefix: (form, telescope.analysing(form.analysis)) for prefix, form in setup.held.items()}
+    cmb = {prefix: instrument.cmb(number) for prefix, (_, instrument) in forms.items()}
+    for key in keys:
+        components: Components = {}
+        for prefix, (form, instrument) in forms.items():
+            sky = cmb[prefix], foregrounds[prefix + key], noise(form, key)
+            drawn = instrument.components(setup.channels[key], number, *sky)
+            components |= {prefix + name: alm for name, alm in drawn.items()}
+        yield components
+
+
 def simulate(
-    setup: Setup,
-    telescope: Telescope,
-    foregrounds: Mapping[str, Array],
-    number: int,
-    noise: Callable[[str], Components | None] = lambda key: None,
+    setup: Setup, telescope: Telescope, foregrounds: Mapping[str, Array], number: int, noise: Noise = lambda *_: None
 ) -> Realisation:
-    """Draw a realisation, with each channel at the output beam. A channel's `noise` may be given."""
-    cmb = telescope.cmb(number)
-    channels = {
-        key: to_output_beam(setup, key, telescope.components(channel, number, cmb, foregrounds[key], noise(key)))
-        for key, channel in setup.channels.items()
-    }
+    """Draw a realisation, with each channel at the output beam."""
+    drawn = zip(
+        setup.channels, draw_channels(setup, telescope, foregrounds, number, setup.channels, noise), strict=True
+    )
+    channels = {key: to_output_beam(setup, key, components) for key, components in drawn}
     return Realisation(channels, shared=("foregrounds",), cmb=common_cmb(setup, telescope, number))

@@ -33,6 +33,8 @@ def _solver(method: Method, fields: Collection[str]) -> str:
     text = "ILC" if scale.solver == CONSTRAINED else scale.solver
     if traits.maps.polarised:
         text += " on Q and U, ILC on T" if "T" in fields else " on Q and U"
+    if scale.local_pivots:
+        text += " with local pivots"
     changed = [key for key, usual in traits.settings.items() if scale.setting(key) != usual]
     return "; ".join([text, *(f"{key}: {scale.setting(key)}" for key in changed)])
 
@@ -40,7 +42,7 @@ def _solver(method: Method, fields: Collection[str]) -> str:
 def table(dataset: Dataset) -> Table:
     """Return the table. The methods of a solver `per_channel` share rows, and plain cMILCs need two columns fewer."""
     rows, peaks = [], dataset.analysis.needlets.peaks
-    plain = all(method.fixed for method in dataset.methods.values())
+    plain = all(method.fixed and not method.scales[0].local_pivots for method in dataset.methods.values())
     for name, keys in entries(dataset).items():
         method = dataset.methods[keys[0]]
         solver, description = _solver(method, dataset.fields), traits_of(method).description

@@ -25,6 +25,7 @@ from cmilc_hpc.report import (
     plot_maps,
     plot_method,
     plot_one_point,
+    plot_pivots,
     plot_r,
     plot_residual,
     plot_spectra,
@@ -94,6 +95,7 @@ def _cmb_plots(results: DatasetResults, everything: Sequence[DatasetResults]) ->
         yield from plot_one_point.histograms(results, samples)
         yield from plot_one_point.variance_and_skewness(results, samples)
     yield from plot_method.weights(results)
+    yield from plot_pivots.parameters(results)
     for product in products(results):
         yield from plot_diagnostic_maps.diagnostic_maps(results, product)
 

@@ -321,6 +321,15 @@ class DatasetResults:
         with Record(self._paths[key]) as record:
             return {field: record[f"{key}/{dataset.group}{name}"] for field, dataset in self.fields.items()}
 
+    @property
+    def local_pivots(self) -> dict[str, Array]:
+        """Return by name the parameters that the first method with local pivots fitted in the first realisation."""
+        for key, path in self._paths.items():
+            with Record(path) as record:
+                if f"{key}/pivots" in record:
+                    return record.group(f"{key}/pivots")
+        return {}
+
     def each_alm(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """Yield the first realisation's alm by component, a method at a time so that memory stays low."""
         for key in self.first:

@@ -90,6 +90,11 @@ def of_transforms(analysis: Analysis) -> dict[str, Any]:
     }
 
 
+def of_pivots(pivots: Pivots) -> dict[str, float]:
+    """Return the pivots of the Galaxy's foregrounds."""
+    return {"beta_sync": pivots.beta_sync, "beta_dust": pivots.beta_dust, "temp_dust_k": pivots.temp_dust_k}
+
+
 def of_constraints(scale: Constraints, channels: Collection[Channel]) -> dict[str, Any]:
     """Return what a method does in one scale."""
 
@@ -106,12 +111,13 @@ def of_constraints(scale: Constraints, channels: Collection[Channel]) -> dict[st
         **unless_default(
             keep=scale.keep != CMB and of_moment(scale.keep),
             settings=dict(scale.settings),
+            local_pivots=scale.local_pivots,
             cib_pivots=cib != [Pivots.beta_cib, Pivots.temp_cib_k] and cib,
         ),
         "solver": scale.solver,
         "moments": list(map(of_moment, scale.moments)),
         "partial": [[of_moment(moment), fraction] for moment, fraction in scale.partial],
-        "pivots": {"beta_sync": pivots.beta_sync, "beta_dust": pivots.beta_dust, "temp_dust_k": pivots.temp_dust_k},
+        "pivots": of_pivots(pivots),
         "domain": {"ilc_bias": domain.ilc_bias, "masked_weight": domain.masked_weight},
     }
 

@@ -17,7 +17,7 @@ from cmilc_hpc.pipeline.maps import cleaned_maps
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.stamps import Parameters, stamp_of
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.spectra.bandpowers import MAP_ARRAYS, Map, Spectra, group_of
+from cmilc_hpc.spectra.bandpowers import MAP_ARRAYS, Map, Spectra, group_of, within
 
 
 def save_map(store: Store, job: Job, spectra: Spectra, hits: Mapping[str, Array | None], stamp: str = "") -> None:
@@ -47,6 +47,8 @@ def save_map(store: Store, job: Job, spectra: Spectra, hits: Mapping[str, Array 
             places = [(field, scale) for field in fields for scale in analysis.needlets.scales]
             charts = {f"{name}_{field}_{scale}": fields[field][f"charts/{scale}"] for field, scale in places}
             append_charts(temporary, charts, analysis.frame)
+        if pivots := within(spectra.arrays, "pivots/"):
+            append_charts(temporary, {name.upper(): values for name, values in pivots.items()}, analysis.frame)
 
 
 def write_spectra(store: Store, path: Path, results: Mapping[Job, Spectra]) -> None:

@@ -16,10 +16,11 @@ from cmilc_hpc.io.records import Record, RecordWriter
 from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.pipeline.cleaning import Weights
 from cmilc_hpc.pipeline.inputs import Prepared, ScreenedMaps
+from cmilc_hpc.pipeline.local_pivots import Moved
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.inputs import ChannelSample, Observed
 from cmilc_hpc.sky.moments import Pivots, TabulatedSed
-from cmilc_hpc.spectra.bandpowers import Estimator, Masks
+from cmilc_hpc.spectra.bandpowers import Estimator, Masks, within
 from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.spectra.tracers import Tracers
 from cmilc_hpc.tuning.search import Candidate
@@ -128,7 +129,8 @@ def write_cleaned(record: RecordWriter, method: str, cleaned: Cleaned, *, with_w
     record.details[method] = {"error": cleaned.error, "reason": cleaned.reason}
     arrays = {"responses": cleaned.responses, "mean_weights": cleaned.mean_weights, "chart": cleaned.chart}
     arrays["weights"] = cleaned.weights if with_weights else None
-    for name, values in (arrays | {f"alm/{name}": alm for name, alm in cleaned.alm.items()}).items():
+    arrays |= {f"alm/{name}": alm for name, alm in cleaned.alm.items()}
+    for name, values in (arrays | {f"pivots/{name}": fit for name, fit in cleaned.pivots.items()}).items():
         if values is not None:
             record[f"{method}/{name}"] = values
 
@@ -138,9 +140,28 @@ def read_cleaned(record: Record, method: str, skip: tuple[str, ...] = ()) -> Cle
     if record.details[method]["error"]:
         return Cleaned(**record.details[method])
     arrays = record.group(method, skip)
-    alm = {name.removeprefix("alm/"): values for name, values in arrays.items() if name.startswith("alm/")}
+    alm, pivots = (within(arrays, group) for group in ("alm/", "pivots/"))
     optional: dict[str, Any] = {name: arrays.get(name) for name in ("responses", "weights", "chart")}
-    return Cleaned(alm, mean_weights=arrays["mean_weights"], **optional, **record.details[method])
+    return Cleaned(alm, mean_weights=arrays["mean_weights"], pivots=pivots, **optional, **record.details[method])
+
+
+def write_moved(record: RecordWriter, moved: Sequence[Moved]) -> None:
+    """Store the fits of local pivots."""
+    record.details["errors"] = [fit.error for fit in moved]
+    for index, fit in enumerate(moved):
+        for group, arrays in {"corrections": fit.corrections, "parameters": fit.parameters}.items():
+            for name, values in arrays.items():
+                record[f"{index}/{group}/{name}"] = values
+
+
+def read_moved(record: Record) -> list[Moved]:
+    """Return what `write_moved` stored."""
+    return [
+        Moved({}, {}, error)
+        if error
+        else Moved(record.group(f"{index}/corrections"), record.group(f"{index}/parameters"))
+        for index, error in enumerate(record.details["errors"])
+    ]
 
 
 def read_weights(record: Record, setup: Setup) -> Weights:

@@ -124,6 +124,10 @@ class Telescope:
         # The fields to draw. A cut mixes E and B, so it needs both.
         self.fields = analysis.field if hits is None and not analysis.both else observation.rows_of(analysis.field)
 
+    def analysing(self, analysis: Analysis) -> "Telescope":
+        """Return the same instrument and sky under another analysis. The draws agree wherever both reach."""
+        return Telescope(self.sky, analysis, self.pixels, self.hits, self._channel_hits)
+
     def _analysed(self, alm: Array, amplitude: Array | float = 1.0) -> Array:
         """Take the `fields`, (field, coefficient), through any footprint, in which each pixel has an `amplitude`."""
         analysis = self.analysis

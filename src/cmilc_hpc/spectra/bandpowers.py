@@ -12,10 +12,15 @@ def group_of(field: str, main_field: str) -> str:
     return "" if field == main_field else f"field={field}/"
 
 
+def within(arrays: Mapping[str, Array], group: str) -> dict[str, Array]:
+    """Return the arrays whose names start with a `group`, by the rest of their names."""
+    return {name.removeprefix(group): values for name, values in arrays.items() if name.startswith(group)}
+
+
 # The groups that hold the spectra of the two methods of a cross.
 SIDES = ("first/", "second/")
 # The arrays that only a realisation with maps keeps. B is always the main field where it is cleaned.
-MAP_ARRAYS = tuple(group_of(field, "B") + name for field in "BET" for name in ("alm/", "charts/"))
+MAP_ARRAYS = tuple(group_of(field, "B") + name for field in "BET" for name in ("alm/", "charts/", "pivots/"))
 
 
 @dataclass(frozen=True)
@@ -142,17 +147,14 @@ class Spectra:
     def __contains__(self, spectrum: Spectrum) -> bool:
         return spectrum.array_name(self.main_field) in self.arrays
 
-    def _within(self, group: str) -> dict[str, Array]:
-        return {name.removeprefix(group): values for name, values in self.arrays.items() if name.startswith(group)}
-
     def of_field(self, field: str) -> "Spectra":
         """Return one field's arrays, by the names that they would have if it were cleaned alone."""
-        return replace(self, arrays=self._within(group_of(field, self.main_field)), main_field=field)
+        return replace(self, arrays=within(self.arrays, group_of(field, self.main_field)), main_field=field)
 
     @property
     def sides(self) -> list["Spectra"]:
         """Return the bandpowers of each of the two maps of a cross with itself. Any other method has none."""
-        return [replace(self, arrays=arrays) for side in SIDES if (arrays := self._within(side))]
+        return [replace(self, arrays=arrays) for side in SIDES if (arrays := within(self.arrays, side))]
 
     def without_maps(self) -> "Spectra":
         """Return all but the cleaned fields themselves, and the diagnostic maps."""

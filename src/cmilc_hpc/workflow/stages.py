@@ -15,6 +15,7 @@ STAGES = {
         preparing.mask,
         preparing.lensing_template,
         preparing.trace,
+        cleaning.local_pivots,
         cleaning.solve,
         cleaning.weights,
         cleaning.recombine,

@@ -18,6 +18,8 @@ from cmilc_hpc.workflow.sizing.counts import Count, Counter, counts_of
 TUNING_REALISATIONS = 100
 # An allowance, since PySM's presets differ: its libraries, its templates as so many maps in double precision, and time.
 PYSM_MB, PYSM_MAPS, PYSM_SECONDS = 600, 20, 60
+# Measured, for each channel and l²: one fit of local pivots, and each split that is held. Then Python itself.
+FIT_SECONDS, FIT_MB, SPLIT_MB, START_MB = 3e-6, 600e-6, 100e-6, 110
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,17 @@ def _with_reading(size: Size, planned: PlannedJob, realisations: int) -> Size:
 def of_screen(planned: PlannedJob) -> Size:
     """Return the size of the checks. In a suite they may have to try several realisations."""
     return _with_reading(Fitted(Counter.screen)(planned), planned, MOST_SCREENED)
+
+
+def of_local_pivots(planned: PlannedJob) -> Size:
+    """Return the size of the fits of local pivots. They see only the large scales, whatever the maps' resolution."""
+    dataset = planned.dataset
+    values = len(dataset.channels) * dataset.low_ell.analysis.lmax**2
+    splits = max(len(dataset.split_weights), 1)
+    seconds = FIT_SECONDS * values * splits * len(dataset.local_pivots)
+    return Size(
+        seconds, START_MB + values * (FIT_MB + splits * SPLIT_MB), disk_mb=values * len(dataset.components) * 16e-6
+    )
 
 
 def of_realisation(planned: PlannedJob) -> Size:

@@ -8,15 +8,49 @@ from cmilc_hpc.common import Array, Communicator
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.io.records import RecordWriter
+from cmilc_hpc.pipeline.local_pivots import Moved
+from cmilc_hpc.pipeline.setup import POLARISATION, Components
 from cmilc_hpc.results import stored
-from cmilc_hpc.results.settings import of_constraints, of_source, unless_default
+from cmilc_hpc.results.settings import of_constraints, of_pivots, of_source, unless_default
 from cmilc_hpc.results.spectra import is_recombined, save_map, write_spectra
 from cmilc_hpc.results.stamps import Section
+from cmilc_hpc.sky.moments import Pivots
 from cmilc_hpc.workflow.edges import PlannedJob, made_by, weights_from
 from cmilc_hpc.workflow.sizing import sizes
 from cmilc_hpc.workflow.sizing.counts import Counter
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.stage import Settings, stage
+
+
+def read_polarisation(step: Step) -> dict[str, Components]:
+    """Return the `POLARISATION` of one field's channels."""
+    with step.read_all("needlets") as channels:
+        groups = {key: record.group(POLARISATION) for key, record in channels.items()}
+    return {key: {POLARISATION + name: alm for name, alm in group.items()} for key, group in groups.items()}
+
+
+@stage(
+    "{dataset}/{realisation}/local_pivots.h5",
+    doing="fitting the local pivots",
+    wanted=lambda dataset: dataset.local_pivots,
+    settings=lambda planned: {"pivots": list(map(of_pivots, planned.dataset.local_pivots))},
+    size=sizes.of_local_pivots,
+    is_temporary=True,
+)
+def local_pivots(step: Step) -> None:
+    """Store what moves each channel's foregrounds to the common pivots."""
+    with step.write() as output:
+        for name, field in step.fields.items():
+            channels = read_polarisation(field) if field.dataset.local_pivots else {}
+            moved = step.driver.move(name, channels, field.dataset.solved)
+            stored.write_moved(output.within(field.dataset.group), list(moved.values()))
+
+
+def _moved(step: Step) -> dict[Pivots, Moved]:
+    if not step.inputs("local_pivots"):
+        return {}
+    with step.read("local_pivots") as record:
+        return dict(zip(step.dataset.local_pivots, stored.read_moved(record), strict=True))
 
 
 def _solve_settings(planned: PlannedJob) -> Settings:
@@ -43,7 +77,7 @@ def _solve_field(step: Step, name: str, comm: Communicator, record: RecordWriter
                 row[:] = channels[key].rows(f"needlets/{component}/{scale}", rings)
             return maps
 
-        for key, cleaned in step.driver.solve(name, scale, dataset.solved, read, comm):
+        for key, cleaned in step.driver.solve(name, scale, dataset.solved, read, comm, _moved(step.fields[name])):
             if record is not None:
                 step.log.write("failed", cleaned.error and f"{dataset.solved[key].name}: {cleaned.error}")
                 stored.write_cleaned(record, key, cleaned, with_weights=dataset.keeps_weights)
@@ -76,7 +110,7 @@ def weights(step: Step) -> None:
             with field.read_all("scales") as scales:
                 for scale, solved in scales.items():
                     for key in field.dataset.solved:
-                        cleaned = stored.read_cleaned(solved, key, skip=("alm/", "responses"))
+                        cleaned = stored.read_cleaned(solved, key, skip=("alm/", "responses", "pivots/"))
                         stored.write_cleaned(record, f"{key}/{scale}", cleaned, with_weights=True)
             record.details["channels"] = field.dataset.scale_channels
 
@@ -117,7 +151,7 @@ def _has_no_bearing(planned: PlannedJob, section: Section) -> bool:
     if (section.rule, section.dataset) == ("screen", dataset.folder) and dataset.reads_suite:
         has_own_level = dataset.weights_from is None and dataset.level_rule == "screen"
         return not (has_own_level and (dataset.further_masks or not dataset.masks))
-    return section.rule in ("solve", "weights")
+    return section.rule in ("local_pivots", "solve", "weights")
 
 
 @stage(

@@ -12,11 +12,12 @@ from cmilc_hpc.pipeline import inputs
 from cmilc_hpc.pipeline.cleaning import needlet_map
 from cmilc_hpc.pipeline.inputs import ScreenedMaps
 from cmilc_hpc.pipeline.masks import choose_mask, make_masks, with_pairs
+from cmilc_hpc.pipeline.setup import POLARISATION
 from cmilc_hpc.pipeline.simulated import to_output_beam
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.settings import of_maps, of_optics, of_source, of_suite_files, of_transforms, unless_default
 from cmilc_hpc.sky.cmb import Theory
-from cmilc_hpc.spectra.bandpowers import Masks
+from cmilc_hpc.spectra.bandpowers import Masks, within
 from cmilc_hpc.spectra.masks import UserMask
 from cmilc_hpc.workflow.edges import PlannedJob
 from cmilc_hpc.workflow.sizing import sizes
@@ -52,17 +53,22 @@ def _transform_settings(planned: PlannedJob) -> Settings:
     )
 
 
+def _transform_holds(planned: PlannedJob) -> list[str]:
+    needlets = [f"needlets/total/{scale}" for scale in _scales_of_channel(planned)]
+    return needlets + [prefix for prefix in planned.dataset.held if prefix]
+
+
 @stage(
     "{dataset}/{realisation}/needlets/{channel}.h5",
     doing="transforming the maps",
     settings=_transform_settings,
-    holds=lambda planned: [f"needlets/total/{scale}" for scale in _scales_of_channel(planned)],
+    holds=_transform_holds,
     size=sizes.Fitted(Counter.transform),
     is_temporary=True,
     group="prepare",
 )
 def transform(step: Step) -> None:
-    """Write every component's needlet maps, in the scales that the channel is in."""
+    """Write every component's needlet maps, in the scales that the channel is in, and any `POLARISATION`."""
     key, transforms = step.job.key, inputs.shared_transforms(step.fields)
     with step.write() as output:
         for field, record in step.each_field(output):
@@ -76,6 +82,8 @@ def transform(step: Step) -> None:
                 stored.write_sample(record, sample)
             for name, scale in itertools.product(dataset.needlet_names, _scales_of_channel(step)):
                 record[f"needlets/{name}/{scale}"] = needlet_map(dataset, components, name, scale)
+            for name, alm in within(components, POLARISATION).items():
+                record[POLARISATION + name] = alm
 
 
 def _screen_settings(planned: PlannedJob) -> Settings:

@@ -5,10 +5,10 @@ from dataclasses import replace
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.driver import Realisation
 from cmilc_hpc.pipeline.inputs import Transforms, screen_quickly
-from cmilc_hpc.pipeline.simulated import observe_noise, simulate
+from cmilc_hpc.pipeline.simulated import simulate
 from cmilc_hpc.workflow.steps import suites
 from cmilc_hpc.workflow.steps.context import Step
-from cmilc_hpc.workflow.steps.user_files import channel_inputs, read_lensing_templates
+from cmilc_hpc.workflow.steps.user_files import file_noise, read_lensing_templates
 
 
 def simulated_templates(step: Step, number: int) -> dict[str, Array]:
@@ -36,13 +36,7 @@ class Realisations:
 
     def _drawn(self, number: int) -> Realisation:
         step, files = self._step, suites.realisation_of(self._step.dataset, number)
-        sky = simulate(
-            files,
-            step.telescope,
-            self._foregrounds,
-            number,
-            noise=lambda key: observe_noise(files, channel_inputs(files, key), step.hits),
-        )
+        sky = simulate(files, step.telescope, self._foregrounds, number, file_noise(files, step.hits))
         return replace(sky, lensing_templates=simulated_templates(step, number))
 
     def _read(self, number: int, transforms: Transforms | None) -> Realisation:

@@ -8,7 +8,7 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.io.records import RecordWriter
 from cmilc_hpc.pipeline.inputs import ScreenedMaps, foreground_level, shared_transforms
 from cmilc_hpc.pipeline.masks import make_footprint
-from cmilc_hpc.pipeline.simulated import observe_galaxy, observe_noise
+from cmilc_hpc.pipeline.simulated import draw_channels, observe_galaxy
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.settings import of_maps, of_optics, of_source, of_transforms, unless_default
 from cmilc_hpc.workflow.edges import PlannedJob, made_by
@@ -17,7 +17,7 @@ from cmilc_hpc.workflow.sizing.counts import Counter
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.stage import Settings, stage
 from cmilc_hpc.workflow.steps.suites import prepare_shared
-from cmilc_hpc.workflow.steps.user_files import channel_inputs, read_hit_maps
+from cmilc_hpc.workflow.steps.user_files import channel_inputs, file_noise, read_hit_maps
 
 
 def _galaxy_settings(planned: PlannedJob) -> Settings:
@@ -109,6 +109,7 @@ def _foregrounds_settings(planned: PlannedJob) -> Settings:
     doing="simulating the Galaxy",
     wanted=lambda dataset: dataset.sky,
     settings=_foregrounds_settings,
+    holds=lambda planned: [f"alm/{prefix}" for prefix in planned.dataset.held],
     size=sizes.of_foregrounds,
     threaded_from_seconds=0,
 )
@@ -176,6 +177,7 @@ def _simulate_settings(planned: PlannedJob) -> Settings:
     doing="simulating the channels",
     wanted=lambda dataset: dataset.sky,
     settings=_simulate_settings,
+    holds=lambda planned: [f"alm/{prefix}" for prefix in planned.dataset.held],
     size=sizes.Fitted(Counter.simulate),
     is_temporary=True,
     group="prepare",
@@ -185,11 +187,10 @@ def simulate(step: Step) -> None:
     key, realisation = step.job.key, step.job.realisation or 0
     with step.write() as output:
         for field, record in step.each_field(output):
-            dataset, telescope = field.dataset, field.telescope
+            dataset = field.dataset
             with field.read("foregrounds") as galaxy:
-                emission = galaxy[f"alm/{key}"]
-            cmb, noise = telescope.cmb(realisation), observe_noise(dataset, channel_inputs(dataset, key), field.hits)
-            for component, alm in telescope.components(
-                dataset.channels[key], realisation, cmb, emission, noise
-            ).items():
+                emission = {prefix + key: galaxy[f"alm/{prefix}{key}"] for prefix in dataset.held}
+            noise = file_noise(dataset, field.hits)
+            (components,) = draw_channels(dataset, field.telescope, emission, realisation, [key], noise)
+            for component, alm in components.items():
                 record[f"alm/{component}"] = alm

@@ -32,7 +32,7 @@ class Stage:
         settings: What the step reads of one field's plan, as JSON. `results/settings.py` says how to spell it.
         also: Stages whose work the job does or relies on without reading their files. Its stamp covers theirs.
         ignores: Picks the settings of earlier jobs that the result does not depend on.
-        holds: Arrays that the output must have, where a release's stamp did not say whether it does.
+        holds: Arrays that the output must have, though its stamp does not say so: nothing else in it depends on them.
         is_current: Whether all that a job writes is there, and has the job's stamp.
         size: The time and memory of a job.
         is_temporary: Whether `outputs.keep_needlets: false` deletes the output once its readers have run.

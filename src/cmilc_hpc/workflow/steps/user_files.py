@@ -11,6 +11,7 @@ from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.maps import read_alm, read_map
 from cmilc_hpc.pipeline.inputs import ChannelInputs
+from cmilc_hpc.pipeline.simulated import Noise, observe_noise
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.spectra import footprints
 
@@ -32,6 +33,11 @@ def channel_inputs(dataset: Dataset, key: str) -> ChannelInputs:
         return read_map(_unchanged(source), band, source.origin().precision(dataset.analysis))
 
     return ChannelInputs(dataset.origins(key), read)
+
+
+def file_noise(dataset: Dataset, hits: Array | None) -> Noise:
+    """Return what gives a simulated channel its noise from the user's files, if there are any."""
+    return lambda form, key: observe_noise(form, channel_inputs(dataset, key), hits)
 
 
 def read_lensing_templates(dataset: Dataset, hits: Array | None) -> dict[str, Array]:
