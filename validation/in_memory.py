@@ -33,6 +33,7 @@ class Simulation:
     telescope: Telescope
     foregrounds: dict[str, Array]
     weights: Weights | None = None
+    footprint: None = None
 
     @classmethod
     def of(cls, dataset: Dataset) -> Self:

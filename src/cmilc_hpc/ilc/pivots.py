@@ -30,27 +30,15 @@ COMPONENT_OF = [0, 0, 1]
 # The CMB and the two amplitudes take three channels, and the parameters need at least one more.
 LEAST_CHANNELS = 4
 # The fit sees the sky through this beam. In finer pixels, noise hides the polarisation angle of faint emission.
-FIT_FWHM_ARCMIN = 160.0
-# The FWHM over which each Gauss-Newton step is fitted: thrice the whole sky, two kernels, and then each pixel alone.
-LEVELS_DEG = (math.inf, math.inf, math.inf, 20.0, 6.0, 0.0)
+FIT_FWHM_ARCMIN = 210.0
+# The FWHM over which each Gauss-Newton step is fitted: from the whole sky down to each pixel alone.
+LEVELS_DEG = (math.inf, math.inf, 20.0, 6.0, 0.0)
 # The prior's width for one step. It is several times the Galaxy's scatter, since a tight prior leaves a residual that
 # all splits share, while a wide one only adds noise. Tuned for LiteBIRD, on PySM's d1s1 and on rougher, layered skies.
-STEP_PRIOR = np.array([[0.3], [5.5], [0.4]])
+STEP_PRIOR = np.array([[0.4], [7.5], [0.55]])
 # The parameters stay this near to the common pivots, where no single spectrum fits a pixel, as with layers of dust.
-LARGEST_OFFSET = np.array([[0.45], [8.0], [0.6]])
-
-
-@dataclass(frozen=True)
-class LocalPivots:
-    """A fit to one split.
-
-    Attributes:
-        correction: (channel, field, coefficient), what to add to the channels' E or B, at their beam and in uK_CMB.
-        parameters: (3, ring, longitude), the `PARAMETERS` on the Gauss-Legendre grid of the channels' band limit.
-    """
-
-    correction: Array
-    parameters: Array
+# That of the temperature is a share of its pivot. The values are conventions, beyond what the Galaxy is known to have.
+LARGEST_DUST_OFFSET, LARGEST_TEMPERATURE_SHARE, LARGEST_SYNC_OFFSET = 0.45, 0.4, 0.6
 
 
 class BandSpectra:
@@ -81,7 +69,7 @@ class BandSpectra:
 def _fit_beam(beam: Array) -> Array:
     """Return the filter from the channels' `beam` to that of the fit. It never sharpens them."""
     target = gaussian_beam(FIT_FWHM_ARCMIN, len(beam) - 1, "B")
-    return np.minimum(target, beam) / beam
+    return np.divide(target, beam, out=np.ones(len(beam)), where=target < beam)
 
 
 def pixel_noise(noise_alm: Array, beam: Array) -> Array:
@@ -144,46 +132,65 @@ def _pooled(equations: Array, grid: Grid, fwhm_deg: float) -> Array:
     return grid.synthesise(sht.filtered(grid.analyse(rings, ell[-1]), kernel)).reshape(equations.shape)
 
 
+@dataclass(frozen=True)
+class LocalPivots:
+    """A fit to one split.
+
+    Attributes:
+        parameters: θ, (3, ring, longitude), the `PARAMETERS` on the Gauss-Legendre grid of the fit's band limit.
+        without_cmb: (channel − 1, channel), combinations with no CMB, and with independent noise of unit variance.
+        local: F(θ), (2, channel, pixel), the spectra of dust and synchrotron.
+        common: F(pivots), (2, channel, 1).
+    """
+
+    parameters: Array
+    without_cmb: Array
+    local: Array
+    common: Array
+
+    def correction(self, alm: Array, fields: str = "EB") -> Array:
+        """Return [F(pivots) − F(θ)] a, which moves the emission to the common pivots when it is added to the channels.
+
+        The amplitudes a are fitted to each pixel's Q and U. This is linear in `alm`, which may be the split that was
+        fitted or any component of it, and is zero for the CMB. It stops at the fit's band limit.
+
+        Shapes: E and B (channel, 2, coefficient) → the `fields` (channel, field, coefficient), in the same unit.
+        """
+        lmax = self.parameters.shape[1] - 1
+        grid = gauss_legendre(lmax)
+        foregrounds = _stokes(np.tensordot(self.without_cmb, sht.resize(alm, lmax), 1), grid)
+        amplitudes = _least_squares(self.without_cmb @ self.local, foregrounds)
+        moved = np.einsum("icp,isp->csp", self.common - self.local, amplitudes)
+        rings = moved.reshape(len(alm), 2, -1, grid.nphi).swapaxes(1, 2).reshape(len(alm), -1, grid.nphi)
+        corrections = [StokesGrid.of(grid, field).analyse(rings, lmax) for field in fields]
+        return sht.filtered(np.stack(corrections, axis=1), np.arange(lmax + 1) >= 2).astype(alm.dtype)
+
+
 def fit_local_pivots(
-    alm: Array,
-    bands: Sequence[Band],
-    noise: Array,
-    beam: Array,
-    pivots: Pivots,
-    coverage: Array | None = None,
-    fields: str = "EB",
+    alm: Array, bands: Sequence[Band], noise: Array, beam: Array, pivots: Pivots, coverage: Array | None = None
 ) -> LocalPivots:
-    """Fit the `PARAMETERS` θ of each pixel, coarse to fine, and return the correction [F(pivots) − F(θ)] a.
+    """Fit the `PARAMETERS` of each pixel, coarse to fine. Give each split a fit of its own, or they will share noise.
 
-    F holds the spectra of dust and synchrotron, and a their amplitudes in Q and U. Each level takes the step
-    (H + P⁻¹)⁻¹ g of the `_normal_equations`, with the prior P. The parameters come from smoothed maps, and the
-    amplitudes from the maps as they are. Give each split a fit of its own, or they will share noise.
+    Each of the `LEVELS_DEG` takes the step (H + P⁻¹)⁻¹ g of the `_normal_equations`, with the prior P.
 
-    `alm`, (channel, 2, coefficient), has E and B in uK_CMB, all at one `beam`, (l). The cost goes with its band limit
-    alone, so cut it first. `noise` is the `pixel_noise`. `coverage` is a HEALPix map of each pixel's weight.
-    The correction is returned for the `fields`, each of which costs one transform of every channel.
+    `alm`, (channel, 2, coefficient), has E and B in uK_CMB, all at one `beam`, (l). That sets the band limit, with
+    which alone the cost grows. `noise` is the `pixel_noise`. `coverage` is a HEALPix map of each pixel's weight.
     """
     if len(bands) < LEAST_CHANNELS:
-        raise CmilcError(f"local pivots need {LEAST_CHANNELS} channels, but there are {len(bands)}.")
+        raise CmilcError(f"local pivots need {LEAST_CHANNELS} channels, but there are {len(bands)}. Turn them off.")
     if not np.all(noise > 0):
-        raise CmilcError("local pivots need each channel's noise, but some channel's splits do not differ.")
-    lmax = sht.lmax_of(alm)
-    grid, spectra = gauss_legendre(lmax), BandSpectra(bands, pivots)
-    weight = 1.0 if coverage is None else np.sqrt(healpix.on_grid(coverage, grid).ravel())
-    # Its rows are combinations of the channels with no CMB, and with independent noise of unit variance.
+        raise CmilcError("local pivots need each channel's noise, but some channel's splits do not differ. Check them.")
+    grid, spectra = gauss_legendre(len(beam) - 1), BandSpectra(bands, pivots)
     without_cmb = np.linalg.svd(noise[None] ** -0.5)[2][1:] * noise**-0.5
-    foregrounds = np.tensordot(without_cmb, alm, 1)
-    smoothed = _stokes(sht.filtered(foregrounds, _fit_beam(beam)), grid) * weight
+    smoothed = _stokes(np.tensordot(without_cmb, sht.filtered(alm.astype(complex), _fit_beam(beam)), 1), grid)
+    if coverage is not None:
+        smoothed *= np.sqrt(healpix.on_grid(coverage, grid).ravel())
 
     parameters = common = np.array([[getattr(pivots, name)] for name in PARAMETERS])
+    reach = np.array([[LARGEST_DUST_OFFSET], [LARGEST_TEMPERATURE_SHARE * pivots.temp_dust_k], [LARGEST_SYNC_OFFSET]])
     for fwhm_deg in LEVELS_DEG:
         equations = _pooled(_normal_equations(without_cmb @ spectra.at(parameters), smoothed), grid, fwhm_deg).T
         step = np.linalg.solve(equations[:, :3] + np.eye(3) / STEP_PRIOR**2, equations[:, 3, :, None])[..., 0].T
-        parameters = np.clip(parameters + step, common - LARGEST_OFFSET, common + LARGEST_OFFSET)
-
-    local = spectra.at(parameters)[:2]
-    amplitudes = _least_squares(without_cmb @ local, _stokes(foregrounds, grid))
-    moved = np.einsum("icp,isp->csp", spectra.at(common)[:2] - local, amplitudes)
-    rings = moved.reshape(len(bands), 2, -1, grid.nphi).swapaxes(1, 2).reshape(len(bands), -1, grid.nphi)
-    correction = np.stack([StokesGrid.of(grid, field).analyse(rings, lmax) for field in fields], axis=1)
-    return LocalPivots(correction.astype(alm.dtype), parameters.reshape(3, -1, grid.nphi))
+        parameters = np.clip(parameters + step, common - reach, common + reach)
+    local, at_pivots = (spectra.at(values)[:2].copy() for values in (parameters, common))
+    return LocalPivots(parameters.reshape(3, -1, grid.nphi), without_cmb, local, at_pivots)

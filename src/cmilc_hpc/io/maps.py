@@ -82,7 +82,7 @@ def write_map(
 
 
 def append_charts(path: Path, charts: Mapping[str, Array], frame: str | None) -> None:
-    """Add diagnostic maps (HEALPix in RING order, of counts or of floats) to a file, each as an extension of its name."""
+    """Add HEALPix maps in RING order, of counts or of floats, to a file. Each is an extension of its name."""
     from astropy.io import fits
 
     with fits.open(path, mode="append") as hdus:

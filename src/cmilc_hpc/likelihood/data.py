@@ -7,11 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from cmilc_hpc.common import Array
+from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.likelihood import diagnostics
 from cmilc_hpc.likelihood.base import Likelihood, Result, rows_of
-from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, delensed
+from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, delensed
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ConvergenceError, DataFit, fit_data
+from cmilc_hpc.likelihood.quasi import CrossFit, CrossModel, fit_cross
 from cmilc_hpc.spectra.bandpowers import Spectra
+from cmilc_hpc.spectra.crosses import mode_covariance, noise_pooling, pair_of
 from cmilc_hpc.spectra.masks import cleaner_half
 from cmilc_hpc.spectra.splits import cross_bandpowers
 
@@ -27,8 +30,11 @@ def failure_note(error: Exception) -> str:
     return NO_CONVERGENCE if isinstance(error, ConvergenceError) else SINGULAR_COVARIANCE
 
 
+AnyFit = DataFit | CrossFit
+
+
 class DataLikelihood(Likelihood):
-    """Fits each method under the whole mask and, as a check, under its cleaner half."""
+    """Fits each method, or cross of two, under the whole mask and, as a check, under its cleaner half."""
 
     title = "r from the data"
     needs = ("split_difference",)
@@ -41,6 +47,21 @@ class DataLikelihood(Likelihood):
         "posteriors.csv": ("r", "posterior"),
         "sacc": (),
     }
+
+    @staticmethod
+    def suits(method: Method) -> bool:
+        return method.keeps_cmb
+
+    @cached_property
+    def _modes(self) -> dict[str, Array]:
+        """Return each mask's `mode_covariance` in the fitted bins."""
+        fitted, beam = self.theory["full"].fitted, self.theory["full"].analysis.output_beam()
+        masters = {mask: self.theory[mask].estimator.master for mask in self._models}
+        return {mask: mode_covariance(master, beam)[np.ix_(fitted, fitted)] for mask, master in masters.items()}
+
+    @cached_property
+    def _pooling(self) -> dict[str, Array]:
+        return {mask: noise_pooling(self._modes[mask], model.white) for mask, model in self._models.items()}
 
     @cached_property
     def _models(self) -> dict[str, BandpowerModel]:
@@ -67,46 +88,48 @@ class DataLikelihood(Likelihood):
             except FIT_ERRORS as error:
                 results[method] = Result(dict.fromkeys(self.settings.a_lens, (None, failure_note(error))))
         for method, fit in fits.items():
-            results[method] = self._tabulate(spectra[method], a_lens, fit, cleaner_fits[method], fits)
+            others = {other: fits[other] for other in fits if other != method}
+            results[method] = self._tabulate(spectra[method], a_lens, fit, cleaner_fits[method], others)
         return results
 
-    def _fit_under(self, mask: str, spectra: Spectra, a_lens: float) -> DataFit:
-        data = delensed(spectra, mask, self._models[mask], self.settings, a_lens)
-        return fit_data(
-            data.spectrum,
-            data.model,
-            lensing=self.settings.lensing,
-            marginalise=self.settings.marginalise_lensing,
-            extra=data.covariance,
-        )
+    def _fit_under(self, mask: str, spectra: Spectra, a_lens: float) -> AnyFit:
+        """A cross, and any method in bins of the user's `edges`, gets the likelihood that holds for few modes."""
+        data, settings = delensed(spectra, mask, self._models[mask], self.settings, a_lens), self.settings
+        lensing, marginalise = settings.lensing, settings.marginalise_lensing
+        if not (spectra.sides or self.theory[mask].binning.edges):
+            return fit_data(data.spectrum, data.model, lensing=lensing, marginalise=marginalise, extra=data.covariance)
+        pair, tensor = pair_of(spectra, mask, data.spectrum), data.model.tensor * data.spectrum.tensor_response
+        modes = self._modes[mask] * pair.unevenness(data.spectrum.inhomogeneity, lensing * data.model.lensing)
+        model = CrossModel(data.model.lensing, tensor, modes, data.covariance, data.model.removed, self._pooling[mask])
+        return fit_cross(pair, model, lensing=lensing, marginalise=marginalise)
 
     def _tabulate(
-        self, spectra: Spectra, a_lens: float, fit: DataFit, cleaner_fit: DataFit, all_fits: Mapping[str, DataFit]
+        self, spectra: Spectra, a_lens: float, fit: AnyFit, cleaner_fit: AnyFit, other_fits: Mapping[str, AnyFit]
     ) -> Result:
-        """Return a fit with its warnings and the rows of its tables."""
+        """Return a fit with its warnings and the rows of its tables. A method that stands alone has no shift."""
         # Residuals raise r, so the test is against the method that this one exceeds by most.
-        other_method = max(all_fits, key=lambda method: diagnostics.shift(fit, all_fits[method]))
-        tests = {
-            "pte": diagnostics.probability_to_exceed(fit.chi2, fit.dof),
-            "mask_shift": diagnostics.shift(fit, cleaner_fit),
-            "method_shift": diagnostics.shift(fit, all_fits[other_method]),
-        }
-        warnings = diagnostics.warnings(**tests)
-        if delensed(spectra, "full", self._models["full"], self.settings, a_lens).is_excessive(fit.lensing):
+        shifts = {method: diagnostics.shift(fit, other) for method, other in other_fits.items()}
+        other_method = max(shifts, key=shifts.__getitem__, default="")
+        pte, mask_shift = diagnostics.probability_to_exceed(fit.chi2, fit.dof), diagnostics.shift(fit, cleaner_fit)
+        warnings = diagnostics.warnings(pte, mask_shift, max(shifts.get(other_method, 0), 0))
+        data = delensed(spectra, "full", self._models["full"], self.settings, a_lens)
+        if data.is_excessive(fit.lensing):
             warnings.append(EXCESSIVE_TEMPLATE)
         note = "; ".join(warnings)
-        row = {name: getattr(fit, name) for name in ("r", "sigma_r", "lensing", "chi2", "dof")} | tests
+        row = {name: getattr(fit, name) for name in ("r", "sigma_r", "lensing", "chi2", "dof")}
+        row |= {"pte": pte, "mask_shift": mask_shift, "method_shift": shifts.get(other_method)}
         row |= {"r_cleaner_half": cleaner_fit.r, "sigma_r_cleaner_half": cleaner_fit.sigma_r}
         row |= {"other_method": other_method, "warnings": note}
+        cross = self._published_cross(spectra, data, fit.r)
         return Result(
             fits=dict.fromkeys(self.settings.a_lens, (fit, note)),
-            columns={"cross": self._published_cross(spectra, fit), "cross_sigma": fit.covariance.diagonal() ** 0.5},
+            columns={"cross": cross, "cross_sigma": fit.covariance.diagonal() ** 0.5},
             rows={"diagnostics.csv": [row]},
             curves={"posteriors.csv": rows_of(r=fit.r_grid, posterior=fit.posterior)},
             covariance=fit.covariance,
         )
 
-    def _published_cross(self, spectra: Spectra, fit: DataFit) -> Array:
+    def _published_cross(self, spectra: Spectra, data: Delensed, r: float) -> Array:
         """Return the cross bandpowers, (bin), such that the fully lensed theory predicts them through the windows.
 
         They get back the lensing that a template was expected to remove, and the tensors' power that the footprint's
@@ -115,5 +138,5 @@ class DataLikelihood(Likelihood):
         theory, spectrum = self.theory["full"], cross_bandpowers(spectra)
         all_tensors = theory.estimator.master.windows @ theory.spectra[1]
         lost_tensors = all_tensors - theory.bandpowers[1] * spectrum.tensor_response
-        unfitted_bins = spectrum.cross[len(fit.covariance) :]
-        return np.append(fit.function.cross + fit.function.removed, unfitted_bins) + fit.r * lost_tensors
+        fitted_bins = data.spectrum.cross + data.model.removed * data.model.lensing
+        return np.append(fitted_bins, spectrum.cross[len(fitted_bins) :]) + r * lost_tensors

@@ -40,7 +40,8 @@ class Field:
         return Origin(f"`{name}`", Healpix.of(self.regions[name])), self.regions[name]
 
     @cached_property
-    def _footprint(self) -> Footprint | None:
+    def footprint(self) -> Footprint | None:
+        """Return the user's footprint, if there is one."""
         if "footprint" not in self.regions:
             return None
         origin, values = self._region("footprint")
@@ -49,7 +50,7 @@ class Field:
     @property
     def hits(self) -> Array | None:
         """Return the footprint's hit map."""
-        return self._footprint.hits if self._footprint else None
+        return self.footprint.hits if self.footprint else None
 
     @cached_property
     def _mask(self) -> Array:
@@ -69,7 +70,7 @@ class Field:
     def scales(self) -> list[Scale]:
         """Return the needlet scales."""
         needs_mask = self.weights is None and any(method.needs_mask for method in self.setup.methods.values())
-        return make_scales(self.setup, self._footprint, masks.preview(self._mask) if needs_mask else None, self.tracers)
+        return make_scales(self.setup, self.footprint, masks.preview(self._mask) if needs_mask else None, self.tracers)
 
     def read(self, maps: Mapping[str, Array], transforms: Transforms | None) -> Realisation:
         """Transform and check the user's `maps`, which are by component."""

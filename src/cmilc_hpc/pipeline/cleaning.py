@@ -94,4 +94,4 @@ def add_up(setup: Setup, scales: Sequence[Cleaned], component: str, cmb: Array |
     """
     if component == "noise" and cmb is not None:
         return add_up(setup, scales, "total") - add_up(setup, scales, "foregrounds") - cmb
-    return add_scales([cleaned.alm[component] for cleaned in scales], setup.analysis.lmax)
+    return add_scales([cleaned.alm[component] for cleaned in scales if component in cleaned.alm], setup.analysis.lmax)

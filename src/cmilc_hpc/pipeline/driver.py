@@ -23,10 +23,11 @@ from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
 from cmilc_hpc.pipeline.cleaning import Weights, add_up, failure, needlet_maps, ring_reader
 from cmilc_hpc.pipeline.local_pivots import Moved, move_to_pivots, moved_reader, polarisation_of
 from cmilc_hpc.pipeline.measuring import KnownCmb, MethodMeasurement
-from cmilc_hpc.pipeline.setup import POLARISATION_LMAX, Components, Setup
+from cmilc_hpc.pipeline.setup import FIT_NOISE, Components, Setup
 from cmilc_hpc.sky.moments import Pivots
 from cmilc_hpc.spectra.bandpowers import Map, MaskedMaps, Masks, Spectra
 from cmilc_hpc.spectra.broad_bands import BroadBands
+from cmilc_hpc.spectra.footprints import Footprint
 from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted, Subtraction
 from cmilc_hpc.spectra.tracers import Tracers, find_tracers, traced_lmax
 from cmilc_hpc.sphere import sht
@@ -42,6 +43,10 @@ class Field(Protocol):
     @property
     def scales(self) -> Sequence[Scale]:
         """The needlet scales."""
+
+    @property
+    def footprint(self) -> Footprint | None:
+        """The sky that the channels see, unless that is all of it."""
 
     @property
     def weights(self) -> Weights | None:
@@ -162,7 +167,7 @@ class Driver:
         field, solved = self.fields[name], self.fields[name].setup.solved
         wanted = dict.fromkeys(scale.pivots for key in methods for scale in solved[key].scales if scale.local_pivots)
         polarisation = polarisation_of(field.setup, channels) if wanted else {}
-        return {pivots: move_to_pivots(field.setup, polarisation, pivots, field.scales[0]) for pivots in wanted}
+        return {pivots: move_to_pivots(field.setup, polarisation, pivots, field.footprint) for pivots in wanted}
 
     def solve(
         self,
@@ -179,7 +184,8 @@ class Driver:
         The methods with local pivots see the maps as they are `moved`, in the scales that those reach.
         """
         setup = self.fields[name].setup
-        is_reached = scale in setup.analysis.needlets.reaching(POLARISATION_LMAX)
+        is_reached = scale in setup.analysis.needlets.reaching(setup.pivots_lmax)
+        components = components or setup.components
         groups: dict[Pivots | None, dict[str, Constraints]] = {}
         for key in methods:
             constraints = setup.solved[key].scales[scale]
@@ -192,7 +198,8 @@ class Driver:
             elif (fit := (moved or {})[pivots]).error:
                 yield from ((key, Cleaned(error=fit.error)) for key in group)
             else:
-                local = self._clean_scale(name, scale, group, moved_reader(setup, fit, scale, read), comm, components)
+                with_fit = [*components, *{FIT_NOISE} & fit.corrections.keys()]
+                local = self._clean_scale(name, scale, group, moved_reader(setup, fit, scale, read), comm, with_fit)
                 yield from ((key, replace(cleaned, pivots={} if scale else fit.parameters)) for key, cleaned in local)
 
     def _clean_scale(
@@ -205,7 +212,7 @@ class Driver:
         components: Sequence[str],
     ) -> Iterator[tuple[str, Cleaned]]:
         field = self.fields[name]
-        given, components = field.weights[scale] if field.weights else None, components or field.setup.components
+        given = field.weights[scale] if field.weights else None
         try:
             yield from clean_scale(
                 field.scales[scale], methods, components, read, comm, probed=field.setup.is_probed, given=given
@@ -271,8 +278,9 @@ class Driver:
         return values
 
     def _with_named_spectra(self, spectra: Spectra, alm: Callable[[Map], Array]) -> Spectra:
-        maps = MaskedMaps(self._masks, alm)
-        lacking = (spectrum for spectrum in self.setup.named_spectra if spectrum not in spectra)
+        lacking = [spectrum for spectrum in self.setup.named_spectra if spectrum not in spectra]
+        needed = {side for spectrum in lacking for side in (spectrum.first, spectrum.second)}
+        maps = MaskedMaps(self._masks, {side: alm(side) for side in needed})
         measured = {spectrum.array_name(self.main_field): maps.bandpowers(spectrum) for spectrum in lacking}
         return replace(spectra, arrays=spectra.arrays | measured)
 

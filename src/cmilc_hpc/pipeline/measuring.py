@@ -8,7 +8,7 @@ import numpy as np
 from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.pipeline.cleaning import add_up
-from cmilc_hpc.pipeline.setup import Setup
+from cmilc_hpc.pipeline.setup import FIT_NOISE, Setup
 from cmilc_hpc.sky.inputs import FIELDS
 from cmilc_hpc.spectra.bandpowers import SIDES, Map, MaskedMaps, Masks, Spectra, Spectrum, group_of
 from cmilc_hpc.spectra.splits import SplitEstimator
@@ -65,11 +65,13 @@ class MethodMeasurement:
         less the foregrounds and the CMB, with or without a mask, and the scales need not hold it.
         """
         alm: dict[Map, Array] = {}
-        maps, arrays = MaskedMaps(self._masks, alm.__getitem__), dict[str, Array]()
+        maps, arrays = MaskedMaps(self._masks, alm), dict[str, Array]()
         for field, setup in self._setups.items():
             total, foregrounds, noise = (Map(component, field) for component in FIELDS)
             cleaned = (component for component in setup.components if component != "noise" or field not in cmb)
             alm |= {Map(component, field): add_up(setup, scales[field], component) for component in cleaned}
+            if FIT_NOISE in scales[field][0].alm:
+                alm[Map(FIT_NOISE, field)] = add_up(setup, scales[field], FIT_NOISE)
             if field in cmb:
                 alm[noise] = alm[total] - alm[foregrounds] - cmb[field].alm
                 maps.held[noise, "full"] = maps.masked(total) - maps.masked(foregrounds) - cmb[field].masked
@@ -102,6 +104,12 @@ class MethodMeasurement:
         for field, setup in self._setups.items():
             group = group_of(field, self._main_field)
             arrays |= {f"{group}bandpowers/{name}": between(2 * field, [name]) for name in setup.components}
+            if all(Map(FIT_NOISE, field) in side.alm for side in (first, second)):
+                # It differs between the splits, and so is noise to their cross-spectrum.
+                fit_noise = between(2 * field, [FIT_NOISE])
+                arrays[f"{group}bandpowers/foregrounds"] -= fit_noise
+                if "noise" in setup.components:
+                    arrays[f"{group}bandpowers/noise"] += fit_noise
             for mask in self._masks[field].estimators if setup.differences else ():
                 arrays[f"{group}splits/{mask}/mean"] = between(2 * field, setup.halves[:1], mask)
                 arrays[f"{group}splits/{mask}/difference"] = between(2 * field, setup.differences, mask)

@@ -17,16 +17,19 @@ from cmilc_hpc.sky.moments import Pivots
 from cmilc_hpc.sky.splits import DIFFERENCES
 from cmilc_hpc.spectra.bandpowers import Map, Spectrum
 from cmilc_hpc.spectra.master import Binning
+from cmilc_hpc.spectra.tracers import traced_lmax
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.needlets import Needlets
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
 Components = dict[str, Array]
 """One array for each component, such as `total`, `foregrounds` and `noise`."""
+# A component of methods with local pivots: the first difference of what the splits' fits make of the foregrounds.
+FIT_NOISE = "fit_noise"
 # Before a component's name, this stands for its E and B modes, (2, coefficient), on the large scales that tell of r.
 POLARISATION = "E+B/"
-# Their band limit. Above it lies 2% of what even a delensed satellite knows of r. It must not exceed CHECKED_LMAX.
-POLARISATION_LMAX = 128
+# Their band limit leaves room for `traced_lmax` even where the first bin starts at l = 66. It is within CHECKED_LMAX.
+POLARISATION_LMAX = 192
 
 
 @dataclass(frozen=True)
@@ -84,8 +87,13 @@ class Setup:
 
     @property
     def polarised_channels(self) -> list[str]:
-        """Return the channels that resolve all of the `POLARISATION`."""
-        return self.channels_resolving(POLARISATION_LMAX)
+        """Return the channels from which local pivots are fitted."""
+        return self.channels_resolving(self.pivots_lmax)
+
+    @property
+    def pivots_lmax(self) -> int:
+        """Return the band limit of local pivots, which takes in the tensors' recombination bump."""
+        return min(traced_lmax(self.binning), POLARISATION_LMAX)
 
     def channels_resolving(self, lmax: int) -> list[str]:
         """Return the channels that are in every scale up to a multipole."""

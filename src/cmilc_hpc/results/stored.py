@@ -1,6 +1,6 @@
 """The pipeline's values as the HDF5 files hold them, under the names that docs/outputs.md lists."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any

@@ -1,6 +1,6 @@
 """The bandpowers of a spectrum between any two cleaned maps, under a mask."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from cmilc_hpc.common import Array
@@ -103,17 +103,17 @@ class Masks:
 class MaskedMaps:
     """Measures any spectrum of some maps, and masks each map only once.
 
-    `masks` is by field, with the main field first. `alm` returns a map's coefficients.
+    `masks` is by field, with the main field first. `alm` has the maps' coefficients.
     """
 
-    def __init__(self, masks: Mapping[str, Masks], alm: Callable[[Map], Array]) -> None:
-        self._masks, self._alm = masks, alm
+    def __init__(self, masks: Mapping[str, Masks], alm: Mapping[Map, Array]) -> None:
+        self._masks, self.alm = masks, alm
         self.held: dict[tuple[Map, str], Array] = {}
 
     def masked(self, cleaned: Map, mask: str = "full") -> Array:
         """Return the coefficients of mask × map."""
         if (cleaned, mask) not in self.held:
-            self.held[cleaned, mask] = self._masks[cleaned.field].estimators[mask].masked(self._alm(cleaned))
+            self.held[cleaned, mask] = self._masks[cleaned.field].estimators[mask].masked(self.alm[cleaned])
         return self.held[cleaned, mask]
 
     def bandpowers(self, spectrum: Spectrum, other: "MaskedMaps | None" = None) -> Array:

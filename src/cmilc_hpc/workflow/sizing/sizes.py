@@ -113,7 +113,7 @@ def of_screen(planned: PlannedJob) -> Size:
 def of_local_pivots(planned: PlannedJob) -> Size:
     """Return the size of the fits of local pivots. They see only the large scales, whatever the maps' resolution."""
     dataset = planned.dataset
-    values = len(dataset.channels) * dataset.low_ell.analysis.lmax**2
+    values = len(dataset.channels) * dataset.pivots_lmax**2
     splits = max(len(dataset.split_weights), 1)
     seconds = FIT_SECONDS * values * splits * len(dataset.local_pivots)
     return Size(

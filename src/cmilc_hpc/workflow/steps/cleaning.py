@@ -33,7 +33,10 @@ def read_polarisation(step: Step) -> dict[str, Components]:
     "{dataset}/{realisation}/local_pivots.h5",
     doing="fitting the local pivots",
     wanted=lambda dataset: dataset.local_pivots,
-    settings=lambda planned: {"pivots": list(map(of_pivots, planned.dataset.local_pivots))},
+    settings=lambda planned: {
+        "pivots": list(map(of_pivots, planned.dataset.local_pivots)),
+        "lmax": planned.dataset.pivots_lmax,
+    },
     size=sizes.of_local_pivots,
     is_temporary=True,
 )
