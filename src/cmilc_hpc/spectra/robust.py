@@ -1,0 +1,215 @@
+"""The maps of the method `robust`, and their bandpowers, which are D_l in uK_CMB².
+
+    0. The ILC of least variance. Its residual is what it has traded for noise.
+    1. An ILC with local pivots that nulls moments. Its residual is what that model lacks.
+
+r comes from their cross-spectrum. The band limit is the tracers', so the cost does not grow with nside.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.ilc.harmonic import harmonic_weights, spectra_matrix
+from cmilc_hpc.ilc.pivots import LEAST_CHANNELS, fit_local_pivots, pixel_noise
+from cmilc_hpc.ilc.probes import probe_alm
+from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sky.moments import Pivots, mixing_matrix
+from cmilc_hpc.spectra.crosses import MapPair
+from cmilc_hpc.spectra.master import Master, mask_harmonics
+from cmilc_hpc.spectra.templates import EMPTY_MULTIPOLE, NO_TEMPLATE
+from cmilc_hpc.sphere import healpix, sht
+
+# The moments, in the order in which they are nulled. The first three make cMILC06, and all five cMILC08.
+MOMENTS = ("dust", "sync", "dust_beta", "sync_beta", "dust_temp")
+# Map 1 nulls at least so many, and more while they raise its lensing plus noise by less than this factor.
+LEAST_MOMENTS, AFFORDABLE_COST = 3, 1.5
+# The mask falls to a quarter where the foregrounds have this multiple of their mean level under it. A lower value
+# trades sigma_r for bias. Tuned with the priors of the local pivots.
+DIMMING_LEVEL = 1.8
+# A convention: that level is smoothed over this FWHM, so that the mask couples few multipoles.
+LEVEL_FWHM_DEG = 10.0
+# Conventions: a bin's width is this share of its first l, within these limits.
+BIN_GROWTH, NARROWEST_BIN, WIDEST_BIN = 0.4, 3, 16
+# K probes add about 2η / K to a bandpower's variance, which this keeps to 2% in the first bin, where η reaches 0.5.
+PROBE_COUNT = 48
+
+
+def dimmed_mask(mask: Array, level: Array) -> Array:
+    """Return mask / (1 + x²)², for x in proportion to the foregrounds' `level`. Both are HEALPix maps.
+
+    The residuals, and the noise of the local pivots, lie mostly in the brightest sky that a mask keeps.
+    """
+    level = healpix.smoothed(level, LEVEL_FWHM_DEG, healpix.nside_of(mask))
+    mean_level = np.average(level, weights=mask)
+    return mask / (1 + (level / (DIMMING_LEVEL * mean_level)) ** 2) ** 2 if mean_level > 0 else mask
+
+
+def bin_edges(lmin: int, lmax: int) -> Array:
+    """Return the first l of each bin, and then lmax + 1. The first are narrow, to resolve the reionisation bump."""
+    edges = [lmin]
+    while (edge := edges[-1] + int(np.clip(BIN_GROWTH * edges[-1], NARROWEST_BIN, WIDEST_BIN))) <= lmax - NARROWEST_BIN:
+        edges.append(edge)
+    return np.array([*edges, lmax + 1])
+
+
+def binned_estimator(mask: Array, edges: Array) -> Master:
+    """Return an estimator that leaves the bins coupled, as the fit goes through its windows. It has no beam.
+
+    Each bin weights its modes alike, and gives a white spectrum the D_l of its centre.
+    """
+    ell = np.arange(edges[-1])
+    mask_alm = mask_harmonics(mask, ell[-1])
+    coupling = sht.coupling_kernel(sht.cross_spectrum(mask_alm, mask_alm), ell[-1]) * (2 * ell + 1)
+    average = (2.0 * ell + 1) * ((ell >= edges[:-1, None]) & (ell < edges[1:, None]))
+    centres = (edges[:-1] + edges[1:] - 1) / 2
+    average *= (centres * (centres + 1) / (2 * np.pi) / (average @ coupling).sum(axis=1))[:, None]
+    return Master(mask_alm, average, average @ coupling)
+
+
+def moment_count(bands: Sequence[Band], noise: Array, lensing: float) -> int:
+    """Return how many of the `MOMENTS` map 1 nulls, from each channel's `noise` and the `lensing`, both as C_l.
+
+    Weights that meet the constraints A leave at least the noise [(Aᵀ N⁻¹ A)⁻¹]₀₀.
+    """
+    most = min(len(MOMENTS), len(bands) - 1)
+    least = min(LEAST_MOMENTS, most)
+
+    def power(count: int) -> float:
+        whitened = mixing_matrix(bands, MOMENTS[:count], Pivots()) / np.sqrt(noise)[:, None]
+        return lensing + float(np.linalg.qr(whitened[:, ::-1]).R[-1, -1]) ** -2
+
+    return max(count for count in range(least, most + 1) if power(count) < AFFORDABLE_COST * power(least))
+
+
+@dataclass(frozen=True)
+class RobustBandpowers:
+    """The bandpowers of the two maps, with one lensing template or none.
+
+    Attributes:
+        total: (bin, 2, 2), in the splits' mean, as measured.
+        noise: (bin, 2, 2), in their half-difference.
+        gain: (bin, 2, 2), such that gain · total − noise has no ILC bias for a white signal.
+        tensor_response: (bin, 2, 2), the share of the tensors' power that is then left.
+        coverage: (bin), the share of each bin in which the template holds anything.
+    """
+
+    total: Array
+    noise: Array
+    gain: Array
+    tensor_response: Array
+    coverage: Array
+
+    @property
+    def debiased(self) -> MapPair:
+        """Return the pair whose cross-spectrum gives r."""
+        return MapPair(self.gain * self.total, self.noise)
+
+
+@dataclass(frozen=True)
+class RobustChannels:
+    """The channels' masked B modes, with no beam, and what was chosen and fitted without the CMB.
+
+    Attributes:
+        masked: (2, 2, channel, coefficient): the splits' mean and half-difference, as they are and at local pivots.
+        moments: The number of `MOMENTS` that map 1 nulls.
+        parameters: The mean of the two splits' `LocalPivots.parameters`, or None if the channels are too few.
+    """
+
+    masked: Array
+    moments: int
+    parameters: Array | None
+
+
+class RobustEstimator:
+    """Measures any realisation of a dataset. It keeps the masked probes of the ILC bias, which they share.
+
+    `mask` is the `dimmed_mask`, and `coverage` that of any footprint. `theory`, (2, l), has the C_l of lensing and of
+    tensors of r = 1, and sets the band limit. `beam`, (l), is that of the channels. Nothing below `lmin` is used.
+    """
+
+    def __init__(
+        self, bands: Sequence[Band], mask: Array, theory: Array, beam: Array, lmin: int, coverage: Array | None = None
+    ) -> None:
+        lmax = theory.shape[1] - 1
+        self._bands, self._coverage, self._lmin, self._beam = bands, coverage, lmin, beam[: lmax + 1]
+        self._kept = np.arange(lmax + 1) >= lmin
+        self.edges, self.theory = bin_edges(lmin, lmax), theory * self._kept
+        self.master = binned_estimator(mask, self.edges)
+        white = np.array([probe_alm(index, lmax) for index in range(PROBE_COUNT)])
+        self._probes = np.concatenate([self.master.masked(sht.filtered(white, cl**0.5), lmax) for cl in self.theory])
+        self._probe_power = np.array([sht.cross_spectrum(probe, probe) for probe in self._probes]).T
+
+    def masked(self, alm: Array) -> Array:
+        """Return the coefficients of mask × field from `lmin` on, for a field at the channels' beam."""
+        return self.master.masked(sht.filtered(alm.astype(complex), self._kept / self._beam), self.master.lmax)
+
+    def prepare(self, halves: Array) -> RobustChannels:
+        """Give each of two splits its local pivots, and mask them.
+
+        `halves`, (2, channel, 2, coefficient), has E and B of the splits' mean and of their first difference.
+        """
+        mean, difference = sht.resize(halves, self.master.lmax).astype(complex)
+        masked = self.masked(np.array([mean[:, 1], difference[:, 1]]))
+        noise = np.array([sht.cross_spectrum(alm, alm) for alm in masked[1]]).T
+        if not np.all(np.any(noise, axis=0)):
+            raise CmilcError("`robust` needs each channel's noise, but some channel's splits do not differ.")
+        moments = moment_count(
+            self._bands, np.median(noise[self._kept], axis=0), np.median(self._probe_power[self._kept, :PROBE_COUNT])
+        )
+        if len(self._bands) < LEAST_CHANNELS:
+            return RobustChannels(np.stack([masked, masked], axis=1), moments, None)
+        split_noise = 2 * pixel_noise(difference, self._beam)
+        splits = mean + difference, mean - difference
+        fits = [fit_local_pivots(alm, self._bands, split_noise, self._beam, Pivots(), self._coverage) for alm in splits]
+        first, second = (fit.correction(alm, "B")[:, 0] for fit, alm in zip(fits, splits, strict=True))
+        local = masked + self.masked(np.array([first + second, first - second]) / 2)
+        return RobustChannels(np.stack([masked, local], axis=1), moments, (fits[0].parameters + fits[1].parameters) / 2)
+
+    def measure(self, channels: RobustChannels, templates: Mapping[str, Array]) -> dict[str, RobustBandpowers]:
+        """Return the bandpowers with each of the lensing `templates`, which are at the channels' beam, and with none.
+
+        A template is one more channel, with no response to any spectrum, so its unit and sign do not matter.
+        """
+        mean, difference = channels.masked.reshape(2, -1, channels.masked.shape[-1])
+        mean = np.array([*mean, *map(self.masked, templates.values())])
+        difference = np.pad(difference, [(0, len(templates)), (0, 0)])
+        spectra = spectra_matrix(mean, mean), spectra_matrix(difference, difference), spectra_matrix(mean, self._probes)
+        no_coverage = np.zeros(len(self.edges) - 1)
+        measured = {NO_TEMPLATE: self._bandpowers(*spectra, channels.moments, [], no_coverage)}
+        for row, (name, alm) in enumerate(templates.items(), start=2 * len(self._bands)):
+            power = sht.cross_spectrum(alm, alm)[: self.master.lmax + 1] / self._beam**2 * self._kept
+            coverage = self.master.decoupling @ (power > EMPTY_MULTIPOLE * power.max()) / self.master.decoupling.sum(1)
+            measured[name] = self._bandpowers(*spectra, channels.moments, [row] * bool(power.any()), coverage)
+        return measured
+
+    def _bandpowers(
+        self, total: Array, noise: Array, probes: Array, moments: int, template_rows: list[int], coverage: Array
+    ) -> RobustBandpowers:
+        """Return the maps' bandpowers from the channels' spectra, (l, channel, channel), and those with the `probes`.
+
+        A probe u in the CMB leaves u + δwᵀd in the mean of a map, and δwᵀn in its difference. With the shares ρ and ρₙ
+        of the probe's power in those, the gain is (1 + ρₙ) / ρ. That holds however large the bias is.
+        """
+        count = len(self._bands)
+        weights = np.zeros((2, *probes.shape[:2], 1 + probes.shape[2]))
+        for own, first_row, nulled in zip(weights, (0, count), (0, moments), strict=True):
+            rows = [*range(first_row, first_row + count), *template_rows]
+            mixing = np.pad(mixing_matrix(self._bands, MOMENTS[:nulled], Pivots()), [(0, len(template_rows)), (0, 0)])
+            own[:, rows] = harmonic_weights(total[:, rows][:, :, rows], probes[:, rows], mixing, self._lmin)
+
+        def binned(spectra: Array) -> Array:  # (l, ..., probe) → (probe, bin, ...)
+            return np.moveaxis(np.tensordot(self.master.decoupling, spectra, 1), -1, 0)
+
+        def share(power: Array) -> Array:  # (probe, bin, map, map) → (lensing or tensors, bin, map, map)
+            cleaned, whole = (part.reshape(2, PROBE_COUNT, *part.shape[1:]).sum(axis=1) for part in (power, injected))
+            return cleaned / whole
+
+        of_total, of_noise = (binned(np.einsum("ilck,jlck->lijk", weights, part @ weights)) for part in (total, noise))
+        injected = binned(self._probe_power[:, None, None])
+        cancelled = binned(np.einsum("ilck,lck->lik", weights[..., 1:], probes)[:, :, None])
+        in_mean, in_difference = share(injected + cancelled + cancelled.mT + of_total[1:]), share(of_noise[1:])
+        gain = (1 + in_difference[0]) / in_mean[0]
+        return RobustBandpowers(of_total[0], of_noise[0], gain, gain * in_mean[1] - in_difference[1], coverage)
