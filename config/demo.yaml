@@ -1,5 +1,5 @@
-# What `make run` runs: a sky with r = 0, on which NILC finds r = 0.003 and cMILC06 does not. It needs no download.
-# docs/demo.md explains the result, and says when NILC does better.
+# What `make run` runs: a sky with r = 0, on which NILC finds r = 0.003 and `robust` does not. It needs no download.
+# docs/demo.md explains the result.
 outdir: results
 datasets:
   litebird:
@@ -16,6 +16,7 @@ datasets:
 needlets:
   ilc_bias: 0.02               # every method's weights are more local than with the default of 0.001
 methods:
+  - robust                     # the one to publish
   - NILC
   - cMILC03                    # nulls sync and dust: not enough
   - cMILC06                    # and dust_beta: just enough

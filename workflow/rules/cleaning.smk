@@ -64,6 +64,24 @@ use rule step as recombine with:
         group_of("recombine")
 
 
+use rule step as robust with:
+    """Clean the channels' large scales in two ways, and measure the cross-spectrum from which the result comes."""
+    input:
+        **inputs_of(
+            "robust",
+            needlets=made_by("transform"),
+            lensing_template=made_by("lensing_template"),
+            mask=made_by("mask"),
+            footprint=made_by("footprint"),
+        ),
+    output:
+        spectra=output_of("robust"),
+    log:
+        log_of("robust"),
+    group:
+        group_of("robust")
+
+
 use rule step as ensemble with:
     """Simulate or read, transform, solve and recombine a batch of realisations in memory, one per MPI rank at a time.
 

@@ -78,6 +78,7 @@ def finished_ensemble_maps(wildcards):
         for name in ENSEMBLES
         for number in PLAN.datasets[name].numbers[: PLAN.outputs.ensemble_maps]
         for method in finished_methods(RUN.graph, PLAN.datasets[name], number)
+        if method in PLAN.datasets[name].methods
     ]
     return [path_of(job) for job in jobs if RUN.graph.output(job).exists()]
 

@@ -6,7 +6,7 @@ use rule step as likelihood with:
     input:
         **inputs_of(
             "likelihood",
-            spectra=made_by("recombine"),
+            spectra=made_by("recombine", "robust"),
             tracers=made_by("trace"),
             lensing_template=made_by("lensing_template"),
             batches=made_by("ensemble"),
@@ -32,7 +32,8 @@ use rule step as summary with:
         ),
     output:
         table=report(output_of("summary"), category="Results"),
-        manifest=f"{OUTDIR}/summary.json",
+        manifest=update(f"{OUTDIR}/summary.json"),
+        result=[report(f"{OUTDIR}/result.csv", category="Results")] if PLAN.has_result else [],
     log:
         log_of("summary"),
     localrule: True

@@ -13,7 +13,7 @@ from cmilc_hpc.config.frames import default_ilc_bias
 from cmilc_hpc.config.patterns import is_named
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config, ConstraintsConfig, MethodConfig, ScaleConfig
-from cmilc_hpc.ilc.methods import CONSTRAINED, FOREGROUNDS, Constraints, Domain, Method
+from cmilc_hpc.ilc.methods import CONSTRAINED, FOREGROUNDS, ROBUST, Constraints, Domain, Method
 from cmilc_hpc.ilc.pivots import LEAST_CHANNELS
 from cmilc_hpc.ilc.solvers import SOLVERS, caveat_of, traits_of
 from cmilc_hpc.io.frequency_tables import read_sed
@@ -45,6 +45,11 @@ def _built_in_names() -> dict[str, str]:
     return {name.lower(): name for name in (*built_in(), *SOLVERS) if name != CONSTRAINED}
 
 
+def _is_robust(config: MethodConfig) -> bool:
+    """Say whether an entry is the built-in `robust`, which takes no keys. A user's definition may have that name."""
+    return config.model_fields_set == {"name"} and config.name.lower() == ROBUST
+
+
 def _hides_a_solver(config: MethodConfig) -> bool:
     """Say whether a plain definition, with moments and no base, has the name of a solver."""
     plain = config.base is None and config.moments is not None and config.model_fields_set <= PLAIN_KEYS
@@ -59,8 +64,10 @@ def _base_of(config: MethodConfig) -> str | None:
     if not named_only and namesake in (*built_in(), *RESERVED_SOLVERS):
         raise CmilcError(f"methods: '{config.name}' is built in. Give your own method another name.")
     base = config.name if named_only else config.base or (None if _hides_a_solver(config) else namesake)
+    if (base or config.name).lower() == ROBUST and not (config.moments is not None or config.keep):
+        raise CmilcError("methods: 'robust' has no settings, and is no base. List it by its name alone.")
     if base is not None and base.lower() not in known:
-        raise CmilcError(f"methods: unknown method '{base}'. {suggest(base, known.values())}")
+        raise CmilcError(f"methods: unknown method '{base}'. {suggest(base, [*known.values(), ROBUST])}")
     if base is None and config.moments is None and config.keep is None:
         raise CmilcError(f"methods: '{config.name}' needs `moments`, `keep`, or a built-in method as its `base`.")
     return base and known[base.lower()]
@@ -251,13 +258,14 @@ def check_components(methods: Iterable[Method], components: Collection[str]) -> 
 class MethodList:
     """The config's valid methods. Which of them fit depends on a dataset's scales.
 
-    `named` says that the user listed them, and `scalar` that the field is T.
+    `named` says that the user listed them, `robust` that this is among them too, and `scalar` that the field is T.
     """
 
     entries: tuple[MethodConfig, ...]
     default: Constraints
     seds: Mapping[str, TabulatedSed]
     named: bool
+    robust: bool
     scalar: bool = False
 
     @classmethod
@@ -275,7 +283,13 @@ class MethodList:
             pivots=Pivots(**config.pivots.model_dump()), domain=Domain(default_ilc_bias(config.needlets))
         )
         entries: dict[str, MethodConfig] = {}
-        listed = config.methods or [MethodConfig(name=name) for name in built_in()]
+        listed = config.methods or [MethodConfig(name=name) for name in (*built_in(), ROBUST)]
+        robust = any(map(_is_robust, listed))
+        listed = [entry for entry in listed if not _is_robust(entry)]
+        if robust and any(entry.name.lower() == ROBUST for entry in listed):
+            problems.faults.append("methods: 'robust' is listed twice. Give your own method another name.")
+        if robust and config.methods and "B" not in config.fields:
+            problems.faults.append("methods: 'robust' measures r. Remove it, or set `field` to B.")
         peaks = list(config.needlets.peaks)
         if config.needlets.shape != "cosine":  # Its peaks follow from each dataset's lmax, so allow any here.
             peaks += [peak for entry in listed for change in entry.scales for peak in change.peaks or ()]
@@ -295,7 +309,12 @@ class MethodList:
                     problems.notes.append(
                         f"methods: '{name}' is a cMILC of your own. For the built-in solver, add `base: {name}`."
                     )
-        return cls(tuple(entries.values()), default, seds, named=config.methods is not None)
+        return cls(tuple(entries.values()), default, seds, named=config.methods is not None, robust=robust)
+
+    def with_nilc(self) -> "MethodList":
+        """Return the methods with NILC among them."""
+        is_listed = any(entry.name.lower() == "nilc" for entry in self.entries)
+        return self if is_listed else replace(self, entries=(MethodConfig(name="NILC"), *self.entries))
 
     def of(self, field: str) -> "MethodList":
         """Return the methods for one of a list of fields. For T, those that act on Q and U are plain cMILCs."""

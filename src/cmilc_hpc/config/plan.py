@@ -234,6 +234,11 @@ class Plan:
         """Return each dataset's main field, by its folder. What does not depend on the field is read from that."""
         return {folder: next(iter(by_field.values())) for folder, by_field in self.fields.items()}
 
+    @property
+    def has_result(self) -> bool:
+        """Say whether `robust` is run on any dataset."""
+        return any(dataset.robust for dataset in self.datasets.values())
+
     def channels_in(self, folder: str, scale: int) -> list[str]:
         """Return the channels that any of a dataset's fields has in a scale."""
         used = {key for dataset in self.fields[folder].values() for key in dataset.scale_channels[scale]}

@@ -380,7 +380,7 @@ class Config(Section):
     outdir: Text = "results"
     """Where everything is written."""
     methods: Annotated[list[MethodConfig], Field(min_length=1), LISTED] | None = None
-    """Built-in names, `auto`, or definitions. By default `NILC` and `cMILC01` to `cMILC12`, as far as they fit."""
+    """Built-in names or definitions. By default `NILC`, `cMILC01` to `cMILC12` as far as they fit, and `robust`."""
     a_lens: Annotated[list[Fraction], Field(min_length=1), LISTED, NUMBERS] = [1.0, 0.4, 0.0]
     """The fractions of the lensing power that delensing leaves: in `residual`, and with `sky.lensing_template`."""
     field: Annotated[Any, AfterValidator(_fields)] = "B"

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 from cmilc_hpc.config.methods import MethodList, check_components
 from cmilc_hpc.config.multipoles import Size, binning_of, choose_analysis, choose_scale_channels
 from cmilc_hpc.config.problems import Problems
+from cmilc_hpc.config.robust import with_robust
 from cmilc_hpc.config.schema import Config, DatasetConfig
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.channels import Channel
@@ -54,9 +55,6 @@ def choose_setup(
         config, channels.values(), every_size, problems.notes, frame=frame, pixel_window=given.pixel_window
     )
     scale_channels = choose_scale_channels(analysis, channels, sizes, problems)
-    methods = wanted.fitting(analysis.needlets, channels, scale_channels, problems)
-    with problems.collecting():
-        check_components(methods, components)
     setup = Setup(
         analysis=analysis,
         pixels=_output_pixels([size for of_channel in sizes.values() for size in of_channel], frame),
@@ -68,4 +66,8 @@ def choose_setup(
         binning=binning_of(config, analysis.lmax),
         check_levels=given.check_levels,
     )
+    setup, wanted = with_robust(setup, wanted, problems)
+    methods = wanted.fitting(analysis.needlets, channels, scale_channels, problems)
+    with problems.collecting():
+        check_components(methods, components)
     return setup.with_methods(dict(zip(file_names(method.name for method in methods), methods, strict=True)))

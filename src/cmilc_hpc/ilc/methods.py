@@ -6,6 +6,8 @@ from typing import Any
 from cmilc_hpc.sky.moments import CMB, Pivots, TabulatedSed, unit_of
 
 CONSTRAINED = "constrained"
+# The name of the method whose r is the result, and what stands for its solver. It finds no needlet weights.
+ROBUST = "robust"
 # As `keep`, this marks a method that passes all the foregrounds, as GNILC does. As a tracer, it names the component.
 FOREGROUNDS = "foregrounds"
 
@@ -73,14 +75,19 @@ class Method:
         return self.cross or (self,)
 
     @property
+    def is_robust(self) -> bool:
+        """Say whether it is the built-in `robust`, which has an r but no map."""
+        return self.scales[0].solver == ROBUST
+
+    @property
     def fixed(self) -> bool:
         """Say whether the method is a cMILC: one that keeps the CMB, and nulls just the moments that it lists."""
         return self.scales[0].solver == CONSTRAINED and self.keeps_cmb and not self.cross
 
     @property
     def keeps_cmb(self) -> bool:
-        """Say whether its map is of the CMB. No other gives an r."""
-        return self.scales[0].keep == CMB
+        """Say whether it has a map of the CMB."""
+        return self.scales[0].keep == CMB and not self.is_robust
 
     @property
     def target(self) -> str:

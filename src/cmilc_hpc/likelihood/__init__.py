@@ -4,6 +4,7 @@ from cmilc_hpc.likelihood.base import Likelihood
 from cmilc_hpc.likelihood.data import DataLikelihood
 from cmilc_hpc.likelihood.marginal import MarginalLikelihood
 from cmilc_hpc.likelihood.residual import ResidualLikelihood
+from cmilc_hpc.likelihood.robust import RobustLikelihood
 from cmilc_hpc.likelihood.simulated import SimulatedLikelihood
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
@@ -11,6 +12,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "data": DataLikelihood,
     "marginal": MarginalLikelihood,
     "simulated": SimulatedLikelihood,
+    "robust": RobustLikelihood,
 }
 
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -89,6 +89,19 @@ class FitSettings:
 
 
 @dataclass(frozen=True)
+class Test:
+    """What was tested of an estimate, what was found in a few words, and whether that passes. None is not run."""
+
+    subject: str
+    finding: str
+    passed: bool | None
+    __test__ = False  # For pytest, which would collect it by its name.
+
+    def __str__(self) -> str:
+        return f"{self.subject} ({'not run: ' if self.passed is None else ''}{self.finding})"
+
+
+@dataclass(frozen=True)
 class Result:
     """What a likelihood makes of one method in one realisation.
 
@@ -96,7 +109,7 @@ class Result:
     tables. `columns` go into bandpowers.csv. `rows` has the rows of the likelihood's own tables, and `curves` those
     that are written only for realisations that keep their maps. With a `covariance` of the fitted bins, the column
     `cross` goes into a SACC file. Each a_lens's `saved` arrays go into an HDF5 file in the folder of the likelihood's
-    name. Both go with the maps.
+    name. Both go with the maps. Each a_lens's `tests` decide the verdict, where there is one.
     """
 
     fits: Mapping[float, tuple[Fit | None, str]] = field(default_factory=dict)
@@ -105,6 +118,24 @@ class Result:
     curves: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
     covariance: Array | None = None
     saved: Mapping[float, Mapping[str, Array]] = field(default_factory=dict)
+    tests: Mapping[float, Sequence[Test]] = field(default_factory=dict)
+
+
+def at_each_level(settings: FitSettings, fit: Callable[[float], Result]) -> Result:
+    """Fit once for each lensing template, and give each a_lens the result of its own. `fit` gives one level's.
+
+    Each row of a table gets the column `a_lens`.
+    """
+    by_template = {template: (level, fit(level)) for template, level in settings.templates.items()}
+    parts: dict[str, dict[Any, Any]] = {name: {} for name in ("fits", "saved", "tests", "rows", "curves")}
+    for a_lens in settings.a_lens:
+        level, result = by_template[settings.template(a_lens)]
+        for name in ("fits", "saved", "tests"):
+            parts[name] |= {a_lens: getattr(result, name)[level]} if level in getattr(result, name) else {}
+        for name in ("rows", "curves"):
+            for table, rows in getattr(result, name).items():
+                parts[name].setdefault(table, []).extend(row | {"a_lens": a_lens} for row in rows)
+    return Result(**parts)  # type: ignore[arg-type]
 
 
 def rows_of(**columns: Array) -> list[dict[str, Any]]:

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.likelihood import diagnostics
 from cmilc_hpc.likelihood.anisotropy import MODEL_ERROR, ZoneFit, fit_zones, r_by_zone
-from cmilc_hpc.likelihood.base import Fit, Likelihood, Result, rows_of
+from cmilc_hpc.likelihood.base import Likelihood, Result, at_each_level, rows_of
 from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
 from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, delensed
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ChiSquared, DataFit, fit_data
@@ -22,8 +21,6 @@ from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted
 
 # What the bright tracers take off a bin is right to about this share of itself. Tuned: see docs/marginal.md.
 COHERENT_ERROR = 0.05
-
-Rows = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -70,16 +67,6 @@ class _FittedBands:
     tensor: Array
 
 
-@dataclass(frozen=True)
-class _TemplateFit:
-    """One method's fit with one lensing template: its `row` of marginal.csv, and its rows of the other tables."""
-
-    fit: DataFit
-    joint: JointLikelihood
-    row: dict[str, Any]
-    curves: dict[str, Rows]
-
-
 class MarginalLikelihood(Likelihood):
     """Takes off what the bright tracers share with the cleaned map, and fits the rest by its contrast between zones."""
 
@@ -114,34 +101,17 @@ class MarginalLikelihood(Likelihood):
     def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
         """Fit every method. An ensemble of version 0.1.0 has no tracers, and is left out."""
         return {
-            method: self._fit_method(measured)
+            method: at_each_level(self.settings, partial(self.fit_level, measured))
             for method, measured in spectra.items()
             if Subtracted.is_in(measured, NO_TEMPLATE)
         }
 
-    def _fit_method(self, spectra: Spectra) -> Result:
-        """Fit once for each lensing template, and give each a_lens the fit of its template."""
-        by_template, failures = {}, {}
-        for template, a_lens in self.settings.templates.items():
-            try:
-                by_template[template] = self._fit_template(spectra, a_lens)
-            except FIT_ERRORS as error:
-                failures[template] = failure_note(error)
-        fits: dict[float, tuple[Fit | None, str]] = {}
-        curves: dict[str, Rows] = {}
-        rows, saved = [], {}
-        for a_lens in self.settings.a_lens:
-            template = self.settings.template(a_lens)
-            if template in failures:
-                fits[a_lens] = None, failures[template]
-                continue
-            fitted = by_template[template]
-            fits[a_lens] = fitted.fit, fitted.row["warnings"]
-            rows.append(fitted.row | {"a_lens": a_lens})
-            saved[a_lens] = fitted.joint.arrays()
-            for table, curve in fitted.curves.items():
-                curves.setdefault(table, []).extend(row | {"a_lens": a_lens} for row in curve)
-        return Result(fits, rows={"marginal.csv": rows}, curves=curves, saved=saved)
+    def fit_level(self, spectra: Spectra, a_lens: float) -> Result:
+        """Return one method's result with the lensing template of one level."""
+        try:
+            return self._fit_template(spectra, a_lens)
+        except FIT_ERRORS as error:
+            return Result({a_lens: (None, failure_note(error))})
 
     def _residual(self, spectra: Spectra, subtracted: Subtracted) -> Residual:
         """Return the residual in the fitted bins. The zones' part is interpolated from the broad bands."""
@@ -161,7 +131,7 @@ class MarginalLikelihood(Likelihood):
         covariance += self._model.covariance(r=0, lensing=0, noise=np.abs(excess), noise_terms=np.array([0, 1]))
         return Residual(coherent, -off_difference, excess, to_bins @ zones.shape, covariance, zones)
 
-    def _fit_template(self, spectra: Spectra, a_lens: float) -> _TemplateFit:
+    def _fit_template(self, spectra: Spectra, a_lens: float) -> Result:
         """Fit r to C − H − E, with the covariance Σ + σ_α² φ φᵀ + Σ_rest. That marginalises α: docs/method.md (22)."""
         template = self.settings.template(a_lens)
         subtracted = Subtracted.of(spectra, template)
@@ -179,11 +149,11 @@ class MarginalLikelihood(Likelihood):
             marginalise=self.settings.marginalise_lensing,
             extra=data.covariance + residual.uncertainty(residual.sigma),
         )
-        return self._tabulate(fit, data, residual, subtracted, has_template=template != NO_TEMPLATE)
+        return self._tabulate(fit, data, residual, subtracted, a_lens)
 
     def _tabulate(
-        self, fit: DataFit, data: Delensed, residual: Residual, subtracted: Subtracted, *, has_template: bool
-    ) -> _TemplateFit:
+        self, fit: DataFit, data: Delensed, residual: Residual, subtracted: Subtracted, a_lens: float
+    ) -> Result:
         """Return a fit with its warnings and the rows of its tables."""
         joint = JointLikelihood.of(fit, residual.shape, np.array([residual.amplitude, residual.sigma]))
         amplitude, sigma_amplitude = joint.best_residual()
@@ -201,6 +171,7 @@ class MarginalLikelihood(Likelihood):
         row["pte"] = diagnostics.probability_to_exceed(fit.chi2, fit.dof)
         row["zones_pte"] = diagnostics.probability_to_exceed(zones.chi2, zones.dof) if zones else 1.0
         row["r_residual"] = float(to_r @ (residual.coherent + excess))
+        has_template = self.settings.template(a_lens) != NO_TEMPLATE
         warnings = {
             "poor fit": row["pte"] < diagnostics.SMALLEST_PTE,
             "the zones do not follow the model": row["zones_pte"] < diagnostics.SMALLEST_PTE,
@@ -231,4 +202,5 @@ class MarginalLikelihood(Likelihood):
                 level=subtracted.levels.mean(axis=0),
                 **r_by_zone(zones, in_bands * bands.lensing, bands.tensor),
             )
-        return _TemplateFit(fit, joint, row, curves)
+        fits, saved = {a_lens: (fit, row["warnings"])}, {a_lens: joint.arrays()}
+        return Result(fits, rows={"marginal.csv": [row]}, curves=curves, saved=saved)

@@ -82,7 +82,9 @@ class Field:
 
     def with_weights(self, weights: Weights) -> "Field":
         """Return the field of other maps, of one component, that are cleaned with these weights under the same mask."""
-        other = replace(self, setup=replace(self.setup, components=("total",), split_weights=()), weights=weights)
+        other = replace(
+            self, setup=replace(self.setup, components=("total",), split_weights=(), robust=None), weights=weights
+        )
         other.screened = replace(self.screened, inspection=replace(self.screened.inspection, faults=()))
         return other
 

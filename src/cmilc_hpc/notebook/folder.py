@@ -10,10 +10,12 @@ import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.setup import file_names
+from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.io.map_file import BRIGHTEST
 from cmilc_hpc.io.tables import listed_files, read_manifest, read_table
 from cmilc_hpc.notebook.tables import as_table, choose
-from cmilc_hpc.results.summary import COLUMNS, INCOMPLETE, read_summary, short_table
+from cmilc_hpc.results import verdict
+from cmilc_hpc.results.summary import COLUMNS, INCOMPLETE, read_summary
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -44,6 +46,7 @@ class Results:
     Attributes:
         outdir: The folder.
         summary: The rows of summary.csv, with r for each dataset, realisation, method, a_lens and likelihood.
+        result: The rows of result.csv, with the r to publish and its verdict. It has none unless `robust` ran.
         datasets: The datasets' names. Where there is only one, it need not be named below.
         warnings: What the run warned of.
         figures: The PDF file of each of the report's figures, by names such as `litebird/weights`. The CSV file beside
@@ -53,6 +56,9 @@ class Results:
     def __init__(self, outdir: Path) -> None:
         self.outdir, self._rows = outdir, read_summary(outdir / "summary.csv")
         self.summary: Table = as_table(COLUMNS, self._rows)
+        has_result = any(row["likelihood"] == ROBUST for row in self._rows)
+        self._result = verdict.read_result(outdir / verdict.TABLE) if has_result else []
+        self.result: Table = as_table(verdict.COLUMNS, self._result)
         self.datasets: list[str] = list(dict.fromkeys(row["dataset"] for row in self._rows))
         self.warnings: list[str] = read_manifest(outdir / "summary.csv").get("warnings", [])
         self.figures: dict[str, Path] = {
@@ -62,7 +68,7 @@ class Results:
         }
 
     def __str__(self) -> str:
-        return short_table(self._rows).strip()
+        return verdict.whole_text(self._result, self._rows)
 
     def __repr__(self) -> str:
         return f"Results({str(self.outdir)!r}, datasets={self.datasets})"

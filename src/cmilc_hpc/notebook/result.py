@@ -25,7 +25,8 @@ from cmilc_hpc.pipeline.maps import cleaned_maps
 from cmilc_hpc.pipeline.masks import with_pairs
 from cmilc_hpc.pipeline.setup import Components
 from cmilc_hpc.results.rows import Rows, table_columns
-from cmilc_hpc.results.summary import COLUMNS, NUMBERS, short_table
+from cmilc_hpc.results.summary import COLUMNS, NUMBERS
+from cmilc_hpc.results.verdict import whole_text
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.spectra.bandpowers import Map
 from cmilc_hpc.sphere.healpix import Healpix
@@ -94,7 +95,7 @@ class Work:
         datasets = in_memory(setups, self.config, has_template=self.template is not None)
         masks = with_pairs(setups, {name: field.masks for name, field in self.fields.items()})
         self.main.masks = masks[self.config.fields[0]]
-        results = dict(Driver(self.fields).measure(self._with_template(), self.main.setup.methods))
+        results = dict(Driver(self.fields).measure(self._with_template(), self.main.setup.reported))
         rows = Rows(datasets, masks, [fault.label for fault in self.main.screened.inspection.faults])
         rows.add(0, results, curves=True, maps={})
         filled = rows.tables()
@@ -143,7 +144,9 @@ class Separation:
     def __str__(self) -> str:
         """Return the table that would end a run or, where no spectra can be measured, the settings."""
         try:
-            return short_table(self._kept_work().table("summary", stacklevel=2)[1]).strip()
+            work = self._kept_work()
+            summary = work.table("summary", stacklevel=2)[1]
+            return whole_text(work.tables["result"][1] if "result" in work.tables else [], summary)
         except CmilcError:
             return repr(self)
 
@@ -155,6 +158,11 @@ class Separation:
     def _table(self, name: str) -> "Table":
         columns, rows = self._kept_work().table(name, stacklevel=3)
         return as_table([column for column in columns if column not in NEEDLESS], rows)
+
+    @property
+    def result(self) -> "Table":
+        """The r to publish and its verdict, for each a_lens, as in result.csv. It needs `splits`, and `robust`."""
+        return self._table("result")
 
     @property
     def summary(self) -> "Table":

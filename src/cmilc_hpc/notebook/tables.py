@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 # These stay text, even where a user has named a method 1.
 TEXTS = {"dataset", "method", "likelihood", "status", "map", "note", "warnings", "spectrum", "channel"}
+TEXTS |= {"verdict", "tested"}
 WHOLE_NUMBERS = {"realisation", "suite_realisation", "count", "failed", "fitted", "scale"}
 
 

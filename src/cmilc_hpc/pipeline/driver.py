@@ -2,7 +2,8 @@
 
     channels → needlet maps → solve → recombine → complete
         ├────→ move ────────────┘                    │
-        └────→ trace ────────────────────────────────┘
+        ├────→ trace ────────────────────────────────┘
+        └────→ robust
 
 An ensemble and `separate` run it whole, with `clean` and then `measure`. A rule of the workflow runs one of the parts
 that those two call, and passes its result on in a file.
@@ -23,7 +24,8 @@ from cmilc_hpc.ilc.scale import Cleaned, Reader, Scale
 from cmilc_hpc.pipeline.cleaning import Weights, add_up, failure, needlet_maps, ring_reader
 from cmilc_hpc.pipeline.local_pivots import Moved, move_to_pivots, moved_reader, polarisation_of
 from cmilc_hpc.pipeline.measuring import KnownCmb, MethodMeasurement
-from cmilc_hpc.pipeline.setup import FIT_NOISE, Components, Setup
+from cmilc_hpc.pipeline.robust import RobustMeasurement
+from cmilc_hpc.pipeline.setup import FIT_NOISE, POLARISATION, Components, Setup
 from cmilc_hpc.sky.moments import Pivots
 from cmilc_hpc.spectra.bandpowers import Map, MaskedMaps, Masks, Spectra
 from cmilc_hpc.spectra.broad_bands import BroadBands
@@ -74,7 +76,7 @@ class Realisation:
 
 @dataclass(frozen=True)
 class CleanedRealisation:
-    """Each solved method's cleaned `scales`, and what is left of the `realisation`: what `trace` needs of it."""
+    """Each solved method's cleaned `scales`, and what is left of the `realisation`: what is still needed of it."""
 
     scales: dict[str, list[Cleaned]]
     realisation: Realisation
@@ -97,7 +99,8 @@ class Driver:
 
     def clean(self, read: Callable[[str], Realisation], methods: Iterable[str]) -> dict[str, CleanedRealisation]:
         """Clean each field with some methods, and with any that their spectra involve. `read` gives a field's sky."""
-        needed = (part for key in (*methods, *self.setup.crossed_methods) for part in self.setup.parts_of(key))
+        mapped = (key for key in (*methods, *self.setup.crossed_methods) if key in self.setup.methods)
+        needed = (part for key in mapped for part in self.setup.parts_of(key))
         solved = list(dict.fromkeys(needed))
         return {name: self._clean_field(name, read(name), solved) for name in self.fields}
 
@@ -111,7 +114,7 @@ class Driver:
         scales: dict[str, list[Cleaned]] = {key: [] for key in methods}
         moved = self.move(name, channels, methods)
         # The last scale needs the most memory, so it goes before the others' results are held.
-        for scale in reversed(setup.analysis.needlets.scales):
+        for scale in reversed(setup.analysis.needlets.scales) if methods else ():
             read = ring_reader(partial(self.needlet_maps, name, realisation, scale=scale))
             for key, cleaned in self.solve(name, scale, methods, read, Communicator(), moved, components):
                 scales[key].insert(0, cleaned)
@@ -120,6 +123,8 @@ class Driver:
             key: {half: sht.resize(setup.analysis.own(channel[half]), lmax) for half in halves}
             for key, channel in channels.items()
         }
+        for key, kept in traced.items() if setup.robust else ():
+            kept |= {POLARISATION + half: channels[key][POLARISATION + half] for half in setup.halves}
         return CleanedRealisation(scales, replace(realisation, channels=traced))
 
     def measure(
@@ -140,7 +145,12 @@ class Driver:
         def scales(name: str, part: str) -> list[Cleaned]:
             return cleaned[name].scales[part]
 
-        results = ((key, replace(self.recombine(key, scales, known), notes=notes)) for key in methods)
+        def result(key: str) -> Spectra:
+            if key in self.setup.methods:
+                return self.recombine(key, scales, known)
+            return self.robust(main.channels, main.lensing_templates)
+
+        results = ((key, replace(result(key), notes=notes)) for key in methods)
         return self.complete(results, partial(self.alm, cleaned), templates, main.lensing_templates)
 
     def alm(self, cleaned: Mapping[str, CleanedRealisation], wanted: Map) -> Array | None:
@@ -166,7 +176,8 @@ class Driver:
         """Fit the local pivots that some solved methods need, from the `POLARISATION` of a field's channels."""
         field, solved = self.fields[name], self.fields[name].setup.solved
         wanted = dict.fromkeys(scale.pivots for key in methods for scale in solved[key].scales if scale.local_pivots)
-        polarisation = polarisation_of(field.setup, channels) if wanted else {}
+        held = (part for part in field.setup.components if POLARISATION + part in next(iter(channels.values())))
+        polarisation = polarisation_of(field.setup, channels, held) if wanted else {}
         return {pivots: move_to_pivots(field.setup, polarisation, pivots, field.footprint) for pivots in wanted}
 
     def solve(
@@ -230,6 +241,10 @@ class Driver:
         halves = np.array([[alm(key, half, lmax) for key in keys] for half in setup.halves])
         return find_tracers(halves, self._masks[self.main_field].estimators["full"].master, setup.binning.lmin)
 
+    def robust(self, channels: Mapping[str, Components], lensing_templates: Mapping[str, Array]) -> Spectra:
+        """Return the result of the method `robust`, from the `POLARISATION` of the main field's channels."""
+        return self._robust.measure(channels, lensing_templates)
+
     def recombine(
         self, key: str, scales: Callable[[str, str], Sequence[Cleaned]], cmb: Mapping[str, KnownCmb] | None = None
     ) -> Spectra:
@@ -260,7 +275,7 @@ class Driver:
             return None if given is None else Subtraction(self._masks[self.main_field], self._broad_bands, *given)
 
         for key, spectra in results:
-            if not spectra.error and setup.methods[key].keeps_cmb:
+            if not spectra.error and setup.reported[key].keeps_cmb:
                 maps = partial(self._map, key, spectra, alm)
                 spectra = self._with_named_spectra(spectra, maps)
                 subtracted = all(Subtracted.is_in(spectra, name) for name in (NO_TEMPLATE, *lensing_names))
@@ -291,6 +306,10 @@ class Driver:
     @cached_property
     def _measurement(self) -> MethodMeasurement:
         return MethodMeasurement({name: field.setup for name, field in self.fields.items()}, self._masks)
+
+    @cached_property
+    def _robust(self) -> RobustMeasurement:
+        return RobustMeasurement(self.setup, self._masks[self.main_field], self.fields[self.main_field].footprint)
 
     @cached_property
     def _broad_bands(self) -> BroadBands:

@@ -2,18 +2,24 @@
 
 from collections.abc import Mapping
 
+from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import FitSettings, Likelihood, MaskedTheory, Suite
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.spectra.bandpowers import Masks
+from cmilc_hpc.spectra.robust import robust_binning
 
 
 def masked_theory(setup: Setup, masks: Masks, fit_lmax: int) -> dict[str, MaskedTheory]:
     """Return the theory as each mask sees it."""
-    return {
+    theory = {
         name: MaskedTheory(setup.analysis, setup.binning, fit_lmax, estimator, masks.f_sky)
         for name, estimator in masks.estimators.items()
     }
+    if masks.robust:
+        binning = robust_binning(setup.binning.lmin, setup.pivots_lmax)
+        theory[ROBUST] = MaskedTheory(setup.analysis, binning, fit_lmax, masks.robust, masks.f_sky)
+    return theory
 
 
 def make_likelihoods(

@@ -20,6 +20,9 @@ from cmilc_hpc.sky.splits import DIFFERENCES, SPLITS, combine, split_basis
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere import observation, sht
 
+# The label of a realisation whose missing pixels were filled in, which is no fault.
+FILLED = "pixels were filled"
+
 
 class Prepared(NamedTuple):
     """A map's field at the output beam, and what the checks are to see of it."""
@@ -210,7 +213,7 @@ def screen_quickly(
     """Make the checks that cost little, as in each realisation of a suite. Return the labels of slight faults."""
     samples, faults = _first_checks(setup, origins, channels)
     _stop_if_gross(setup, faults := [*faults, *Words(samples, list(setup.channels.values())).of_orderings()])
-    filled = ["pixels were filled"] if any(filled_pixels(origins, channels)) else []
+    filled = [FILLED] if any(filled_pixels(origins, channels)) else []
     return tuple(dict.fromkeys([*(fault.label for fault in faults), *filled]))
 
 

@@ -1,6 +1,6 @@
 """The local pivots of one realisation: a fit to each split, and what that adds to each component of each channel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,10 +35,9 @@ class Moved:
     error: str = ""
 
 
-def polarisation_of(setup: Setup, channels: Mapping[str, Components]) -> Components:
-    """Return each component of the `polarised_channels` up to `pivots_lmax`, as (channel, 2, coefficient)."""
+def polarisation_of(setup: Setup, channels: Mapping[str, Components], names: Iterable[str]) -> Components:
+    """Return some components of the `polarised_channels` up to `pivots_lmax`, as (channel, 2, coefficient)."""
     held = [channels[key] for key in setup.polarised_channels]
-    names = (name for name in setup.components if POLARISATION + name in held[0])
     return {name: np.array([sht.resize(own[POLARISATION + name], setup.pivots_lmax) for own in held]) for name in names}
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cmilc_hpc.checks import masks as mask_checks
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.inputs import ScreenedMaps
+from cmilc_hpc.pipeline.robust import robust_mask
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.spectra import footprints, masks, master, transfer
@@ -73,7 +74,8 @@ def make_masks(setup: Setup, mask: Array, level: Array, hits: Array | None) -> t
     warnings: list[str] = []
     if hits is not None and analysis.field == "B":
         warnings += mask_checks.leakage_warnings(transfer.leakage(analysis, hits, masters["full"]), setup.binning)
-    return Masks(estimators, master.sky_fraction(mask), masks.preview(mask)), warnings
+    robust = robust_mask(setup, mask, level, hits) if setup.robust else None
+    return Masks(estimators, master.sky_fraction(mask), masks.preview(mask), robust=robust), warnings
 
 
 def with_pairs(setups: Mapping[str, Setup], by_field: Mapping[str, Masks]) -> dict[str, Masks]:

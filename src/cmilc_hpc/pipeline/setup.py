@@ -6,7 +6,7 @@ from typing import Self
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.maps import STOKES
-from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.ilc.methods import ROBUST, Method
 from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.sky.analysis import Analysis
@@ -39,6 +39,7 @@ class Setup:
     `channels` is in order of frequency, and `scale_channels` has the keys of those in each scale. `pixels` are those
     of the cleaned maps. `components` starts with `total`. Splits are held as their mean and their differences.
     `fields` are all those that the dataset cleans, from the main one on, which the tables and the report describe.
+    `robust` has no map, and so is not among the `methods`.
     """
 
     analysis: Analysis
@@ -52,11 +53,17 @@ class Setup:
     check_levels: bool
     split_weights: tuple[float, ...] = field(default=(), kw_only=True)
     keeps_weights: bool = field(default=False, kw_only=True)
+    robust: Method | None = field(default=None, kw_only=True)
 
     def with_methods(self, methods: dict[str, Method]) -> Self:
         """Return the set-up with these methods, and with E and B in its channels if any acts on Q and U."""
         both = any(traits_of(part).maps.polarised for method in methods.values() for part in method.parts)
         return replace(self, methods=methods, analysis=replace(self.analysis, both=both))
+
+    @property
+    def reported(self) -> dict[str, Method]:
+        """Return by key all that has a result in each realisation: the `methods`, and any `robust`."""
+        return self.methods | ({ROBUST: self.robust} if self.robust else {})
 
     def parts_of(self, key: str) -> dict[str, Method]:
         """Return by key the methods whose weights one method needs. One that is not listed goes by its name."""
@@ -83,7 +90,7 @@ class Setup:
     @property
     def held(self) -> dict[str, Self]:
         """Return the forms in which each channel holds its components, by the prefix of their names."""
-        return {"": self, POLARISATION: self.low_ell} if self.local_pivots else {"": self}
+        return {"": self, POLARISATION: self.low_ell} if self.local_pivots or self.robust else {"": self}
 
     @property
     def polarised_channels(self) -> list[str]:
@@ -150,7 +157,7 @@ class Setup:
             if set(likelihood.needs) <= set(self.components)
             and all(self._has(spectrum.first) and self._has(spectrum.second) for spectrum in likelihood.spectra)
             and (self.has_suite or not likelihood.needs_suite)
-            and any(map(likelihood.suits, self.methods.values()))
+            and any(map(likelihood.suits, self.reported.values()))
         )
         return tuple(possible) if self.measures_r else ()
 

@@ -28,6 +28,7 @@ from cmilc_hpc.report import (
     plot_pivots,
     plot_r,
     plot_residual,
+    plot_result,
     plot_spectra,
     plot_suite,
     plot_whole_maps,
@@ -38,6 +39,7 @@ from cmilc_hpc.report.products import products
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import sample_maps
 from cmilc_hpc.report.style import RC, Plot, lay_out
+from cmilc_hpc.results import verdict
 from cmilc_hpc.results.store import Store
 
 FOLDER = "figures"
@@ -117,8 +119,14 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     """Write the figures, and return the page and the figures' files."""
     outdir, datasets = store.plan.outdir, list(store.plan.datasets.values())
     everything = [DatasetResults(store, dataset, summary) for dataset in datasets]
+    result = verdict.read_result(outdir / verdict.TABLE) if store.plan.has_result else []
     # A user's matplotlibrc, with TeX say, must not reach the figures.
     with matplotlib.style.context(RC, after_reset=True):
+        opening = [
+            figure
+            for results in everything
+            for figure in _save(plot_result.result(results, result), outdir, results.dataset.folder)
+        ]
         figures = [
             list(_save(dataset_plots(results, everything), outdir, results.dataset.folder)) for results in everything
         ]
@@ -133,6 +141,8 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     page = template.render(
         version=__version__,
         wording=wording,
+        result_lines=[line.replace(" +- ", " ± ") for line in verdict.result_lines(result, summary)],
+        opening=opening,
         footnote=lambda table: caveats.beneath(table, datasets),
         everything=everything,
         averaged=any(results.dataset.realisations > 1 and results.comparisons for results in everything),
@@ -147,5 +157,5 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         inputs=inputs,
         common=common,
     )
-    stems = [figure["stem"] for figure in chain(*figures, *inputs, common)]
+    stems = [figure["stem"] for figure in chain(opening, *figures, *inputs, common)]
     return page, [outdir / f"{stem}.{suffix}" for stem in stems for suffix in ("pdf", "csv")]

@@ -175,10 +175,10 @@ def checks(results: DatasetResults, comparison: Comparison) -> Iterator[Plot]:
             ax.axvline(threshold, color=RED, ls="--", lw=0.8)
         samples = {}
         for row, key in enumerate(results.names):
-            if key in checked:
-                samples[row] = np.array([check[column] for check in checked[key]])
+            if values := [check[column] for check in checked.get(key, ()) if check[column] is not None]:
+                samples[row] = np.array(values)
             else:
-                style.remark(ax, row, "failed")
+                style.remark(ax, row, "not run" if key in checked else "failed")
         draw_dots(ax, samples, limits)
     caption = (
         "Three signs of residual foregrounds that need no truth, with a dot for each realisation. A dot beyond a "

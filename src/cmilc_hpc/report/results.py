@@ -27,7 +27,7 @@ from cmilc_hpc.results import fields
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation
 from cmilc_hpc.results.store import Store
-from cmilc_hpc.results.stored import read_joint_likelihood, read_screened
+from cmilc_hpc.results.stored import read_level, read_screened
 from cmilc_hpc.results.summary import grouped
 from cmilc_hpc.spectra.bandpowers import Spectra
 
@@ -73,9 +73,14 @@ class MethodResult:
         return sum(row["note"] not in ("", self.caveat) and row["status"] != "failed" for row in self.rows)
 
     @property
+    def is_warned_of(self) -> bool:
+        """Say whether most realisations have a warning."""
+        return self.warned > len(self.rows) / 2
+
+    @property
     def suspect(self) -> bool:
         """Say whether most realisations are biased, or most have a warning."""
-        return self.status == "biased" or self.warned > len(self.rows) / 2
+        return self.status == "biased" or self.is_warned_of
 
     @cached_property
     def status(self) -> str:
@@ -146,15 +151,16 @@ class Comparison:
 
     @property
     def best(self) -> MethodResult | None:
-        """Return the method of lowest delta_r or, for an estimate, the tightest of those that pass their checks.
+        """Return the method of lowest delta_r or, for an estimate, the tightest of those that have no warning.
 
-        There delta_r holds the signal, so choosing by it would favour an estimate that scattered low.
+        There delta_r holds the signal, so choosing by it would favour an estimate that scattered low. Nor may the true
+        r choose, as real data have none.
         """
         passed_over = {method.key for method in self.passed_over}
         rivals = [method for method in self.constrained if method.key not in passed_over]
         if self.likelihood.forecast:
             return min(rivals, key=lambda method: method.mean("delta_r"), default=None)
-        return min(rivals, key=lambda method: (method.suspect, method.mean("sigma_r")), default=None)
+        return min(rivals, key=lambda method: (method.is_warned_of, method.mean("sigma_r")), default=None)
 
 
 class DatasetResults:
@@ -301,10 +307,8 @@ class DatasetResults:
 
     def joint_likelihood(self, comparison: Comparison, key: str) -> JointLikelihood:
         """Return the function that a method's fit of the first realisation saved."""
-        return read_joint_likelihood(
-            self.store.saved_path(comparison.name, Job("recombine", self.dataset.folder, self.shown, key)),
-            comparison.a_lens,
-        )
+        path = self.store.saved_path(comparison.name, Job("recombine", self.dataset.folder, self.shown, key))
+        return JointLikelihood(**read_level(path, comparison.a_lens, "cross", place=str(path)))
 
     @cached_property
     def first(self) -> Mapping[str, Spectra]:

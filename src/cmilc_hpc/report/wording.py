@@ -15,7 +15,8 @@ from cmilc_hpc.report.style import listed, raised, unit_label
 from cmilc_hpc.report.traits import entries, mark_of
 
 # The table of a likelihood that fits the residual foregrounds is known by these columns.
-RESIDUAL_NUMBERS = ("r", "sigma_r", "r_residual", "lensing_left", "sigma_lensing_left")
+RESIDUAL_NUMBERS = ("r", "sigma_r", "r_residual", "lensing_left", "sigma_lensing_left", "chi2", "dof", "pte")
+GOODNESS = ("χ² / dof", "Probability")
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,9 @@ def _answer_row(results: DatasetResults, comparison: Comparison) -> list[str]:
     best, measured = comparison.best, not comparison.likelihood.forecast
     cells = ["none constrains r", "", ""]
     if best is not None:
-        flag = ""
-        if best.suspect:
-            flag = ", biased" if best.status == "biased" else ", with a warning"
+        flag = (
+            ", biased" if best.status == "biased" and not measured else ", with a warning" if best.is_warned_of else ""
+        )
         last = scientific(best.mean("upper_95" if measured else "delta_r"))
         cells = [best.title + flag, scientific(best.mean("r"), best.mean("sigma_r")), last]
     unknown = measured and results.true_r is None
@@ -87,14 +88,14 @@ def delensing(results: DatasetResults, comparison: Comparison) -> str:
 
 
 def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
-    """Yield the tables that open the page: the best method of each dataset and delensing level."""
+    """Yield the tables that follow the result: one method of each dataset, likelihood and delensing level."""
     for name in headlines_first():
         if (likelihood := LIKELIHOODS[name]).forecast:
             columns = ["Best method", "Bias r ± σ", "δr"]
             rule = "The best method has the lowest δr = √(r² + σ²)."
         else:
-            columns = ["Best method", "r ± σ", "95% limit"]
-            rule = "The best method has the smallest σ of those with no bias or warning"
+            columns = ["Tightest method", "r ± σ", "95% limit"]
+            rule = "The tightest method may still be biased. It has the smallest σ of those with no warning"
             has_ensemble = any(results.dataset.realisations > 1 for results in everything)
             rule += " in most realisations." if has_ensemble else "."
             has_template = any(results.dataset.fit_settings.lensing_template for results in everything)
@@ -104,7 +105,7 @@ def answers(everything: Sequence[DatasetResults]) -> Iterator[Table]:
         if passed := list(dict.fromkeys(method.title for level in levels for method in level.passed_over)):
             rule += f" The choice passes over {listed(passed)}."
         if rows := [_answer_row(results, level) for results in everything for level in results.under(name)]:
-            header = ["Dataset", "a_lens", *columns, "Biased by 2σ or more", "Also"]
+            header = ["Dataset", "a_lens", *columns, "Biased by 2σ or more, from the known r", "Also"]
             yield Table(f"The likelihood “{name}”: {likelihood.title}. {rule}", header, rows)
     if rows := [_map_row(results) for results in everything if results.names and not results.comparisons]:
         yield Table("Cleaned maps, with no fit of r.", ["Dataset", "Cleaned by", "Failed", "Why there is no r"], rows)
@@ -177,11 +178,11 @@ def _numbers(results: DatasetResults, comparison: Comparison) -> Table:
     scatter = results.dataset.realisations > 1
     columns = {"r": "r", "r_scatter": "Scatter of r", "sigma_r": "σ", "delta_r": "δr", "upper_95": "95% limit"}
     columns = {name: heading for name, heading in columns.items() if scatter or name != "r_scatter"}
-    rows = []
+    rows, word = [], "best" if comparison.likelihood.forecast else "tightest"
     for method in comparison.methods:
         means = method.as_row()
         numbers = ["" if means[name] is None else scientific(means[name]) for name in columns]
-        status = f"{_status(method)} (best)" if method is comparison.best else _status(method)
+        status = f"{_status(method)} ({word})" if method is comparison.best else _status(method)
         rows.append([method.title, *numbers, status])
     marked = [index for index, method in enumerate(comparison.methods) if method is comparison.best]
     return Table(f"Every method's {comparison.title}", ["Method", *columns.values(), "Status"], rows, marked)
@@ -198,16 +199,24 @@ def _as_means(results: DatasetResults) -> str:
     return ", as means" if results.dataset.realisations > 1 else ""
 
 
+def _goodness(fits: Sequence[Row]) -> list[str]:
+    """Return the cells of `GOODNESS`. A fit with as many parameters as bins has no such test."""
+    if not fits[0]["dof"]:
+        return ["not run: too few bins", ""]
+    chi2, pte = (fmean(row[name] for row in fits) for name in ("chi2", "pte"))
+    return [f"{chi2:.1f} / {fits[0]['dof']:g}", f"{pte:.3f}"]
+
+
 def _checks(results: DatasetResults, comparison: Comparison, checked: dict[str, list[Row]]) -> Table:
     rows = []
     for key, checks in checked.items():
-        chi2, pte, mask, method = (
-            fmean(row[name] for row in checks) for name in ("chi2", "pte", "mask_shift", "method_shift")
-        )
-        numbers = [f"{chi2:.1f} / {checks[0]['dof']:g}", f"{pte:.3f}", f"{mask:z.1f}σ", f"{method:z.1f}σ"]
-        rows.append([results.titles[key], *numbers, counted_warnings(checks)])
-    header = ["Method", "χ² / dof", "Probability", "Shift with the mask", "Shift with the method", "Warnings"]
-    return Table(f"Checks of {comparison.title}{_as_means(results)}", header, rows)
+        r, sigma_r, mask_shift = (fmean(row[name] for row in checks) for name in ("r", "sigma_r", "mask_shift"))
+        shifts = [row["method_shift"] for row in checks if row["method_shift"] is not None]
+        method_shift = f"{fmean(shifts):z.1f}σ" if shifts else "not run: no other method"
+        cells = [scientific(r, sigma_r), *_goodness(checks), f"{mask_shift:z.1f}σ", method_shift]
+        rows.append([results.titles[key], *cells, counted_warnings(checks)])
+    header = ["Method", "r ± σ", *GOODNESS, "Shift with the mask", "Shift with the method", "Warnings"]
+    return Table(f"Checks of the likelihood “{comparison.name}”{_as_means(results)}", header, rows)
 
 
 def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str, list[Row]]) -> Table:
@@ -217,12 +226,12 @@ def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str
     for key, fits in fitted.items():
         mean = {name: fmean(row[name] for row in fits) for name in RESIDUAL_NUMBERS}
         error = f" ± {mean['sigma_lensing_left']:.0%}" if mean["sigma_lensing_left"] > 0 else ""
-        cells = [scientific(mean["r"], mean["sigma_r"])]
+        cells = [scientific(mean["r"], mean["sigma_r"]), *_goodness(fits)]
         plain = under_data.get(key)
         cells.append(scientific(plain.mean("r"), plain.mean("sigma_r")) if plain else "")
         cells += [scientific(mean["r_residual"]), f"{mean['lensing_left']:z.0%}{error}", counted_warnings(fits)]
         rows.append([results.titles[key], *cells])
-    header = ["Method", "r ± σ", "r ± σ under “data”", "Residual, as an r", "Lensing left", "Warnings"]
+    header = ["Method", "r ± σ", *GOODNESS, "r ± σ under “data”", "Residual, as an r", "Lensing left", "Warnings"]
     at_level = f", a_lens = {comparison.a_lens:g}" if comparison.a_lens is not None else ""
     return Table(f"What the likelihood “{comparison.name}” found{at_level}{_as_means(results)}", header, rows)
 

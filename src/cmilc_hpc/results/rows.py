@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
-from cmilc_hpc.ilc.methods import Method
+from cmilc_hpc.ilc.methods import ROBUST, Method
 from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.likelihood import LIKELIHOODS
-from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite
+from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite, Test
 from cmilc_hpc.pipeline.fitting import make_likelihoods, masked_theory
-from cmilc_hpc.results import ensemble, fields
+from cmilc_hpc.pipeline.inputs import FILLED
+from cmilc_hpc.results import ensemble, fields, verdict
 from cmilc_hpc.results.packed import PackedRows
 from cmilc_hpc.results.summary import IMPOSSIBLE, UNFINISHED, is_impossible, status
 from cmilc_hpc.spectra.bandpowers import Masks, Spectra, Spectrum
@@ -53,6 +54,7 @@ def table_columns(datasets: Iterable[Dataset]) -> dict[str, tuple[str, ...]]:
     files = {"bandpowers.csv": BANDPOWER_COLUMNS, **files}
     files |= {fields.TABLE: fields.COLUMNS} if any(dataset.stokes for dataset in datasets) else {}
     tables = {file: columns and ("realisation", "method", *columns) for file, columns in files.items()}
+    tables |= {verdict.TABLE: verdict.COLUMNS} if any(dataset.robust for dataset in datasets) else {}
     return tables | (ensemble.FILES if any(dataset.realisations > 1 for dataset in datasets) else {})
 
 
@@ -90,7 +92,7 @@ class Rows:
         One that is absent from `results` has not been run. `maps` has the names of their files, if there are any. The
         long tables, such as the posteriors, get rows only with `curves`.
         """
-        methods, done = self._dataset.methods, []
+        methods, done = self._dataset.reported, []
         sound = {key: spectra for key, spectra in results.items() if not spectra.error}
         fitted = {
             name: likelihood.fit(suited)
@@ -113,7 +115,21 @@ class Rows:
                 if name in fits:
                     outcome = self._fit_columns(name, *fits[name].fits[a_lens], sound[key].notes, caveat_of(method))
                 self.summary.append(outcome | row | {"a_lens": a_lens, "likelihood": name})
+            if method.is_robust:
+                self._add_result(row, fits.get(ROBUST), sound[key].notes if key in sound else ())
         return done
+
+    def _add_result(self, row: Row, result: Result | None, remarks: Sequence[str]) -> None:
+        """Add the rows of result.csv. A fault that the checks found in the inputs counts as a failed test."""
+        faults = [fault for fault in dict.fromkeys([*self._faults, *remarks]) if fault != FILLED]
+        inputs = Test("the inputs", ", ".join(faults) or "no fault", not faults)
+        for a_lens in self._dataset.fit_settings.a_lens:
+            fit, note = result.fits[a_lens] if result else (None, row["note"])
+            tests = [*result.tests.get(a_lens, ())] if result else []
+            tests += [inputs] if self._dataset.sky is None else []
+            if fit and is_impossible(fit.r, fit.sigma_r):
+                tests.append(Test("the size of r", IMPOSSIBLE, passed=False))
+            self._rows[verdict.TABLE].extend([{**row, "a_lens": a_lens, **verdict.result_cells(fit, note, tests)}])
 
     def _fit_columns(
         self, likelihood: str, fit: Fit | None, note: str, faults: Sequence[str], caveat: str
@@ -133,6 +149,11 @@ class Rows:
         self, method: Method, row: dict[str, Any], spectra: Spectra, results: Mapping[str, Result], curves: bool
     ) -> dict[str, Array]:
         """Add a method's rows to the tables other than the summary, and return its bandpowers."""
+        for result in results.values():
+            for table, rows in {**result.rows, **(result.curves if curves else {})}.items():
+                self._rows[table].extend(row | cells for cells in rows)
+        if method.is_robust:  # Its bins are its own, and are in its likelihood's tables.
+            return {}
         columns = _bandpower_columns(self._dataset, method, self.theory["full"], spectra)
         if self._all_spectra:
             bins = self._all_spectra.rows(spectra, with_theory=method.keeps_cmb)
@@ -141,8 +162,6 @@ class Rows:
             self._ensemble.add(row["method"], columns)
         for result in results.values():
             columns |= result.columns
-            for table, rows in {**result.rows, **(result.curves if curves else {})}.items():
-                self._rows[table].extend(row | cells for cells in rows)
         lists = {name: values.tolist() for name, values in columns.items()}
         self._rows["bandpowers.csv"].extend(
             row | {name: values[index] for name, values in lists.items() if index < len(values)}

@@ -9,6 +9,7 @@ import numpy as np
 from cmilc_hpc import __version__
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset
+from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.ilc.solvers import traits_of
 from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.maps import append_charts, read_cards, write_map, write_no_map
@@ -51,13 +52,23 @@ def save_map(store: Store, job: Job, spectra: Spectra, hits: Mapping[str, Array 
             append_charts(temporary, {name.upper(): values for name, values in pivots.items()}, analysis.frame)
 
 
+def job_of(dataset: Dataset, realisation: int, key: str) -> Job:
+    """Return the job whose stamp one of the `reported` results carries."""
+    rule, job_key = ("recombine", key) if key in dataset.methods else (ROBUST, "")
+    return Job(rule, dataset.folder, realisation, job_key)
+
+
+def _key_of(job: Job) -> str:
+    return job.key or job.rule
+
+
 def write_spectra(store: Store, path: Path, results: Mapping[Job, Spectra]) -> None:
-    """Write the results of some `recombine` jobs of one realisation, each under its own stamp."""
+    """Write the results of some jobs of one realisation, each under its own stamp."""
     realisation = next(iter(results)).realisation
     parameters = Parameters.union(map(store.parameters, results))
     with writing(path, stamp_of(parameters.digest, realisation), parameters.provenance(realisation)) as record:
         for job, spectra in results.items():
-            record.details[job.key] = {
+            record.details[_key_of(job)] = {
                 "stamp": store.stamp(job),
                 "error": spectra.error,
                 "reasons": spectra.reasons,
@@ -65,7 +76,7 @@ def write_spectra(store: Store, path: Path, results: Mapping[Job, Spectra]) -> N
                 "templates": sorted({name.split("/")[1] for name in spectra.arrays if name.startswith("subtracted/")}),
             }
             for name, values in spectra.arrays.items():
-                record[f"{job.key}/{name}"] = values
+                record[f"{_key_of(job)}/{name}"] = values
 
 
 def _has_map(store: Store, job: Job, stamp: str) -> bool:
@@ -80,7 +91,7 @@ def _has_map(store: Store, job: Job, stamp: str) -> bool:
 def _is_whole(record: Record, dataset: Dataset, key: str) -> bool:
     """Say whether a method has every spectrum and simulated lensing template that the likelihoods name."""
     details = record.details[key]
-    if details["error"] or not dataset.methods[key].keeps_cmb:
+    if details["error"] or not dataset.reported[key].keeps_cmb:
         return True
     names = (spectrum.array_name(dataset.fields[0]) for spectrum in dataset.named_spectra)
     has_templates = dataset.simulated_templates.keys() <= set(details.get("templates", ()))
@@ -95,38 +106,37 @@ def _current(store: Store, path: Path, jobs: list[Job], *, with_maps: bool) -> l
     dataset = store.dataset(jobs[0])
     try:
         with Record(path) as record:
-            held = [job for job in jobs if job.key in record.details and store.accepts(job, record, job.key)]
+            held = {_key_of(job): job for job in jobs if _key_of(job) in record.details}
+            held = {key: job for key, job in held.items() if store.accepts(job, record, key)}
             if store.plan.is_ensemble(dataset):
-                held = [job for job in held if _is_whole(record, dataset, job.key)]
+                held = {key: job for key, job in held.items() if _is_whole(record, dataset, key)}
     except UnusableRecord:
         return []
-    return [
-        job.key
-        for job in held
-        if not with_maps or record.details[job.key]["error"] or _has_map(store, job, record.details[job.key]["stamp"])
-    ]
+    mapped = (key for key in held if with_maps and key in dataset.methods and not record.details[key]["error"])
+    lacking_map = {key for key in mapped if not _has_map(store, held[key], record.details[key]["stamp"])}
+    return [key for key in held if key not in lacking_map]
 
 
-def is_recombined(store: Store, job: Job) -> bool:
-    """Say whether a `recombine` job's spectra and map are both current."""
+def is_measured(store: Store, job: Job) -> bool:
+    """Say whether the spectra of a job, and any map, are current."""
     return bool(_current(store, store.output(job), [job], with_maps=True))
 
 
 def finished_methods(store: Store, dataset: Dataset, realisation: int) -> dict[str, Path]:
-    """Return the methods that are current in a realisation, each with the file that holds it."""
-    jobs = [Job("recombine", dataset.folder, realisation, key) for key in dataset.methods]
+    """Return the `reported` results that are current in a realisation, each with the file that holds it."""
+    jobs = {key: job_of(dataset, realisation, key) for key in dataset.reported}
     with_maps = store.plan.keeps_maps(dataset, realisation)
     together = store.ensemble_path(dataset.folder, realisation)
-    paths = {} if with_maps else dict.fromkeys(_current(store, together, jobs, with_maps=False), together)
-    for job in jobs:
-        if job.key not in paths and _current(store, store.output(job), [job], with_maps=with_maps):
-            paths[job.key] = store.output(job)
+    paths = {} if with_maps else dict.fromkeys(_current(store, together, [*jobs.values()], with_maps=False), together)
+    for key, job in jobs.items():
+        if key not in paths and _current(store, store.output(job), [job], with_maps=with_maps):
+            paths[key] = store.output(job)
     return paths
 
 
 def is_finished(store: Store, dataset: Dataset, realisation: int) -> bool:
     """Say whether every method is current in a realisation."""
-    return len(finished_methods(store, dataset, realisation)) == len(dataset.methods)
+    return len(finished_methods(store, dataset, realisation)) == len(dataset.reported)
 
 
 def read_alm(store: Store, dataset: Dataset, realisation: int, wanted: Map) -> Array | None:
@@ -153,12 +163,12 @@ def read_realisation(store: Store, dataset: Dataset, realisation: int, *, with_a
             results |= {
                 key: read_spectra(record, dataset, key, with_alm=with_alm) for key in paths if paths[key] == path
             }
-    return {key: results[key] for key in dataset.methods if key in results}
+    return {key: results[key] for key in dataset.reported if key in results}
 
 
 def require_whole(dataset: Dataset, realisation: int, results: Mapping[str, Spectra]) -> None:
     """Stop unless every method has a result, even a failed one."""
-    if len(results) < len(dataset.methods):
+    if len(results) < len(dataset.reported):
         raise CmilcError(
             f"some results of realisation {realisation} of {dataset.name} are missing or damaged. Run the same "
             "command again to remake them."

@@ -10,10 +10,9 @@ import numpy as np
 from cmilc_hpc.checks.sky import Inspection
 from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.ilc.methods import Constraints, Domain
+from cmilc_hpc.ilc.methods import ROBUST, Constraints, Domain
 from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.io.records import Record, RecordWriter
-from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.pipeline.cleaning import Weights
 from cmilc_hpc.pipeline.inputs import Prepared, ScreenedMaps
 from cmilc_hpc.pipeline.local_pivots import Moved
@@ -94,7 +93,11 @@ def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str], fau
     record.details |= {"warnings": list(warnings), "f_sky": masks.f_sky}
     record.details["faults"] = list(dict.fromkeys(fault.label for fault in faults))
     record.details |= {"pairs": list(masks.pairs)} if masks.pairs else {}
-    for name, estimator in {**masks.estimators, **masks.pairs}.items():
+    for name, estimator in {
+        **masks.estimators,
+        **masks.pairs,
+        **({ROBUST: masks.robust} if masks.robust else {}),
+    }.items():
         record[f"{name}/alm"], record[f"{name}/decoupling"] = estimator.master.mask_alm, estimator.master.decoupling
         record[f"{name}/windows"], record[f"{name}/transfer"] = estimator.master.windows, estimator.transfer
         if estimator.squared_spectrum is not None:
@@ -111,7 +114,9 @@ def read_masks(record: Record, setup: Setup) -> Masks:
 
     estimators = {name: estimator(name) for name in ("full", *setup.further_masks)}
     pairs = {name: estimator(name) for name in record.details.get("pairs", ())}
-    return Masks(estimators, record.details["f_sky"], record["preview"], pairs)
+    return Masks(
+        estimators, record.details["f_sky"], record["preview"], pairs, estimator(ROBUST) if setup.robust else None
+    )
 
 
 def write_tracers(record: RecordWriter, tracers: Tracers) -> None:
@@ -180,20 +185,22 @@ def write_levels(record: RecordWriter, levels: Mapping[float, Mapping[str, Array
             record[f"{index}/{name}"] = values
 
 
-def read_joint_likelihood(path: Path, a_lens: float | None) -> JointLikelihood:
-    """Return what `marginal` saved at one level. None stands for any, if all are alike."""
+def read_level(path: Path, a_lens: float | None, array: str, place: str) -> dict[str, Array]:
+    """Return what a likelihood saved at one level. None stands for any, if all are alike in one `array`.
+
+    `place` says where such files lie.
+    """
     if not path.is_file():
-        raise CmilcError(f"{path} is not a file. Give DATASET/marginal/REALISATION/METHOD.h5 in a run's outdir.")
+        raise CmilcError(f"{path} is not a file. Give {place} in a run's outdir.")
     with Record(path) as record:
         levels = {level: record.group(str(index)) for index, level in enumerate(record.details.get("a_lens", ()))}
-    if not levels:
-        raise CmilcError(f"{path} holds no likelihood. Give DATASET/marginal/REALISATION/METHOD.h5 in a run's outdir.")
-    first = next(iter(levels.values()))
-    if a_lens is None and all(np.array_equal(level["cross"], first["cross"]) for level in levels.values()):
-        return JointLikelihood(**first)
+    if array not in (first := next(iter(levels.values()), {})):
+        raise CmilcError(f"{path} holds no likelihood of this kind. Give {place} in a run's outdir.")
+    if a_lens is None and all(np.array_equal(level[array], first[array]) for level in levels.values()):
+        return first
     if a_lens not in levels:
         raise CmilcError(f"{path} holds the delensing levels {list(levels)}. Set `a_lens` to one of them.")
-    return JointLikelihood(**levels[a_lens])
+    return levels[a_lens]
 
 
 def write_method(record: RecordWriter, method: Candidate) -> None:

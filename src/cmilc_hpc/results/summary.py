@@ -5,6 +5,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.io.tables import Row, read_table
 from cmilc_hpc.likelihood import LIKELIHOODS, headlines_first
 from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R
@@ -121,7 +122,11 @@ def _blocks(dataset: str, rows: Sequence[Row]) -> Iterator[list[str]]:
 
 
 def short_table(rows: Sequence[Row]) -> str:
-    """Return r ± sigma_r of each method and a_lens as text, averaged over the realisations."""
+    """Return r ± sigma_r of each method and a_lens as text, averaged over the realisations.
+
+    `robust` is left to `verdict.result_lines`.
+    """
+    rows = [row for row in rows if row["likelihood"] != ROBUST]
     blocks = (block for (dataset,), group in grouped(rows, "dataset").items() for block in _blocks(dataset, group))
     lines = [line for block in blocks for line in block]
     if any(" *" in line for line in lines):

@@ -1,14 +1,17 @@
 """Writing a dataset's tables: its rows of the summary, its bandpowers, and the files of its likelihoods."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.plan import Plan
 from cmilc_hpc.io.records import writing
 from cmilc_hpc.io.sacc_file import write_sacc
-from cmilc_hpc.io.tables import read_manifest, write_manifest, write_table
+from cmilc_hpc.io.tables import read_manifest, remove_outputs, write_manifest, write_table
 from cmilc_hpc.likelihood.base import MaskedTheory
+from cmilc_hpc.results import verdict
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.rows import Fitted, Rows, table_columns
 from cmilc_hpc.results.store import Store
@@ -22,7 +25,7 @@ def dataset_files(plan: Plan) -> dict[str, tuple[str, ...]]:
 
 
 def save_fit(store: Store, job: Job, theory: MaskedTheory, fitted: Fitted) -> Iterator[Path]:
-    """Write what the likelihoods keep of a `recombine` job for other programs, and yield the files."""
+    """Write what the likelihoods keep of a method for other programs, and yield the files."""
     for name, result in fitted.results.items():
         if result.covariance is not None:
             path = store.plan.outdir / job.fill("{dataset}/sacc/{realisation}/{method}.fits")
@@ -36,7 +39,10 @@ def save_fit(store: Store, job: Job, theory: MaskedTheory, fitted: Fitted) -> It
             )
             yield path
         if result.saved:
-            path, whole = store.saved_path(name, job), Job("likelihood", job.dataset, job.realisation)
+            path, whole = (
+                store.saved_path(name, replace(job, key=fitted.key)),
+                Job("likelihood", job.dataset, job.realisation),
+            )
             with writing(path, store.stamp(whole), store.provenance(whole)) as record:
                 write_levels(record, result.saved)
             yield path
@@ -64,12 +70,11 @@ def write_unfinished(store: Store, job: Job) -> None:
     rows = Rows(store.plan.fields[job.dataset], {})
     for realisation in store.dataset(job).numbers:
         rows.add(realisation, {}, curves=False, maps={})
-    write_table(store.output(job), COLUMNS, rows.summary)
-    write_manifest(store.output(job), INCOMPLETE, store.provenance(job), warnings=[])
+    write_tables(store, job, rows, [], [], complete=False)
 
 
 def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> None:
-    """Write the run's summary from those of its `likelihood` jobs, which need not be `complete`."""
+    """Write the run's summary and result from those of its `likelihood` jobs, which need not be `complete`."""
     rows, warnings, job = [], [], Job("summary")
     for fit in fits:
         manifest = read_manifest(path := store.output(fit))
@@ -77,7 +82,11 @@ def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> 
             raise CmilcError(f"{path} has changed. Run the same command again to remake it.")
         rows += read_summary(path)
         warnings += manifest["warnings"]
-    write_table(store.output(job), COLUMNS, rows)
-    write_manifest(
-        store.output(job), store.stamp(job) if complete else INCOMPLETE, store.provenance(job), warnings=warnings
-    )
+    output, stamp = store.output(job), store.stamp(job) if complete else INCOMPLETE
+    remove_outputs(output)
+    results = [output.with_name(verdict.TABLE)] if store.plan.has_result else []
+    for path in results:
+        tables = (verdict.read_result(store.output(fit).with_name(verdict.TABLE)) for fit in fits)
+        write_table(path, verdict.COLUMNS, chain.from_iterable(tables))
+    write_table(output, COLUMNS, rows)
+    write_manifest(output, stamp, store.provenance(job), results, warnings=warnings)

@@ -91,13 +91,15 @@ class Estimator:
 class Masks:
     """One field's estimators: that of the mask `full`, and those of the masks that the likelihoods add.
 
-    `f_sky` and `preview` describe `full`. The main field also has the estimators of the `pairs` of fields, such as TE.
+    `f_sky` and `preview` describe `full`. The main field also has the estimators of the `pairs` of fields, such as TE,
+    and that of the method `robust`, which has bins of its own.
     """
 
     estimators: Mapping[str, Estimator]
     f_sky: float
     preview: Array
     pairs: Mapping[str, Estimator] = field(default_factory=dict)
+    robust: Estimator | None = None
 
 
 class MaskedMaps:

@@ -17,8 +17,9 @@ from cmilc_hpc.ilc.pivots import LEAST_CHANNELS, fit_local_pivots, pixel_noise
 from cmilc_hpc.ilc.probes import probe_alm
 from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
+from cmilc_hpc.spectra.bandpowers import Spectra, within
 from cmilc_hpc.spectra.crosses import MapPair
-from cmilc_hpc.spectra.master import Master, mask_harmonics
+from cmilc_hpc.spectra.master import Binning, Master, mask_harmonics
 from cmilc_hpc.spectra.templates import EMPTY_MULTIPOLE, NO_TEMPLATE
 from cmilc_hpc.sphere import healpix, sht
 
@@ -47,29 +48,28 @@ def dimmed_mask(mask: Array, level: Array) -> Array:
     return mask / (1 + (level / (DIMMING_LEVEL * mean_level)) ** 2) ** 2 if mean_level > 0 else mask
 
 
-def bin_edges(lmin: int, lmax: int) -> Array:
-    """Return the first l of each bin, and then lmax + 1. The first are narrow, to resolve the reionisation bump."""
+def robust_binning(lmin: int, lmax: int) -> Binning:
+    """Return bins that hold every multipole from `lmin` to `lmax`. The first are narrow, for the reionisation bump."""
     edges = [lmin]
     while (edge := edges[-1] + int(np.clip(BIN_GROWTH * edges[-1], NARROWEST_BIN, WIDEST_BIN))) <= lmax - NARROWEST_BIN:
         edges.append(edge)
-    return np.array([*edges, lmax + 1])
+    return Binning(lmin, lmax, WIDEST_BIN, (*edges, lmax + 1))
 
 
-def binned_estimator(mask: Array, edges: Array) -> Master:
+def binned_estimator(mask: Array, binning: Binning) -> Master:
     """Return an estimator that leaves the bins coupled, as the fit goes through its windows. It has no beam.
 
     Each bin weights its modes alike, and gives a white spectrum the D_l of its centre.
     """
-    ell = np.arange(edges[-1])
+    ell, centres = np.arange(binning.lmax + 1), binning.centres
     mask_alm = mask_harmonics(mask, ell[-1])
     coupling = sht.coupling_kernel(sht.cross_spectrum(mask_alm, mask_alm), ell[-1]) * (2 * ell + 1)
-    average = (2.0 * ell + 1) * ((ell >= edges[:-1, None]) & (ell < edges[1:, None]))
-    centres = (edges[:-1] + edges[1:] - 1) / 2
+    average = (2.0 * ell + 1) * binning.members()
     average *= (centres * (centres + 1) / (2 * np.pi) / (average @ coupling).sum(axis=1))[:, None]
     return Master(mask_alm, average, average @ coupling)
 
 
-def moment_count(bands: Sequence[Band], noise: Array, lensing: float) -> int:
+def moment_count(bands: Sequence[Band], noise: Array, lensing: float, pivots: Pivots) -> int:
     """Return how many of the `MOMENTS` map 1 nulls, from each channel's `noise` and the `lensing`, both as C_l.
 
     Weights that meet the constraints A leave at least the noise [(Aᵀ N⁻¹ A)⁻¹]₀₀.
@@ -78,7 +78,7 @@ def moment_count(bands: Sequence[Band], noise: Array, lensing: float) -> int:
     least = min(LEAST_MOMENTS, most)
 
     def power(count: int) -> float:
-        whitened = mixing_matrix(bands, MOMENTS[:count], Pivots()) / np.sqrt(noise)[:, None]
+        whitened = mixing_matrix(bands, MOMENTS[:count], pivots) / np.sqrt(noise)[:, None]
         return lensing + float(np.linalg.qr(whitened[:, ::-1]).R[-1, -1]) ** -2
 
     return max(count for count in range(least, most + 1) if power(count) < AFFORDABLE_COST * power(least))
@@ -101,6 +101,15 @@ class RobustBandpowers:
     gain: Array
     tensor_response: Array
     coverage: Array
+
+    def arrays(self, template: str) -> dict[str, Array]:
+        """Return it as entries of `Spectra.arrays`."""
+        return {f"templates/{template}/{name}": values for name, values in vars(self).items()}
+
+    @classmethod
+    def of(cls, spectra: Spectra, template: str, bins: Array) -> "RobustBandpowers":
+        """Return some bins of what `arrays` put there."""
+        return cls(**{name: values[bins] for name, values in within(spectra.arrays, f"templates/{template}/").items()})
 
     @property
     def debiased(self) -> MapPair:
@@ -126,18 +135,24 @@ class RobustChannels:
 class RobustEstimator:
     """Measures any realisation of a dataset. It keeps the masked probes of the ILC bias, which they share.
 
-    `mask` is the `dimmed_mask`, and `coverage` that of any footprint. `theory`, (2, l), has the C_l of lensing and of
-    tensors of r = 1, and sets the band limit. `beam`, (l), is that of the channels. Nothing below `lmin` is used.
+    `master` is the `binned_estimator`, and `coverage` that of any footprint. `theory`, (2, l), has the C_l of lensing
+    and of tensors of r = 1. `beam`, (l), is that of the channels. Nothing below `lmin` is used.
     """
 
     def __init__(
-        self, bands: Sequence[Band], mask: Array, theory: Array, beam: Array, lmin: int, coverage: Array | None = None
+        self,
+        bands: Sequence[Band],
+        master: Master,
+        theory: Array,
+        beam: Array,
+        lmin: int,
+        pivots: Pivots,
+        coverage: Array | None = None,
     ) -> None:
-        lmax = theory.shape[1] - 1
-        self._bands, self._coverage, self._lmin, self._beam = bands, coverage, lmin, beam[: lmax + 1]
-        self._kept = np.arange(lmax + 1) >= lmin
-        self.edges, self.theory = bin_edges(lmin, lmax), theory * self._kept
-        self.master = binned_estimator(mask, self.edges)
+        lmax = master.lmax
+        self._bands, self._pivots, self._coverage, self._beam = bands, pivots, coverage, beam[: lmax + 1]
+        self._lmin, self._kept = lmin, np.arange(lmax + 1) >= lmin
+        self.master, self.theory = master, theory * self._kept
         white = np.array([probe_alm(index, lmax) for index in range(PROBE_COUNT)])
         self._probes = np.concatenate([self.master.masked(sht.filtered(white, cl**0.5), lmax) for cl in self.theory])
         self._probe_power = np.array([sht.cross_spectrum(probe, probe) for probe in self._probes]).T
@@ -156,14 +171,15 @@ class RobustEstimator:
         noise = np.array([sht.cross_spectrum(alm, alm) for alm in masked[1]]).T
         if not np.all(np.any(noise, axis=0)):
             raise CmilcError("`robust` needs each channel's noise, but some channel's splits do not differ.")
-        moments = moment_count(
-            self._bands, np.median(noise[self._kept], axis=0), np.median(self._probe_power[self._kept, :PROBE_COUNT])
-        )
+        lensing = np.median(self._probe_power[self._kept, :PROBE_COUNT])
+        moments = moment_count(self._bands, np.median(noise[self._kept], axis=0), lensing, self._pivots)
         if len(self._bands) < LEAST_CHANNELS:
             return RobustChannels(np.stack([masked, masked], axis=1), moments, None)
         split_noise = 2 * pixel_noise(difference, self._beam)
         splits = mean + difference, mean - difference
-        fits = [fit_local_pivots(alm, self._bands, split_noise, self._beam, Pivots(), self._coverage) for alm in splits]
+        fits = [
+            fit_local_pivots(alm, self._bands, split_noise, self._beam, self._pivots, self._coverage) for alm in splits
+        ]
         first, second = (fit.correction(alm, "B")[:, 0] for fit, alm in zip(fits, splits, strict=True))
         local = masked + self.masked(np.array([first + second, first - second]) / 2)
         return RobustChannels(np.stack([masked, local], axis=1), moments, (fits[0].parameters + fits[1].parameters) / 2)
@@ -177,7 +193,7 @@ class RobustEstimator:
         mean = np.array([*mean, *map(self.masked, templates.values())])
         difference = np.pad(difference, [(0, len(templates)), (0, 0)])
         spectra = spectra_matrix(mean, mean), spectra_matrix(difference, difference), spectra_matrix(mean, self._probes)
-        no_coverage = np.zeros(len(self.edges) - 1)
+        no_coverage = np.zeros(len(self.master.windows))
         measured = {NO_TEMPLATE: self._bandpowers(*spectra, channels.moments, [], no_coverage)}
         for row, (name, alm) in enumerate(templates.items(), start=2 * len(self._bands)):
             power = sht.cross_spectrum(alm, alm)[: self.master.lmax + 1] / self._beam**2 * self._kept
@@ -197,7 +213,9 @@ class RobustEstimator:
         weights = np.zeros((2, *probes.shape[:2], 1 + probes.shape[2]))
         for own, first_row, nulled in zip(weights, (0, count), (0, moments), strict=True):
             rows = [*range(first_row, first_row + count), *template_rows]
-            mixing = np.pad(mixing_matrix(self._bands, MOMENTS[:nulled], Pivots()), [(0, len(template_rows)), (0, 0)])
+            mixing = np.pad(
+                mixing_matrix(self._bands, MOMENTS[:nulled], self._pivots), [(0, len(template_rows)), (0, 0)]
+            )
             own[:, rows] = harmonic_weights(total[:, rows][:, :, rows], probes[:, rows], mixing, self._lmin)
 
         def binned(spectra: Array) -> Array:  # (l, ..., probe) → (probe, bin, ...)

@@ -87,7 +87,7 @@ def understood(graph: Graph, cores: int) -> Iterator[str]:
         if suite := graph.plan.suite_of(dataset):
             spectrum = "the splits' cross-spectrum" if dataset.shares_splits(suite) else "the total's spectrum"
             yield f"  simulations: the {suite.realisations} of {suite.name}, compared by {spectrum}"
-        yield f"  methods: {', '.join(method.name for method in dataset.methods.values())}"
+        yield f"  methods: {', '.join(method.name for method in dataset.reported.values())}"
         yield f"  likelihoods: {', '.join(dataset.likelihoods) or 'none'}"
     jobs = graph.jobs
     ranks = {job: layout_of(graph, job, Site.local(cores)).ranks for job in jobs}

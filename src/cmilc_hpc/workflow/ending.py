@@ -3,10 +3,13 @@
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from cmilc_hpc.common import CmilcError
+from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.io.tables import Row, read_manifest
 from cmilc_hpc.likelihood import LIKELIHOODS
+from cmilc_hpc.results import verdict
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.summary import BAD_FILES, UNFINISHED, grouped, read_summary, short_table
 from cmilc_hpc.results.tables import join_tables, write_unfinished
@@ -48,6 +51,15 @@ def _is_excused(row: Row) -> bool:
     return likelihood is not None and (likelihood.headline or (likelihood.needs_suite and bool(row["map"])))
 
 
+def _print_result(path: Path, summary: Sequence[Row], *, ran: bool) -> None:
+    """End with the one r to publish, or say how to get it."""
+    if ran:
+        print(f"\nThe result, by the method robust ({path}):")
+        print(*verdict.result_lines(verdict.read_result(path), summary), sep="\n", flush=True)
+    elif any(row["likelihood"] == "data" for row in summary):
+        print("For one r to publish, with a verdict, add `robust` to `methods`.", flush=True)
+
+
 def conclude(graph: Graph, run: str, *, succeeded: bool, interrupted: bool = False) -> bool:
     """Print the warnings, the table, and the failures of the run named `run`. Say whether there were none."""
     summary, report = graph.output(Job("summary")), graph.output(Job("report"))
@@ -76,6 +88,7 @@ def conclude(graph: Graph, run: str, *, succeeded: bool, interrupted: bool = Fal
         has_means = any(dataset.realisations > 1 for dataset in graph.plan.datasets.values())
         print(short_table(rows) + (MEANS if has_means else ""))
         print(f"\nResults: {summary}{f' and {report}' if report in current else ''}", flush=True)
+        _print_result(summary.with_name(verdict.TABLE), rows, ran=graph.plan.has_result)
     for line in problems:
         print(line, file=sys.stderr, flush=True)
     return not problems
@@ -112,6 +125,8 @@ def failure_report(graph: Graph, jobs: Iterable[Failure], rows: Sequence[Row]) -
         lines.append(f"failed: method {method} of {name}" + (f", in {count} realisations" if count > 1 else ""))
         rule = "ensemble" if graph.plan.is_ensemble(graph.plan.datasets[folders[name]]) else "solve"
         lines.append(f"  cause: {of_method[0]['note']}")
-        if not of_method[0]["map"]:  # One that has a map was cleaned, and only its fit failed.
+        if not (
+            of_method[0]["map"] or of_method[0]["likelihood"] == ROBUST
+        ):  # One that has a map was cleaned, and only its fit failed.
             lines.append(f"  logs: {graph.plan.outdir / 'logs' / rule / folders[name]}")
     return lines

@@ -129,14 +129,17 @@ class Run:
         return True
 
     def is_finished(self, job: Job) -> bool:
-        """Say whether a job may be left alone, although its inputs are made again for others of its rule and sky.
+        """Say whether a job may be left alone, although its inputs are made again for other jobs of its group.
 
         Snakemake does not look at what lies behind a job that is to run, but only follows its outputs. So if anything
         before these jobs is to run, one of them must carry that on to the tables.
         """
         if self.options.within_job or self.options.forces or self._stale(job):
             return False
-        others = (other for other in self.graph.jobs if replace(other, key=job.key) == job)
+        sky = (
+            other for other in self.graph.jobs if (other.dataset, other.realisation) == (job.dataset, job.realisation)
+        )
+        others = (other for other in sky if STAGES[other.rule].group == STAGES[job.rule].group)
         return any(map(self._stale, others)) or not any(map(self._stale, self.graph.ancestors(job)))
 
     def _resources(self, job: Job, attempt: int) -> dict[str, Any]:

@@ -19,6 +19,7 @@ STAGES = {
         cleaning.solve,
         cleaning.weights,
         cleaning.recombine,
+        cleaning.robust,
         ensemble.ensemble,
         ensemble.ensemble_map,
         results.likelihood,

@@ -12,7 +12,7 @@ from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.load import load_config, validate
 from cmilc_hpc.config.plan import Plan
 from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.ilc.methods import Constraints
+from cmilc_hpc.ilc.methods import ROBUST, Constraints
 from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.atomic import write_text
 from cmilc_hpc.io.instrument import built_in_table
@@ -68,6 +68,12 @@ def _check_tunable(plan: Plan) -> None:
             raise CmilcError("methods: tuning starts from the best fixed method. List one, or remove `methods`.")
     if len({dataset.analysis.needlets.peaks for dataset in plan.datasets.values()}) > 1:
         raise CmilcError("the datasets have different needlets, as their nsides differ. Set `lmax` to suit them all.")
+
+
+def _common_methods(plan: Plan) -> list[str]:
+    """Return the names of the methods that every dataset has."""
+    names = [[method.name for method in dataset.methods.values()] for dataset in plan.datasets.values()]
+    return [name for name in names[0] if all(name in of_dataset for of_dataset in names)]
 
 
 def _method_entry(scales: Sequence[Constraints], peaks: Sequence[int]) -> dict[str, Any]:
@@ -149,6 +155,9 @@ def tune(config_path: str, out: Path, run: Callable[[Path, str], int]) -> int:
             dataset["sky"]["splits"] = dataset["sky"].get("splits") or True
             if dataset.get("realisations", {}).get("count", 1) == 1:
                 dataset["realisations"] = dataset.get("realisations", {}) | {"count": min(len(plan.datasets), 2)}
+    # The search adds splits, for which the default methods would gain `robust`.
+    listed = raw.get("methods") or [{"name": name} for name in _common_methods(plan)]
+    work["methods"] = [entry for entry in listed if entry != {"name": ROBUST}]
     work["outputs"] = {"ensemble_maps": 0}
     work["parallel"] = work.get("parallel", {}) | {"ensemble_from": 1}
     folder = plan.outdir / "tune"
@@ -158,9 +167,7 @@ def tune(config_path: str, out: Path, run: Callable[[Path, str], int]) -> int:
     with Record(graph.output(Job("tune"))) as record:
         method = _method_entry(read_method(record), next(iter(plan.datasets.values())).analysis.needlets.peaks)
     _save(out, raw | {"methods": [method]})
-    names = [[listed.name for listed in dataset.methods.values()] for dataset in plan.datasets.values()]
-    common = [name for name in names[0] if all(name in of_dataset for of_dataset in names)]
-    others = [entry for entry in raw.get("methods", [{"name": name} for name in common]) if entry["name"] != NAME]
+    others = [entry for entry in work["methods"] if entry["name"] != NAME]
     graph = _save(folder / "check.yaml", work | {"methods": [*others, method]})
     status = run(folder / "check.yaml", "summary")
     if graph.is_current(Job("summary")):

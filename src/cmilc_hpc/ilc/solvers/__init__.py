@@ -16,7 +16,7 @@ SOLVERS: dict[str, Solver | Cleaner] = {
 
 def traits_of(method: Method) -> Traits:
     """Return the traits of a method's solver."""
-    return SOLVERS[method.scales[0].solver]
+    return Traits() if method.is_robust else SOLVERS[method.scales[0].solver]
 
 
 def caveat_of(method: Method) -> str:

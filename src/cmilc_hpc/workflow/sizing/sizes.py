@@ -18,8 +18,8 @@ from cmilc_hpc.workflow.sizing.counts import Count, Counter, counts_of
 TUNING_REALISATIONS = 100
 # An allowance, since PySM's presets differ: its libraries, its templates as so many maps in double precision, and time.
 PYSM_MB, PYSM_MAPS, PYSM_SECONDS = 600, 20, 60
-# Measured, for each channel and l²: one fit of local pivots, and each split that is held. Then Python itself.
-FIT_SECONDS, FIT_MB, SPLIT_MB, START_MB = 3e-6, 600e-6, 100e-6, 110
+# Measured, for each channel and l²: one fit of local pivots, and each component that is held. Then Python itself.
+FIT_SECONDS, FIT_MB, COMPONENT_MB, START_MB = 3e-6, 600e-6, 100e-6, 110
 
 
 @dataclass(frozen=True)
@@ -110,20 +110,32 @@ def of_screen(planned: PlannedJob) -> Size:
     return _with_reading(Fitted(Counter.screen)(planned), planned, MOST_SCREENED)
 
 
-def of_local_pivots(planned: PlannedJob) -> Size:
-    """Return the size of the fits of local pivots. They see only the large scales, whatever the maps' resolution."""
+def _of_pivot_fits(planned: PlannedJob, fits: int) -> Size:
+    """Return the size of some fits of local pivots. They see only the large scales, whatever the maps' resolution."""
     dataset = planned.dataset
     values = len(dataset.channels) * dataset.pivots_lmax**2
-    splits = max(len(dataset.split_weights), 1)
-    seconds = FIT_SECONDS * values * splits * len(dataset.local_pivots)
-    return Size(
-        seconds, START_MB + values * (FIT_MB + splits * SPLIT_MB), disk_mb=values * len(dataset.components) * 16e-6
-    )
+    held_mb = values * (FIT_MB + COMPONENT_MB * len(dataset.components))
+    return Size(FIT_SECONDS * values * fits, START_MB + held_mb, disk_mb=values * len(dataset.components) * 16e-6)
+
+
+def of_local_pivots(planned: PlannedJob) -> Size:
+    """Return the size of the fits of every split."""
+    return _of_pivot_fits(planned, max(len(planned.dataset.split_weights), 1) * len(planned.dataset.local_pivots))
+
+
+def of_robust(planned: PlannedJob) -> Size:
+    """Return the size of `robust`, which has two fits. The rest of its work is about as long as a third."""
+    return replace(_of_pivot_fits(planned, 3), disk_mb=1)
 
 
 def of_realisation(planned: PlannedJob) -> Size:
     """Return the size of one whole realisation in memory."""
-    return _with_reading(Fitted(Counter.ensemble)(planned), planned, 1)
+    size, dataset = _with_reading(Fitted(Counter.ensemble)(planned), planned, 1), planned.dataset
+    if not (dataset.robust or dataset.local_pivots):
+        return size
+    fits = [of_local_pivots(planned), *([of_robust(planned)] if dataset.robust else [])]
+    seconds = size.seconds + sum(fit.seconds for fit in fits)
+    return replace(size, seconds=seconds, own_mb=size.own_mb + fits[0].own_mb - START_MB)
 
 
 def of_ensemble(planned: PlannedJob) -> Size:

@@ -12,13 +12,14 @@ from cmilc_hpc.pipeline.local_pivots import Moved
 from cmilc_hpc.pipeline.setup import POLARISATION, Components
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.settings import of_constraints, of_pivots, of_source, unless_default
-from cmilc_hpc.results.spectra import is_recombined, save_map, write_spectra
+from cmilc_hpc.results.spectra import is_measured, save_map, write_spectra
 from cmilc_hpc.results.stamps import Section
 from cmilc_hpc.sky.moments import Pivots
 from cmilc_hpc.workflow.edges import PlannedJob, made_by, weights_from
 from cmilc_hpc.workflow.sizing import sizes
 from cmilc_hpc.workflow.sizing.counts import Counter
 from cmilc_hpc.workflow.steps.context import Step
+from cmilc_hpc.workflow.steps.realisations import lensing_templates
 from cmilc_hpc.workflow.steps.stage import Settings, stage
 
 
@@ -145,16 +146,22 @@ def _recombine_settings(planned: PlannedJob) -> Settings:
     }
 
 
-def _has_no_bearing(planned: PlannedJob, section: Section) -> bool:
-    """A method's result does not depend on the others that were solved with it.
-
-    Nor does a realisation of a suite depend on the one that was screened, unless a mask follows that one's level.
-    """
+def _is_of_another_realisation(planned: PlannedJob, section: Section) -> bool:
+    """A realisation of a suite does not depend on the one that was screened, unless the mask follows its level."""
     dataset = planned.dataset
-    if (section.rule, section.dataset) == ("screen", dataset.folder) and dataset.reads_suite:
-        has_own_level = dataset.weights_from is None and dataset.level_rule == "screen"
-        return not (has_own_level and (dataset.further_masks or not dataset.masks))
-    return section.rule in ("local_pivots", "solve", "weights")
+    has_own_level = dataset.weights_from is None and dataset.level_rule == "screen"
+    return (section.rule, section.dataset) == ("screen", dataset.folder) and dataset.reads_suite and not has_own_level
+
+
+def _has_no_bearing(planned: PlannedJob, section: Section) -> bool:
+    """A method's result does not depend on the others that were solved with it, nor on a level that no mask follows."""
+    dataset = planned.dataset
+    is_unused = section.rule == "screen" and dataset.reads_suite and bool(dataset.masks) and not dataset.further_masks
+    return (
+        section.rule in ("local_pivots", "solve", "weights")
+        or (is_unused and section.dataset == dataset.folder)
+        or _is_of_another_realisation(planned, section)
+    )
 
 
 @stage(
@@ -163,7 +170,7 @@ def _has_no_bearing(planned: PlannedJob, section: Section) -> bool:
     settings=_recombine_settings,
     also=[made_by("transform"), made_by("recombine", dataset=weights_from)],
     ignores=_has_no_bearing,
-    is_current=is_recombined,
+    is_current=is_measured,
     size=sizes.Fitted(Counter.recombine),
     group="finish",
 )
@@ -178,3 +185,30 @@ def recombine(step: Step) -> None:
     spectra = step.driver.recombine(job.key, scales)
     save_map(store, job, spectra, step.hits_by_field)
     write_spectra(store, store.output(job), {job: spectra})
+
+
+def _robust_settings(planned: PlannedJob) -> Settings:
+    dataset = planned.dataset
+    assert dataset.robust is not None
+    return {
+        "pivots": of_pivots(dataset.robust.scales[0].pivots),
+        "lmax": dataset.pivots_lmax,
+        "lensing_templates": sorted(dataset.simulated_templates.values()),
+        "suite": dataset.reads_suite and [dataset.check_levels, of_source(dataset.lensing_template)],
+    }
+
+
+@stage(
+    "{dataset}/{realisation}/robust.h5",
+    doing="measuring the result",
+    wanted=lambda dataset: dataset.robust,
+    settings=_robust_settings,
+    ignores=_is_of_another_realisation,
+    is_current=is_measured,
+    size=sizes.of_robust,
+    group="finish",
+)
+def robust(step: Step) -> None:
+    """Write the bandpowers of the method `robust`, and its local pivots."""
+    spectra = step.driver.robust(read_polarisation(step), lensing_templates(step, step.job.realisation or 0))
+    write_spectra(step.store, step.store.output(step.job), {step.job: spectra})

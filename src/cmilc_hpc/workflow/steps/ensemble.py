@@ -15,6 +15,7 @@ from cmilc_hpc.results.settings import of_realisations, unless_default
 from cmilc_hpc.results.spectra import (
     finished_methods,
     is_finished,
+    job_of,
     read_realisation,
     read_spectra,
     save_map,
@@ -56,16 +57,17 @@ def finish(step: Step, skies: Mapping[str, Realisations], number: int) -> None:
     """Run and store the methods that a realisation still lacks. `skies` is by field."""
     store, dataset = step.store, step.dataset
     finished = finished_methods(store, dataset, number)
-    measured = _measure(step, skies, number, [key for key in dataset.methods if key not in finished])
-    job_of = partial(Job, "recombine", dataset.folder, number)
+    measured = _measure(step, skies, number, [key for key in dataset.reported if key not in finished])
+    job = partial(job_of, dataset, number)
     if store.plan.keeps_maps(dataset, number):
         for key, spectra in measured:
-            save_map(store, job_of(key), spectra, step.hits_by_field)
-            write_spectra(store, store.output(job_of(key)), {job_of(key): spectra})
+            if key in dataset.methods:
+                save_map(store, job(key), spectra, step.hits_by_field)
+            write_spectra(store, store.output(job(key)), {job(key): spectra})
     else:
         results = read_realisation(store, dataset, number) | {key: spectra.without_maps() for key, spectra in measured}
         together = store.ensemble_path(dataset.folder, number)
-        write_spectra(store, together, {job_of(key): spectra for key, spectra in results.items()})
+        write_spectra(store, together, {job(key): spectra for key, spectra in results.items()})
 
 
 def _settings(planned: PlannedJob) -> Settings:
@@ -82,7 +84,7 @@ def _is_current(store: Store, job: Job) -> bool:
     "{dataset}/ensemble/batch_{batch}.h5",
     doing="running the realisations",
     settings=_settings,
-    also=[made_by("recombine")],
+    also=[made_by("recombine", "robust")],
     is_current=_is_current,
     size=sizes.of_ensemble,
     uses_mpi=True,

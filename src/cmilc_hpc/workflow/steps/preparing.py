@@ -8,6 +8,7 @@ import numpy as np
 
 from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array
+from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.pipeline import inputs
 from cmilc_hpc.pipeline.cleaning import needlet_map
 from cmilc_hpc.pipeline.inputs import ScreenedMaps
@@ -168,6 +169,7 @@ def _masks_of(step: Step) -> tuple[Masks, list[str], Sequence[Fault]]:
     "{dataset}/mask.h5",
     doing="making the mask",
     settings=_mask_settings,
+    holds=lambda planned: [ROBUST] if planned.dataset.robust else [],
     size=sizes.Fitted(Counter.mask),
     threaded_from_seconds=5,
 )

@@ -17,6 +17,15 @@ def simulated_templates(step: Step, number: int) -> dict[str, Array]:
     return {name: step.telescope.lensing_template(number, a_lens) for name, a_lens in levels.items()}
 
 
+def lensing_templates(step: Step, number: int) -> dict[str, Array]:
+    """Return a single sky's lensing templates: those that are simulated, or that of the input `lensing_template`."""
+    templates = simulated_templates(step, number)
+    for job in step.inputs("lensing_template"):
+        with step.open(job) as record:
+            templates["file"] = record["alm"]
+    return templates
+
+
 class Realisations:
     """Holds what the realisations of one field share, from the inputs `foregrounds`, or `shared` and `screened`."""
 

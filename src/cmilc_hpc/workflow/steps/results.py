@@ -15,7 +15,7 @@ from cmilc_hpc.results import released, stored, suite
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.rows import Rows
 from cmilc_hpc.results.settings import of_realisations, unless_default
-from cmilc_hpc.results.spectra import read_alm, read_realisation, require_whole
+from cmilc_hpc.results.spectra import job_of, read_alm, read_realisation, require_whole
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.results.tables import join_tables, save_fit, write_tables
 from cmilc_hpc.spectra.bandpowers import Spectra
@@ -23,7 +23,7 @@ from cmilc_hpc.workflow.edges import PlannedJob
 from cmilc_hpc.workflow.sizing import sizes
 from cmilc_hpc.workflow.sizing.counts import Counter
 from cmilc_hpc.workflow.steps.context import Step
-from cmilc_hpc.workflow.steps.realisations import simulated_templates
+from cmilc_hpc.workflow.steps.realisations import lensing_templates
 from cmilc_hpc.workflow.steps.stage import Settings, stage
 
 
@@ -32,12 +32,8 @@ def _templates(step: Step, number: int) -> Templates | None:
     traced = Job("trace", step.job.dataset, number)
     if step.plan.is_ensemble(step.dataset) and not step.store.has_stamp(traced):
         return None
-    lensing = simulated_templates(step, number)
-    for job in step.inputs("lensing_template"):
-        with step.open(job) as record:
-            lensing["file"] = record["alm"]
     with step.open(traced) as record:
-        return stored.read_tracers(record), lensing
+        return stored.read_tracers(record), lensing_templates(step, number)
 
 
 def completed_results(step: Step, number: int) -> dict[str, Spectra]:
@@ -56,7 +52,7 @@ def _fit(step: Step, rows: Rows, number: int, results: Mapping[str, Spectra]) ->
     maps = {key: store.map_path(job).relative_to(step.plan.outdir).as_posix() for key, job in jobs.items()}
     for fitted in rows.add(number, results, curves=keeps_maps, maps=maps):
         if keeps_maps:
-            yield from save_fit(store, jobs[fitted.key], rows.theory["full"], fitted)
+            yield from save_fit(store, job_of(dataset, number, fitted.key), rows.theory["full"], fitted)
 
 
 def fit_dataset(step: Step, *, complete: bool) -> None:
@@ -93,7 +89,7 @@ def _likelihood_settings(planned: PlannedJob) -> Settings:
         **of_realisations(plan, dataset, dataset.numbers),
         "name": dataset.name,
         "true_r": dataset.true_r,
-        "methods": list(dataset.methods),
+        "methods": list(dataset.reported),
         "likelihoods": dataset.likelihoods,
         "a_lens": fit.a_lens,
         "fit_lmax": dataset.fit_lmax,

@@ -1,0 +1,78 @@
+"""The figure of the result: the bandpowers of `robust`, their best fit, and the posterior of r."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cmilc_hpc.common import Array
+from cmilc_hpc.io.tables import Row, read_table
+from cmilc_hpc.likelihood.robust import RobustLikelihood
+from cmilc_hpc.report import style
+from cmilc_hpc.report.results import DatasetResults
+from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
+from cmilc_hpc.report.wording import scientific
+
+# The posterior is drawn as far as it has this share of its peak.
+FAINTEST_POSTERIOR = 0.005
+# The bandpowers' axis is linear within this many of the smallest error, so that it can show those below zero.
+LINEAR_SIGMAS = 2
+
+
+def _columns(results: DatasetResults, table: str, shown: Row) -> dict[str, Array]:
+    """Return the columns of one of the likelihood's tables, for the realisation and the level of a row."""
+    names = RobustLikelihood.files[table]
+    rows = read_table(results.store.plan.outdir / results.dataset.folder / table, names)
+    rows = [row for row in rows if (row["realisation"], row["a_lens"]) == (shown["realisation"], shown["a_lens"])]
+    return {name: np.array([row[name] for row in rows]) for name in names}
+
+
+def _draw_bandpowers(ax: Axes, bins: dict[str, Array], r: float, upper_95: float) -> None:
+    ell, lensing, tensor = bins["ell"], bins["lensing"], bins["tensor"]
+    ax.errorbar(ell, bins["measured"], bins["sigma"], fmt="o", ms=3.5, lw=0.9, color=BLUE, label="measured", zorder=3)
+    ax.plot(ell, lensing + r * tensor, color="black", lw=1.2, label="best fit")
+    ax.plot(ell, lensing, color=GREY, ls="--", lw=1, label="lensing alone")
+    ax.plot(ell, lensing + upper_95 * tensor, color=RED, ls=":", lw=1.2, label="95% limit")
+    style.log_axis(ax, "x", ell[0] / 1.15, ell[-1] * 1.15, ticks=6)
+    ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(LINEAR_SIGMAS * bins["sigma"].min())))
+    ax.set(xlabel="multipole ℓ", title="BB cross bandpowers")
+    style.label_power(ax)
+
+
+def _draw_posterior(ax: Axes, curve: dict[str, Array], upper_95: float) -> None:
+    r, density = 1e3 * curve["r"], curve["posterior"] / curve["posterior"].max()
+    ax.plot(r, density, color=BLUE)
+    ax.fill_between(r, density, where=r <= 1e3 * upper_95, color=BLUE, alpha=0.15, lw=0)
+    ax.axvline(1e3 * upper_95, color=RED, ls=":", lw=1.2)
+    ax.set(
+        xlim=(0, r[density > FAINTEST_POSTERIOR].max()),
+        ylim=(0, 1.05),
+        xlabel="r / 10⁻³",
+        ylabel="posterior / its peak",
+    )
+
+
+def result(results: DatasetResults, rows: Sequence[Row]) -> Iterator[Plot]:
+    """Draw the first realisation that has an r and kept its curves, at the first a_lens. `rows` are of result.csv."""
+    dataset, plan = results.dataset, results.store.plan
+    fitted = (row for row in rows if row["dataset"] == dataset.name and row["r"] is not None)
+    if (shown := next((row for row in fitted if plan.keeps_maps(dataset, int(row["realisation"]))), None)) is None:
+        return
+    bins, curve = (_columns(results, f"robust_{name}.csv", shown) for name in ("bandpowers", "posteriors"))
+    figure, (left, right) = style.panels(2, 3.0)
+    _draw_bandpowers(left, bins, shown["r"], shown["upper_95"])
+    _draw_posterior(right, curve, shown["upper_95"])
+    right.set_title(f"r = {scientific(shown['r'], shown['sigma_r'])}: {shown['verdict']}")
+    caption = (
+        "The bandpowers from which the result comes, with 1σ errors, and the posterior of r for a flat prior on r ≥ 0."
+    )
+    caption += " The errors include the allowance for residual foregrounds. The axis is linear near zero."
+    if dataset.fit_settings.lensing_template:
+        caption += f" The maps are delensed, at a_lens = {shown['a_lens']:g}."
+    if dataset.realisations > 1:
+        caption += f" Realisation {shown['realisation']}."
+    table = [
+        dict(zip(bins, values, strict=True))
+        for values in zip(*(column.tolist() for column in bins.values()), strict=True)
+    ]
+    yield Plot("result", f"The result for {dataset.name}", caption, figure, table)
