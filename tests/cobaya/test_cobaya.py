@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cobaya.log import LoggedError
 from cobaya.model import get_model
+from cobaya.theory import Theory
 from support import run_steps, small_config
 
 from cmilc_hpc.io.tables import read_table
@@ -41,3 +42,34 @@ def test_cobaya_gives_our_posterior(tmp_path, marginalise):
     ):
         with pytest.raises(LoggedError, match=message):
             cobaya_model(path, **options)
+
+
+def test_cobaya_samples_the_result_and_a_theory_still_gets_r(tmp_path):
+    config = {"datasets": {"d": {"instrument": "litebird", "sky": {"nside": 16, "splits": True}}}, "a_lens": [1]}
+    run_steps(config | {"methods": ["robust"]}, tmp_path)
+    curve = read_table(tmp_path / "d/robust_posteriors.csv", ["r", "posterior"])[:200:40]
+    given = []
+
+    class Boltzmann(Theory):
+        """Like a Boltzmann code, it takes whichever parameters no other component has claimed."""
+
+        def get_allow_agnostic(self):
+            return True
+
+        def get_can_provide_params(self):
+            return ["power"]
+
+        def calculate(self, state, want_derived=True, **values):
+            given.append(values.get("r"))
+            state["derived"] = {"power": 1.0}
+
+    def model_of(name, file):
+        likelihoods = {f"cmilc_hpc.cobaya.{name}": {"file": str(tmp_path / file)}, "other": lambda power: 0.0}
+        parameters = {"r": {"prior": {"min": -1, "max": 1}}, "n_s": 0.96}
+        return get_model({"likelihood": likelihoods, "theory": {"boltzmann": Boltzmann}, "params": parameters})
+
+    model = model_of("Robust", "d/robust/0000/robust.h5")
+    theirs = np.exp([model.loglike([row["r"]], return_derived=False) for row in curve])
+    assert theirs / theirs[0] == pytest.approx([row["posterior"] / curve[0]["posterior"] for row in curve], rel=1e-5)
+    model_of("Marginal", "d/marginal/0000/NILC.h5").loglike([0.002], return_derived=False)
+    assert given == [*(row["r"] for row in curve), 0.002]

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from small_galaxy import BANDS, ELL, LMAX, draw, galaxy, parameters
 
 from cmilc_hpc.common import CmilcError
-from cmilc_hpc.likelihood.base import Fit
-from cmilc_hpc.likelihood.robust import RobustTheory, fit_robust, measured_delensing, verdict
+from cmilc_hpc.likelihood.robust_fit import RobustTheory, fit_robust, measured_delensing
 from cmilc_hpc.sky.channels import gaussian_beam
 from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.spectra.robust import RobustEstimator, bin_edges, dimmed_mask, moment_count

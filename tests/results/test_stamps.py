@@ -71,6 +71,8 @@ BASES["layers"]["datasets"]["d"] |= {"unit": "uK_CMB", "ordering": "RING"}
 BASES["theory"] = SKY | {"theory": {"tensor": "tensor.txt"}}
 BASES |= {shape: SKY | {"needlets": {"shape": shape}, "lmax": 20} for shape in ("gaussian", "harmonic")}
 BASES["mexican"] = SKY | {"needlets": {"shape": "mexican", "merge": [0, 9]}}
+BASES["crossed"] = SKY | {"methods": [{"name": "own", "cross": ["NILC", "cMILC01"]}]}
+BASES["robust"] = BASES["delensed"] | {"methods": ["robust"], "lmax": 20}
 BASES["gnilc"] = SKY | {"methods": [{"name": "own", "base": "GNILC"}]}
 BASES["clusters"] = BASES["layers"] | {"methods": [{"name": "own", "base": "MCNILC"}]}
 BASES["cib"] = SKY | {"methods": [{"name": "own", "moments": ["cib"], "scales": [{"peak_below": 5}]}]}
@@ -93,6 +95,8 @@ CHANGES = {
     "methods.pivots.beta_sync": ("sky", -2.5),
     "methods.pivots.beta_dust": ("sky", 1.8),
     "methods.pivots.temp_dust_k": ("sky", 12),
+    "methods.local_pivots": ("sky", True),
+    "methods.cross": ("crossed", ["NILC", "cMILC02"]),
     "methods.keep": ("sky", "tsz"),
     "methods.channels": ("gnilc", [30]),
     "methods.tracer": ("clusters", "halves.fits"),
@@ -291,6 +295,8 @@ def test_every_key_is_tried():
 BASES["fields"] = BASES["unchecked"] | {"field": ["T", "B"]}
 FURTHER = [("field", "sky", ["B"]), ("field", "fields", ["T", "E", "B"]), ("methods.base", "based", "PILC")]
 FURTHER += [("datasets.maps.noise", "fields", OTHER["noise"]), ("datasets.mask", "fields", "mask.fits")]
+FURTHER += [("pivots.beta_dust", "robust", 1.8), ("datasets.maps.lensing_template", "robust", "bare/noise_100.fits")]
+FURTHER += [("datasets.mask", "robust", "mask.fits"), ("spectra.lmin", "robust", 4)]
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ __all__ = ["Marginal", "Robust"]
 
 
 class _Saved(Likelihood):
-    """A likelihood of r that a run has saved. It only requires r, so that a Boltzmann code is given r too."""
+    """A likelihood of r that a run has saved."""
 
     type = "CMB"
 
@@ -25,6 +25,7 @@ class _Saved(Likelihood):
 
     _place: ClassVar[str]
     _array: ClassVar[str]
+    _is_assigned = False
 
     def initialize(self) -> None:
         """Read the file."""
@@ -37,9 +38,13 @@ class _Saved(Likelihood):
         except CmilcError as error:
             raise LoggedError(self.log, "%s", error) from None
 
+    def initialize_with_params(self) -> None:
+        """Note that Cobaya has given each parameter to its component."""
+        self._is_assigned = True
+
     def get_requirements(self) -> dict[str, Any]:
-        """Ask for r."""
-        return {"r": None}
+        """Ask for r, but only after that. A Boltzmann code such as classy gets just the parameters that none claims."""
+        return {"r": None} if self._is_assigned else {}
 
 
 class Robust(_Saved):

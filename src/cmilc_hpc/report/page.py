@@ -141,7 +141,7 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     page = template.render(
         version=__version__,
         wording=wording,
-        result_lines=[line.replace(" +- ", " ± ") for line in verdict.result_lines(result, summary)],
+        result_lines=list(verdict.result_lines(result, summary)),
         opening=opening,
         footnote=lambda table: caveats.beneath(table, datasets),
         everything=everything,

@@ -41,6 +41,6 @@ def parameters(results: DatasetResults) -> Iterator[Plot]:
         )
     caption = (
         f"The spectral parameters that the local pivots fitted, as means over the splits, in {projection(results)}. "
-        "Where the foregrounds are faint they follow the noise, which matters little there."
+        "They follow the noise where the emission is faint, and make up for any spectrum that the model lacks."
     )
     yield Plot("local_pivots", "Local pivots", caption + results.first_note, figure, rows, raster=True)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.io.tables import Row, read_table
+from cmilc_hpc.likelihood.base import rows_of
 from cmilc_hpc.likelihood.robust import RobustLikelihood
 from cmilc_hpc.report import style
 from cmilc_hpc.report.results import DatasetResults
@@ -15,8 +16,6 @@ from cmilc_hpc.report.wording import scientific
 
 # The posterior is drawn as far as it has this share of its peak.
 FAINTEST_POSTERIOR = 0.005
-# The bandpowers' axis is linear within this many of the smallest error, so that it can show those below zero.
-LINEAR_SIGMAS = 2
 
 
 def _columns(results: DatasetResults, table: str, shown: Row) -> dict[str, Array]:
@@ -27,16 +26,17 @@ def _columns(results: DatasetResults, table: str, shown: Row) -> dict[str, Array
     return {name: np.array([row[name] for row in rows]) for name in names}
 
 
-def _draw_bandpowers(ax: Axes, bins: dict[str, Array], r: float, upper_95: float) -> None:
-    ell, lensing, tensor = bins["ell"], bins["lensing"], bins["tensor"]
-    ax.errorbar(ell, bins["measured"], bins["sigma"], fmt="o", ms=3.5, lw=0.9, color=BLUE, label="measured", zorder=3)
-    ax.plot(ell, lensing + r * tensor, color="black", lw=1.2, label="best fit")
+def _draw_bandpowers(ax: Axes, bins: dict[str, Array], shown: Row, less: Array | float) -> None:
+    """Draw the bandpowers and the models, `less` some bandpowers, in units of 1e-3 uK_CMB²."""
+    ell, sigma, tensor = bins["ell"], 1e3 * bins["sigma"], 1e3 * bins["tensor"]
+    measured, lensing = (1e3 * (bins[name] - less) for name in ("measured", "lensing"))
+    ax.vlines(ell, measured - sigma, measured + sigma, color=BLUE, lw=0.9, zorder=3)
+    ax.plot(ell, measured, "o", ms=3, color=BLUE, label="measured", zorder=3)
+    ax.plot(ell, lensing + shown["r"] * tensor, color="black", lw=1.2, label="best fit")
     ax.plot(ell, lensing, color=GREY, ls="--", lw=1, label="lensing alone")
-    ax.plot(ell, lensing + upper_95 * tensor, color=RED, ls=":", lw=1.2, label="95% limit")
-    style.log_axis(ax, "x", ell[0] / 1.15, ell[-1] * 1.15, ticks=6)
-    ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(LINEAR_SIGMAS * bins["sigma"].min())))
-    ax.set(xlabel="multipole ℓ", title="BB cross bandpowers")
-    style.label_power(ax)
+    ax.plot(ell, lensing + shown["upper_95"] * tensor, color=RED, ls=":", lw=1.2, label="95% limit")
+    style.log_axis(ax, "x", ell[0] / 1.15, ell[-1] * 1.15, ticks=5)
+    ax.set_xlabel("multipole ℓ")
 
 
 def _draw_posterior(ax: Axes, curve: dict[str, Array], upper_95: float) -> None:
@@ -59,20 +59,20 @@ def result(results: DatasetResults, rows: Sequence[Row]) -> Iterator[Plot]:
     if (shown := next((row for row in fitted if plan.keeps_maps(dataset, int(row["realisation"]))), None)) is None:
         return
     bins, curve = (_columns(results, f"robust_{name}.csv", shown) for name in ("bandpowers", "posteriors"))
-    figure, (left, right) = style.panels(2, 3.0)
-    _draw_bandpowers(left, bins, shown["r"], shown["upper_95"])
+    figure, (left, middle, right) = style.panels(3, 2.7)
+    _draw_bandpowers(left, bins, shown, less=0)
+    _draw_bandpowers(middle, bins, shown, less=bins["lensing"])
+    left.set_title("BB cross bandpowers")
+    middle.set_title("less the lensing")
+    style.label_power(left, "10³ ")
     _draw_posterior(right, curve, shown["upper_95"])
-    right.set_title(f"r = {scientific(shown['r'], shown['sigma_r'])}: {shown['verdict']}")
+    right.set_title(f"r = {scientific(shown['r'], shown['sigma_r'])}")
     caption = (
         "The bandpowers from which the result comes, with 1σ errors, and the posterior of r for a flat prior on r ≥ 0."
     )
-    caption += " The errors include the allowance for residual foregrounds. The axis is linear near zero."
+    caption += f" The verdict is “{shown['verdict']}”. The errors include the allowance for residual foregrounds."
     if dataset.fit_settings.lensing_template:
         caption += f" The maps are delensed, at a_lens = {shown['a_lens']:g}."
     if dataset.realisations > 1:
         caption += f" Realisation {shown['realisation']}."
-    table = [
-        dict(zip(bins, values, strict=True))
-        for values in zip(*(column.tolist() for column in bins.values()), strict=True)
-    ]
-    yield Plot("result", f"The result for {dataset.name}", caption, figure, table)
+    yield Plot("result", f"The result for {dataset.name}", caption, figure, rows_of(**bins))

@@ -64,9 +64,8 @@ def _answer_row(results: DatasetResults, comparison: Comparison) -> list[str]:
     best, measured = comparison.best, not comparison.likelihood.forecast
     cells = ["none constrains r", "", ""]
     if best is not None:
-        flag = (
-            ", biased" if best.status == "biased" and not measured else ", with a warning" if best.is_warned_of else ""
-        )
+        flag = ", with a warning" if best.is_warned_of else ""
+        flag = ", biased" if best.status == "biased" and not measured else flag
         last = scientific(best.mean("upper_95" if measured else "delta_r"))
         cells = [best.title + flag, scientific(best.mean("r"), best.mean("sigma_r")), last]
     unknown = measured and results.true_r is None
