@@ -13,9 +13,9 @@ from cmilc_hpc.ilc.cleaning import clean_scale
 from cmilc_hpc.ilc.methods import Constraints, Domain
 from cmilc_hpc.ilc.scale import Scale
 from cmilc_hpc.sky.splits import split_basis
-from cmilc_hpc.spectra.crosses import MapPair, mode_covariance
+from cmilc_hpc.spectra.crosses import MapPair, mode_covariance, noise_pooling
 from cmilc_hpc.spectra.master import Binning, build_master, mask_harmonics
-from cmilc_hpc.spectra.splits import SplitEstimator
+from cmilc_hpc.spectra.splits import SplitEstimator, debiased_cross
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.needlets import Needlets
 
@@ -56,11 +56,13 @@ def test_the_cmb_is_in_the_cross_and_not_in_the_disagreement(signal):
     assert pair.given(np.array([2.0])).cross == pytest.approx(2)
 
 
-@given(st.floats(0.01, 100), st.sampled_from([-1, 1]))
-def test_a_template_of_any_unit_removes_its_share_from_both_maps(unit, sign):
-    pair = MapPair((SKY + NOISE)[None], NOISE[None])
-    delensed = pair.delensed(np.full((1, 2), sign * unit * 0.7), np.array([unit**2 * 0.7]))
-    np.testing.assert_allclose(delensed.total, pair.total - 0.7)
+@given(st.lists(st.floats(1, 300), min_size=1, max_size=8))
+def test_pooling_keeps_white_noise_and_leaves_a_bin_of_many_modes_alone(counts):
+    white = np.arange(1.0, len(counts) + 1) ** 2
+    pooling = noise_pooling(np.diag(1 / np.array(counts)), white)
+    np.testing.assert_allclose(pooling @ white, white)
+    assert all(pooling[index, index] == pytest.approx(1) for index, count in enumerate(counts) if count >= 100)
+    assert pooling[0, 0] < 1 or counts[0] > 99.9 or len(counts) == 1
 
 
 def test_the_covariance_of_the_modes_is_that_of_masked_white_fields():
@@ -92,7 +94,7 @@ def test_the_cross_of_two_needlet_ilcs_has_no_ilc_bias_left():
             for name in maps
         )
         ilc_bias = np.array([estimator.ilc_bias([result.responses])[0] for result in cleaned])
-        pairs = MapPair(total, noise), MapPair.of_needlet_ilcs(total, noise, ilc_bias)
-        ratios.append([pair.cross[0] / master.bandpowers(cmb[0])[0] for pair in pairs])
+        crosses = (debiased_cross(total[:, 0, 1], noise[:, 0, 1], eta) for eta in (0, ilc_bias.mean(axis=0)))
+        ratios.append([cross[0] / master.bandpowers(cmb[0])[0] for cross in crosses])
     as_measured, corrected = np.mean(ratios, axis=0)
     assert as_measured < 0.96 and corrected == pytest.approx(1, abs=0.012)

@@ -95,6 +95,14 @@ def test_large_tensors_are_a_detection_and_the_line_ends_the_run(tmp_path):
     assert abs(row["r"] - 0.1) < 3 * row["sigma_r"]
 
 
+def test_with_few_channels_it_says_that_r_is_nilcs(tmp_path):
+    config = small_config(tmp_path, sky={"nside": 16, "splits": True}, methods=["cMILC03", "robust"], a_lens=[1])
+    (marginal,) = (row for row in of_method(summary_of(config, tmp_path), "NILC") if row["likelihood"] == "marginal")
+    (result,) = read_result(tmp_path / "result.csv")
+    assert (result["r"], result["upper_95"]) == (marginal["r"], marginal["upper_95"])
+    assert "fewer than 7 channels" in result["note"] and "r against that of the cross" in result["tested"]
+
+
 def test_robust_is_a_default_only_with_splits_and_a_users_method_keeps_its_name(tmp_path):
     def plan(methods, **sky):
         return store_of(config_of(methods, sky=sky), tmp_path).plan

@@ -5,6 +5,7 @@ from dataclasses import replace
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.ilc.methods import ROBUST, Constraints, Method
+from cmilc_hpc.likelihood.robust_fit import LEAST_CROSSED_CHANNELS
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.spectra.robust import WIDEST_BIN
 
@@ -23,7 +24,7 @@ def _lack(setup: Setup) -> str:
 def with_robust(setup: Setup, wanted: MethodList, problems: Problems) -> tuple[Setup, MethodList]:
     """Return the set-up with `robust` if it is wanted and can be had, and the methods that are to run beside it.
 
-    It writes no map, so NILC is run where the user lists nothing else.
+    It writes no map, so NILC is run where the user lists nothing else. With few channels it needs NILC itself.
     """
     if not wanted.robust:
         return setup, wanted
@@ -35,4 +36,5 @@ def with_robust(setup: Setup, wanted: MethodList, problems: Problems) -> tuple[S
             problems.notes.append(f"`robust` is not run, so there is no result.csv for these maps: it needs {lack}.")
         return setup, beside
     robust = Method(ROBUST, (Constraints(pivots=wanted.default.pivots, solver=ROBUST),))
-    return replace(setup, robust=robust), beside
+    is_crossed = len(setup.polarised_channels) >= LEAST_CROSSED_CHANNELS
+    return replace(setup, robust=robust), beside if is_crossed else wanted.with_nilc()

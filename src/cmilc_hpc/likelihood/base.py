@@ -168,6 +168,7 @@ class Likelihood(ABC):
     Attributes:
         title: Its heading in the tables and the report.
         spectra: The spectra that it reads. They are measured for every method.
+        other_methods: The names of any methods whose spectra it reads, besides those that it `suits`.
         needs: Any further components that the dataset must have.
         needs_suite: Whether it runs only where the dataset has a `suite`.
         delenses: Whether it uses the lensing templates.
@@ -182,6 +183,7 @@ class Likelihood(ABC):
     suite: Suite | None = None
     title: ClassVar[str]
     needs: ClassVar[tuple[str, ...]] = ()
+    other_methods: ClassVar[tuple[str, ...]] = ()
     needs_suite: ClassVar[bool] = False
     delenses: ClassVar[bool] = True
     forecast: ClassVar[bool] = False

@@ -1,26 +1,44 @@
 """The likelihood of the method `robust`: the one r to publish, with the tests that its verdict rests on."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
+import numpy as np
+
+from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.methods import ROBUST, Method
-from cmilc_hpc.likelihood.base import Likelihood, Result, at_each_level, rows_of
-from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
-from cmilc_hpc.likelihood.robust_fit import RobustResult, RobustTheory, fit_robust, measured_delensing
+from cmilc_hpc.likelihood import diagnostics
+from cmilc_hpc.likelihood.base import Likelihood, Result, Test, at_each_level, rows_of
+from cmilc_hpc.likelihood.data import FIT_ERRORS, AnyFit, failure_note
+from cmilc_hpc.likelihood.hamimeche_lewis import DataFit
+from cmilc_hpc.likelihood.joint import JointLikelihood
+from cmilc_hpc.likelihood.marginal import MarginalLikelihood
+from cmilc_hpc.likelihood.quasi import GRID_SIGMAS
+from cmilc_hpc.likelihood.robust_fit import (
+    LEAST_CROSSED_CHANNELS,
+    RobustResult,
+    RobustTheory,
+    fit_robust,
+    goodness_test,
+    measured_delensing,
+)
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.robust import RobustBandpowers
-from cmilc_hpc.spectra.templates import NO_TEMPLATE
+from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted
+
+FEW_CHANNELS = f"with fewer than {LEAST_CROSSED_CHANNELS} channels, r is that of NILC under the likelihood marginal"
 
 
 class RobustLikelihood(Likelihood):
-    """Fits the cross-spectrum of the method's two maps."""
+    """Fits the cross-spectrum of the method's two maps. With few channels, that only tests NILC's `marginal` r."""
 
     title = "the result"
     needs = ("split_difference",)
+    other_methods = ("NILC",)
     files = {
         "robust.csv": ("a_lens", "r", "sigma_r", "lensing", "chi2", "dof", "pte", "disagreement", "moments"),
         "robust_posteriors.csv": ("a_lens", "r", "posterior"),
-        "robust_bandpowers.csv": ("a_lens", "ell", "measured", "sigma", "lensing", "tensor", "difference"),
+        "robust_bandpowers.csv": ("a_lens", "ell", "measured", "sigma", "lensing", "tensor"),
         ROBUST: (),
     }
 
@@ -32,10 +50,14 @@ class RobustLikelihood(Likelihood):
     def _theory(self) -> RobustTheory:
         return RobustTheory.of(self.theory[ROBUST])
 
-    def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
-        return {ROBUST: at_each_level(self.settings, lambda a_lens: self._fit_level(spectra[ROBUST], a_lens))}
+    @cached_property
+    def _marginal(self) -> MarginalLikelihood:
+        return MarginalLikelihood(self.theory, self.settings)
 
-    def _fitted(self, spectra: Spectra, a_lens: float) -> RobustResult:
+    def fit(self, spectra: Mapping[str, Spectra]) -> dict[str, Result]:
+        return {ROBUST: at_each_level(self.settings, partial(self._fit_level, spectra))}
+
+    def _fit_cross(self, spectra: Spectra, a_lens: float) -> RobustResult:
         """A simulated template is known to remove 1 − `a_lens` of the lensing. What a file removes is measured."""
         settings, template = self.settings, self.settings.template(a_lens)
         lensed, measured = (
@@ -49,29 +71,58 @@ class RobustLikelihood(Likelihood):
         removed, uncertainty = measured_delensing(lensed, measured, self._theory)
         return fit(removed=removed, uncertainty=uncertainty)
 
-    def _fit_level(self, spectra: Spectra, a_lens: float) -> Result:
+    def _fit_level(self, spectra: Mapping[str, Spectra], a_lens: float) -> Result:
+        own = spectra[ROBUST]
         try:
-            result = self._fitted(spectra, a_lens)
+            crossed = self._fit_cross(own, a_lens)
         except FIT_ERRORS as error:
             return Result({a_lens: (None, failure_note(error))})
-        fit, model = result.fit, result.model
-        row = {name: getattr(fit, name) for name in ("r", "sigma_r", "lensing", "chi2", "dof")}
-        row |= {"pte": result.pte, "disagreement": result.disagreement, "moments": int(spectra.arrays["moments"][0])}
-        bandpowers = rows_of(
-            ell=self._theory.centres,
-            measured=result.cross,
-            sigma=fit.covariance.diagonal() ** 0.5,
-            lensing=model.lensing_left(fit.lensing),
-            tensor=model.tensor,
-            difference=result.difference,
-        )
-        return Result(
-            fits={a_lens: (fit, "")},
-            rows={"robust.csv": [row]},
-            curves={
-                "robust_posteriors.csv": rows_of(r=fit.r_grid, posterior=fit.posterior),
-                "robust_bandpowers.csv": bandpowers,
-            },
-            saved={a_lens: {"r": fit.trials, "log_likelihood": fit.log_likelihood}},
-            tests={a_lens: result.tests},
-        )
+        row = {"disagreement": crossed.disagreement, "moments": int(own.arrays["moments"][0])}
+        if own.arrays["channels"][0] < LEAST_CROSSED_CHANNELS:
+            return self._of_nilc(spectra.get("NILC"), a_lens, crossed, row)
+        fit, model = crossed.fit, crossed.model
+        bins = {"ell": self._theory.centres, "measured": crossed.cross}
+        bins |= {"lensing": model.lensing_left(fit.lensing), "tensor": model.tensor}
+        saved = {"r": fit.trials, "log_likelihood": fit.log_likelihood}
+        return _result(a_lens, fit, "", row, bins, saved, [crossed.residual_test])
+
+    def _of_nilc(self, nilc: Spectra | None, a_lens: float, crossed: RobustResult, row: dict[str, float]) -> Result:
+        """Return NILC's `marginal` r. The cross holds the same tensors, so their difference is a test that is blind."""
+        if nilc is None or not Subtracted.is_in(nilc, NO_TEMPLATE):
+            return Result({a_lens: (None, f"{FEW_CHANNELS}, and that has no result")})
+        marginal = self._marginal.fit_level(nilc, a_lens)
+        fit, note = marginal.fits[a_lens]
+        if not isinstance(fit, DataFit):
+            return Result({a_lens: (None, note)})
+        shift = diagnostics.shift(fit, crossed.fit)
+        agreement = Test("r against that of the cross", f"{shift:z.1f} sigma", abs(shift) <= diagnostics.LARGEST_SHIFT)
+        function, full = fit.function, self.theory["full"]
+        tensor, lensing = function.templates
+        bins = {"ell": full.binning.centres[full.fitted], "measured": function.cross}
+        bins |= {"lensing": fit.lensing * lensing - function.removed, "tensor": tensor}
+        trials = np.union1d(max(fit.r, 0) + fit.sigma_r * GRID_SIGMAS, [0.0])
+        saved = {"r": trials, "log_likelihood": JointLikelihood(**marginal.saved[a_lens]).log_likelihood(trials)}
+        return _result(a_lens, fit, FEW_CHANNELS, row, bins, saved, [crossed.residual_test, agreement])
+
+
+def _result(
+    a_lens: float,
+    fit: AnyFit,
+    note: str,
+    row: Mapping[str, float],
+    bins: Mapping[str, Array],
+    saved: Mapping[str, Array],
+    tests: Sequence[Test],
+) -> Result:
+    """Return one level's fit, with its `row` of robust.csv and its `bins` completed."""
+    numbers = {name: getattr(fit, name) for name in ("r", "sigma_r", "lensing", "chi2", "dof")}
+    return Result(
+        fits={a_lens: (fit, note)},
+        rows={"robust.csv": [{**row, **numbers, "pte": diagnostics.probability_to_exceed(fit.chi2, fit.dof)}]},
+        curves={
+            "robust_posteriors.csv": rows_of(r=fit.r_grid, posterior=fit.posterior),
+            "robust_bandpowers.csv": rows_of(**bins, sigma=fit.covariance.diagonal() ** 0.5),
+        },
+        saved={a_lens: saved},
+        tests={a_lens: [*tests, goodness_test(fit.chi2, fit.dof)]},
+    )

@@ -21,8 +21,8 @@ SHARED_RESIDUAL = 0.05
 CHANCE_ALIGNMENT = 2.0
 # The residuals are tested from this l on. Below it, the fit leaves out by itself any bin that they fill.
 TESTED_LMIN = 30
-# The largest `disagreement` that passes. Tuned: it was up to 6 on skies with a bias under 0.6 sigma_r, and over 11 on
-# those with a bias over 2 sigma_r.
+# The largest `disagreement` that passes. Tuned: ordinary skies reach 6 on average, and skies whose spectra vary several
+# times as widely pass 10 before their bias reaches 2 sigma_r.
 LARGEST_DISAGREEMENT = 10.0
 # A convention: the least probability of the fit's χ².
 SMALLEST_PTE = 0.001
@@ -54,30 +54,26 @@ class RobustTheory:
 
 @dataclass(frozen=True)
 class RobustResult:
-    """The `fit` of the bandpowers `cross`, (bin), by the `model`.
-
-    `difference`, (bin), is the power of the maps' difference, and `disagreement` its size.
-    """
+    """The `fit` of the bandpowers `cross`, (bin), by the `model`, and the maps' `disagreement`."""
 
     fit: CrossFit
     cross: Array
     model: CrossModel
-    difference: Array
     disagreement: float
 
     @property
-    def pte(self) -> float:
-        """Return the chance of a larger χ² of the fit."""
-        return probability_to_exceed(self.fit.chi2, self.fit.dof)
-
-    @property
-    def tests(self) -> list[Test]:
-        """Return the tests of the estimate. None can see r."""
+    def residual_test(self) -> Test:
+        """Return the test of the residuals, which cannot see r."""
         size = f"{self.disagreement:z.1f}, of {LARGEST_DISAGREEMENT:g} allowed"
-        return [
-            Test("the residuals, by the difference of two maps", size, self.disagreement <= LARGEST_DISAGREEMENT),
-            Test("the goodness of fit", f"p = {self.pte:.2g}", self.pte >= SMALLEST_PTE),
-        ]
+        return Test("the residuals, by the difference of two maps", size, self.disagreement <= LARGEST_DISAGREEMENT)
+
+
+def goodness_test(chi2: float, dof: int) -> Test:
+    """Return the test of a fit's χ²."""
+    if not dof:
+        return Test("the goodness of fit", "too few bins", None)
+    pte = probability_to_exceed(chi2, dof)
+    return Test("the goodness of fit", f"p = {pte:.2g}", pte >= SMALLEST_PTE)
 
 
 def measured_delensing(
@@ -134,4 +130,4 @@ def fit_robust(
     model = CrossModel(theory.lensing, tensor, theory.modes, extra, removed)
     fit = fit_cross(pair, model, lensing=lensing, marginalise=marginalise)
     size = disagreement(as_measured, model, theory.centres, np.maximum(model.lensing_left(lensing), 0))
-    return RobustResult(fit, pair.cross, model, as_measured.disagreement, size)
+    return RobustResult(fit, pair.cross, model, size)

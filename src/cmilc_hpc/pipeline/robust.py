@@ -45,7 +45,7 @@ class RobustMeasurement:
             measured = self._estimator.measure(prepared, lensing_templates)
         except (CmilcError, ConstraintError) as error:
             return Spectra(error=str(error).removesuffix("."))
-        arrays = {"moments": np.array([prepared.moments])}
+        arrays = {"moments": np.array([prepared.moments]), "channels": np.array([len(self._setup.polarised_channels)])}
         for template, bandpowers in measured.items():
             arrays |= bandpowers.arrays(template)
         if prepared.parameters is not None:

@@ -94,11 +94,11 @@ class Rows:
         """
         methods, done = self._dataset.reported, []
         sound = {key: spectra for key, spectra in results.items() if not spectra.error}
-        fitted = {
-            name: likelihood.fit(suited)
-            for name, likelihood in self._likelihoods.items()
-            if (suited := {methods[key].name: sound[key] for key in sound if likelihood.suits(methods[key])})
-        }
+        by_name, fitted = {methods[key].name: spectra for key, spectra in sound.items()}, {}
+        for name, likelihood in self._likelihoods.items():
+            if suited := [methods[key].name for key in sound if likelihood.suits(methods[key])]:
+                read = [*suited, *(other for other in likelihood.other_methods if other in by_name)]
+                fitted[name] = likelihood.fit({method_name: by_name[method_name] for method_name in read})
         for key, method in methods.items():
             row: dict[str, Any] = {"dataset": self._dataset.name, "realisation": realisation, "method": method.name}
             fits = {name: by_method[method.name] for name, by_method in fitted.items() if method.name in by_method}

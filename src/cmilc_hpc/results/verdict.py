@@ -46,6 +46,8 @@ def _of_one_sky(row: Row) -> str:
 
 def _of_several(rows: Sequence[Row], fitted: Sequence[Row]) -> str:
     verdicts = ", ".join(f"{verdict} in {count}" for verdict, count in Counter(row["verdict"] for row in rows).items())
+    if mildest_note := min((row["note"] for row in fitted), key=len):
+        verdicts += f" ({mildest_note})"
     subjects = "; ".join(test.partition(" (")[0] for test in fitted[0]["tested"].split("; ") if "(not run" not in test)
     return (
         f"r = {_estimate(fitted)}, as the mean of {len(fitted)} realisations. Verdict: {verdicts}. Tested: {subjects}."

@@ -10,10 +10,14 @@ from hypothesis import strategies as st
 from small_galaxy import BANDS, ELL, LMAX, draw, galaxy, parameters
 
 from cmilc_hpc.common import CmilcError
+from cmilc_hpc.likelihood.base import Fit, Test
 from cmilc_hpc.likelihood.robust_fit import RobustTheory, fit_robust, measured_delensing
+from cmilc_hpc.results.verdict import result_cells
 from cmilc_hpc.sky.channels import gaussian_beam
 from cmilc_hpc.sky.cmb import Theory
-from cmilc_hpc.spectra.robust import RobustEstimator, bin_edges, dimmed_mask, moment_count
+from cmilc_hpc.sky.moments import Pivots
+from cmilc_hpc.spectra.crosses import mode_covariance
+from cmilc_hpc.spectra.robust import RobustEstimator, binned_estimator, dimmed_mask, moment_count, robust_binning
 from cmilc_hpc.spectra.templates import NO_TEMPLATE
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
@@ -26,8 +30,10 @@ NOISE = 2e-6
 
 @cache
 def estimator_of(channels=8, fwhm_arcmin=0):
-    estimator = RobustEstimator(BANDS[-channels:], MASK, THEORY, gaussian_beam(fwhm_arcmin, LMAX, "B"), lmin=2)
-    return estimator, RobustTheory.of(estimator)
+    binning, beam = robust_binning(2, LMAX), gaussian_beam(fwhm_arcmin, LMAX, "B")
+    master = binned_estimator(MASK, binning)
+    theory = RobustTheory(binning.centres, *THEORY @ master.windows.T, mode_covariance(master))
+    return RobustEstimator(BANDS[-channels:], master, THEORY, beam, 2, Pivots()), theory
 
 
 @cache
@@ -49,7 +55,7 @@ def measure(halves, templates=None, **kwargs):
 
 @given(st.integers(2, 60), st.integers(3, 130))
 def test_the_bins_hold_every_multipole_once(lmin, span):
-    edges = bin_edges(lmin, lmin + span)
+    edges = robust_binning(lmin, lmin + span).bounds
     assert (edges[0], edges[-1]) == (lmin, lmin + span + 1) and np.all(np.diff(edges) >= 3)
 
 
@@ -62,7 +68,9 @@ def test_the_mask_dims_bright_sky_whatever_the_unit_of_its_level():
 
 @pytest.mark.parametrize(("channels", "noise", "expected"), [(8, 1e-6, 5), (8, 1e3, 3), (5, 1e-12, 4), (2, 1.0, 1)])
 def test_moments_are_nulled_as_far_as_the_channels_and_their_noise_allow(channels, noise, expected):
-    assert moment_count(BANDS[:: len(BANDS) // channels][:channels], np.full(channels, noise), 1.0) == expected
+    assert (
+        moment_count(BANDS[:: len(BANDS) // channels][:channels], np.full(channels, noise), 1.0, Pivots()) == expected
+    )
 
 
 @pytest.mark.parametrize("true_r", [0, 0.02])
@@ -76,7 +84,7 @@ def test_r_is_unbiased_and_its_error_is_its_scatter(true_r):
     r, sigma = np.array([(result.fit.r, result.fit.sigma_r) for result in fits]).T
     assert abs(r.mean() - true_r) < 0.45 * np.median(sigma)
     assert 0.65 < np.std((r - true_r) / sigma) < 1.3
-    assert np.mean([bool(result.failures) for result in fits]) < 0.05
+    assert np.mean([not result.residual_test.passed for result in fits]) < 0.05
 
 
 def test_the_gain_restores_the_cmb_that_the_weights_cancel():
@@ -119,11 +127,14 @@ def test_the_test_of_the_residuals_sees_a_foreground_and_not_the_tensors():
 
     plain, with_tensors = result(halves_of(0), 0), result(halves_of(0), 0.05)
     assert with_tensors.disagreement == pytest.approx(plain.disagreement, abs=0.7)
-    assert [verdict(each.fit, each.failures) for each in (plain, with_tensors)] == ["limit", "detection"]
+    assert [result_cells(each.fit, "", [each.residual_test])["verdict"] for each in (plain, with_tensors)] == [
+        "limit",
+        "detection",
+    ]
 
     spoilt = halves_of(0).copy()  # Each channel gets emission of its own, which the splits share.
     spoilt[0] += draw(rng, 30 * NOISE, len(BANDS), 2)
-    assert "the maps differ by too large a residual" in result(spoilt, 0).failures
+    assert not result(spoilt, 0).residual_test.passed
 
 
 @pytest.mark.parametrize("channels", [1, 3, 4])
@@ -137,5 +148,11 @@ def test_it_stops_if_the_splits_are_equal():
         measure(halves_of(0) * np.reshape([1, 0], (2, 1, 1, 1)))
 
 
-def test_a_failed_test_overrules_a_detection():
-    assert verdict(Fit(r=5, sigma_r=1, upper_95=7), ["poor fit"]) == "untrusted"
+@pytest.mark.parametrize(
+    ("r", "passed", "verdict"),
+    [(2.99, True, "limit"), (3, True, "detection"), (3, None, "detection"), (5, False, "untrusted")],
+)
+def test_only_a_failed_test_overrules_a_detection(r, passed, verdict):
+    cells = result_cells(Fit(r=r, sigma_r=1, upper_95=7), "", [Test("the moon", "full", passed)])
+    assert (cells["verdict"], "the moon" in cells["note"]) == (verdict, passed is False)
+    assert ("not run" in cells["tested"]) == (passed is None)
