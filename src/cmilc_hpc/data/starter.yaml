@@ -21,7 +21,7 @@ datasets:
   #   unit: uK_CMB                      # only if the headers give none
   #   pixel_window: false               # true if the maps carry the HEALPix pixel window
 
-# methods: [NILC, cMILC06]        # default: NILC and cMILC01 ... cMILC12
+# methods: [robust, cMILC06]      # default: NILC, cMILC01 ... cMILC12, and with splits `robust`, the one to publish
 a_lens: [1.0, 0.4, 0.0]           # the lensing power that delensing leaves
 field: B                          # or E, T
 fwhm_arcmin: 40                   # the beam of the cleaned maps
