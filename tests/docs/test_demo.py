@@ -7,10 +7,11 @@ import yaml
 from support import ROOT, summary_of
 
 from cmilc_hpc.results.summary import grouped, short_table
+from cmilc_hpc.results.verdict import read_result
 
 
 @pytest.mark.slow
-def test_nilc_finds_a_false_r_on_the_demos_sky_and_cmilc06_does_not(tmp_path):
+def test_nilc_finds_a_false_r_on_the_demos_sky_and_cmilc06_and_robust_do_not(tmp_path):
     config = yaml.safe_load((ROOT / "config/demo.yaml").read_text())
     config["datasets"]["litebird"]["realisations"] = {"first": 1, "count": 4}
     rows = summary_of({**config, "outputs": {"ensemble_maps": 0}}, tmp_path)
@@ -20,6 +21,9 @@ def test_nilc_finds_a_false_r_on_the_demos_sky_and_cmilc06_does_not(tmp_path):
     def mean(column, *fit):
         return fmean(row[column] for row in fits[fit])
 
+    for a_lens in (0.4, 1.0):
+        assert abs(mean("r", "robust", "robust", a_lens)) < 1.5 * mean("sigma_r", "robust", "robust", a_lens)
+    assert {row["verdict"] for row in read_result(tmp_path / "result.csv")} == {"limit"}
     # The means are those of docs/demo.md. A sigma_r is twice the error of a mean of four.
     for likelihood, expected in (("marginal", 3.6e-3), ("data", 3.4e-3), ("residual", 2.8e-3)):
         nilc, cmilc = ("NILC", likelihood, 0.4), ("cMILC06", likelihood, 0.4)

@@ -91,7 +91,8 @@ COVERED_BY = {
 def commands_of(page):
     """Yield the commands in a page's shell blocks, any `pip` in their comments, and any `make` in its prose."""
     for language, text in blocks(page):
-        assert language in ("bash", "python"), f"nothing runs this block:\n{text}"
+        is_result = language == "text" and "Verdict:" in text  # It is compared with what `make run` prints.
+        assert is_result or language in ("bash", "python"), f"nothing runs this block:\n{text}"
         for line in lines(text) if language == "bash" else ():
             typed, _, comment = line.partition("#")
             yield from filter(None, [typed.strip(), *re.findall(r"pip install .*", comment)])
@@ -133,6 +134,8 @@ def test_the_readmes_commands_run_in_an_empty_folder(tmp_path):
 def test_make_run_ends_with_a_table_and_a_report(tmp_path):
     (tmp_path / "config").symlink_to(ROOT / "config")
     result = make("run", cwd=tmp_path)
+    (shown,) = (text for language, text in blocks(ROOT / "README.md") if language == "text")
+    assert same(shown, result.stdout[result.stdout.index(shown[:20]) :].partition("\n")[0]), result.stdout
     assert result.returncode == 0, result.stdout
     assert len(result.stdout.splitlines()) < 60
     ((_, text),) = blocks(ROOT / "docs/demo.md")

@@ -19,7 +19,9 @@ from cmilc_hpc.config.schema import Config, Section
 from cmilc_hpc.io.maps import read_cards
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.sky.cmb import PAIRS, theory
+from cmilc_hpc.workflow.edges import PlannedJob
 from cmilc_hpc.workflow.execute import parse_job
+from cmilc_hpc.workflow.stages import STAGES
 
 SKY = {
     "datasets": {"d": {"instrument": "three.csv", "sky": {"nside": 8, "splits": True}, "footprint": "north.fits"}},
@@ -271,7 +273,7 @@ def contents(store):
                 content = arrays, file.attrs["details"]
         else:
             content = path.read_text(), json.loads(path.with_suffix(".json").read_text())["warnings"]
-        found[job] = content, store.stamp(job)
+        found[job] = content, (store.stamp(job), STAGES[job.rule].holds(PlannedJob(store.plan, job)))
         if job.rule == "recombine":
             cards = read_cards(store.map_path(job))
             found[job, "map"] = (

@@ -45,9 +45,9 @@ def test_a_terminal_shows_one_live_line_and_keeps_only_the_results(tmp_path):
     assert status == 0
     assert any(STAGES["ensemble"].doing in line for line in seen) and any(line.endswith(" left") for line in seen)
     assert left[0].startswith("warning: ") and left[1].startswith("small: r from the data")
-    assert "the error of one realisation" in left[-2] and (tmp_path / "results/small/ensemble.csv").exists()
-    assert left[-1] == "Results: results/summary.csv and results/report.html"
-    assert len(left) <= 12 and not any("%" in line for line in left)
+    assert "the error of one realisation" in left[-3] and (tmp_path / "results/small/ensemble.csv").exists()
+    assert left[-2] == "Results: results/summary.csv and results/report.html" and "add `robust`" in left[-1]
+    assert len(left) <= 13 and not any("%" in line for line in left)
 
 
 @pytest.mark.slow

@@ -103,6 +103,15 @@ def test_with_few_channels_it_says_that_r_is_nilcs(tmp_path):
     assert "fewer than 7 channels" in result["note"] and "r against that of the cross" in result["tested"]
 
 
+def test_with_few_channels_the_cross_stands_in_for_a_marginal_fit_that_is_far_from_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("cmilc_hpc.likelihood.diagnostics.shift", lambda first, second: 3.1)
+    config = small_config(tmp_path, sky={"nside": 16, "splits": True}, methods=["robust"], a_lens=[1])
+    (marginal,) = (row for row in of_method(summary_of(config, tmp_path), "NILC") if row["likelihood"] == "marginal")
+    (result,) = read_result(tmp_path / "result.csv")
+    assert result["r"] != marginal["r"] and abs(result["r"]) < 3 * result["sigma_r"]
+    assert "r is that of the cross" in result["note"]
+
+
 def test_robust_is_a_default_only_with_splits_and_a_users_method_keeps_its_name(tmp_path):
     def plan(methods, **sky):
         return store_of(config_of(methods, sky=sky), tmp_path).plan

@@ -15,8 +15,10 @@ from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.simulation import Sky
 from cmilc_hpc.spectra.master import Binning
+from cmilc_hpc.workflow.edges import PlannedJob
 from cmilc_hpc.workflow.execute import run_step, step_of
 from cmilc_hpc.workflow.rules import graph_of
+from cmilc_hpc.workflow.stages import STAGES
 
 WATCHED = (Dataset, Analysis, Channel, Sky, FitSettings, Binning)
 COPYING = ("replace", "_replace", "__eq__", "__hash__")
@@ -27,6 +29,8 @@ FOLLOW_FROM_OTHERS = {
     "Dataset.split_weights",  # Equal weights follow from the splits' number, and others are in the stamps.
     "Sky.theory",  # It is that of the analysis.
 }
+# `screen` prepares a suite's channels as `ensemble` does, but keeps only their samples, whatever the methods.
+DISCARDED = {"screen": {"Dataset.methods", "Dataset.robust"}}
 
 
 @pytest.fixture
@@ -59,8 +63,10 @@ def test_each_step_reads_only_what_its_stamp_does(name, read, tmp_path, monkeypa
     for job in jobs:
         read.clear()
         graph_of(store.plan).stamp(job)
+        store.makers(job)
+        STAGES[job.rule].holds(PlannedJob(store.plan, job))
         stamped = set(read)
         read.clear()
         run_step(step_of(store, job))
-        unstamped[job.rule] |= read - stamped - FOLLOW_FROM_OTHERS
+        unstamped[job.rule] |= read - stamped - FOLLOW_FROM_OTHERS - DISCARDED.get(job.rule, set())
     assert not {rule: sorted(names) for rule, names in unstamped.items() if names}

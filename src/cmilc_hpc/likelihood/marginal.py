@@ -21,6 +21,7 @@ from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted
 
 # What the bright tracers take off a bin is right to about this share of itself. Tuned: see docs/marginal.md.
 COHERENT_ERROR = 0.05
+ZONES_MISFIT = "the zones do not follow the model"
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,7 @@ class MarginalLikelihood(Likelihood):
         has_template = self.settings.template(a_lens) != NO_TEMPLATE
         warnings = {
             "poor fit": row["pte"] < diagnostics.SMALLEST_PTE,
-            "the zones do not follow the model": row["zones_pte"] < diagnostics.SMALLEST_PTE,
+            ZONES_MISFIT: row["zones_pte"] < diagnostics.SMALLEST_PTE,
             "the residual is too large to model": MODEL_ERROR * abs(to_r @ excess) > statistical_sigma_r,
             "the lensing template is of no use": has_template and not np.any(data.model.removed),
             EXCESSIVE_TEMPLATE: data.is_excessive(fit.lensing),

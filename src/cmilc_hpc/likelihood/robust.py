@@ -12,7 +12,7 @@ from cmilc_hpc.likelihood.base import Likelihood, Result, Test, at_each_level, r
 from cmilc_hpc.likelihood.data import FIT_ERRORS, AnyFit, failure_note
 from cmilc_hpc.likelihood.hamimeche_lewis import DataFit
 from cmilc_hpc.likelihood.joint import JointLikelihood
-from cmilc_hpc.likelihood.marginal import MarginalLikelihood
+from cmilc_hpc.likelihood.marginal import ZONES_MISFIT, MarginalLikelihood
 from cmilc_hpc.likelihood.quasi import GRID_SIGMAS
 from cmilc_hpc.likelihood.robust_fit import (
     LEAST_CROSSED_CHANNELS,
@@ -27,10 +27,11 @@ from cmilc_hpc.spectra.robust import RobustBandpowers
 from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted
 
 FEW_CHANNELS = f"with fewer than {LEAST_CROSSED_CHANNELS} channels, r is that of NILC under the likelihood marginal"
+NOT_MARGINAL = "NILC's marginal fit, which would suit so few channels, does not hold here, so r is that of the cross"
 
 
 class RobustLikelihood(Likelihood):
-    """Fits the cross-spectrum of the method's two maps. With few channels, that only tests NILC's `marginal` r."""
+    """Fits the cross-spectrum of the method's two maps. With few channels, NILC's `marginal` r is tried first."""
 
     title = "the result"
     needs = ("split_difference",)
@@ -78,24 +79,32 @@ class RobustLikelihood(Likelihood):
         except FIT_ERRORS as error:
             return Result({a_lens: (None, failure_note(error))})
         row = {"disagreement": crossed.disagreement, "moments": int(own.arrays["moments"][0])}
-        if own.arrays["channels"][0] < LEAST_CROSSED_CHANNELS:
-            return self._of_nilc(spectra.get("NILC"), a_lens, crossed, row)
+        has_few_channels = own.arrays["channels"][0] < LEAST_CROSSED_CHANNELS
+        if has_few_channels and (of_nilc := self._of_nilc(spectra.get("NILC"), a_lens, crossed, row)):
+            return of_nilc
         fit, model = crossed.fit, crossed.model
         bins = {"ell": self._theory.centres, "measured": crossed.cross}
         bins |= {"lensing": model.lensing_left(fit.lensing), "tensor": model.tensor}
         saved = {"r": fit.trials, "log_likelihood": fit.log_likelihood}
-        return _result(a_lens, fit, "", row, bins, saved, [crossed.residual_test])
+        note = NOT_MARGINAL if has_few_channels else ""
+        return _result(a_lens, fit, note, row, bins, saved, [crossed.residual_test])
 
-    def _of_nilc(self, nilc: Spectra | None, a_lens: float, crossed: RobustResult, row: dict[str, float]) -> Result:
-        """Return NILC's `marginal` r. The cross holds the same tensors, so their difference is a test that is blind."""
+    def _of_nilc(
+        self, nilc: Spectra | None, a_lens: float, crossed: RobustResult, row: dict[str, float]
+    ) -> Result | None:
+        """Return NILC's `marginal` r, unless its zones do not follow their model, or it is far from the cross's.
+
+        Neither test sees r: tensors are the same in every zone, and in both estimates.
+        """
         if nilc is None or not Subtracted.is_in(nilc, NO_TEMPLATE):
-            return Result({a_lens: (None, f"{FEW_CHANNELS}, and that has no result")})
+            return None
         marginal = self._marginal.fit_level(nilc, a_lens)
         fit, note = marginal.fits[a_lens]
-        if not isinstance(fit, DataFit):
-            return Result({a_lens: (None, note)})
-        shift = diagnostics.shift(fit, crossed.fit)
-        agreement = Test("r against that of the cross", f"{shift:z.1f} sigma", abs(shift) <= diagnostics.LARGEST_SHIFT)
+        if not isinstance(fit, DataFit) or ZONES_MISFIT in note:
+            return None
+        if abs(shift := diagnostics.shift(fit, crossed.fit)) > diagnostics.LARGEST_SHIFT:
+            return None
+        agreement = Test("r against that of the cross", f"{shift:z.1f} sigma", passed=True)
         function, full = fit.function, self.theory["full"]
         tensor, lensing = function.templates
         bins = {"ell": full.binning.centres[full.fitted], "measured": function.cross}

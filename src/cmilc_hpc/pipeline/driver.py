@@ -195,14 +195,13 @@ class Driver:
         The methods with local pivots see the maps as they are `moved`, in the scales that those reach.
         """
         setup = self.fields[name].setup
-        is_reached = scale in setup.analysis.needlets.reaching(setup.pivots_lmax)
+        is_reached = bool(moved) and scale in setup.analysis.needlets.reaching(setup.pivots_lmax)
         components = components or setup.components
         groups: dict[Pivots | None, dict[str, Constraints]] = {}
         for key in methods:
             constraints = setup.solved[key].scales[scale]
-            groups.setdefault(constraints.pivots if constraints.local_pivots and is_reached else None, {})[key] = (
-                constraints
-            )
+            common_pivots = constraints.pivots if constraints.local_pivots and is_reached else None
+            groups.setdefault(common_pivots, {})[key] = constraints
         for pivots, group in groups.items():
             if pivots is None:
                 yield from self._clean_scale(name, scale, group, read, comm, components)

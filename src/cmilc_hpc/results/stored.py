@@ -114,9 +114,8 @@ def read_masks(record: Record, setup: Setup) -> Masks:
 
     estimators = {name: estimator(name) for name in ("full", *setup.further_masks)}
     pairs = {name: estimator(name) for name in record.details.get("pairs", ())}
-    return Masks(
-        estimators, record.details["f_sky"], record["preview"], pairs, estimator(ROBUST) if setup.robust else None
-    )
+    robust = estimator(ROBUST) if ROBUST in record else None
+    return Masks(estimators, record.details["f_sky"], record["preview"], pairs, robust)
 
 
 def write_tracers(record: RecordWriter, tracers: Tracers) -> None:

@@ -70,7 +70,11 @@ def write_unfinished(store: Store, job: Job) -> None:
     rows = Rows(store.plan.fields[job.dataset], {})
     for realisation in store.dataset(job).numbers:
         rows.add(realisation, {}, curves=False, maps={})
-    write_tables(store, job, rows, [], [], complete=False)
+    output = store.output(job)
+    if store.plan.has_result:
+        write_table(output.with_name(verdict.TABLE), verdict.COLUMNS, rows.tables().get(verdict.TABLE, []))
+    write_table(output, COLUMNS, rows.summary)
+    write_manifest(output, INCOMPLETE, store.provenance(job), [], warnings=[])
 
 
 def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> None:

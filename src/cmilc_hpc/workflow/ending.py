@@ -125,8 +125,7 @@ def failure_report(graph: Graph, jobs: Iterable[Failure], rows: Sequence[Row]) -
         lines.append(f"failed: method {method} of {name}" + (f", in {count} realisations" if count > 1 else ""))
         rule = "ensemble" if graph.plan.is_ensemble(graph.plan.datasets[folders[name]]) else "solve"
         lines.append(f"  cause: {of_method[0]['note']}")
-        if not (
-            of_method[0]["map"] or of_method[0]["likelihood"] == ROBUST
-        ):  # One that has a map was cleaned, and only its fit failed.
+        was_cleaned = of_method[0]["map"] or of_method[0]["likelihood"] == ROBUST  # Then only its fit failed.
+        if not was_cleaned:
             lines.append(f"  logs: {graph.plan.outdir / 'logs' / rule / folders[name]}")
     return lines
