@@ -1,12 +1,16 @@
 """Any number of splits, of any depths, with or without their total."""
 
+import itertools
+import json
+
 import numpy as np
 import pytest
 from healpix_files import save, table
-from sky_files import DEPTHS, FREQS, NSIDE, config_of, gaussian, pixels_of, sky, write, write_dataset
+from sky_files import DEPTHS, FREQS, NSIDE, config_of, galactic_mask, gaussian, pixels_of, sky, write, write_dataset
 from support import largest_shift, store_of, summary_of
 from validate_splits import CASES, R, Survey
 
+from cmilc_hpc import separate
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.sky.splits import split_basis
@@ -72,6 +76,47 @@ def test_four_splits_use_all_three_differences(halves, tmp_path):
     powers = [arrays[f"bandpowers/split_difference{end}"] for end in ("", "_2", "_3")]
     assert arrays["splits/full/difference"] == pytest.approx(np.mean(powers, axis=0))
     assert largest_shift(rows, halves) < 2
+
+
+def mixed_splits(folder):
+    """Return four splits, of which the two lowest channels have only the first and the third, as halves."""
+    quarters, halves = split_sky([0.25] * 4), split_sky([0.5, 0.5])
+    quarters["split0"][:2], quarters["split2"][:2] = halves["split0"][:2], halves["split1"][:2]
+    dataset = dataset_of(folder, quarters, total=False)
+    _, second, _, fourth = splits = dataset["maps"]["splits"]
+    splits[1] = {"file": second, "channels": list(FREQS[2:])}
+    splits[3] = [None, None, *(fourth.format(freq=freq) for freq in FREQS[2:])]
+    return dataset, quarters
+
+
+def test_channels_may_have_different_numbers_of_splits(halves, tmp_path):
+    dataset, components = mixed_splits(tmp_path)
+    rows = summary_of(config_of(dataset), tmp_path / "out")
+    assert largest_shift(rows, halves) < 2 and not any("inputs" in row["note"] for row in rows)
+    with Record(tmp_path / "out/mine/0000/spectra/NILC.h5") as record:
+        assert 1 < record.group("NILC")["splits/differences"][0] < 3
+    splits = [[pixels_of(alm) for alm in components[f"split{number}"]] for number in range(4)]
+    splits[1][:2] = splits[3][:2] = None, None
+    settings = {key: value for key, value in config_of(dataset).items() if key != "datasets"}
+    with pytest.warns(UserWarning, match="of the 4 splits, channel 30 has 2, 60 has 2"):
+        in_memory = separate(None, dataset["instrument"], splits=splits, mask=galactic_mask(), **settings).table(
+            "summary"
+        )
+    assert list(in_memory["r"]) == pytest.approx([row["r"] for row in rows], abs=1e-6)
+    splits[2][0] = None
+    with pytest.raises(CmilcError, match="channels 30, or only one"):
+        separate(None, dataset["instrument"], splits=splits)
+
+
+@pytest.mark.slow
+def test_so_may_those_of_a_suite(tmp_path):
+    dataset, _ = mixed_splits(tmp_path)
+    single = summary_of(config_of(dataset), tmp_path / "single")
+    for path, number in itertools.product(list(tmp_path.glob("split*.fits")), range(2)):
+        path.with_suffix(f".{number}.fits").hardlink_to(path)
+    splits = json.loads(json.dumps(dataset["maps"]["splits"]).replace(".fits", ".{realisation}.fits"))
+    rows = summary_of(config_of(dataset | {"maps": {"splits": splits}, "realisations": 2}), tmp_path / "suite")
+    assert largest_shift(rows[len(single) :], single) < 1e-2
 
 
 def findings(dataset, tmp_path):

@@ -45,7 +45,7 @@ MOST_NAMED = 3
 class Samples:
     """What the checks see of a dataset, with the channels in order of frequency.
 
-    The mappings are by component.
+    The mappings are by component. A split that a channel lacks is NaN, and has no label.
     """
 
     values: Mapping[str, Array]  # (channel, Stokes, direction), in uK_CMB
@@ -83,9 +83,11 @@ class Samples:
         totals = [components["total"] for components in origins]
         pixelisations = [total.pixels for total in totals if total.alm_lmax is None]
         with_fields = {name for name in channels[0].fields if all(name in channel.fields for channel in channels)}
+        names = list(dict.fromkeys(name for components in origins for name in components))
+        lacking = np.full_like(channels[0].samples["total"], np.nan)
         return cls(
-            values={name: np.array([channel.samples[name] for channel in channels]) for name in origins[0]},
-            labels={name: [components[name].label for components in origins] for name in origins[0]},
+            values={name: np.array([channel.samples.get(name, lacking) for channel in channels]) for name in names},
+            labels={name: [own[name].label if name in own else "" for own in origins] for name in names},
             low_ell_alm=above_lmin([channel.low_ell_alm for channel in channels]),
             bands=bands,
             resolutions=[total.pixels.resolution for total in totals],
@@ -93,7 +95,7 @@ class Samples:
             analysis=analysis,
             aligned=[index for index, components in enumerate(origins) if is_aligned(components)],
             fields={name: above_lmin([channel.fields[name] for channel in channels]) for name in with_fields},
-            orderings={name: [channel.orderings.get(name, "") for channel in channels] for name in origins[0]},
+            orderings={name: [channel.orderings.get(name, "") for channel in channels] for name in names},
             limits=[min(total.limit, total.alm_lmax or 2 * total.pixels.nside) for total in totals],
             coarsest=min(pixelisations, key=lambda pixels: pixels.nside, default=None),
             iau=[total.iau for total in totals],
@@ -177,11 +179,12 @@ def _wrong_overall_levels(samples: Samples) -> Iterator[str]:
         return
     lowest, highest = PLAUSIBLE_RATIOS
     for component in samples.values:
-        ratios = samples.levels(component) / total_levels
+        held = np.flatnonzero([bool(label) for label in samples.labels[component]])
+        ratios, named = (samples.levels(component) / total_levels)[held], np.argmin(total_levels[held])
         # A split is as bright as the total, and in some channel so are the foregrounds. The noise may be far fainter.
         if ratios.min() > highest or (component != "noise" and 0 < ratios.max() < lowest):
             yield (
-                f"{samples.labels[component][cleanest]} has a level {ratios[cleanest]:.2g} times that of the "
+                f"{samples.labels[component][held[named]]} has a level {ratios[named]:.2g} times that of the "
                 f"total, and the other channels are as far off. {LEVELS_CURE}"
             )
 

@@ -26,7 +26,7 @@ from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel, Galaxy
 from cmilc_hpc.sky.simulation import Sky
-from cmilc_hpc.sky.splits import DIFFERENCES
+from cmilc_hpc.sky.splits import DIFFERENCES, missing_splits
 from cmilc_hpc.sphere.healpix import Healpix
 
 
@@ -134,7 +134,8 @@ def _plan_setup(
             f"{first.path} holds nothing above l = {first.limit}, so the sky would have no {name.partition('_')[0]} "
             f"from there to lmax = {lmax}. Set sky.nside to {first.pixels.nside}, or lower lmax."
         )
-    return replace(setup, split_weights=weights)
+    missing = {key: missing_splits(sources, len(weights)) for key, sources in inputs.maps.items()}
+    return replace(setup, split_weights=weights, missing_splits={key: own for key, own in missing.items() if own})
 
 
 def _fit_settings(config: Config, given: DatasetConfig, template: Literal["file", "simulated"] | None) -> FitSettings:

@@ -45,7 +45,7 @@ def _unit(channel: Channel, config: DatasetConfig) -> tuple[str | None, bool]:
     return (config.unit if agreed == of_dataset else channel.unit), agreed is None
 
 
-def _entries(config: DatasetConfig) -> dict[str, list[MapConfig]]:
+def _entries(config: DatasetConfig) -> dict[str, list[MapConfig | None]]:
     section = config.maps or config.sky
     by_component = {name: entries for name in (*WHOLE, "cmb") if (entries := getattr(section, name, None))}
     for names, key in ((SPLITS, "splits"), (NOISE_SPLITS, "noise_splits")):
@@ -66,6 +66,16 @@ def _request(channel: Channel, cube: Mapping[int, int] | None, config: DatasetCo
     return Request(field, columns=config.columns, cube=cube, **labels)
 
 
+def check_split_counts(counts: Mapping[str, int], most: int) -> list[str]:
+    """Stop unless each channel has two splits, and return a note on any that lack some. `counts` is by name."""
+    if lacking := [name for name, count in counts.items() if count < 2]:
+        raise CmilcError(
+            f"no entry is for the channels {', '.join(lacking)}, or only one. Give each two splits, or leave it out."
+        )
+    fewer = ", ".join(f"{name} has {count}" for name, count in counts.items() if count < most)
+    return [f"of the {most} splits, channel {fewer}. Those are weighted equally."] if fewer else []
+
+
 def find_places(config: DatasetConfig, table: Table, field: str, problems: Problems) -> Places:
     """Return where the maps are. No file is opened."""
     places: Places = {}
@@ -74,13 +84,18 @@ def find_places(config: DatasetConfig, table: Table, field: str, problems: Probl
     for component, entries in _entries(config).items():
         with problems.collecting(f"{component}: "):
             by_channel = {}
-            for key, (entry, cube) in table.maps(entries).items():
+            for key, (entry, cube) in table.maps(entries, complete=component in (*WHOLE, "cmb")).items():
                 channel = table.kept[key]
                 by_channel[key] = Place(tuple(addresses(entry, channel, field)), _request(channel, cube, config, field))
             numbered = [place for place in by_channel.values() if place.is_numbered]  # This checks the formats too.
             if numbered and config.sky and component == "foregrounds":
                 raise CmilcError("all realisations of a `sky` share their foregrounds. Remove {realisation}.")
             places[component] = by_channel
+    splits = [by_channel for component, by_channel in places.items() if component in (*SPLITS, *NOISE_SPLITS)]
+    if splits and not problems.faults:
+        counts = {channel.name: sum(key in split for split in splits) for key, channel in table.kept.items()}
+        with problems.collecting("splits: "):
+            problems.notes += check_split_counts(counts, len(splits))
     if overruled := [channel.name for channel in table.kept.values() if _unit(channel, config)[1]]:
         problems.notes.append(
             f"the instrument table's unit is used in place of `unit: {config.unit}` for {', '.join(overruled)}."
@@ -152,7 +167,8 @@ def _inspect(places: Places, number: int, config: DatasetConfig, table: Table, p
                     checksummed.add(scope)
         problems.faults += _merge_shared_fault(local.faults, by_channel, number)
         files = [sources[component].file for sources in maps.values() if component in sources]
-        if len(files) == len(maps) and (fault := misplaced(files, list(table.kept.values()))):
+        channels = [table.kept[key] for key in by_channel]
+        if files and len(files) == len(by_channel) and (fault := misplaced(files, channels)):
             if config.check_levels:
                 problems.faults.append(f"{component}: {fault} If they are right, {OVERRIDE}")
             else:

@@ -114,13 +114,18 @@ class Table:
         default = rest[0] if rest else None
         return {key: chosen for key in self.kept if (chosen := claimed.get(key, default))}
 
-    def maps(self, entries: Sequence[MapConfig]) -> dict[str, tuple[MapConfig, dict[int, int] | None]]:
-        """Return each kept channel's entry and, if that is a cube, the channel's row for each length it may have."""
+    def maps(
+        self, entries: Sequence[MapConfig | None], *, complete: bool = True
+    ) -> dict[str, tuple[MapConfig, dict[int, int] | None]]:
+        """Return each kept channel's entry and, if that is a cube, the channel's row for each length it may have.
+
+        The entries of a split need not be `complete`.
+        """
         assigned = self.assign(entries)
         by_channel: dict[str, tuple[MapConfig, dict[int, int] | None]] = {}
-        if missing := [channel.name for key, channel in self.kept.items() if key not in assigned]:
+        if complete and (missing := [channel.name for key, channel in self.kept.items() if key not in assigned]):
             raise CmilcError(f"no entry is for the channels {', '.join(missing)}. Add one, or use `leave_out`.")
-        claimed = self.keys_of([name for entry in entries for name in entry.channels or ()])
+        claimed = self.keys_of([name for entry in entries if entry for name in entry.channels or ()])
         unclaimed = [key for key in self.every if key not in claimed]
         for key, entry in assigned.items():
             _fill(_texts(entry), self.kept[key], "I")  # A wrong format is one fault, not one for each channel.

@@ -125,8 +125,9 @@ class Dataset(Setup):
     @property
     def shared_components(self) -> list[str]:
         """Return the components whose files, in every channel, have no {realisation}."""
-        names = next(iter(self.maps.values()))
-        return [name for name in names if not any(sources[name].place for sources in self.maps.values())]
+        inputs = [item for sources in self.maps.values() for item in sources.items()]
+        numbered = {name for name, source in inputs if source.place}
+        return [name for name in dict(inputs) if name not in numbered]
 
     @property
     def screened(self) -> list[int]:

@@ -12,7 +12,7 @@ from pydantic import (
 )
 
 from cmilc_hpc.common import suggest
-from cmilc_hpc.config.entries import FileConfig, Files, FootprintConfig, MaskConfig, TracerConfig
+from cmilc_hpc.config.entries import FileConfig, Files, FootprintConfig, MapConfig, MaskConfig, TracerConfig
 from cmilc_hpc.config.values import (
     LISTED,
     LOWER,
@@ -60,7 +60,8 @@ def _known_model(name: str) -> str:
     return name
 
 
-Splits = Annotated[list[Files], Field(min_length=2, max_length=MOST_SPLITS)]
+Split = Annotated[list[MapConfig | None], Field(min_length=1), LISTED]
+Splits = Annotated[list[Split], Field(min_length=2, max_length=MOST_SPLITS)]
 
 
 class MapsConfig(Section):
@@ -75,7 +76,7 @@ class MapsConfig(Section):
     noise: Files | None = None
     """The noise alone, likewise."""
     splits: Splits | None = None
-    """From 2 to 16 parts of the data with independent noise, for the likelihoods `marginal` and `data`."""
+    """From 2 to 16 parts of the data with independent noise, for `marginal` and `data`. A channel may lack some."""
     noise_splits: Splits | None = None
     """In place of `splits`, the noise alone of each. `noise` is their weighted mean by default."""
     lensing_template: FileConfig | None = None
@@ -180,7 +181,7 @@ class DatasetConfig(Labels):
     split_weights: (
         Annotated[list[Annotated[Real, Field(gt=0)]], Field(min_length=2, max_length=MOST_SPLITS), NUMBERS] | None
     ) = None
-    """The splits' inverse variances, in any unit. By default they are equal."""
+    """The splits' inverse variances, in any unit. They are equal by default, and in a channel that lacks some."""
     leave_out: Annotated[list[Text], LISTED] = []
     """The names of channels of the table that are not to be used."""
     mask: Annotated[list[MaskConfig], Field(min_length=1), LISTED] | None = None

@@ -77,7 +77,11 @@ def _cautions(dataset: Dataset, suite: Dataset) -> Iterator[str]:
         )
     if not _weights_match(dataset, suite):
         yield f"its suite {suite.name} is cleaned with other weights, so the residual foregrounds may differ."
-    if dataset.shares_splits(suite) and len(dataset.split_weights) != len(suite.split_weights):
+    ours, theirs = (
+        [len(each.split_weights) - len(each.missing_splits.get(key, ())) for key in each.channels]
+        for each in (dataset, suite)
+    )
+    if dataset.shares_splits(suite) and ours != theirs:
         yield f"its suite {suite.name} has another number of splits, and so another covariance. Give both the same."
     if dataset.fit_settings.lensing_template:
         yield f"the fit against the suite {suite.name} is not delensed, and is the same at every a_lens."

@@ -38,7 +38,7 @@ class Measured:
     powers: Array
     response: Array
     noise: Array
-    differences: int = 1
+    differences: float = 1
 
     @classmethod
     def of(cls, spectra: Spectra, bins: slice, suite: Suite) -> "Measured":
@@ -90,7 +90,7 @@ class SuiteModel:
     truth: Array
     templates: Array
     noise: Array
-    differences: int
+    differences: float
     variance_form: Array
     shares_weights: bool
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.datasets import read_channels
 from cmilc_hpc.config.load import validate
+from cmilc_hpc.config.map_files import check_split_counts
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.io.map_file import BRIGHTEST
 from cmilc_hpc.io.units import parse_unit, to_uk_cmb
@@ -79,6 +80,22 @@ def components_given(maps: Any, foregrounds: Any, noise: Any, splits: Any) -> di
     elif maps is None:
         raise CmilcError("`maps` is None. Give the frequency maps, or their `splits`.")
     return {name: one for name, one in found.items() if one is not None or name in SPLITS}
+
+
+def without_gaps(
+    given: Mapping[str, Any], channels: Mapping[str, Channel], notes: list[str]
+) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
+    """Return the components with a stand-in for each None in a split, and the splits that each such channel lacks."""
+    filled, missing = dict(given), dict[str, tuple[int, ...]]()
+    splits = [name for name in SPLITS if name in given]
+    for index, name in enumerate(splits):
+        if isinstance(maps := given[name], list | tuple) and len(maps) == len(channels):
+            stand_in = next((values for values in maps if values is not None), None)
+            filled[name] = [stand_in if values is None else values for values in maps]
+            for key in (key for key, values in zip(channels, maps, strict=True) if values is None):
+                missing[key] = (*missing.get(key, ()), index)
+    notes += check_split_counts({channels[key].name: len(splits) - len(missing[key]) for key in missing}, len(splits))
+    return filled, missing
 
 
 def _argument(component: str) -> str:
@@ -224,6 +241,7 @@ def channel_inputs(setup: Setup, key: str, row: int, inputs: Mapping[str, Array]
             double=values.dtype == np.float64,
         )
         for name, values in inputs.items()
+        if name not in (SPLITS[index] for index in setup.missing_splits.get(key, ()))
     }
 
     def read(name: str) -> Array:

@@ -82,9 +82,8 @@ class Field:
 
     def with_weights(self, weights: Weights) -> "Field":
         """Return the field of other maps, of one component, that are cleaned with these weights under the same mask."""
-        other = replace(
-            self, setup=replace(self.setup, components=("total",), split_weights=(), robust=None), weights=weights
-        )
+        setup = replace(self.setup, components=("total",), split_weights=(), missing_splits={}, robust=None)
+        other = replace(self, setup=setup, weights=weights)
         other.screened = replace(self.screened, inspection=replace(self.screened.inspection, faults=()))
         return other
 

@@ -70,6 +70,7 @@ def separate(
         foregrounds: The foregrounds alone, like `maps`. They are cleaned with its weights.
         noise: The noise alone, likewise. With both, the likelihood `residual` forecasts the bias on r.
         splits: From 2 to 16 parts of the data with independent noise, each like `maps`. With them, r is measured.
+            A split may be a list of the channels' maps, with None for a channel that has fewer splits.
         split_weights: The splits' inverse variances, if they are not equal.
         lensing_template: A map of lensing B modes, or their Q and U, in any unit and with no beam. It needs `splits`.
         mask: One map, 1 on the sky to keep, for the spectra and for the methods that set `masked_weight`. By default
@@ -98,9 +99,11 @@ def separate(
         iterations=iterations,
     )
     channels, problems = arguments.channels_of(instrument), Problems(notes=list(config.notes))
+    given, missing = arguments.without_gaps(given, channels, problems.notes)
     inputs = arguments.inputs_of(given, [channel.band for channel in channels.values()], config, problems.notes)
     wanted = MethodList.read(config, problems)
     setups = {name: _setup(config, name, wanted, channels, inputs[name], problems) for name in config.fields}
+    setups = {name: replace(setup, missing_splits=missing) for name, setup in setups.items()}
     main, *others = setups.values()
     for other in others:
         check_alike(main, other)

@@ -16,7 +16,7 @@ from cmilc_hpc.checks.words import Fault, Words
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.setup import POLARISATION, Components, Setup
 from cmilc_hpc.sky.inputs import FIELDS, ChannelSample, Observed, Origin
-from cmilc_hpc.sky.splits import DIFFERENCES, SPLITS, combine, split_basis
+from cmilc_hpc.sky.splits import SPLITS, combine, mean_and_differences
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere import observation, sht
 
@@ -105,9 +105,9 @@ def prepare_map(
 def _components(setup: Setup, inputs: Mapping[str, Array]) -> Components:
     """Return the components that are cleaned, with any splits as their mean and their differences."""
     components = {name: alm for name, alm in inputs.items() if name in setup.components}
-    if splits := [inputs[name] for name in SPLITS if name in inputs]:
-        mean, *differences = (combine(row, splits) for row in split_basis(setup.split_weights))
-        components = {setup.halves[0]: mean, **components, **dict(zip(DIFFERENCES, differences, strict=False))}
+    if setup.split_weights:
+        mean, differences = mean_and_differences(inputs, setup.split_weights)
+        components = {setup.halves[0]: mean, **components, **differences}
     return components
 
 
@@ -133,7 +133,7 @@ def prepare_channel(
             maps[name] = prepare_map(setup, key, name, inputs, hits, transforms)
     components = _components(setup, {name: prepared.alm for name, prepared in maps.items()})
     sample = ChannelSample.of({name: prepared.seen for name, prepared in maps.items()})
-    if setup.unequal_weights:
+    if setup.unequal_weights and key not in setup.missing_splits:
         field_of, splits = setup.analysis.own, [maps[name].alm for name in SPLITS if name in maps]
         mean, *differences = (field_of(components[name]) for name in (setup.halves[0], *setup.differences))
         sample = replace(sample, correlations=split_correlations(mean, list(map(field_of, splits)), differences))
@@ -183,7 +183,7 @@ def _first_checks(
     if faults := find_faults(samples, check_levels=setup.check_levels):
         raise CmilcError("\n".join(faults))
     correlations = [channel.correlations for channel in channels if channel.correlations is not None]
-    has_total = SPLITS[0] not in dict(origins[0]["total"].parts)
+    has_total = set(SPLITS).isdisjoint(dict(origins[0]["total"].parts))
     of_splits = split_faults(samples, setup.split_weights, correlations, has_total=has_total)
     _stop_if_gross(setup, of_splits)
     return samples, [*of_splits, *source_faults(channels, samples), *_misordered_parts(origins, channels, samples)]

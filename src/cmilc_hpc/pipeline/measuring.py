@@ -11,7 +11,7 @@ from cmilc_hpc.pipeline.cleaning import add_up
 from cmilc_hpc.pipeline.setup import FIT_NOISE, Setup
 from cmilc_hpc.sky.inputs import FIELDS
 from cmilc_hpc.spectra.bandpowers import SIDES, Map, MaskedMaps, Masks, Spectra, Spectrum, group_of
-from cmilc_hpc.spectra.splits import SplitEstimator
+from cmilc_hpc.spectra.splits import SplitEstimator, independent_count
 
 
 class KnownCmb(NamedTuple):
@@ -76,19 +76,24 @@ class MethodMeasurement:
                 alm[noise] = alm[total] - alm[foregrounds] - cmb[field].alm
                 maps.held[noise, "full"] = maps.masked(total) - maps.masked(foregrounds) - cmb[field].masked
             of_field = {f"alm/{component}": alm[Map(component, field)] for component in setup.components}
-            of_field |= _of_weights(setup, scales[field]) | self._of_splits(field, scales[field], alm)
+            of_field |= _of_weights(setup, scales[field]) | self._of_splits(field, scales[field], maps)
             arrays |= {group_of(field, self._main_field) + name: values for name, values in of_field.items()}
         return maps, arrays
 
-    def _of_splits(self, field: str, scales: Sequence[Cleaned], alm: Mapping[Map, Array]) -> dict[str, Array]:
+    def _of_splits(self, field: str, scales: Sequence[Cleaned], maps: MaskedMaps) -> dict[str, Array]:
         """Return, under each mask, the ILC bias and how uneven the noise is."""
-        differences = self._setups[field].differences
+        setup = self._setups[field]
+        differences = [Map(name, field) for name in setup.differences]
         responses = [cleaned.responses for cleaned in scales if cleaned.responses is not None]
         arrays = {"splits/differences": np.array([len(differences)])} if len(differences) > 1 else {}
+        if setup.missing_splits:
+            powers = [[maps.bandpowers(Spectrum(first, second)) for first in differences] for second in differences]
+            tensor_bins = max(1, np.sum(setup.binning.centres <= setup.pivots_lmax))
+            arrays["splits/differences"] = np.array([independent_count(np.array(powers)[..., :tensor_bins])])
         for mask, estimator in self._split_estimators[field].items():
             arrays[f"splits/{mask}/ilc_share"] = estimator.ilc_bias(responses)
             if differences:
-                arrays[f"splits/{mask}/unevenness"] = estimator.noise_inhomogeneity(alm[Map(differences[0], field)])
+                arrays[f"splits/{mask}/unevenness"] = estimator.noise_inhomogeneity(maps.alm[differences[0]])
         return arrays
 
     def _bandpowers(self, first: MaskedMaps, second: MaskedMaps) -> dict[str, Array]:

@@ -39,6 +39,7 @@ class Setup:
     `channels` is in order of frequency, and `scale_channels` has the keys of those in each scale. `pixels` are those
     of the cleaned maps. `components` starts with `total`. Splits are held as their mean and their differences.
     `fields` are all those that the dataset cleans, from the main one on, which the tables and the report describe.
+    `missing_splits` has the indices of the splits that a channel lacks, if any: see `spread_differences`.
     `robust` has no map, and so is not among the `methods`.
     """
 
@@ -52,6 +53,7 @@ class Setup:
     binning: Binning
     check_levels: bool
     split_weights: tuple[float, ...] = field(default=(), kw_only=True)
+    missing_splits: dict[str, tuple[int, ...]] = field(default_factory=dict, kw_only=True)
     keeps_weights: bool = field(default=False, kw_only=True)
     robust: Method | None = field(default=None, kw_only=True)
 

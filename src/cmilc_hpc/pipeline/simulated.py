@@ -14,7 +14,7 @@ from cmilc_hpc.pipeline.setup import Components, Setup
 from cmilc_hpc.sky.foregrounds.base import ForegroundModel
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.sky.simulation import Telescope
-from cmilc_hpc.sky.splits import DIFFERENCES, NOISE_SPLITS, combine, split_basis
+from cmilc_hpc.sky.splits import NOISE_SPLITS, mean_and_differences
 from cmilc_hpc.spectra import masks
 from cmilc_hpc.sphere import observation, sht
 
@@ -64,9 +64,9 @@ def observe_noise(setup: Setup, inputs: ChannelInputs, hits: Array | None) -> Co
         for name, origin in inputs.origins.items()
         if name != "foregrounds" and not origin.parts
     }
-    if splits := [noise.pop(name) for name in NOISE_SPLITS if name in noise]:
-        mean, *differences = (combine(row, splits) for row in split_basis(setup.split_weights))
-        noise = {"noise": mean, **noise, **dict(zip(DIFFERENCES, differences, strict=False))}
+    if splits := {name: noise.pop(name) for name in NOISE_SPLITS if name in noise}:
+        mean, differences = mean_and_differences(splits, setup.split_weights, NOISE_SPLITS)
+        noise = {"noise": mean, **noise, **differences}
     return noise
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.analysis import Analysis
-from cmilc_hpc.sky.splits import NOISE_SPLITS, SPLITS, combine
+from cmilc_hpc.sky.splits import NOISE_SPLITS, combine, own_weights
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
@@ -69,17 +69,17 @@ def with_sums(origins: Mapping[str, Origin], weights: Sequence[float]) -> dict[s
 
     mean_label = "the mean of {} and the other splits"
     sum_label = "the sum of {} and the other parts"
-    noise_weights = dict(zip(NOISE_SPLITS, weights, strict=False))
+    noise_weights = own_weights(origins, weights, NOISE_SPLITS)
     add_sum("noise", noise_weights, mean_label)
-    add_sum("total", dict(zip(SPLITS, weights, strict=False)), mean_label)
+    add_sum("total", own_weights(origins, weights), mean_label)
     if "cmb" in components:
         add_sum("total", {"noise": 1.0, "foregrounds": 1.0, "cmb": 1.0}, sum_label)
-    if NOISE_SPLITS[0] in components and "total" in components:
-        for split, split_noise in zip(SPLITS, noise_weights, strict=False):
+    if "total" in components:
+        for split_noise in noise_weights:
             # The split's own noise comes first, as the first part gives the sum its label.
             parts = {split_noise: 1 - noise_weights[split_noise]}
             parts |= {other: -weight for other, weight in noise_weights.items() if other != split_noise}
-            add_sum(split, parts | {"total": 1}, sum_label)
+            add_sum(split_noise.removeprefix("noise_"), parts | {"total": 1}, sum_label)
     return components
 
 

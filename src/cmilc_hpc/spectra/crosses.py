@@ -25,12 +25,12 @@ class MapPair:
     Attributes:
         total: M, (bin, 2, 2), in the splits' mean, corrected for the ILC bias.
         noise: N, (bin, 2, 2), the mean of those in the splits' differences.
-        differences: d, the number of those: one less than that of the splits.
+        differences: d, the number of those that are independent.
     """
 
     total: Array
     noise: Array
-    differences: int = 1
+    differences: float = 1
 
     @property
     def cross(self) -> Array:

@@ -86,19 +86,30 @@ class CrossSpectrum:
         tensor_response: (bin), the fraction of the tensors' power that is left in them.
         noise: (bin), the bandpowers of the noise in the splits' mean.
         inhomogeneity: (2), from `SplitEstimator.noise_inhomogeneity`. Both are 1 for uniform noise.
-        differences: The number of differences on which the noise was measured: one less than that of the splits.
+        differences: The number of independent differences on which the noise was measured. It is one less than that of
+            the splits, unless some channels have fewer.
     """
 
     cross: Array
     tensor_response: Array
     noise: Array
     inhomogeneity: Array
-    differences: int = 1
+    differences: float = 1
 
     @property
     def noise_terms(self) -> Array:
         """Return the weights of 2 S N and of N² in a mode's variance. The noise's own estimate adds to the last."""
         return self.inhomogeneity * [1, 1 + 1 / self.differences]
+
+
+def independent_count(powers: Array) -> float:
+    """Return d = (Σ N_jj)² / Σ N_jk²: the differences' mean power has the variance of that of d independent ones.
+
+    `powers`, (difference, difference, bin), has their bandpowers N with each other. They correlate as far as a map's
+    noise comes from channels that have fewer splits.
+    """
+    summed = powers.sum(axis=-1)
+    return max(float(np.trace(summed) ** 2 / max(np.sum(summed**2), TINY)), 1.0)
 
 
 def debiased_cross(mean: Array, difference: Array, ilc_bias: Array) -> Array:
@@ -140,5 +151,5 @@ def cross_bandpowers(spectra: Spectra, mask: str = "full", bins: Array | slice =
         tensor_response=tensor_response(white_bias, tensor_bias),
         noise=difference,
         inhomogeneity=spectra.arrays[f"splits/{mask}/unevenness"],
-        differences=int(spectra.arrays.get("splits/differences", [1])[0]),
+        differences=float(spectra.arrays.get("splits/differences", [1])[0]),
     )

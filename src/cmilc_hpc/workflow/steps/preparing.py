@@ -50,6 +50,7 @@ def _transform_settings(planned: PlannedJob) -> Settings:
     return settings | unless_default(
         cut_on_grid=dataset.has_footprint and any(map(dataset.is_off_grid, dataset.origins(key).values())),
         split_weights=dataset.unequal_weights and dataset.split_weights,
+        split_count=key in dataset.missing_splits and len(dataset.split_weights),
         map_errors=errors != (1, 0) and errors,
     )
 
