@@ -3,6 +3,8 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +13,11 @@ from cmilc_hpc.checks.maps import Samples
 from cmilc_hpc.checks.thresholds import CLEAR_SIGMAS, LARGEST_GAIN_ERROR, NOTABLE_SIGMAS, STRICT_SIGMAS
 from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array
-from cmilc_hpc.sky.splits import SPLITS
+from cmilc_hpc.sky.splits import SPLITS, own_weights, split_basis
+from cmilc_hpc.spectra.master import sky_fraction
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
+from cmilc_hpc.sphere.healpix import on_grid
 
 # A turn of this much leaks a third of a sigma_r for PICO.
 LARGEST_ANGLE_DEG = 0.2
@@ -20,6 +25,17 @@ LARGEST_ANGLE_DEG = 0.2
 LARGEST_FLIPPED_SHARE = 0.25
 # The gap between the total and the splits' mean, over the noise. A total that was mapped on its own has a slight one.
 SLIGHT_GAP, LARGE_GAP = 0.1, 0.5
+# A total that is weighted by hits leaves a gap of under this share of the noise's power, unless one of two splits has
+# under 3% of the hits. It is outside the splits in under this share of its values, even if its weights mix Q and U.
+# Other noise of LARGE_GAP puts it outside two splits in 30%.
+LARGEST_GAP_POWER, MOST_OUTSIDE = 0.9, 0.2
+# A fitted weight below this counts as none, and two that differ by less as the same.
+LEAST_FITTED_WEIGHT = 0.01
+# On the lattice of samples, a direction's near neighbours are Fibonacci numbers of steps away: 3° to 6°, but for the
+# caps of the poles.
+NEAR_STEP, NEAR_STEPS = 55, (0, 21, -21, 34, -34, 55, -55, 89, -89)
+# With a lower mean product of neighbours' signs, the noise has too little on large scales to pass for a flipped U.
+WHITE_AGREEMENT = 0.07
 # A gap of this share of the total is put down to the rounding of the files.
 ROUNDING = 1e-5
 # Wrong weights stop the run if they clearly leave this share of the noise in the cross-spectrum.
@@ -32,95 +48,178 @@ SHARED_NOISE = 0.2
 LEAST_SPREAD_OF_WEIGHT, LEAST_RELATIVE_NOISE = 1e-9, 1e-3
 
 
-def _clear_share(difference: Array, template: Array) -> float:
-    """Return the multiple of `template` in a `difference`, or 0 unless it is clearly there.
+@dataclass(frozen=True)
+class _Splits:
+    """One channel's `splits`, (split, Stokes, direction), and its `total`, in units of the noise about each direction.
 
-    That is judged by the signs of their products, or a few bright pixels would decide it.
+    So the few directions at a survey's rim, whose noise is far above the rest, decide nothing. The splits have
+    `numbers` from 1, `labels`, and `weights` in their mean. `noise`, (difference, Stokes, direction), is their
+    differences, and `unit`, (direction), is in uK_CMB.
     """
-    known = np.isfinite(difference * template)
-    products = (difference * template)[known]
-    if abs(np.sign(products).sum()) <= STRICT_SIGMAS * math.sqrt(len(products)):
-        return 0.0
-    return float(products.sum() / np.sum(template[known] ** 2))
 
+    splits: Array
+    total: Array
+    noise: Array
+    unit: Array
+    weights: Array
+    numbers: tuple[int, ...]
+    labels: Sequence[str]
+    total_label: str
 
-def _polarisation_faults(samples: Samples, names: Sequence[str], *, has_total: bool) -> Iterator[Fault]:
-    """Yield the splits whose U is flipped, or that are turned. A small turn by α adds 2α (−U, Q) to (Q, U)."""
-    if samples.analysis.field == "T":
-        return
-    reference = "total" if has_total else names[0]
-    called = "the total" if has_total else "the first split"
-    for name, channel in itertools.product(names if has_total else names[1:], samples.aligned):
-        label = samples.labels[name][channel]
-        q, u = samples.values[reference][channel]
-        difference = samples.values[name][channel] - [q, u]
-        if _clear_share(difference, np.array([q, -u])) > LARGEST_FLIPPED_SHARE:
-            text = f"{label} has the opposite sign of U to {called}. Give all in one convention, or correct POLCCONV."
-            yield Fault("splits of another convention", text, gross=True)
-        elif abs(degrees := math.degrees(_clear_share(difference, np.array([-u, q]))) / 2) > LARGEST_ANGLE_DEG:
-            text = f"{label} is turned by {degrees:.2g}° from {called}, which leaks E into B. Calibrate them alike."
-            yield Fault("splits at another angle", text, gross=True)
-
-
-def _shared_noise_faults(samples: Samples, names: Sequence[str]) -> Iterator[Fault]:
-    """Yield a fault if two differences among three or more splits are anticorrelated.
-
-    With independent noise, ⟨(a − b)(a − c)⟩ is the noise power of the split a, and ⟨(a − b)(c − d)⟩ is 0.
-    """
-    if len(names) <= 2:
-        return
-    pairs = np.array(list(itertools.permutations(range(len(names)), 2)))
-    to_differences = np.eye(len(names))[pairs[:, 0]] - np.eye(len(names))[pairs[:, 1]]
-    by_channel = []
-    for channel in samples.aligned:
-        splits = np.array([samples.flat(name)[channel] for name in names])
-        splits = splits[:, np.isfinite(splits).all(axis=0)]
-        if splits.shape[1] > (STRICT_SIGMAS / SHARED_NOISE) ** 2:
-            covariance = to_differences @ np.cov(splits - splits.mean(axis=0)) @ to_differences.T
-            by_channel.append(covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal())))
-    if not by_channel:
-        return
-    (a, b), (c, d) = pairs.T[:, :, None], pairs.T[:, None]
-    of_those_forms = (b != d) & (b != c) & (a != d)
-    correlations = np.where(of_those_forms, np.median(by_channel, axis=0), 0)
-    if correlations.min() < -SHARED_NOISE:
-        worst_pairs = pairs[list(np.unravel_index(correlations.argmin(), correlations.shape))]
-        numbers = ", ".join(map(str, np.unique(worst_pairs) + 1))
-        yield Fault(
-            "splits that share noise",
-            f"the splits {numbers} do not have independent noise, as if one held the data of "
-            "another. That noise would pass for r. Give splits that share no data, and the full maps as `total`.",
-            gross=True,
+    @classmethod
+    def of(cls, samples: Samples, weights: Sequence[float], channel: int) -> "_Splits":
+        """Measure the noise on the splits' differences, so that no hit map is needed."""
+        own = own_weights([name for name, labels in samples.labels.items() if labels[channel]], weights)
+        splits = np.array([samples.values[name][channel] for name in own])
+        noise = np.tensordot(split_basis(list(own.values()))[1:], splits, 1)
+        nearby = np.array([np.roll(np.mean(noise**2, axis=0), step, axis=-1) for step in NEAR_STEPS])
+        by_stokes = np.nansum(nearby, axis=0) / np.maximum(np.isfinite(nearby).sum(axis=0), 1)
+        variance = by_stokes.min(axis=0)  # A flipped U would pass for noise.
+        unit = np.sqrt(np.where(variance > 0, variance, variance.max() or 1))
+        return cls(
+            splits=splits / unit,
+            total=samples.values["total"][channel] / unit,
+            noise=noise / unit,
+            unit=unit,
+            weights=np.array(list(own.values())),
+            numbers=tuple(SPLITS.index(name) + 1 for name in own),
+            labels=[samples.labels[name][channel] for name in own],
+            total_label=samples.labels["total"][channel],
         )
 
+    def signs(self, values: Array) -> Array:
+        """Return the sign of the step from each direction to a near one, or 0 where either is missing.
 
-def _mean_faults(samples: Samples, names: Sequence[str], weights: Array) -> Iterator[Fault]:
-    """Yield the channels whose total is not the weighted mean of their splits."""
-    for channel in samples.aligned:
-        total = samples.flat("total")[channel]
-        splits = np.array([samples.flat(name)[channel] for name in names])
-        gap = weights @ splits - total
-        noise = screening.level(splits[0] - splits[1]) / math.sqrt(1 / weights[0] + 1 / weights[1])
-        if abs(gain_error := screening.leftover_share(gap, total)) > LARGEST_GAIN_ERROR:
-            others = "other splits" if len(names) > 2 else "other split"
+        Signs count alike however bright or shallow a direction is. Steps lack the largest scales, on which 1/f noise
+        and the foregrounds have so few modes that they align by chance.
+        """
+        in_uk = values * self.unit
+        return np.sign(np.nan_to_num(in_uk - np.roll(in_uk, NEAR_STEP, axis=-1)))
+
+    @cached_property
+    def is_white(self) -> bool:
+        """Say whether the noise in Q hardly correlates between near directions."""
+        products = np.sign(np.nan_to_num(self.noise[:, 0] * np.roll(self.noise[:, 0], NEAR_STEP, axis=-1)))
+        return bool(products.sum() < WHITE_AGREEMENT * np.abs(products).sum())
+
+    def clear_share(self, difference: Array, template: Array, *, steps: bool = True) -> float:
+        """Return the multiple of `template` in a `difference`, or 0 unless it is clear in their `steps` or values."""
+        products = np.sign(np.nan_to_num(difference * template))
+        if steps:
+            products = self.signs(difference) * self.signs(template)
+        if not _is_clear(products.sum(), np.abs(products).sum()):
+            return 0.0
+        known = np.isfinite(difference * template)
+        return float(np.sum((difference * template)[known]) / np.sum(template[known] ** 2))
+
+    def gap(self, weights: Array) -> Array:
+        """Return the splits' mean with some `weights` less the total, (value)."""
+        return (np.tensordot(weights, self.splits, 1) - self.total).ravel()
+
+    @cached_property
+    def noise_level(self) -> float:
+        """Return the level of the noise in the splits' mean."""
+        return screening.level(self.noise.ravel())
+
+    @cached_property
+    def gap_level(self) -> float:
+        """Return the level by which the total differs from the splits' mean, beyond rounding."""
+        return screening.level(self.gap(self.weights)) - ROUNDING * screening.level(self.total.ravel())
+
+    @cached_property
+    def other_weights(self) -> Array | None:
+        """Return any other weights, the same in all directions, with which the total is the splits' mean."""
+        if self.gap_level <= SLIGHT_GAP * self.noise_level:
+            return None
+        fitted = _fitted_weights(self.total.ravel(), self.splits.reshape(len(self.splits), -1))
+        is_explained = screening.level(self.gap(fitted)) < SLIGHT_GAP * self.gap_level
+        return fitted if is_explained and fitted.min() > LEAST_FITTED_WEIGHT else None
+
+    @property
+    def may_be_weighted_by_hits(self) -> bool:
+        """Say whether the total may be the splits' mean with each pixel's own inverse variances, as a map-maker's is.
+
+        Then it lies between the splits. And its noise is that of their plain mean less the power of the gap, which so
+        must be the smaller of those two.
+        """
+        known = np.isfinite(self.splits - self.total).all(axis=0)
+        outside = (self.total < self.splits.min(axis=0)) | (self.total > self.splits.max(axis=0))
+        gap_power = np.mean(self.gap(self.weights)[known.ravel()] ** 2)
+        is_smaller = gap_power < LARGEST_GAP_POWER * np.mean(self.noise[:, known] ** 2)
+        return bool(is_smaller and outside[known].mean() < MOST_OUTSIDE)
+
+
+def _is_clear(agreement: Array, count: Array) -> Array:
+    """Say whether a sum of `count` products of `signs` is beyond chance."""
+    return np.abs(agreement) > STRICT_SIGMAS * np.sqrt(count)
+
+
+def _polarisation_faults(channels: Sequence[_Splits], *, has_total: bool) -> Iterator[Fault]:
+    """Yield the splits whose U is flipped, or that are turned. A small turn by α adds 2α (−U, Q) to (Q, U)."""
+    called, first = ("the total", 0) if has_total else ("the first split", 1)
+    for channel in (channel for channel in channels if len(channel.total) == 2):
+        q, u = channel.total if has_total else channel.splits[0]
+        for label, difference in zip(channel.labels[first:], channel.splits[first:] - [q, u], strict=True):
+            if channel.clear_share(difference, np.array([q, -u]), steps=not channel.is_white) > LARGEST_FLIPPED_SHARE:
+                cure = "Give all in one convention, or correct POLCCONV."
+                text = f"{label} has the opposite sign of U to {called}. {cure}"
+                yield Fault("splits of another convention", text, gross=True)
+            degrees = math.degrees(channel.clear_share(difference, np.array([-u, q]))) / 2
+            if abs(degrees) > LARGEST_ANGLE_DEG:
+                text = f"{label} is turned by {degrees:.2g}° from {called}, which leaks E into B. Calibrate them alike."
+                yield Fault("splits at another angle", text, gross=True)
+
+
+def _shared_noise_faults(channels: Sequence[_Splits]) -> Iterator[Fault]:
+    """Yield a fault if two differences among three or more splits are anticorrelated, in all channels or in one.
+
+    With independent noise, ⟨(a − b)(a − c)⟩ is the noise power of the split a, and ⟨(a − b)(c − d)⟩ is 0. Gaussian
+    values of correlation ρ have the mean product of signs (2 / π) arcsin ρ, whatever their variances.
+    """
+    for numbers in dict.fromkeys(channel.numbers for channel in channels if len(channel.numbers) > 2):
+        alike = [channel for channel in channels if channel.numbers == numbers]
+        pairs = np.array(list(itertools.permutations(range(len(numbers)), 2)))
+        (a, b), (c, d) = pairs.T[:, :, None], pairs.T[:, None]
+        of_those_forms = (b != d) & (b != c) & (a != d)
+        signs = (own.signs(own.splits[pairs[:, 0]] - own.splits[pairs[:, 1]]).reshape(len(pairs), -1) for own in alike)
+        sums = [rows @ rows.T for rows in signs]
+        places = ["", *(f", as in {channel.labels[0]}," for channel in alike)]
+        for place, agreements in zip(places, [np.sum(sums, axis=0), *sums], strict=True):
+            count = np.maximum(agreements.diagonal(), 1)
+            correlations = np.sin(np.pi / 2 * agreements / count) * (of_those_forms & _is_clear(agreements, count))
+            if correlations.min() < -SHARED_NOISE:
+                worst_pairs = pairs[list(np.unravel_index(correlations.argmin(), correlations.shape))]
+                named = ", ".join(str(numbers[index]) for index in np.unique(worst_pairs))
+                yield Fault(
+                    "splits that share noise",
+                    f"the splits {named}{place} do not have independent noise, as if one held the data of another. "
+                    "That noise would pass for r. Give splits that share no data, and the full maps as `total`.",
+                    gross=True,
+                )
+
+
+def _mean_faults(channels: Sequence[_Splits]) -> Iterator[Fault]:
+    """Yield the channels whose total is no weighted mean of their splits."""
+    for channel in channels:
+        gain_error = screening.leftover_share(channel.gap(channel.weights), channel.total.ravel())
+        if abs(gain_error) > LARGEST_GAIN_ERROR:
+            others = "other splits" if len(channel.splits) > 2 else "other split"
             yield Fault(
                 "miscalibrated splits",
-                f"{samples.labels[names[0]][channel]} and the {others} average to {1 + gain_error:.3g} times the "
+                f"{channel.labels[0]} and the {others} average to {1 + gain_error:.3g} times the "
                 "total, which would bias r. Give splits with the total's calibration.",
                 gross=True,
             )
-        elif (gap_level := screening.level(gap) - ROUNDING * screening.level(total)) > SLIGHT_GAP * noise:
-            fitted = _fitted_weights(total, splits)
-            if screening.level(fitted @ splits - total) < SLIGHT_GAP * gap_level and fitted.min() > 0:
-                cure = f"It is their mean with `split_weights: {fitted.round(3).tolist()}`."
-            elif gap_level > LARGE_GAP * noise:
-                cure = "Check that they are of these data, or leave `total` out."
-            else:
-                continue
+        elif (
+            channel.gap_level > LARGE_GAP * channel.noise_level
+            and channel.other_weights is None
+            and not channel.may_be_weighted_by_hits
+        ):
             yield Fault(
                 "the total is not the splits' mean",
-                f"{samples.labels['total'][channel]} is not the mean of its splits, as the correction of the ILC "
-                f"bias takes it to be, but differs by {gap_level / (noise or math.nan):.2g} times its noise. {cure}",
+                f"{channel.total_label} is not the mean of its splits, as the correction of the ILC bias takes it to "
+                f"be, but differs by {channel.gap_level / (channel.noise_level or math.nan):.2g} times its noise. "
+                "Check that they are of these data, or leave `total` out.",
             )
 
 
@@ -131,13 +230,20 @@ def _fitted_weights(total: Array, splits: Array) -> Array:
     return np.append(1 - after_first.sum(), after_first)
 
 
-def split_correlations(mean: Array, splits: Sequence[Array], noise: Sequence[Array]) -> Array:
+def split_correlations(mean: Array, splits: Sequence[Array], noise: Sequence[Array], hits: Array | None) -> Array:
     """Return each band's weight, and c_k = ⟨mean · (split_k − mean)⟩ / N for each split: (1 + split, band).
 
     The arguments are harmonic coefficients. `noise` has the differences of `split_basis`, whose mean power is N. The
     c_k are 0 if the splits were weighted by their inverse variances. The weight is the band's modes times N / ⟨mean²⟩.
+    The fields are multiplied by any `hits`, as a survey's mask does, or its noisy rim would rule the sums.
     """
-    modes = 2 * np.arange(sht.lmax_of(mean) + 1) + 1.0
+    lmax, f_sky = sht.lmax_of(mean), 1.0
+    if hits is not None:
+        grid, f_sky = gauss_legendre(lmax), sky_fraction(hits)
+        weight = on_grid(hits, grid)
+        mean, *fields = (grid.analyse(weight * grid.synthesise(alm), lmax) for alm in (mean, *splits, *noise))
+        splits, noise = fields[: len(splits)], fields[len(splits) :]
+    modes = f_sky * (2 * np.arange(lmax + 1) + 1.0)
     spectra = [sht.cross_spectrum(mean, mean), np.mean([sht.cross_spectrum(alm, alm) for alm in noise], axis=0)]
     spectra += [sht.cross_spectrum(mean, split - mean) for split in splits]
     starts = np.arange(0, len(modes), BAND_WIDTH)
@@ -172,19 +278,33 @@ def _weight_faults(correlations: Array, weights: Array) -> Iterator[Fault]:
         )
 
 
+def _channels(samples: Samples, weights: Sequence[float]) -> list[_Splits]:
+    has_splits = not samples.values.keys().isdisjoint(SPLITS)
+    return [_Splits.of(samples, weights, channel) for channel in samples.aligned if has_splits]
+
+
 def split_faults(
     samples: Samples, weights: Sequence[float], correlations: Sequence[Array], *, has_total: bool
 ) -> list[Fault]:
     """Return the first fault of each kind. `correlations` has each channel's, if the weights are unequal."""
-    if SPLITS[0] not in samples.values:
-        return []
-    names = SPLITS[: len(weights)]
-    gross_faults = itertools.chain(
-        _polarisation_faults(samples, names, has_total=has_total), _shared_noise_faults(samples, names)
-    )
+    channels = _channels(samples, weights)
+    gross_faults = itertools.chain(_polarisation_faults(channels, has_total=has_total), _shared_noise_faults(channels))
     if first := next(gross_faults, None):
         return [first]
-    faults = sorted(_mean_faults(samples, names, np.array(weights)), key=lambda fault: not fault.gross)[:1]
+    faults = sorted(_mean_faults(channels), key=lambda fault: not fault.gross)[:1]
     if len(correlations) and (all_bands := np.concatenate(correlations, axis=1))[0].any():
         faults += _weight_faults(all_bands, np.array(weights))
     return faults
+
+
+def weight_advice(samples: Samples, weights: Sequence[float]) -> list[str]:
+    """Say so if the total is the splits' mean with other weights, which all channels share. That is no fault."""
+    channels = [channel for channel in _channels(samples, weights) if len(channel.weights) == len(weights)]
+    fitted = [channel.other_weights for channel in channels]
+    found = [own for own in fitted if own is not None]
+    if not found or len(found) < len(fitted) or np.ptp(found, axis=0).max() > LEAST_FITTED_WEIGHT:
+        return []
+    return [
+        f"{channels[0].total_label} is the mean of its splits with `split_weights: {found[0].round(3).tolist()}`, and "
+        "so are the other totals. If those are the splits' inverse variances, setting them lowers sigma_r."
+    ]

@@ -11,7 +11,7 @@ from cmilc_hpc.checks.maps import OVERRIDE, Samples, filled_pixels, find_faults,
 from cmilc_hpc.checks.observing import observe, observe_on_grid
 from cmilc_hpc.checks.sky import Inspection, SkyChecks
 from cmilc_hpc.checks.sources import source_faults
-from cmilc_hpc.checks.splits import split_correlations, split_faults
+from cmilc_hpc.checks.splits import split_correlations, split_faults, weight_advice
 from cmilc_hpc.checks.words import Fault, Words
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.setup import POLARISATION, Components, Setup
@@ -136,7 +136,7 @@ def prepare_channel(
     if setup.unequal_weights and key not in setup.missing_splits:
         field_of, splits = setup.analysis.own, [maps[name].alm for name in SPLITS if name in maps]
         mean, *differences = (field_of(components[name]) for name in (setup.halves[0], *setup.differences))
-        sample = replace(sample, correlations=split_correlations(mean, list(map(field_of, splits)), differences))
+        sample = replace(sample, correlations=split_correlations(mean, list(map(field_of, splits)), differences, hits))
     if low_ell := setup.held.get(POLARISATION):
         both = {name: sht.resize(prepared.seen.alm, low_ell.analysis.lmax) for name, prepared in maps.items()}
         components |= {POLARISATION + name: alm for name, alm in _components(setup, both).items()}
@@ -233,5 +233,6 @@ def screen(
     inspection = replace(inspection, faults=[*faults, *inspection.faults])
     _stop_if_gross(setup, inspection.faults)
     warnings = [*filled_pixels(origins, channels), *find_warnings(samples, check_levels=setup.check_levels)]
+    warnings += weight_advice(samples, setup.split_weights)
     holes = np.unique(np.concatenate([holes for channel in channels for holes in channel.holes.values()]), axis=0)
     return ScreenedMaps(level, holes, warnings + [fault.text for fault in inspection.faults], inspection)
