@@ -23,6 +23,7 @@ from cmilc_hpc.workflow.sizing.site import Site
 
 SOLVE = Job("solve", "small", 0, "1")
 SUBMIT = ("sbatch", "--parsable", "--job-name", "run", "--comment", "rule_solve", "--output", "%j.log")
+NO_ACCOUNTS = "echo Slurm accounting storage is disabled >&2; exit 1"
 QUERY = shlex.split(query_job_status_squeue("run"))
 
 
@@ -37,7 +38,7 @@ def fake(tmp_path, monkeypatch):
             (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{line}\n")
             (tmp_path / "bin" / name).chmod(0o755)
 
-    make(sbatch="echo 7", squeue="true", sacct="exit 1", sacctmgr="exit 1")
+    make(sbatch="echo 7", squeue="true", sacct=NO_ACCOUNTS, sacctmgr="exit 1")
     return make
 
 
@@ -60,7 +61,9 @@ def answer(*words):
         ("true", "echo '7|COMPLETED'", "7|COMPLETED"),
         ("true", "echo '7|CANCELLED by 1234'", "7|CANCELLED"),
         ("true", "echo '7|RUNNING'", "7|FAILED"),
-        ("true", "exit 1", "7|FAILED"),
+        ("true", "true", "7|FAILED"),
+        ("true", NO_ACCOUNTS, "7|FAILED"),
+        ("true", "exit 1", "7|RUNNING"),
         ("exit 1", "exit 1", None),
     ],
 )
@@ -76,6 +79,19 @@ def test_accounts_that_answer_late_do_not_fail_a_finished_job(fake, attempts):
     assert answer(*QUERY) == "7|RUNNING"
     fake(sacct="echo '7|COMPLETED'")
     assert answer(*QUERY) == "7|COMPLETED"
+
+
+def test_a_job_outlasts_an_outage_of_the_accounts_but_not_an_endless_one(fake, tmp_path, monkeypatch):
+    fake(sacct="echo 'sacct: error: Connection refused' >&2; exit 1")
+    for job in "78":
+        slurm.record(tmp_path, "run", job)
+    for _ in range(2 * slurm.MISSES):
+        assert slurm.follow(tmp_path, "run") == {"7": "RUNNING", "8": "RUNNING"}
+    fake(sacct="echo '7|COMPLETED'")
+    assert slurm.follow(tmp_path, "run") == {"7": "COMPLETED", "8": "RUNNING"}
+    fake(sacct="exit 1")
+    monkeypatch.setattr(slurm, "OUTAGE_SECONDS", -1)
+    assert slurm.follow(tmp_path, "run") == {"7": "COMPLETED", "8": slurm.FORGOTTEN}
 
 
 @pytest.mark.parametrize(("state", "growth"), [("CANCELLED", Growth(1, 1)), ("TIMEOUT", Growth(1, 2))])
