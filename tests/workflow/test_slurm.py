@@ -9,6 +9,8 @@ from support import ROOT, command, largest_shift, summary_of, write_config
 
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.workflow import launch
+from cmilc_hpc.workflow.sizing.site import Site
 
 pytestmark = pytest.mark.slow
 
@@ -86,6 +88,18 @@ def test_one_node_runs_six_scales_three_at_a_time(slurm, config, tmp_path):
         status=$?; cat job.out; exit $status
     """
     assert on_slurm(tmp_path, config, script).count("srun -n 2 -N 1") == 6
+
+
+def test_a_rank_that_dies_before_another_has_started_ends_the_step(slurm, tmp_path, monkeypatch):
+    monkeypatch.setattr(launch, "LAST_RANK_SECONDS", 4)
+    srun = launch.launcher(Site("queue", 64, nersc=True), {"nodes": 2, "cpus_per_task": 2}, 2, 1)
+    (tmp_path / "job.sh").write_text(f"""
+        late=$(cat /etc/slurm/nid2.pid); kill -STOP $late; (sleep 2; kill -CONT $late) &
+        timeout 60 {srun} bash -c '((SLURM_PROCID)) || kill -9 $$; exec sleep 100'
+        echo "STATUS $?"
+    """)
+    result = command(WITH_SLURM, "salloc", "-A", "m1", "-C", "cpu", "-N", "2", "bash", "job.sh", cwd=tmp_path)
+    assert re.search(r"STATUS (?!124|0)", result.stdout), result.stdout  # 124 would be that of `timeout`.
 
 
 def test_the_profile_plans_the_papers_sweep_by_default(tmp_path):

@@ -17,6 +17,9 @@ LAUNCHER_VARIABLES = (
     *("SLURM_MPI_TYPE", "SLURM_NODELIST", "SLURM_NNODES", "SLURM_TASKS_PER_NODE"),
     *("SLURM_JOB_NODELIST", "SLURM_JOB_NUM_NODES", "SLURM_JOB_CPUS_PER_NODE"),
 )
+# --kill-on-bad-exit misses a rank that has not started yet, which would then wait for the dead one in MPI_Init. Sound
+# ranks end together, so srun also ends those that outlive the first by this long.
+LAST_RANK_SECONDS = 30
 # Snakemake works out a job's params once, but a retry has more memory. So each rule sets this variable of the shell.
 _MEMORY = '--mem="$mem_mb"M'
 
@@ -40,7 +43,7 @@ def launcher(site: Site, resources: Mapping[str, Any], ranks: int, threads: int)
     if site.kind == "local" or Path(program[0]).name != "srun":
         return shlex.join(words)
     words += ["-N", str(resources.get("nodes") or 1), "-c", str(resources["cpus_per_task"])]
-    words += ["--cpu-bind=cores", "--kill-on-bad-exit"]
+    words += ["--cpu-bind=cores", "--kill-on-bad-exit", f"--wait={LAST_RANK_SECONDS}"]
     if ranks == 1 and site.nersc:  # So that it is not one of a node's three users of the network.
         words.append("--network=no_vni")
     return shlex.join(words) + (f" --exact {_MEMORY}" if step else "")
