@@ -52,9 +52,12 @@ def plain(path: Path) -> str:
     """Return a path, or a link to it if it has characters that a pattern or a shell would read."""
     if _PLAIN.fullmatch(str(path)):
         return str(path)
+    # Snakemake lists a folder once, and misses a link that is made there later. So each link has a folder of its own.
+    link = private_name(path).with_suffix(".link") / "to"
+    link.parent.mkdir(exist_ok=True)
     with suppress(FileExistsError):
-        private_name(path).symlink_to(path.absolute())
-    return str(private_name(path))
+        link.symlink_to(path.absolute())
+    return str(link)
 
 
 def spelling(outdir: Path, words: Iterable[str], *, local: bool) -> str:
