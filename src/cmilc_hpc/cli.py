@@ -19,7 +19,8 @@ from cmilc_hpc.workflow.commands import warm_process
 if TYPE_CHECKING:
     from cmilc_hpc.config.plan import Plan
 
-SPEECH_OPTIONS = ("--quiet", "-q", "--logger", "--printshellcmds", "-p", "--debug")
+# Whoever says how Snakemake is to speak gets its own lines.
+SPEECH_OPTIONS = ("logger", "printshellcmds", "debug", "debug_dag")
 
 
 def all_cores() -> int:
@@ -45,28 +46,11 @@ def _with_shipped_profile(options: list[str]) -> list[str]:
     return words
 
 
-def snakemake_arguments(options: list[str]) -> list[str]:
-    """Return Snakemake's arguments: the user's, with a shipped profile found by name, and all cores by default."""
-    from cmilc_hpc.workflow.settings import workflow_root
-
-    words = _with_shipped_profile(options)
-    chosen = any(word.startswith(("--cores", "-c", "--jobs", "-j", "--profile")) for word in words)
-    return [
-        *([] if chosen else ["--cores", str(all_cores())]),
-        "--snakefile",
-        str(workflow_root() / "Snakefile"),
-        *words,
-    ]
-
-
 def _run(config: str, options: list[str], verbosity: int) -> int:
-    # Whoever says how Snakemake is to speak gets its own lines.
-    quiet = not verbosity and not any(word.startswith(SPEECH_OPTIONS) for word in options)
-    options = [*options, *["--verbose"] * (verbosity > 1)]
-    if quiet:
+    if not verbosity:
         os.environ[DISPLAY_VARIABLE] = "live" if sys.stderr.isatty() and os.environ.get("TERM") != "dumb" else "lines"
-    if not any(word.startswith(("--profile", "--executor", "-n", "--dry")) for word in options):
-        warm_process()  # It imports the steps on another core, while Snakemake starts on this one.
+    if not verbosity and all(word == "--cores" or not word.startswith("-") for word in options):
+        warm_process()  # The run is a plain one. So this imports the steps on another core, while Snakemake starts.
     gc.set_threshold(100_000)  # The imports and the plan make many objects, and next to no garbage.
     atexit.register(gc.freeze)  # Python would spend a second on collecting what it is about to drop.
     from snakemake.cli import main as snakemake
@@ -75,14 +59,20 @@ def _run(config: str, options: list[str], verbosity: int) -> int:
     from cmilc_hpc.workflow.paths import private_folder
     from cmilc_hpc.workflow.progress.greeting import without_greeting
     from cmilc_hpc.workflow.run import RUNS
-    from cmilc_hpc.workflow.settings import CONFIG_VARIABLE
+    from cmilc_hpc.workflow.settings import CONFIG_VARIABLE, workflow_root
 
-    elsewhere = any(word.partition("=")[0] in ("-d", "--directory") for word in options)
-    if not elsewhere:
+    words = ["--snakefile", str(workflow_root() / "Snakefile"), *["--verbose"] * (verbosity > 1)]
+    words += _with_shipped_profile(options)
+    asked = Options(words)
+    if not any(map(asked.get, ("cores", "jobs"))):
+        words = ["--cores", str(all_cores()), *words]
+    if not asked.get("directory"):
         private_folder()
-    os.environ[CONFIG_VARIABLE] = str(Path(config).absolute()) if elsewhere else config
-    words = snakemake_arguments(options)
-    quiet = quiet and Options(words).runs_jobs
+    os.environ[CONFIG_VARIABLE] = str(Path(config).absolute()) if asked.get("directory") else config
+    os.environ["PWD"] = str(Path.cwd())
+    speaks = verbosity or asked.get("quiet") is not None or any(map(asked.get, SPEECH_OPTIONS))
+    if not (quiet := asked.understood and asked.runs_jobs and not speaks):
+        os.environ.pop(DISPLAY_VARIABLE, None)
     sys.argv = ["snakemake", *["--logger", "cmilc"] * quiet, *words]
     try:
         with without_greeting() if quiet else nullcontext():

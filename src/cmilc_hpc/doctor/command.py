@@ -145,9 +145,10 @@ def _machine(options: Options) -> Iterator[str]:
 def doctor(config: str | None, outdir: str | None, words: Sequence[str], cores: int) -> int:
     """Check the site that Snakemake's options `words` name, print the findings, and return the exit status."""
     options = Options(words)
-    if unread := options.unread_profiles:
+    if not options.understood:
         raise CmilcError(
-            f"--profile {unread[0]}: there is no such profile. Name nersc, or a folder with a config.yaml."
+            f"{' '.join(words) or 'SNAKEMAKE_PROFILE'}: there is no such profile, or Snakemake refuses these options. "
+            "Name nersc or a folder with a config.yaml, and give resources as solve:NAME=VALUE."
         )
     if options.executor not in ("local", "slurm"):
         raise CmilcError(f"the profile's executor is {options.executor}, and the doctor can submit only to Slurm.")

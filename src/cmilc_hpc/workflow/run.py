@@ -156,7 +156,7 @@ class Run:
 
     def start(self) -> None:
         """Lock the outdir until this process ends, check a cluster, and clear what a killed run left half-written."""
-        outdir, submits = self.plan.outdir, self.options.executor == "slurm"
+        outdir, submits = self.plan.outdir, self.options.submits
         with plain_errors():
             self._held.enter_context(locked(outdir))
             atexit.register(self._held.close)

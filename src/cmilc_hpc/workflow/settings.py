@@ -44,7 +44,7 @@ def _as_written(value: Any, misread: Any, written: Any) -> Any:
 
 def choose_config(config: Mapping[str, Any], options: Options, default: Path) -> Config:
     """Return Snakemake's `config`, checked. It changes the file of `cmilc run`, or else the shipped `default`."""
-    files = [name for name in options.values("--configfile", "--configfiles") if Path(name).is_file()]
+    files = [str(name) for name in options.get("configfile") or [] if Path(name).is_file()]
     used: list[str] = []
     for name in reversed(files):
         # Snakemake reads YAML 1.1, in which a seed of 010 is 8, and a key given twice is no fault.
@@ -54,7 +54,7 @@ def choose_config(config: Mapping[str, Any], options: Options, default: Path) ->
                 used.insert(0, name)
     if base := os.environ.get(CONFIG_VARIABLE):
         return load_config([base], config)
-    if used or ("datasets" in map(str.lower, map(str, config)) and "datasets" not in options.pairs("--config", "-C")):
+    if used or ("datasets" in map(str.lower, map(str, config)) and "datasets" not in options.pairs("config")):
         return validate(dict(config), " + ".join(used) or "config")
     print(f"No config with `datasets` was given, so this is the shipped config/{default.name}.", file=sys.stderr)
     return load_config([default], config)

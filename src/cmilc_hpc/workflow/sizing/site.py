@@ -19,6 +19,10 @@ LONGEST_MINUTES = 48 * 60
 DEBUG_MINUTES = 30
 DEBUG_JOBS = 5
 NO_ACCOUNT = "NERSC_ACCOUNT is not set. Name the project to charge: export NERSC_ACCOUNT=m1234"
+NO_ARRAYS = (
+    "--slurm-array-jobs cannot be used: Snakemake's Slurm plugin gives every task of an MPI rule's array the same job, "
+    "so that one job would run many times and the others never. Leave the option out."
+)
 
 
 def find_mpiexec() -> str | None:
@@ -53,17 +57,16 @@ class Site:
     @classmethod
     def of(cls, options: Options, cores: int) -> "Site":
         """Return the site that a profile names in its default resources, or else that of the executor."""
-        chosen, defaults = (
-            {name: os.path.expandvars(one).strip("'\"") for name, one in options.pairs(flag).items()}
-            for flag in ("--set-resources", "--default-resources")
-        )
-        if qos := options.values("--slurm-qos"):
-            defaults["qos"] = qos[0]
+        chosen, defaults = options.pairs("set_resources"), options.pairs("default_resources")
+        if qos := options.get("slurm_qos"):
+            defaults["qos"] = qos
+        if options.executor == "slurm" and options.get("slurm_array_jobs"):
+            raise CmilcError(NO_ARRAYS)
         place = defaults.get("site", "local")
         if place == "nersc" and (defaults.get("slurm_account") or "$").startswith("$"):
             raise CmilcError(NO_ACCOUNT)
         if place in ("nersc", "slurm") or options.executor not in ("local", "dryrun", "touch"):
-            debug_jobs = int(options.pairs("--resources").get("debug_jobs", DEBUG_JOBS))
+            debug_jobs = int(options.pairs("resources").get("debug_jobs", DEBUG_JOBS))
             return cls("queue", cores, place.startswith("nersc"), chosen, defaults, debug_jobs=debug_jobs)
         if place.endswith("allocation"):
             return cls("allocation", cores, place.startswith("nersc"), chosen, defaults).allocated()
