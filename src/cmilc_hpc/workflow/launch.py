@@ -4,6 +4,8 @@ import os
 import shlex
 import sys
 from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,17 @@ def keep_launcher_variables() -> None:
     os.environ.update({f"CMILC_{name}": os.environ[name] for name in LAUNCHER_VARIABLES if name in os.environ})
 
 
+@cache
+def _srun_variables() -> list[str]:
+    """Return the settings that pip's MPICH needs under srun.
+
+    With its default of UCX, a rank's address is padded with whatever was in its memory. Now and then that makes a line
+    too long for Slurm's PMI, and MPI_Init hangs.
+    """
+    name = "MPIR_CVAR_CH4_NETMOD"
+    return [f"{name}=ofi"] if name not in os.environ and any(distributions(name="mpich")) else []
+
+
 def launcher(site: Site, resources: Mapping[str, Any], ranks: int, threads: int) -> str:
     """Return the shell words that give a command its environment, and start it on its ranks."""
     step = site.kind == "allocation" and (ranks > 1 or not site.forks_jobs)
@@ -39,9 +52,9 @@ def launcher(site: Site, resources: Mapping[str, Any], ranks: int, threads: int)
     words += [f"{name}={kept}" for name in LAUNCHER_VARIABLES if (kept := os.environ.get(f"CMILC_{name}"))]
     mpi = resources.get("mpi") or ("srun" if site.kind != "local" else find_mpiexec() or "mpiexec")
     program = [mpi] if Path(mpi).exists() else shlex.split(mpi)
-    words += [*program, "-n", str(ranks)]
     if site.kind == "local" or Path(program[0]).name != "srun":
-        return shlex.join(words)
+        return shlex.join([*words, *program, "-n", str(ranks)])
+    words += [*_srun_variables(), *program, "-n", str(ranks)]
     words += ["-N", str(resources.get("nodes") or 1), "-c", str(resources["cpus_per_task"])]
     words += ["--cpu-bind=cores", "--kill-on-bad-exit", f"--wait={LAST_RANK_SECONDS}"]
     if ranks == 1 and site.nersc:  # So that it is not one of a node's three users of the network.

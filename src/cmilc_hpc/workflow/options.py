@@ -12,8 +12,6 @@ from dataclasses import MISSING
 from pathlib import Path
 from typing import Any
 
-from snakemake.cli import get_argument_parser, parse_args
-
 # With any of these options, Snakemake does something else than run jobs.
 NO_JOBS = (
     *("dryrun", "lint", "list_rules", "list_target_rules", "print_compilation", "containerize", "generate_unit_tests"),
@@ -26,6 +24,8 @@ NO_JOBS = (
 
 def _parse(words: list[str], folder: Path) -> dict[str, Any] | None:
     """Return the options that these words give when they are typed in `folder`, or None if Snakemake refuses them."""
+    from snakemake.cli import parse_args  # Every job imports this module, and needs no Snakemake.
+
     with suppress(SystemExit, Exception), chdir(folder):
         return vars(parse_args(words)[1])
     return None
@@ -33,6 +33,8 @@ def _parse(words: list[str], folder: Path) -> dict[str, Any] | None:
 
 def _without_profiles(words: list[str]) -> dict[str, Any]:
     """Return what the words say by themselves, or else Snakemake's defaults."""
+    from snakemake.cli import get_argument_parser
+
     with suppress(SystemExit, Exception):
         return vars(get_argument_parser().parse_args(words))
     return vars(get_argument_parser().parse_args([]))
