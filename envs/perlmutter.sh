@@ -2,7 +2,7 @@
 # Install cmilc-hpc on Perlmutter, with mpi4py built against Cray MPICH. From a checkout, on a login node:
 #
 #   bash envs/perlmutter.sh /global/common/software/$NERSC_ACCOUNT/cmilc
-set -euo pipefail
+set -eo pipefail # Not -u: the scripts behind `module` read variables that are not set.
 
 prefix=${1:?name the folder of the new environment}
 module load python PrgEnv-gnu cray-mpich cpu

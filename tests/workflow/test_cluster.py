@@ -4,6 +4,7 @@ import os
 import shlex
 import subprocess
 import sys
+import time
 from unittest import mock
 
 import pytest
@@ -206,18 +207,34 @@ def test_an_mpi_that_is_not_the_sites_is_a_warning():
     assert not foreign_mpi(Site.local(2), "MPICH Version: 4.3.0")
 
 
-@pytest.mark.parametrize(("status", "runs"), [(0, 1), (1, 1), (2, 2), (137, 2)])
-def test_the_coordinator_resumes_a_run_that_was_killed_and_no_other(fake, tmp_path, status, runs):
-    fake(cmilc=f'echo "$* $NERSC_ACCOUNT $SLURM_MEM_PER_CPU" >>calls; exit {status}')
+@pytest.mark.parametrize(
+    ("ending", "seconds_left", "runs"),
+    [
+        *((f"exit {status}", 9000, runs) for status, runs in ((0, 1), (1, 1), (2, 2), (130, 1), (137, 2))),
+        ("kill $PPID; exec sleep 60", 9000, 1),  # As scancel does.
+        ("kill $PPID; exec sleep 60", 0, 2),  # As the time limit does.
+    ],
+)
+def test_the_coordinator_resumes_a_run_that_was_killed_and_no_other(fake, tmp_path, ending, seconds_left, runs):
+    fake(cmilc=f'echo "$* $NERSC_ACCOUNT $SLURM_MEM_PER_CPU" >>calls; sleep 0.05; {ending}')
     (tmp_path / "bin/activate").touch()
     (tmp_path / "my config.yaml").touch()
     os.utime(tmp_path / "my config.yaml", (0, 0))
     variables = {
         "SLURM_JOB_ACCOUNT": "m1",
         "SLURM_MEM_PER_CPU": "2048",
+        "SLURM_JOB_END_TIME": str(int(time.time()) + seconds_left),
         "NERSC_ACCOUNT": "",
         "PATH": os.environ["PATH"],
     }
     for _ in range(2):
         command("bash", ROOT / "envs/coordinator.sh", tmp_path, "my config.yaml", cwd=tmp_path, **variables)
     assert (tmp_path / "calls").read_text() == runs * "run my config.yaml --profile nersc m1 \n"
+
+
+def test_the_installer_bears_a_module_command_that_reads_unset_variables(fake, tmp_path):
+    fake(python='mkdir -p "$3/bin"; echo true >"$3/bin/pip"; chmod +x "$3/bin/pip"')
+    script = 'module() { echo "loaded$NOT_SET"; }; export -f module; bash "$0" "$1"'
+    variables = {"PATH": os.environ["PATH"], "SCRATCH": str(tmp_path)}
+    result = command("bash", "-c", script, ROOT / "envs/perlmutter.sh", tmp_path / "new", cwd=tmp_path, **variables)
+    assert (result.returncode, result.stdout.split()[0]) == (0, "loaded"), result.stdout
