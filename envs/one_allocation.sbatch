@@ -1,5 +1,5 @@
 #!/bin/bash
-# The whole workflow inside one Perlmutter allocation, so that it waits in the queue once:
+# The whole workflow inside one Perlmutter allocation, if you would rather submit it yourself:
 #
 #   sbatch -A "$NERSC_ACCOUNT" envs/one_allocation.sbatch [CONFIG [snakemake options]]
 #

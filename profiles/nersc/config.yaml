@@ -1,4 +1,5 @@
-# Perlmutter's CPU nodes. Set NERSC_ACCOUNT, and see docs/perlmutter.md.
+# Perlmutter's CPU nodes, with the whole run in one allocation. Set NERSC_ACCOUNT, and see docs/perlmutter.md.
+# The limits on jobs, groups and debug_jobs hold where a run falls back on separate jobs.
 executor: slurm
 jobs: 100
 cores: 64          # the most that one group of small jobs takes: half a node, the limit of the shared QOS

@@ -163,7 +163,9 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, epilog=epilog, allow_abbrev=False)
         if epilog:  # Declared, so that their values are not taken for the config when they come first.
             command.add_argument("-c", "--cores", help="how many cores to use; by default all")
-            command.add_argument("--profile", help="nersc, slurm, local, or the folder of a Snakemake profile")
+            command.add_argument(
+                "--profile", help="nersc, nersc-jobs, slurm, local, or the folder of a Snakemake profile"
+            )
             command.add_argument(
                 "--verbose", action="count", default=0, help="show Snakemake's own lines; twice, its debugging too"
             )

@@ -83,7 +83,7 @@ COVERED_BY = {
     'pip install "cmilc-hpc[mpich] @ git+URL"': WHEEL,
     "cmilc doctor --profile nersc": "doctor/test_doctor.py::test_it_passes_on_two_nodes",
     "snakemake --profile nersc [--configfile mine.yaml]": (
-        "workflow/test_slurm.py::test_the_profile_solves_on_two_nodes_and_retries_lost_jobs"
+        "workflow/test_slurm.py::test_the_profile_is_one_allocation_on_two_nodes_and_keeps_its_plan"
     ),
 }
 

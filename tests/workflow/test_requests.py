@@ -47,7 +47,7 @@ def sweep_config(folder, nside, channels, realisations):
     }
 
 
-def submissions(folder, config, *options, profile="nersc"):
+def submissions(folder, config, *options, profile="profiles/nersc-jobs"):
     """Return the name and the sbatch options of each attempt at each submission, as the Slurm plugin writes them."""
     found, names = (
         [],

@@ -41,9 +41,41 @@ def on_slurm(tmp_path, config, script):
     return result.stdout
 
 
-def test_the_profile_solves_on_two_nodes_and_retries_lost_jobs(slurm, config, tmp_path):
+def test_the_profile_is_one_allocation_on_two_nodes_and_keeps_its_plan(slurm, config, tmp_path):
+    script = """
+        run() { snakemake -s "$ROOT/Snakefile" --profile "$ROOT/nersc" --configfile config.yaml -- summary; }
+        run & run=$!
+        until [[ $(squeue -h) ]]; do kill -0 $run || exit 1; sleep 0.1; done
+        cp config.yaml kept.yaml; sed -i s/cMILC02/cMILC01/ config.yaml
+        wait $run && mv kept.yaml config.yaml && run && squeue -h --states=all -o 'JOB %k %T %D'
+    """
+    output = on_slurm(tmp_path, config, script)
+    assert re.findall(r"JOB \S+ (.*)", output) == ["COMPLETED 2"]
+    assert re.search(r"2 nodes for at most \d+ minutes, in the regular QOS(?s:.*)cMILC02 +[\d.-]+ \+- ", output)
+    assert read_log(tmp_path / OUTDIR / "logs/solve/small/0000/1.log").ranks == 2
+
+
+def test_a_small_run_takes_half_a_node_and_stops_when_it_is_cancelled(slurm, config, tmp_path):
+    config["parallel"] = {}
+    script = """
+        queued() { until [[ $(squeue -h -t PD,R) ]]; do kill -0 $run || exit 1; sleep 0.1; done; }
+        cmilc run config.yaml summary --profile nersc & run=$!
+        queued; scancel --me; wait $run; echo "STATUS $?"
+        cmilc run config.yaml summary --profile nersc & run=$!
+        queued; kill $run; wait $run; echo "STATUS $?"
+        cmilc run config.yaml summary --profile nersc && squeue -h --states=all --sort=i -o 'JOB %T %C %m'
+    """
+    output = on_slurm(tmp_path, config, script)
+    assert re.findall(r"STATUS (\d+)", output) == ["1", "130"]
+    assert re.findall(r"JOB (\w+)", output) == ["CANCELLED", "CANCELLED", "COMPLETED"]
+    assert "JOB COMPLETED 128 240000M" in output
+    assert output.count("Results: ") == 1 and "Traceback" not in output and "Using profile" not in output
+
+
+def test_separate_jobs_solve_on_two_nodes_and_lost_ones_are_retried(slurm, config, tmp_path):
     script = f"""
-        snakemake summary -s "$ROOT/Snakefile" --profile "$ROOT/nersc" --configfile config.yaml {QUICK} & run=$!
+        snakemake summary -s "$ROOT/Snakefile" --profile "$ROOT/profiles/nersc-jobs" --configfile config.yaml {QUICK} &
+        run=$!
         until job=$(squeue -h -o '%i %k' | awk '/rule_foregrounds/ {{print $1}}') && [[ $job ]]; do
             kill -0 $run || exit 1; sleep 0.1
         done
@@ -90,15 +122,30 @@ def test_one_node_runs_six_scales_three_at_a_time(slurm, config, tmp_path):
     assert on_slurm(tmp_path, config, script).count("srun -n 2 -N 1") == 6
 
 
-def test_a_rank_that_dies_before_another_has_started_ends_the_step(slurm, tmp_path, monkeypatch):
+USED_MEMORY = """
+import ctypes, os
+libc = ctypes.CDLL(None)
+libc.malloc.restype, libc.free.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+blocks = [ctypes.memmove(libc.malloc(9000), os.urandom(9000), 9000) for _ in range(4000)]
+for block in blocks[::2]:
+    libc.free(block)
+from mpi4py import MPI
+print("RANKS", MPI.COMM_WORLD.allreduce(1))
+"""
+
+
+def test_no_step_hangs_on_used_memory_or_on_a_rank_that_dies_before_another_starts(slurm, tmp_path, monkeypatch):
     monkeypatch.setattr(launch, "LAST_RANK_SECONDS", 4)
     srun = launch.launcher(Site("queue", 64, nersc=True), {"nodes": 2, "cpus_per_task": 2}, 2, 1)
+    (tmp_path / "ranks.py").write_text(USED_MEMORY)
     (tmp_path / "job.sh").write_text(f"""
+        timeout 60 {srun} python ranks.py
         late=$(cat /etc/slurm/nid2.pid); kill -STOP $late; (sleep 2; kill -CONT $late) &
         timeout 60 {srun} bash -c '((SLURM_PROCID)) || kill -9 $$; exec sleep 100'
         echo "STATUS $?"
     """)
     result = command(WITH_SLURM, "salloc", "-A", "m1", "-C", "cpu", "-N", "2", "bash", "job.sh", cwd=tmp_path)
+    assert result.stdout.count("RANKS") == 2, result.stdout
     assert re.search(r"STATUS (?!124|0)", result.stdout), result.stdout  # 124 would be that of `timeout`.
 
 
@@ -106,7 +153,7 @@ def test_the_profile_plans_the_papers_sweep_by_default(tmp_path):
     options = ("-n", "--config", f"outdir={tmp_path}")
     result = command("snakemake", "--profile", "nersc", *options, cwd=ROOT, NERSC_ACCOUNT="m1234")
     assert result.returncode == 0, result.stdout
-    for line in (r"templates\s+2", r"transform\s+36", r"solve\s+14", r"recombine\s+26"):
+    for line in (r"templates\s+2", r"transform\s+36", r"solve\s+14", r"recombine\s+26", "one Slurm job: half a node"):
         assert re.search(line, result.stdout)
 
 

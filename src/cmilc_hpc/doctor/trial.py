@@ -5,15 +5,13 @@ import os
 import shlex
 import subprocess
 import sys
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from cmilc_hpc.common import CmilcError
 from cmilc_hpc.doctor.findings import RANKS, TIMED_OUT
 from cmilc_hpc.doctor.probe import THREADS
 from cmilc_hpc.io.atomic import write_text
-from cmilc_hpc.workflow.cluster import slurm
+from cmilc_hpc.workflow.cluster import batch
 from cmilc_hpc.workflow.launch import LAUNCHER_VARIABLES, launcher
 from cmilc_hpc.workflow.sizing.site import Site, find_mpiexec
 
@@ -21,9 +19,7 @@ MINUTES = 10
 NODE_MB = 16_000
 # Ranks that cannot find each other wait without end.
 PROBE_SECONDS = 180
-POLL_SECONDS = 3
 _CHANNELS = "freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\n40,40,10\n140,25,3\n280,20,8\n"
-_SBATCH_OPTIONS = {"slurm_account": "-A", "slurm_partition": "-p", "constraint": "-C", "qos": "-q"}
 
 
 @dataclass(frozen=True)
@@ -88,33 +84,11 @@ class Trial:
         if self.site.kind != "queue":
             subprocess.run(["bash", self.script()], check=False)
             return "it ran here"
-        name = f"cmilc-{self.folder.name}"
-        job = self._submit(name)
+        qos = self.site.choice("solve", "qos")
+        if self.site.nersc and qos in ("", "shared"):  # That has no second node, and debug is the quickest.
+            qos = "debug"
+        request = ["-N", str(RANKS), "-n", str(RANKS), "-c", str(THREADS * self.site.cpus_per_core), "-t", str(MINUTES)]
+        request += [f"--mem={NODE_MB}M", "-o", os.path.relpath(self.folder / "job.log"), *["-q", qos] * bool(qos)]
+        job = batch.submit(self.folder, self.site, "solve", request, self.script())
         print(f"Submitted Slurm job {job}, on {RANKS} nodes. Waiting for it; Ctrl-C cancels it.", flush=True)
-        try:
-            while (state := (slurm.states(name, [job]) or {}).get(job)) not in (*slurm.ENDED, slurm.FORGOTTEN):
-                time.sleep(POLL_SECONDS)
-        except BaseException:
-            slurm.ask("scancel", job)
-            raise
-        return f"Slurm job {job} ended as {state}"
-
-    def _submit(self, name: str) -> str:
-        chosen = {resource: self.site.choice("solve", resource) for resource in _SBATCH_OPTIONS}
-        if self.site.nersc and chosen["qos"] in ("", "shared"):  # That has no second node, and debug is the quickest.
-            chosen["qos"] = "debug"
-        words = ["sbatch", "--parsable", "-J", name, "-N", str(RANKS), "-n", str(RANKS), "--export=ALL"]
-        words += ["-c", str(THREADS * self.site.cpus_per_core), f"--mem={NODE_MB}M", "-t", str(MINUTES)]
-        words += [word for key, value in chosen.items() if value for word in (_SBATCH_OPTIONS[key], value)]
-        words += [
-            *shlex.split(self.site.choice("solve", "slurm_extra")),
-            "-o",
-            os.path.relpath(self.folder / "job.log"),
-        ]
-        result = subprocess.run([*words, self.script()], capture_output=True, text=True, check=False)
-        if result.returncode:
-            raise CmilcError(
-                f"Slurm refused the job ({' '.join(result.stderr.split())}). Mend the profile's default-resources: "
-                f"{', '.join(_SBATCH_OPTIONS)}."
-            )
-        return result.stdout.split()[-1].partition(";")[0]
+        return f"Slurm job {job} ended as {batch.wait(self.folder, job, (self.folder / 'probe.log').exists)}"

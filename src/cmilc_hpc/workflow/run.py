@@ -9,8 +9,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -23,9 +23,10 @@ from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.atomic import SUFFIX, atomic, write_text
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.workflow import commands, ending, paths, state
+from cmilc_hpc.workflow.cluster import allocation
 from cmilc_hpc.workflow.cluster.attempts import Attempts
 from cmilc_hpc.workflow.cluster.orphans import cancel_orphans, record_jobs
-from cmilc_hpc.workflow.cluster.preflight import preflight
+from cmilc_hpc.workflow.cluster.preflight import many_small_jobs, preflight
 from cmilc_hpc.workflow.cluster.slurm import wrap_commands
 from cmilc_hpc.workflow.edges import STATED
 from cmilc_hpc.workflow.graph import Graph
@@ -35,6 +36,7 @@ from cmilc_hpc.workflow.options import Options
 from cmilc_hpc.workflow.progress.display import DISPLAY
 from cmilc_hpc.workflow.settings import choose_config, default_config
 from cmilc_hpc.workflow.sizing import resources
+from cmilc_hpc.workflow.sizing.allocation import allocation_for
 from cmilc_hpc.workflow.sizing.site import Site
 from cmilc_hpc.workflow.stages import STAGES
 
@@ -53,6 +55,11 @@ def plain_errors() -> Iterator[None]:
         raise SystemExit(2) from None
 
 
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr, flush=True)
+
+
 def _or_one(cores: Callable[[], int]) -> int:
     try:
         return cores()
@@ -68,6 +75,8 @@ class Run:
         self._warm: str | None = None
         self._interrupted = False
         self._held = ExitStack()
+        # The plan of the run that submitted this one, and that holds the lock for it.
+        self._submitted = os.environ.pop(allocation.PLAN_VARIABLE, "")
         variable = f"CMILC_PLAN_{len(RUNS)}"
         with plain_errors():
             paths.ensure_cache(within_job=self.options.within_job)
@@ -87,18 +96,24 @@ class Run:
         DISPLAY.follow(self.graph, self._frozen.stem)
         RUNS.append(self)
 
-    def _prepare(self, config: Mapping[str, Any], cores: int) -> None:
-        self.site = site = Site.of(self.options, cores)
-        if site.forks_jobs and self.options.runs_jobs:
-            self._warm = commands.warm_process()  # It imports while we plan.
-        if site.nersc:
+    def _plan(self, config: Mapping[str, Any]) -> None:
+        if self.site.nersc:
             os.environ["SINFO_PARTITION"] = "none"  # Perlmutter is driven by QOS, and refuses a partition.
-        self.plan = make_plan(choose_config(config, self.options, default_config(site.kind)))
-        self.outdir = paths.spelling(self.plan.outdir, self.options.words, local=site.kind != "queue")
-        for note in self.plan.notes:
-            print(f"warning: {note}", file=sys.stderr)
+        self.plan = make_plan(choose_config(config, self.options, default_config(self.site.kind)))
+        self.outdir = paths.spelling(self.plan.outdir, self.options.words, local=self.site.kind != "queue")
+        _warn(self.plan.notes)
         if self.options.runs_jobs and (count := cancel_orphans(self.plan.outdir)):  # Before their files are judged.
-            print(f"warning: a killed run had left {count} of its jobs in Slurm. They were cancelled.", file=sys.stderr)
+            _warn([f"a killed run had left {count} of its jobs in Slurm. They were cancelled."])
+
+    def _prepare(self, config: Mapping[str, Any], cores: int) -> None:
+        site = Site.of(self.options, cores)
+        self.site = site.allocated() if self._submitted else site
+        if self.site.forks_jobs and self.options.runs_jobs:
+            self._warm = commands.warm_process()  # It imports while we plan.
+        if self._submitted:
+            self.plan, _, _, self.outdir = pickle.loads(Path(self._submitted).read_bytes())
+        else:
+            self._plan(config)
         for marker in map(self.marker, STAGES):
             if not (self.options.within_job and marker.exists()):
                 write_text(marker, self._frozen.stem)  # Snakemake ignores a new time if the content is the same.
@@ -110,6 +125,31 @@ class Run:
         if not self._frozen.exists():
             with plain_errors(), atomic(self._frozen) as temporary:
                 temporary.write_bytes(pickle.dumps((self.plan, STATED, self.site, self.outdir)))
+        if self.options.get("dryrun") and (jobs := self._allocated_jobs()):
+            with plain_errors():
+                print(f"The run would be one Slurm job: {allocation_for(self.graph, jobs, self.site)}.")
+
+    def _allocated_jobs(self) -> list[Job]:
+        """Return the jobs of a run that is to be submitted as one allocation, and none for any other run."""
+        if not (self.options.submits and self.site.submits_whole_runs):
+            return []
+        jobs = allocation.jobs_to_run(self.graph, self.options)
+        return jobs if any(job.rule not in allocation.LOGIN_RULES for job in jobs) else []
+
+    def _submit_whole(self, jobs: list[Job]) -> int:
+        """Leave the jobs to a Snakemake inside an allocation, and return its exit status."""
+        DISPLAY.close()
+        self.ended, request = True, allocation_for(self.graph, jobs, self.site)
+        _warn(preflight(self.graph, request.inside(self.site), submits=True))
+        record_jobs(self.plan.outdir, self._attempts.notes)
+        with suppress(ValueError):  # Only the main thread may. Snakemake's own handler would just wait for its jobs.
+            signal.signal(signal.SIGTERM, self._interrupt)
+        places = self._frozen, self._attempts.notes, self.outdir
+        try:
+            return allocation.Submission(self.graph, self.site, self.options, *places).run(jobs, request)
+        except KeyboardInterrupt:
+            print("The run was interrupted. The same command will do just what is missing.", file=sys.stderr)
+            return 130
 
     def marker(self, rule: str) -> Path:
         """Return the input `stale` of a rule's jobs: a file that each run writes afresh, named after the rule."""
@@ -155,13 +195,21 @@ class Run:
         raise KeyboardInterrupt
 
     def start(self) -> None:
-        """Lock the outdir until this process ends, check a cluster, and clear what a killed run left half-written."""
+        """Lock the outdir until this process ends, check a cluster, and clear what a killed run left half-written.
+
+        A run that goes to the queue as a whole ends here, before this Snakemake has submitted any job.
+        """
         outdir, submits = self.plan.outdir, self.options.submits
         with plain_errors():
-            self._held.enter_context(locked(outdir))
-            atexit.register(self._held.close)
-            for warning in preflight(self.graph, self.site, submits=submits) if self.site.kind != "local" else []:
-                print(f"warning: {warning}", file=sys.stderr)
+            if not self._submitted:
+                self._held.enter_context(locked(outdir))
+                atexit.register(self._held.close)
+            if jobs := self._allocated_jobs():
+                raise SystemExit(self._submit_whole(jobs))
+            if self.site.kind != "local" and not self._submitted:
+                _warn(preflight(self.graph, self.site, submits=submits))
+            if submits and self.site.nersc:
+                _warn(many_small_jobs(self.graph, allocation.jobs_to_run(self.graph, self.options), self.site))
         if (
             threading.current_thread() is threading.main_thread()
             and signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -23,28 +23,34 @@ def record_jobs(outdir: Path, notes: Path) -> None:
     _link(outdir).write_bytes(os.fsencode(notes))
 
 
-def cancel_orphans(outdir: Path) -> int:
-    """Cancel the jobs of a killed run in this outdir, wait for their end, and return how many there were."""
-    try:
-        notes = Path(os.fsdecode(_link(outdir).read_bytes()))
-    except OSError:
-        return 0
+def cancel_jobs(notes: Path) -> int:
+    """Cancel the jobs of the run that keeps these `notes`, wait for their end, and return how many there were."""
     names = [path.name for path in notes.glob("jobs/*")]
-    if not names or live_run(outdir) or not shutil.which("scancel"):
-        return 0
 
     def alive() -> list[str]:
         queues = (slurm.states(name, []) or {} for name in names)
         return [job for states in queues for job, state in states.items() if state not in slurm.ENDED]
 
-    orphans = alive()
+    jobs = alive()
     deadline = time.monotonic() + PATIENCE_SECONDS
-    if orphans:
-        slurm.ask("scancel", *orphans)
+    if jobs:
+        slurm.ask("scancel", *jobs)
     while left := alive():
         if time.monotonic() > deadline:
-            raise CmilcError(f"Slurm jobs of a killed run in {outdir} have not ended: {' '.join(left)}. Wait for them.")
+            raise CmilcError(f"the cancelled Slurm jobs {' '.join(left)} have not ended yet. Wait for them.")
         time.sleep(1)
+    return len(jobs)
+
+
+def cancel_orphans(outdir: Path) -> int:
+    """Cancel the jobs of a killed run in this outdir, and return how many there were."""
+    try:
+        notes = Path(os.fsdecode(_link(outdir).read_bytes()))
+    except OSError:
+        return 0
+    if not any(notes.glob("jobs/*")) or live_run(outdir) or not shutil.which("scancel"):
+        return 0
+    count = cancel_jobs(notes)
     with suppress(OSError):
         _link(outdir).unlink()
-    return len(orphans)
+    return count

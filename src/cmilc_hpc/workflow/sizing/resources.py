@@ -64,6 +64,12 @@ def _per_node(graph: Graph, job: Job, site: Site, growth: Growth) -> tuple[Layou
     return layout, cores, math.ceil(megabytes)
 
 
+def outgrows_shared(graph: Graph, job: Job, site: Site, growth: Growth) -> bool:
+    """Say whether a job needs more than the half node of the shared QOS."""
+    layout, cores, megabytes = _per_node(graph, job, site, growth)
+    return layout.nodes > 1 or cores > SHARED_CORES or megabytes > SHARED_MB
+
+
 def _group_threads(cores: int, megabytes: int, site: Site) -> int:
     """Return a member's threads, such that the members that Snakemake runs together fill half a node at most."""
     if not site.nersc:  # The nodes are unknown, so a group takes no more than Perlmutter's memory for each core.
@@ -81,9 +87,7 @@ def _perlmutter(graph: Graph, job: Job, site: Site, growth: Growth) -> tuple[str
     members = [Job(rule, job.dataset) for rule in group_of(job)] or [job]
     needs = [_per_node(graph, member, site, growth) for member in members]
     qos = site.choice(job.rule, "qos") or "shared"
-    if qos == "shared" and any(
-        layout.nodes > 1 or cores > SHARED_CORES or mb > SHARED_MB for layout, cores, mb in needs
-    ):
+    if qos == "shared" and any(outgrows_shared(graph, member, site, growth) for member in members):
         qos = "regular"
     turns = 1
     if group_of(job):  # Snakemake adds up the times of the members that cannot run together.

@@ -18,6 +18,8 @@ SHARED_MB = NODE_MB // 2
 LONGEST_MINUTES = 48 * 60
 DEBUG_MINUTES = 30
 DEBUG_JOBS = 5
+DEBUG_NODES = 8
+WHOLE_RUN = "all"  # The resources of this rule are those of the allocation that holds a run.
 NO_ACCOUNT = "NERSC_ACCOUNT is not set. Name the project to charge: export NERSC_ACCOUNT=m1234"
 NO_ARRAYS = (
     "--slurm-array-jobs cannot be used: Snakemake's Slurm plugin gives every task of an MPI rule's array the same job, "
@@ -58,14 +60,13 @@ class Site:
     def of(cls, options: Options, cores: int) -> "Site":
         """Return the site that a profile names in its default resources, or else that of the executor."""
         chosen, defaults = options.pairs("set_resources"), options.pairs("default_resources")
-        if qos := options.get("slurm_qos"):
-            defaults["qos"] = qos
+        defaults |= {name: value for name in ("qos", "reservation") if (value := options.get(f"slurm_{name}"))}
         if options.executor == "slurm" and options.get("slurm_array_jobs"):
             raise CmilcError(NO_ARRAYS)
         place = defaults.get("site", "local")
-        if place == "nersc" and (defaults.get("slurm_account") or "$").startswith("$"):
+        if place in ("nersc", "nersc-jobs") and (defaults.get("slurm_account") or "$").startswith("$"):
             raise CmilcError(NO_ACCOUNT)
-        if place in ("nersc", "slurm") or options.executor not in ("local", "dryrun", "touch"):
+        if place in ("nersc", "nersc-jobs", "slurm") or options.executor not in ("local", "dryrun", "touch"):
             debug_jobs = int(options.pairs("resources").get("debug_jobs", DEBUG_JOBS))
             return cls("queue", cores, place.startswith("nersc"), chosen, defaults, debug_jobs=debug_jobs)
         if place.endswith("allocation"):
@@ -91,6 +92,13 @@ class Site:
     def cpus_per_core(self) -> int:
         """Return how many CPUs Slurm counts to a core."""
         return 2 if self.nersc else 1
+
+    @property
+    def submits_whole_runs(self) -> bool:
+        """Say whether a run goes to the queue as one allocation. A rule's own QOS, time or memory forbids it."""
+        named = (key.split(":") for key in self.chosen)
+        fits = all(rule == WHOLE_RUN or name in ("tasks", "nodes", "mpi") for rule, name in named)
+        return self.kind == "queue" and self.defaults.get("site") == "nersc" and fits
 
     @property
     def forks_jobs(self) -> bool:
