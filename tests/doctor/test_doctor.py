@@ -60,7 +60,7 @@ def test_it_names_the_gpu_variable_and_what_only_the_nodes_lack(slurm, shared, p
     hide = "mount -t tmpfs none templates && mount --bind -o ro results results"
     (tmp_path / "srun").write_text(
         f"#!/bin/bash\nexport MPICH_GPU_SUPPORT_ENABLED=1\n"
-        f'exec srun "${{@:1:8}}" unshare --mount bash -c \'{hide} && exec "$@"\' - "${{@:9}}"\n'
+        f'exec srun "${{@:1:9}}" unshare --mount bash -c \'{hide} && exec "$@"\' - "${{@:10}}"\n'
     )
     (tmp_path / "srun").chmod(0o755)
     variables = {"PYSM_LOCAL_DATA": str(tmp_path / "templates"), "XDG_CACHE_HOME": str(tmp_path / "cache")}
