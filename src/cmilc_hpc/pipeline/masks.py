@@ -26,6 +26,17 @@ def make_footprint(setup: Setup, hit_maps: Iterable[Array], patches: Iterable[Or
     return footprints.common_footprint(hit_maps, patches, setup.analysis.frame, setup.mask_nside)
 
 
+def _evened(name: str, mask: Array, warnings: list[str]) -> Array:
+    """Return a mask without any scatter from pixel to pixel, which the errors would take for a loss of sky."""
+    if (scatter := masks.roughness(mask)) <= masks.LARGEST_ROUGHNESS:
+        return mask
+    warnings.append(
+        f"{name} scatters by {scatter:.0%} between nearby pixels, which would couple distant multipoles and inflate "
+        f"sigma_r. As a mask it is smoothed over {masks.ROUGH_FWHM_DEG:g}°, within its zeros."
+    )
+    return masks.evened(mask)
+
+
 def choose_mask(
     setup: Setup, screened: ScreenedMaps, hits: Array | None, given: Iterable[UserMask], hole_size: float
 ) -> tuple[Array, list[str]]:
@@ -38,13 +49,14 @@ def choose_mask(
     warnings: list[str] = []
     pixels = Healpix(masks.nside_for(setup.mask_nside, analysis.lmax))
     for user_mask in given:
-        factor = user_mask.at(analysis.frame, pixels.nside)
+        factor = _evened(user_mask.origin.path, user_mask.at(analysis.frame, pixels.nside), warnings)
         warnings += mask_checks.inversion_warnings(user_mask.origin.path, factor, screened.level, hits)
         if not user_mask.apodise_deg and mask_checks.is_sharp(factor):
             sharp[user_mask.origin.path] = healpix.resample(factor, Healpix.of(screened.level))
         names, mask = [*names, user_mask.origin.path], factor if mask is None else mask * factor
     if mask is None:
         names, mask = ["the default mask"], masks.default_mask(screened.level, hits, pixels.nside)
+        mask = mask if hits is None else _evened("the hit map", mask, warnings)
     if hits is not None:
         mask = mask * healpix.resample((hits > 0).astype(np.float32), pixels)
     if len(screened.holes):

@@ -31,6 +31,12 @@ LEAST_CONTRAST = 0.1
 ZERO_PERCENTILE = 5
 # The resolution at which masks and hit maps weight the covariance, and at which the report draws them.
 PREVIEW_NSIDE = 128
+# The `roughness` that passes, and the spacing of its values. At this limit, random weights lower f_sky by about 6%.
+LARGEST_ROUGHNESS, ROUGH_STEP_DEG = 0.12, 1.25
+# A mask that fills fewer coarse pixels is so small that its own taper would pass for scatter.
+LEAST_ROUGH_SAMPLES = 60
+# A convention: a rough mask is smoothed over this FWHM, which is under the TAPER_DEG of a sound edge.
+ROUGH_FWHM_DEG = 3.0
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,30 @@ def preview(mask: Array) -> Array:
     """Return a mask's values at the centres of coarse pixels."""
     coarse = Healpix(min(healpix.nside_of(mask), PREVIEW_NSIDE))
     return mask[Healpix.of(mask).pixels_at(coarse.directions(np.arange(coarse.size)))]
+
+
+def roughness(mask: Array) -> float:
+    """Return the typical share by which a mask is off the cubic through four values beside it. Zeros do not count."""
+    pixels, coarse = Healpix.of(mask), Healpix(COARSE_NSIDE)
+    centres = coarse.directions(np.arange(coarse.size))
+    step = np.cross(centres, [0.48, 0.6, 0.64])  # Any axis will do that the pixels do not follow.
+    step *= math.radians(ROUGH_STEP_DEG) / np.linalg.norm(step, axis=1, keepdims=True)
+    values = np.array([mask[pixels.pixels_at(centres + side * step)] for side in range(-2, 3)], float)
+    values = values[:, np.all(values > 0, axis=0)]
+    level = values.mean(axis=0)
+    if level.sum() <= LEAST_ROUGH_SAMPLES * level.max(initial=0):
+        return 0.0
+    misfit = np.abs([1, -4, 6, -4, 1] @ values) / (6 * level)
+    return float(np.quantile(misfit, 0.5, weights=level**2, method="inverted_cdf"))
+
+
+def evened(mask: Array) -> Array:
+    """Return a mask's local mean over the sky that it keeps. Its zeros, and so any sharp edges, stay as they are."""
+    kept, nside = mask > 0, healpix.nside_of(mask)
+    local_sum, local_share = (healpix.smoothed(values, ROUGH_FWHM_DEG, nside) for values in (mask, kept))
+    return np.clip(
+        np.divide(local_sum, local_share, out=np.zeros_like(local_sum), where=kept & (local_share > 0)), 0, 1
+    )
 
 
 def foreground_level(low_ell_alm: Array, bands: Sequence[Band]) -> Array:
