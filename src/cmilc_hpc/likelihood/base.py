@@ -14,23 +14,30 @@ from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.spectra.bandpowers import Estimator, Spectra, Spectrum
 from cmilc_hpc.spectra.master import Binning
+from cmilc_hpc.spectra.patches import has_too_few_modes
 from cmilc_hpc.spectra.templates import NO_TEMPLATE
 
 
 @dataclass(frozen=True)
 class MaskedTheory:
-    """The lensed CMB and tensors of r = 1 through one estimator. The bins up to the centre `fit_lmax` are fitted."""
+    """The lensed CMB and tensors of r = 1 through one estimator. Bins centred in `fit_lmin` to `fit_lmax` count."""
 
     analysis: Analysis
     binning: Binning
     fit_lmax: int
     estimator: Estimator
     f_sky: float
+    fit_lmin: int = 0
 
     @cached_property
     def fitted(self) -> Array:
         """Return which bins enter the likelihoods."""
-        return self.binning.centres <= self.fit_lmax
+        return (self.fit_lmin <= self.binning.centres) & (self.binning.centres <= self.fit_lmax)
+
+    @cached_property
+    def is_too_small(self) -> bool:
+        """Say whether the mask is too small for the fitted bins, so that no error that is made from them holds."""
+        return has_too_few_modes(self.estimator.master, self.analysis.output_beam(), self.fitted, self.f_sky)
 
     @cached_property
     def spectra(self) -> Array:

@@ -98,6 +98,7 @@ class Work:
         results = dict(Driver(self.fields).measure(self._with_template(), self.main.setup.reported))
         rows = Rows(datasets, masks, [fault.label for fault in self.main.screened.inspection.faults])
         rows.add(0, results, curves=True, maps={})
+        self.notes.extend(rows.warnings())
         filled = rows.tables()
         tables = {
             name.removesuffix(".csv"): (columns, list(filled.get(name, ())))

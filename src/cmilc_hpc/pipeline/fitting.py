@@ -1,12 +1,14 @@
 """The likelihoods of a dataset, and the theory that they fit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import FitSettings, Likelihood, MaskedTheory, Suite
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.spectra.bandpowers import Masks
+from cmilc_hpc.spectra.patches import first_sound_multipole
 from cmilc_hpc.spectra.robust import robust_binning
 
 
@@ -19,6 +21,7 @@ def masked_theory(setup: Setup, masks: Masks, fit_lmax: int) -> dict[str, Masked
     if masks.robust:
         binning = robust_binning(setup.binning.lmin, setup.pivots_lmax)
         theory[ROBUST] = MaskedTheory(setup.analysis, binning, fit_lmax, masks.robust, masks.f_sky)
+        theory[ROBUST] = replace(theory[ROBUST], fit_lmin=first_sound_multipole(binning, masks.f_sky))
     return theory
 
 

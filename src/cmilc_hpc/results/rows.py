@@ -16,8 +16,9 @@ from cmilc_hpc.pipeline.fitting import make_likelihoods, masked_theory
 from cmilc_hpc.pipeline.inputs import FILLED
 from cmilc_hpc.results import ensemble, fields, verdict
 from cmilc_hpc.results.packed import PackedRows
-from cmilc_hpc.results.summary import IMPOSSIBLE, UNFINISHED, is_impossible, status
+from cmilc_hpc.results.summary import IMPOSSIBLE, SMALL_PATCH, UNFINISHED, is_impossible, status
 from cmilc_hpc.spectra.bandpowers import Masks, Spectra, Spectrum
+from cmilc_hpc.spectra.patches import resolved_width
 from cmilc_hpc.spectra.splits import cross_bandpowers
 
 BANDPOWER_COLUMNS = (
@@ -142,6 +143,9 @@ class Rows:
             self._dataset.sky is None and not LIKELIHOODS[likelihood].forecast and is_impossible(fit.r, fit.sigma_r)
         )
         inputs = dict.fromkeys(f"inputs: {label}" for label in (*self._faults, *faults))
+        if likelihood != ROBUST and self.theory["full"].is_too_small:  # `robust` chooses its own bins.
+            notes = filter(None, [SMALL_PATCH, caveat, *inputs])
+            return numbers | {"status": "unconstrained", "note": "; ".join(notes)}
         notes = filter(None, [caveat, note, IMPOSSIBLE if impossible else "", *inputs])
         return numbers | {"status": status(fit.r, fit.sigma_r, truth), "note": "; ".join(notes)}
 
@@ -171,7 +175,13 @@ class Rows:
 
     def warnings(self) -> list[str]:
         """Return what the likelihoods have to say of the whole dataset."""
-        return [line for likelihood in self._likelihoods.values() for line in likelihood.warnings()]
+        lines = [line for likelihood in self._likelihoods.values() for line in likelihood.warnings()]
+        if self._likelihoods and self.theory and (full := self.theory["full"]).is_too_small:
+            lines.append(
+                f"{SMALL_PATCH}, except in `robust`: the mask keeps {full.f_sky:.2%} of the sky. Set spectra.lmin and "
+                f"spectra.delta_ell to {resolved_width(full.f_sky)} or more, with no spectra.edges."
+            )
+        return lines
 
     def tables(self) -> dict[str, Iterable[Row]]:
         """Return the rows of every table but the summary."""

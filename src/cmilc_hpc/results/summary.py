@@ -15,6 +15,7 @@ COLUMNS = ("dataset", "realisation", "method", "a_lens", "likelihood", *NUMBERS[
 # Planck's temperature spectrum puts r below about 0.2. This leaves room for simulations of that.
 LARGEST_R, IMPOSSIBLE_SIGMAS = 0.3, 5
 IMPOSSIBLE = "no sky has this r, so check the inputs"
+SMALL_PATCH = "the patch is too small for the bins, so sigma_r does not hold"
 INCOMPLETE = "incomplete"
 BAD_FILES = "its files: "
 UNFINISHED = "a job that this needs did not finish"
