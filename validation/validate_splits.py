@@ -1,4 +1,4 @@
-"""Print the pulls and errors of r from 2, 4 and 8 splits, and from two of unequal depth.
+"""Print the pulls and errors of r from 2, 4 and 8 splits, from two of unequal depth, and from a mix of 8 and 2.
 
 Each split's noise is drawn on its own, and the splits are combined as those of files are.
 
@@ -22,24 +22,28 @@ from cmilc_hpc.sky.simulation import gaussian_alm, noise_spectrum
 from cmilc_hpc.sky.splits import SPLITS
 
 R = 0.005
-# Each case's true shares of the depth, and the weights that the config gives.
+# Each case's true shares of the depth, the weights that the config gives, and any channels that have only two halves.
 CASES = {
     "2 equal": ([1 / 2] * 2, None),
     "4 equal": ([1 / 4] * 4, None),
     "8 equal": ([1 / 8] * 8, None),
     "30% and 70%": ([0.3, 0.7], [0.3, 0.7]),
     "30% and 70%, weighted equally": ([0.3, 0.7], None),
+    "8 equal, but 2 at 93 and 145 GHz": ([1 / 8] * 8, None, ("93", "145")),
 }
 
 
 class Survey:
     """A sky whose foregrounds cMILC03 nulls exactly, so that any offset is the estimator's. Noise rules its error."""
 
-    def __init__(self, depths: Sequence[float], weights: Sequence[float] | None, nside: int = 64) -> None:
+    def __init__(
+        self, depths: Sequence[float], weights: Sequence[float] | None, halved: Sequence[str] = (), nside: int = 64
+    ) -> None:
         sky = {"nside": nside, "r": R, "splits": len(depths)}
         sky |= {"beta_dust": [1.5, 0], "temp_dust_k": [20, 0], "beta_sync": [-3, 0]}
         given = {"instrument": "so_sat", "sky": sky, "split_weights": weights}
         dataset = dataset_of(given, methods=["cMILC03"], a_lens=1, spectra={"lmin": 10})
+        dataset = replace(dataset, missing_splits=dict.fromkeys(halved, tuple(range(2, len(depths)))))
         self.dataset = replace(dataset, components=tuple(name for name in dataset.components if name[0] in "ts"))
         self.depths, self.simulation = depths, Simulation.of(self.dataset)
         theory = masked_theory(self.dataset, self.simulation.masks, dataset.fit_lmax)
@@ -49,7 +53,7 @@ class Survey:
         """Return a channel's mean and differences."""
         channel, lmax = self.dataset.channels[key], self.dataset.analysis.lmax
         sky, splits = self.simulation.telescope.see(cmb, channel) + self.simulation.foregrounds[key], {}
-        for name, depth in zip(SPLITS, self.depths, strict=False):
+        for name, depth in zip(SPLITS, [0.5, 0.5] if key in self.dataset.missing_splits else self.depths, strict=False):
             noise = gaussian_alm(noise_spectrum(channel, "B", lmax) / depth, number, key, name)
             splits[name] = np.array([0 * sky, sky + noise])
         origin = Origin(key, self.dataset.pixels, alm_lmax=lmax)
