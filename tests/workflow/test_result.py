@@ -19,6 +19,7 @@ from support import (
 )
 
 from cmilc_hpc import CmilcError, open_results, separate
+from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import read_realisation
@@ -110,6 +111,25 @@ def test_with_few_channels_the_cross_stands_in_for_a_marginal_fit_that_is_far_fr
     (result,) = read_result(tmp_path / "result.csv")
     assert result["r"] != marginal["r"] and abs(result["r"]) < 3 * result["sigma_r"]
     assert "r is that of the cross" in result["note"]
+
+
+@pytest.mark.slow
+def test_shallow_channels_that_join_a_survey_do_not_widen_its_error(tmp_path):
+    """With thirteen channels it would take the cross, whose error is twice as large, if it only counted them."""
+    channels = [*read_instrument("so_sat"), *read_instrument("planck")]
+    rows = "".join(f"{each.freq_ghz},{each.fwhm_arcmin},{each.depth_p_uk_arcmin}\n" for each in channels)
+    (tmp_path / "both.csv").write_text(f"freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\n{rows}")
+    write(tmp_path / "hits.fits", galactic_mask(32) ** 4, column_units=None)
+    names = [f"{each.freq_ghz:g}" for each in channels]
+    both = {"instrument": str(tmp_path / "both.csv"), "sky": {"nside": 32, "splits": True}}
+    both["footprint"] = {"file": str(tmp_path / "hits.fits"), "channels": names[:6]}
+    config = {"datasets": {"alone": both | {"leave_out": names[6:]}, "both": both}, "methods": ["robust"]}
+    config |= {"a_lens": [1], "spectra": {"lmin": 20}}
+    (note,) = (note for note in store_of(config, tmp_path).plan.notes if "masked_weight: 0.001" in note)
+    assert note.startswith("dataset both:")
+    run_steps(config, tmp_path)
+    alone, joined = read_result(tmp_path / "result.csv")
+    assert "r is that of NILC_deep" in joined["note"] and joined["sigma_r"] < 1.1 * alone["sigma_r"]
 
 
 def test_robust_is_a_default_only_with_splits_and_a_users_method_keeps_its_name(tmp_path):

@@ -15,6 +15,7 @@ from cmilc_hpc.config.multipoles import Size, choose_binning
 from cmilc_hpc.config.patterns import Table
 from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.config.problems import Problems
+from cmilc_hpc.config.robust import depth_notes
 from cmilc_hpc.config.schema import Config, DatasetConfig, SkyConfig
 from cmilc_hpc.config.setup import choose_setup, file_names
 from cmilc_hpc.config.sources import find_masks, find_tracers
@@ -123,9 +124,19 @@ def _plan_setup(
         sizes = {key: {Size(pixels := Healpix(given.sky.nside), pixels.limit)} for key in table.kept}
     weights = split_weights_of(given)
     components = components_of(given, len(weights))
+    footprints = {inputs.footprints.get(key) for key in table.kept}
     setup = choose_setup(
-        config, given, wanted, problems, channels=table.kept, sizes=sizes, components=components, frame=inputs.frame
+        config,
+        given,
+        wanted,
+        problems,
+        channels=table.kept,
+        sizes=sizes,
+        components=components,
+        frame=inputs.frame,
+        footprints=footprints,
     )
+    problems.notes += [] if given.weights_from else depth_notes(setup, footprints)
     lmax = setup.analysis.lmax
     coarse = [(name, origin) for key in origins for name, origin in origins[key].items() if origin.limit < lmax]
     if given.sky and coarse:

@@ -311,10 +311,11 @@ class MethodList:
                     )
         return cls(tuple(entries.values()), default, seds, named=config.methods is not None, robust=robust)
 
-    def with_nilc(self) -> "MethodList":
-        """Return the methods with NILC among them."""
-        is_listed = any(entry.name.lower() == "nilc" for entry in self.entries)
-        return self if is_listed else replace(self, entries=(MethodConfig(name="NILC"), *self.entries))
+    def with_method(self, method: MethodConfig, *, last: bool = False) -> "MethodList":
+        """Return the methods with this one first or `last`, unless one of its name is among them."""
+        is_listed = any(entry.name.lower() == method.name.lower() for entry in self.entries)
+        entries = (*self.entries, method) if last else (method, *self.entries)
+        return self if is_listed else replace(self, entries=entries)
 
     def of(self, field: str) -> "MethodList":
         """Return the methods for one of a list of fields. For T, those that act on Q and U are plain cMILCs."""

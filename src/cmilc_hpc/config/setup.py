@@ -47,6 +47,7 @@ def choose_setup(
     sizes: Mapping[str, Collection[Size]],
     components: tuple[str, ...],
     frame: str | None,
+    footprints: Collection[object],
 ) -> Setup:
     """Return the set-up, with the defaults shrunk to suit each channel's `sizes`. It is sound if `problems` is."""
     channels = dict(sorted(channels.items(), key=lambda item: (item[1].freq_ghz, item[1].name)))
@@ -66,7 +67,7 @@ def choose_setup(
         binning=binning_of(config, analysis.lmax),
         check_levels=given.check_levels,
     )
-    setup, wanted = with_robust(setup, wanted, problems)
+    setup, wanted = with_robust(setup, wanted, problems, footprints)
     methods = wanted.fitting(analysis.needlets, channels, scale_channels, problems)
     with problems.collecting():
         check_components(methods, components)

@@ -15,6 +15,8 @@ from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.likelihood.marginal import ZONES_MISFIT, MarginalLikelihood
 from cmilc_hpc.likelihood.quasi import GRID_SIGMAS
 from cmilc_hpc.likelihood.robust_fit import (
+    DEEP_NILC,
+    LARGEST_INDEX_COST,
     LEAST_CROSSED_CHANNELS,
     RobustResult,
     RobustTheory,
@@ -26,8 +28,11 @@ from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.robust import RobustBandpowers
 from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted
 
-FEW_CHANNELS = f"with fewer than {LEAST_CROSSED_CHANNELS} channels, r is that of NILC under the likelihood marginal"
-NOT_MARGINAL = "NILC's marginal fit, which would suit so few channels, does not hold here, so r is that of the cross"
+FEW_CHANNELS = f"with fewer than {LEAST_CROSSED_CHANNELS} channels"
+SHALLOW_CHANNELS = "with channels too shallow to null the dust's index"
+NOT_MARGINAL = "NILC's marginal fit, which would suit these channels, does not hold here, so r is that of the cross"
+NO_NILC = "r is that of the cross, but would be more precise for these channels with NILC among the `methods`"
+NO_BINS = "the patch is too small for any bin; give a larger mask"
 
 
 class RobustLikelihood(Likelihood):
@@ -35,7 +40,7 @@ class RobustLikelihood(Likelihood):
 
     title = "the result"
     needs = ("split_difference",)
-    other_methods = ("NILC",)
+    other_methods = (DEEP_NILC, "NILC")
     files = {
         "robust.csv": ("a_lens", "r", "sigma_r", "lensing", "chi2", "dof", "pte", "disagreement", "moments"),
         "robust_posteriors.csv": ("a_lens", "r", "posterior"),
@@ -74,33 +79,37 @@ class RobustLikelihood(Likelihood):
 
     def _fit_level(self, spectra: Mapping[str, Spectra], a_lens: float) -> Result:
         own = spectra[ROBUST]
+        if not self.theory[ROBUST].fitted.any():
+            return Result({a_lens: (None, NO_BINS)})
         try:
             crossed = self._fit_cross(own, a_lens)
         except FIT_ERRORS as error:
             return Result({a_lens: (None, failure_note(error))})
         row = {"disagreement": crossed.disagreement, "moments": int(own.arrays["moments"][0])}
-        has_few_channels = own.arrays["channels"][0] < LEAST_CROSSED_CHANNELS
-        if has_few_channels and (of_nilc := self._of_nilc(spectra.get("NILC"), a_lens, crossed, row)):
-            return of_nilc
+        reason, nilc = _reason_for_nilc(own), next((name for name in self.other_methods if name in spectra), None)
+        if reason and nilc:
+            note = f"{reason}, r is that of {nilc} under the likelihood marginal"
+            if of_nilc := self._of_nilc(spectra[nilc], a_lens, crossed, row, note):
+                return of_nilc
         fit, model = crossed.fit, crossed.model
         bins = {"ell": self._theory.centres, "measured": crossed.cross}
         bins |= {"lensing": model.lensing_left(fit.lensing), "tensor": model.tensor}
         saved = {"r": fit.trials, "log_likelihood": fit.log_likelihood}
-        note = NOT_MARGINAL if has_few_channels else ""
+        note = reason and (NOT_MARGINAL if nilc else NO_NILC)
         return _result(a_lens, fit, note, row, bins, saved, [crossed.residual_test])
 
     def _of_nilc(
-        self, nilc: Spectra | None, a_lens: float, crossed: RobustResult, row: dict[str, float]
+        self, nilc: Spectra, a_lens: float, crossed: RobustResult, row: dict[str, float], note: str
     ) -> Result | None:
         """Return NILC's `marginal` r, unless its zones do not follow their model, or it is far from the cross's.
 
         Neither test sees r: tensors are the same in every zone, and in both estimates.
         """
-        if nilc is None or not Subtracted.is_in(nilc, NO_TEMPLATE):
+        if self.theory["full"].is_too_small or not Subtracted.is_in(nilc, NO_TEMPLATE):
             return None
         marginal = self._marginal.fit_level(nilc, a_lens)
-        fit, note = marginal.fits[a_lens]
-        if not isinstance(fit, DataFit) or ZONES_MISFIT in note:
+        fit, warnings = marginal.fits[a_lens]
+        if not isinstance(fit, DataFit) or ZONES_MISFIT in warnings:
             return None
         if abs(shift := diagnostics.shift(fit, crossed.fit)) > diagnostics.LARGEST_SHIFT:
             return None
@@ -111,7 +120,14 @@ class RobustLikelihood(Likelihood):
         bins |= {"lensing": fit.lensing * lensing - function.removed, "tensor": tensor}
         trials = np.union1d(max(fit.r, 0) + fit.sigma_r * GRID_SIGMAS, [0.0])
         saved = {"r": trials, "log_likelihood": JointLikelihood(**marginal.saved[a_lens]).log_likelihood(trials)}
-        return _result(a_lens, fit, FEW_CHANNELS, row, bins, saved, [crossed.residual_test, agreement])
+        return _result(a_lens, fit, note, row, bins, saved, [crossed.residual_test, agreement])
+
+
+def _reason_for_nilc(robust: Spectra) -> str:
+    """Return why NILC's `marginal` r suits the channels better than the cross does, or "". Neither reason sees r."""
+    if robust.arrays["channels"][0] < LEAST_CROSSED_CHANNELS:
+        return FEW_CHANNELS
+    return SHALLOW_CHANNELS if robust.arrays.get("index_cost", [0])[0] > LARGEST_INDEX_COST else ""
 
 
 def _result(

@@ -14,6 +14,11 @@ from cmilc_hpc.spectra.robust import RobustBandpowers
 
 # With fewer channels, nulling the dust's index doubles sigma_r, and NILC's `marginal` is the better estimate.
 LEAST_CROSSED_CHANNELS = 7
+# So it is with more, if they are so shallow that nulling it raises the lensing plus noise by over this factor. That is
+# 2.1 for LiteBIRD, and 4.3 to 4.7 for the Simons Observatory, with or without the channels of Planck or CCAT.
+LARGEST_INDEX_COST = 3.0
+# NILC with the covariance of the masked sky. It stands for NILC where the channels may be of several surveys.
+DEEP_NILC = "NILC_deep"
 # The two maps may share this part of the residual by which they differ, with either sign, in all bins alike.
 SHARED_RESIDUAL = 0.05
 # In a bin of ν modes their residuals also align by chance. That is a bias, since the Galaxy is the same in every

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -102,8 +103,8 @@ def separate(
     given, missing = arguments.without_gaps(given, channels, problems.notes)
     inputs = arguments.inputs_of(given, [channel.band for channel in channels.values()], config, problems.notes)
     wanted = MethodList.read(config, problems)
-    setups = {name: _setup(config, name, wanted, channels, inputs[name], problems) for name in config.fields}
-    setups = {name: replace(setup, missing_splits=missing) for name, setup in setups.items()}
+    setup_of = partial(_setup, config, wanted=wanted, channels=channels, has_footprint=footprint is not None)
+    setups = {name: replace(setup_of(name, inputs[name], problems), missing_splits=missing) for name in config.fields}
     main, *others = setups.values()
     for other in others:
         check_alike(main, other)
@@ -127,10 +128,12 @@ def separate(
 def _setup(
     config: Config,
     field: str,
-    wanted: MethodList,
-    channels: dict[str, Channel],
     inputs: Mapping[str, Array],
     problems: Problems,
+    *,
+    wanted: MethodList,
+    channels: dict[str, Channel],
+    has_footprint: bool,
 ) -> Setup:
     """Return one field's set-up, or stop on all the faults so far."""
     pixels, given = Healpix.of(next(iter(inputs.values()))), config.datasets["maps"]
@@ -144,6 +147,7 @@ def _setup(
         sizes=dict.fromkeys(channels, (Size(pixels, pixels.limit),)),
         components=components_of(given, len(weights)),
         frame=None,
+        footprints=["footprint" if has_footprint else None],
     )
     problems.stop_on_faults()
     return replace(setup, split_weights=weights, fields=tuple(config.fields))

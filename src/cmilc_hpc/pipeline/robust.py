@@ -46,6 +46,7 @@ class RobustMeasurement:
         except (CmilcError, ConstraintError) as error:
             return Spectra(error=str(error).removesuffix("."))
         arrays = {"moments": np.array([prepared.moments]), "channels": np.array([len(self._setup.polarised_channels)])}
+        arrays["index_cost"] = np.array([prepared.index_cost])
         for template, bandpowers in measured.items():
             arrays |= bandpowers.arrays(template)
         if prepared.parameters is not None:

@@ -6,8 +6,10 @@
 r comes from their cross-spectrum. The band limit is the tracers', so the cost does not grow with nside.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -69,18 +71,24 @@ def binned_estimator(mask: Array, binning: Binning) -> Master:
     return Master(mask_alm, average, average @ coupling)
 
 
+def _least_power(bands: Sequence[Band], noise: Array, lensing: float, pivots: Pivots, count: int) -> float:
+    """Return the `lensing` plus the least noise, [(Aᵀ N⁻¹ A)⁻¹]₀₀, of weights that null `count` of the `MOMENTS`."""
+    whitened = mixing_matrix(bands, MOMENTS[:count], pivots) / np.sqrt(noise)[:, None]
+    return lensing + float(np.linalg.qr(whitened[:, ::-1]).R[-1, -1]) ** -2
+
+
+def index_cost(bands: Sequence[Band], noise: Array, lensing: float, pivots: Pivots) -> float:
+    """Return the factor by which nulling the dust's index raises the `lensing` plus `noise`, which are both C_l."""
+    if len(bands) <= LEAST_MOMENTS:
+        return math.inf
+    power = partial(_least_power, bands, noise, lensing, pivots)
+    return power(LEAST_MOMENTS) / power(LEAST_MOMENTS - 1)
+
+
 def moment_count(bands: Sequence[Band], noise: Array, lensing: float, pivots: Pivots) -> int:
-    """Return how many of the `MOMENTS` map 1 nulls, from each channel's `noise` and the `lensing`, both as C_l.
-
-    Weights that meet the constraints A leave at least the noise [(Aᵀ N⁻¹ A)⁻¹]₀₀.
-    """
+    """Return how many of the `MOMENTS` map 1 nulls, from each channel's `noise` and the `lensing`, both as C_l."""
     most = min(len(MOMENTS), len(bands) - 1)
-    least = min(LEAST_MOMENTS, most)
-
-    def power(count: int) -> float:
-        whitened = mixing_matrix(bands, MOMENTS[:count], pivots) / np.sqrt(noise)[:, None]
-        return lensing + float(np.linalg.qr(whitened[:, ::-1]).R[-1, -1]) ** -2
-
+    least, power = min(LEAST_MOMENTS, most), partial(_least_power, bands, noise, lensing, pivots)
     return max(count for count in range(least, most + 1) if power(count) < AFFORDABLE_COST * power(least))
 
 
@@ -124,11 +132,13 @@ class RobustChannels:
     Attributes:
         masked: (2, 2, channel, coefficient): the splits' mean and half-difference, as they are and at local pivots.
         moments: The number of `MOMENTS` that map 1 nulls.
+        index_cost: The channels' `index_cost`.
         parameters: The mean of the two splits' `LocalPivots.parameters`, or None if the channels are too few.
     """
 
     masked: Array
     moments: int
+    index_cost: float
     parameters: Array | None
 
 
@@ -172,9 +182,10 @@ class RobustEstimator:
         if not np.all(np.any(noise, axis=0)):
             raise CmilcError("`robust` needs each channel's noise, but some channel's splits do not differ.")
         lensing = np.median(self._probe_power[self._kept, :PROBE_COUNT])
-        moments = moment_count(self._bands, np.median(noise[self._kept], axis=0), lensing, self._pivots)
+        depths = self._bands, np.median(noise[self._kept], axis=0), lensing, self._pivots
+        moments, cost = moment_count(*depths), index_cost(*depths)
         if len(self._bands) < LEAST_CHANNELS:
-            return RobustChannels(np.stack([masked, masked], axis=1), moments, None)
+            return RobustChannels(np.stack([masked, masked], axis=1), moments, cost, None)
         split_noise = 2 * pixel_noise(difference, self._beam)
         splits = mean + difference, mean - difference
         fits = [
@@ -182,7 +193,8 @@ class RobustEstimator:
         ]
         first, second = (fit.correction(alm, "B")[:, 0] for fit, alm in zip(fits, splits, strict=True))
         local = masked + self.masked(np.array([first + second, first - second]) / 2)
-        return RobustChannels(np.stack([masked, local], axis=1), moments, (fits[0].parameters + fits[1].parameters) / 2)
+        parameters = (fits[0].parameters + fits[1].parameters) / 2
+        return RobustChannels(np.stack([masked, local], axis=1), moments, cost, parameters)
 
     def measure(self, channels: RobustChannels, templates: Mapping[str, Array]) -> dict[str, RobustBandpowers]:
         """Return the bandpowers with each of the lensing `templates`, which are at the channels' beam, and with none.
