@@ -2,19 +2,22 @@
 
 import re
 import sys
+import tracemalloc
 import urllib.error
 
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.io import fits
 from support import file_dataset, require, small_config, store_of, summary_of
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.instrument import read_instrument
+from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.sky.cmb import theory
-from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
+from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS, pysm_presets
 from cmilc_hpc.sky.foregrounds.base import Galaxy
-from cmilc_hpc.sky.foregrounds.pysm import Pysm
+from cmilc_hpc.sky.foregrounds.pysm import Pysm, decorrelation
 from cmilc_hpc.sky.foregrounds.synthetic import Synthetic
 from cmilc_hpc.sky.simulation import Sky, cmb_alm, noise_spectrum
 from cmilc_hpc.sphere import sht
@@ -94,8 +97,8 @@ def test_pysm_gives_the_bias_of_the_outside_simulation(pysm3, shared, make_maps,
     assert simulated_r == pytest.approx(outside_r, rel=0.25)
 
 
-def pysm_emission(*presets, polarised=True):
-    return Pysm(Galaxy("pysm", presets=presets), 16).emission(32, polarised=polarised)
+def pysm_emission(*presets, polarised=True, seed=0):
+    return Pysm(Galaxy("pysm", presets=presets, galaxy_seed=seed), 16).emission(32, polarised=polarised)
 
 
 @pytest.fixture
@@ -158,3 +161,83 @@ def test_co_lines_get_a_warning(tmp_path):
     config = small_config(tmp_path, sky={"model": "pysm", "presets": ["d1", "co1"]})
     (note,) = store_of(config, tmp_path).plan.notes
     assert "'co1' has only spectral lines" in note
+
+
+def write_stand_ins(folder, preset, nside=4):
+    """Write a small file for each template of one of PySM 3's presets, of the kind and unit that its key asks for."""
+    (entry,) = pysm_presets.components(preset)
+    for key in (key for key, value in entry.items() if ".fits" in str(value)):
+        for layer in range(entry.get("num_layers", 1)):
+            path = folder / entry[key].format(nside=2048, layer=layer + 1)
+            is_index = re.search("index|modulation|curvature|beta_Td", key)
+            unit = "K" if "mbb_temperature" in key else "" if is_index else "uK_RJ"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if "_cl" in key:
+                spectra = np.outer([1, 1, 1, 0], np.full(50, 1e-5))
+                hp.write_cl(path, spectra if unit == "uK_RJ" else spectra[0], overwrite=True)
+                unit = unit and f"{unit}2"
+            elif "alm" in key:
+                alm = np.eye(1, 15, dtype=complex)[0] * (70 if unit == "K" else 4)
+                hp.write_alm(path, [alm, 0 * alm, 0 * alm], overwrite=True)
+            else:
+                hp.write_map(path, np.full((4, 12 * nside**2), 20 if unit == "K" else 1, np.float32), overwrite=True)
+            with fits.open(path) as hdus:
+                for column in range(1, hdus[1].header["TFIELDS"] + 1):
+                    hdus[1].header[f"TUNIT{column}"] = "K" if (key[-2:], column) == ("Td", 2) else unit
+                copied = fits.HDUList([hdu.copy() for hdu in hdus])
+            copied.writeto(path, overwrite=True)
+
+
+@pytest.mark.parametrize("preset", ["d6", "d11", "s6"])
+def test_a_random_preset_follows_the_galaxys_seed_alone(pysm3, stand_ins, tmp_path, preset):
+    if preset != "d6":
+        write_stand_ins(tmp_path, preset)
+    emission = pysm_emission(preset)
+    first = emission(100.0)
+    np.testing.assert_allclose(emission(100.001), first, rtol=1e-3)
+    np.testing.assert_array_equal(pysm_emission(preset)(100.0), first)
+    assert not np.allclose(pysm_emission(preset, seed=1)(100.0), first, rtol=1e-4)
+
+
+def test_the_decorrelation_has_pysms_mean_and_covariance(pysm3):
+    freq_ghz, ghz = np.array([25.0, 140.0, 800.0]), pysm3.units.GHz
+    root, mean = pysm3.models.dust.get_decorrelation_matrix(353 * ghz, freq_ghz * ghz, pysm3.units.Quantity(5.0))
+    ours = np.array([[decorrelation(freq, 353, 5, draws) for freq in freq_ghz] for draws in np.eye(31, 30)])
+    np.testing.assert_allclose(ours[-1], mean.ravel(), rtol=1e-7)
+    np.testing.assert_allclose((ours - ours[-1]).T @ (ours - ours[-1]), root @ root.T, rtol=1e-6)
+
+
+def test_only_a_random_preset_has_the_seed_in_its_stamp(pysm3, tmp_path):
+    def stamp(preset, seed):
+        config = small_config(tmp_path, sky={"model": "pysm", "presets": [preset], "galaxy_seed": seed})
+        return store_of(config, tmp_path).stamp(Job("foregrounds", "small"))
+
+    assert stamp("s6", 0) != stamp("s6", 1)
+    assert Pysm(Galaxy("pysm"), 16).used_keys == ("presets",)
+    with pytest.raises(CmilcError, match="only PySM's presets d6, d11, s6"):
+        stamp("d1", 1)
+
+
+@pytest.mark.parametrize("preset", ["a2", "d5", "d10", "d11", "d12", "s6", "s7"])
+def test_fetching_gets_every_file_that_a_sky_reads(pysm3, stand_ins, tmp_path, monkeypatch, preset):
+    if preset not in ("a2", "d5"):
+        write_stand_ins(tmp_path, preset)
+    asked, get = set(), pysm3.utils.RemoteData.get
+    monkeypatch.setattr(pysm3.utils.RemoteData, "get", lambda self, name: asked.add(name) or get(self, name))
+    pysm_emission(preset)(100.0)
+    read = asked.copy()
+    asked.clear()
+    if preset != "d5":  # Only that has to be built.
+        monkeypatch.setattr(hp, "read_map", None)
+    Pysm(Galaxy("pysm", presets=(preset,)), 16).fetch()
+    assert asked == read != set()
+
+
+def test_the_memory_that_is_asked_for_covers_the_reading_of_a_template(pysm3, stand_ins, tmp_path):
+    write_stand_ins(tmp_path, "s4", nside=128)
+    tracemalloc.start()
+    pysm_emission("s4")
+    peak_mb = tracemalloc.get_traced_memory()[1] / 1e6 * (2048 / 128) ** 2
+    tracemalloc.stop()
+    store = store_of(small_config(tmp_path, sky={"model": "pysm", "presets": ["s4"]}), tmp_path)
+    assert peak_mb < store.size(Job("foregrounds", "small")).own_mb < 2 * peak_mb

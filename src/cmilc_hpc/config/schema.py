@@ -109,7 +109,7 @@ class SkyConfig(Section):
     lensing_template: bool = False
     """Simulate a lensing template for each `a_lens`, and delens with it. It needs `splits`."""
     galaxy_seed: Annotated[Whole, Field(ge=0)] = Galaxy.galaxy_seed
-    """`synthetic`, `line_of_sight`: seeds the foregrounds, which every realisation shares."""
+    """`synthetic`, `line_of_sight`, and PySM's `d6`, `d11` and `s6`: seeds the foregrounds of all realisations."""
     beta_dust: Spread = Galaxy.beta_dust
     """`synthetic`, `line_of_sight`: the mean and the scatter over the sky."""
     temp_dust_k: Spread = Galaxy.temp_dust_k

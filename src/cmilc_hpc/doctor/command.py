@@ -92,8 +92,8 @@ def _examine(plan: Plan, site: Site, folder: Path, details: list[str], cleanup: 
             "failed", "outdir", f"{plan.outdir} cannot be written ({error.strerror}). Choose another `outdir`."
         )
     if galaxies := _galaxies(plan):
-        print("Reading PySM's templates, and downloading any that are not here yet.", flush=True)
-        if fault := try_templates(galaxies):
+        print("Downloading any of PySM's templates that are not here yet.", flush=True)
+        if fault := try_templates(galaxies, only_fetch=True):
             galaxies = []
             yield Finding("failed", "templates", fault)
     else:

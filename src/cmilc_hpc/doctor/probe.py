@@ -29,11 +29,13 @@ ALLREDUCE_VALUES = 2**20
 GPU_VARIABLE = "MPICH_GPU_SUPPORT_ENABLED"
 
 
-def try_templates(galaxies: Sequence[ForegroundModel]) -> str:
-    """Build each sky, and return why one cannot be built, or ""."""
+def try_templates(galaxies: Sequence[ForegroundModel], *, only_fetch: bool = False) -> str:
+    """Build each sky, or only fetch its templates, and return why that fails, or ""."""
     try:
         for galaxy in galaxies:
-            galaxy.emission(galaxy.nside, polarised=True)
+            galaxy.fetch()
+            if not only_fetch:
+                galaxy.emission(galaxy.nside, polarised=True)
     except CmilcError as error:
         return str(error)
     return ""

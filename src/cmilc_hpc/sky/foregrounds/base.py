@@ -38,8 +38,8 @@ class Galaxy:
 class ForegroundModel:
     """A model with its settings, at the resolution `nside`. Most models need only `keys` and `emission`.
 
-    `keys` are the keys of the config's `sky` that it reads. One that `downloads` is first built on the machine that
-    starts the run, by the rule `templates`, as compute nodes may be offline.
+    `keys` are the keys of the config's `sky` that it reads. One that `downloads` does so in `fetch`, which the rule
+    `templates` calls on the machine that starts the run, as compute nodes may be offline.
     """
 
     settings: Galaxy
@@ -71,9 +71,22 @@ class ForegroundModel:
     def check_installed(self) -> None:
         """Raise CmilcError if a package that the model needs is absent."""
 
+    def fetch(self) -> None:
+        """Download whatever the model reads, with little memory."""
+
     def origin(self) -> str:
         """Return whatever else the sky depends on, such as the version of a package. It enters the stamps."""
         return ""
+
+    @property
+    def used_keys(self) -> tuple[str, ...]:
+        """Return those of the `keys` on which the sky of these settings depends. They enter the stamps."""
+        return self.keys
+
+    @property
+    def template_mb(self) -> float:
+        """Return the memory that the model needs for its templates, whatever the sky's resolution."""
+        return 0
 
     @property
     def label(self) -> str:

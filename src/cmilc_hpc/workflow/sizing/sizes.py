@@ -18,6 +18,7 @@ from cmilc_hpc.workflow.sizing.counts import Count, Counter, counts_of
 TUNING_REALISATIONS = 100
 # An allowance, since PySM's presets differ: its libraries, its templates as so many maps in double precision, and time.
 PYSM_MB, PYSM_MAPS, PYSM_SECONDS = 600, 20, 60
+PYSM_SECONDS_PER_GB = 30  # Likewise, for each GB that its largest template takes while it is read.
 # Measured, for each channel and l²: one fit of local pivots, and each component that is held. Then Python itself.
 FIT_SECONDS, FIT_MB, COMPONENT_MB, START_MB = 3e-6, 600e-6, 100e-6, 110
 
@@ -81,9 +82,9 @@ def small(_: PlannedJob) -> Size:
     return Size(1, 300)
 
 
-def of_pysm(planned: PlannedJob) -> Size:
-    """Return the allowance for building a sky from PySM's templates."""
-    return Size(PYSM_SECONDS, PYSM_MB + PYSM_MAPS * 8e-6 * planned.dataset.pixels.size, allowed_seconds=PYSM_SECONDS)
+def of_templates(_: PlannedJob) -> Size:
+    """Return the allowance for downloading PySM's templates."""
+    return Size(PYSM_SECONDS, PYSM_MB, allowed_seconds=PYSM_SECONDS)
 
 
 def of_foregrounds(planned: PlannedJob) -> Size:
@@ -91,10 +92,9 @@ def of_foregrounds(planned: PlannedJob) -> Size:
     size, galaxy = Fitted(Counter.foregrounds)(planned), planned.dataset.galaxy
     if not (galaxy and galaxy.downloads):
         return size
-    pysm = of_pysm(planned)
-    return replace(
-        size, seconds=size.seconds + pysm.seconds, own_mb=size.own_mb + pysm.own_mb, allowed_seconds=pysm.seconds
-    )
+    pysm_mb = PYSM_MB + PYSM_MAPS * 8e-6 * planned.dataset.pixels.size + galaxy.template_mb
+    seconds = PYSM_SECONDS + PYSM_SECONDS_PER_GB * galaxy.template_mb / 1000
+    return replace(size, seconds=size.seconds + seconds, own_mb=size.own_mb + pysm_mb, allowed_seconds=seconds)
 
 
 def _with_reading(size: Size, planned: PlannedJob, realisations: int) -> Size:

@@ -23,7 +23,7 @@ from cmilc_hpc.workflow.steps.user_files import channel_inputs, file_noise, read
 def _galaxy_settings(planned: PlannedJob) -> Settings:
     dataset = planned.dataset
     assert dataset.galaxy is not None
-    settings, keys = dataset.galaxy.settings, sorted({*dataset.galaxy.keys} - {"foregrounds"})
+    settings, keys = dataset.galaxy.settings, sorted({*dataset.galaxy.used_keys} - {"foregrounds"})
     galaxy = {"model": settings.model, "origin": settings.origin} | {key: getattr(settings, key) for key in keys}
     return {"galaxy": galaxy, **dataset.pixels.parameters()}
 
@@ -33,13 +33,13 @@ def _galaxy_settings(planned: PlannedJob) -> Settings:
     doing="fetching PySM's templates",
     wanted=lambda dataset: dataset.galaxy and dataset.galaxy.downloads,
     settings=_galaxy_settings,
-    size=sizes.of_pysm,
+    size=sizes.of_templates,
 )
 def templates(step: Step) -> None:
-    """Build the sky once, which leaves its templates in the cache for the compute nodes."""
+    """Leave the sky's templates in the cache for the compute nodes."""
     galaxy = step.dataset.galaxy
     assert galaxy is not None
-    galaxy.emission(step.dataset.analysis.lmax, polarised=True)
+    galaxy.fetch()
     with step.write() as record:
         record.details["origin"] = galaxy.origin()
 
