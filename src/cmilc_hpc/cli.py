@@ -144,6 +144,14 @@ def _status(config: str) -> int:
     return 0
 
 
+def _clean(outdir: str) -> int:
+    from cmilc_hpc.workflow.left_over import clean
+
+    count = clean(Path(outdir))
+    print(f"Removed {count} files from {outdir}." if count else f"The last run in {outdir} listed nothing to remove.")
+    return 0
+
+
 def _init(config: str) -> int:
     from cmilc_hpc.io.atomic import write_text
 
@@ -182,6 +190,8 @@ def _parser() -> argparse.ArgumentParser:
     check = add("check", "read the config and the inputs' headers, and say what they mean")
     check.add_argument("--maps", action="store_true", help="read the maps too, and check them against the sky")
     add("status", "show which jobs are done, failed and still to do")
+    summary = "remove the files that the last run listed as left over from other configs"
+    commands.add_parser("clean", help=summary, description=summary).add_argument("outdir", help="the results folder")
     doctor = add("doctor", "test the installation where the jobs will run: MPI, threads, disk and a sweep", nargs="?")
     doctor.add_argument("--profile", nargs=1, help="test in a short job on two nodes: nersc, or a profile's folder")
     doctor.add_argument("--outdir", help="the folder to test, in the place of the config's outdir")
@@ -207,6 +217,8 @@ def main(arguments: list[str] | None = None) -> int:
             return _tune(chosen.config, chosen.out, [*options, *["--verbose"] * chosen.verbose])
         if chosen.command == "doctor":
             return _doctor(chosen)
+        if chosen.command == "clean":
+            return _clean(chosen.outdir)
         if chosen.command == "check":
             return _check(chosen.config, maps=chosen.maps)
         return {"status": _status, "init": _init}[chosen.command](chosen.config)

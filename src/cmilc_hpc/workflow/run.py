@@ -22,7 +22,7 @@ from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.io.atomic import SUFFIX, atomic, write_text
 from cmilc_hpc.results.jobs import Job
-from cmilc_hpc.workflow import commands, ending, paths, state
+from cmilc_hpc.workflow import commands, ending, left_over, paths, state
 from cmilc_hpc.workflow.cluster import allocation
 from cmilc_hpc.workflow.cluster.attempts import Attempts
 from cmilc_hpc.workflow.cluster.orphans import cancel_orphans, record_jobs
@@ -204,6 +204,7 @@ class Run:
             if not self._submitted:
                 self._held.enter_context(locked(outdir))
                 atexit.register(self._held.close)
+                left_over.forget(outdir)
             if jobs := self._allocated_jobs():
                 raise SystemExit(self._submit_whole(jobs))
             if self.site.kind != "local" and not self._submitted:
@@ -230,6 +231,8 @@ class Run:
         for job in [] if succeeded else [*self.graph.jobs, Job("tune")]:
             self._attempts.restore_lasting(job)
         with plain_errors():
+            if succeeded and self.graph.is_current(Job("summary")):
+                _warn(left_over.announce(self.graph))
             sound = ending.conclude(self.graph, self._frozen.stem, succeeded=succeeded, interrupted=self._interrupted)
         if not sound:
             raise SystemExit(1)
