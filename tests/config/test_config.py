@@ -153,6 +153,8 @@ FAULTS = [
     (SKY.replace("64", "64, presets: d1"), "no use for sky.presets"),
     (SKY.replace("sky:", "frame: supergalactic, sky:"), "Set it to G or C or E"),
     (SKY.replace("sky:", "unit: volts, sky:"), "'volts' is not a known unit"),
+    (SKY + f"methods: [{'NILC, ' * 501}]", "methods: 501 entries are past the limit of 500"),
+    (SKY + f"a_lens: [{'0.5, ' * 101}]", "a_lens: 101 entries are past the limit of 100"),
     ("datasets: {a: {instrument: pico}}", "either `maps`"),
     ("datasets: {a: {instrument: pico, maps: {total: 'm_{nu}.fits'}}}", "{nu} means nothing"),
     ("datasets: {a: {instrument: pico, maps: {total: 'm_{freq:s}.fits'}}}", "is not a format"),

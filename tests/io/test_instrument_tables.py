@@ -73,6 +73,16 @@ def test_the_planck_table_names_the_extensions_of_the_real_models(shared, tmp_pa
     assert [channel.unit for channel in channels] == [None] * 7 + ["MJy/sr_IRAS"] * 2
 
 
+def test_a_huge_table_is_refused_before_it_is_parsed(path):
+    path.write_text(HEADER + "\n100,9" * 200_000)
+    with pytest.raises(CmilcError, match="over 1 MB"):
+        read_instrument(path)
+    path.write_text(f"{HEADER},bandpass\n100,9,band.txt")
+    (path.parent / "band.txt").write_text("100 1\n" * 1_000_001)
+    with pytest.raises(CmilcError, match="over 1,000,000 lines"):
+        read_instrument(path)
+
+
 def test_bands_beams_and_names(path):
     (path.parent / "my beam.txt").write_text("1\n0.9\n0.8\n")
     (path.parent / "band.txt").write_text("90 1\n100 1\n110 1\n")

@@ -88,6 +88,12 @@ def test_oversized_values_from_another_loader_are_refused(kind):
         validate(yaml.safe_load(BOMBS[kind]), "c")
 
 
+def test_a_long_text_is_not_read_past_the_limit(monkeypatch):
+    monkeypatch.setattr("cmilc_hpc.io.yaml_text.MAX_VALUES", 100)
+    with pytest.raises(CmilcError, match="^c: too large"):
+        parse_yaml("- x\n" * 200 + "- not: [YAML", "c")
+
+
 def test_thousands_of_files_are_not_too_many():
     maps = {"total": [f"/some/long/path/{'x' * 80}/{n}.fits" for n in range(200)]}
     raw = {"datasets": {f"d{n}": {"instrument": "mine.csv", "maps": maps} for n in range(15)}}

@@ -37,6 +37,8 @@ def _describe(fault: Mapping[str, Any]) -> str:
             message = "this is required. Add it."
         case "model_type" | "dict_type":
             message = f"{got}, but a section of keys and values is needed."
+        case "too_long" if fault["ctx"]["max_length"] > 2:
+            message = f"{len(fault['input'])} entries are past the limit of {fault['ctx']['max_length']}. Give fewer."
         case "tuple_type":
             message = f"{got}, but a list of two is needed."
         case "string_pattern_mismatch":

@@ -61,6 +61,9 @@ def _known_model(name: str) -> str:
 
 
 Split = Annotated[list[MapConfig | None], Field(min_length=1), LISTED]
+# Each of these multiplies the jobs or the fits. Conventions, far above any real config.
+MOST_DATASETS, MOST_METHODS, MOST_LEVELS = 1000, 500, 100
+
 Splits = Annotated[list[Split], Field(min_length=2, max_length=MOST_SPLITS)]
 
 
@@ -376,13 +379,13 @@ class ParallelConfig(Section):
 class Config(Section):
     """Only `datasets` is required."""
 
-    datasets: Annotated[dict[Text, DatasetConfig], Field(min_length=1)]
+    datasets: Annotated[dict[Text, DatasetConfig], Field(min_length=1, max_length=MOST_DATASETS)]
     """The datasets, by name."""
     outdir: Text = "results"
     """Where everything is written."""
-    methods: Annotated[list[MethodConfig], Field(min_length=1), LISTED] | None = None
+    methods: Annotated[list[MethodConfig], Field(min_length=1, max_length=MOST_METHODS), LISTED] | None = None
     """Built-in names or definitions. By default `NILC`, `cMILC01` to `cMILC12` as far as they fit, and `robust`."""
-    a_lens: Annotated[list[Fraction], Field(min_length=1), LISTED, NUMBERS] = [1.0, 0.4, 0.0]
+    a_lens: Annotated[list[Fraction], Field(min_length=1, max_length=MOST_LEVELS), LISTED, NUMBERS] = [1.0, 0.4, 0.0]
     """The fractions of the lensing power that delensing leaves: in `residual`, and with `sky.lensing_template`."""
     field: Annotated[Any, AfterValidator(_fields)] = "B"
     """What to clean: `B`, `E` or `T`, or a list for [a map of I, Q and U](products.md#whole-maps). `B` gives r."""

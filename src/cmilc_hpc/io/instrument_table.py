@@ -14,6 +14,7 @@ from cmilc_hpc.io.instrument_columns import Scale, column_of, find_columns, sque
 from cmilc_hpc.io.quantities import is_unit
 from cmilc_hpc.io.text import FILLER, Line, is_comment, located, read_lines
 
+MAX_TABLE_BYTES = 2**20  # Some 5,000 for each of the most channels that an instrument may have.
 _MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null")
 # A separator does not end a cell inside the long form of a file's address, or inside a unit.
 _MAPPING = re.compile(r"\{(?=[^{}]*\bfile\W?\s*:)[^{}]*\}")
@@ -39,7 +40,7 @@ class _Header(NamedTuple):
 
 def read_rows(path: str) -> ChannelRows:
     """Return the channels of a table as text. Titles, comments, notes and unknown columns are left out."""
-    lines = read_lines(path, ' \t,;"')  # In IPAC, a row of bars alone says that there are no units.
+    lines = read_lines(path, ' \t,;"', MAX_TABLE_BYTES)  # In IPAC, a row of bars alone says that there are no units.
     filled = [line for line in lines if line.text.strip(FILLER)]
     grid, columns = _read_ipac_or_ecsv(path, lines) or _read_delimited(path, filled)
     with located(path):

@@ -21,6 +21,7 @@ from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.cells import SEPARATORS, decimal_marks, is_number, parse_number, split_cells
 
 MAX_TEXT_BYTES = 64 * 2**20  # A guard against reading a map or another large file as text.
+MAX_LINES = 10**6  # A guard on time and memory, far above any spectrum, beam or band.
 _SAMPLED_ROWS = 40  # The separator is chosen on about this many rows. A convention, for speed.
 UNDECODED = "\ufffd"
 SAVE_AS_UTF8 = "Save the file as UTF-8."
@@ -98,14 +99,16 @@ def read_text(path: str | Path) -> str:
     return text
 
 
-def read_text_loosely(path: str | Path) -> str:
+def read_text_loosely(path: str | Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """Return a file's text, with UNDECODED for each character of a legacy code page."""
     with opened(path) as stream:
-        raw = stream.read(MAX_TEXT_BYTES + 1)
+        raw = stream.read(most_bytes + 1)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise CmilcError(f"{path}: this is a spreadsheet or an archive, not text. Save it as CSV.")
-    if len(raw) > MAX_TEXT_BYTES:
-        raise CmilcError(f"{path}: over {MAX_TEXT_BYTES >> 20} MB, too large for a text input. Check the path.")
+    if len(raw) > most_bytes:
+        raise CmilcError(f"{path}: over {most_bytes >> 20} MB, too large for a text input of its kind. Check the path.")
+    if max(raw.count(b"\n"), raw.count(b"\r")) > MAX_LINES:
+        raise CmilcError(f"{path}: over {MAX_LINES:,} lines, too many for a text input. Check the path, or thin it.")
     # Micro and the no-break space have the same bytes in all the usual Windows code pages.
     text = raw.decode(_encoding(raw), "surrogateescape" if _encoding(raw) == "utf-8" else "replace")
     text = re.sub("[\udc80-\udcff]", UNDECODED, text.replace("\udcb5K", "µK").replace("\udca0", " "))
@@ -132,9 +135,9 @@ class Line(NamedTuple):
     text: str
 
 
-def read_lines(path: str | Path, filler: str = FILLER) -> list[Line]:
+def read_lines(path: str | Path, filler: str = FILLER, most_bytes: int = MAX_TEXT_BYTES) -> list[Line]:
     """Return the lines that hold more than `filler`. Comments are kept: a header may be one."""
-    text = re.sub("[\u200b-\u200f\u2060]", "", read_text_loosely(path))
+    text = re.sub("[\u200b-\u200f\u2060]", "", read_text_loosely(path, most_bytes))
     text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
     lines = enumerate(re.sub("[\u00a0\u2009\u202f]", " ", text).split("\n"), 1)
     return [Line(number, line) for number, line in lines if line.strip(filler)]

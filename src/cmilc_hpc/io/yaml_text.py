@@ -8,7 +8,7 @@ from itertools import chain
 from typing import Any
 
 from ruamel.yaml import YAML
-from ruamel.yaml.composer import MaxDepthExceededError
+from ruamel.yaml.composer import Composer, MaxDepthExceededError
 from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
@@ -49,6 +49,18 @@ def check_size(value: Any) -> None:
             raise CmilcError(_TOO_LARGE)
 
 
+class _Composer(Composer):
+    """Stops at the limit, where a long text would be read to its end first."""
+
+    count = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.count += 1
+        if self.count > MAX_VALUES:
+            raise CmilcError(_TOO_LARGE)
+        return super().compose_node(parent, index)
+
+
 class _Constructor(SafeConstructor):
     def construct_document(self, node: Any) -> Any:
         check_size(node)  # before the merge keys are written out
@@ -86,7 +98,7 @@ def parse_yaml(text: str, origin: str) -> Any:
     # Tabs at the end of a line or after a key mean nothing, but the parser refuses them.
     text = "\n".join(line.rstrip(" \t\r") for line in re.sub(r":\t+", ": ", text).split("\n"))
     yaml = YAML(typ="safe", pure=True)
-    yaml.Constructor, yaml.max_depth = _Constructor, MAX_DEPTH
+    yaml.Composer, yaml.Constructor, yaml.max_depth = _Composer, _Constructor, MAX_DEPTH
     try:
         with warnings.catch_warnings(action="ignore"):
             check_size(text)
