@@ -224,6 +224,17 @@ def test_doubtful_text_stops(path, d, header, message):
         read(path, "lensed")
 
 
+@pytest.mark.parametrize("last", ["1e-100", "1.0-100"])
+@pytest.mark.parametrize("row", [0, 100, LMAX - 2])
+@pytest.mark.parametrize("column", [1, 2, 4])
+def test_a_cell_that_is_no_number_is_named(path, row, column, last):
+    cells = with_l(LENSED).astype(str)
+    cells[50, 4], cells[row, column] = last, "(0.1)"
+    np.savetxt(path, cells, fmt="%s")
+    with pytest.raises(CmilcError, match=rf"line {row + 1}: '\(0.1\)' is not a finite number"):
+        read(path, "lensed")
+
+
 @pytest.mark.parametrize(("kind", "r"), [("lensed", 1), ("tensor", 0), ("tensor", np.nan)])
 def test_a_senseless_tensor_r_stops(path, kind, r):
     with pytest.raises(CmilcError, match="theory.tensor_r"):

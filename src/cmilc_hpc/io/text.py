@@ -171,6 +171,8 @@ def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:
     for line, cells in table:
         with located(f"{path}, line {line.number}"):
             values.append([parse_number(cell, marks) for cell in cells])
+            if len(cells) < width and (remarks := _cells(line.text, separator, remarks=True)[len(cells) :]):
+                parse_number(remarks[0], marks)  # What passed for a remark stands in the place of a number.
             if len(cells) != width:
                 raise CmilcError(
                     f"other rows have {width} values, but this has {len(cells)}. "
@@ -185,11 +187,11 @@ def read_named_columns(path: str | Path) -> tuple[tuple[str, ...], Array]:
     return _names(above, separator, columns.shape[1]), columns
 
 
-def _cells(text: str, separator: str) -> list[str]:
-    """Return a row's cells, without the empty columns at its ends, or the remarks after its numbers."""
+def _cells(text: str, separator: str, *, remarks: bool = False) -> list[str]:
+    """Return a row's cells, without the empty columns at its ends. Text after its numbers is kept with `remarks`."""
     cells = split_cells(_COMMENT.split(text)[0], separator)
     first_remark = next((index for index, cell in enumerate(cells) if cell and not is_number(cell)), len(cells))
-    if sum(map(bool, cells[:first_remark])) >= 2 and not any(map(is_number, cells[first_remark:])):
+    if not remarks and sum(map(bool, cells[:first_remark])) >= 2 and not any(map(is_number, cells[first_remark:])):
         cells = cells[:first_remark]
     filled = [index for index, cell in enumerate(cells) if cell]
     return cells[filled[0] : filled[-1] + 1] if filled else []

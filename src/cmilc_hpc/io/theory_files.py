@@ -12,6 +12,7 @@ import numpy as np
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.io.address import Address
 from cmilc_hpc.io.arrays import format_of
+from cmilc_hpc.io.cells import parse_number
 from cmilc_hpc.io.curves import Curves, label_of, read_curves
 from cmilc_hpc.io.text import Line, is_comment, located, read_lines
 from cmilc_hpc.sky.cmb import PAIRS, Theory, theory
@@ -157,15 +158,12 @@ def _read_table(address: Address) -> tuple[Curves, list[str]]:
 def _fortran_table(address: Address, lines: list[Line], rows: list[Line]) -> Curves:
     values: list[list[float]] = []
     for line in rows:
-        try:
-            values.append([float(cell) for cell in _BARE_EXPONENT.sub(r"\1e\2", line.text).split()])
-            if len(values[-1]) != len(values[0]) or not all(map(math.isfinite, values[-1])):
-                raise ValueError
-        except ValueError:
-            raise CmilcError(
-                f"{address}, line {line.number}: this is not a full row of finite numbers. "
-                "Complete the row, or start it with # if it is a comment."
-            ) from None
+        with located(f"{address}, line {line.number}"):
+            values.append([parse_number(cell, {"."}) for cell in _BARE_EXPONENT.sub(r"\1e\2", line.text).split()])
+            if len(values[-1]) != len(values[0]):
+                raise CmilcError(
+                    "this is not a full row of finite numbers. Complete the row, or start it with # if it is a comment."
+                )
     above = [line.text.lstrip("# ").split() for line in lines if line.number < rows[0].number]
     return Curves(next((tuple(names) for names in above[::-1] if len(names) == len(values[0])), ()), np.array(values))
 
