@@ -6,11 +6,11 @@ datasets:
     instrument: config/planck.csv
     leave_out: [545, 857]   # They have no Q and U. For `field: T`, remove this line.
     maps:
-      splits:               # Their mean is the total.
-        - - {file: "data/planck/LFI_SkyMap_{name}-BPassCorrected_1024_R3.00_full-ringhalf-1.fits", channels: [30, 44, 70]}
+      splits:               # Their mean is the total. LFI's are years, as its half-rings share their slow noise.
+        - - {file: "data/planck/LFI_SkyMap_{name}-BPassCorrected_1024_R3.00_year-1-3.fits", channels: [30, 44, 70]}
           - {file: data/planck/HFI_SkyMap_353-psb_2048_R3.01_halfmission-1.fits, channels: [353]}
           - "data/planck/HFI_SkyMap_{name}_2048_R3.01_halfmission-1.fits"
-        - - {file: "data/planck/LFI_SkyMap_{name}-BPassCorrected_1024_R3.00_full-ringhalf-2.fits", channels: [30, 44, 70]}
+        - - {file: "data/planck/LFI_SkyMap_{name}-BPassCorrected_1024_R3.00_year-2-4.fits", channels: [30, 44, 70]}
           - {file: data/planck/HFI_SkyMap_353-psb_2048_R3.01_halfmission-2.fits, channels: [353]}
           - "data/planck/HFI_SkyMap_{name}_2048_R3.01_halfmission-2.fits"
     mask: {file: data/planck/HFI_Mask_GalPlane-apo0_2048_R2.00.fits, column: GAL060, apodise_deg: 5}

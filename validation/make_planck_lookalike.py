@@ -41,12 +41,21 @@ def write(path: str, columns: dict[str, Array], form: str, unit: str | None) -> 
     table.writeto(path, overwrite=True)
 
 
+def write_instrument_models(rimos: Path, folder: Path) -> None:
+    """Copy both models. An early one of HFI has no band of the polarised detectors alone, so that of all stands in."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "LFI_RIMO_R3.31.fits").write_bytes(next(rimos.glob("LFI_RIMO*")).read_bytes())
+    with fits.open(next(rimos.glob("HFI_RIMO*"))) as hdus:
+        if "BANDPASS_PSB353" not in hdus:
+            hdus.append(hdus["BANDPASS_F353"].copy())
+            hdus[-1].name = "BANDPASS_PSB353"
+        hdus.writeto(folder / "HFI_RIMO_R3.00.fits", overwrite=True)
+
+
 def make_lookalike(rimos: Path, nside: int) -> None:
     """Write both halves of nine channels, and the Galactic masks."""
     folder, rng, lmax = Path("data/planck"), np.random.default_rng(0), min(2 * nside, 1024)
-    folder.mkdir(parents=True, exist_ok=True)
-    for name in ("LFI_RIMO_R3.31.fits", "HFI_RIMO_R3.00.fits"):
-        (folder / name).write_bytes(next(rimos.glob(f"{name[:8]}*")).read_bytes())
+    write_instrument_models(rimos, folder)
     config = yaml.safe_load(Path("config/planck.yaml").read_text())["datasets"]["planck"]
     table = Table.of({one.name: one for one in read_instrument(config["instrument"])}, ())
     splits = [table.assign(entries) for entries in MapsConfig.model_validate(config["maps"]).splits]

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from make_planck_lookalike import write_instrument_models
 from support import ROOT, store_of
 
 from cmilc_hpc.common import CmilcError
@@ -64,13 +65,19 @@ def test_a_built_in_instrument_can_be_simulated(name, tmp_path):
 
 def test_the_planck_table_names_the_extensions_of_the_real_models(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (folder := tmp_path / "data/planck").mkdir(parents=True)
-    (folder / "LFI_RIMO_R3.31.fits").symlink_to(shared / "data/planck/LFI_RIMO_R3.31.fits")
-    (folder / "HFI_RIMO_R3.00.fits").symlink_to(shared / "data/planck/HFI_RIMO_R1.10_onlybandpasses.fits.gz")
+    write_instrument_models(shared / "data/planck", tmp_path / "data/planck")
     channels = read_instrument(ROOT / "config/planck.csv")
     assert [channel.name for channel in channels] == ["030", "044", "070", "100", "143", "217", "353", "545", "857"]
     assert ["RJ" in channel.band_label for channel in channels] == [True] * 3 + [False] * 6
     assert [channel.unit for channel in channels] == [None] * 7 + ["MJy/sr_IRAS"] * 2
+    config = (ROOT / "config/planck.yaml").read_text()
+    assert "353-psb" in config and "BANDPASS_PSB353" in channels[6].band_label
+    assert "ringhalf" not in config
+
+
+def test_wmaps_gaussian_beams_have_its_solid_angles():
+    sigma_deg = np.array([channel.fwhm_arcmin for channel in read_instrument("wmap")]) / 60 / np.sqrt(8 * np.log(2))
+    assert np.sqrt(2 * np.pi) * sigma_deg == pytest.approx([0.88, 0.66, 0.51, 0.35, 0.22], rel=3e-3)
 
 
 def test_a_huge_table_is_refused_before_it_is_parsed(path):

@@ -247,3 +247,10 @@ def test_numbered_files_with_no_count_are_warned_of(tmp_path):
     suite |= {"unit": "uK_CMB", "ordering": "RING", "frame": "G"}
     for keys in ({}, {"realisations": 1}):
         assert any("Set `realisations`" in note for note in plan_of(suite=suite | keys).notes) == (not keys)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_suite_of_another_instrument_with_the_same_draws_gets_a_warning(seed):
+    suite = sky(seed, realisations=10, instrument="so_lat")
+    notes = plan_of({"instrument": "so_sat", "simulations": "large"}, large=suite).notes
+    assert any("the same draws" in note for note in notes) == (seed == 1)
