@@ -70,6 +70,19 @@ def sky(freqs=FREQS, fwhms=FWHMS, depths=DEPTHS):
     return {name: np.array(alm) for name, alm in found.items()}
 
 
+def halves(seed=0):
+    """Return two splits of `sky`, as (split, channel, IQU, pixel)."""
+    rng = np.random.default_rng(seed)
+    difference = np.array([gaussian(rng, np.radians(depth / 60) ** 2) for depth in DEPTHS])
+    return np.array([list(map(pixels_of, sky()["total"] + sign * difference)) for sign in (1, -1)])
+
+
+def write_splits(folder, splits, **keys):
+    """Write maps like those of `halves`, and return the dataset's config."""
+    dataset = write_dataset(folder, lambda path, maps, _: write(path, maps), components=dict(enumerate(splits)), **keys)
+    return dataset | {"maps": {"splits": list(dataset["maps"].values())}}
+
+
 def write(path, maps, **options):
     defaults = {"dtype": np.float32, "coord": "G", "column_units": "uK_CMB", "overwrite": True}
     hp.write_map(path, maps, **defaults | options)

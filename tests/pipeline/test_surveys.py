@@ -133,14 +133,3 @@ def test_a_channel_that_is_filtered_further_is_left_out_of_those_scales(tmp_path
     assert ["150" in keys for keys in store.plan.datasets["mine"].scale_channels] == [False, False, True]
     assert warnings_in(tmp_path / "out").count("\n") == 0
     assert "channel 150 is left out of the scales at l = 0, 15" in store.plan.notes[0]
-
-
-def test_sources_that_are_filled_in_some_channels_only_are_named(tmp_path):
-    def writer(path, alm, freq):
-        maps = pixels_of(alm)
-        maps[1, [100, 900, 11000]] += 300 * (freq / 30) ** -4.0
-        write(path, maps)
-
-    dataset = write_dataset(tmp_path, writer, components={"total": sky()["total"]})
-    run_steps(config_of(dataset, methods=["NILC"]), tmp_path / "out")
-    assert "wild pixels recur in several channels but not in all" in warnings_in(tmp_path / "out")

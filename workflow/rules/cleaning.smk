@@ -4,7 +4,12 @@
 use rule step as local_pivots with:
     """Fit the spectra of each pixel's dust and synchrotron, for the methods that move them to common pivots."""
     input:
-        **inputs_of("local_pivots", needlets=made_by("transform"), footprint=made_by("footprint")),
+        **inputs_of(
+            "local_pivots",
+            needlets=made_by("transform"),
+            without_sources=made_by("without_sources"),
+            footprint=made_by("footprint"),
+        ),
     output:
         moved=output_of("local_pivots"),
     log:
@@ -17,6 +22,7 @@ use rule step as solve with:
         **inputs_of(
             "solve",
             needlets=made_by("transform", channel=edges.channels_of_scale),
+            without_sources=made_by("without_sources"),
             local_pivots=made_by("local_pivots"),
             screened=made_by("screen"),
             mask=made_by("mask", when=edges.needs_mask),
@@ -70,6 +76,7 @@ use rule step as robust with:
         **inputs_of(
             "robust",
             needlets=made_by("transform"),
+            without_sources=made_by("without_sources"),
             lensing_template=made_by("lensing_template"),
             mask=made_by("mask"),
             footprint=made_by("footprint"),

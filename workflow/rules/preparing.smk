@@ -35,6 +35,22 @@ use rule step as screen with:
         group_of("screen")
 
 
+use rule step as without_sources with:
+    """Take the point sources that `screen` found off every map of every channel."""
+    input:
+        **inputs_of(
+            "without_sources",
+            needlets=made_by("transform"),
+            screened=made_by("screen"),
+        ),
+    output:
+        needlets=output_of("without_sources"),
+    log:
+        log_of("without_sources"),
+    group:
+        group_of("without_sources")
+
+
 use rule step as mask with:
     """Make the spectra's mask and its MASTER matrices, once for all methods and realisations."""
     input:
@@ -71,6 +87,7 @@ use rule step as trace with:
         **inputs_of(
             "trace",
             needlets=made_by("transform"),
+            without_sources=made_by("without_sources"),
             mask=made_by("mask"),
         ),
     output:

@@ -65,6 +65,7 @@ use rule step as tune with:
             "tune",
             foregrounds=made_by("foregrounds", when=edges.is_training),
             needlets=made_by("transform", when=edges.is_training_map),
+            without_sources=made_by("without_sources", when=edges.is_training_map),
             shared=made_by("shared", when=edges.is_training),
             screened=made_by("screen", when=edges.is_training_suite),
             mask=made_by("mask", when=edges.is_training),

@@ -19,11 +19,12 @@ from cmilc_hpc.checks.measurement import Measurement, channels_without_the_cmb
 from cmilc_hpc.checks.sensitivity import Sensitivity
 from cmilc_hpc.checks.thresholds import CLEAR_SIGMAS, PRESENT_SHARE
 from cmilc_hpc.checks.words import Fault
-from cmilc_hpc.common import Array
+from cmilc_hpc.common import Array, Test
 from cmilc_hpc.sky.channels import Channel, gaussian_beam
 from cmilc_hpc.sky.inputs import COMPONENT_LMAX
 from cmilc_hpc.spectra import masks
-from cmilc_hpc.sphere import observation, sht
+from cmilc_hpc.sphere import healpix, observation, sht
+from cmilc_hpc.sphere.healpix import Healpix
 
 # For speed, the other sign of U is tried only up to this l.
 FLIPPED_LMAX = 128
@@ -33,11 +34,15 @@ PICTURE_FWHM_ARCMIN = 150
 
 @dataclass(frozen=True)
 class Inspection:
-    """The `faults`, a sentence on each check of the whole dataset, and the numbers, by the names in docs/checks.md."""
+    """The `faults`, a sentence on each check of the whole dataset, and the numbers, by the names in docs/checks.md.
+
+    The result lists the `tests` by name.
+    """
 
     faults: Sequence[Fault] = ()
     summary: Sequence[str] = ()
     arrays: Mapping[str, Array] = field(default_factory=dict)
+    tests: Sequence[Test] = ()
 
 
 def _any_gross(faults: Sequence[Fault]) -> bool:
@@ -50,25 +55,49 @@ def _remove_m_zero(alm: Array) -> None:
 
 
 class SkyChecks:
-    """Checks one dataset. `level` is the smooth map of its foregrounds' brightness, and `hits` its footprint."""
+    """Checks one dataset. `level` is the smooth map of its foregrounds' brightness, and `hits` its footprint.
+
+    `alm`, (channel, field, coefficient), has the totals with no beam, each up to its one of the `limits`. `beams` is
+    (channel, l), and `mask` keeps the faint sky.
+    """
 
     def __init__(self, samples: Samples, channels: Sequence[Channel], level: Array, hits: Array | None) -> None:
-        self._samples, self._channels, self._hits = samples, channels, hits
+        self._samples, self._channels, self.level, self._hits = samples, channels, level, hits
         self._analysis = samples.analysis
         self._count = len(channels)
-        self._mask = masks.default_mask(level, hits, masks.COARSE_NSIDE)
+        self.mask = masks.default_mask(level, hits, masks.COARSE_NSIDE)
         self._lmax = min(sht.lmax_of(samples.low_ell_alm), max(samples.limits))
-        self._beams = np.array([channel.beam(self._lmax, self._analysis.field) for channel in channels])
-        self._limits = np.minimum(samples.limits, np.sum(self._beams > FAINTEST_BEAM, axis=1) - 1)
-        self._alm = self._without_beam(samples.low_ell_alm)
-        self._polarised = self._alm.shape[1] == 2
+        self.beams = np.array([channel.beam(self._lmax, self._analysis.field) for channel in channels])
+        self.limits = np.minimum(samples.limits, np.sum(self.beams > FAINTEST_BEAM, axis=1) - 1)
+        self.alm = self.without_beam(samples.low_ell_alm)
+        self._polarised = self.alm.shape[1] == 2
         self._words = words.Words(samples, channels)
 
-    def _without_beam(self, alm: Array) -> Array:
+    def without_beam(self, alm: Array) -> Array:
         """Divide (channel, field, coefficient) by the output beam, and cut each channel at its limit."""
         ell = np.arange(min(self._lmax, sht.lmax_of(alm)) + 1)
-        filters = (ell <= self._limits[:, None]) / self._analysis.output_beam()[: len(ell)]
+        filters = (ell <= self.limits[:, None]) / self._analysis.output_beam()[: len(ell)]
         return np.array([sht.filtered(fields, window) for fields, window in zip(alm, filters, strict=True)])
+
+    @cached_property
+    def sky(self) -> FaintSky:
+        """Return what forms the covariances under the mask."""
+        return FaintSky(self.mask, self._lmax, self.limits, self._analysis.field, self._analysis.theory)
+
+    @cached_property
+    def _masked(self) -> Array:
+        return self.sky.masked(self.alm)
+
+    @cached_property
+    def covariances(self) -> list[BandCovariance]:
+        """Return the channels' covariance in each band that the faint sky has modes enough for."""
+        return self.sky.covariances(self._masked) if self.mask.any() else []
+
+    @cached_property
+    def interior(self) -> Array:
+        """Return which pixels of the `level` are observed, and away from a footprint's edge."""
+        inside = np.ones(len(self.level)) if self._hits is None else masks.edge_taper(self._hits > 0, masks.TAPER_DEG)
+        return healpix.resample(inside, Healpix.of(self.level)) > 0.5
 
     def run(self) -> Inspection:
         """Return what all the checks find, and a picture of each channel."""
@@ -91,15 +120,14 @@ class SkyChecks:
     def _inspect(self) -> Inspection:
         if faults := list(self._pixel_faults()):
             return Inspection(faults)
-        if not self._mask.any():
+        if not self.mask.any():
             return Inspection(summary=[words.UNTESTABLE])
-        sky = FaintSky(self._mask, self._lmax, self._limits, self._analysis.field, self._analysis.theory)
-        offsets, clear_offsets = poles.find_offsets(self._alm, self._beams)
+        sky, masked, bands = self.sky, self._masked, self.covariances
+        offsets, clear_offsets = poles.find_offsets(self.alm, self.beams)
         sees_both_poles = self._hits is None or self._hits[[0, -1]].all()
         if has_offsets := self._polarised and clear_offsets.any() and sees_both_poles:
-            _remove_m_zero(self._alm)  # They would fail other checks too.
-        masked = sky.masked(self._alm)
-        bands = sky.covariances(masked)
+            _remove_m_zero(self.alm)  # They would fail other checks too.
+            bands = sky.covariances(masked := sky.masked(self.alm))
         measurement = Measurement.of(bands, self._count)
         faults = (
             list(self._convention_faults(measurement))
@@ -162,7 +190,7 @@ class SkyChecks:
 
     def _convention_faults(self, measurement: Measurement) -> Iterator[Fault]:
         """Try other frames and the other sign of U on channels unlike the rest, and that sign on them all."""
-        changes = foregrounds.find_other_conventions(self._alm, self._inside, self._analysis.frame)
+        changes = foregrounds.find_other_conventions(self.alm, self._inside, self._analysis.frame)
         rotations = {channel: change for channel, change in changes.items() if change != foregrounds.FLIP}
         yield from self._words.of_frames(rotations)
         flips = np.array([changes.get(channel) == foregrounds.FLIP for channel in range(self._count)])
@@ -174,8 +202,8 @@ class SkyChecks:
 
     def _shows_cmb_flipped(self, flips: Array) -> bool:
         """Say whether the CMB is seen once U has the other sign in the channels that `flips` marks."""
-        sky = FaintSky(self._mask, min(self._lmax, FLIPPED_LMAX), self._limits, "B", self._analysis.theory)
-        alm = sht.resize(self._alm, sky.lmax)
+        sky = FaintSky(self.mask, min(self._lmax, FLIPPED_LMAX), self.limits, "B", self._analysis.theory)
+        alm = sht.resize(self.alm, sky.lmax)
         alm = np.array(
             [foregrounds.flipped(fields) if flip else fields for fields, flip in zip(alm, flips, strict=True)]
         )
@@ -239,8 +267,8 @@ class SkyChecks:
         middle = min(measurement.cmb_bands, key=lambda cleaned: abs(cleaned.band.centre - poles.POLE_LMAX / 2))
         channels, ell = middle.band.channels, middle.band.ell[0]
         # A Gaussian beam has b_l / b_2 = exp(−σ² (l (l + 1) − 6) / 2).
-        beam_variances = -2 * np.log(self._beams[channels, ell] / self._beams[channels, 2]) / (ell * (ell + 1) - 6)
-        e_modes = middle.weights @ self._alm[channels, 0]
+        beam_variances = -2 * np.log(self.beams[channels, ell] / self.beams[channels, 2]) / (ell * (ell + 1) - 6)
+        e_modes = middle.weights @ self.alm[channels, 0]
         if leak := poles.scalar_smoothing(e_modes, masked[channels, 1], beam_variances, sky):
             amplitude, unit_power = leak
             yield words.scalar_smoothing(unit_power * (amplitude * middle.weights @ beam_variances) ** 2, sensitivity)
@@ -248,7 +276,7 @@ class SkyChecks:
     def _component_faults(self, sky: FaintSky, measurement: Measurement) -> Iterator[Fault]:
         if not {"foregrounds", "noise"} <= set(self._samples.fields) or self._lmax <= components.LEAST_LMAX:
             return
-        alms = {name: self._without_beam(alm) for name, alm in self._samples.fields.items()}
+        alms = {name: self.without_beam(alm) for name, alm in self._samples.fields.items()}
         for alm in alms.values():
             _remove_m_zero(alm)  # An offset would pass for noise.
         if reached := [cleaned for cleaned in measurement.cmb_bands if cleaned.band.ell[0] < COMPONENT_LMAX]:
@@ -262,7 +290,7 @@ class SkyChecks:
 
     def _noise_faults(self, sky: FaintSky, alms: Mapping[str, Array]) -> Iterator[Fault]:
         """Compare the B modes of `noise` with the noise in the total. `alms` has each component without its beam."""
-        channels = np.flatnonzero(self._limits >= min(self._lmax, COMPONENT_LMAX))
+        channels = np.flatnonzero(self.limits >= min(self._lmax, COMPONENT_LMAX))
         remainder = sky.masked((alms["total"] - alms["foregrounds"])[channels, -1])
         ratios = components.noise_ratios(remainder, sky.masked(alms["noise"][channels, -1]))
         lowest, highest = components.NOISE_RATIOS

@@ -1,7 +1,8 @@
-"""What every package shares: the array type, the error that users see, and the communicator."""
+"""What every package shares: the array type, the error that users see, a test's outcome, and the communicator."""
 
 import difflib
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,19 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{by_lower[nearest[0]]}'?"
     return f"Choose from: {', '.join(by_lower.values())}."
+
+
+@dataclass(frozen=True)
+class Test:
+    """What was tested of an estimate, what was found in a few words, and whether that passes. None is not run."""
+
+    subject: str
+    finding: str
+    passed: bool | None
+    __test__ = False  # For pytest, which would collect it by its name.
+
+    def __str__(self) -> str:
+        return f"{self.subject} ({'not run: ' if self.passed is None else ''}{self.finding})"
 
 
 class Communicator:

@@ -9,10 +9,11 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from cmilc_hpc.common import Array
+from cmilc_hpc.common import Array, Test
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.sky.analysis import Analysis
-from cmilc_hpc.spectra.bandpowers import Estimator, Spectra, Spectrum
+from cmilc_hpc.spectra.allowances import Allowance, Allowed
+from cmilc_hpc.spectra.bandpowers import OWN_LEVELS, Estimator, Spectra, Spectrum, within
 from cmilc_hpc.spectra.master import Binning
 from cmilc_hpc.spectra.patches import has_too_few_modes
 from cmilc_hpc.spectra.templates import NO_TEMPLATE
@@ -20,13 +21,17 @@ from cmilc_hpc.spectra.templates import NO_TEMPLATE
 
 @dataclass(frozen=True)
 class MaskedTheory:
-    """The lensed CMB and tensors of r = 1 through one estimator. Bins centred in `fit_lmin` to `fit_lmax` count."""
+    """The lensed CMB and tensors of r = 1 through one estimator. Bins centred in `fit_lmin` to `fit_lmax` count.
+
+    The `allowances` are what else the channels hold.
+    """
 
     analysis: Analysis
     binning: Binning
     fit_lmax: int
     estimator: Estimator
     f_sky: float
+    allowances: Mapping[str, Allowance] = field(default_factory=dict)
     fit_lmin: int = 0
 
     @cached_property
@@ -49,6 +54,11 @@ class MaskedTheory:
         """Return the bandpowers of `spectra`. Measured ones have been divided by the lensed CMB's transfer."""
         transfer = self.estimator.transfer
         return self.spectra @ self.estimator.master.windows.T * transfer / transfer[0]
+
+    def allowed_for(self, spectra: Spectra, weights: Array) -> Allowed:
+        """Return the allowances in the fitted bins, for `weights` that are (bin, 2, channel)."""
+        windows = self.estimator.master.windows[self.fitted]
+        return Allowed.of(self.allowances, windows, weights, within(spectra.arrays, OWN_LEVELS))
 
 
 UNCONSTRAINED_SIGMA_R = 0.1
@@ -93,19 +103,6 @@ class FitSettings:
         for a_lens in self.a_lens:
             levels.setdefault(self.template(a_lens), a_lens)
         return levels
-
-
-@dataclass(frozen=True)
-class Test:
-    """What was tested of an estimate, what was found in a few words, and whether that passes. None is not run."""
-
-    subject: str
-    finding: str
-    passed: bool | None
-    __test__ = False  # For pytest, which would collect it by its name.
-
-    def __str__(self) -> str:
-        return f"{self.subject} ({'not run: ' if self.passed is None else ''}{self.finding})"
 
 
 @dataclass(frozen=True)

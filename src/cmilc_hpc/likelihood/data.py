@@ -10,7 +10,7 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.likelihood import diagnostics
 from cmilc_hpc.likelihood.base import Likelihood, Result, rows_of
-from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, delensed
+from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, to_be_fitted
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ConvergenceError, DataFit, fit_data
 from cmilc_hpc.likelihood.quasi import CrossFit, CrossModel, fit_cross
 from cmilc_hpc.spectra.bandpowers import Spectra
@@ -92,9 +92,12 @@ class DataLikelihood(Likelihood):
             results[method] = self._tabulate(spectra[method], a_lens, fit, cleaner_fits[method], others)
         return results
 
+    def _data(self, spectra: Spectra, mask: str, a_lens: float) -> Delensed:
+        return to_be_fitted(spectra, mask, self.theory[mask], self._models[mask], self.settings, a_lens)
+
     def _fit_under(self, mask: str, spectra: Spectra, a_lens: float) -> AnyFit:
         """A cross, and any method in bins of the user's `edges`, gets the likelihood that holds for few modes."""
-        data, settings = delensed(spectra, mask, self._models[mask], self.settings, a_lens), self.settings
+        data, settings = self._data(spectra, mask, a_lens), self.settings
         lensing, marginalise = settings.lensing, settings.marginalise_lensing
         if not (spectra.sides or self.theory[mask].binning.edges):
             return fit_data(data.spectrum, data.model, lensing=lensing, marginalise=marginalise, extra=data.covariance)
@@ -112,7 +115,7 @@ class DataLikelihood(Likelihood):
         other_method = max(shifts, key=shifts.__getitem__, default="")
         pte, mask_shift = diagnostics.probability_to_exceed(fit.chi2, fit.dof), diagnostics.shift(fit, cleaner_fit)
         warnings = diagnostics.warnings(pte, mask_shift, max(shifts.get(other_method, 0), 0))
-        data = delensed(spectra, "full", self._models["full"], self.settings, a_lens)
+        data = self._data(spectra, "full", a_lens)
         if data.is_excessive(fit.lensing):
             warnings.append(EXCESSIVE_TEMPLATE)
         note = "; ".join(warnings)

@@ -10,9 +10,10 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.likelihood.anisotropy import ITERATIONS
-from cmilc_hpc.likelihood.base import FitSettings
+from cmilc_hpc.likelihood.base import FitSettings, MaskedTheory
 from cmilc_hpc.likelihood.diagnostics import LARGEST_SHIFT
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel
+from cmilc_hpc.spectra.allowances import NOTHING_ALLOWED, Allowed, needlet_weights
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.splits import CrossSpectrum, cross_bandpowers, ilc_gain
 from cmilc_hpc.spectra.templates import NO_TEMPLATE
@@ -37,13 +38,15 @@ EXCESSIVE_TEMPLATE = "the lensing template holds more than lensing"
 class Delensed:
     """Cross bandpowers after delensing, their model, and the `covariance`, (bin, bin), that the model's error adds.
 
-    `contamination` is the share of the template that is the data's own foregrounds or noise.
+    `contamination` is the share of the template that is the data's own foregrounds or noise. What is `allowed` for has
+    been taken off, and is in the covariance.
     """
 
     spectrum: CrossSpectrum
     model: BandpowerModel
     covariance: Array
     contamination: float = 0.0
+    allowed: Allowed = NOTHING_ALLOWED
 
     def lensing_left(self, amplitude: float) -> tuple[float, float]:
         """Return the share that is left of lensing of this amplitude λ, and its error.
@@ -57,7 +60,8 @@ class Delensed:
         covariance = fully_lensed.covariance(0, amplitude, np.maximum(spectrum.noise, 0), spectrum.noise_terms)
         weight = model.tensor / covariance.diagonal()
         weight /= amplitude * weight @ model.lensing
-        return float(1 - weight @ (model.removed * model.lensing)), float(weight @ self.covariance @ weight) ** 0.5
+        variance = max(float(weight @ (self.covariance - self.allowed.covariance) @ weight), 0)
+        return float(1 - weight @ (model.removed * model.lensing)), variance**0.5
 
     def is_excessive(self, amplitude: float) -> bool:
         """Say whether the template seems made of the data: it has their foregrounds or noise, or removes too much."""
@@ -105,7 +109,20 @@ def smooth_share(
     return mean, np.average(covariances + offsets[:, :, None] * offsets[:, None], axis=0, weights=weights)
 
 
-def delensed(spectra: Spectra, mask: str, model: BandpowerModel, settings: FitSettings, a_lens: float) -> Delensed:
+def to_be_fitted(
+    spectra: Spectra, mask: str, theory: MaskedTheory, model: BandpowerModel, settings: FitSettings, a_lens: float
+) -> Delensed:
+    """Return a method's fitted bins under one mask, delensed and less the theory's allowances."""
+    data = _delensed(spectra, mask, model, settings, a_lens)
+    if not theory.allowances:
+        return data
+    of_sides = np.array([side.arrays["mean_weights"] for side in spectra.sides or [spectra, spectra]])
+    allowed = theory.allowed_for(spectra, needlet_weights(of_sides, theory.analysis.needlets, model.centres))
+    spectrum = replace(data.spectrum, cross=data.spectrum.cross - allowed.total)
+    return replace(data, spectrum=spectrum, covariance=data.covariance + allowed.covariance, allowed=allowed)
+
+
+def _delensed(spectra: Spectra, mask: str, model: BandpowerModel, settings: FitSettings, a_lens: float) -> Delensed:
     """Return a method's fitted bins under one mask, less what the template of one delensing level removes.
 
     A simulated template is known to remove 1 − `a_lens` of the lensing. The share that a file removes is measured.

@@ -11,9 +11,10 @@ from cmilc_hpc.likelihood import diagnostics
 from cmilc_hpc.likelihood.anisotropy import MODEL_ERROR, ZoneFit, fit_zones, r_by_zone
 from cmilc_hpc.likelihood.base import Likelihood, Result, at_each_level, rows_of
 from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
-from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, delensed
+from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, to_be_fitted
 from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ChiSquared, DataFit, fit_data
 from cmilc_hpc.likelihood.joint import JointLikelihood
+from cmilc_hpc.spectra.allowances import FAINT_SOURCES
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.broad_bands import BroadBands
 from cmilc_hpc.spectra.splits import ilc_gain
@@ -66,6 +67,17 @@ class _FittedBands:
     centres: Array
     lensing: Array
     tensor: Array
+
+
+def _counted_twice(data: Delensed, residual: Residual) -> Array | float:
+    """Return the part of the allowance for faint sources that is in the residual too, as the tracers see them.
+
+    It is judged in the upper half of the bins, where the Galaxy has faded.
+    """
+    upper = slice(len(residual.coherent) // 2, None)
+    if (faint := data.allowed.bandpowers.get(FAINT_SOURCES)) is None or faint[upper].sum() <= 0:
+        return 0.0
+    return faint * np.clip((residual.coherent + residual.excess)[upper].sum() / faint[upper].sum(), 0, 1)
 
 
 class MarginalLikelihood(Likelihood):
@@ -136,11 +148,11 @@ class MarginalLikelihood(Likelihood):
         """Fit r to C − H − E, with the covariance Σ + σ_α² φ φᵀ + Σ_rest. That marginalises α: docs/method.md (22)."""
         template = self.settings.template(a_lens)
         subtracted = Subtracted.of(spectra, template)
-        data = delensed(spectra, "full", self._model, self.settings, a_lens)
+        data = to_be_fitted(spectra, "full", self.theory["full"], self._model, self.settings, a_lens)
         residual = self._residual(spectra, subtracted)
         without_residual = replace(
             data.spectrum,
-            cross=data.spectrum.cross - residual.coherent - residual.excess,
+            cross=data.spectrum.cross - residual.coherent - residual.excess + _counted_twice(data, residual),
             noise=data.spectrum.noise + residual.added_noise,
         )
         fit = fit_data(

@@ -5,10 +5,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cmilc_hpc.common import Array
+from cmilc_hpc.common import Array, Test
 from cmilc_hpc.ilc.methods import ROBUST, Method
 from cmilc_hpc.likelihood import diagnostics
-from cmilc_hpc.likelihood.base import Likelihood, Result, Test, at_each_level, rows_of
+from cmilc_hpc.likelihood.base import Likelihood, Result, at_each_level, rows_of
 from cmilc_hpc.likelihood.data import FIT_ERRORS, AnyFit, failure_note
 from cmilc_hpc.likelihood.hamimeche_lewis import DataFit
 from cmilc_hpc.likelihood.joint import JointLikelihood
@@ -69,9 +69,9 @@ class RobustLikelihood(Likelihood):
         lensed, measured = (
             RobustBandpowers.of(spectra, name, self.theory[ROBUST].fitted) for name in (NO_TEMPLATE, template)
         )
-        fit = partial(
-            fit_robust, measured, self._theory, lensing=settings.lensing, marginalise=settings.marginalise_lensing
-        )
+        allowed = self.theory[ROBUST].allowed_for(spectra, measured.weights)
+        fit = partial(fit_robust, measured, self._theory, lensing=settings.lensing, allowed=allowed)
+        fit = partial(fit, marginalise=settings.marginalise_lensing)
         if settings.lensing_template != "file":
             return fit(removed=measured.coverage * (1 - a_lens) * settings.lensing)
         removed, uncertainty = measured_delensing(lensed, measured, self._theory)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmilc_hpc.common import Array
-from cmilc_hpc.likelihood.base import MaskedTheory, Test
+from cmilc_hpc.common import Array, Test
+from cmilc_hpc.likelihood.base import MaskedTheory
 from cmilc_hpc.likelihood.delensing import LEAST_POWER_LEFT, smooth_share
 from cmilc_hpc.likelihood.diagnostics import probability_to_exceed
 from cmilc_hpc.likelihood.quasi import CrossFit, CrossModel, fit_cross
+from cmilc_hpc.spectra.allowances import NOTHING_ALLOWED, Allowed
 from cmilc_hpc.spectra.crosses import MapPair, mode_covariance
 from cmilc_hpc.spectra.robust import RobustBandpowers
 
@@ -117,6 +118,7 @@ def fit_robust(
     marginalise: bool = False,
     removed: Array | float = 0.0,
     uncertainty: Array | float = 0.0,
+    allowed: Allowed = NOTHING_ALLOWED,
 ) -> RobustResult:
     """Fit r to the cross-spectrum of the two maps, and test it.
 
@@ -124,14 +126,14 @@ def fit_robust(
     power D of the maps' difference less its scatter from noise. So bins count less where the residuals are large.
 
     The amplitude of `lensing` is fixed or marginalised. A template has `removed` some of it, (bin), and `uncertainty`,
-    (bin, bin), is the covariance of that.
+    (bin, bin), is the covariance of that. What is `allowed` for is taken off.
     """
     as_measured = MapPair(measured.total, measured.noise)  # The maps' gains differ, and would leave CMB in D.
     noise_scatter = 2 * (measured.noise @ [1, -1] @ [1, -1]) * np.sqrt(theory.modes.diagonal())
     residual = np.maximum(as_measured.disagreement - noise_scatter, 0)
     extra = np.outer(residual, residual) * (SHARED_RESIDUAL**2 + CHANCE_ALIGNMENT**2 * theory.modes)
-    extra += uncertainty * np.outer(theory.lensing, theory.lensing)
-    tensor, pair = measured.tensor_response[:, 0, 1] * theory.tensor, measured.debiased
+    extra += uncertainty * np.outer(theory.lensing, theory.lensing) + allowed.covariance
+    tensor, pair = measured.tensor_response[:, 0, 1] * theory.tensor, measured.debiased.with_signal(-allowed.total)
     model = CrossModel(theory.lensing, tensor, theory.modes, extra, removed)
     fit = fit_cross(pair, model, lensing=lensing, marginalise=marginalise)
     size = disagreement(as_measured, model, theory.centres, np.maximum(model.lensing_left(lensing), 0))

@@ -13,6 +13,7 @@ from cmilc_hpc.pipeline.driver import Realisation
 from cmilc_hpc.pipeline.inputs import Transforms
 from cmilc_hpc.pipeline.masks import choose_mask, make_footprint, make_masks, patch_warnings
 from cmilc_hpc.pipeline.setup import Setup
+from cmilc_hpc.pipeline.sources import take_off
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.spectra import footprints, masks
 from cmilc_hpc.spectra.bandpowers import Masks
@@ -62,7 +63,7 @@ class Field:
     @cached_property
     def masks(self) -> Masks:
         """Return the estimators of the mask."""
-        estimators, notes = make_masks(self.setup, self._mask, self.screened.level, self.hits)
+        estimators, notes = make_masks(self.setup, self._mask, self.screened.level, self.hits, self.screened.sources)
         self.notes += [*notes, *patch_warnings(self.setup, self.hits)]
         return estimators
 
@@ -78,6 +79,7 @@ class Field:
         channels, samples = inputs.prepare_channels(self.setup, sources, self.hits, transforms=transforms)
         self.screened = inputs.screen(self.setup, [source.origins for source in sources.values()], samples, self.hits)
         self.notes += self.screened.warnings
+        take_off(self.setup, self.screened.sources, channels)
         return Realisation(channels)
 
     def with_weights(self, weights: Weights) -> "Field":
@@ -98,4 +100,5 @@ class Field:
                 self.notes.append(
                     f"{source.origins['maps'].label} has {holes} missing or wild pixels. They were filled."
                 )
+        take_off(self.setup, self.screened.sources, channels)
         return Realisation(channels)

@@ -24,6 +24,7 @@ from cmilc_hpc.pipeline.inputs import shared_transforms
 from cmilc_hpc.pipeline.maps import cleaned_maps
 from cmilc_hpc.pipeline.masks import with_pairs
 from cmilc_hpc.pipeline.setup import Components
+from cmilc_hpc.results.findings import Findings
 from cmilc_hpc.results.rows import Rows, table_columns
 from cmilc_hpc.results.summary import COLUMNS, NUMBERS
 from cmilc_hpc.results.verdict import whole_text
@@ -96,7 +97,7 @@ class Work:
         masks = with_pairs(setups, {name: field.masks for name, field in self.fields.items()})
         self.main.masks = masks[self.config.fields[0]]
         results = dict(Driver(self.fields).measure(self._with_template(), self.main.setup.reported))
-        rows = Rows(datasets, masks, [fault.label for fault in self.main.screened.inspection.faults])
+        rows = Rows(datasets, masks, Findings.of(self.main.screened))
         rows.add(0, results, curves=True, maps={})
         self.notes.extend(rows.warnings())
         filled = rows.tables()

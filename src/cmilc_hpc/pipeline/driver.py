@@ -27,7 +27,7 @@ from cmilc_hpc.pipeline.measuring import KnownCmb, MethodMeasurement
 from cmilc_hpc.pipeline.robust import RobustMeasurement
 from cmilc_hpc.pipeline.setup import FIT_NOISE, POLARISATION, Components, Setup
 from cmilc_hpc.sky.moments import Pivots
-from cmilc_hpc.spectra.bandpowers import Map, MaskedMaps, Masks, Spectra
+from cmilc_hpc.spectra.bandpowers import OWN_LEVELS, Map, MaskedMaps, Masks, Spectra
 from cmilc_hpc.spectra.broad_bands import BroadBands
 from cmilc_hpc.spectra.footprints import Footprint
 from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted, Subtraction
@@ -64,7 +64,8 @@ class Realisation:
     """One field of one sky: the components of its `channels` at the output beam, and its lensing templates by name.
 
     The `shared` components are the same in every realisation. A `cmb` is known only where each channel's total is
-    exactly that, its foregrounds and its noise. `notes` are the labels of slight faults in its files.
+    exactly that, its foregrounds and its noise. `notes` are the labels of slight faults in its files, and
+    `levels` those of the allowances that were measured on them.
     """
 
     channels: dict[str, Components]
@@ -72,6 +73,7 @@ class Realisation:
     shared: Collection[str] = ()
     cmb: Array | None = None
     notes: tuple[str, ...] = ()
+    levels: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -147,10 +149,13 @@ class Driver:
 
         def result(key: str) -> Spectra:
             if key in self.setup.methods:
-                return self.recombine(key, scales, known)
-            return self.robust(main.channels, main.lensing_templates)
+                spectra = self.recombine(key, scales, known)
+            else:
+                spectra = self.robust(main.channels, main.lensing_templates)
+            levels = {OWN_LEVELS + name: values for name, values in main.levels.items()}
+            return replace(spectra, arrays=spectra.arrays | levels, notes=notes)
 
-        results = ((key, replace(result(key), notes=notes)) for key in methods)
+        results = ((key, result(key)) for key in methods)
         return self.complete(results, partial(self.alm, cleaned), templates, main.lensing_templates)
 
     def alm(self, cleaned: Mapping[str, CleanedRealisation], wanted: Map) -> Array | None:

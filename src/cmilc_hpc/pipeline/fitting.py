@@ -14,13 +14,16 @@ from cmilc_hpc.spectra.robust import robust_binning
 
 def masked_theory(setup: Setup, masks: Masks, fit_lmax: int) -> dict[str, MaskedTheory]:
     """Return the theory as each mask sees it."""
+    allowances = masks.allowances
     theory = {
-        name: MaskedTheory(setup.analysis, setup.binning, fit_lmax, estimator, masks.f_sky)
+        name: MaskedTheory(setup.analysis, setup.binning, fit_lmax, estimator, masks.f_sky, allowances)
         for name, estimator in masks.estimators.items()
     }
     if masks.robust:
         binning = robust_binning(setup.binning.lmin, setup.pivots_lmax)
-        theory[ROBUST] = MaskedTheory(setup.analysis, binning, fit_lmax, masks.robust, masks.f_sky)
+        used = [key in setup.polarised_channels for key in setup.channels]
+        allowances = {name: replace(each, amplitudes=each.amplitudes[..., used]) for name, each in allowances.items()}
+        theory[ROBUST] = MaskedTheory(setup.analysis, binning, fit_lmax, masks.robust, masks.f_sky, allowances)
         theory[ROBUST] = replace(theory[ROBUST], fit_lmin=first_sound_multipole(binning, masks.f_sky))
     return theory
 

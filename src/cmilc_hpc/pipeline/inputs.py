@@ -10,11 +10,12 @@ from cmilc_hpc.checks.covariances import CHECKED_LMAX
 from cmilc_hpc.checks.maps import OVERRIDE, Samples, filled_pixels, find_faults, find_warnings
 from cmilc_hpc.checks.observing import observe, observe_on_grid
 from cmilc_hpc.checks.sky import Inspection, SkyChecks
-from cmilc_hpc.checks.sources import source_faults
+from cmilc_hpc.checks.sources import Sources
 from cmilc_hpc.checks.splits import split_correlations, split_faults, weight_advice
 from cmilc_hpc.checks.words import Fault, Words
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.setup import POLARISATION, Components, Setup
+from cmilc_hpc.pipeline.sources import TOO_MANY, find_sources, source_part, source_test
 from cmilc_hpc.sky.inputs import FIELDS, ChannelSample, Observed, Origin
 from cmilc_hpc.sky.splits import SPLITS, combine, mean_and_differences
 from cmilc_hpc.spectra import masks
@@ -137,10 +138,10 @@ def prepare_channel(
         field_of, splits = setup.analysis.own, [maps[name].alm for name in SPLITS if name in maps]
         mean, *differences = (field_of(components[name]) for name in (setup.halves[0], *setup.differences))
         sample = replace(sample, correlations=split_correlations(mean, list(map(field_of, splits)), differences, hits))
+    both = _components(setup, {name: prepared.seen.alm for name, prepared in maps.items()})
     if low_ell := setup.held.get(POLARISATION):
-        both = {name: sht.resize(prepared.seen.alm, low_ell.analysis.lmax) for name, prepared in maps.items()}
-        components |= {POLARISATION + name: alm for name, alm in _components(setup, both).items()}
-    return components, sample
+        components |= {POLARISATION + name: sht.resize(alm, low_ell.analysis.lmax) for name, alm in both.items()}
+    return components, replace(sample, low_ell_noise=both.get("split_difference"))
 
 
 def prepare_channels(
@@ -162,13 +163,14 @@ def prepare_channels(
 class ScreenedMaps:
     """What a mask needs of the sky: a smooth map of the foregrounds' level, and the directions of filled pixels.
 
-    Maps from files also have the `inspection` of the checks.
+    Maps from files also have the `inspection` of the checks, and may have `sources`.
     """
 
     level: Array
     holes: Array
     warnings: Sequence[str]
     inspection: Inspection = field(default_factory=Inspection)
+    sources: Sources | None = None
 
 
 def _first_checks(
@@ -186,7 +188,7 @@ def _first_checks(
     has_total = set(SPLITS).isdisjoint(dict(origins[0]["total"].parts))
     of_splits = split_faults(samples, setup.split_weights, correlations, has_total=has_total)
     _stop_if_gross(setup, of_splits)
-    return samples, [*of_splits, *source_faults(channels, samples), *_misordered_parts(origins, channels, samples)]
+    return samples, [*of_splits, *_misordered_parts(origins, channels, samples)]
 
 
 def _misordered_parts(
@@ -223,16 +225,36 @@ def foreground_level(setup: Setup, low_ell_alm: Sequence[Array]) -> Array:
     return masks.foreground_level(np.array([sht.resize(alm, lmax) for alm in low_ell_alm]), setup.bands)
 
 
+def _sky_checks(setup: Setup, samples: Samples, hits: Array | None) -> SkyChecks:
+    return SkyChecks(samples, list(setup.channels.values()), foreground_level(setup, list(samples.low_ell_alm)), hits)
+
+
 def screen(
     setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample], hits: Array | None = None
 ) -> ScreenedMaps:
     """Compare the channels' maps with each other and with the CMB, and stop on a gross fault."""
     samples, faults = _first_checks(setup, origins, channels)
-    level = foreground_level(setup, list(samples.low_ell_alm))
-    inspection = SkyChecks(samples, list(setup.channels.values()), level, hits).run()
-    inspection = replace(inspection, faults=[*faults, *inspection.faults])
+    checks = _sky_checks(setup, samples, hits)
+    sources = find_sources(setup, checks, channels)
+    tests, warnings = [source_test(setup, checks, sources)], list(filled_pixels(origins, channels))
+    if sources:  # They would pass for other faults.
+        warnings.append(f"{len(sources.table)} point sources were found, and taken off every map. See sources.csv.")
+        faults += [TOO_MANY] * sources.are_too_many
+        lmax = sht.lmax_of(samples.low_ell_alm)
+        parts = np.array([source_part(setup, sources.points, alm[1], lmax) for alm in samples.low_ell_alm])
+        checks = _sky_checks(setup, replace(samples, low_ell_alm=samples.low_ell_alm - parts), hits)
+    inspection = checks.run()
+    inspection = replace(inspection, faults=[*faults, *inspection.faults], tests=[*tests, *inspection.tests])
     _stop_if_gross(setup, inspection.faults)
-    warnings = [*filled_pixels(origins, channels), *find_warnings(samples, check_levels=setup.check_levels)]
+    warnings += find_warnings(samples, check_levels=setup.check_levels)
     warnings += weight_advice(samples, setup.split_weights)
     holes = np.unique(np.concatenate([holes for channel in channels for holes in channel.holes.values()]), axis=0)
-    return ScreenedMaps(level, holes, warnings + [fault.text for fault in inspection.faults], inspection)
+    warnings += [fault.text for fault in inspection.faults]
+    return ScreenedMaps(checks.level, holes, warnings, inspection, sources)
+
+
+def sources_of(
+    setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample], hits: Array | None
+) -> Sources | None:
+    """Return the sources alone, as in each realisation of a suite that has some."""
+    return find_sources(setup, _sky_checks(setup, _first_checks(setup, origins, channels)[0], hits), channels)

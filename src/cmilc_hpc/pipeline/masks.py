@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from cmilc_hpc.checks import masks as mask_checks
+from cmilc_hpc.checks.sources import Sources
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.inputs import ScreenedMaps
 from cmilc_hpc.pipeline.robust import robust_mask
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.spectra import footprints, masks, master, transfer
+from cmilc_hpc.spectra.allowances import FAINT_SOURCES
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks
 from cmilc_hpc.spectra.footprints import Footprint
 from cmilc_hpc.spectra.masks import UserMask
@@ -69,7 +71,9 @@ def choose_mask(
     return mask, warnings
 
 
-def make_masks(setup: Setup, mask: Array, level: Array, hits: Array | None) -> tuple[Masks, list[str]]:
+def make_masks(
+    setup: Setup, mask: Array, level: Array, hits: Array | None, sources: Sources | None = None
+) -> tuple[Masks, list[str]]:
     """Return the estimators of the mask and of those made from it, and any warning of leakage."""
     analysis, further = setup.analysis, setup.further_masks
     maps = {"full": mask} | {name: make(mask, level) for name, make in further.items()}
@@ -78,16 +82,18 @@ def make_masks(setup: Setup, mask: Array, level: Array, hits: Array | None) -> t
         name: master.build_master(master.mask_harmonics(values, analysis.lmax), beam, setup.binning)
         for name, values in maps.items()
     }
-    estimators = {}
-    for name, response in zip(maps, transfer.transfer_functions(analysis, hits, list(masters.values())), strict=True):
+    estimators, losses = {}, transfer.Losses(hits, sources.points if sources else None)
+    responses = transfer.transfer_functions(analysis, losses, list(masters.values()))
+    for name, response in zip(maps, responses, strict=True):
         squared = master.mask_harmonics(maps[name] ** 2, analysis.lmax) if further else None
         squared_spectrum = None if squared is None else sht.cross_spectrum(squared, squared)
         estimators[name] = Estimator(masters[name], response, squared_spectrum)
     warnings: list[str] = []
     if hits is not None and analysis.field == "B":
-        warnings += mask_checks.leakage_warnings(transfer.leakage(analysis, hits, masters["full"]), setup.binning)
-    robust = robust_mask(setup, mask, level, hits) if setup.robust else None
-    return Masks(estimators, master.sky_fraction(mask), masks.preview(mask), robust=robust), warnings
+        warnings += mask_checks.leakage_warnings(transfer.leakage(analysis, losses, masters["full"]), setup.binning)
+    robust = robust_mask(setup, mask, level, losses) if setup.robust else None
+    allowances = {FAINT_SOURCES: sources.faint} if sources else {}
+    return Masks(estimators, master.sky_fraction(mask), masks.preview(mask), {}, robust, allowances), warnings
 
 
 def with_pairs(setups: Mapping[str, Setup], by_field: Mapping[str, Masks]) -> dict[str, Masks]:

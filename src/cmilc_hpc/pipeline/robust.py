@@ -11,13 +11,13 @@ from cmilc_hpc.pipeline.setup import Components, Setup
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks, Spectra
 from cmilc_hpc.spectra.footprints import Footprint
 from cmilc_hpc.spectra.robust import RobustEstimator, binned_estimator, dimmed_mask, robust_binning
-from cmilc_hpc.spectra.transfer import transfer_functions
+from cmilc_hpc.spectra.transfer import Losses, transfer_functions
 
 
-def robust_mask(setup: Setup, mask: Array, level: Array, hits: Array | None) -> Estimator:
+def robust_mask(setup: Setup, mask: Array, level: Array, losses: Losses) -> Estimator:
     """Return the estimator of `robust`, from the dataset's mask and the foregrounds' level."""
     master = binned_estimator(dimmed_mask(mask, level), robust_binning(setup.binning.lmin, setup.pivots_lmax))
-    (transfer,) = transfer_functions(setup.low_ell.analysis, hits, [master])
+    (transfer,) = transfer_functions(setup.low_ell.analysis, losses, [master])
     return Estimator(master, transfer)
 
 

@@ -5,16 +5,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
-from cmilc_hpc.common import Array
+from cmilc_hpc.common import Array, Test
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.ilc.methods import ROBUST, Method
 from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.likelihood import LIKELIHOODS
-from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite, Test
+from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite
 from cmilc_hpc.pipeline.fitting import make_likelihoods, masked_theory
 from cmilc_hpc.pipeline.inputs import FILLED
 from cmilc_hpc.results import ensemble, fields, verdict
+from cmilc_hpc.results.findings import NO_FINDINGS, SOURCE_COLUMNS, SOURCES_TABLE, Findings
 from cmilc_hpc.results.packed import PackedRows
 from cmilc_hpc.results.summary import IMPOSSIBLE, SMALL_PATCH, UNFINISHED, is_impossible, status
 from cmilc_hpc.spectra.bandpowers import Masks, Spectra, Spectrum
@@ -56,25 +57,27 @@ def table_columns(datasets: Iterable[Dataset]) -> dict[str, tuple[str, ...]]:
     files |= {fields.TABLE: fields.COLUMNS} if any(dataset.stokes for dataset in datasets) else {}
     tables = {file: columns and ("realisation", "method", *columns) for file, columns in files.items()}
     tables |= {verdict.TABLE: verdict.COLUMNS} if any(dataset.robust for dataset in datasets) else {}
+    has_maps = any(dataset.sky is None and dataset.analysis.field == "B" for dataset in datasets)
+    tables |= {SOURCES_TABLE: SOURCE_COLUMNS} if has_maps else {}
     return tables | (ensemble.FILES if any(dataset.realisations > 1 for dataset in datasets) else {})
 
 
 class Rows:
     """Gathers a dataset's rows, realisation by realisation.
 
-    `datasets` and `masks` are by field. Without the masks, nothing can be fitted. `faults` are the labels of what the
-    checks found in the inputs.
+    `datasets` and `masks` are by field. Without the masks, nothing can be fitted. The `findings` are those of the
+    checks of the inputs.
     """
 
     def __init__(
         self,
         datasets: Mapping[str, Dataset],
         masks: Mapping[str, Masks],
-        faults: Sequence[str] = (),
+        findings: Findings = NO_FINDINGS,
         suite: Suite | None = None,
     ) -> None:
         dataset = next(iter(datasets.values()))
-        self._dataset, self._faults = dataset, faults
+        self._dataset, self._faults, self._findings = dataset, findings.faults, findings
         self.theory = masked_theory(dataset, masks[dataset.fields[0]], dataset.fit_lmax) if masks else {}
         self._likelihoods = make_likelihoods(dataset, self.theory, dataset.fit_settings, suite)
         self._all_spectra = fields.FieldSpectra(datasets, masks) if masks and dataset.stokes else None
@@ -127,7 +130,7 @@ class Rows:
         for a_lens in self._dataset.fit_settings.a_lens:
             fit, note = result.fits[a_lens] if result else (None, row["note"])
             tests = [*result.tests.get(a_lens, ())] if result else []
-            tests += [inputs] if self._dataset.sky is None else []
+            tests += [inputs, *self._findings.tests] if self._dataset.sky is None else []
             if fit and is_impossible(fit.r, fit.sigma_r):
                 tests.append(Test("the size of r", IMPOSSIBLE, passed=False))
             self._rows[verdict.TABLE].extend([{**row, "a_lens": a_lens, **verdict.result_cells(fit, note, tests)}])
@@ -185,7 +188,7 @@ class Rows:
 
     def tables(self) -> dict[str, Iterable[Row]]:
         """Return the rows of every table but the summary."""
-        rows: dict[str, Iterable[Row]] = dict(self._rows)
+        rows: dict[str, Iterable[Row]] = {**self._rows, SOURCES_TABLE: self._findings.source_rows()}
         if self._ensemble:
             rows[ensemble.R_TABLE] = ensemble.statistics_of_r(self.summary, self._dataset.true_r or 0.0)
             rows[ensemble.MEAN_TABLE] = self._ensemble.means()

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from cmilc_hpc.checks.sky import Inspection
+from cmilc_hpc.checks.sources import Sources
 from cmilc_hpc.checks.words import Fault
-from cmilc_hpc.common import Array, CmilcError
+from cmilc_hpc.common import Array, CmilcError, Test
 from cmilc_hpc.ilc.methods import ROBUST, Constraints, Domain
 from cmilc_hpc.ilc.scale import Cleaned
 from cmilc_hpc.io.records import Record, RecordWriter
@@ -17,11 +18,14 @@ from cmilc_hpc.pipeline.cleaning import Weights
 from cmilc_hpc.pipeline.inputs import Prepared, ScreenedMaps
 from cmilc_hpc.pipeline.local_pivots import Moved
 from cmilc_hpc.pipeline.setup import Setup
+from cmilc_hpc.results.findings import Findings
 from cmilc_hpc.sky.inputs import ChannelSample, Observed
 from cmilc_hpc.sky.moments import Pivots, TabulatedSed
+from cmilc_hpc.spectra.allowances import Allowance
 from cmilc_hpc.spectra.bandpowers import Estimator, Masks, within
 from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.spectra.tracers import Tracers
+from cmilc_hpc.sphere.points import Points
 from cmilc_hpc.tuning.search import Candidate
 
 
@@ -33,8 +37,9 @@ def write_sample(record: RecordWriter, sample: ChannelSample) -> None:
     record["thumbnail"] = sample.low_ell_alm
     for component, alm in sample.fields.items():
         record[f"fields/{component}"] = alm
-    if sample.correlations is not None:
-        record["splits/correlations"] = sample.correlations
+    for name, of_splits in {"correlations": sample.correlations, "low_ell_noise": sample.low_ell_noise}.items():
+        if of_splits is not None:
+            record[f"splits/{name}"] = of_splits
     record.details |= {"wild": sample.wild, "orderings": sample.orderings}
 
 
@@ -42,11 +47,9 @@ def read_sample(record: Record) -> ChannelSample:
     """Return what `write_sample` stored."""
     holes = {component: values.reshape(-1, 3) for component, values in record.group("holes").items()}
     fields = record.group("fields") if "fields" in record else {}
-    correlations = record.group("splits")["correlations"] if "splits" in record else None
+    of_splits: dict[str, Any] = record.group("splits") if "splits" in record else {}
     pixels = {name: record.details.get(name, {}) for name in ("wild", "orderings")}
-    return ChannelSample(
-        record.group("samples"), holes, record["thumbnail"], fields, **pixels, correlations=correlations
-    )
+    return ChannelSample(record.group("samples"), holes, record["thumbnail"], fields, **pixels, **of_splits)
 
 
 def write_prepared(record: RecordWriter, channel: str, maps: Mapping[str, Prepared]) -> None:
@@ -76,22 +79,41 @@ def write_screened(record: RecordWriter, screened: ScreenedMaps, warnings: Itera
     record.details["warnings"] = list(warnings)
     inspection = screened.inspection
     record.details |= {"faults": list(map(asdict, inspection.faults)), "summary": list(inspection.summary)}
+    record.details["tests"] = list(map(asdict, inspection.tests))
     for name, values in inspection.arrays.items():
         record[f"checks/{name}"] = values
+    if sources := screened.sources:
+        for name, values in {**vars(sources.points), **vars(sources.faint), "table": sources.table}.items():
+            record[f"sources/{name}"] = values
+
+
+def read_sources(record: Record) -> Sources | None:
+    """Return the sources that `write_screened` stored."""
+    if "sources" not in record:
+        return None
+    arrays = record.group("sources")
+    points, faint = Points(arrays["directions"], arrays["weights"]), Allowance(arrays["amplitudes"], arrays["levels"])
+    return Sources(points, arrays["table"], faint)
 
 
 def read_screened(record: Record) -> ScreenedMaps:
     """Return what `write_screened` stored."""
     details, arrays = record.details, record.group("checks") if "checks" in record else {}
-    inspection = Inspection([Fault(**fault) for fault in details.get("faults", ())], details.get("summary", ()), arrays)
-    return ScreenedMaps(record["level"], record["holes"], details["warnings"], inspection)
+    faults = [Fault(**fault) for fault in details.get("faults", ())]
+    inspection = Inspection(
+        faults, details.get("summary", ()), arrays, [Test(**test) for test in details.get("tests", ())]
+    )
+    return ScreenedMaps(record["level"], record["holes"], details["warnings"], inspection, read_sources(record))
 
 
-def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str], faults: Iterable[Fault]) -> None:
-    """Store the estimators, and for the tables the warnings so far and the labels of the inputs' faults."""
+def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str], findings: Findings) -> None:
+    """Store the estimators, and for the tables the warnings so far and the checks' findings."""
     record["preview"] = masks.preview
     record.details |= {"warnings": list(warnings), "f_sky": masks.f_sky}
-    record.details["faults"] = list(dict.fromkeys(fault.label for fault in faults))
+    record.details |= findings.details()
+    record.details["allowances"] = list(masks.allowances)
+    for name, allowance in masks.allowances.items():
+        record[f"{name}/amplitudes"], record[f"{name}/levels"] = allowance.amplitudes, allowance.levels
     record.details |= {"pairs": list(masks.pairs)} if masks.pairs else {}
     for name, estimator in {
         **masks.estimators,
@@ -115,7 +137,8 @@ def read_masks(record: Record, setup: Setup) -> Masks:
     estimators = {name: estimator(name) for name in ("full", *setup.further_masks)}
     pairs = {name: estimator(name) for name in record.details.get("pairs", ())}
     robust = estimator(ROBUST) if ROBUST in record else None
-    return Masks(estimators, record.details["f_sky"], record["preview"], pairs, robust)
+    allowances = {name: Allowance(**record.group(name)) for name in record.details.get("allowances", ())}
+    return Masks(estimators, record.details["f_sky"], record["preview"], pairs, robust, allowances)
 
 
 def write_tracers(record: RecordWriter, tracers: Tracers) -> None:

@@ -111,8 +111,8 @@ class ChannelSample:
     """What the checks need of one channel. Each mapping is by component, and gathers what `Observed` holds.
 
     `low_ell_alm` is that of `total`, and `fields` has the alm of the FIELDS up to COMPONENT_LMAX, all at the output
-    beam. Splits of unequal weight have their `correlations` with the mean. Version 0.1.0 stored none of the fields
-    that have a default.
+    beam. Splits of unequal weight have their `correlations` with the mean. Any splits give `low_ell_noise`, their first
+    difference in the form of `low_ell_alm`. The releases did not store all the fields that have a default.
     """
 
     samples: Mapping[str, Array]
@@ -122,6 +122,7 @@ class ChannelSample:
     wild: Mapping[str, int] = field(default_factory=dict)
     orderings: Mapping[str, str] = field(default_factory=dict)
     correlations: Array | None = None
+    low_ell_noise: Array | None = None
 
     @classmethod
     def of(cls, components: Mapping[str, Observed]) -> "ChannelSample":

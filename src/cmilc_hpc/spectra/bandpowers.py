@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from cmilc_hpc.common import Array
+from cmilc_hpc.spectra.allowances import Allowance
 from cmilc_hpc.spectra.master import Master
 
 
@@ -19,6 +20,8 @@ def within(arrays: Mapping[str, Array], group: str) -> dict[str, Array]:
 
 # The groups that hold the spectra of the two methods of a cross.
 SIDES = ("first/", "second/")
+# The group of the `Allowance.levels` that were measured in one realisation of a suite.
+OWN_LEVELS = "allowances/"
 # The arrays that only a realisation with maps keeps. B is always the main field where it is cleaned.
 MAP_ARRAYS = tuple(group_of(field, "B") + name for field in "BET" for name in ("alm/", "charts/", "pivots/"))
 
@@ -69,7 +72,7 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Estimator:
-    """One mask's estimator. `transfer`, (2, bin), is what a footprint's cut leaves of the lensed CMB and of tensors.
+    """One mask's estimator. `transfer`, (2, bin), is what the `Losses` leave of the lensed CMB and of tensors.
 
     `squared_spectrum` is C_l of the mask's square, which the covariance of the splits' cross-spectrum needs.
     """
@@ -92,7 +95,7 @@ class Masks:
     """One field's estimators: that of the mask `full`, and those of the masks that the likelihoods add.
 
     `f_sky` and `preview` describe `full`. The main field also has the estimators of the `pairs` of fields, such as TE,
-    and that of the method `robust`, which has bins of its own.
+    and that of the method `robust`, which has bins of its own. The `allowances` were measured on the maps.
     """
 
     estimators: Mapping[str, Estimator]
@@ -100,6 +103,7 @@ class Masks:
     preview: Array
     pairs: Mapping[str, Estimator] = field(default_factory=dict)
     robust: Estimator | None = None
+    allowances: Mapping[str, Allowance] = field(default_factory=dict)
 
 
 class MaskedMaps:

@@ -61,9 +61,9 @@ class MapPair:
         factor = np.sqrt(np.array([1, *inhomogeneity]) @ terms / terms.sum(axis=0))
         return np.outer(factor, factor)
 
-    def with_signal(self, change: Array) -> "MapPair":
+    def with_signal(self, change: Array | float) -> "MapPair":
         """Return the pair with more CMB in both maps, by `change`, (bin)."""
-        return MapPair(self.total + change[:, None, None], self.noise, self.differences)
+        return MapPair(self.total + np.reshape(change, (-1, 1, 1)), self.noise, self.differences)
 
     def pooled(self, pooling: Array) -> "MapPair":
         """Return the pair with the same signal, and with the noise that `noise_pooling` makes of all bins'."""

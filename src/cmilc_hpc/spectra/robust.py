@@ -102,6 +102,7 @@ class RobustBandpowers:
         gain: (bin, 2, 2), such that gain · total − noise has no ILC bias for a white signal.
         tensor_response: (bin, 2, 2), the share of the tensors' power that is then left.
         coverage: (bin), the share of each bin in which the template holds anything.
+        weights: (bin, 2, channel), the maps' weights, as means over each bin.
     """
 
     total: Array
@@ -109,6 +110,7 @@ class RobustBandpowers:
     gain: Array
     tensor_response: Array
     coverage: Array
+    weights: Array
 
     def arrays(self, template: str) -> dict[str, Array]:
         """Return it as entries of `Spectra.arrays`."""
@@ -242,4 +244,7 @@ class RobustEstimator:
         cancelled = binned(np.einsum("ilck,lck->lik", weights[..., 1:], probes)[:, :, None])
         in_mean, in_difference = share(injected + cancelled + cancelled.mT + of_total[1:]), share(of_noise[1:])
         gain = (1 + in_difference[0]) / in_mean[0]
-        return RobustBandpowers(of_total[0], of_noise[0], gain, gain * in_mean[1] - in_difference[1], coverage)
+        response, decoupling = gain * in_mean[1] - in_difference[1], self.master.decoupling
+        of_channels = weights[..., :count, 0] + weights[..., count : 2 * count, 0]
+        mean_weights = np.einsum("bl,mlc->bmc", decoupling / decoupling.sum(axis=1, keepdims=True), of_channels)
+        return RobustBandpowers(of_total[0], of_noise[0], gain, response, coverage, mean_weights)

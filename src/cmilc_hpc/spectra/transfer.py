@@ -1,6 +1,7 @@
-"""What the cut at a footprint's edge does to the bandpowers, measured on simulated skies."""
+"""What a sky loses on its way to harmonics, and what that does to the bandpowers, measured on simulated skies."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,43 +12,62 @@ from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.spectra.splits import LEAST_TENSOR
 from cmilc_hpc.sphere import observation
 from cmilc_hpc.sphere.healpix import Healpix
+from cmilc_hpc.sphere.points import Points
 
 # A convention. Few skies are needed, since each is compared with itself uncut, and most cosmic variance cancels.
 TRANSFER_SKIES = 16
 
 
+@dataclass(frozen=True)
+class Losses:
+    """The cut at the edge of a footprint's `hits`, and the modes of the `points` that are taken off."""
+
+    hits: Array | None = None
+    points: Points | None = None
+
+    def __bool__(self) -> bool:
+        return self.hits is not None or self.points is not None
+
+    def left_of(self, alm: Array, analysis: Analysis) -> Array:
+        """Return the analysis's field of a sky, (1 or 2, coefficient), that is at the output beam."""
+        if self.hits is not None:
+            pixels = Healpix.of(self.hits)
+            alm = analysis.harmonics(pixels.synthesise(alm), pixels, self.hits > 0)
+        if self.points is not None:
+            alm = alm - self.points.part_of(alm[1], analysis.output_beam() * analysis.kept).astype(alm.dtype)
+        return observation.pick(alm, analysis.field)
+
+
 def _cut_and_whole(
-    analysis: Analysis, hits: Array, estimators: Sequence[Master], source: str, spectrum: Array
+    analysis: Analysis, losses: Losses, estimators: Sequence[Master], source: str, spectrum: Array
 ) -> tuple[Array, Array]:
-    """Return the mean bandpowers, (mask, bin), of Gaussian skies with and without the footprint's cut.
+    """Return the mean bandpowers, (mask, bin), of Gaussian skies with and without the `losses`.
 
     The skies hold only the field `source`, with this C_l. The cut ones are measured in the analysis's field.
     """
-    pixels = Healpix.of(hits)
     cut_power, whole_power = np.zeros((2, len(estimators), len(estimators[0].windows)))
     for sky in range(TRANSFER_SKIES):
         whole = gaussian_alm(spectrum * analysis.output_beam() ** 2, "transfer", sky).astype(np.complex64)
         rows = [whole if row == source else np.zeros_like(whole) for row in observation.rows_of(analysis.field)]
-        maps = pixels.synthesise(np.array(rows))
-        cut = observation.pick(analysis.harmonics(maps, pixels, hits > 0), analysis.field)
+        cut = losses.left_of(np.array(rows), analysis)
         cut_power += [estimator.bandpowers(cut) for estimator in estimators]
         whole_power += [estimator.bandpowers(whole) for estimator in estimators]
     return cut_power / TRANSFER_SKIES, whole_power / TRANSFER_SKIES
 
 
-def transfer_functions(analysis: Analysis, hits: Array | None, estimators: Sequence[Master]) -> Array:
+def transfer_functions(analysis: Analysis, losses: Losses, estimators: Sequence[Master]) -> Array:
     """Return ⟨D_b of the cut sky⟩ / ⟨D_b of the whole sky⟩, for the lensed CMB and for tensors, as (mask, 2, bin)."""
-    if hits is None:
+    if not losses:
         return np.ones((len(estimators), 2, len(estimators[0].windows)))
     lensed, tensor = analysis.spectra(2 * analysis.field)
     transfers = []
     for spectrum in (lensed, tensor + LEAST_TENSOR):
-        cut, whole = _cut_and_whole(analysis, hits, estimators, analysis.field, spectrum)
+        cut, whole = _cut_and_whole(analysis, losses, estimators, analysis.field, spectrum)
         transfers.append(cut / whole)
     return np.stack(transfers, axis=1)
 
 
-def leakage(analysis: Analysis, hits: Array, estimator: Master) -> Array:
+def leakage(analysis: Analysis, losses: Losses, estimator: Master) -> Array:
     """Return the power that the cut turns from E into B, over that of the lensing B modes, as (bin)."""
-    (leaked,), _ = _cut_and_whole(analysis, hits, [estimator], "E", analysis.spectra("EE")[0])
+    (leaked,), _ = _cut_and_whole(analysis, losses, [estimator], "E", analysis.spectra("EE")[0])
     return np.abs(leaked) / (estimator.windows @ analysis.spectra("BB")[0])

@@ -117,7 +117,7 @@ class Graph(Store):
         sections = {} if job.dataset else {label: Section({"datasets": list(self.plan.datasets)}, job.rule)}
         for folder in [job.dataset] if job.dataset else self.plan.datasets:
             for field, dataset in self.plan.fields[folder].items():
-                if stage.wanted(dataset):
+                if stage.settings and stage.wanted(dataset):
                     settings = stage.settings(PlannedJob(self.plan, replace(job, dataset=folder), field))
                     sections[f"{folder}/{dataset.group}{label}"] = Section(settings, job.rule, folder)
         return sections

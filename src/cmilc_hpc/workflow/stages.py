@@ -12,6 +12,7 @@ STAGES = {
         preparing.transform,
         skies.shared,
         preparing.screen,
+        preparing.without_sources,
         preparing.mask,
         preparing.lensing_template,
         preparing.trace,

@@ -21,6 +21,8 @@ PYSM_MB, PYSM_MAPS, PYSM_SECONDS = 600, 20, 60
 PYSM_SECONDS_PER_GB = 30  # Likewise, for each GB that its largest template takes while it is read.
 # Measured, for each channel and l²: one fit of local pivots, and each component that is held. Then Python itself.
 FIT_SECONDS, FIT_MB, COMPONENT_MB, START_MB = 3e-6, 600e-6, 100e-6, 110
+# The fit of the most points that are ever taken off, from the sizes of its matrices.
+SOURCES_MB = 400
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,13 @@ def _with_reading(size: Size, planned: PlannedJob, realisations: int) -> Size:
 def of_screen(planned: PlannedJob) -> Size:
     """Return the size of the checks. In a suite they may have to try several realisations."""
     return _with_reading(Fitted(Counter.screen)(planned), planned, MOST_SCREENED)
+
+
+def of_without_sources(planned: PlannedJob) -> Size:
+    """Return the size of transforming each channel again. The time is an allowance, as a sky may have no sources."""
+    channel = Fitted(Counter.transform)(planned)
+    seconds = len(planned.dataset.channels) * channel.seconds
+    return replace(channel, seconds=seconds, allowed_seconds=seconds, own_mb=channel.own_mb + SOURCES_MB, disk_mb=0)
 
 
 def _of_pivot_fits(planned: PlannedJob, fits: int) -> Size:

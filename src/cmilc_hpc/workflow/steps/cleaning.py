@@ -25,7 +25,7 @@ from cmilc_hpc.workflow.steps.stage import Settings, stage
 
 def read_polarisation(step: Step) -> dict[str, Components]:
     """Return the `POLARISATION` of one field's channels."""
-    with step.read_all("needlets") as channels:
+    with step.read_channels() as channels:
         groups = {key: record.group(POLARISATION) for key, record in channels.items()}
     return {key: {POLARISATION + name: alm for name, alm in group.items()} for key, group in groups.items()}
 
@@ -73,7 +73,7 @@ def _solve_settings(planned: PlannedJob) -> Settings:
 def _solve_field(step: Step, name: str, comm: Communicator, record: RecordWriter | None) -> None:
     dataset, scale = step.fields[name].dataset, int(step.job.key)
     keys, nphi = dataset.scale_channels[scale], dataset.analysis.needlets.grid(scale).nphi
-    with step.fields[name].read_all("needlets") as channels:
+    with step.fields[name].read_channels() as channels:
 
         def read(component: str, rings: slice) -> Array:
             maps = np.empty((len(keys), rings.stop - rings.start, nphi), dataset.analysis.real)

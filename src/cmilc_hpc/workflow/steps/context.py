@@ -66,6 +66,16 @@ class Step(PlannedJob):
         with ExitStack() as stack:
             yield {job.key: stack.enter_context(self.open(job)) for job in self.inputs(name)}
 
+    @contextmanager
+    def read_channels(self) -> Iterator[dict[str, Record]]:
+        """Open each channel's part of the input `without_sources` if it has one, or else its file of `needlets`."""
+        with ExitStack() as stack:
+            channels = stack.enter_context(self.read_all("needlets"))
+            for job in self.inputs("without_sources") if self.dataset.analysis.field == "B" else ():
+                record = stack.enter_context(self.open(job))
+                channels |= {key: record.within(f"{key}/") for key in channels if key in record}
+            yield channels
+
     def write(self) -> AbstractContextManager[RecordWriter]:
         """Write the job's own output."""
         return self.store.write(self.job)

@@ -1,21 +1,23 @@
 """The stages of preparing.smk: the channels' needlet maps, their checks, the mask and the templates."""
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.methods import ROBUST
+from cmilc_hpc.io.records import Record
 from cmilc_hpc.pipeline import inputs
 from cmilc_hpc.pipeline.cleaning import needlet_map
 from cmilc_hpc.pipeline.inputs import ScreenedMaps
 from cmilc_hpc.pipeline.masks import choose_mask, make_masks, with_pairs
 from cmilc_hpc.pipeline.setup import POLARISATION
 from cmilc_hpc.pipeline.simulated import to_output_beam
+from cmilc_hpc.pipeline.sources import source_parts
 from cmilc_hpc.results import stored
+from cmilc_hpc.results.findings import Findings
 from cmilc_hpc.results.settings import of_maps, of_optics, of_source, of_suite_files, of_transforms, unless_default
 from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.spectra.bandpowers import Masks, within
@@ -125,6 +127,40 @@ def screen(step: Step) -> None:
             record.details["rejected"] = rejected
 
 
+def _stored_alm(step: Step, channel: Record, component: str, lmax: int) -> Array:
+    return step.dataset.analysis.needlets.harmonics(lambda scale: channel[f"needlets/{component}/{scale}"], lmax)
+
+
+@stage(
+    "{dataset}/{realisation}/without_sources.h5",
+    doing="taking off the sources",
+    wanted=lambda dataset: dataset.sky is None and dataset.fields[0] == "B",
+    settings=None,
+    size=sizes.of_without_sources,
+    is_temporary=True,
+    group="prepare",
+    threaded_from_seconds=0,
+)
+def without_sources(step: Step) -> None:
+    """If `screen` found sources, write each channel again without them. Otherwise the file is empty."""
+    dataset = step.dataset
+    with step.read("screened") as screened:
+        sources = stored.read_sources(screened)
+    with step.write() as output:
+        if sources is None:
+            return
+        with step.read_all("needlets") as channels:
+            for key, channel in channels.items():
+                b_modes = partial(_stored_alm, step, channel, lmax=len(sources.points.weights) - 1)
+                parts, record = dict(source_parts(dataset, sources.points, b_modes)), output.within(f"{key}/")
+                scales = [scale for scale, keys in enumerate(dataset.scale_channels) if key in keys]
+                for name, scale in itertools.product(dataset.needlet_names, scales):
+                    array = f"needlets/{name}/{scale}"
+                    record[array] = channel[array] - needlet_map(dataset, parts, name, scale)
+                for name in parts.keys() - dataset.components:
+                    record[name] = channel[name] - parts[name]
+
+
 def _mask_settings(planned: PlannedJob) -> Settings:
     dataset, binning = planned.dataset, planned.dataset.binning
     files = list(map(of_source, dataset.masks))
@@ -153,8 +189,8 @@ def _mask_inputs(step: Step, screened: ScreenedMaps) -> ScreenedMaps:
     return replace(source, holes=source.holes[:0]) if is_of_one_realisation else source
 
 
-def _masks_of(step: Step) -> tuple[Masks, list[str], Sequence[Fault]]:
-    """Return one field's estimators, the warnings so far, and the faults of its inputs."""
+def _masks_of(step: Step) -> tuple[Masks, list[str], Findings]:
+    """Return one field's estimators, the warnings so far, and the checks' findings."""
     dataset = step.dataset
     with step.read("screened") as record:
         screened = stored.read_screened(record)
@@ -162,8 +198,8 @@ def _masks_of(step: Step) -> tuple[Masks, list[str], Sequence[Fault]]:
     given = (UserMask(*read_weight(source), source.apodise_deg) for source in dataset.masks)
     pixel_sizes = (source.file.pixels.resolution for source in (dataset.weights_from or dataset).sources)
     weight, warnings = choose_mask(dataset, sky, step.hits, given, max(pixel_sizes, default=dataset.pixels.resolution))
-    masks, leakage = make_masks(dataset, weight, sky.level, step.hits)
-    return masks, [*screened.warnings, *dataset.named(warnings + leakage)], screened.inspection.faults
+    masks, leakage = make_masks(dataset, weight, sky.level, step.hits, screened.sources)
+    return masks, [*screened.warnings, *dataset.named(warnings + leakage)], Findings.of(screened)
 
 
 @stage(
@@ -179,8 +215,8 @@ def mask(step: Step) -> None:
     made = {name: _masks_of(field) for name, field in step.fields.items()}
     masks = with_pairs(step.plan.fields[step.job.dataset], {name: masks for name, (masks, _, _) in made.items()})
     with step.write() as output:
-        for name, (_, warnings, faults) in made.items():
-            stored.write_masks(output.within(step.fields[name].dataset.group), masks[name], warnings, faults)
+        for name, (_, warnings, findings) in made.items():
+            stored.write_masks(output.within(step.fields[name].dataset.group), masks[name], warnings, findings)
 
 
 def _lensing_template_settings(planned: PlannedJob) -> Settings:
@@ -213,12 +249,7 @@ def lensing_template(step: Step) -> None:
 )
 def trace(step: Step) -> None:
     """Store the foregrounds' tracers, from the channels' largest scales."""
-    with step.read_all("needlets") as channels:
-
-        def alm(key: str, component: str, lmax: int) -> Array:
-            needlets = step.dataset.analysis.needlets
-            return needlets.harmonics(lambda scale: channels[key][f"needlets/{component}/{scale}"], lmax)
-
-        tracers = step.driver.trace(alm)
+    with step.read_channels() as channels:
+        tracers = step.driver.trace(lambda key, component, lmax: _stored_alm(step, channels[key], component, lmax))
     with step.write() as record:
         stored.write_tracers(record, tracers)

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.driver import Realisation
-from cmilc_hpc.pipeline.inputs import Transforms, screen_quickly
+from cmilc_hpc.pipeline.inputs import Transforms, screen_quickly, sources_of
 from cmilc_hpc.pipeline.simulated import simulate
+from cmilc_hpc.pipeline.sources import take_off
+from cmilc_hpc.spectra.allowances import FAINT_SOURCES
 from cmilc_hpc.workflow.steps import suites
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.user_files import file_noise, read_lensing_templates
@@ -38,6 +40,7 @@ class Realisations:
             self._shared = suites.stored_shared(step)
             with step.read("screened") as record:
                 self._rejected: dict[str, str] = record.details["rejected"]
+                self._has_sources = "sources" in record
 
     def get(self, number: int, transforms: Transforms | None = None) -> Realisation:
         """Return one realisation. Raises CmilcError for a fault in its files."""
@@ -54,6 +57,10 @@ class Realisations:
         dataset, hits = self._step.dataset, self._step.hits
         files = suites.realisation_of(dataset, number)
         channels, samples = suites.read_channels(files, self._shared, hits, transforms)
-        notes = screen_quickly(files, list(map(files.origins, files.channels)), samples)
-        shared = {"foregrounds"} & set(dataset.shared_components)
-        return Realisation(channels, read_lensing_templates(files, hits), shared, notes=notes)
+        origins = list(map(files.origins, files.channels))
+        notes = screen_quickly(files, origins, samples)
+        sky = Realisation(channels, read_lensing_templates(files, hits), notes=notes)
+        if not self._has_sources:
+            return replace(sky, shared={"foregrounds"} & set(dataset.shared_components))
+        take_off(files, sources := sources_of(files, origins, samples, hits), channels)
+        return replace(sky, levels={FAINT_SOURCES: sources.faint.levels} if sources else {})

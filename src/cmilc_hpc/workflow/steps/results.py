@@ -12,6 +12,7 @@ from cmilc_hpc.io.tables import read_manifest, remove_outputs, write_manifest
 from cmilc_hpc.pipeline.driver import Templates
 from cmilc_hpc.pipeline.masks import patch_warnings
 from cmilc_hpc.results import released, stored, suite
+from cmilc_hpc.results.findings import Findings
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.rows import Rows
 from cmilc_hpc.results.settings import of_realisations, unless_default
@@ -62,9 +63,10 @@ def fit_dataset(step: Step, *, complete: bool) -> None:
     with step.read("mask") as record:
         of_fields = (record.within(field.dataset.group).details["warnings"] for field in step.fields.values())
         of_inputs = released.mask_warnings(dict.fromkeys(line for lines in of_fields for line in lines))
-        faults = record.details.get("faults", ())
+        findings = Findings.from_details(record.details)
     masks = {name: field.masks for name, field in step.fields.items()}
-    rows = Rows(step.plan.fields[dataset.folder], masks, faults, suite.stored_suite(store, dataset, complete=complete))
+    simulations = suite.stored_suite(store, dataset, complete=complete)
+    rows = Rows(step.plan.fields[dataset.folder], masks, findings, simulations)
     saved: list[Path] = []
     for number in dataset.numbers:
         results = {}

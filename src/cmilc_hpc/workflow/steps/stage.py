@@ -30,6 +30,7 @@ class Stage:
         doing: The words of the progress display.
         wanted: Whether a dataset has such jobs at all.
         settings: What the step reads of one field's plan, as JSON. `results/settings.py` says how to spell it.
+            None keeps a stage out of the stamps, if it only carries out what an earlier one has decided.
         also: Stages whose work the job does or relies on without reading their files. Its stamp covers theirs.
         ignores: Picks the settings of earlier jobs that the result does not depend on.
         holds: Arrays that the output must have, though its stamp does not say so: nothing else in it depends on them.
@@ -45,7 +46,7 @@ class Stage:
     output: str
     doing: str
     wanted: Callable[[Dataset], object] = lambda dataset: True
-    settings: Callable[[PlannedJob], Settings] = lambda planned: {}
+    settings: Callable[[PlannedJob], Settings] | None = lambda planned: {}
     also: Sequence[Edge] = ()
     ignores: Callable[[PlannedJob, Section], bool] = lambda planned, section: False
     holds: Callable[[PlannedJob], Sequence[str]] = lambda planned: ()

@@ -23,7 +23,7 @@ from cmilc_hpc.workflow.steps.stage import Settings, stage
 
 
 def _stored_needlets(step: Step, component: str, scale: int) -> Array:
-    with step.read_all("needlets") as channels:
+    with step.read_channels() as channels:
         return np.array([channels[key][f"needlets/{component}/{scale}"] for key in step.dataset.scale_channels[scale]])
 
 
