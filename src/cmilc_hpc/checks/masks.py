@@ -76,7 +76,8 @@ def leakage_warnings(leakage: Array, binning: Binning) -> Iterator[str]:
         end = binning.bounds[1:][shares >= LARGEST_LEAKAGE].max()
         yield (
             f"on this footprint, E modes leak into the bins below l = {end:.0f}, by up to {shares.max():.0%} of the "
-            "lensing power. Raise spectra.lmin, or apodise the mask more widely."
+            "lensing power. Raise spectra.lmin, or apodise the mask more widely. That does not cure the leak of a "
+            "filter, which is in this figure only if the channels have an `observation_matrix`."
         )
 
 

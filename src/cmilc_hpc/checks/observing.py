@@ -103,7 +103,7 @@ def _observe_pixels(
     if (missing := missing_pixels(values, noisy=noisy)) is not None:
         sample[:, missing[sampled]] = np.nan
         holes = pixels.directions(fill_missing(values, pixels, missing, inside, origin.path, ordering))
-    alm = sht.resize(analysis.harmonics(values, pixels, inside), analysis.lmax)
+    alm = sht.resize(analysis.harmonics(values, pixels, inside, origin.matrix), analysis.lmax)
     return Observed(alm.astype(analysis.complex, order="C"), sample.astype(float), holes, len(wild), ordering)
 
 

@@ -22,6 +22,7 @@ from cmilc_hpc.config.sources import find_masks, find_tracers
 from cmilc_hpc.io.frequency_tables import LFI_AS_RADIANCE
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.likelihood.base import FitSettings
+from cmilc_hpc.pipeline.filters import check_matrix, filter_faults
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
@@ -250,6 +251,9 @@ def plan_dataset(
         tracers=tracers,
     )
     problems.notes += _lensing_warnings(dataset)
+    problems.notes += [fault.text for fault in filter_faults(dataset) if sky is None]
+    for key in dataset.channels:
+        check_matrix(dataset, key, dataset.origins(key).values())
     files = [source.file for source in dataset.sources]
     if dataset.has_footprint and sky is None and (alm := [file for file in files if file.kind == "alm"]):
         raise CmilcError(f"{alm[0].path}: harmonic coefficients cannot be cut to a footprint or a patch. Give maps.")

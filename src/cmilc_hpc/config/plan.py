@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -194,6 +194,8 @@ class Dataset(Setup):
         """Return what the pipeline needs to know of a channel's files."""
         name = self.channels[key].name
         origins = {part: source.origin(f"channel {name}, {part}") for part, source in self.maps[key].items()}
+        for part in origins.keys() - ({"foregrounds"} if self.sky else set()):  # A simulation filters those itself.
+            origins[part] = replace(origins[part], matrix=self.channels[key].matrix)
         return with_sums(origins, self.split_weights)
 
 

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from cmilc_hpc.common import CmilcError, suggest
 from cmilc_hpc.io.beams import read_beam
@@ -12,11 +13,12 @@ from cmilc_hpc.io.cells import decimal_marks, parse_number
 from cmilc_hpc.io.frequency_tables import WEIGHTINGS, labelled_bandpass
 from cmilc_hpc.io.instrument_columns import Scale
 from cmilc_hpc.io.instrument_table import ChannelRows, read_rows
+from cmilc_hpc.io.observation_matrices import inspect_matrix
 from cmilc_hpc.io.text import SAVE_AS_UTF8, UNDECODED
-from cmilc_hpc.io.transfers import read_transfer
+from cmilc_hpc.io.transfers import read_leakage, read_transfer
 from cmilc_hpc.io.units import parse_unit
 from cmilc_hpc.sky.bands import Band, delta_band, top_hat_band
-from cmilc_hpc.sky.channels import BeamTable, Channel
+from cmilc_hpc.sky.channels import Channel
 
 BUILT_IN = ("litebird", "litebird_ptep", "pico", "planck", "so_lat", "so_sat", "wmap")
 MAX_CHANNELS = 200  # A convention, far above any built-in instrument.
@@ -126,20 +128,26 @@ def _channel(cells: dict[str, str], marks: set[str], scales: dict[str, Scale], f
         band_label=band_label,
         map_gain=numbers.get("map_gain", 1.0),
         map_angle_deg=numbers.get("map_angle_deg", 0.0),
-        transfer_table=_transfer(cells, folder),
+        **_filter(cells, folder),
         beam_label=beam_table.path if beam_table else f"{numbers['fwhm_arcmin']:g} arcmin{assumed}",
     )
 
 
-def _transfer(cells: dict[str, str], folder: Path) -> BeamTable | None:
-    if "transfer" in cells and "power_transfer" in cells:
-        raise CmilcError(
-            "there is both a transfer and a power_transfer. Keep one: the first multiplies the harmonic "
-            "coefficients, and the second is its square."
-        )
-    for column in {"transfer", "power_transfer"} & cells.keys():
-        return read_transfer(cell_address(column, cells[column], folder), power=column == "power_transfer")
-    return None
+def _filter(cells: dict[str, str], folder: Path) -> dict[str, Any]:
+    """Return the fields of a channel that describe its filter."""
+    given = [column for column in ("transfer", "power_transfer", "observation_matrix") if column in cells]
+    if len(given) > 1:
+        reason = "a matrix gives the transfer function itself"
+        if "observation_matrix" not in given:
+            reason = "the first multiplies the harmonic coefficients, and the second is its square"
+        raise CmilcError(f"there is both a {given[0]} and a {given[1]}. Keep one: {reason}.".replace(" a o", " an o"))
+    for column in given:
+        address = cell_address(column, cells[column], folder)
+        if column == "observation_matrix":
+            return {"matrix": inspect_matrix(address.path)}
+        power = column == "power_transfer"
+        return {"transfer_table": read_transfer(address, power=power), "leakage": read_leakage(address, power=power)}
+    return {}
 
 
 def _check_width(fwhm: float) -> None:

@@ -25,6 +25,7 @@ _COLUMNS = {
     "band_weighting": (),
     "transfer": ("transfer_file",),
     "power_transfer": ("power_transfer_file",),
+    "observation_matrix": ("observation_matrix_file", "obs_matrix", "obsmat"),
     "knee_ell": ("ell_knee", "l_knee"),
     "knee_slope": ("alpha_knee",),
     "unit": ("units",),

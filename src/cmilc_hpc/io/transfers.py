@@ -16,15 +16,12 @@ PEAK_RANGE = (0.2, 1.5)  # A convention, which catches a table in per cent, or t
 # An estimate from simulations scatters about 0 where the filter leaves nothing.
 _LOWEST = -0.05
 _SPECTRA = ("TT", "EE", "BB")
+_LEAKAGE = ("EEBB", "EETOBB", "EE2BB")
 _FILLER = "(?:TRANSFER|FUNCTION|TF|FL|FELL|F|MODES?)*"
 
 
-def read_transfer(source: str | Address, *, power: bool = False) -> BeamTable:
-    """Return F_l from l = 0, from a file of F_l or, with `power`, of F_l².
-
-    The file's values are interpolated linearly in l, and are 0 below its first row.
-    """
-    address = as_address(source)
+def _columns(address: Address) -> tuple[Array, Curves, Array | None]:
+    """Return a file's multipoles, its factors, and any column EE_BB."""
     curves = read_curves(address, multipole_column)
     with located(str(address)):
         if len(curves.values) < 2:
@@ -36,7 +33,38 @@ def read_transfer(source: str | Address, *, power: bool = False) -> BeamTable:
                 f"the multipoles run from {ell.min():g} to {ell.max():g}. Give each once, between 0 and {MAX_ELL}."
             )
         errors = [index for index, name in enumerate(curves.names) if has_word(name, UNCERTAINTY)]
-        factors = curves.take([index for index in range(curves.values.shape[1]) if index not in (ell_column, *errors)])
+        labels = {index: field_label(name, _FILLER) for index, name in enumerate(curves.names) if index not in errors}
+        if len(leaks := [index for index, label in labels.items() if label in _LEAKAGE]) > 1:
+            raise CmilcError("there are two columns for EE_BB. Keep one.")
+    others = (ell_column, *errors, *leaks)
+    factors = curves.take([index for index in range(curves.values.shape[1]) if index not in others])
+    return ell, factors, curves.values[:, leaks[0]] if leaks else None
+
+
+def read_leakage(address: Address, *, power: bool) -> tuple[float, ...]:
+    """Return a file's column EE_BB from l = 0, if it has one. It holds its first value below its first row."""
+    ell, _, leakage = _columns(address)
+    if leakage is None:
+        return ()
+    if not power:
+        raise CmilcError(f"{address}: EE_BB is a factor on the power spectrum. Name this file under power_transfer.")
+    if not _LOWEST <= leakage.min() <= leakage.max() <= 1:
+        raise CmilcError(
+            f"{address}: EE_BB runs from {leakage.min():.4g} to {leakage.max():.4g}. Give the BB in the filtered map "
+            "for each unit of the sky's EE, which lies between 0 and 1."
+        )
+    order = np.argsort(ell)
+    return tuple(np.interp(np.arange(math.ceil(ell.max()) + 1), ell[order], np.maximum(leakage[order], 0)).tolist())
+
+
+def read_transfer(source: str | Address, *, power: bool = False) -> BeamTable:
+    """Return F_l from l = 0, from a file of F_l or, with `power`, of F_l².
+
+    The file's values are interpolated linearly in l, and are 0 below its first row.
+    """
+    address = as_address(source)
+    ell, factors, _ = _columns(address)
+    with located(str(address)):
         columns = _by_field(factors, chosen=bool(address.columns), power=power)
         t, e, b = (_every_ell(ell, column) ** (0.5 if power else 1) for column in columns)
     return BeamTable(label_of(address), tuple(t.tolist()), tuple(e.tolist()), tuple(b.tolist()))

@@ -239,6 +239,7 @@ def channel_inputs(setup: Setup, key: str, row: int, inputs: Mapping[str, Array]
             setup.pixels,
             f"channel {setup.channels[key].name}" + f", {name}" * (name in SPLITS),
             double=values.dtype == np.float64,
+            matrix=setup.channels[key].matrix,
         )
         for name, values in inputs.items()
         if name not in (SPLITS[index] for index in setup.missing_splits.get(key, ()))

@@ -23,6 +23,7 @@ from cmilc_hpc.notebook import arguments
 from cmilc_hpc.notebook.fields import Field
 from cmilc_hpc.notebook.result import Separation, Work, result_of
 from cmilc_hpc.pipeline.driver import Driver
+from cmilc_hpc.pipeline.filters import check_matrix, filter_faults
 from cmilc_hpc.pipeline.inputs import shared_transforms
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.channels import Channel
@@ -150,4 +151,7 @@ def _setup(
         footprints=["footprint" if has_footprint else None],
     )
     problems.stop_on_faults()
+    for key in setup.channels:
+        check_matrix(setup, key)
+    problems.notes += [fault.text for fault in filter_faults(setup)]
     return replace(setup, split_weights=weights, fields=tuple(config.fields))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import FitSettings, Likelihood, MaskedTheory, Suite
+from cmilc_hpc.pipeline.filters import leakage_allowance
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.spectra.bandpowers import Masks
 from cmilc_hpc.spectra.patches import first_sound_multipole
@@ -14,7 +15,7 @@ from cmilc_hpc.spectra.robust import robust_binning
 
 def masked_theory(setup: Setup, masks: Masks, fit_lmax: int) -> dict[str, MaskedTheory]:
     """Return the theory as each mask sees it."""
-    allowances = masks.allowances
+    allowances = {**masks.allowances, **leakage_allowance(setup)}
     theory = {
         name: MaskedTheory(setup.analysis, setup.binning, fit_lmax, estimator, masks.f_sky, allowances)
         for name, estimator in masks.estimators.items()

@@ -82,14 +82,15 @@ def make_masks(
         name: master.build_master(master.mask_harmonics(values, analysis.lmax), beam, setup.binning)
         for name, values in maps.items()
     }
-    estimators, losses = {}, transfer.Losses(hits, sources.points if sources else None)
+    matrices = list(dict.fromkeys(channel.matrix for channel in setup.channels.values()))
+    estimators, losses = {}, transfer.Losses(hits, sources.points if sources else None, matrices)
     responses = transfer.transfer_functions(analysis, losses, list(masters.values()))
     for name, response in zip(maps, responses, strict=True):
         squared = master.mask_harmonics(maps[name] ** 2, analysis.lmax) if further else None
         squared_spectrum = None if squared is None else sht.cross_spectrum(squared, squared)
         estimators[name] = Estimator(masters[name], response, squared_spectrum)
     warnings: list[str] = []
-    if hits is not None and analysis.field == "B":
+    if (hits is not None or setup.matrices) and analysis.field == "B":
         warnings += mask_checks.leakage_warnings(transfer.leakage(analysis, losses, masters["full"]), setup.binning)
     robust = robust_mask(setup, mask, level, losses) if setup.robust else None
     allowances = {FAINT_SOURCES: sources.faint} if sources else {}

@@ -21,6 +21,7 @@ from cmilc_hpc.spectra.tracers import traced_lmax
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.needlets import Needlets
 from cmilc_hpc.sphere.pixelisation import Pixelisation
+from cmilc_hpc.sphere.scan_filter import ObservationMatrix
 
 Components = dict[str, Array]
 """One array for each component, such as `total`, `foregrounds` and `noise`."""
@@ -144,6 +145,11 @@ class Setup:
     def bands(self) -> list[Band]:
         """Return the channels' bands."""
         return [channel.band for channel in self.channels.values()]
+
+    @property
+    def matrices(self) -> list[ObservationMatrix]:
+        """Return the channels' observation matrices, each once."""
+        return list(dict.fromkeys(channel.matrix for channel in self.channels.values() if channel.matrix))
 
     @property
     def has_suite(self) -> bool:

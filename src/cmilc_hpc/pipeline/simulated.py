@@ -73,11 +73,11 @@ def observe_noise(setup: Setup, inputs: ChannelInputs, hits: Array | None) -> Co
 def common_cmb(setup: Setup, telescope: Telescope, number: int) -> Array | None:
     """Return the CMB that every channel of a realisation holds at the output beam, if it tells their noise.
 
-    A footprint's cut acts after each channel's own beam, so it leaves each another CMB. And the temperature's is so
-    far above the noise that a difference would lose the noise's digits. Every method must keep the CMB.
+    A footprint's cut or a matrix acts after each channel's own beam, so it leaves each another CMB. And the
+    temperature's is so far above the noise that a difference would lose its digits. Every method must keep the CMB.
     """
     analysis = setup.analysis
-    if telescope.hits is not None or not setup.derives_noise:
+    if telescope.hits is not None or setup.matrices or not setup.derives_noise:
         return None
     beam = analysis.output_beam() * analysis.kept * (np.arange(analysis.lmax + 1) >= 2)
     return sht.filtered(observation.pick(telescope.cmb(number), analysis.field), beam).astype(analysis.complex)

@@ -12,6 +12,7 @@ from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite
+from cmilc_hpc.pipeline.filters import filter_faults
 from cmilc_hpc.pipeline.fitting import make_likelihoods, masked_theory
 from cmilc_hpc.pipeline.inputs import FILLED
 from cmilc_hpc.results import ensemble, fields, verdict
@@ -77,7 +78,8 @@ class Rows:
         suite: Suite | None = None,
     ) -> None:
         dataset = next(iter(datasets.values()))
-        self._dataset, self._faults, self._findings = dataset, findings.faults, findings
+        self._dataset, self._findings = dataset, findings
+        self._faults = [*findings.faults, *(fault.label for fault in filter_faults(dataset) if dataset.sky is None)]
         self.theory = masked_theory(dataset, masks[dataset.fields[0]], dataset.fit_lmax) if masks else {}
         self._likelihoods = make_likelihoods(dataset, self.theory, dataset.fit_settings, suite)
         self._all_spectra = fields.FieldSpectra(datasets, masks) if masks and dataset.stokes else None

@@ -74,6 +74,7 @@ def of_optics(channel: Channel) -> dict[str, Any]:
         "band": {"freq_ghz": table(band.freq_ghz), "weight": table(band.weight), "nominal_ghz": band.nominal_ghz},
         "beam": by_field(beam) if beam else channel.fwhm_arcmin,
         **unless_default(transfer=channel.transfer_table and by_field(channel.transfer_table)),
+        **unless_default(matrix=channel.matrix and [os.path.normpath(channel.matrix.path), channel.matrix.fingerprint]),
     }
 
 

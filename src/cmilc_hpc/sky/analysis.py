@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmilc_hpc.common import Array
+from cmilc_hpc.sky import scanning
 from cmilc_hpc.sky.channels import FAINTEST_TRANSFER, Channel, gaussian_beam
 from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.sphere import observation
 from cmilc_hpc.sphere.needlets import Needlets, beam_ratio
 from cmilc_hpc.sphere.pixelisation import Pixelisation
+from cmilc_hpc.sphere.scan_filter import ObservationMatrix
 
 
 @dataclass(frozen=True)
@@ -82,8 +84,12 @@ class Analysis:
         usable = channel.transfer(self.lmax, self.field) >= FAINTEST_TRANSFER
         return beam_ratio(beam * usable * self.kept, self.output_beam())
 
-    def harmonics(self, maps: Array, pixels: Pixelisation, inside: Array | None = None) -> Array:
+    def harmonics(
+        self, maps: Array, pixels: Pixelisation, inside: Array | None = None, matrix: ObservationMatrix | None = None
+    ) -> Array:
         """Return T, or E and B, as far as both `lmax` and the pixels go. `maps` is overwritten.
+
+        If they have passed through a `matrix`, its leak from E to B and its transfer function are taken out.
 
         Shapes: maps (1 or 2, pixel), and the pixels `inside` a footprint (pixel) → (1 or 2, coefficient).
         """
@@ -91,4 +97,8 @@ class Analysis:
         if self.pixel_window:
             pixels.remove_window(maps)
         iterations = observation.iterations_for(lmax, pixels.nside, self.iterations)
+        if matrix is not None:
+            if self.field == "T":
+                pixels.remove_dipole(maps, inside)
+            return scanning.restored(maps, matrix, inside, lmax, iterations)
         return observation.harmonics(maps, pixels, self.field, lmax, iterations=iterations, inside=inside)

@@ -6,6 +6,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.sky.bands import Band
+from cmilc_hpc.sphere.scan_filter import ObservationMatrix
 
 # A convention: dividing by less would raise the noise, and any error of the transfer function, over twenty times.
 FAINTEST_TRANSFER = 0.05
@@ -44,7 +45,8 @@ class Channel:
     `beam_table`, where there is one, is used in place of `fwhm_arcmin`. The noise power is that of
     `depth_p_uk_arcmin` times 1 + (l / knee_ell)^knee_slope. `unit` is that of this channel's maps. Their Q + iU is
     `map_gain` · exp(2i · `map_angle_deg`) times the sky's, and their T is `map_gain` times it. `transfer_table` holds
-    the factor by which a filter has scaled their harmonic coefficients, apart from the beam.
+    the factor by which a filter has scaled their harmonic coefficients, apart from the beam. From l = 0, `leakage` is
+    the BB that it has made of each unit of the sky's EE. A filter may have a `matrix` in the place of both.
     """
 
     name: str
@@ -61,6 +63,8 @@ class Channel:
     map_gain: float = 1.0
     map_angle_deg: float = 0.0
     transfer_table: BeamTable | None = None
+    leakage: tuple[float, ...] = ()
+    matrix: ObservationMatrix | None = None
 
     def __post_init__(self) -> None:
         if not self.name:
@@ -101,6 +105,11 @@ class Channel:
         if usable[0]:
             return 0
         return 2 + int(np.argmax(usable)) if usable.any() else lmax + 1
+
+    def leaked_amplitude(self, lmax: int) -> Array:
+        """Return the root of the `leakage`, for l = 0 ... lmax. It holds its last value beyond its end."""
+        table = np.sqrt(self.leakage or [0.0])
+        return table[np.minimum(np.arange(lmax + 1), len(table) - 1)]
 
     def transfer(self, lmax: int, field: str) -> Array:
         """Return F_l of the field "T", "E" or "B", for l = 0 ... lmax. A table holds its last value beyond its end."""

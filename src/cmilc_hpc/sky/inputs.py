@@ -10,6 +10,7 @@ from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.splits import NOISE_SPLITS, combine, own_weights
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
+from cmilc_hpc.sphere.scan_filter import ObservationMatrix
 
 # The checks compare the large scales of these components, up to this l. The limit is a convention.
 FIELDS = ("total", "foregrounds", "noise")
@@ -22,6 +23,7 @@ class Origin:
 
     `double` says whether it came in float64, and `iau` whether U's sign was changed. An input of harmonic coefficients
     has an `alm_lmax`. A component with no file is the weighted sum of its `parts`, which are (component, weight).
+    A map may have passed through a `matrix`.
     """
 
     path: str
@@ -32,6 +34,7 @@ class Origin:
     alm_lmax: int | None = None
     iau: bool = False
     parts: tuple[tuple[str, float], ...] = ()
+    matrix: ObservationMatrix | None = None
 
     @property
     def label(self) -> str:

@@ -5,7 +5,7 @@ Each draw depends on its seed and labels alone, never on the rank or the order o
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +15,9 @@ from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.sky.splits import DIFFERENCES
-from cmilc_hpc.sphere import observation, sht
+from cmilc_hpc.sphere import observation, scan_filter, sht
 from cmilc_hpc.sphere.pixelisation import Pixelisation
+from cmilc_hpc.sphere.scan_filter import ObservationMatrix
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ class Telescope:
 
     A survey of the whole sky stays in harmonic space. One of part of it, with the HEALPix map `hits`, passes through
     pixels. The noise follows those hits, unless `channel_hits` gives each channel's, or None for uniform noise.
+    `matrices` are those that any of the channels has.
     """
 
     def __init__(
@@ -115,31 +117,36 @@ class Telescope:
         pixels: Pixelisation,
         hits: Array | None,
         channel_hits: Callable[[Channel], Array | None] | None = None,
+        matrices: Sequence[ObservationMatrix] = (),
     ) -> None:
         self.sky = sky
         self.analysis = analysis
         self.pixels = pixels
         self.hits = hits
         self._channel_hits = channel_hits or (lambda _: hits)
-        # The fields to draw. A cut mixes E and B, so it needs both.
-        self.fields = analysis.field if hits is None and not analysis.both else observation.rows_of(analysis.field)
+        # The fields to draw. A cut or a matrix mixes E and B, and so needs both.
+        self._matrices = matrices
+        is_mixed = hits is not None or analysis.both or matrices
+        self.fields = observation.rows_of(analysis.field) if is_mixed else analysis.field
 
     def analysing(self, analysis: Analysis) -> "Telescope":
         """Return the same instrument and sky under another analysis. The draws agree wherever both reach."""
-        return Telescope(self.sky, analysis, self.pixels, self.hits, self._channel_hits)
+        return Telescope(self.sky, analysis, self.pixels, self.hits, self._channel_hits, self._matrices)
 
-    def _analysed(self, alm: Array, amplitude: Array | float = 1.0) -> Array:
-        """Take the `fields`, (field, coefficient), through any footprint, in which each pixel has an `amplitude`."""
+    def _analysed(self, alm: Array, matrix: ObservationMatrix | None, amplitude: Array | float = 1.0) -> Array:
+        """Take the `fields`, (field, coefficient), through any matrix and footprint. Each pixel has an `amplitude`."""
         analysis = self.analysis
-        if self.hits is not None:
+        if self.hits is not None or matrix:
             maps = self.pixels.synthesise(alm.astype(analysis.complex))
             maps *= amplitude
-            alm = analysis.harmonics(maps, self.pixels, self.hits > 0)
+            maps = scan_filter.filtered(maps, matrix) if matrix else maps
+            alm = analysis.harmonics(maps, self.pixels, None if self.hits is None else self.hits > 0, matrix)
         return analysis.held(alm).astype(analysis.complex)
 
     def see(self, alm: Array, channel: Channel) -> Array:
-        """Return a sky, (field, coefficient), as a channel measures it: through its beam and the footprint."""
-        return self._analysed(sht.filtered(alm, self.analysis.beam(channel, self.pixels, self.analysis.lmax)))
+        """Return a sky, (field, coefficient), as a channel measures it: through its beam, filter and footprint."""
+        beam = self.analysis.beam(channel, self.pixels, self.analysis.lmax)
+        return self._analysed(sht.filtered(alm, beam), channel.matrix)
 
     def cmb(self, realisation: int) -> Array:
         """Return the CMB of a realisation, (field, coefficient), with no beam and on the whole sky."""
@@ -149,7 +156,8 @@ class Telescope:
         """Return a realisation's lensing template, through the footprint and at the output beam."""
         analysis = self.analysis
         alm = sht.filtered(lensing_template_alm(self.sky, realisation, a_lens, analysis.lmax), analysis.output_beam())
-        return analysis.own(self._analysed(np.array([alm * (field == "B") for field in self.fields])))
+        b_modes = np.array([alm * (field == "B") for field in self.fields])
+        return analysis.own(self._analysed(b_modes, next(iter(self._matrices), None)))
 
     def noise(self, channel: Channel, realisation: int) -> dict[str, Array]:
         """Draw a channel's noise and its splits' differences, by component."""
@@ -161,12 +169,21 @@ class Telescope:
         for component in ("noise", *differences):
             labels = (self.sky.seed, realisation, component, channel.name)
             alm = [gaussian_alm(spectrum, *labels, field) for field, spectrum in spectra.items()]
-            noise[component] = self._analysed(np.array(alm), amplitude)
+            noise[component] = self._analysed(np.array(alm), channel.matrix, amplitude)
         return noise
+
+    def _leaked(self, channel: Channel, realisation: int) -> Array:
+        """Draw the B modes of a channel's `leakage`: one Gaussian field for all channels and splits."""
+        analysis, lmax = self.analysis, self.analysis.lmax
+        alm = gaussian_alm(analysis.spectra("EE")[0], self.sky.seed, realisation, "leakage")
+        alm = sht.filtered(alm, channel.leaked_amplitude(lmax) * channel.beam(lmax, "B"))
+        return self._analysed(np.array([alm * (field == "B") for field in self.fields]), None)
 
     def components(
         self, channel: Channel, realisation: int, cmb: Array, foregrounds: Array, noise: dict[str, Array] | None = None
     ) -> dict[str, Array]:
         """Return a channel's components, given its `foregrounds` as it sees them. Its `noise` is drawn unless given."""
         noise = noise or self.noise(channel, realisation)
+        if channel.leakage and "B" in self.fields:
+            noise = noise | {"noise": noise["noise"] + self._leaked(channel, realisation)}
         return {"foregrounds": foregrounds, **noise, "total": self.see(cmb, channel) + noise["noise"] + foregrounds}

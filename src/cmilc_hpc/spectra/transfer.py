@@ -10,9 +10,10 @@ from cmilc_hpc.sky.analysis import Analysis
 from cmilc_hpc.sky.simulation import gaussian_alm
 from cmilc_hpc.spectra.master import Master
 from cmilc_hpc.spectra.splits import LEAST_TENSOR
-from cmilc_hpc.sphere import observation
+from cmilc_hpc.sphere import observation, scan_filter
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.points import Points
+from cmilc_hpc.sphere.scan_filter import ObservationMatrix
 
 # A convention. Few skies are needed, since each is compared with itself uncut, and most cosmic variance cancels.
 TRANSFER_SKIES = 16
@@ -20,17 +21,22 @@ TRANSFER_SKIES = 16
 
 @dataclass(frozen=True)
 class Losses:
-    """The cut at the edge of a footprint's `hits`, and the modes of the `points` that are taken off."""
+    """The cut at the edge of a footprint's `hits`, and the modes that any `points` and `matrices` take."""
 
     hits: Array | None = None
     points: Points | None = None
+    matrices: Sequence[ObservationMatrix | None] = ()
 
     def __bool__(self) -> bool:
-        return self.hits is not None or self.points is not None
+        return self.hits is not None or self.points is not None or any(self.matrices)
 
-    def left_of(self, alm: Array, analysis: Analysis) -> Array:
-        """Return the analysis's field of a sky, (1 or 2, coefficient), that is at the output beam."""
-        if self.hits is not None:
+    def left_of(self, alm: Array, analysis: Analysis, number: int) -> Array:
+        """Return the field of a sky, (1 or 2, coefficient), at the output beam. Its `number` picks the matrix."""
+        if matrix := self.matrices[number % len(self.matrices)] if self.matrices else None:
+            inside = None if self.hits is None else observation.inside_footprint(self.hits, matrix.pixels)
+            maps = scan_filter.filtered(matrix.pixels.synthesise(alm), matrix)
+            alm = analysis.harmonics(maps, matrix.pixels, inside, matrix)
+        elif self.hits is not None:
             pixels = Healpix.of(self.hits)
             alm = analysis.harmonics(pixels.synthesise(alm), pixels, self.hits > 0)
         if self.points is not None:
@@ -49,7 +55,7 @@ def _cut_and_whole(
     for sky in range(TRANSFER_SKIES):
         whole = gaussian_alm(spectrum * analysis.output_beam() ** 2, "transfer", sky).astype(np.complex64)
         rows = [whole if row == source else np.zeros_like(whole) for row in observation.rows_of(analysis.field)]
-        cut = losses.left_of(np.array(rows), analysis)
+        cut = losses.left_of(np.array(rows), analysis, sky)
         cut_power += [estimator.bandpowers(cut) for estimator in estimators]
         whole_power += [estimator.bandpowers(whole) for estimator in estimators]
     return cut_power / TRANSFER_SKIES, whole_power / TRANSFER_SKIES
@@ -68,6 +74,6 @@ def transfer_functions(analysis: Analysis, losses: Losses, estimators: Sequence[
 
 
 def leakage(analysis: Analysis, losses: Losses, estimator: Master) -> Array:
-    """Return the power that the cut turns from E into B, over that of the lensing B modes, as (bin)."""
+    """Return the power that the `losses` turn from E into B, over that of the lensing B modes, as (bin)."""
     (leaked,), _ = _cut_and_whole(analysis, losses, [estimator], "E", analysis.spectra("EE")[0])
     return np.abs(leaked) / (estimator.windows @ analysis.spectra("BB")[0])

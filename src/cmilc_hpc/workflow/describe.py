@@ -32,6 +32,8 @@ def _channel_lines(dataset: Dataset) -> Iterator[str]:
                 f"beam {beam}",
                 f"bandpass {channel.band_label}",
                 *([f"transfer function {channel.transfer_table.path}"] if channel.transfer_table else []),
+                *(["with EE_BB"] if channel.leakage else []),
+                *([f"observation matrix {channel.matrix.path}"] if channel.matrix else []),
                 *others,
             ]
         )

@@ -132,8 +132,9 @@ class Step(PlannedJob):
     @cached_property
     def telescope(self) -> Telescope:
         """Return what observes a simulated dataset."""
-        assert self.dataset.sky is not None
-        return Telescope(self.dataset.sky, self.dataset.analysis, self.dataset.pixels, self.hits, self._noise_hits)
+        dataset = self.dataset
+        assert dataset.sky is not None
+        return Telescope(dataset.sky, dataset.analysis, dataset.pixels, self.hits, self._noise_hits, dataset.matrices)
 
     def _noise_hits(self, channel: Channel) -> Array | None:
         """Return the hit map that a channel's noise follows."""

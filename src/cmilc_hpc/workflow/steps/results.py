@@ -17,6 +17,7 @@ from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.rows import Rows
 from cmilc_hpc.results.settings import of_realisations, unless_default
 from cmilc_hpc.results.spectra import job_of, read_alm, read_realisation, require_whole
+from cmilc_hpc.results.stamps import table
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.results.tables import join_tables, save_fit, write_tables
 from cmilc_hpc.spectra.bandpowers import Spectra
@@ -99,6 +100,7 @@ def _likelihood_settings(planned: PlannedJob) -> Settings:
         "marginalise_lensing": fit.marginalise_lensing,
         **unless_default(
             lensing_template=fit.lensing_template,
+            leakage={key: table(channel.leakage) for key, channel in dataset.channels.items() if channel.leakage},
             spectra=[spectrum.array_name(dataset.fields[0]) for spectrum in dataset.named_spectra],
             simulations=simulations
             and {
@@ -134,10 +136,10 @@ def report(step: Step) -> None:
     from cmilc_hpc.report import page  # No other step pays for importing matplotlib.
 
     store, output, (joined,) = step.store, step.store.output(step.job), step.inputs("summary")
-    table = store.output(joined)
+    joined_table = store.output(joined)
     if not store.has_stamp(joined):
-        raise CmilcError(f"{table} has changed. Run the same command again to remake it.")
+        raise CmilcError(f"{joined_table} has changed. Run the same command again to remake it.")
     remove_outputs(output)
-    text, figures = page.build(store, read_summary(table), read_manifest(table)["warnings"])
+    text, figures = page.build(store, read_summary(joined_table), read_manifest(joined_table)["warnings"])
     write_text(output, text)
     write_manifest(output, store.stamp(step.job), store.provenance(step.job), others=figures)

@@ -11,6 +11,7 @@ from cmilc_hpc.pipeline.masks import make_footprint
 from cmilc_hpc.pipeline.simulated import draw_channels, observe_galaxy
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.settings import of_maps, of_optics, of_source, of_transforms, unless_default
+from cmilc_hpc.results.stamps import table
 from cmilc_hpc.workflow.edges import PlannedJob, made_by
 from cmilc_hpc.workflow.sizing import sizes
 from cmilc_hpc.workflow.sizing.counts import Counter
@@ -160,6 +161,7 @@ def _simulate_settings(planned: PlannedJob) -> Settings:
         **unless_default(
             split_count=sky.split_count > 2 and sky.split_count,
             files=files,
+            leakage=table(channel.leakage),
             split_weights=files and dataset.unequal_weights and dataset.split_weights,
         ),
         "channel": {
