@@ -16,8 +16,7 @@ from cmilc_hpc.config.plan import Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import DatasetConfig
 from cmilc_hpc.io.map_columns import NO_POLARISATION
-from cmilc_hpc.io.map_file import MapFile
-from cmilc_hpc.io.map_headers import Request
+from cmilc_hpc.io.map_file import MapFile, Request
 from cmilc_hpc.io.map_keywords import Overruling
 from cmilc_hpc.io.numbered import Place
 from cmilc_hpc.io.units import parse_unit, reconcile

@@ -13,8 +13,8 @@ from cmilc_hpc.config.patterns import Table, addresses, names_channels
 from cmilc_hpc.config.plan import Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import DatasetConfig
-from cmilc_hpc.io.map_file import MapFile
-from cmilc_hpc.io.map_headers import Request, inspect_map
+from cmilc_hpc.io.map_file import MapFile, Request
+from cmilc_hpc.io.map_headers import inspect_map
 from cmilc_hpc.io.map_keywords import Overruling
 from cmilc_hpc.io.numbered import Place
 from cmilc_hpc.sky.channels import Channel

@@ -1,6 +1,6 @@
 """Maps in plain arrays: which axis is the channel's, the Stokes parameter's and the pixel's, and reading one map."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +10,9 @@ from cmilc_hpc.io.address import Address
 from cmilc_hpc.io.arrays import StoredArray, indexed, open_array
 from cmilc_hpc.io.hdus import Column
 from cmilc_hpc.io.map_columns import NO_POLARISATION, choose_columns
-from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.map_file import CubeRow, MapFile
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
-# A channel's row in a cube (one array of all channels), for each number of channels that the cube may hold.
-CubeRow = Mapping[int, int]
 LOSSY = (
     "its compression rounded the values, which adds noise that may be far above the instrument's. If you have the "
     "original, give that, or compress it with `fpack -g -q 0`."

@@ -1,7 +1,9 @@
 """What is known of a map before its values are read."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
+from cmilc_hpc.io.address import Address
 from cmilc_hpc.io.arrays import Selection
 from cmilc_hpc.io.hdus import Column
 from cmilc_hpc.io.units import Unit
@@ -10,7 +12,27 @@ from cmilc_hpc.sphere.pixelisation import Pixelisation
 MAX_NSIDE = 8192  # A guard on memory: one such map takes 6 GB in double precision.
 # No sky is this bright in any unit, while UNSEEN is, even after a change of sign or from uK to K.
 BRIGHTEST = 1e23
+# A channel's row in a cube (one array of all channels), for each number of channels that the cube may hold.
+CubeRow = Mapping[int, int]
 _FRAME_NAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic", None: "frame unstated"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The `field` that is wanted, and what the config says: that fills what a header lacks, and may not contradict it.
+
+    A field is "T", "E", "B", "Q" or "U"; or "lensing" or "mask", which need no unit. A mask is for the field `masked`.
+    An address's columns override the dataset's `columns`. `cube` is set for a file that holds all channels.
+    """
+
+    field: str
+    unit: str | None = None
+    ordering: str | None = None
+    frame: str | None = None
+    convention: str | None = None
+    columns: Sequence[str] | None = None
+    masked: str = "B"
+    cube: CubeRow | None = None
 
 
 @dataclass(frozen=True)
@@ -23,7 +45,8 @@ class MapFile:
 
     `part` is the extension or key of an array, or of a table that the user chose. `rows` selects each of the `columns`
     from an array. If Q and U are stored apart, this describes Q and `second` describes U. With `verified`, the
-    checksum is tested when the values are read. `notes` say what had to be assumed.
+    checksum is tested when the values are read. `notes` say what had to be assumed. It was found at the
+    `addresses`, for the `request`.
     """
 
     path: str
@@ -46,6 +69,8 @@ class MapFile:
     verified: bool = True
     states_convention: bool = False
     notes: tuple[str, ...] = ()
+    addresses: tuple[Address, ...] = field(default=(), compare=False)
+    request: Request | None = field(default=None, compare=False)
 
     @property
     def files(self) -> tuple["MapFile", ...]:

@@ -2,39 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io import array_maps, coefficients, healpix_maps
 from cmilc_hpc.io.address import Address, ask_which, choices
-from cmilc_hpc.io.array_maps import CubeRow
 from cmilc_hpc.io.arrays import StoredArray, format_of, image_array, indexed, open_array
 from cmilc_hpc.io.hdus import Hdu, Labelled, names_of, open_fits, pick_hdu
 from cmilc_hpc.io.map_columns import stokes_of
-from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.map_file import MapFile, Request
 from cmilc_hpc.io.map_keywords import Overruling, settle_keyword, settle_unit, stated_frequency
 from cmilc_hpc.io.maps import PIXELISATIONS
 from cmilc_hpc.sphere.healpix import Healpix
-
-
-@dataclass(frozen=True)
-class Request:
-    """The `field` that is wanted, and what the config says: that fills what a header lacks, and may not contradict it.
-
-    A field is "T", "E", "B", "Q" or "U"; or "lensing" or "mask", which need no unit. A mask is for the field `masked`.
-    An address's columns override the dataset's `columns`. `cube` is set for a file that holds all channels.
-    """
-
-    field: str
-    unit: str | None = None
-    ordering: str | None = None
-    frame: str | None = None
-    convention: str | None = None
-    columns: Sequence[str] | None = None
-    masked: str = "B"
-    cube: CubeRow | None = None
 
 
 def inspect_map(where: str | Path | Address | Sequence[Address], field: str, **settings: Any) -> MapFile:
@@ -45,6 +26,24 @@ def inspect_map(where: str | Path | Address | Sequence[Address], field: str, **s
 
 def inspect_request(addresses: Sequence[Address], request: Request) -> MapFile:
     """Return how to read what is requested."""
+    return replace(_inspect_addresses(addresses, request), addresses=tuple(addresses), request=request)
+
+
+def temperature_beside(file: MapFile) -> MapFile | None:
+    """Return how to read the I that is stored with a polarised map, if there is one, and it is plain which that is."""
+    if file.request is None or len(file.addresses) > 1:
+        return None
+    (address,), request = file.addresses, replace(file.request, field="T")
+    attempts = [(address, request)]
+    if not file.rows and all(map(stokes_of, file.column_names)):  # The user has named Q and U, and need not name I.
+        attempts.append((replace(address, columns=()), replace(request, columns=None)))
+    for address, request in attempts:
+        with suppress(CmilcError):
+            return replace(inspect_request([address], request), verified=False)
+    return None
+
+
+def _inspect_addresses(addresses: Sequence[Address], request: Request) -> MapFile:
     field = request.field
     if len(addresses) == 1:
         addresses = _by_stokes(addresses[0], field)

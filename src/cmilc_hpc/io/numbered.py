@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.address import Address
-from cmilc_hpc.io.map_file import MapFile
-from cmilc_hpc.io.map_headers import Request, inspect_request
+from cmilc_hpc.io.map_file import MapFile, Request
+from cmilc_hpc.io.map_headers import inspect_request
 
 REALISATION = re.compile(r"\{reali[sz]ation(?::([^{}]*))?\}", re.IGNORECASE)
 # It stands for {realisation} in an address's `index`, and is larger than any real index.

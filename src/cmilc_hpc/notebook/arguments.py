@@ -116,12 +116,14 @@ def config_of(dataset: Mapping[str, Any], components: Collection[str], **setting
 def inputs_of(
     given: Mapping[str, Any], bands: Sequence[Band], config: Config, notes: list[str]
 ) -> dict[str, dict[str, Array]]:
-    """Return each field's maps of each component, in uK_CMB."""
+    """Return each field's maps of each component, in uK_CMB. Under I is any temperature of the total."""
     plain = {name: in_uk_cmb(_argument(name), one, bands, notes) for name, one in given.items()}
     found = {
         field: {name: stokes_maps(name, one, len(bands), field, config.field) for name, one in plain.items()}
         for field in config.fields
     }
+    total = _healpix_array("maps", plain["total" if "total" in plain else SPLITS[0]])
+    found["I"] = {"total": total[:, :1]} if total.shape[1:-1] == (3,) else {}
     (first, usual), *others = found[config.fields[0]].items()
     if odd := [name for name, values in others if values.shape != usual.shape]:
         raise CmilcError(f"`{_argument(odd[0])}` must have the nside of `{_argument(first)}`.")

@@ -73,11 +73,19 @@ class Field:
         needs_mask = self.weights is None and any(method.needs_mask for method in self.setup.methods.values())
         return make_scales(self.setup, self.footprint, masks.preview(self._mask) if needs_mask else None, self.tracers)
 
-    def read(self, maps: Mapping[str, Array], transforms: Transforms | None) -> Realisation:
-        """Transform and check the user's `maps`, which are by component."""
+    def read(self, maps: Mapping[str, Array], transforms: Transforms | None, intensity: Array | None) -> Realisation:
+        """Transform and check the user's `maps`, which are by component. `intensity` has any I of each channel."""
         sources = {key: channel_inputs(self.setup, key, self.rows[key], maps) for key in self.setup.channels}
         channels, samples = inputs.prepare_channels(self.setup, sources, self.hits, transforms=transforms)
-        self.screened = inputs.screen(self.setup, [source.origins for source in sources.values()], samples, self.hits)
+        origins = [source.origins for source in sources.values()]
+
+        def temperature(key: str) -> tuple[Origin, Array] | None:
+            if intensity is None:
+                return None
+            source = channel_inputs(self.setup, key, self.rows[key], {"total": intensity})
+            return source.origins["total"], source.read("total")
+
+        self.screened = inputs.screen(self.setup, origins, samples, self.hits, temperature)
         self.notes += self.screened.warnings
         take_off(self.setup, self.screened.sources, channels)
         return Realisation(channels)

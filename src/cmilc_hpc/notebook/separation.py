@@ -119,7 +119,8 @@ def separate(
 
     rows, transforms = {key: row for row, key in enumerate(channels)}, shared_transforms(config.fields)
     fields = {name: Field(setup, rows, regions, tracers, problems.notes) for name, setup in setups.items()}
-    cleaned = Driver(fields).clean(lambda name: fields[name].read(inputs[name], transforms), main.methods)
+    intensity = inputs["I"].get("total")
+    cleaned = Driver(fields).clean(lambda name: fields[name].read(inputs[name], transforms, intensity), main.methods)
     result = result_of(work := Work(config, fields, cleaned, template, problems.notes))
     problems.notes += [f"{name} failed: {why}." for name, why in result.failed.items()]
     work.warn(stacklevel=2)

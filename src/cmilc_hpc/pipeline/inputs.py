@@ -16,6 +16,7 @@ from cmilc_hpc.checks.words import Fault, Words
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.setup import POLARISATION, Components, Setup
 from cmilc_hpc.pipeline.sources import TOO_MANY, find_sources, source_part, source_test
+from cmilc_hpc.pipeline.temperature import Temperatures, check_temperature
 from cmilc_hpc.sky.inputs import FIELDS, ChannelSample, Observed, Origin
 from cmilc_hpc.sky.splits import SPLITS, combine, mean_and_differences
 from cmilc_hpc.spectra import masks
@@ -230,13 +231,17 @@ def _sky_checks(setup: Setup, samples: Samples, hits: Array | None) -> SkyChecks
 
 
 def screen(
-    setup: Setup, origins: Sequence[Mapping[str, Origin]], channels: Sequence[ChannelSample], hits: Array | None = None
+    setup: Setup,
+    origins: Sequence[Mapping[str, Origin]],
+    channels: Sequence[ChannelSample],
+    hits: Array | None = None,
+    temperatures: Temperatures = lambda key: None,
 ) -> ScreenedMaps:
     """Compare the channels' maps with each other and with the CMB, and stop on a gross fault."""
     samples, faults = _first_checks(setup, origins, channels)
     checks = _sky_checks(setup, samples, hits)
     sources = find_sources(setup, checks, channels)
-    tests, warnings = [source_test(setup, checks, sources)], list(filled_pixels(origins, channels))
+    searched, warnings = source_test(setup, checks, sources), list(filled_pixels(origins, channels))
     if sources:  # They would pass for other faults.
         warnings.append(f"{len(sources.table)} point sources were found, and taken off every map. See sources.csv.")
         faults += [TOO_MANY] * sources.are_too_many
@@ -244,8 +249,11 @@ def screen(
         parts = np.array([source_part(setup, sources.points, alm[1], lmax) for alm in samples.low_ell_alm])
         checks = _sky_checks(setup, replace(samples, low_ell_alm=samples.low_ell_alm - parts), hits)
     inspection = checks.run()
-    inspection = replace(inspection, faults=[*faults, *inspection.faults], tests=[*tests, *inspection.tests])
+    inspection = replace(inspection, faults=[*faults, *inspection.faults])
     _stop_if_gross(setup, inspection.faults)
+    if setup.analysis.field == "B":
+        test, leaks = check_temperature(setup, checks, temperatures, hits)
+        inspection = replace(inspection, faults=[*inspection.faults, *leaks], tests=[searched, test])
     warnings += find_warnings(samples, check_levels=setup.check_levels)
     warnings += weight_advice(samples, setup.split_weights)
     holes = np.unique(np.concatenate([holes for channel in channels for holes in channel.holes.values()]), axis=0)

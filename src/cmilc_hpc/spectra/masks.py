@@ -154,13 +154,13 @@ def footprint_weight(hits: Array, fwhm_deg: float) -> Array:
     return (hits / hits.max() * edge_taper(hits > 0, fwhm_deg)).astype(np.float32)
 
 
-def default_mask(level: Array, hits: Array | None, nside: int) -> Array:
-    """Return the cleanest half of the sky, or all of a smaller footprint, apodised."""
+def default_mask(level: Array, hits: Array | None, nside: int, fraction: float = DEFAULT_SKY_FRACTION) -> Array:
+    """Return the cleanest `fraction` of the sky, or all of a smaller footprint, apodised."""
     if hits is None:
-        return cleanest(level, np.ones(len(level)), DEFAULT_SKY_FRACTION, nside)
+        return cleanest(level, np.ones(len(level)), fraction, nside)
     observed = healpix.resample((hits > 0).astype(np.float32), Healpix(COARSE_NSIDE))
     weight = healpix.resample(footprint_weight(hits, 2 * TAPER_DEG), Healpix(nside))
-    return weight * cleanest(level, observed, DEFAULT_SKY_FRACTION / observed.mean(), nside)
+    return weight * cleanest(level, observed, fraction / observed.mean(), nside)
 
 
 def cleaner_half(mask: Array, level: Array) -> Array:

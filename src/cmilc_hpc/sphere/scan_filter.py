@@ -9,8 +9,8 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.healpix import Healpix
 
-# On a polynomial filter of scans, each pass halves the leak. These leave under 0.5% of the lensing power.
-PASSES = 8
+# These bring a leak of seven times the lensing power below 1% of that power.
+PASSES = 16
 
 
 class ObservationMatrix(Hashable, Protocol):
@@ -45,13 +45,16 @@ def purified(maps: Array, matrix: ObservationMatrix, inside: Array, lmax: int, i
         a = analysis[ inside · (maps − R S e) ] + e,    for the synthesis S of the E modes e alone.
 
     This is the recycling of `observation.harmonics`, with R in the place of the cut alone. It is linear, and takes off
-    the leak of this very sky, and so its variance too. The B modes that could be such a leak are lost with it.
+    the leak of this very sky, and so its variance too. The B modes that could be such a leak are lost with it. Each
+    pass carries on a part of the step before it, as in Nesterov's method, which halves their number.
 
     Shapes: maps (2, pixel), inside (pixel) → (2, coefficient), in the maps' unit.
     """
     pixels = matrix.pixels
     e_modes, rest = np.zeros((2, sht.alm_size(lmax)), np.result_type(maps, np.complex64)), maps * inside
-    for _ in range(PASSES):
-        e_modes[0] += pixels.analyse(rest, lmax)[0]
-        rest = inside * (maps - filtered(pixels.synthesise(e_modes), matrix))
+    previous = e_modes[0].copy()
+    for done in range(PASSES):
+        improved = e_modes[0] + pixels.analyse(rest, lmax)[0]
+        e_modes[0] = improved + (improved - previous) * (done / (done + 3) if done + 1 < PASSES else 0)
+        previous, rest = improved, inside * (maps - filtered(pixels.synthesise(e_modes), matrix))
     return e_modes + pixels.analyse(rest, lmax, iterations=iterations)

@@ -28,7 +28,7 @@ from cmilc_hpc.workflow.sizing.counts import Counter
 from cmilc_hpc.workflow.steps import suites
 from cmilc_hpc.workflow.steps.context import Step
 from cmilc_hpc.workflow.steps.stage import Settings, stage
-from cmilc_hpc.workflow.steps.user_files import channel_inputs, read_lensing_templates, read_weight
+from cmilc_hpc.workflow.steps.user_files import channel_inputs, read_lensing_templates, read_weight, temperatures_of
 
 
 def _scales_of_channel(planned: PlannedJob) -> list[int]:
@@ -121,7 +121,8 @@ def screen(step: Step) -> None:
             else:
                 with field.read_all("needlets") as channels:
                     samples = list(map(stored.read_sample, channels.values()))
-                screened = inputs.screen(dataset, list(map(dataset.origins, dataset.channels)), samples, field.hits)
+                origins = list(map(dataset.origins, dataset.channels))
+                screened = inputs.screen(dataset, origins, samples, field.hits, temperatures_of(dataset))
             step.log.write("warning", "\n".join(dataset.named(screened.warnings)))
             stored.write_screened(record, screened, dataset.named(screened.warnings))
             record.details["rejected"] = rejected

@@ -12,7 +12,7 @@ from cmilc_hpc.pipeline.setup import Components
 from cmilc_hpc.results import stored
 from cmilc_hpc.sky.inputs import ChannelSample
 from cmilc_hpc.workflow.steps.context import Step
-from cmilc_hpc.workflow.steps.user_files import channel_inputs
+from cmilc_hpc.workflow.steps.user_files import channel_inputs, temperatures_of
 
 Shared = Mapping[str, Mapping[str, Prepared]]
 
@@ -70,7 +70,8 @@ def screen_first(dataset: Dataset, shared: Shared, hits: Array | None) -> tuple[
         try:
             files = realisation_of(dataset, number)
             samples = read_channels(files, shared, hits)[1]
-            return screen(files, list(map(files.origins, files.channels)), samples, hits), rejected
+            origins = list(map(files.origins, files.channels))
+            return screen(files, origins, samples, hits, temperatures_of(files)), rejected
         except CmilcError as error:
             if not is_lasting(error):
                 raise

@@ -9,10 +9,13 @@ from cmilc_hpc.checks.observing import observe_template
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.io.map_file import MapFile
+from cmilc_hpc.io.map_headers import temperature_beside
 from cmilc_hpc.io.maps import read_alm, read_map
 from cmilc_hpc.pipeline.inputs import ChannelInputs
 from cmilc_hpc.pipeline.simulated import Noise, observe_noise
+from cmilc_hpc.pipeline.temperature import Temperatures
 from cmilc_hpc.sky.inputs import Origin
+from cmilc_hpc.sky.splits import SPLITS
 from cmilc_hpc.spectra import footprints
 
 
@@ -33,6 +36,21 @@ def channel_inputs(dataset: Dataset, key: str) -> ChannelInputs:
         return read_map(_unchanged(source), band, source.origin().precision(dataset.analysis))
 
     return ChannelInputs(dataset.origins(key), read)
+
+
+def temperatures_of(dataset: Dataset) -> Temperatures:
+    """Return what reads a channel's I: that of its total, or else of its first split or its CMB."""
+
+    def read(key: str) -> tuple[Origin, Array] | None:
+        sources = dataset.maps[key]
+        source = next(sources[name] for name in ("total", *SPLITS, "cmb") if name in sources)
+        if (file := temperature_beside(_unchanged(source))) is None:
+            return None
+        band = dataset.channels[key].band
+        values = read_alm(file, band, dataset.analysis.lmax) if file.kind == "alm" else read_map(file, band, np.float32)
+        return source.origin(), values
+
+    return read
 
 
 def file_noise(dataset: Dataset, hits: Array | None) -> Noise:
