@@ -16,7 +16,7 @@ import cmilc_hpc
 CONTENTS = {
     "Getting started": "demo tutorial",
     "Guides": "guides/own-maps guides/ground-patch guides/suite-on-perlmutter guides/own-method",
-    "Inputs": "config inputs instruments checks surveys suites theory",
+    "Inputs": "config inputs instruments checks real_maps surveys suites theory",
     "Running": "reruns perlmutter notebook tuning",
     "Results": "robust outputs report products",
     "Method": "method data_likelihood marginal simulated",

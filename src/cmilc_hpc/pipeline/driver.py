@@ -257,7 +257,10 @@ class Driver:
         for name, cleaned in (item for by_field in parts for item in by_field.items()):
             if error := failure(cleaned):
                 return Spectra(error=error if name == self.main_field else f"{error} (in the field {name})")
-        return self._measurement.measure(parts, cmb or {})
+        spectra, allowances = self._measurement.measure(parts, cmb or {}), self._masks[self.main_field].allowances
+        return replace(
+            spectra, arrays=spectra.arrays | {OWN_LEVELS + name: each.levels for name, each in allowances.items()}
+        )
 
     def complete(
         self,

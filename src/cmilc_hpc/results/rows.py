@@ -19,10 +19,12 @@ from cmilc_hpc.results import ensemble, fields, verdict
 from cmilc_hpc.results.findings import NO_FINDINGS, SOURCE_COLUMNS, SOURCES_TABLE, Findings
 from cmilc_hpc.results.packed import PackedRows
 from cmilc_hpc.results.summary import IMPOSSIBLE, SMALL_PATCH, UNFINISHED, is_impossible, status
-from cmilc_hpc.spectra.bandpowers import Masks, Spectra, Spectrum
+from cmilc_hpc.spectra.allowances import FAINT_SOURCES
+from cmilc_hpc.spectra.bandpowers import OWN_LEVELS, Masks, Spectra, Spectrum
 from cmilc_hpc.spectra.patches import resolved_width
 from cmilc_hpc.spectra.splits import cross_bandpowers
 
+CLEANED_WITH_SOURCES = "an earlier version cleaned these maps with their sources, so run with --forceall"
 BANDPOWER_COLUMNS = (
     *("ell", "fitted", "total", "foregrounds", "noise", "cross", "cross_sigma", "split_noise", "ilc_share"),
     *("lensed_theory", "tensor_theory"),
@@ -100,6 +102,9 @@ class Rows:
         """
         methods, done = self._dataset.reported, []
         sound = {key: spectra for key, spectra in results.items() if not spectra.error}
+        mapped = (spectra for key, spectra in sound.items() if not methods[key].is_robust)
+        if self._findings.sources and any(OWN_LEVELS + FAINT_SOURCES not in spectra.arrays for spectra in mapped):
+            self._faults = [*self._faults, CLEANED_WITH_SOURCES]
         by_name, fitted = {methods[key].name: spectra for key, spectra in sound.items()}, {}
         for name, likelihood in self._likelihoods.items():
             if suited := [methods[key].name for key in sound if likelihood.suits(methods[key])]:

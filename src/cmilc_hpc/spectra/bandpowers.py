@@ -20,7 +20,7 @@ def within(arrays: Mapping[str, Array], group: str) -> dict[str, Array]:
 
 # The groups that hold the spectra of the two methods of a cross.
 SIDES = ("first/", "second/")
-# The group of the `Allowance.levels` that were measured in one realisation of a suite.
+# The group of the `Allowance.levels` that were measured on the maps that a method has cleaned.
 OWN_LEVELS = "allowances/"
 # The arrays that only a realisation with maps keeps. B is always the main field where it is cleaned.
 MAP_ARRAYS = tuple(group_of(field, "B") + name for field in "BET" for name in ("alm/", "charts/", "pivots/"))
