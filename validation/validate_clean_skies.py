@@ -9,7 +9,7 @@ import re
 import sys
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import healpy as hp
 import numpy as np
@@ -20,6 +20,7 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.config.plan import Dataset
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.pipeline.inputs import ChannelInputs, ScreenedMaps, prepare_channels, screen
+from cmilc_hpc.pipeline.temperature import Temperatures
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sky.inputs import Origin, with_sums
 from cmilc_hpc.sky.simulation import Sky, cmb_alm, gaussian_alm, noise_amplitude, noise_spectrum
@@ -85,10 +86,10 @@ class Survey:
 
 
 @cache
-def _galaxy(instrument: str, model: str, nside: int, frame: str, seed: int) -> dict[str, Array]:
-    """Return each channel's foregrounds, as E and B with no beam."""
+def _galaxy(instrument: str, model: str, nside: int, frame: str, seed: int, field: str = "B") -> dict[str, Array]:
+    """Return each channel's foregrounds, as T or as E and B, with no beam."""
     sky = {"model": model, "nside": nside} | ({} if model == "pysm" else {"galaxy_seed": seed})
-    dataset = dataset_of({"instrument": instrument, "sky": sky, "frame": frame}, methods=["NILC"])
+    dataset = dataset_of({"instrument": instrument, "sky": sky, "frame": frame}, methods=["NILC"], field=field)
     assert dataset.galaxy is not None
     return dict(zip(dataset.channels, dataset.galaxy.harmonics(dataset.analysis, dataset.bands, ()), strict=True))
 
@@ -138,7 +139,21 @@ def observe(survey: Survey, hits: Array | None) -> tuple[Dataset, dict[str, dict
     return dataset, maps
 
 
-def check(dataset: Dataset, maps: dict[str, dict[str, Array]], footprint: Array | None) -> ScreenedMaps:
+def temperature(survey: Survey, dataset: Dataset, key: str) -> tuple[Origin, Array]:
+    """Return a channel's I, with no noise."""
+    frame, lmax, seed = str(dataset.analysis.frame), dataset.analysis.lmax, survey.seed % 2 * (survey.model != "pysm")
+    alm = cmb_alm(Sky(0.01 * (survey.seed % 2), survey.seed), 0, "T", lmax)
+    alm = alm + _galaxy(survey.instrument, survey.model, survey.nside, frame, seed, "T")[key]
+    values = dataset.pixels.synthesise(sht.filtered(alm, dataset.channels[key].beam(lmax, "T")))
+    return Origin(key, dataset.pixels, key, frame), values
+
+
+def check(
+    dataset: Dataset,
+    maps: dict[str, dict[str, Array]],
+    footprint: Array | None,
+    temperatures: Temperatures = lambda key: None,
+) -> ScreenedMaps:
     """Run the checks as the workflow does on files of float32. A stop is a CmilcError."""
     inputs = {}
     for key, own in maps.items():
@@ -147,14 +162,15 @@ def check(dataset: Dataset, maps: dict[str, dict[str, Array]], footprint: Array 
             with_sums(origins, dataset.split_weights), lambda name, own=own: own[name].astype(np.float32)
         )
     samples = prepare_channels(dataset, inputs, footprint)[1]
-    return screen(dataset, [channel.origins for channel in inputs.values()], samples, footprint)
+    return screen(dataset, [channel.origins for channel in inputs.values()], samples, footprint, temperatures)
 
 
 def alarms(survey: Survey, hits_path: str) -> dict[str, str]:
     """Return the text of each stop or warning, by its label. One that has none goes by its first words."""
     hits = read_hits(hits_path, survey.nside) if survey.on_hits else None
     try:
-        screened = check(*observe(survey, hits), np.sign(hits) if survey.binary else hits)
+        (dataset, maps), footprint = observe(survey, hits), np.sign(hits) if survey.binary else hits
+        screened = check(dataset, maps, footprint, partial(temperature, survey, dataset))
     except CmilcError as error:
         return {"stop": str(error)}
     labels = {fault.text: fault.label for fault in screened.inspection.faults}

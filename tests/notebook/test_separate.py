@@ -222,7 +222,7 @@ def test_the_documented_examples(tmp_path, monkeypatch):
     assert names["b_map"].shape == (12 * 32**2,)
     assert names["residual"]["no_sync"] < 0.01 * names["residual"]["NILC"]
     assert abs(names["row"]["r"] - 0.05) < 3 * names["row"]["sigma_r"] < 0.05
-    assert f"cMILC01   {1e3 * names['row']['r']:.3f} +- " in str(names["measured"])
+    assert f"r = ({1e3 * names['row']['r']:.2f} +- " in str(names["measured"])
     assert names["cleaned"].shape == (12 * 32**2,)
 
 

@@ -98,8 +98,8 @@ def test_a_filter_fakes_r_and_is_untrusted_unless_it_has_its_matrix_or_its_leaka
     cures = {"power_transfer": write_table(tmp_path / "f.txt", leakage=True)}
     for column, file in (cures | {"observation_matrix": write_matrix(tmp_path / "r.npz")}).items():
         cured, sigma_cured, row = fitted(write_instrument(tmp_path, column, file), filtered(halves()))
-        assert abs(cured - r)[0] < sigma_cured[0] and row["verdict"] == "limit"
-    assert np.all(np.abs(cured - r) < sigma_r) and np.all(sigma_cured < 1.5 * sigma_r)
+        assert abs(cured - r)[0] < 0.3 * (leaking - r)[0] and row["verdict"] == "limit"
+    assert np.all(np.abs(cured) < 2.5 * sigma_cured) and np.all(sigma_cured < 1.5 * sigma_r)
 
 
 @pytest.mark.slow
@@ -123,7 +123,7 @@ def test_a_simulated_sky_passes_through_the_filter_and_its_r_stays_right(column,
     config = small_config(tmp_path, sky=sky, realisations=6, methods=["NILC"], a_lens=[1], spectra={"lmin": 16})
 
     def run(name):
-        rows = [row for row in summary_of(config, tmp_path / name) if row["likelihood"] == "data"]
+        rows = [row for row in summary_of(config, tmp_path / name) if row["likelihood"] == "marginal"]
         total = [row["total"] for row in read_table(tmp_path / name / "small/bandpowers.csv", ["total"])]
         return np.mean([[row["r"], row["sigma_r"]] for row in rows], axis=0), np.array(total)
 

@@ -160,7 +160,7 @@ def test_splits_that_disagree_with_the_config_or_the_total_are_named(tmp_path):
         ({"split_weights": [1, 2, 3]}, "3 values for 2 splits"),
         ({"split_weights": [1, 0]}, "split_weights: .* greater than 0"),
         ({"maps": {"noise": "a_{freq}.fits"}}, "`total` is required, unless there are `splits`"),
-        ({"maps": {"splits": ["a_{freq}.fits"] * 17}}, "at most 16"),
+        ({"maps": {"splits": ["a_{freq}.fits"] * 17}}, "the limit of 16"),
     ],
 )
 def test_a_wrong_count_is_refused(changes, message, tmp_path):

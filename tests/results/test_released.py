@@ -103,7 +103,7 @@ def test_an_ensemble_without_the_zones_keeps_its_rows_and_says_how_to_get_the_ne
 def test_a_new_method_is_solved_from_its_needlets_and_checkpoints(config):
     config["methods"].append("cMILC01")
     assert {job.rule_name for job in planned_jobs(config, "results")} == {
-        *("solve", "recombine", "trace", "ensemble", "likelihood", "summary")
+        *("solve", "recombine", "trace", "without_sources", "ensemble", "likelihood", "summary")
     }
     run_steps(config, "results")
     assert not planned_jobs(config, "results")

@@ -24,7 +24,7 @@ WATCHED = (Dataset, Analysis, Channel, Sky, FitSettings, Binning)
 COPYING = ("replace", "_replace", "__eq__", "__hash__")
 FOLLOW_FROM_OTHERS = {
     *("Dataset.name", "Channel.name"),  # In messages alone. The folders and the files are named after them.
-    *("Dataset.components", "Dataset.pixels"),  # From the files that are named, and their headers.
+    *("Dataset.components", "Dataset.pixels", "Dataset.missing_splits"),  # From the files and their headers.
     *("Dataset.places", "Dataset.lensing_template"),  # A suite's are in the fingerprint of each realisation.
     "Dataset.split_weights",  # Equal weights follow from the splits' number, and others are in the stamps.
     "Sky.theory",  # It is that of the analysis.

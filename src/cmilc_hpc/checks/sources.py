@@ -29,6 +29,8 @@ FAINT_SKY, BRIGHT_CAUTION = 0.8, 2.0
 # The maps are left alone unless a peak in the faint sky has the first significance, which chance and the Galaxy do not
 # reach. Then all that have the second are taken off, and kept while they have the third. Chance makes about one.
 CLEAR_SOURCE_SIGMAS, SOURCE_SIGMAS, DROPPED_SIGMAS = 8.0, 5.0, 4.0
+# Nor are they touched unless those peaks add this share to the power of the cleaned B, which moves r by 0.1 sigma_r.
+LEAST_POWER_SHARE = 0.002
 # A bright source rings. So one round takes the peaks only down to this share of the highest.
 ROUND_CONTRAST, MOST_ROUNDS = 0.1, 20
 # A point has settled when a round moves it by under so many of its errors.
@@ -124,7 +126,14 @@ class SourceSearch:
         return [FilteredSky(alm, covariances, spectrum, caution) for spectrum in (self._radio[0], np.ones(len(alm)))]
 
     def _clear_peaks(self, alm: Array, covariances: Sequence[BandCovariance]) -> Array:
-        return self._peaks(self._filters(alm, covariances, np.inf), CLEAR_SOURCE_SIGMAS)
+        """Return the clear peaks of the faint sky, unless an ILC would leave so little of them that r cannot tell."""
+        radio, ilc = filters = self._filters(alm, covariances, np.inf)
+        if not len(peaks := self._peaks(filters, CLEAR_SOURCE_SIGMAS)):
+            return peaks
+        seen = ilc.refit(peaks)[0] / ilc.noise(peaks)
+        expected = radio.refit(peaks)[0] * np.linalg.norm(self._radio @ ilc.responses * INDEX_WEIGHTS**0.5)
+        sigmas = np.where(seen > SOURCE_SIGMAS, seen, expected / ilc.noise(peaks))
+        return peaks if sigmas @ sigmas > LEAST_POWER_SHARE * self._sky.lmax**2 else peaks[:0]
 
     def _without(self, found: Points, alm: Array) -> tuple[Array, Array, list[BandCovariance]]:
         """Return the points' fluxes in each channel, what is left of the channels, and its covariances."""

@@ -34,6 +34,8 @@ LEAST_WEIGHT = 0.03
 # A leak is named below these probabilities. No ILC can reduce the CMB's in all channels, so that is let through least.
 # What is left of the dust's own polarisation may follow its I a little, so that must be clearest.
 COMMON_CHANCE, CHANNEL_CHANCE, DUST_CHANCE = 1e-3, 1e-5, 1e-8
+# A smaller ε moves r by under 1e-6. Maps with next to no noise would show their rounding.
+LEAST_LEAK = 5e-6
 # The share of the sky that is used. The brightest counts little in any case.
 LEAK_SKY = 0.75
 DUST = ("dust", "dust_beta", "dust_temp")
@@ -171,7 +173,8 @@ def leak_faults(
         )
         place, clearest = min(zip(places, patterns, strict=True), key=lambda pair: _improbability(pair[1]))
         is_common = name == "CMB" and patterns[0].probability < COMMON_CHANCE
-        if is_common or clearest.probability < (CHANNEL_CHANCE if name == "CMB" else DUST_CHANCE):
+        is_clear = is_common or clearest.probability < (CHANNEL_CHANCE if name == "CMB" else DUST_CHANCE)
+        if is_clear and clearest.size > LEAST_LEAK:
             (cleaned,), masked = search.patterns(template, plain, leaks[:1]), sky.masked(template)
             sensitivity = Sensitivity(list(map(CleanedBand.of, bands)), sky.f_sky, "B")
             effect = sensitivity.describe(cleaned.size**2 / 2 * sht.cross_spectrum(masked, masked))

@@ -133,9 +133,9 @@ def _stored_alm(step: Step, channel: Record, component: str, lmax: int) -> Array
 
 
 @stage(
-    "{dataset}/{realisation}/without_sources.h5",
+    "{dataset}/without_sources.h5",
     doing="taking off the sources",
-    wanted=lambda dataset: dataset.sky is None and dataset.fields[0] == "B",
+    wanted=lambda dataset: dataset.sky is None and not dataset.is_suite and dataset.fields[0] == "B",
     settings=None,
     size=sizes.of_without_sources,
     is_temporary=True,
