@@ -35,7 +35,7 @@ def _limits(schema: dict[str, Any]) -> str:
 def _default(field: FieldInfo) -> str:
     if field.is_required():
         return "required"
-    if field.default_factory or field.default in (None, [], {}):
+    if field.default_factory or field.default in (None, [], {}, ""):
         return ""
     return f"`{json.dumps(field.default).replace(chr(34), '')}`"
 

@@ -15,7 +15,7 @@ import cmilc_hpc
 # The sidebar. A page that is not listed here fails the build.
 CONTENTS = {
     "Getting started": "demo tutorial",
-    "Guides": "guides/own-maps guides/ground-patch guides/suite-on-perlmutter guides/own-method",
+    "Guides": "guides/own-maps guides/ground-patch guides/design guides/suite-on-perlmutter guides/own-method",
     "Inputs": "config inputs instruments checks real_maps surveys suites theory",
     "Running": "reruns perlmutter notebook tuning",
     "Results": "robust outputs report products",

@@ -91,6 +91,11 @@ def test_suite_on_perlmutter(tmp_path, capsys):
     assert re.search(r"likelihoods: .*simulated", capsys.readouterr().out)
 
 
+def test_design(tmp_path):
+    rules = planned_rules("design.md", follow("design.md", tmp_path), tmp_path)
+    assert [rules.count(rule) for rule in ("foregrounds", "mask", "ensemble")] == [2, 4, 12]
+
+
 def test_own_method(tmp_path):
     config = follow("own-method.md", tmp_path)
     rows = summary_of(config, tmp_path / "out")

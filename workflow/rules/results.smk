@@ -34,6 +34,7 @@ use rule step as summary with:
         table=report(output_of("summary"), category="Results"),
         manifest=update(f"{OUTDIR}/summary.json"),
         result=[report(f"{OUTDIR}/result.csv", category="Results")] if PLAN.has_result else [],
+        variations=[f"{OUTDIR}/variations.csv"] if PLAN.variations else [],
     log:
         log_of("summary"),
     localrule: True

@@ -32,12 +32,16 @@ from cmilc_hpc.sky.splits import DIFFERENCES, missing_splits
 from cmilc_hpc.sphere.healpix import Healpix
 
 
-def read_channels(instrument: str) -> dict[str, Channel]:
+def read_channels(instrument: str, depth_scale: float = 1.0) -> dict[str, Channel]:
     """Return an instrument's channels in the table's order, by the names of their files."""
     table = read_instrument(expand_home(instrument))
     if len(table) < 2:
         raise CmilcError(f"{instrument}: an ILC needs at least two channels. Add rows to the table.")
-    return dict(zip(file_names(channel.name for channel in table), table, strict=True))
+    scaled = (
+        replace(channel, depth_p_uk_arcmin=(depth := channel.depth_p_uk_arcmin) and depth * depth_scale)
+        for channel in table
+    )
+    return dict(zip(file_names(channel.name for channel in table), scaled, strict=True))
 
 
 def split_weights_of(given: DatasetConfig) -> tuple[float, ...]:
@@ -203,7 +207,8 @@ def plan_dataset(
         tracers = {} if weights_from else find_tracers(wanted.tracers, given, config.field)
     if (given.maps is None) == (given.sky is None):
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
-    splits, table = len(split_weights_of(given)), Table.of(read_channels(given.instrument), given.leave_out)
+    splits = len(split_weights_of(given))
+    table = Table.of(read_channels(given.instrument, given.depth_scale), given.leave_out)
     inputs = find_inputs(given, table, config.field, (*masks, *tracers.values()), weights_from, problems, frame)
     if lfi := [channel.name for channel in table.kept.values() if channel.band_label.endswith(LFI_AS_RADIANCE)]:
         problems.notes.append(
@@ -216,6 +221,8 @@ def plan_dataset(
     setup = _plan_setup(config, given, table, inputs, wanted, problems)
     if weights_from and not problems.faults:
         setup = suites.with_weights_of(setup, weights_from)
+    if weights_from and not given.mask:
+        masks, setup = weights_from.masks, replace(setup, fsky=weights_from.fsky)
     if given.keep_weights and (weights_from or len(given.numbers) > 1):
         problems.faults.append("keep_weights is for a dataset of one sky that has weights of its own. Remove it.")
     cleans_others = any(other.weights_from == name for other in config.datasets.values())
@@ -237,7 +244,7 @@ def plan_dataset(
         fit_lmax=fit_lmax,
         fit_settings=_fit_settings(config, given, "file" if template else "simulated" if simulated else None),
         maps={key: inputs.maps[key] for key in setup.channels},
-        masks=masks or (weights_from.masks if weights_from else ()),
+        masks=masks,
         footprints={key: inputs.footprints[key] for key in setup.channels if key in inputs.footprints},
         lensing_template=template,
         sky=sky and replace(sky, theory=setup.analysis.theory),

@@ -47,7 +47,7 @@ class FileConfig(Section):
     @model_validator(mode="before")
     @classmethod
     def _from_text(cls, raw: Any) -> Any:
-        if isinstance(raw, dict) and raw and not any(raw.values()):
+        if isinstance(raw, dict) and raw and all(value is None for value in raw.values()):
             raise ValueError("text is needed here. Put quotes around text that starts with {")
         return {"file": raw} if type(raw) in (str, int, float) else raw
 
@@ -88,10 +88,20 @@ class _WeightConfig(FileConfig, Labels):
 
 
 class MaskConfig(_WeightConfig):
-    """A mask. It takes a file's keys too."""
+    """A mask: a file, the default mask of some `fsky`, or their product. It takes a file's keys too."""
 
+    file: Text = ""
+    """Its path."""
+    fsky: Annotated[Real, Field(ge=0.01, le=1)] | None = None
+    """The default mask, keeping this share of the whole sky: that with the faintest foregrounds."""
     apodise_deg: Annotated[Real, Field(ge=0, le=45)] = 0.0
     """Taper it over this distance from wherever it is zero."""
+
+    @model_validator(mode="after")
+    def _has_file(self) -> "MaskConfig":
+        if not self.file and self.model_dump(exclude_defaults=True).keys() != {"fsky"}:
+            raise ValueError("`file` is required, unless `fsky` stands alone. Add it.")
+        return self
 
 
 class TracerConfig(_WeightConfig):

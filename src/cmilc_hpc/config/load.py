@@ -7,7 +7,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from cmilc_hpc.common import CmilcError
+from cmilc_hpc.config.plan import Variation
 from cmilc_hpc.config.schema import Config
+from cmilc_hpc.config.variations import expand
 from cmilc_hpc.io.cells import is_number
 from cmilc_hpc.io.text import located, read_text
 from cmilc_hpc.io.yaml_text import check_size, parse_yaml
@@ -19,9 +21,18 @@ def _merged(base: Any, changes: Any) -> Any:
     return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
 
 
-def _describe(fault: Mapping[str, Any]) -> str:
+def _as_written(location: tuple[Any, ...], variations: Mapping[str, Variation]) -> tuple[Any, ...]:
+    """Return where in the user's own config a key of a variation comes from."""
+    if location[:1] != ("datasets",) or len(location) < 2 or not (variation := variations.get(location[1])):
+        return location
+    key = ".".join(part for part in location[2:] if isinstance(part, str)) + "."
+    is_varied = any(key.startswith(f"{varied}.") for varied in variation.values)
+    return "datasets", variation.grid, *["vary"] * is_varied, *location[2:]
+
+
+def _describe(fault: Mapping[str, Any], variations: Mapping[str, Variation]) -> str:
     """Return one of pydantic's faults as `key: what is wrong`."""
-    location = fault["loc"]
+    location = _as_written(fault["loc"], variations)
     got = f"found {fault['input']!r:.60}"
     match fault["type"]:
         case "value_error":
@@ -59,10 +70,14 @@ def validate(raw: Any, origin: str) -> Config:
         raise _no_sections(origin)
     with located(origin):
         check_size(raw)
+        expanded, variations = expand(raw)
     try:
-        return Config.model_validate(raw, context=[])
+        config = Config.model_validate(expanded, context=[])
     except ValidationError as error:
-        raise CmilcError("\n".join(f"{origin}: {_describe(fault)}" for fault in error.errors())) from None
+        faults = dict.fromkeys(f"{origin}: {_describe(fault, variations)}" for fault in error.errors())
+        raise CmilcError("\n".join(faults)) from None
+    config.variations.update(variations)
+    return config
 
 
 def read_config(paths: Sequence[str | Path], overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:

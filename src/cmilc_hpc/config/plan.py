@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.map_file import MapFile
@@ -99,7 +100,9 @@ class Dataset(Setup):
 
     def shares_estimator(self, other: "Dataset") -> bool:
         """Say whether both datasets get their r from splits in the same way, so that the two can be compared."""
-        ours, theirs = ((each.masks, each.binning, each.fit_settings.lensing_template) for each in (self, other))
+        ours, theirs = (
+            (each.masks, each.fsky, each.binning, each.fit_settings.lensing_template) for each in (self, other)
+        )
         return self.shares_splits(other) and ours == theirs
 
     @property
@@ -200,6 +203,14 @@ class Dataset(Setup):
 
 
 @dataclass(frozen=True)
+class Variation:
+    """What a dataset was made from: the config's dataset `grid`, with these `values` of the keys of its `vary`."""
+
+    grid: str
+    values: dict[str, Any]
+
+
+@dataclass(frozen=True)
 class Outputs:
     """Which optional files are written and kept."""
 
@@ -223,6 +234,7 @@ class Plan:
     """Everything that a run does. `notes` are the assumptions and warnings that the user should see.
 
     `fields` has each dataset by its folder and then by field, with the main field first. A job does its work for each.
+    Those that come from a `vary` have their `variations`, by name.
     """
 
     outdir: Path
@@ -231,11 +243,26 @@ class Plan:
     outputs: Outputs
     parallelism: Parallelism
     notes: tuple[str, ...]
+    variations: dict[str, Variation] = field(default_factory=dict)
 
     @cached_property
     def datasets(self) -> dict[str, Dataset]:
         """Return each dataset's main field, by its folder. What does not depend on the field is read from that."""
         return {folder: next(iter(by_field.values())) for folder, by_field in self.fields.items()}
+
+    @cached_property
+    def grids(self) -> dict[str, list[Dataset]]:
+        """Return the variations of each of the config's datasets that has a `vary`."""
+        grids: dict[str, list[Dataset]] = {}
+        for dataset in self.datasets.values():
+            if variation := self.variations.get(dataset.name):
+                grids.setdefault(variation.grid, []).append(dataset)
+        return grids
+
+    def grid_of(self, dataset: Dataset) -> list[Dataset]:
+        """Return all the variations that a dataset is one of, or itself alone."""
+        variation = self.variations.get(dataset.name)
+        return self.grids[variation.grid] if variation else [dataset]
 
     @property
     def has_result(self) -> bool:
@@ -248,8 +275,9 @@ class Plan:
         return [key for key in self.datasets[folder].channels if key in used]
 
     def is_ensemble(self, dataset: Dataset) -> bool:
-        """Say whether a dataset runs through the `ensemble` rule."""
-        many = dataset.realisations >= self.parallelism.ensemble_from and not dataset.keeps_weights
+        """Say whether a dataset runs through the `ensemble` rule. The skies of all its variations count."""
+        skies = dataset.realisations * len(self.grid_of(dataset))
+        many = skies >= self.parallelism.ensemble_from and not dataset.keeps_weights
         return dataset.is_suite or (dataset.sky is not None and many)
 
     def suite_of(self, dataset: Dataset) -> Dataset | None:

@@ -12,6 +12,7 @@ from cmilc_hpc.config.schema import Config
 from cmilc_hpc.config.setup import file_names
 from cmilc_hpc.config.simulations import with_suite
 from cmilc_hpc.config.suites import weights_source
+from cmilc_hpc.config.variations import said_once
 
 
 def examine(config: Config) -> tuple[Plan, list[str]]:
@@ -53,9 +54,10 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
         a_lens=tuple(config.a_lens),
         outputs=Outputs(**config.outputs.model_dump()),
         parallelism=Parallelism(**config.parallel.model_dump()),
-        notes=tuple(problems.notes),
+        notes=tuple(said_once(problems.notes, config.variations)),
+        variations=config.variations,
     )
-    return plan, problems.faults
+    return plan, said_once(problems.faults, config.variations)
 
 
 def make_plan(config: Config) -> Plan:

@@ -13,6 +13,7 @@ from pydantic import (
 
 from cmilc_hpc.common import suggest
 from cmilc_hpc.config.entries import FileConfig, Files, FootprintConfig, MapConfig, MaskConfig, TracerConfig
+from cmilc_hpc.config.plan import Variation
 from cmilc_hpc.config.values import (
     LISTED,
     LOWER,
@@ -169,6 +170,10 @@ class DatasetConfig(Labels):
     """The input files."""
     sky: SkyConfig | None = None
     """The sky to simulate."""
+    depth_scale: Annotated[Real, Field(ge=1e-3, le=1e3)] = 1.0
+    """Multiplies every channel's depth, and so the amplitude of the noise that `sky` draws."""
+    vary: dict[Text, list[Any]] = {}
+    """Any of these keys, such as `mask.fsky`, with a list of values. [Every combination](guides/design.md) is run."""
     realisations: RealisationsConfig = Field(default_factory=lambda: RealisationsConfig(count=1))
     """The realisations of `sky`, or of the `maps` whose names hold `{realisation}`. By default one."""
     true_r: Annotated[Real, Field(ge=0, le=10)] | None = None
@@ -207,6 +212,19 @@ class DatasetConfig(Labels):
     """Corrections of wrong headers: one, or a list in which later entries win."""
     check_levels: bool = True
     """Stop on a gross fault in the maps' values. If false, levels are not checked, and other faults only warn."""
+
+    @model_validator(mode="after")
+    def _scales_drawn_noise(self) -> Self:
+        if self.depth_scale != 1 and (self.sky is None or self.sky.noise or self.sky.noise_splits):
+            raise ValueError("depth_scale is for the noise that `sky` draws, and cannot change files. Remove it.")
+        if sum(mask.fsky is not None for mask in self.mask or ()) > 1:
+            raise ValueError("several masks have an `fsky`. Keep one.")
+        return self
+
+    @property
+    def fsky(self) -> float | None:
+        """Return the share of the sky that the default mask is asked to keep."""
+        return next((mask.fsky for mask in self.mask or () if mask.fsky), None)
 
     @property
     def numbers(self) -> range:
@@ -371,7 +389,7 @@ class ParallelConfig(Section):
     ranks_per_node: Annotated[Whole, Field(ge=1)] | None = None
     """The most ranks of one job on a Slurm node. By default, what fits a Perlmutter CPU node."""
     ensemble_from: Annotated[Whole, Field(ge=1)] = 4
-    """Datasets of this many realisations or more run through the `ensemble` rule."""
+    """Datasets of this many realisations or more, with those of their variations, run through the `ensemble` rule."""
     batch: Annotated[Whole, Field(ge=1)] = 50
     """The realisations in one `ensemble` job."""
 
@@ -415,6 +433,7 @@ class Config(Section):
     """How the work is divided."""
 
     _notes: list[str] = []
+    _variations: dict[str, Variation] = {}
 
     def model_post_init(self, context: list[str] | None) -> None:
         self._notes = context or []
@@ -423,6 +442,11 @@ class Config(Section):
     def fields(self) -> list[str]:
         """Return the fields to clean."""
         return [field for field in FIELD_ORDER if field in self.field]
+
+    @property
+    def variations(self) -> dict[str, Variation]:
+        """Return by name what each dataset that came from a `vary` varies. `validate` fills it."""
+        return self._variations
 
     @property
     def notes(self) -> list[str]:

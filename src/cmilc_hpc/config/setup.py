@@ -66,6 +66,7 @@ def choose_setup(
         fields=(analysis.field,),
         binning=binning_of(config, analysis.lmax),
         check_levels=given.check_levels,
+        fsky=given.fsky,
     )
     setup, wanted = with_robust(setup, wanted, problems, footprints)
     methods = wanted.fitting(analysis.needlets, channels, scale_channels, problems)

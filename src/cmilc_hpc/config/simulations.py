@@ -51,7 +51,7 @@ def _obstacles(dataset: Dataset, suite: Dataset) -> Iterator[str]:
     if (suite.binning, suite.fit_lmax) != (dataset.binning, dataset.fit_lmax):
         ours, theirs = dataset.analysis.lmax, suite.analysis.lmax
         yield f"{suite.name} has bins up to l = {theirs}, and this up to {ours}. Set `lmax` to {min(ours, theirs)}."
-    if _files(suite.masks) != _files(dataset.masks):
+    if (_files(suite.masks), suite.fsky) != (_files(dataset.masks), dataset.fsky):
         yield f"{suite.name} has another mask. Give both the same `mask`."
     if _files(suite.hit_maps) != _files(dataset.hit_maps):
         yield f"{suite.name} has another footprint. Give both the same `footprint`."

@@ -35,7 +35,8 @@ def _weight_map(
 
 def find_masks(config: DatasetConfig, field: str) -> tuple[Source, ...]:
     """Return the masks that are to be multiplied."""
-    return tuple(Source.of(_weight_map(mask, None, config, field), mask.apodise_deg) for mask in config.mask or ())
+    files = (mask for mask in config.mask or () if mask.file)
+    return tuple(Source.of(_weight_map(mask, None, config, field), mask.apodise_deg) for mask in files)
 
 
 def find_tracers(entries: Mapping[str, TracerConfig], config: DatasetConfig, field: str) -> dict[str, Source]:

@@ -42,7 +42,7 @@ def _evened(name: str, mask: Array, warnings: list[str]) -> Array:
 def choose_mask(
     setup: Setup, screened: ScreenedMaps, hits: Array | None, given: Iterable[UserMask], hole_size: float
 ) -> tuple[Array, list[str]]:
-    """Return the product of the user's masks, or the default, and any warning.
+    """Return the product of the user's masks and the default, if that is wanted, and any warning.
 
     It is zero outside the footprint and on filled pixels.
     """
@@ -56,9 +56,12 @@ def choose_mask(
         if not user_mask.apodise_deg and mask_checks.is_sharp(factor):
             sharp[user_mask.origin.path] = healpix.resample(factor, Healpix.of(screened.level))
         names, mask = [*names, user_mask.origin.path], factor if mask is None else mask * factor
-    if mask is None:
-        names, mask = ["the default mask"], masks.default_mask(screened.level, hits, pixels.nside)
-        mask = mask if hits is None else _evened("the hit map", mask, warnings)
+    if mask is None or setup.fsky:
+        factor = masks.default_mask(screened.level, hits, pixels.nside, setup.fsky or masks.DEFAULT_SKY_FRACTION)
+        factor = factor if hits is None else _evened("the hit map", factor, warnings)
+        names, mask = [*names, "the default mask"], factor if mask is None else mask * factor
+    if hits is not None and setup.fsky and setup.fsky > (observed := np.mean(hits > 0)):
+        warnings.append(f"mask.fsky is a share of the whole sky. The footprint has {observed:.1%}, and is kept whole.")
     if hits is not None:
         mask = mask * healpix.resample((hits > 0).astype(np.float32), pixels)
     if len(screened.holes):

@@ -41,7 +41,7 @@ class Setup:
     of the cleaned maps. `components` starts with `total`. Splits are held as their mean and their differences.
     `fields` are all those that the dataset cleans, from the main one on, which the tables and the report describe.
     `missing_splits` has the indices of the splits that a channel lacks, if any: see `spread_differences`.
-    `robust` has no map, and so is not among the `methods`.
+    `robust` has no map, and so is not among the `methods`. An `fsky` asks for the default mask, of that share.
     """
 
     analysis: Analysis
@@ -56,6 +56,7 @@ class Setup:
     split_weights: tuple[float, ...] = field(default=(), kw_only=True)
     missing_splits: dict[str, tuple[int, ...]] = field(default_factory=dict, kw_only=True)
     keeps_weights: bool = field(default=False, kw_only=True)
+    fsky: float | None = field(default=None, kw_only=True)
     robust: Method | None = field(default=None, kw_only=True)
 
     def with_methods(self, methods: dict[str, Method]) -> Self:

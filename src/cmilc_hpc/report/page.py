@@ -31,6 +31,7 @@ from cmilc_hpc.report import (
     plot_result,
     plot_spectra,
     plot_suite,
+    plot_variations,
     plot_whole_maps,
     plot_windows,
     wording,
@@ -39,7 +40,7 @@ from cmilc_hpc.report.products import products
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import sample_maps
 from cmilc_hpc.report.style import RC, Plot, lay_out
-from cmilc_hpc.results import verdict
+from cmilc_hpc.results import variations, verdict
 from cmilc_hpc.results.store import Store
 
 FOLDER = "figures"
@@ -117,16 +118,21 @@ def dataset_plots(results: DatasetResults, everything: Sequence[DatasetResults] 
 
 def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tuple[str, list[Path]]:
     """Write the figures, and return the page and the figures' files."""
-    outdir, datasets = store.plan.outdir, list(store.plan.datasets.values())
+    plan, outdir = store.plan, store.plan.outdir
+    # Of a dataset's variations, only the first has figures of its own.
+    datasets = [dataset for dataset in plan.datasets.values() if dataset is plan.grid_of(dataset)[0]]
     everything = [DatasetResults(store, dataset, summary) for dataset in datasets]
-    result = verdict.read_result(outdir / verdict.TABLE) if store.plan.has_result else []
+    result = verdict.read_result(outdir / verdict.TABLE) if plan.has_result else []
+    grids = list(variations.compare(plan, summary))
     # A user's matplotlibrc, with TeX say, must not reach the figures.
     with matplotlib.style.context(RC, after_reset=True):
         opening = [
             figure
             for results in everything
+            if results.dataset.name not in plan.variations
             for figure in _save(plot_result.result(results, result), outdir, results.dataset.folder)
         ]
+        compared = [list(_save(plot_variations.comparison(grid), outdir, grid.folder)) for grid in grids]
         figures = [
             list(_save(dataset_plots(results, everything), outdir, results.dataset.folder)) for results in everything
         ]
@@ -141,7 +147,13 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     page = template.render(
         version=__version__,
         wording=wording,
-        result_lines=list(verdict.result_lines(result, summary)),
+        result_lines=list(
+            verdict.result_lines([row for row in result if row["dataset"] not in plan.variations], summary)
+        ),
+        grids=[
+            (grid, wording.Table(grid.title, *grid.table()), figures)
+            for grid, figures in zip(grids, compared, strict=True)
+        ],
         opening=opening,
         footnote=lambda table: caveats.beneath(table, datasets),
         everything=everything,
@@ -157,5 +169,5 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         inputs=inputs,
         common=common,
     )
-    stems = [figure["stem"] for figure in chain(opening, *figures, *inputs, common)]
+    stems = [figure["stem"] for figure in chain(opening, *compared, *figures, *inputs, common)]
     return page, [outdir / f"{stem}.{suffix}" for stem in stems for suffix in ("pdf", "csv")]

@@ -46,7 +46,8 @@ def grouped(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Ro
     return groups
 
 
-def _cell(rows: Sequence[Row]) -> str:
+def estimate_cell(rows: Sequence[Row]) -> str:
+    """Return the mean r and sigma_r of some rows as text, in units of 1e-3, with a star if most are biased."""
     fitted = [row for row in rows if row["r"] is not None]
     if not fitted:
         return rows[0]["status"] if rows else ""
@@ -57,7 +58,7 @@ def _cell(rows: Sequence[Row]) -> str:
     return f"{1e3 * r:.3f} +- {1e3 * sigma_r:.3f}{' *' if biased else ''}"
 
 
-def _aligned(cells: Sequence[str]) -> list[str]:
+def aligned(cells: Sequence[str]) -> list[str]:
     """Pad a column's numbers, so that their decimal points stand under one another."""
     width = max(cell.find(" +- ") for cell in cells)
     return [" " * (width - cell.find(" +- ")) + cell if " +- " in cell else cell for cell in cells]
@@ -81,13 +82,13 @@ def _block(title: str, rows: Sequence[Row], columns: Mapping[str, Sequence[Row]]
     count, table = len(grouped(rows, "realisation")), [["method", *columns, ""]]
     fitted = bool(rows[0]["likelihood"])
     for (method,), of_method in grouped(rows, "method").items():
-        cells = [_cell([row for row in column if row["method"] == method]) for column in columns.values()]
+        cells = [estimate_cell([row for row in column if row["method"] == method]) for column in columns.values()]
         notes = {name: _remarks(fits, count) for (name,), fits in grouped(of_method, "likelihood").items()}
         named = len(set(notes.values())) > 1
         remarks = dict.fromkeys(f"{name}: {note}" if named else note for name, note in notes.items() if note)
         table.append([method, *cells, ". ".join(remarks) or ("" if fitted else of_method[0]["map"])])
     names, *numbers, ends = zip(*table, strict=True)
-    shown = [names, *map(_aligned, numbers), ends]
+    shown = [names, *map(aligned, numbers), ends]
     widths = [max(map(len, column)) for column in shown]
     if fitted:
         title += ", in units of 1e-3"

@@ -7,11 +7,12 @@ from pathlib import Path
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.plan import Plan
+from cmilc_hpc.config.variations import said_once
 from cmilc_hpc.io.records import writing
 from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import read_manifest, remove_outputs, write_manifest, write_table
 from cmilc_hpc.likelihood.base import MaskedTheory
-from cmilc_hpc.results import verdict
+from cmilc_hpc.results import variations, verdict
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.rows import Fitted, Rows, table_columns
 from cmilc_hpc.results.store import Store
@@ -60,6 +61,7 @@ def write_tables(
         else:
             (output.parent / name).mkdir(exist_ok=True)
     write_table(output, COLUMNS, rows.summary)
+    warnings = variations.own_warnings(store.plan, store.dataset(job), warnings)
     write_manifest(
         output, store.stamp(job) if complete else INCOMPLETE, store.provenance(job), files, warnings=warnings
     )
@@ -92,5 +94,7 @@ def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> 
     for path in results:
         tables = (verdict.read_result(store.output(fit).with_name(verdict.TABLE)) for fit in fits)
         write_table(path, verdict.COLUMNS, chain.from_iterable(tables))
+    if store.plan.variations:
+        results.append(variations.write_variations(store.plan))
     write_table(output, COLUMNS, rows)
-    write_manifest(output, stamp, store.provenance(job), results, warnings=warnings)
+    write_manifest(output, stamp, store.provenance(job), results, warnings=said_once(warnings, store.plan.variations))

@@ -45,8 +45,8 @@ def _other_lines(dataset: Dataset) -> Iterator[str]:
 
     for source in dataset.masks:
         yield line("mask", source) + f", apodised over {source.apodise_deg:g} degrees" * bool(source.apodise_deg)
-    if not dataset.masks:
-        yield "  mask: the default"
+    if dataset.fsky or not dataset.masks:
+        yield "  mask: the default" + (f", of {dataset.fsky:.0%} of the sky" if dataset.fsky else "")
     for source in dataset.hit_maps:
         names = ", ".join(dataset.channels[key].name for key, hits in dataset.footprints.items() if hits == source)
         yield line("footprint" if dataset.shares_hits else f"footprint of {names}", source)

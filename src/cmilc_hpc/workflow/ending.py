@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from pathlib import Path
 
 from cmilc_hpc.common import CmilcError
+from cmilc_hpc.config.plan import Plan
+from cmilc_hpc.config.variations import said_once
 from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.io.tables import Row, read_manifest
 from cmilc_hpc.likelihood import LIKELIHOODS
-from cmilc_hpc.results import verdict
+from cmilc_hpc.results import variations, verdict
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.summary import BAD_FILES, UNFINISHED, grouped, read_summary, short_table
 from cmilc_hpc.results.tables import join_tables, write_unfinished
@@ -51,12 +52,14 @@ def _is_excused(row: Row) -> bool:
     return likelihood is not None and (likelihood.headline or (likelihood.needs_suite and bool(row["map"])))
 
 
-def _print_result(path: Path, summary: Sequence[Row], *, ran: bool) -> None:
-    """End with the one r to publish, or say how to get it."""
-    if ran:
+def _print_result(plan: Plan, summary: Sequence[Row]) -> None:
+    """End with the one r to publish, or say how to get it. Variations have theirs in their table."""
+    path = plan.outdir / verdict.TABLE
+    result = verdict.read_result(path) if plan.has_result else []
+    if plain := [row for row in result if row["dataset"] not in plan.variations]:
         print(f"\nThe result, by the method robust ({path}):")
-        print(*verdict.result_lines(verdict.read_result(path), summary), sep="\n", flush=True)
-    elif any(row["likelihood"] == "data" for row in summary):
+        print(*verdict.result_lines(plain, summary), sep="\n", flush=True)
+    elif not plan.has_result and any(row["likelihood"] == "data" for row in summary):
         print("For one r to publish, with a verdict, add `robust` to `methods`.", flush=True)
 
 
@@ -82,13 +85,14 @@ def conclude(graph: Graph, run: str, *, succeeded: bool, interrupted: bool = Fal
         problems += [] if failed or interrupted else [f"failed: {LOST}"]
         state = "was interrupted" if interrupted else "is not complete"
         problems.append(f"The run {state}. The same command will do just what is missing.")
-    for warning in warnings:
+    for warning in said_once(warnings, graph.plan.variations):
         print(f"warning: {warning}", file=sys.stderr, flush=True)
     if any(row["status"] != "failed" for row in rows):
         has_means = any(dataset.realisations > 1 for dataset in graph.plan.datasets.values())
-        print(short_table(rows) + (MEANS if has_means else ""))
+        plain = short_table([row for row in rows if row["dataset"] not in graph.plan.variations])
+        print("\n".join(filter(None, [plain, *variations.lines(graph.plan, rows)])) + (MEANS if has_means else ""))
         print(f"\nResults: {summary}{f' and {report}' if report in current else ''}", flush=True)
-        _print_result(summary.with_name(verdict.TABLE), rows, ran=graph.plan.has_result)
+        _print_result(graph.plan, rows)
     for line in problems:
         print(line, file=sys.stderr, flush=True)
     return not problems

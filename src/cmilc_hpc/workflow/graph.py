@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 
 from cmilc_hpc.config.plan import Plan
+from cmilc_hpc.io.records import Record
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.stamps import Parameters, Section
 from cmilc_hpc.results.store import Store
@@ -23,6 +24,7 @@ class Graph(Store):
         self.edges = edges
         self._parameters: dict[Job, Parameters] = {}
         self._sizes: dict[Job, Size] = {}
+        self._doers: dict[Job, str] = {}
 
     def output(self, job: Job) -> Path:
         return self.plan.outdir / job.fill(STAGES[job.rule].output)
@@ -50,11 +52,11 @@ class Graph(Store):
 
     def inputs(self, job: Job, name: str) -> list[Job]:
         edge = self.edges[job.rule].get(name)
-        return list(self._follow(edge, job)) if edge else []
+        return list(map(self.original, self._follow(edge, job))) if edge else []
 
     def makers(self, job: Job) -> list[Job]:
         """Return the jobs that make all of a job's inputs."""
-        return [maker for edge in self.edges[job.rule].values() for maker in self._follow(edge, job)]
+        return [maker for name in self.edges[job.rule] for maker in self.inputs(job, name)]
 
     def ancestors(self, job: Job) -> list[Job]:
         """Return every job that comes before this one."""
@@ -96,6 +98,37 @@ class Graph(Store):
                 if stage.wanted(maker.dataset) and (edge.when is None or edge.when(maker)):
                     for chosen in product(*(values(name, maker.job) for name in names)):
                         yield Job.of(stage.rule, {"dataset": folder, **dict(zip(names, map(str, chosen), strict=True))})
+
+    # The work that variations share.
+
+    def open(self, job: Job) -> Record:
+        return super().open(self.original(job))
+
+    def original(self, job: Job) -> Job:
+        """Return the job that does this one's work: that of the first variation whose stamp covers the same things.
+
+        So two variations share just the files that would stay current if the config were edited from one to the other.
+        """
+        if not (self.plan.variations and job.dataset and STAGES[job.rule].is_shared):
+            return job
+        if (of_any_sky := replace(job, realisation=None)) not in self._doers:
+            first: dict[object, str] = {}
+            for dataset in self.plan.grid_of(self.dataset(job)):
+                if self._exists(twin := replace(of_any_sky, dataset=dataset.folder)):
+                    self._doers[twin] = first.setdefault(self._work_of(twin), dataset.folder)
+        return replace(job, dataset=self._doers.get(of_any_sky, job.dataset))
+
+    def _exists(self, job: Job) -> bool:
+        stage, planned = STAGES[job.rule], PlannedJob(self.plan, job)
+        has_key = not stage.key_name or job.key in map(str, EVERY[stage.key_name](planned))
+        return bool(stage.wanted(planned.dataset)) and has_key
+
+    def _work_of(self, job: Job) -> object:
+        """Return all that a job's output depends on, but for the name of its dataset."""
+        planned, sections = PlannedJob(self.plan, job), self.parameters(job).sections.items()
+        settings = frozenset((label.removeprefix(f"{job.dataset}/"), section.digest) for label, section in sections)
+        skies = planned.dataset.numbers, self.plan.is_ensemble(planned.dataset)
+        return settings, skies, tuple(STAGES[job.rule].holds(planned))
 
     # The stamps.
 

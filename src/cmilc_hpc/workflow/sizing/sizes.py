@@ -157,7 +157,8 @@ def of_ensemble(planned: PlannedJob) -> Size:
 
 def of_report(planned: PlannedJob) -> Size:
     """Return the size of the report."""
-    methods = sum(len(dataset.methods) for dataset in planned.plan.datasets.values())
+    plan = planned.plan
+    methods = sum(len(dataset.methods) for dataset in plan.datasets.values() if dataset is plan.grid_of(dataset)[0])
     return Size(5 + 2 * methods, 1100, disk_mb=methods)
 
 

@@ -156,7 +156,8 @@ def _is_of_another_realisation(planned: PlannedJob, section: Section) -> bool:
 def _has_no_bearing(planned: PlannedJob, section: Section) -> bool:
     """A method's result does not depend on the others that were solved with it, nor on a level that no mask follows."""
     dataset = planned.dataset
-    is_unused = section.rule == "screen" and dataset.reads_suite and bool(dataset.masks) and not dataset.further_masks
+    follows_level = not dataset.masks or dataset.fsky or dataset.further_masks
+    is_unused = section.rule == "screen" and dataset.reads_suite and not follows_level
     return (
         section.rule in ("local_pivots", "solve", "weights")
         or (is_unused and section.dataset == dataset.folder)

@@ -170,7 +170,7 @@ def _mask_settings(planned: PlannedJob) -> Settings:
         "binning": {"lmin": binning.lmin, "lmax": binning.lmax, "delta_ell": binning.delta_ell},
         "fwhm_arcmin": dataset.analysis.fwhm_arcmin,
         "further_masks": list(dataset.further_masks),
-        **unless_default(lmin=dataset.analysis.needlets.lmin, edges=binning.edges),
+        **unless_default(lmin=dataset.analysis.needlets.lmin, edges=binning.edges, fsky=dataset.fsky),
         "theory": dataset.analysis.theory.digest,
     }
 

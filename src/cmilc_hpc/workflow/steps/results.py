@@ -119,7 +119,12 @@ def likelihood(step: Step) -> None:
     fit_dataset(step, complete=True)
 
 
-@stage("summary.csv", doing="joining the tables")
+def _summary_settings(planned: PlannedJob) -> Settings:
+    variation = planned.plan.variations.get(planned.dataset.name)
+    return unless_default(variation=variation and [variation.grid, *variation.values.items()])
+
+
+@stage("summary.csv", doing="joining the tables", settings=_summary_settings)
 def summary(step: Step) -> None:
     """Join the tables."""
     join_tables(step.store, step.inputs("tables"))

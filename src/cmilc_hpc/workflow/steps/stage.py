@@ -73,6 +73,11 @@ class Stage:
         return next((name for name in self.wildcards if name not in ("dataset", "realisation")), None)
 
     @property
+    def is_shared(self) -> bool:
+        """Say whether variations may share a job. They may if it writes one file, which is read as an input."""
+        return self.output.endswith(".h5") and self.is_current is Store.has_stamp
+
+    @property
     def log(self) -> str:
         """Return the pattern of the logs, within the outdir."""
         return "/".join(["logs", self.rule, *([f"{{{name}}}" for name in self.wildcards] or [self.rule])]) + ".log"
