@@ -14,7 +14,6 @@ from cmilc_hpc.checks.thresholds import CLEAR_SIGMAS, LARGEST_GAIN_ERROR, NOTABL
 from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array
 from cmilc_hpc.sky.splits import SPLITS, own_weights, split_basis
-from cmilc_hpc.spectra.master import sky_fraction
 from cmilc_hpc.sphere import sht
 from cmilc_hpc.sphere.gauss_legendre import gauss_legendre
 from cmilc_hpc.sphere.healpix import on_grid
@@ -40,6 +39,8 @@ WHITE_AGREEMENT = 0.07
 ROUNDING = 1e-5
 # Wrong weights stop the run if they clearly leave this share of the noise in the cross-spectrum.
 GROSS_NOISE_SHARE = 0.1
+# A map of the noise gives the depth under a Gaussian of so many grid points, which holds some 100 values.
+DEPTH_SIGMA_POINTS = 3
 # Multipoles are summed in bands of this width, as neighbouring ones are too alike to count apart.
 BAND_WIDTH = 8
 # How strongly two differences of splits must correlate against what independent noise allows.
@@ -230,17 +231,31 @@ def _fitted_weights(total: Array, splits: Array) -> Array:
     return np.append(1 - after_first.sum(), after_first)
 
 
+def _depth_weight(noise: Array, inside: Array) -> Array:
+    """Return 1 on the deeper half of a footprint, and the inverse variance of a `noise` map on the rest.
+
+    Both are (ring, longitude). It is measured, since a footprint may be only an outline.
+    """
+    from scipy.ndimage import gaussian_filter  # Planning imports this module, and need not pay for scipy.
+
+    variance = gaussian_filter(noise.astype(float) ** 2, DEPTH_SIGMA_POINTS, mode=("nearest", "wrap"))
+    typical = np.median(variance[inside]) if inside.any() else 0
+    return (inside * typical / np.maximum(variance, typical) if typical else inside).astype(noise.dtype)
+
+
 def split_correlations(mean: Array, splits: Sequence[Array], noise: Sequence[Array], hits: Array | None) -> Array:
     """Return each band's weight, and c_k = ⟨mean · (split_k − mean)⟩ / N for each split: (1 + split, band).
 
     The arguments are harmonic coefficients. `noise` has the differences of `split_basis`, whose mean power is N. The
     c_k are 0 if the splits were weighted by their inverse variances. The weight is the band's modes times N / ⟨mean²⟩.
-    The fields are multiplied by any `hits`, as a survey's mask does, or its noisy rim would rule the sums.
+    On a footprint of `hits`, the fields are weighted by their depth, or its noisy rim would rule the sums.
     """
     lmax, f_sky = sht.lmax_of(mean), 1.0
     if hits is not None:
-        grid, f_sky = gauss_legendre(lmax), sky_fraction(hits)
-        weight = on_grid(hits, grid)
+        grid = gauss_legendre(lmax)
+        weight = _depth_weight(grid.synthesise(noise[0]), on_grid(hits, grid) > 0)
+        squared, fourth = (np.sum(weight**power, axis=1) @ grid.area / (4 * np.pi) for power in (2, 4))
+        f_sky = squared**2 / fourth if fourth else 0.0
         mean, *fields = (grid.analyse(weight * grid.synthesise(alm), lmax) for alm in (mean, *splits, *noise))
         splits, noise = fields[: len(splits)], fields[len(splits) :]
     modes = f_sky * (2 * np.arange(lmax + 1) + 1.0)
