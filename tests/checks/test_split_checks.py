@@ -58,3 +58,11 @@ def test_a_total_of_other_data_than_its_splits_is_named(splits):
     dataset, maps = maps_of(total=True, splits=splits)
     maps["93"]["total"] += maps["93"]["split_1"] - maps["93"]["split_2"]
     assert labels(dataset, maps) == ["the total is not the splits' mean"]
+
+
+def test_a_pixel_of_almost_no_hits_is_named_only_if_the_maps_hold_its_noise():
+    hits = HITS.copy()
+    hits[np.where(hits > 0, hits, 1).argmin()] = 1e-8
+    dataset, maps = observe(Survey(0, nside=32, splits=2, on_hits=True), hits)
+    assert "a few pixels rule the noise" in [fault.label for fault in check(dataset, maps, hits).inspection.faults]
+    assert not check(*maps_of(splits=2), hits).warnings

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array
 from cmilc_hpc.spectra import master
 from cmilc_hpc.spectra.masks import TAPER_DEG
@@ -26,6 +27,11 @@ EXPOSED_SHARE = 0.02
 LARGEST_LEAKAGE, LEAKAGE_LMAX = 0.03, 200
 # The share of the CMB that an ILC may cancel by chance before that is worth a warning.
 LARGEST_ILC_BIAS = 0.15
+# A rim is too noisy if fewer pixels than the first hold its noise, and one's variance, relative to the deepest pixel's,
+# is the second times the number of deep pixels. On SO's hit map, which does no harm, 275 hold it at nside 64.
+FEWEST_RIM_PIXELS, LARGEST_RIM_VARIANCE = 20, 10
+# Maps show that noise if its pixels have this many times their median power.
+RIM_CONTRAST = 20
 
 
 def inversion_warnings(name: str, mask: Array, level: Array, hits: Array | None) -> Iterator[str]:
@@ -94,3 +100,27 @@ def patch_warnings(hits: Array, needlets: Needlets, channels: Sequence[int], lmi
             f"below l = {end}, the footprint has so few modes for its channels that the weights cancel over "
             f"{LARGEST_ILC_BIAS:.0%} of the CMB and the noise. Raise spectra.lmin."
         )
+
+
+def rim_faults(hits: Array | None, alm: Array | None = None) -> Iterator[Fault]:
+    """Yield a fault if a few pixels of almost no hits rule the noise. E and B are not local, so no mask keeps it out.
+
+    Maps from files must show it too, in their `alm`, (channel, field, coefficient). A simulation's always do.
+    """
+    if hits is None:
+        return
+    inside = np.flatnonzero(hits)
+    variance = hits.max() / hits[inside].astype(float)
+    is_of_few = variance.sum() ** 2 < FEWEST_RIM_PIXELS * np.sum(variance**2)
+    if not (is_of_few and variance.max() > LARGEST_RIM_VARIANCE * np.sum(1 / variance)):
+        return
+    if alm is not None:
+        worst = variance > variance.max() / FEWEST_RIM_PIXELS
+        powers = (np.sum(Healpix.of(hits).synthesise(fields)[:, inside] ** 2, axis=0) for fields in alm)
+        if np.median([power[worst].max() / np.median(power) for power in powers]) < RIM_CONTRAST:
+            return
+    yield Fault(
+        "a few pixels rule the noise",
+        f"a few pixels of the footprint have as little as {1 / variance.max():.0e} of its greatest hits. Their noise "
+        "spreads into the mask, where it can move r by several sigma. Set the hit map to 0 below 1% of its maximum.",
+    )

@@ -15,6 +15,7 @@ from cmilc_hpc.checks.cancellation import LIKE_THE_THEORY, Cancellation
 from cmilc_hpc.checks.cleaning import CleanedBand
 from cmilc_hpc.checks.covariances import FAINTEST_BEAM, BandCovariance, FaintSky
 from cmilc_hpc.checks.maps import Samples
+from cmilc_hpc.checks.masks import rim_faults
 from cmilc_hpc.checks.measurement import Measurement, channels_without_the_cmb
 from cmilc_hpc.checks.sensitivity import Sensitivity
 from cmilc_hpc.checks.thresholds import CLEAR_SIGMAS, PRESENT_SHARE
@@ -102,7 +103,8 @@ class SkyChecks:
     def run(self) -> Inspection:
         """Return what all the checks find, and a picture of each channel."""
         inspection = self._inspect()
-        return replace(inspection, arrays={**inspection.arrays, "pictures": self._pictures()})
+        faults = [*rim_faults(self._hits, self._samples.low_ell_alm), *inspection.faults]
+        return replace(inspection, faults=faults, arrays={**inspection.arrays, "pictures": self._pictures()})
 
     @cached_property
     def _inside(self) -> Array:

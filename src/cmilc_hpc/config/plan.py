@@ -86,6 +86,10 @@ class Dataset(Setup):
         return group_of(self.analysis.field, self.fields[0])
 
     @property
+    def is_simulated(self) -> bool:
+        return self.sky is not None
+
+    @property
     def has_suite(self) -> bool:
         return self.suite is not None
 

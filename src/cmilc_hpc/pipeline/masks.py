@@ -114,8 +114,9 @@ def with_pairs(setups: Mapping[str, Setup], by_field: Mapping[str, Masks]) -> di
 
 
 def patch_warnings(setup: Setup, hits: Array | None) -> list[str]:
-    """Warn of a footprint that is too small for the needlet scales."""
+    """Warn of a footprint that is too small for the needlet scales, or whose rim spoils a simulation."""
     if hits is None:
         return []
     counts = [len(keys) for keys in setup.scale_channels]
-    return list(mask_checks.patch_warnings(hits, setup.analysis.needlets, counts, setup.binning.lmin))
+    of_rim = [fault.text for fault in mask_checks.rim_faults(hits)] if setup.is_simulated else []
+    return [*mask_checks.patch_warnings(hits, setup.analysis.needlets, counts, setup.binning.lmin), *of_rim]

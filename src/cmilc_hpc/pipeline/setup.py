@@ -153,6 +153,11 @@ class Setup:
         return list(dict.fromkeys(channel.matrix for channel in self.channels.values() if channel.matrix))
 
     @property
+    def is_simulated(self) -> bool:
+        """Say whether the sky is simulated, and so does not pass the checks of maps."""
+        return False
+
+    @property
     def has_suite(self) -> bool:
         """Say whether there are simulations to fit these maps against."""
         return False
