@@ -81,6 +81,7 @@ BASES["cib"] = SKY | {"methods": [{"name": "own", "moments": ["cib"], "scales": 
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
     "a_lens": ("sky", [0.3]),
+    "blind": ("sky", True),
     "field": ("sky", "E"),
     "fwhm_arcmin": ("sky", 90),
     "lmax": ("sky", 14),

@@ -248,6 +248,7 @@ class Plan:
     parallelism: Parallelism
     notes: tuple[str, ...]
     variations: dict[str, Variation] = field(default_factory=dict)
+    blind: bool = False
 
     @cached_property
     def datasets(self) -> dict[str, Dataset]:

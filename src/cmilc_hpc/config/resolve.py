@@ -56,6 +56,7 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
         parallelism=Parallelism(**config.parallel.model_dump()),
         notes=tuple(said_once(problems.notes, config.variations)),
         variations=config.variations,
+        blind=config.blind,
     )
     return plan, said_once(problems.faults, config.variations)
 

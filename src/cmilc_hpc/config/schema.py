@@ -403,6 +403,8 @@ class Config(Section):
     """Where everything is written."""
     methods: Annotated[list[MethodConfig], Field(min_length=1, max_length=MOST_METHODS), LISTED] | None = None
     """Built-in names or definitions. By default `NILC`, `cMILC01` to `cMILC12` as far as they fit, and `robust`."""
+    blind: bool = False
+    """Show errors and tests, but [no r and no BB](outputs.md#blinding) of any dataset."""
     a_lens: Annotated[list[Fraction], Field(min_length=1, max_length=MOST_LEVELS), LISTED, NUMBERS] = [1.0, 0.4, 0.0]
     """The fractions of the lensing power that delensing leaves: in `residual`, and with `sky.lensing_template`."""
     field: Annotated[Any, AfterValidator(_fields)] = "B"

@@ -102,14 +102,14 @@ def _positive_part(matrix: Array, scale: Array) -> Array:
     return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)
 
 
-def fit_zones(measured: Subtracted, gain: Array, lensing: Array) -> ZoneFit:
+def fit_zones(measured: Subtracted, gain: Array, lensing: Array, tensors: Array | float = 0.0) -> ZoneFit:
     """Fit the splits' cross power as P(band, zone) = I(band) + α · level(band, zone), by generalised least squares.
 
     The isotropic part I is free in every band, so nothing is assumed of the CMB. With the noise N, the variance of P
     goes as (I + N)² + N² + 2 (I + N) α · level. See docs/method.md (20), and (21) for the error of α.
 
     Only the first bands are fitted. `gain`, (band), undoes their ILC bias, and `lensing`, (band), is their D_l before
-    delensing.
+    delensing. Any `tensors`, (band), are taken off every zone first.
     """
     areas = measured.areas[: len(gain)]
     band_count, zone_count = areas.shape
@@ -119,7 +119,7 @@ def fit_zones(measured: Subtracted, gain: Array, lensing: Array) -> ZoneFit:
     noise = _noise_model(measured.powers[1], areas)
 
     delensed = _is_delensing_even(removed, total, areas, unit_covariance)
-    powers = gain[:, None] * (total if delensed else total + removed) - difference
+    powers = gain[:, None] * (total if delensed else total + removed) - difference - np.reshape(tensors, (-1, 1))
     # An I that is low by chance must not shrink the errors below those of the lensing, or of the faintest zone.
     lensing_left = lensing - _mask_mean(removed, areas) if delensed else lensing
     least_isotropic = np.max([lensing_left, powers.min(axis=1), RIDGE * _mask_mean(total, areas)], axis=0)

@@ -66,11 +66,15 @@ UNCONSTRAINED_SIGMA_R = 0.1
 
 @dataclass(frozen=True)
 class Fit:
-    """A measurement of r. `upper_95` is the 95% point of the posterior, with a flat prior on r ≥ 0."""
+    """A measurement of r. `upper_95` is the 95% point of the posterior, with a flat prior on r ≥ 0.
+
+    `sigma_r_at_zero` is the error that the same maps would have with no tensors. A blind run shows no other.
+    """
 
     r: float
     sigma_r: float
     upper_95: float
+    sigma_r_at_zero: float | None = field(default=None, kw_only=True)
 
     @property
     def delta_r(self) -> float:

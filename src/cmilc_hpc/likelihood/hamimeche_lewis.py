@@ -5,7 +5,7 @@ Bandpowers are D_l in uK_CMB². Numbers in brackets are equations of docs/method
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -228,7 +228,17 @@ def fit_data(
 ) -> DataFit:
     """Fit r with the Gaussian covariance of the cross-spectrum, to which `extra` adds."""
     about = partial(ChiSquared.about, spectrum=spectrum, model=model, extra=extra)
-    return fit_about(about, lensing=lensing, marginalise=marginalise)
+    fit = fit_about(about, lensing=lensing, marginalise=marginalise)
+    return with_sigma_at_zero(fit, spectrum, model, lensing, extra)
+
+
+def with_sigma_at_zero(
+    fit: DataFit, spectrum: CrossSpectrum, model: BandpowerModel, lensing: float, extra: Array | float
+) -> DataFit:
+    """Return a fit with its error at r = 0. The tensors leave the data too, whose excess corrects the noise (16)."""
+    without_tensors = replace(spectrum, cross=spectrum.cross - fit.r * fit.function.templates[0])
+    at_zero = ChiSquared.about(np.array([0.0, lensing]), without_tensors, model, extra)
+    return replace(fit, sigma_r_at_zero=float(at_zero.sigma(free=len(spectrum.cross) - fit.dof)[0]))
 
 
 def fit_about(about: Callable[[Array], ChiSquared], *, lensing: float, marginalise: bool) -> DataFit:
@@ -268,6 +278,7 @@ def fit_about(about: Callable[[Array], ChiSquared], *, lensing: float, marginali
     return DataFit(
         r=r,
         sigma_r=sigma_r,
+        sigma_r_at_zero=float(start_sigma[0]),
         upper_95=float(np.interp(0.95 * cumulative[-1], cumulative, r_grid)),
         lensing=float(best[1]),
         chi2=float(function.chi2(best)),

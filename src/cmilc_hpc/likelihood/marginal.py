@@ -12,7 +12,7 @@ from cmilc_hpc.likelihood.anisotropy import MODEL_ERROR, ZoneFit, fit_zones, r_b
 from cmilc_hpc.likelihood.base import Likelihood, Result, at_each_level, rows_of
 from cmilc_hpc.likelihood.data import FIT_ERRORS, failure_note
 from cmilc_hpc.likelihood.delensing import EXCESSIVE_TEMPLATE, Delensed, to_be_fitted
-from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ChiSquared, DataFit, fit_data
+from cmilc_hpc.likelihood.hamimeche_lewis import BandpowerModel, ChiSquared, DataFit, fit_data, with_sigma_at_zero
 from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.spectra.allowances import FAINT_SOURCES
 from cmilc_hpc.spectra.bandpowers import Spectra
@@ -126,8 +126,8 @@ class MarginalLikelihood(Likelihood):
         except FIT_ERRORS as error:
             return Result({a_lens: (None, failure_note(error))})
 
-    def _residual(self, spectra: Spectra, subtracted: Subtracted) -> Residual:
-        """Return the residual in the fitted bins. The zones' part is interpolated from the broad bands."""
+    def _residual(self, spectra: Spectra, subtracted: Subtracted, r: float = 0.0) -> Residual:
+        """Return the residual in the fitted bins, without the tensors of `r`. The zones' part is from broad bands."""
         theory, bands, ell = self.theory["full"], self._bands, self._model.centres
         gain = ilc_gain(spectra)[theory.fitted]
         off_mean, off_difference = subtracted.coherent[:, theory.fitted]
@@ -135,7 +135,9 @@ class MarginalLikelihood(Likelihood):
         covariance = np.diag((COHERENT_ERROR * coherent) ** 2)
         if not subtracted.areas.size:
             return Residual(coherent, -off_difference, np.zeros(len(ell)), np.zeros(len(ell)), covariance)
-        zones = fit_zones(subtracted, np.interp(bands.centres, ell, gain), self.settings.lensing * bands.lensing)
+        zones = fit_zones(
+            subtracted, np.interp(bands.centres, ell, gain), self.settings.lensing * bands.lensing, r * bands.tensor
+        )
         to_bins = np.array([np.interp(ell, bands.centres, band) for band in np.eye(len(bands.centres))]).T
         to_bins /= theory.estimator.transfer[0, theory.fitted, None]
         excess = to_bins @ zones.excess
@@ -162,6 +164,9 @@ class MarginalLikelihood(Likelihood):
             marginalise=self.settings.marginalise_lensing,
             extra=data.covariance + residual.uncertainty(residual.sigma),
         )
+        at_zero = self._residual(spectra, subtracted, fit.r)  # The tensors' own variance is in the zones' errors.
+        extra_at_zero = data.covariance + at_zero.uncertainty(at_zero.sigma)
+        fit = with_sigma_at_zero(fit, without_residual, data.model, self.settings.lensing, extra_at_zero)
         return self._tabulate(fit, data, residual, subtracted, a_lens)
 
     def _tabulate(

@@ -125,9 +125,11 @@ def _fit_r(pair: MapPair, model: CrossModel, lensing: float) -> CrossFit:
     posterior = np.exp(log_posterior - log_posterior.max())
     cumulative = _integral(posterior, r_grid)
     deviations = excess - r * model.tensor
+    at_zero = model.covariance(expected.with_signal(-fiducial * model.tensor))
     return CrossFit(
         r=r,
         sigma_r=sigma_r,
+        sigma_r_at_zero=float(np.linalg.solve(at_zero, model.tensor) @ model.tensor) ** -0.5,
         upper_95=float(np.interp(0.95 * cumulative[-1], cumulative, r_grid)),
         lensing=lensing,
         chi2=float(deviations @ np.linalg.solve(covariance, deviations)),

@@ -39,7 +39,7 @@ def fit_residual(
     variance = 1 / float(np.sum(weight * tensor**2))
     r = variance * float(np.sum(weight * tensor * foregrounds))
     sigma_r = math.sqrt(variance)
-    return Fit(r, sigma_r, gaussian_upper_95(r, sigma_r))
+    return Fit(r, sigma_r, gaussian_upper_95(r, sigma_r), sigma_r_at_zero=sigma_r)
 
 
 def forecast_r(

@@ -15,6 +15,7 @@ from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.tables import Row, write_table
 from cmilc_hpc.likelihood import headlines_first
 from cmilc_hpc.report import (
+    blind_tables,
     caveats,
     definitions,
     plot_all_spectra,
@@ -97,6 +98,10 @@ def _cmb_plots(results: DatasetResults, everything: Sequence[DatasetResults]) ->
         yield from plot_maps.whole_sky(results, samples)
         yield from plot_one_point.histograms(results, samples)
         yield from plot_one_point.variance_and_skewness(results, samples)
+
+
+def _blind_plots(results: DatasetResults) -> Iterator[Plot]:
+    """Yield the figures that show neither r nor the sky's BB. A blind report has no others but those of the inputs."""
     yield from plot_method.weights(results)
     yield from plot_pivots.parameters(results)
     for product in products(results):
@@ -112,7 +117,8 @@ def _other_plots(others: DatasetResults) -> Iterator[Plot]:
 
 def dataset_plots(results: DatasetResults, everything: Sequence[DatasetResults] = ()) -> Iterator[Plot]:
     """Yield every figure that a dataset can have, in the order of the page. `everything` has its simulations."""
-    for plot in chain(_cmb_plots(results, everything), _other_plots(results.others)):
+    plots = chain(_cmb_plots(results, everything), _blind_plots(results), _other_plots(results.others))
+    for plot in _blind_plots(results) if results.store.plan.blind else plots:
         yield caveats.explained(plot, results.dataset)
 
 
@@ -129,7 +135,7 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         opening = [
             figure
             for results in everything
-            if results.dataset.name not in plan.variations
+            if not (plan.blind or results.dataset.name in plan.variations)
             for figure in _save(plot_result.result(results, result), outdir, results.dataset.folder)
         ]
         compared = [list(_save(plot_variations.comparison(grid), outdir, grid.folder)) for grid in grids]
@@ -154,6 +160,8 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
             (grid, wording.Table(grid.title, *grid.table()), figures)
             for grid, figures in zip(grids, compared, strict=True)
         ],
+        blind=plan.blind,
+        answers=blind_tables.answers(everything) if plan.blind else list(wording.answers(everything)),
         opening=opening,
         footnote=lambda table: caveats.beneath(table, datasets),
         everything=everything,
@@ -162,7 +170,9 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         notes=[note for note in store.plan.notes if note not in warnings],
         details=[[*wording.details(results), definitions.table(results.dataset)] for results in everything],
         notices=[
-            [*wording.notices(results), *plot_suite.tables(results), *plot_ensemble.tables(results)]
+            list(blind_tables.notices(results))
+            if plan.blind
+            else [*wording.notices(results), *plot_suite.tables(results), *plot_ensemble.tables(results)]
             for results in everything
         ],
         figures=figures,

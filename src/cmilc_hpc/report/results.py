@@ -204,6 +204,8 @@ class DatasetResults:
 
     def under(self, name: str) -> list[Comparison]:
         """Return a likelihood at each a_lens. An estimate comes once, unless each level has a template of its own."""
+        if self.store.plan.blind:
+            return []
         delensed = LIKELIHOODS[name].delenses and self.dataset.fit_settings.lensing_template == "simulated"
         by_level, levels = LIKELIHOODS[name].forecast or delensed, []
         for (a_lens,), rows in grouped((row for row in self.rows if row["likelihood"] == name), "a_lens").items():

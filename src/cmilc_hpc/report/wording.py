@@ -198,7 +198,7 @@ def _as_means(results: DatasetResults) -> str:
     return ", as means" if results.dataset.realisations > 1 else ""
 
 
-def _goodness(fits: Sequence[Row]) -> list[str]:
+def goodness(fits: Sequence[Row]) -> list[str]:
     """Return the cells of `GOODNESS`. A fit with as many parameters as bins has no such test."""
     if not fits[0]["dof"]:
         return ["not run: too few bins", ""]
@@ -212,7 +212,7 @@ def _checks(results: DatasetResults, comparison: Comparison, checked: dict[str, 
         r, sigma_r, mask_shift = (fmean(row[name] for row in checks) for name in ("r", "sigma_r", "mask_shift"))
         shifts = [row["method_shift"] for row in checks if row["method_shift"] is not None]
         method_shift = f"{fmean(shifts):z.1f}σ" if shifts else "not run: no other method"
-        cells = [scientific(r, sigma_r), *_goodness(checks), f"{mask_shift:z.1f}σ", method_shift]
+        cells = [scientific(r, sigma_r), *goodness(checks), f"{mask_shift:z.1f}σ", method_shift]
         rows.append([results.titles[key], *cells, counted_warnings(checks)])
     header = ["Method", "r ± σ", *GOODNESS, "Shift with the mask", "Shift with the method", "Warnings"]
     return Table(f"Checks of the likelihood “{comparison.name}”{_as_means(results)}", header, rows)
@@ -225,7 +225,7 @@ def _residuals(results: DatasetResults, comparison: Comparison, fitted: dict[str
     for key, fits in fitted.items():
         mean = {name: fmean(row[name] for row in fits) for name in RESIDUAL_NUMBERS}
         error = f" ± {mean['sigma_lensing_left']:.0%}" if mean["sigma_lensing_left"] > 0 else ""
-        cells = [scientific(mean["r"], mean["sigma_r"]), *_goodness(fits)]
+        cells = [scientific(mean["r"], mean["sigma_r"]), *goodness(fits)]
         plain = under_data.get(key)
         cells.append(scientific(plain.mean("r"), plain.mean("sigma_r")) if plain else "")
         cells += [scientific(mean["r_residual"]), f"{mean['lensing_left']:z.0%}{error}", counted_warnings(fits)]
@@ -240,17 +240,22 @@ def details(results: DatasetResults) -> list[Table]:
     return [_numbers(results, comparison) for comparison in results.comparisons]
 
 
-def notices(results: DatasetResults) -> Iterator[Table]:
-    """Yield the tables that are always open: failures, the checks of the fits, and automatic choices."""
+def failures(results: DatasetResults) -> Iterator[Table]:
+    """Yield the table of the methods that failed, if any did."""
     both = (results, results.others)
     if rows := [[part.titles[key], reason] for part in both for key, reason in part.failures.items()]:
         yield Table("Methods that failed", ["Method", "Why"], rows)
+
+
+def notices(results: DatasetResults) -> Iterator[Table]:
+    """Yield the tables that are always open: failures, the checks of the fits, and automatic choices."""
+    yield from failures(results)
     for comparison in results.comparisons:
         if fitted := results.own_table(comparison, RESIDUAL_NUMBERS):
             yield _residuals(results, comparison, fitted)
         if not comparison.likelihood.forecast and (checked := results.own_table(comparison, CHECK_NUMBERS)):
             yield _checks(results, comparison, checked)
-    for part in both:
+    for part in (results, results.others):
         yield from _choices(part)
 
 

@@ -148,7 +148,7 @@ class Rows:
         if fit is None:
             return {"status": "failed", "note": note}
         truth = 0.0 if LIKELIHOODS[likelihood].forecast else self._dataset.true_r
-        numbers = {name: getattr(fit, name) for name in ("r", "sigma_r", "delta_r", "upper_95")}
+        numbers = {name: getattr(fit, name) for name in ("r", "sigma_r", "delta_r", "upper_95", "sigma_r_at_zero")}
         impossible = (
             self._dataset.sky is None and not LIKELIHOODS[likelihood].forecast and is_impossible(fit.r, fit.sigma_r)
         )

@@ -48,12 +48,14 @@ def grouped(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Ro
 
 def estimate_cell(rows: Sequence[Row]) -> str:
     """Return the mean r and sigma_r of some rows as text, in units of 1e-3, with a star if most are biased."""
-    fitted = [row for row in rows if row["r"] is not None]
+    fitted = [row for row in rows if row["sigma_r"] is not None]
     if not fitted:
         return rows[0]["status"] if rows else ""
-    r, sigma_r = (fmean(row[name] for row in fitted) for name in ("r", "sigma_r"))
-    if sigma_r > UNCONSTRAINED_SIGMA_R:
+    if (sigma_r := fmean(row["sigma_r"] for row in fitted)) > UNCONSTRAINED_SIGMA_R:
         return "unconstrained"
+    if fitted[0]["r"] is None:
+        return f"blind +- {1e3 * sigma_r:.3f}"
+    r = fmean(row["r"] for row in fitted)
     biased = sum(row["status"] == "biased" for row in fitted) > len(fitted) / 2
     return f"{1e3 * r:.3f} +- {1e3 * sigma_r:.3f}{' *' if biased else ''}"
 
@@ -69,7 +71,7 @@ def _remarks(rows: Sequence[Row], count: int) -> str:
     seen: dict[str, set[str]] = {}
     for row in rows:
         # A fit's note is a list of remarks, and a failure's is one message.
-        for remark in filter(None, [row["note"]] if row["r"] is None else row["note"].split("; ")):
+        for remark in filter(None, [row["note"]] if row["sigma_r"] is None else row["note"].split("; ")):
             seen.setdefault(remark, set()).add(row["realisation"])
     return "; ".join(f"{remark} (in {len(seen[remark])} of {count})" if count > 1 else remark for remark in seen)
 
@@ -114,7 +116,7 @@ def _blocks(dataset: str, rows: Sequence[Row]) -> Iterator[list[str]]:
             columns = {f"a_lens {level:g}": at_level for (level,), at_level in levels.items()}
             yield _block(f"{dataset}: {first.title}", by_likelihood[shown[0]], columns)
             continue
-        delensed = len({tuple(row["r"] for row in at_level) for at_level in levels.values()}) > 1
+        delensed = len({tuple(row["sigma_r"] for row in at_level) for at_level in levels.values()}) > 1
         for (level,), at_level in list(levels.items())[: None if delensed else 1]:
             columns = {
                 name if len(shown) > 1 else "": fits for (name,), fits in grouped(at_level, "likelihood").items()

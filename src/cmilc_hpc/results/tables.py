@@ -1,6 +1,6 @@
 """Writing a dataset's tables: its rows of the summary, its bandpowers, and the files of its likelihoods."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -10,14 +10,16 @@ from cmilc_hpc.config.plan import Plan
 from cmilc_hpc.config.variations import said_once
 from cmilc_hpc.io.records import writing
 from cmilc_hpc.io.sacc_file import write_sacc
-from cmilc_hpc.io.tables import read_manifest, remove_outputs, write_manifest, write_table
+from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
 from cmilc_hpc.likelihood.base import MaskedTheory
-from cmilc_hpc.results import variations, verdict
+from cmilc_hpc.results import blind, variations, verdict
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.rows import Fitted, Rows, table_columns
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import write_levels
 from cmilc_hpc.results.summary import COLUMNS, INCOMPLETE, read_summary
+
+SUMMARY = "summary.csv"
 
 
 def dataset_files(plan: Plan) -> dict[str, tuple[str, ...]]:
@@ -26,8 +28,8 @@ def dataset_files(plan: Plan) -> dict[str, tuple[str, ...]]:
 
 
 def save_fit(store: Store, job: Job, theory: MaskedTheory, fitted: Fitted) -> Iterator[Path]:
-    """Write what the likelihoods keep of a method for other programs, and yield the files."""
-    for name, result in fitted.results.items():
+    """Write what the likelihoods keep of a method for other programs, unless that is blind, and yield the files."""
+    for name, result in () if store.plan.blind else fitted.results.items():
         if result.covariance is not None:
             path = store.plan.outdir / job.fill("{dataset}/sacc/{realisation}/{method}.fits")
             write_sacc(
@@ -49,18 +51,24 @@ def save_fit(store: Store, job: Job, theory: MaskedTheory, fitted: Fitted) -> It
             yield path
 
 
+def _to_write(plan: Plan, rows: Rows) -> Mapping[str, Iterable[Row]]:
+    """Return a dataset's tables by their files' names. Every row that a run writes passes through here."""
+    tables = {**rows.tables(), SUMMARY: rows.summary}
+    return blind.blinded(tables) if plan.blind else tables
+
+
 def write_tables(
     store: Store, job: Job, rows: Rows, saved: Sequence[Path], warnings: Sequence[str], *, complete: bool
 ) -> None:
     """Write every table of a `likelihood` job, and the manifest that lists them and the `saved` fits."""
-    output, tables, files = store.output(job), rows.tables(), list(saved)
+    output, tables, files = store.output(job), _to_write(store.plan, rows), list(saved)
     for name, columns in dataset_files(store.plan).items():
         if columns:
             write_table(output.parent / name, columns, tables.get(name, []))
             files.append(output.parent / name)
         else:
             (output.parent / name).mkdir(exist_ok=True)
-    write_table(output, COLUMNS, rows.summary)
+    write_table(output, COLUMNS, tables[SUMMARY])
     warnings = variations.own_warnings(store.plan, store.dataset(job), warnings)
     write_manifest(
         output, store.stamp(job) if complete else INCOMPLETE, store.provenance(job), files, warnings=warnings
@@ -72,10 +80,12 @@ def write_unfinished(store: Store, job: Job) -> None:
     rows = Rows(store.plan.fields[job.dataset], {})
     for realisation in store.dataset(job).numbers:
         rows.add(realisation, {}, curves=False, maps={})
-    output = store.output(job)
+    output, tables = store.output(job), _to_write(store.plan, rows)
+    if store.plan.blind:
+        remove_outputs(output)
     if store.plan.has_result:
-        write_table(output.with_name(verdict.TABLE), verdict.COLUMNS, rows.tables().get(verdict.TABLE, []))
-    write_table(output, COLUMNS, rows.summary)
+        write_table(output.with_name(verdict.TABLE), verdict.COLUMNS, tables.get(verdict.TABLE, []))
+    write_table(output, COLUMNS, tables[SUMMARY])
     write_manifest(output, INCOMPLETE, store.provenance(job), [], warnings=[])
 
 
@@ -90,6 +100,8 @@ def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> 
         warnings += manifest["warnings"]
     output, stamp = store.output(job), store.stamp(job) if complete else INCOMPLETE
     remove_outputs(output)
+    if store.plan.blind:  # An earlier report may show r, and this run may stop at the summary.
+        remove_outputs(store.output(Job("report")))
     results = [output.with_name(verdict.TABLE)] if store.plan.has_result else []
     for path in results:
         tables = (verdict.read_result(store.output(fit).with_name(verdict.TABLE)) for fit in fits)

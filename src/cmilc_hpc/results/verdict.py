@@ -23,7 +23,7 @@ def result_cells(fit: Fit | None, note: str, tests: Sequence[Test]) -> dict[str,
         return dict.fromkeys(NUMBERS[1:]) | {"verdict": "untrusted", "note": note, "tested": ""}
     failed = [f"failed: {test}" for test in tests if test.passed is False]
     verdict = "untrusted" if failed else "detection" if fit.r >= DETECTION_SIGMAS * fit.sigma_r else "limit"
-    numbers = {"r": fit.r, "sigma_r": fit.sigma_r, "upper_95": fit.upper_95}
+    numbers = {"r": fit.r, "sigma_r": fit.sigma_r, "upper_95": fit.upper_95, "sigma_r_at_zero": fit.sigma_r_at_zero}
     words = {"note": "; ".join(filter(None, [*failed, note])), "tested": "; ".join(map(str, tests))}
     return numbers | {"verdict": verdict} | words
 
@@ -34,12 +34,14 @@ def read_result(path: Path) -> list[dict[str, Any]]:
 
 
 def _estimate(rows: Sequence[Row]) -> str:
+    if rows[0]["r"] is None:
+        return f"(blind +- {1e3 * fmean(row['sigma_r'] for row in rows):.2f})e-3"
     r, sigma_r = (1e3 * fmean(row[name] for row in rows) for name in ("r", "sigma_r"))
     return f"({r:z.2f} +- {sigma_r:.2f})e-3"
 
 
 def _of_one_sky(row: Row) -> str:
-    limit = f", r < {1e3 * row['upper_95']:.2f}e-3 at 95%" if row["verdict"] != "detection" else ""
+    limit = f", r < {1e3 * row['upper_95']:.2f}e-3 at 95%" if row["verdict"] != "detection" and row["upper_95"] else ""
     note = f" ({row['note']})" if row["note"] else ""
     return f"r = {_estimate([row])}{limit}. Verdict: {row['verdict']}{note}. Tested: {row['tested']}."
 
@@ -59,9 +61,9 @@ def result_lines(result: Sequence[Row], summary: Sequence[Row]) -> Iterator[str]
     plain = grouped((row for row in summary if row["r"] is not None), "dataset", "a_lens", "method", "likelihood")
     for (dataset,), of_dataset in grouped(result, "dataset").items():
         levels = grouped(of_dataset, "a_lens")
-        is_delensed = len({tuple(row["r"] for row in rows) for rows in levels.values()}) > 1
+        is_delensed = len({tuple(row["sigma_r"] for row in rows) for rows in levels.values()}) > 1
         for (a_lens,), rows in list(levels.items())[: None if is_delensed else 1]:
-            if not (fitted := [row for row in rows if row["r"] is not None]):
+            if not (fitted := [row for row in rows if row["sigma_r"] is not None]):
                 line = f"no r. Verdict: untrusted ({rows[0]['note']})."
             else:
                 line = _of_one_sky(rows[0]) if len(rows) == 1 else _of_several(rows, fitted)

@@ -58,6 +58,8 @@ def _with_absolute_paths(raw: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_tunable(plan: Plan) -> None:
+    if plan.blind:
+        raise CmilcError("blind: tuning compares the methods' r. Tune on simulations, in a config without `blind`.")
     for dataset in plan.datasets.values():
         if "residual" not in dataset.likelihoods:
             raise CmilcError(

@@ -99,6 +99,7 @@ def _likelihood_settings(planned: PlannedJob) -> Settings:
         "lensing": fit.lensing,
         "marginalise_lensing": fit.marginalise_lensing,
         **unless_default(
+            blind=plan.blind,
             lensing_template=fit.lensing_template,
             leakage={key: table(channel.leakage) for key, channel in dataset.channels.items() if channel.leakage},
             spectra=[spectrum.array_name(dataset.fields[0]) for spectrum in dataset.named_spectra],
