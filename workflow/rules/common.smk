@@ -7,7 +7,7 @@ from pathlib import Path
 from cmilc_hpc import CmilcError
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods
-from cmilc_hpc.results.tables import dataset_files
+from cmilc_hpc.results.tables import dataset_files, run_files
 from cmilc_hpc.workflow import edges, paths
 from cmilc_hpc.workflow.edges import Edge, made_by
 from cmilc_hpc.workflow.execute import job_words

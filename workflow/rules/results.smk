@@ -34,7 +34,8 @@ use rule step as summary with:
         table=report(output_of("summary"), category="Results"),
         manifest=update(f"{OUTDIR}/summary.json"),
         result=[report(f"{OUTDIR}/result.csv", category="Results")] if PLAN.has_result else [],
-        variations=[f"{OUTDIR}/variations.csv"] if PLAN.variations else [],
+        # The last record stays until the job replaces it, so that unchanged inputs need not be read again.
+        others=[update(f"{OUTDIR}/{name}") for name in run_files(PLAN) if name != "result.csv"],
     log:
         log_of("summary"),
     localrule: True

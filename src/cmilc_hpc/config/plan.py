@@ -215,6 +215,15 @@ class Variation:
 
 
 @dataclass(frozen=True)
+class Invocation:
+    """What a run's record says of it: the `config` spelt out, the `command`, and the `files` that planning read."""
+
+    config: dict[str, Any] = field(default_factory=dict)
+    command: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Outputs:
     """Which optional files are written and kept."""
 
@@ -249,6 +258,7 @@ class Plan:
     notes: tuple[str, ...]
     variations: dict[str, Variation] = field(default_factory=dict)
     blind: bool = False
+    invocation: Invocation = field(default_factory=Invocation, compare=False)
 
     @cached_property
     def datasets(self) -> dict[str, Dataset]:

@@ -1,18 +1,22 @@
 """From a config and the inputs' headers to a plan."""
 
 import os
+import sys
+from dataclasses import replace
 from pathlib import Path
 
+from cmilc_hpc.config.as_run import as_run
 from cmilc_hpc.config.entries import expand_home
 from cmilc_hpc.config.fields import plan_fields
 from cmilc_hpc.config.methods import MethodList
-from cmilc_hpc.config.plan import Dataset, Outputs, Parallelism, Plan
+from cmilc_hpc.config.plan import Dataset, Invocation, Outputs, Parallelism, Plan
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.config.setup import file_names
 from cmilc_hpc.config.simulations import with_suite
 from cmilc_hpc.config.suites import weights_source
 from cmilc_hpc.config.variations import said_once
+from cmilc_hpc.io.text import noting_files
 
 
 def examine(config: Config) -> tuple[Plan, list[str]]:
@@ -63,6 +67,13 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
 
 def make_plan(config: Config) -> Plan:
     """Return the plan, or raise one error that lists every fault."""
-    plan, faults = examine(config)
+    with noting_files() as files:
+        plan, faults = examine(config)
     Problems(faults).stop_on_faults()
-    return plan
+    files += [
+        matrix.path
+        for dataset in plan.datasets.values()
+        for channel in dataset.channels.values()
+        if (matrix := channel.matrix)
+    ]
+    return replace(plan, invocation=Invocation(as_run(config, plan), tuple(sys.orig_argv), tuple(dict.fromkeys(files))))

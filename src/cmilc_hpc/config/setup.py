@@ -14,7 +14,7 @@ from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
 
-_RESERVED = ("logs", "figures", "tune", "summary", "report")
+_RESERVED = ("logs", "figures", "tune", "summary", "report", "provenance")
 
 
 def file_names(names: Iterable[str]) -> list[str]:

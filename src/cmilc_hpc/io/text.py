@@ -64,6 +64,20 @@ def _zero_padding_hint(path: Path) -> str:
     return ""
 
 
+# The lists of those who are `noting_files`.
+_NOTED: list[list[str]] = []
+
+
+@contextmanager
+def noting_files() -> Iterator[list[str]]:
+    """Yield a list that gains the path of every file that is `opened` in the block, as all the user's inputs are."""
+    _NOTED.append([])
+    try:
+        yield _NOTED[-1]
+    finally:
+        _NOTED.pop()
+
+
 @contextmanager
 def opened(path: str | Path) -> Iterator[BufferedIOBase]:
     """Yield a file's bytes, unpacked if it is gzipped. Any error of the block, or of the reading, names the file."""
@@ -71,6 +85,8 @@ def opened(path: str | Path) -> Iterator[BufferedIOBase]:
         if "\0" in str(path):
             raise FileNotFoundError
         with located(path), Path(path).open("rb") as stream:
+            for paths in _NOTED:
+                paths.append(str(path))
             yield gzip.GzipFile(fileobj=stream) if stream.peek(2)[:2] == b"\x1f\x8b" else stream
     except (FileNotFoundError, NotADirectoryError):
         start = "" if Path(path).is_absolute() else f" Relative paths start at {Path.cwd()}."

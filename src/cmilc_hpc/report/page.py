@@ -41,8 +41,9 @@ from cmilc_hpc.report.products import products
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.sampling import sample_maps
 from cmilc_hpc.report.style import RC, Plot, lay_out
-from cmilc_hpc.results import variations, verdict
+from cmilc_hpc.results import provenance, variations, verdict
 from cmilc_hpc.results.store import Store
+from cmilc_hpc.results.tables import run_files
 
 FOLDER = "figures"
 
@@ -178,6 +179,8 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         figures=figures,
         inputs=inputs,
         common=common,
+        record=provenance.read_record(outdir),
+        latex=[name for name in run_files(plan) if name.endswith(".tex")],
     )
     stems = [figure["stem"] for figure in chain(opening, *compared, *figures, *inputs, common)]
     return page, [outdir / f"{stem}.{suffix}" for stem in stems for suffix in ("pdf", "csv")]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 
 from cmilc_hpc.common import CmilcError
@@ -12,14 +11,14 @@ from cmilc_hpc.io.records import writing
 from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
 from cmilc_hpc.likelihood.base import MaskedTheory
-from cmilc_hpc.results import blind, variations, verdict
+from cmilc_hpc.results import blind, latex, provenance, variations, verdict
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.rows import Fitted, Rows, table_columns
 from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import write_levels
 from cmilc_hpc.results.summary import COLUMNS, INCOMPLETE, read_summary
 
-SUMMARY = "summary.csv"
+SUMMARY, NULL_TESTS = "summary.csv", "null_tests.csv"
 
 
 def dataset_files(plan: Plan) -> dict[str, tuple[str, ...]]:
@@ -89,8 +88,31 @@ def write_unfinished(store: Store, job: Job) -> None:
     write_manifest(output, INCOMPLETE, store.provenance(job), [], warnings=[])
 
 
+def run_files(plan: Plan) -> list[str]:
+    """Return the files that `join_tables` writes beside the summary."""
+    files = [verdict.TABLE, latex.RESULT] if plan.has_result else []
+    files += [latex.NULL_TESTS] if NULL_TESTS in dataset_files(plan) else []
+    return [*files, *[variations.TABLE] * bool(plan.variations), *provenance.FILES]
+
+
+def _write_beside(store: Store, fits: Sequence[Job]) -> None:
+    """Write the `run_files`, but for the record."""
+    plan, files = store.plan, run_files(store.plan)
+    if verdict.TABLE in files:
+        result = [row for fit in fits for row in verdict.read_result(store.output(fit).with_name(verdict.TABLE))]
+        write_table(plan.outdir / verdict.TABLE, verdict.COLUMNS, result)
+        latex.write_result(plan.outdir / latex.RESULT, result)
+    if latex.NULL_TESTS in files:
+        tables = {dataset.name: plan.outdir / folder / NULL_TESTS for folder, dataset in plan.datasets.items()}
+        latex.write_null_tests(
+            plan.outdir / latex.NULL_TESTS, {name: path for name, path in tables.items() if path.is_file()}
+        )
+    if variations.TABLE in files:
+        variations.write_variations(plan)
+
+
 def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> None:
-    """Write the run's summary and result from those of its `likelihood` jobs, which need not be `complete`."""
+    """Write the run's summary and `run_files` from those of its `likelihood` jobs, which need not be `complete`."""
     rows, warnings, job = [], [], Job("summary")
     for fit in fits:
         manifest = read_manifest(path := store.output(fit))
@@ -99,14 +121,12 @@ def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> 
         rows += read_summary(path)
         warnings += manifest["warnings"]
     output, stamp = store.output(job), store.stamp(job) if complete else INCOMPLETE
+    inputs = list(provenance.input_rows(store.plan, read=complete))
     remove_outputs(output)
     if store.plan.blind:  # An earlier report may show r, and this run may stop at the summary.
         remove_outputs(store.output(Job("report")))
-    results = [output.with_name(verdict.TABLE)] if store.plan.has_result else []
-    for path in results:
-        tables = (verdict.read_result(store.output(fit).with_name(verdict.TABLE)) for fit in fits)
-        write_table(path, verdict.COLUMNS, chain.from_iterable(tables))
-    if store.plan.variations:
-        results.append(variations.write_variations(store.plan))
+    _write_beside(store, fits)
+    provenance.write_record(store.plan, inputs)
+    results = [store.plan.outdir / name for name in run_files(store.plan)]
     write_table(output, COLUMNS, rows)
     write_manifest(output, stamp, store.provenance(job), results, warnings=said_once(warnings, store.plan.variations))

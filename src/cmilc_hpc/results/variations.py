@@ -2,10 +2,8 @@
 
 import json
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -26,15 +24,14 @@ def as_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
 
 
-def write_variations(plan: Plan) -> Path:
-    """Write the table that says what each variation is, and return its path."""
+def write_variations(plan: Plan) -> None:
+    """Write the table that says what each variation is."""
     rows = [
         {"dataset": name, "variation_of": variation.grid}
         | {key: value if type(value) in (int, float) else as_text(value) for key, value in variation.values.items()}
         for name, variation in plan.variations.items()
     ]
     write_table(plan.outdir / TABLE, list({column: None for row in rows for column in row}), rows)
-    return plan.outdir / TABLE
 
 
 def own_warnings(plan: Plan, dataset: Dataset, warnings: Iterable[str]) -> list[str]:
@@ -118,11 +115,6 @@ def _best(rows: Iterable[Row]) -> str:
     return min(ranks, key=ranks.__getitem__, default="")
 
 
-def _verdicts(result: Sequence[Row]) -> str:
-    counts = Counter(row["verdict"] for row in result)
-    return ", ".join(f"{name} in {count}" if len(result) > 1 else name for name, count in counts.items())
-
-
 def _grid(plan: Plan, name: str, folder: str, summary: Sequence[Row], result: Sequence[Row]) -> Grid:
     """Compare by `robust`, or else by a forecast, which does not scatter, or else by the first likelihood."""
     datasets, a_lens = plan.grids[name], plan.a_lens[0]
@@ -146,7 +138,7 @@ def _grid(plan: Plan, name: str, folder: str, summary: Sequence[Row], result: Se
     for dataset in datasets:
         own = by_dataset.get((dataset.name,), [])
         if likelihood == ROBUST:
-            remark = _verdicts(verdicts.get((dataset.name, a_lens), ()))
+            remark = verdict.count_verdicts(verdicts.get((dataset.name, a_lens), ()))
         else:
             best = _best(own)
             remark = best if best in (method, "") else f"{best}: {estimate_cell(grouped(own, 'method')[best,])}"

@@ -33,6 +33,12 @@ def read_result(path: Path) -> list[dict[str, Any]]:
     return read_table(path, NUMBERS) if path.is_file() else []
 
 
+def count_verdicts(rows: Sequence[Row]) -> str:
+    """Return the verdict of one sky, or how many of several have each."""
+    counts = Counter(row["verdict"] for row in rows)
+    return ", ".join(f"{verdict} in {count}" if len(rows) > 1 else verdict for verdict, count in counts.items())
+
+
 def _estimate(rows: Sequence[Row]) -> str:
     if rows[0]["r"] is None:
         return f"(blind +- {1e3 * fmean(row['sigma_r'] for row in rows):.2f})e-3"
@@ -47,7 +53,7 @@ def _of_one_sky(row: Row) -> str:
 
 
 def _of_several(rows: Sequence[Row], fitted: Sequence[Row]) -> str:
-    verdicts = ", ".join(f"{verdict} in {count}" for verdict, count in Counter(row["verdict"] for row in rows).items())
+    verdicts = count_verdicts(rows)
     if mildest_note := min((row["note"] for row in fitted), key=len):
         verdicts += f" ({mildest_note})"
     subjects = "; ".join(test.partition(" (")[0] for test in fitted[0]["tested"].split("; ") if "(not run" not in test)

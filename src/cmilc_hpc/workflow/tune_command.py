@@ -1,7 +1,6 @@
 """`cmilc tune`: run the search through the workflow, write its config, and judge it on skies that it never saw."""
 
 import copy
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -9,13 +8,13 @@ from statistics import fmean
 from typing import Any
 
 from cmilc_hpc.common import CmilcError
+from cmilc_hpc.config.as_run import with_absolute_paths
 from cmilc_hpc.config.load import load_config, validate
 from cmilc_hpc.config.plan import Plan
 from cmilc_hpc.config.resolve import make_plan
 from cmilc_hpc.ilc.methods import ROBUST, Constraints
 from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.atomic import write_text
-from cmilc_hpc.io.instrument import built_in_table
 from cmilc_hpc.io.records import Record
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.io.yaml_text import dump_yaml
@@ -27,34 +26,6 @@ from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.rules import graph_of
 
 NAME = "tuned"
-
-
-def _absolute(value: Any) -> Any:
-    if value is None:
-        return None
-    if isinstance(value, dict) and (name := next((key for key in value if key.strip().lower() == "file"), None)):
-        return value | {name: _absolute(value[name])}
-    if isinstance(value, dict):
-        return {key: _absolute(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_absolute(item) for item in value]
-    return str(Path(os.path.expanduser(value) if value.startswith("~/") else value).absolute())  # noqa: PTH111
-
-
-def _with_absolute_paths(raw: dict[str, Any]) -> dict[str, Any]:
-    places = [(raw, "outdir"), (raw, "seds"), *((raw.get("theory", {}), key) for key in ("lensed", "tensor"))]
-    for dataset in raw["datasets"].values():
-        places += [
-            (dataset, "maps"),
-            (dataset, "mask"),
-            (dataset, "footprint"),
-            *((dataset.get("sky", {}), key) for key in ("foregrounds", "noise", "noise_splits")),
-        ]
-        places += [] if built_in_table(dataset["instrument"]) else [(dataset, "instrument")]
-    for section, key in places:
-        if key in section:
-            section[key] = _absolute(section[key])
-    return raw
 
 
 def _check_tunable(plan: Plan) -> None:
@@ -148,7 +119,8 @@ def tune(config_path: str, out: Path, run: Callable[[Path, str], int]) -> int:
     config = load_config([config_path])
     plan = make_plan(config)
     _check_tunable(plan)
-    raw = _with_absolute_paths({"outdir": config.outdir} | config.model_dump(mode="json", exclude_unset=True))
+    raw = with_absolute_paths(config.model_dump(mode="json", exclude_unset=True))
+    raw = {"outdir": None} | raw | {"outdir": str(plan.outdir.absolute())}
     work = copy.deepcopy(raw)
     work |= {"outdir": str(plan.outdir.absolute() / "tune"), "a_lens": list(plan.a_lens[:1])}
     for dataset in work["datasets"].values():

@@ -19,7 +19,7 @@ from cmilc_hpc.results.settings import of_realisations, unless_default
 from cmilc_hpc.results.spectra import job_of, read_alm, read_realisation, require_whole
 from cmilc_hpc.results.stamps import table
 from cmilc_hpc.results.summary import read_summary
-from cmilc_hpc.results.tables import join_tables, save_fit, write_tables
+from cmilc_hpc.results.tables import join_tables, run_files, save_fit, write_tables
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.workflow.edges import PlannedJob
 from cmilc_hpc.workflow.sizing import sizes
@@ -122,7 +122,9 @@ def likelihood(step: Step) -> None:
 
 def _summary_settings(planned: PlannedJob) -> Settings:
     variation = planned.plan.variations.get(planned.dataset.name)
-    return unless_default(variation=variation and [variation.grid, *variation.values.items()])
+    return {"files": run_files(planned.plan)} | unless_default(
+        variation=variation and [variation.grid, *variation.values.items()]
+    )
 
 
 @stage("summary.csv", doing="joining the tables", settings=_summary_settings)
