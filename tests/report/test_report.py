@@ -274,12 +274,30 @@ def test_temperature_maps_alone_on_a_northern_patch(tmp_path):
     config = {"datasets": {"patch": dataset | {"maps": {"total": str(tmp_path / "{freq}.fits")}}}, "field": "T"}
     store = run_steps(config | {"methods": ["NILC"], "needlets": {"peaks": [0, 30]}}, tmp_path / "out", "report")
     assert figures(folder_of(store)) == OF_SPECTRA | {"field", "sky_total", "channels", "calibration"}
-    for words in ("The field is T, not B", "misses BICEP2's field", "taken as Galactic"):
+    for words in ("The field is T, not B", "misses BICEP2's field", "taken as Galactic", "equal-area projection"):
         assert words in Page(tmp_path / "out").text
     samples = sample_maps(results_of(store))
     assert np.isfinite(samples.fields["total"]["NILC"]).mean() > 0.95
-    ellipse = np.pi / 4
-    assert np.isfinite(samples.skies["total"]["NILC"]).mean() == pytest.approx(ellipse * north.mean(), abs=0.01)
+    assert 0.55 < np.isfinite(samples.skies["total"]["NILC"]).mean() < np.pi / 4, "a disc that fills its square"
+
+
+@pytest.mark.parametrize(("place", "radius_deg"), [((0, -57), 10), ((200, 30), 40), ((0, 90), 25)])
+def test_a_patch_fills_its_picture_and_keeps_its_area(place, radius_deg):
+    centre = hp.ang2vec(*place, lonlat=True)
+    hits = 1.0 * (centre @ hp.pix2vec(64, np.arange(12 * 64**2)) > np.cos(np.radians(radius_deg)))
+    patch, step = views.Patch.of(hits), np.radians(radius_deg) / 50
+    directions = patch.directions(step)
+    seen = hits[hp.vec2pix(64, *directions.T).T]
+    assert seen.sum() * step**2 == pytest.approx(4 * np.pi * hits.mean(), rel=0.01)
+    assert seen.mean() > 0.5 and not (seen[[0, -1]].any() or seen[:, [0, -1]].any())
+    if abs(place[1]) < 90:
+        east = np.cross([0, 0, 1], centre)
+        assert (directions[-1, :, 2] > directions[0, :, 2]).all() and (directions[:, 0] @ east > 0).all()
+
+
+def test_a_wide_footprint_is_drawn_on_the_whole_sky():
+    x, _, z = hp.pix2vec(16, np.arange(12 * 16**2))
+    assert [views.Patch.of(hits) for hits in (None, 1.0 * (abs(z) < 0.2), 1.0 * (abs(x) > 0.95))] == [None] * 3
 
 
 @pytest.mark.parametrize("frame", "GCE")

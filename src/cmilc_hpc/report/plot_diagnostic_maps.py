@@ -37,7 +37,7 @@ def diagnostic_maps(results: DatasetResults, product: Product) -> Iterator[Plot]
     fields, hits = sorted(dataset.fields, key="TEB".index), results.hits
     scales = style.spread(range(len(peaks)), MOST_SCALES[len(fields)])
     across = len(scales) if len(fields) > 1 else sky_columns(len(scales))
-    view, pictures = View.of_sky(PICTURE_WIDTH // max(across, 2), 0, 0), {}
+    view, pictures = View.of_sky(PICTURE_WIDTH // max(across, 2), 0, 0, results.patch), {}
     rows: list[Row] = []
     for scale, peak in enumerate(peaks):
         for field, values in results.of_each_field(product.keys[0], f"charts/{scale}").items():
@@ -57,7 +57,9 @@ def diagnostic_maps(results: DatasetResults, product: Product) -> Iterator[Plot]
     for ax, (field, scale) in zip(axes, each_pair(fields, scales), strict=True):
         present = [str(row["value"]) for row in rows if (row["field"], row["scale"]) == (field, scale)]
         title = f"{field}, peak ℓ = {peaks[scale]}\n{kind.lower()}: {' to '.join(style.spread(present, 2))}"
-        image = style.draw_sky(ax, pictures[field, scale], Normalize(low - 0.5, high + 0.5), title, colours)
+        image = style.draw_sky(
+            ax, pictures[field, scale], Normalize(low - 0.5, high + 0.5), title, colours, whole=not results.patch
+        )
     label, caption = WORDS.get(kind, (kind.lower(), "What the solver chose"))
     (name,) = style.labels_of({product.stem: product.name}).values()
     ticks, label = MaxNLocator(integer=True, min_n_ticks=1), f"{name}{mark_of(product.method)}: {label}"

@@ -44,7 +44,7 @@ def _pictures(results: DatasetResults, field: str, arrays: Mapping[str, Array]) 
     if (maps := arrays.get("pictures")) is None:
         return
     across = math.ceil(len(maps) / math.ceil(len(maps) / ACROSS))
-    directions = View.of_sky(PIXELS_ACROSS // across, 0, 0).directions
+    directions = View.of_sky(PIXELS_ACROSS // across, 0, 0, results.patch).directions
     places = Healpix.of(maps).pixels_at(np.nan_to_num(directions, nan=1.0))
     figure, axes = style.panels(len(maps), min(WIDTH / across / 2, 1.5) + 0.35, across=across)
     rows: list[Row] = []
@@ -52,7 +52,7 @@ def _pictures(results: DatasetResults, field: str, arrays: Mapping[str, Array]) 
         seen = np.abs(values[np.isfinite(values)])
         limit = float(f"{2 * np.percentile(seen, 75):.2g}") if seen.any() else 1.0
         title = f"{label}\ncolours to ±{style.power_of_ten(limit)} μK"
-        style.draw_sky(ax, values[places], Normalize(-limit, limit), title)
+        style.draw_sky(ax, values[places], Normalize(-limit, limit), title, whole=not results.patch)
         ax.title.set_fontsize(7)
         rows.append({"channel": results.dataset.channels[key].name, "colour_limit_uk": limit})
     caption = (

@@ -24,6 +24,8 @@ TITLES = {
     "cmb": "CMB alone",
 }
 BAR: dict[str, Any] = {"location": "bottom", "pad": 0.01, "label": "μK"}
+# In inches: the rows of a tall patch are shrunk to fit a page.
+TALLEST_FIELDS = 7.0
 FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 
 
@@ -61,9 +63,12 @@ def _statistics(results: DatasetResults, component: str, pictures: Mapping[str, 
 
 
 def projection(results: DatasetResults) -> str:
-    """Return how a caption names the view of the whole sky."""
+    """Return how a caption names the view of the whole sky, or of a patch."""
     frame = results.dataset.analysis.frame
-    return "Mollweide's projection of " + (f"{FRAMES[frame]} coordinates" if frame else "the maps' own coordinates")
+    view = (
+        f"an equal-area projection of {results.patch.describe()} in " if results.patch else "Mollweide's projection of "
+    )
+    return view + (f"{FRAMES[frame]} coordinates" if frame else "the maps' own coordinates")
 
 
 def notes(results: DatasetResults) -> str:
@@ -73,15 +78,18 @@ def notes(results: DatasetResults) -> str:
 
 
 def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
-    """Draw each method's components in one field."""
+    """Draw each method's components in one field, which is the footprint if that is smaller."""
     columns, total = dict(samples.fields), samples.fields["total"]
     if samples.cmb is not None:
         columns["cmb"] = {key: total[key] - columns["foregrounds"][key] - columns["noise"][key] for key in total}
     elif len(total) > 1:
         columns["change_from_first"] = {key: total[key] - next(iter(total.values())) for key in total}
     labels = [results.labels[key] for key in total]
-    width, shape = min((WIDTH - style.text_width(labels) - 0.4) / len(columns), 4.5), FIELD_DEG[0] / FIELD_DEG[1]
-    figure, axes = style.row_panels(len(columns), labels, pitch=width / shape, across=len(columns))
+    width = min((WIDTH - style.text_width(labels) - 0.4) / len(columns), 4.5)
+    pixels_down, pixels_across, _ = samples.field_view.directions.shape
+    shape = pixels_across / pixels_down
+    pitch = min(width / shape, max(width * FIELD_DEG[1] / FIELD_DEG[0], TALLEST_FIELDS / max(len(labels), 3)))
+    figure, axes = style.row_panels(len(columns), labels, pitch=pitch, across=len(columns))
     rows: list[Row] = []
     for ax, (component, pictures) in zip(axes, columns.items(), strict=True):
         limit = _colour_limit(results, pictures)
@@ -92,20 +100,22 @@ def field(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
         ax.grid(False)
         figure.colorbar(image, ticks=[-limit, 0, limit], shrink=0.65, aspect=8 * width, **BAR)
         rows += _statistics(results, component, pictures, limit)
-    analysis, (ra, dec) = results.dataset.analysis, samples.centre
-    bicep2 = samples.centre == BICEP2_RA_DEC
-    caption = "" if bicep2 else "The footprint misses BICEP2's field, so this is the best observed one. "
+    analysis, bicep2 = results.dataset.analysis, samples.centre == BICEP2_RA_DEC
+    caption, place = "", projection(results)
+    if samples.centre:
+        caption = "" if bicep2 else "The footprint misses BICEP2's field, so this is the best observed one. "
+        ra, dec = samples.centre
+        place = f"{FIELD_DEG[0]:g}° × {FIELD_DEG[1]:g}° about RA {ra:.0f}°, Dec {style.power_of_ten(dec)}°"
     caption += (
-        f"{analysis.field} in {FIELD_DEG[0]:g}° × {FIELD_DEG[1]:g}° about RA {ra:.0f}°, "
-        f"Dec {style.power_of_ten(dec)}°, with north up and a beam of {analysis.fwhm_arcmin:g}′, to "
+        f"{analysis.field} in {place}, with north up and a beam of {analysis.fwhm_arcmin:g}′, to "
         f"ℓ = {len(samples.field_view.window) - 1}. Each column has one colour scale, "
         "which the noisiest methods may saturate."
     )
     if "cmb" in columns:
         caption += " The CMB alone is the cleaned map less both residuals."
-    if analysis.frame is None:
+    if analysis.frame is None and samples.centre:
         caption += " The maps state no frame, and are taken as Galactic."
-    title = "The BICEP2 field" if bicep2 else "A field of the footprint"
+    title = "The BICEP2 field" if bicep2 else "A field of the footprint" if samples.centre else "The footprint"
     yield Plot("field", title, caption + notes(results), figure, rows, raster=True)
 
 
@@ -116,7 +126,7 @@ def whole_sky(results: DatasetResults, samples: Samples) -> Iterator[Plot]:
         view, across, limit = samples.sky_views[component], sky_columns(len(skies)), _colour_limit(results, skies)
         figure, axes = style.panels(len(skies), style.sky_height(across), across=across, below=0.5)
         for ax, (key, picture) in zip(axes, skies.items(), strict=True):
-            image = style.draw_sky(ax, picture, Normalize(-limit, limit), results.labels[key])
+            image = style.draw_sky(ax, picture, Normalize(-limit, limit), results.labels[key], whole=not results.patch)
         figure.colorbar(image, ax=axes, ticks=[-limit, 0, limit], shrink=0.35, aspect=30, **BAR)
         caption = (
             f"The {TITLES[component]} in {analysis.field}, unmasked, at a resolution of {view.fwhm_arcmin:g}′, in "

@@ -23,7 +23,7 @@ def parameters(results: DatasetResults) -> Iterator[Plot]:
     if not (maps := results.local_pivots):
         return
     view, colours = (
-        View.of_sky(PICTURE_WIDTH // len(LABELS), 0, 0),
+        View.of_sky(PICTURE_WIDTH // len(LABELS), 0, 0, results.patch),
         colormaps["viridis"].with_extremes(bad=style.UNSEEN),
     )
     figure, axes = style.panels(len(LABELS), style.sky_height(len(LABELS)), below=0.5)
@@ -33,7 +33,7 @@ def parameters(results: DatasetResults) -> Iterator[Plot]:
         if not np.isfinite(picture).any():  # The footprint falls between the picture's pixels.
             return
         levels = np.nanpercentile(picture, PERCENTILES).tolist()
-        image = style.draw_sky(ax, picture, Normalize(levels[0], levels[-1]), label, colours)
+        image = style.draw_sky(ax, picture, Normalize(levels[0], levels[-1]), label, colours, whole=not results.patch)
         figure.colorbar(image, ax=ax, location="bottom", pad=0.03, shrink=0.8, aspect=25)
         rows.append(
             {"parameter": name}

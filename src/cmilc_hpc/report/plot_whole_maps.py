@@ -39,7 +39,7 @@ def _draw(results: DatasetResults, keys: Sequence[str]) -> tuple[Figure, list[Ro
     """Draw the maps of some methods of one unit. Return the figure, its table and the end of its caption."""
     dataset, analysis, columns = results.dataset, results.dataset.analysis, _columns(results.dataset)
     across = len(columns) if len(columns) > 1 else sky_columns(len(keys))
-    view = View.of_sky(PICTURE_WIDTH // max(across, 2), analysis.lmax, analysis.fwhm_arcmin)
+    view = View.of_sky(PICTURE_WIDTH // max(across, 2), analysis.lmax, analysis.fwhm_arcmin, results.patch)
     figure, axes = style.panels(len(keys) * len(columns), style.sky_height(across) + 0.45, across=across)
     unit, places = dataset.methods[keys[0]].unit, iter(axes)
     bar: dict[str, Any] = BAR | {"label": style.unit_label(unit), "shrink": 0.25 * min(across + 0.5, 2.6), "aspect": 25}
@@ -49,7 +49,7 @@ def _draw(results: DatasetResults, keys: Sequence[str]) -> tuple[Figure, list[Ro
         for column, picture in zip(columns, pictures, strict=True):
             ax, limit = next(places), float(f"{colour_end(picture) or 1:.2g}")
             title = f"{results.labels[key]}: {column}"
-            image = style.draw_sky(ax, picture, Normalize(-limit, limit), title)
+            image = style.draw_sky(ax, picture, Normalize(-limit, limit), title, whole=not results.patch)
             figure.colorbar(image, ticks=[-limit, 0, limit], format=FuncFormatter(style.tick_label), **bar)
             labels = {"method": results.names[key], "map": column, "unit": unit, "colour_limit": limit}
             rows.append(labels | statistics(picture))

@@ -23,6 +23,7 @@ from cmilc_hpc.likelihood.base import UNCONSTRAINED_SIGMA_R, Likelihood
 from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.report import style
 from cmilc_hpc.report.traits import MARK, mark_of
+from cmilc_hpc.report.views import Patch
 from cmilc_hpc.results import fields
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods, read_realisation
@@ -357,6 +358,11 @@ class DatasetResults:
     def hits(self) -> Array | None:
         """Return the hit map, if there is a footprint."""
         return self.stored("footprint", "hits") if self.dataset.has_footprint else None
+
+    @cached_property
+    def patch(self) -> Patch | None:
+        """Return the part of the sky that the pictures show, unless that is all of it."""
+        return Patch.of(self.hits)
 
     def stored(self, rule: str, name: str) -> Array:
         """Return an array of the dataset's `mask` or `footprint` job."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.report.results import DatasetResults
-from cmilc_hpc.report.views import View, choose_field
+from cmilc_hpc.report.views import FIELD_DEG, View, choose_field
 from cmilc_hpc.sphere import healpix
 from cmilc_hpc.sphere.healpix import Healpix
 
@@ -51,10 +51,10 @@ class OnePoint:
 class Samples:
     """Pictures and statistics, by component and then by method. Unobserved pixels are NaN.
 
-    `cmb` is the distribution of the CMB alone, which every method keeps.
+    `cmb` is the distribution of the CMB alone, which every method keeps. A field with no `centre` is the whole patch.
     """
 
-    centre: tuple[float, float]
+    centre: tuple[float, float] | None
     field_view: View
     sky_views: dict[str, View]
     fields: dict[str, dict[str, Array]] = field(default_factory=dict)
@@ -82,9 +82,16 @@ def sample_maps(results: DatasetResults) -> Samples | None:
     # Over the whole sky, all methods show their foregrounds if they have any, and then the best one its map.
     of_all = "foregrounds" if "foregrounds" in residuals else "total"
     widths = {"total": 2 * PICTURE_WIDTH // 3, of_all: PICTURE_WIDTH // sky_columns(len(results.first))}
-    centre, resolution = choose_field(hits, mask, frame), (analysis.lmax, analysis.fwhm_arcmin)
-    field_view = View.of_field(centre, frame, PICTURE_WIDTH // (len(shown) + 1), *resolution)
-    samples = Samples(centre, field_view, {name: View.of_sky(width, *resolution) for name, width in widths.items()})
+    patch, resolution = results.patch, (analysis.lmax, analysis.fwhm_arcmin)
+    field_width = PICTURE_WIDTH // (len(shown) + 1)
+    if patch and np.degrees(patch.sides).max() < FIELD_DEG[0]:
+        centre, field_view = None, View.of_sky(2 * field_width, *resolution, patch)
+    else:
+        centre = choose_field(hits, mask, frame)
+        field_view = View.of_field(centre, frame, field_width, *resolution)
+    samples = Samples(
+        centre, field_view, {name: View.of_sky(width, *resolution, patch) for name, width in widths.items()}
+    )
     # A map's values at the centres of coarse pixels are a fair sample of its distribution.
     nside = healpix.nside_of(mask)
     if hits is not None:

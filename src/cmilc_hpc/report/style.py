@@ -147,10 +147,13 @@ def sky_height(across: int) -> float:
     return min(WIDTH / across / 2, 2.7) + 0.2
 
 
-def draw_sky(ax: Axes, picture: Array, norm: Normalize, title: str, colours: Colormap = DIVERGING) -> AxesImage:
-    """Draw a picture in Mollweide's projection."""
-    image = ax.imshow(picture, colours, norm, extent=(-2, 2, -1, 1), origin="lower")
-    image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
+def draw_sky(
+    ax: Axes, picture: Array, norm: Normalize, title: str, colours: Colormap = DIVERGING, *, whole: bool
+) -> AxesImage:
+    """Draw a picture of the `whole` sky in Mollweide's ellipse, or one of a patch."""
+    image = ax.imshow(picture, colours, norm, extent=(-2, 2, -1, 1) if whole else None, origin="lower")
+    if whole:
+        image.set_clip_path(Ellipse((0, 0), 3.96, 1.96, transform=ax.transData))
     ax.set_title(title, size=7.5)
     ax.set_axis_off()
     return image

@@ -19,6 +19,10 @@ BICEP2_RA_DEC = (0.0, -57.5)
 FIELD_DEG = (50.0, 20.0)
 # A convention: a footprint that holds less of that picture would leave it largely grey, so another field is chosen.
 ENOUGH_COVERED = 0.6
+# A footprint that reaches further from its centre is drawn on the whole sky, where it is no speck. A convention.
+LARGEST_PATCH_DEG = 75.0
+# The share of a patch's size that is left free around it.
+PATCH_MARGIN = 0.06
 
 
 def lookup(values: Array, directions: Array) -> Array:
@@ -52,6 +56,58 @@ def choose_field(hits: Array | None, mask: Array, frame: str) -> tuple[float, fl
 
 
 @dataclass(frozen=True)
+class Patch:
+    """A rectangle around a footprint, in Lambert's equal-area projection, with the frame's north up and east left.
+
+    A direction n lies at (x, y) = (−n · east, n · north) √(2 / (1 + n · centre)), which is in radians near the centre.
+
+    Attributes:
+        axes: (3, 3), the directions of the centre, and of east and north there.
+        corners: (2, 2), the least x and y, and the greatest.
+    """
+
+    axes: Array
+    corners: Array
+
+    @classmethod
+    def of(cls, hits: Array | None) -> "Patch | None":
+        """Return that of a hit map, unless it needs a picture of the whole sky."""
+        if hits is None or np.mean(hits > 0) > 0.5:
+            return None
+        pixels = Healpix.of(hits)
+        observed = pixels.directions(np.flatnonzero(hits > 0))
+        centre = observed.mean(axis=0)
+        if np.min(observed @ centre) <= math.cos(math.radians(LARGEST_PATCH_DEG)) * np.linalg.norm(centre):
+            return None
+        centre /= np.linalg.norm(centre)
+        longitude = math.atan2(centre[1], centre[0])
+        east = np.array([-math.sin(longitude), math.cos(longitude), 0])
+        axes = np.array([centre, east, np.cross(centre, east)])
+        towards, eastwards, northwards = axes @ observed.T
+        places = np.array([-eastwards, northwards]) * np.sqrt(2 / (1 + towards))
+        margin = pixels.resolution + PATCH_MARGIN * np.ptp(places, axis=1).min()
+        return cls(axes, np.array([places.min(axis=1) - margin, places.max(axis=1) + margin]))
+
+    @property
+    def sides(self) -> Array:
+        """Return the width and the height."""
+        return self.corners[1] - self.corners[0]
+
+    def directions(self, step: float) -> Array:
+        """Return those of pixels of one size, (row, column, 3)."""
+        x, y = np.meshgrid(*(np.arange(low + step / 2, high, step) for low, high in self.corners.T))
+        squared_radius = x**2 + y**2
+        across = np.sqrt(1 - squared_radius / 4)
+        return np.stack([1 - squared_radius / 2, -x * across, y * across], axis=-1) @ self.axes
+
+    def describe(self) -> str:
+        """Return its size and place, for a caption."""
+        (longitude,), (latitude,) = healpy.vec2ang(self.axes[0], lonlat=True)
+        width, height = np.degrees(self.sides)
+        return f"{width:.0f}° × {height:.0f}° about ({longitude:.0f}°, {latitude:z.0f}°)".replace("-", "−")
+
+
+@dataclass(frozen=True)
 class View:
     """The direction of each pixel of a picture, (row, column, 3), and the window in l of what the pixels can show."""
 
@@ -66,8 +122,14 @@ class View:
         return cls(field_directions(ra_dec, frame, width), np.ones(lmax + 1), beam_arcmin)
 
     @classmethod
-    def of_sky(cls, width: int, lmax: int, beam_arcmin: float) -> "View":
-        """Return Mollweide's view, smoothed to 1.5 pixels in steps of 30′. Off the ellipse, directions are NaN."""
+    def of_sky(cls, width: int, lmax: int, beam_arcmin: float, patch: Patch | None = None) -> "View":
+        """Return Mollweide's view, smoothed to 1.5 pixels in steps of 30′. Off the ellipse, directions are NaN.
+
+        That of a `patch` fits into the same space, and lacks only the multipoles that are finer than its pixels.
+        """
+        if patch:
+            step = max(patch.sides / [width, width / 2])
+            return cls(patch.directions(step), np.ones(min(lmax, round(math.pi / step)) + 1), beam_arcmin)
         projector, fwhm_arcmin = MollweideProj(xsize=width), max(beam_arcmin, 30 * round(1.5 * 720 / width))
         window = gaussian_beam(math.sqrt(fwhm_arcmin**2 - beam_arcmin**2), min(lmax, round(0.7 * width)), "T")
         return cls(np.stack(projector.xy2vec(np.array(projector.ij2xy()), direct=True), axis=-1), window, fwhm_arcmin)
