@@ -61,6 +61,6 @@ def test_a_blind_run_gives_no_r_away(tmp_path):
     assert set(results.figures) <= {"small/weights", "small/local_pivots", "moments", "needlets", "cost"}
     page = re.sub(r'src="[^"]*"', "", (outdir / "report.html").read_text())
     for text in (str(results), page):
-        assert "blind +- " in text and not re.search("detection|NILC alone|at 95%", text)
+        assert "blind +- " in text and not re.search(f"detection|NILC alone|at 95%|r = {LARGE_R}", text)
 
     assert {job.rule_name for job in planned_jobs(config, outdir)} == {"likelihood", "summary"}

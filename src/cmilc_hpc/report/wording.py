@@ -148,7 +148,8 @@ def describe(results: DatasetResults) -> str:
         source = "Read from files"
     else:
         model = dataset.galaxy.label if dataset.galaxy else "given"
-        source = f"Simulated with {model} foregrounds and r = {dataset.sky.r:g}"
+        source = f"Simulated with {model} foregrounds"
+        source += "" if results.store.plan.blind else f" and r = {dataset.sky.r:g}"
     if dataset.realisations > 1:
         source += f", in {dataset.realisations} realisations"
     if dataset.weights_from:
