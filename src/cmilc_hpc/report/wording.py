@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from statistics import fmean
 
 from cmilc_hpc.ilc.methods import Method
@@ -17,6 +18,51 @@ from cmilc_hpc.report.traits import entries, mark_of
 # The table of a likelihood that fits the residual foregrounds is known by these columns.
 RESIDUAL_NUMBERS = ("r", "sigma_r", "r_residual", "lensing_left", "sigma_lensing_left", "chi2", "dof", "pte")
 GOODNESS = ("χ² / dof", "Probability")
+MOST_DECIMALS = 4  # A convention, which keeps a column narrow.
+
+
+class Number(str):
+    """The text of a number, which keeps its `value` and `sigma` so that a table can write it like its neighbours."""
+
+    value: float
+    sigma: float | None
+
+    @property
+    def size(self) -> float:
+        """Return what decides its exponent."""
+        return max(abs(self.value), self.sigma or 0)
+
+
+def _exponent(size: float) -> int:
+    return int(f"{size:.2e}".split("e")[1])
+
+
+def _written(value: float, sigma: float | None, exponent: int, decimals: int = 2) -> str:
+    digits = f"{value / 10**exponent:z.{decimals}f}".replace("-", "−")
+    if sigma is not None:
+        digits = f"({digits} ± {sigma / 10**exponent:.{decimals}f})"
+    return f"{digits}×{raised(exponent)}" if exponent else digits
+
+
+def scientific(value: float, sigma: float | None = None) -> str:
+    """Return a number as 1.23×10⁻³, or with its error as (1.23 ± 0.45)×10⁻³."""
+    size = max(abs(value), sigma or 0)
+    if size == 0 or not math.isfinite(size):
+        return f"{value:g}"
+    number = Number(_written(value, sigma, _exponent(size)))
+    number.value, number.sigma = value, sigma
+    return number
+
+
+def _with_one_exponent(column: Sequence[str]) -> list[str]:
+    """Return a column whose numbers all have the exponent of the middle one, with decimals enough for the least."""
+    if not (sizes := sorted(cell.size for cell in column if isinstance(cell, Number))):
+        return list(column)
+    exponent = _exponent(sizes[(len(sizes) - 1) // 2])
+    decimals = min(max(2, exponent - _exponent(sizes[0]) + 1), MOST_DECIMALS)
+    return [
+        _written(cell.value, cell.sigma, exponent, decimals) if isinstance(cell, Number) else cell for cell in column
+    ]
 
 
 @dataclass(frozen=True)
@@ -28,17 +74,10 @@ class Table:
     rows: Sequence[Sequence[str]]
     marked: Sequence[int] = ()
 
-
-def scientific(value: float, sigma: float | None = None) -> str:
-    """Return a number as 1.23×10⁻³, or with its error as (1.23 ± 0.45)×10⁻³."""
-    size = max(abs(value), sigma or 0)
-    if size == 0 or not math.isfinite(size):
-        return f"{value:g}"
-    exponent = int(f"{size:.2e}".split("e")[1])
-    digits = f"{value / 10**exponent:.2f}".replace("-", "−")
-    if sigma is not None:
-        digits = f"({digits} ± {sigma / 10**exponent:.2f})"
-    return f"{digits}×{raised(exponent)}" if exponent else digits
+    @property
+    def shown(self) -> list[tuple[str, ...]]:
+        """Return the rows as the page has them: each column's numbers with one exponent."""
+        return list(zip(*map(_with_one_exponent, zip_longest(*self.rows, fillvalue="")), strict=True))
 
 
 def _of_all(count: int, method: MethodResult) -> str:
