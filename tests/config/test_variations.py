@@ -138,3 +138,5 @@ def test_the_report_compares_the_variations_in_one_figure(tmp_path):
     drawn = read_table(figures / "small/variations.csv", ["sigma_r", "bias"])
     rows = read_summary(tmp_path / "out/summary.csv")
     assert [(row["sigma_r"], row["bias"]) for row in drawn] == [(row["sigma_r"], row["r"]) for row in rows]
+    assert f"{1e3 * rows[1]['r']:.3f} ± " in (page := (tmp_path / "out/report.html").read_text())
+    assert "<td" in page and "&lt;td" not in page

@@ -97,6 +97,11 @@ class Grid:
             for outcome in self.outcomes
         ]
 
+    def footnote(self) -> str:
+        """Return what the table's stars mean, if it has any."""
+        _, rows = self.table()
+        return "* biased by 2 sigma or more" * any(" *" in cell for row in rows for cell in row[-2:])
+
 
 def _badness(rows: Sequence[Row]) -> tuple[bool, float]:
     """Return what ranks methods: delta_r of a forecast. Of an estimate it is sigma_r, among those with no warning."""
@@ -162,5 +167,5 @@ def lines(plan: Plan, summary: Sequence[Row]) -> Iterator[str]:
         widths = [max(map(len, column)) for column in columns]
         yield from ("", f"{grid.name}: {grid.title}")
         yield from ("  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in zip(*columns, strict=True))
-        if any(" *" in cell for row in rows for cell in row[-2:]):
-            yield "  * biased by 2 sigma or more"
+        if footnote := grid.footnote():
+            yield f"  {footnote}"
