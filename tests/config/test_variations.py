@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 from sky_files import write_dataset
-from support import assert_same_fits, run_steps, small_config, store_of, summary_of
+from support import assert_same_fits, planned_jobs, run_steps, small_config, store_of, summary_of
 
 from cmilc_hpc import CmilcError
 from cmilc_hpc.config.load import validate
@@ -132,7 +132,8 @@ def test_sharing_changes_no_result(tmp_path):
 @pytest.mark.slow
 def test_the_report_compares_the_variations_in_one_figure(tmp_path):
     config = small_config(tmp_path, sky={"nside": 16}, methods=["NILC"], needlets={"peaks": [0, 12]}, a_lens=[0])
-    run_steps(varied(config, {"depth_scale": [1, 2]}), tmp_path / "out", "report")
+    run_steps(grid := varied(config, {"depth_scale": [1, 2]}), tmp_path / "out", "report")
+    assert not planned_jobs(grid, tmp_path / "out", "all"), "the maps are older than their batches, but current"
     figures = tmp_path / "out/figures"
     assert {path.name for path in figures.iterdir() if path.is_dir()} == {"small", "small_1"}
     drawn = read_table(figures / "small/variations.csv", ["sigma_r", "bias"])

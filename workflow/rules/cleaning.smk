@@ -118,7 +118,7 @@ use rule step as ensemble_map with:
     input:
         **inputs_of(
             "ensemble_map",
-            batch=made_by("ensemble", batch=edges.batch_of_realisation),
+            batch=made_by("ensemble", batch=edges.batch_of_realisation, unless_finished=True),
             footprint=made_by("footprint"),
         ),
     output:
