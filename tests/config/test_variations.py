@@ -10,7 +10,7 @@ from support import assert_same_fits, planned_jobs, run_steps, small_config, sto
 from cmilc_hpc import CmilcError
 from cmilc_hpc.config.load import validate
 from cmilc_hpc.config.plan import Variation
-from cmilc_hpc.config.variations import said_once
+from cmilc_hpc.config.problems import said_once
 from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.results import variations
 from cmilc_hpc.results.jobs import Job
@@ -87,12 +87,11 @@ def test_a_dataset_takes_the_weights_of_its_counterpart():
 
 
 def test_a_shared_warning_is_said_once():
-    grid = {f"d_{number}": Variation("d", {}) for number in range(3)}
-    lines = [
-        f"dataset d_{number}: {text}" for text, count in (("all", 3), ("two", 2), ("one", 1)) for number in range(count)
-    ]
-    assert said_once([*lines, "other", "other"], grid) == [
-        *("dataset d: all", "dataset d_0, and 1 more of the 3 variations: two", "dataset d_0: one", "other")
+    grid = {f"d_{number}": Variation("d", {}) for number in range(6)}
+    concerned = {"all": [*grid, "e"], "most": list(grid)[:5], "one": ["d_1"]}
+    lines = [f"dataset {name}: {text}" for text, names in concerned.items() for name in names]
+    assert said_once([*lines, "other", "other"], [*grid, "e"], grid) == [
+        *("datasets d, e: all", "datasets d_0, d_1, d_2, d_3 and 1 more: most", "dataset d_1: one", "other")
     ]
 
 

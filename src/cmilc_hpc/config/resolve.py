@@ -10,12 +10,11 @@ from cmilc_hpc.config.entries import expand_home
 from cmilc_hpc.config.fields import plan_fields
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.plan import Dataset, Invocation, Outputs, Parallelism, Plan
-from cmilc_hpc.config.problems import Problems
+from cmilc_hpc.config.problems import Problems, said_once
 from cmilc_hpc.config.schema import Config
 from cmilc_hpc.config.setup import file_names
 from cmilc_hpc.config.simulations import with_suite
 from cmilc_hpc.config.suites import weights_source
-from cmilc_hpc.config.variations import said_once
 from cmilc_hpc.io.text import noting_files
 
 
@@ -58,11 +57,11 @@ def examine(config: Config) -> tuple[Plan, list[str]]:
         a_lens=tuple(config.a_lens),
         outputs=Outputs(**config.outputs.model_dump()),
         parallelism=Parallelism(**config.parallel.model_dump()),
-        notes=tuple(said_once(problems.notes, config.variations)),
+        notes=tuple(said_once(problems.notes, config.datasets, config.variations)),
         variations=config.variations,
         blind=config.blind,
     )
-    return plan, said_once(problems.faults, config.variations)
+    return plan, said_once(problems.faults, config.datasets, config.variations)
 
 
 def make_plan(config: Config) -> Plan:

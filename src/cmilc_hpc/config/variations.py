@@ -3,8 +3,7 @@
 import itertools
 import math
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -127,22 +126,3 @@ def expand(raw: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[str, Variation]
                 grid = variations[name].grid if name in variations else name
                 raise CmilcError(f"datasets.{grid}.{key}: {error}") from None
     return {**raw, section: datasets}, variations
-
-
-def said_once(lines: Iterable[str], variations: Mapping[str, Variation]) -> list[str]:
-    """Return warnings or faults without repeats. One that several variations of a dataset have is said of them all."""
-    sizes = Counter(variation.grid for variation in variations.values())
-    concerned: dict[tuple[str | None, str], list[str]] = {}
-    for line in dict.fromkeys(lines):
-        name = next((name for name in variations if line.startswith(f"dataset {name}: ")), None)
-        key = (variations[name].grid, line.removeprefix(f"dataset {name}: ")) if name else (None, line)
-        concerned.setdefault(key, []).append(name or "")
-
-    def subject(grid: str, names: Sequence[str]) -> str:
-        if len(names) == 1 or len(names) == sizes[grid]:
-            return names[0] if len(names) == 1 else grid
-        return f"{names[0]}, and {len(names) - 1} more of the {sizes[grid]} variations"
-
-    return [
-        text if grid is None else f"dataset {subject(grid, names)}: {text}" for (grid, text), names in concerned.items()
-    ]

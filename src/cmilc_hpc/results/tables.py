@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.plan import Plan
-from cmilc_hpc.config.variations import said_once
+from cmilc_hpc.config.problems import said_once
 from cmilc_hpc.io.records import writing
 from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
@@ -129,4 +129,10 @@ def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> 
     provenance.write_record(store.plan, inputs)
     results = [store.plan.outdir / name for name in run_files(store.plan)]
     write_table(output, COLUMNS, rows)
-    write_manifest(output, stamp, store.provenance(job), results, warnings=said_once(warnings, store.plan.variations))
+    write_manifest(
+        output,
+        stamp,
+        store.provenance(job),
+        results,
+        warnings=said_once(warnings, {row["dataset"] for row in rows}, store.plan.variations),
+    )

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config.plan import Plan
-from cmilc_hpc.config.variations import said_once
+from cmilc_hpc.config.problems import said_once
 from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.io.tables import Row, read_manifest
 from cmilc_hpc.likelihood import LIKELIHOODS
@@ -14,7 +14,7 @@ from cmilc_hpc.results import variations, verdict
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.summary import BAD_FILES, UNFINISHED, grouped, read_summary, short_table
 from cmilc_hpc.results.tables import join_tables, write_unfinished
-from cmilc_hpc.workflow.execute import step_of
+from cmilc_hpc.workflow.execute import step_of, without_dataset
 from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.state import KILLED, Failure, failures
 from cmilc_hpc.workflow.steps.results import fit_dataset
@@ -85,7 +85,7 @@ def conclude(graph: Graph, run: str, *, succeeded: bool, interrupted: bool = Fal
         problems += [] if failed or interrupted else [f"failed: {LOST}"]
         state = "was interrupted" if interrupted else "is not complete"
         problems.append(f"The run {state}. The same command will do just what is missing.")
-    for warning in said_once(warnings, graph.plan.variations):
+    for warning in said_once(warnings, {row["dataset"] for row in rows}, graph.plan.variations):
         print(f"warning: {warning}", file=sys.stderr, flush=True)
     if any(row["status"] != "failed" for row in rows):
         has_means = any(dataset.realisations > 1 for dataset in graph.plan.datasets.values())
@@ -106,14 +106,18 @@ def results(graph: Graph) -> tuple[list[Row], list[str]]:
 
 def failure_report(graph: Graph, jobs: Iterable[Failure], rows: Sequence[Row]) -> list[str]:
     """Return the lines that list each failed job and method, with its cause and its log."""
-    lines, said = [], set()
+    lines, alike = [], dict[tuple[str, ...], list[Failure]]()
     for failure in jobs:
-        lines.append(f"failed: {failure.job}")
-        lines += (
-            [f"  cause: {cause}" for cause in failure.causes] if failure.causes not in said else ["  cause: as above"]
-        )
-        lines.append(f"  log: {graph.log(failure.job)}")
-        said.add(failure.causes)
+        alike.setdefault(tuple(map(without_dataset, failure.causes)), []).append(failure)
+    for first, *others in alike.values():
+        lines += [
+            f"failed: {first.job}",
+            *(f"  cause: {cause}" for cause in first.causes),
+            f"  log: {graph.log(first.job)}",
+        ]
+        if others:
+            named = ", ".join(str(failure.job) for failure in others[:MOST_LISTED])
+            lines.append(f"  and {len(others)} more of the same cause: {named}{', ...' * (len(others) > MOST_LISTED)}")
     folders = {dataset.name: folder for folder, dataset in graph.plan.datasets.items()}
     failed = [row for row in rows if row["status"] == "failed" and row["note"] != UNFINISHED]
     unread = list(

@@ -1,9 +1,11 @@
 """Running one job: its log, its comm, and what the user sees if it fails."""
 
 import pickle
+import re
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -45,6 +47,11 @@ def run_step(step: Step) -> None:
         raise CmilcError("\n".join(step.dataset.named(lines) if step.job.dataset else lines)) from None
 
 
+def without_dataset(message: str) -> str:
+    """Return a job's message without the name that `run_step` gave it, so that equal ones can be told."""
+    return re.sub(r"(?m)^dataset .+?: ", "", message)
+
+
 def _peak_megabytes() -> float:
     with suppress(OSError, IndexError):  # On Linux, getrusage would count the peak of the parent too.
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
@@ -60,6 +67,12 @@ def execute(graph: Graph, plan: Path, words: Sequence[str], ranks: int, started:
     """Run the job of a command's `words` on this rank, and return the exit status. `plan` is the run's frozen plan."""
     job, comm = parse_job(words), Communicator()
     log, attempts, run = JobLog(graph.log(job)), Attempts(graph, plan), plan.stem
+
+    def say(kind: str, message: str) -> None:
+        """Every job logs a message, and the first that has it shows it."""
+        log.write(kind, message, echo=attempts.is_news(without_dataset(message)))
+
+    warnings.showwarning = lambda message, category, *_: say("warning", f"{category.__name__}: {message}")
     if attempts.restore_lasting(job):
         print(f"{job} is not run again, as the fault is in its input.", file=sys.stderr)
         return 1
@@ -82,7 +95,7 @@ def execute(graph: Graph, plan: Path, words: Sequence[str], ranks: int, started:
         run_step(step_of(graph, job, comm))
         peak = max(comm.collect(_peak_megabytes()))
     except Exception as error:
-        log.write("error", log.explain(error), echo=True)
+        say("error", log.explain(error))
         if is_lasting(error):
             attempts.note_lasting(job)
         if isinstance(comm, MpiCommunicator) and comm.size > 1:

@@ -69,6 +69,15 @@ class Attempts:
         memory, time = (lacked[: attempt - 1].count(kind) for kind in ("memory", "time"))
         return Growth(2**memory, 2**time)
 
+    def is_news(self, message: str) -> bool:
+        """Say whether no job of the run has asked this of the message before."""
+        try:
+            self.notes.mkdir(exist_ok=True)
+            self._note(message, "said").touch(exist_ok=False)
+        except OSError as error:
+            return not isinstance(error, FileExistsError)
+        return True
+
     def note_lasting(self, job: Job) -> None:
         """Keep the log of a job whose fault is in its input. Snakemake deletes that before another attempt."""
         with suppress(OSError):

@@ -42,6 +42,7 @@ class Display:
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._run: tuple[Graph, str] | None = None
         self._estimate: Estimate | None = None
+        self._said: set[str] = set()
         self._thread: threading.Thread | None = None
 
     def follow(self, graph: Graph, run: str) -> None:
@@ -50,8 +51,9 @@ class Display:
 
     def take(self, record: Any) -> None:
         """Take in one event."""
-        for line in complaints(record):
-            print(line, file=sys.stderr, flush=True)
+        if (text := "\n".join(complaints(record))) and text not in self._said:
+            self._said.add(text)
+            print(text, file=sys.stderr, flush=True)
         with self._lock:
             event, estimate = getattr(record, "event", None), self._estimate
             if event == LogEvent.RUN_INFO and self._run and not estimate and not self._closed.is_set():
