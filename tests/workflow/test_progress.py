@@ -6,6 +6,7 @@ import pty
 import signal
 import subprocess
 import time
+import warnings
 from collections import Counter
 from contextlib import suppress
 from functools import partial
@@ -16,10 +17,16 @@ import pytest
 from sky_files import write
 from support import ENVIRONMENT, command, rules_run, small_config, store_of, write_config
 
+from cmilc_hpc import CmilcError
 from cmilc_hpc.io.logs import JobLog
+from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.workflow import execute
+from cmilc_hpc.workflow.ending import failure_report
 from cmilc_hpc.workflow.progress import display
 from cmilc_hpc.workflow.progress.estimate import Countdown, Estimate
+from cmilc_hpc.workflow.sizing.sizes import Size
 from cmilc_hpc.workflow.stages import STAGES
+from cmilc_hpc.workflow.state import failures
 
 
 def in_a_terminal(*words, cwd):
@@ -109,6 +116,24 @@ def test_the_share_follows_the_jobs_and_the_realisations_within_them(store):
     assert shares == sorted(set(shares)) and shares[-1] == 1
 
 
+@pytest.mark.parametrize(("cores", "before"), [(1, 2 / 3), (2, 1 / 2)])
+def test_the_share_is_one_of_time_and_moves_while_a_job_runs(store, monkeypatch, cores, before):
+    """Two batches and then the report, which has one core. The model gives each 1000 s, and each takes 2000 s."""
+    monkeypatch.setattr(store, "size", lambda job: Size(1000, 0))
+    estimate, report = Estimate(store, "now", {"ensemble": 2, "report": 1}, cores), Job("report")
+    for job in (job for job in store.jobs if job.rule == "ensemble"):
+        estimate.start(job, job)
+        JobLog(store.log(job)).start("stamp", "now")
+        JobLog(store.log(job)).finish(2000, 0, 1)
+        estimate.finish(job)
+    estimate.start(report, report)
+    assert estimate.share() == pytest.approx(before), "it is still in the queue"
+    JobLog(store.log(report)).start("stamp", "now")
+    for seconds, within in ((1000, 0.5), (9000, 0.95), (0, 0.95)):
+        os.utime(store.log(report), (0, time.time() - seconds))
+        assert estimate.share() == pytest.approx(before + within * (1 - before), abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("share", "elapsed", "words"), [(0.01, 9, ""), (0.5, 12, "15 s"), (0.25, 100, "5 min"), (0.1, 1000, "2.5 h")]
 )
@@ -149,3 +174,26 @@ def test_the_allowance_for_pysm_is_not_counted_as_work_done(tmp_path):
         estimate.start(job, job)
         estimate.finish(job)
     assert 0 < estimate.share() < 0.2
+
+
+@pytest.mark.filterwarnings("always")
+def test_what_many_jobs_share_is_said_once_and_logged_by_each(store, tmp_path, monkeypatch, capsys):
+    def warn_and_fail(step):
+        warnings.warn("an odd header", stacklevel=1)
+        raise CmilcError(f"dataset {step.job.key}: no such file")
+
+    monkeypatch.setattr(execute, "run_step", warn_and_fail)
+    jobs = [job for job in store.jobs if job.rule == "ensemble"]
+    for job in jobs:
+        assert execute.execute(store, tmp_path / "now.plan", execute.job_words(job), 1, 0) == 1
+        assert "warning: UserWarning: an odd header" in store.log(job).read_text()
+    assert capsys.readouterr().err == "warning: UserWarning: an odd header\nerror: dataset 0: no such file\n"
+    first, _, _, others = failure_report(store, failures(store, jobs), [])
+    assert (first, others) == (f"failed: {jobs[0]}", f"  and 1 more of the same cause: {jobs[1]}")
+
+
+def test_snakemakes_own_warning_is_said_once(capsys):
+    shown = display.Display()
+    for text in ("no account", "no account", "no partition"):
+        shown.take(logging.makeLogRecord({"levelno": logging.WARNING, "msg": text}))
+    assert capsys.readouterr().err == "warning: no account\nwarning: no partition\n"

@@ -93,7 +93,7 @@ class Run:
         self._attempts = Attempts(self.graph, self._frozen)
         self.resources = cache(self._resources)
         self._stale = cache(plain_errors()(partial(state.must_run, self.graph)))
-        DISPLAY.follow(self.graph, self._frozen.stem)
+        DISPLAY.follow(self.graph, self._frozen.stem, 1 if self.site.kind == "queue" else self.site.cores)
         RUNS.append(self)
 
     def _plan(self, config: Mapping[str, Any]) -> None:

@@ -40,14 +40,14 @@ class Display:
 
     def __init__(self) -> None:
         self._lock, self._closed = threading.Lock(), threading.Event()
-        self._run: tuple[Graph, str] | None = None
+        self._run: tuple[Graph, str, int] | None = None
         self._estimate: Estimate | None = None
         self._said: set[str] = set()
         self._thread: threading.Thread | None = None
 
-    def follow(self, graph: Graph, run: str) -> None:
-        """Say which run the events will be of."""
-        self._run = graph, run
+    def follow(self, graph: Graph, run: str, cores: int = 1) -> None:
+        """Say which run the events will be of, and how many cores its jobs share."""
+        self._run = graph, run, cores
 
     def take(self, record: Any) -> None:
         """Take in one event."""
@@ -57,7 +57,8 @@ class Display:
         with self._lock:
             event, estimate = getattr(record, "event", None), self._estimate
             if event == LogEvent.RUN_INFO and self._run and not estimate and not self._closed.is_set():
-                self._estimate = Estimate(*self._run, record.stats)
+                graph, run, cores = self._run
+                self._estimate = Estimate(graph, run, record.stats, cores)
                 live = Console(stderr=True).is_interactive
                 self._thread = threading.Thread(target=self._draw if live else self._print, daemon=True)
                 self._thread.start()

@@ -30,7 +30,7 @@ class Size:
     """A job's work on one core, the memory that each rank needs, the memory that ranks divide, and its output.
 
     A job of several `parts` gives each to one rank, and its seconds are those of one part. Otherwise the ranks share
-    the work. `allowed_seconds` are those of the `seconds` that are a generous allowance, and no estimate.
+    the work. `allowed_seconds` are those of its time that are a generous allowance, and no estimate.
     """
 
     seconds: float
@@ -70,12 +70,14 @@ class Fitted:
         def total(quantity: str, terms: dict[str, float]) -> float:
             return sum(table[quantity][name] * count for name, count in terms.items())
 
+        launch_seconds = table["seconds"].get("launch", 0)  # That of MPI, which a small job does without.
         return Size(
             total("seconds", counts.operations),
             total("megabytes", {"start": 1, **counts.held_mb}),
             total("megabytes", counts.divided_mb),
             counts.disk_mb,
-            table["seconds"]["start"] + table["seconds"].get("launch", 0),
+            table["seconds"]["start"] + launch_seconds,
+            allowed_seconds=launch_seconds,
         )
 
 
@@ -156,10 +158,10 @@ def of_ensemble(planned: PlannedJob) -> Size:
 
 
 def of_report(planned: PlannedJob) -> Size:
-    """Return the size of the report."""
+    """Return the size of the report. A blind one has hardly any figures of the methods."""
     plan = planned.plan
     methods = sum(len(dataset.methods) for dataset in plan.datasets.values() if dataset is plan.grid_of(dataset)[0])
-    return Size(5 + 2 * methods, 1100, disk_mb=methods)
+    return Size(5 + (0 if plan.blind else 2 * methods), 1100, disk_mb=methods)
 
 
 def of_tune(planned: PlannedJob) -> Size:
