@@ -15,6 +15,7 @@ from cmilc_hpc.io.tables import read_table
 from cmilc_hpc.results import variations
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.summary import read_summary
+from cmilc_hpc.workflow.describe import understood
 
 SKY = {"instrument": "litebird", "sky": {"nside": 16}}
 
@@ -92,6 +93,16 @@ def test_a_shared_warning_is_said_once():
     lines = [f"dataset {name}: {text}" for text, names in concerned.items() for name in names]
     assert said_once([*lines, "other", "other"], [*grid, "e"], grid) == [
         *("datasets d, e: all", "datasets d_0, d_1, d_2, d_3 and 1 more: most", "dataset d_1: one", "other")
+    ]
+
+
+def test_check_says_only_what_differs_between_variations(tmp_path):
+    config = varied(small_config(tmp_path, blind=True), {"mask.fsky": [0.4, 0.7]})
+    assert list(understood(store_of(config, tmp_path), 1))[-5:-1] == [
+        "dataset small_0.7: synthetic sky, 1 realisation(s), nside 32, frame G",
+        "  mask.fsky: 0.7; otherwise as small_0.4",
+        "  mask: the default, of 70% of the sky",
+        "blind: no r and no BB will be shown",
     ]
 
 

@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from cmilc_hpc.config.plan import Dataset, Source
+from cmilc_hpc.config.plan import Dataset, Plan, Source
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import is_finished
 from cmilc_hpc.results.summary import BAD_FILES, grouped
+from cmilc_hpc.results.variations import as_text
 from cmilc_hpc.workflow import ending, state
 from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.lock import live_run
@@ -61,36 +62,54 @@ def _amount(megabytes: float) -> str:
     return f"{megabytes:.0f} MB" if megabytes < 1000 else f"{megabytes / 1000:.1f} GB"
 
 
+def _dataset_lines(plan: Plan, dataset: Dataset) -> Iterator[str]:
+    analysis, fields = dataset.analysis, plan.fields[dataset.folder]
+    shape = f"{name} " if (name := analysis.needlets.parameters().get("shape")) else ""
+    origin = (
+        f"{dataset.galaxy.settings.model} sky, {dataset.realisations} realisation(s)"
+        if dataset.galaxy
+        else "from files" + f", {dataset.realisations} realisations like this one" * dataset.is_suite
+    )
+    yield f"dataset {dataset.name}: {origin}, {dataset.pixels.describe()}, frame {analysis.frame or 'unstated'}"
+    yield from dict.fromkeys(line for field in fields.values() for line in _channel_lines(field))
+    yield from dict.fromkeys(line for field in fields.values() for line in _other_lines(field))
+    yield (
+        f"  field {', '.join(dataset.fields[::-1])} at {analysis.fwhm_arcmin:g} arcmin, lmax {analysis.lmax}, "
+        f"{shape}needlet peaks {list(analysis.needlets.peaks)}, "
+        f"{'double' if analysis.double else 'single'} precision, "
+        f"pixel window {'taken out' if analysis.pixel_window else 'none'}"
+    )
+    if dataset.split_weights:
+        total = "" if "split_mean" in dataset.components else ", whose mean is the total"
+        yield f"  splits: of weights {', '.join(f'{weight:.3g}' for weight in dataset.split_weights)}{total}"
+    yield f"  theory: {analysis.theory.label}"
+    if dataset.weights_from:
+        yield f"  weights: those of {dataset.weights_from.name}"
+    if suite := plan.suite_of(dataset):
+        spectrum = "the splits' cross-spectrum" if dataset.shares_splits(suite) else "the total's spectrum"
+        yield f"  simulations: the {suite.realisations} of {suite.name}, compared by {spectrum}"
+    yield f"  methods: {', '.join(method.name for method in dataset.reported.values())}"
+    yield f"  likelihoods: {', '.join(dataset.likelihoods) or 'none'}"
+
+
 def understood(graph: Graph, cores: int) -> Iterator[str]:
-    """Yield what the plan makes of each dataset, and what the run should cost on `cores` cores."""
-    for dataset in graph.plan.datasets.values():
-        analysis, fields = dataset.analysis, graph.plan.fields[dataset.folder]
-        shape = f"{name} " if (name := analysis.needlets.parameters().get("shape")) else ""
-        origin = (
-            f"{dataset.galaxy.settings.model} sky, {dataset.realisations} realisation(s)"
-            if dataset.galaxy
-            else "from files" + f", {dataset.realisations} realisations like this one" * dataset.is_suite
-        )
-        yield f"dataset {dataset.name}: {origin}, {dataset.pixels.describe()}, frame {analysis.frame or 'unstated'}"
-        yield from dict.fromkeys(line for field in fields.values() for line in _channel_lines(field))
-        yield from dict.fromkeys(line for field in fields.values() for line in _other_lines(field))
-        yield (
-            f"  field {', '.join(dataset.fields[::-1])} at {analysis.fwhm_arcmin:g} arcmin, lmax {analysis.lmax}, "
-            f"{shape}needlet peaks {list(analysis.needlets.peaks)}, "
-            f"{'double' if analysis.double else 'single'} precision, "
-            f"pixel window {'taken out' if analysis.pixel_window else 'none'}"
-        )
-        if dataset.split_weights:
-            total = "" if "split_mean" in dataset.components else ", whose mean is the total"
-            yield f"  splits: of weights {', '.join(f'{weight:.3g}' for weight in dataset.split_weights)}{total}"
-        yield f"  theory: {analysis.theory.label}"
-        if dataset.weights_from:
-            yield f"  weights: those of {dataset.weights_from.name}"
-        if suite := graph.plan.suite_of(dataset):
-            spectrum = "the splits' cross-spectrum" if dataset.shares_splits(suite) else "the total's spectrum"
-            yield f"  simulations: the {suite.realisations} of {suite.name}, compared by {spectrum}"
-        yield f"  methods: {', '.join(method.name for method in dataset.reported.values())}"
-        yield f"  likelihoods: {', '.join(dataset.likelihoods) or 'none'}"
+    """Yield what the plan makes of each dataset, and what the run should cost on `cores` cores.
+
+    Of a dataset's later variations, only the lines that differ from the first's are given.
+    """
+    plan = graph.plan
+    for dataset in plan.datasets.values():
+        heading, *lines = _dataset_lines(plan, dataset)
+        yield heading
+        if variation := plan.variations.get(dataset.name):
+            first = plan.grid_of(dataset)[0]
+            values = ", ".join(f"{key}: {as_text(value)}" for key, value in variation.values.items())
+            yield f"  {values}" + f"; otherwise as {first.name}" * (dataset is not first)
+            said = () if dataset is first else set(_dataset_lines(plan, first))
+            lines = [line for line in lines if line not in said]
+        yield from lines
+    if plan.blind:
+        yield "blind: no r and no BB will be shown"
     jobs = graph.jobs
     ranks = {job: layout_of(graph, job, Site.local(cores)).ranks for job in jobs}
     per_core = sorted(mb for job in jobs for mb in ranks[job] * [graph.size(job).memory_mb(ranks[job])])
