@@ -351,12 +351,12 @@ def test_the_16_k_study_changes_the_first_scale_alone():
 
 
 def test_a_column_has_one_exponent():
-    pairs = [(4.2e-4, 4.47e-4), (-1.5e-3, 2e-3), (3.1e-2, 1e-2)]
+    pairs = [(4.2e-4, 4.47e-4), (-1.5e-3, 2e-3), (3.1e-2, 1.23456)]
     rows = [[wording.scientific(r, sigma), wording.scientific(sigma / 100)] for r, sigma in pairs] + [["failed"]]
     assert wording.Table("", ["r", "other"], rows).shown == [
         ("(0.42 ± 0.45)×10⁻³", "0.45×10⁻⁵"),
         ("(−1.50 ± 2.00)×10⁻³", "2.00×10⁻⁵"),
-        ("(31.00 ± 10.00)×10⁻³", "10.00×10⁻⁵"),
+        ("(31.00 ± 1230)×10⁻³", "1230×10⁻⁵"),
         ("failed", ""),
     ]
 

@@ -38,9 +38,14 @@ def _exponent(size: float) -> int:
 
 
 def _written(value: float, sigma: float | None, exponent: int, decimals: int = 2) -> str:
-    digits = f"{value / 10**exponent:z.{decimals}f}".replace("-", "−")
+    def in_units(number: float) -> str:
+        """One far above its column, as of an unconstrained method, keeps three figures."""
+        scaled = number / 10**exponent
+        return f"{scaled:z.{decimals}f}" if abs(scaled) < 100 else f"{float(f'{scaled:.3g}'):.0f}"
+
+    digits = in_units(value).replace("-", "−")
     if sigma is not None:
-        digits = f"({digits} ± {sigma / 10**exponent:.{decimals}f})"
+        digits = f"({digits} ± {in_units(sigma)})"
     return f"{digits}×{raised(exponent)}" if exponent else digits
 
 
