@@ -158,10 +158,11 @@ def of_ensemble(planned: PlannedJob) -> Size:
 
 
 def of_report(planned: PlannedJob) -> Size:
-    """Return the size of the report. A blind one has hardly any figures of the methods."""
+    """Return the size of the report, whose time is allowed twice over. A blind one has few figures."""
     plan = planned.plan
     methods = sum(len(dataset.methods) for dataset in plan.datasets.values() if dataset is plan.grid_of(dataset)[0])
-    return Size(5 + (0 if plan.blind else 2 * methods), 1100, disk_mb=methods)
+    seconds = 5 + (0 if plan.blind else 2 * methods)
+    return Size(seconds, 1100, disk_mb=methods, allowed_seconds=seconds / 2)
 
 
 def of_tune(planned: PlannedJob) -> Size:
