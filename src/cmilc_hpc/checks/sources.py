@@ -42,8 +42,8 @@ WIDENED_SIGMAS, WIDENED_RADIUS = 20.0, 2.0
 MOST_POINTS, MOST_POINTS_PER_MODE = 2000, 0.05
 # Peaks closer than this many radians over lmax are one source: that takes in the first ring of a point's profile.
 SOURCE_RADIUS = 7.0
-# The faint sources are measured from this l on, where the Galaxy has faded.
-FAINT_LMIN = 40
+# The faint ones are measured from this l on. Below it, what the nulling leaves of PySM's d1s1 has more power than they.
+FAINT_LMIN = 64
 # They are told from these. Without the dust's index, PySM's d1s1 passes for as many of them as make 1 sigma_r.
 GALAXY = ("sync", "dust", "dust_beta")
 # The prior on their power. With N(>S) ∝ S^−γ, it is γ / (2 − γ) times that of the found ones, if those all had the
