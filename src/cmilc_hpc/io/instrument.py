@@ -18,6 +18,7 @@ from cmilc_hpc.io.text import SAVE_AS_UTF8, UNDECODED
 from cmilc_hpc.io.transfers import read_leakage, read_transfer
 from cmilc_hpc.io.units import parse_unit
 from cmilc_hpc.sky.bands import Band, delta_band, top_hat_band
+from cmilc_hpc.sky.calibration import ERRORS
 from cmilc_hpc.sky.channels import Channel
 
 BUILT_IN = ("litebird", "litebird_ptep", "pico", "planck", "so_lat", "so_sat", "wmap")
@@ -37,6 +38,9 @@ _RANGES = {
     "knee_slope": (-10, 0, "the negative exponent in 1 + (l / knee_ell)^knee_slope"),
     "map_gain": (-1000, 1000, "the factor by which the map is too bright, such as 1.02"),
     "map_angle_deg": (-180, 180, "the angle in degrees by which the map's polarisation is turned"),
+    "gain_error": (0, 0.2, "one sigma as a fraction, such as 0.01, or as 1%"),
+    "angle_error_deg": (0, 10, "one sigma in degrees"),
+    "centre_error_ghz": (0, 50, "one sigma in GHz"),
 }
 
 
@@ -128,6 +132,7 @@ def _channel(cells: dict[str, str], marks: set[str], scales: dict[str, Scale], f
         band_label=band_label,
         map_gain=numbers.get("map_gain", 1.0),
         map_angle_deg=numbers.get("map_angle_deg", 0.0),
+        errors=tuple(numbers.get(column, 0.0) for column in ERRORS),
         **_filter(cells, folder),
         beam_label=beam_table.path if beam_table else f"{numbers['fwhm_arcmin']:g} arcmin{assumed}",
     )
@@ -161,7 +166,7 @@ def _check_width(fwhm: float) -> None:
 
 def _number(column: str, cell: str, marks: set[str], scale: Scale) -> float:
     """Return a cell's number in the column's standard unit. `marks` are the table's decimal marks."""
-    percent = column == "bandwidth" and cell.endswith("%")
+    percent = column in ("bandwidth", "gain_error") and cell.endswith("%")
     text = cell[:-1].strip() if percent else cell
     # A cell may repeat its column's unit, or group its thousands with a space.
     if scale.factor != 1 or column.endswith(("_ghz", "m_arcmin", "_deg")):

@@ -31,6 +31,9 @@ _COLUMNS = {
     "unit": ("units",),
     "map_gain": (),
     "map_angle_deg": (),
+    "gain_error": ("gain_err", "gain_uncertainty", "sigma_gain"),
+    "angle_error_deg": ("angle_err_deg", "angle_uncertainty_deg", "sigma_angle_deg"),
+    "centre_error_ghz": ("center_error_ghz", "centre_err_ghz", "center_err_ghz"),
 }
 _UNITS = {
     "freq_ghz": "GHz",
@@ -39,6 +42,8 @@ _UNITS = {
     "bandwidth": "",
     "bandwidth_ghz": "GHz",
     "map_angle_deg": "deg",
+    "angle_error_deg": "deg",
+    "centre_error_ghz": "GHz",
 }
 # The names that other projects use, whose unit is given apart from them.
 _FOREIGN = {
@@ -47,6 +52,8 @@ _FOREIGN = {
     "depth_p_uk_arcmin": "depthp(ol)?",
     "bandwidth_ghz": "bandwidth",
     "map_angle_deg": "mapangle",
+    "angle_error_deg": "angleerr(or)?",
+    "centre_error_ghz": "cent(er|re)err(or)?",
 }
 # These three need no unit: fgbuster's tables state none, and use the units of `_UNITS`.
 _FGBUSTER = ("frequency", "fwhm", "depthp")

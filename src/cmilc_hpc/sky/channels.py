@@ -47,6 +47,7 @@ class Channel:
     `map_gain` · exp(2i · `map_angle_deg`) times the sky's, and their T is `map_gain` times it. `transfer_table` holds
     the factor by which a filter has scaled their harmonic coefficients, apart from the beam. From l = 0, `leakage` is
     the BB that it has made of each unit of the sky's EE. A filter may have a `matrix` in the place of both.
+    `errors` are the uncertainties of its gain, its angle in degrees and its band's centre in GHz, each one sigma.
     """
 
     name: str
@@ -65,6 +66,7 @@ class Channel:
     transfer_table: BeamTable | None = None
     leakage: tuple[float, ...] = ()
     matrix: ObservationMatrix | None = None
+    errors: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
         if not self.name:

@@ -25,7 +25,8 @@ class Sky:
     """The CMB and noise of a simulated dataset. `lensing` scales the power of the lensing B modes.
 
     With `splits`, the noise is drawn for the mean of `split_count` splits and for their differences. All of those have
-    the same power, so the depths of the single splits do not enter.
+    the same power, so the depths of the single splits do not enter. A sky that `draws_errors` gives each channel of
+    each realisation its own errors of calibration.
     """
 
     r: float = 0.0
@@ -34,6 +35,11 @@ class Sky:
     splits: bool = False
     split_count: int = 2
     theory: Theory = Theory()
+    draws_errors: bool = False
+
+
+def _generator(*labels: int | str) -> np.random.Generator:
+    return np.random.default_rng(int.from_bytes(hashlib.sha256(repr(labels).encode()).digest(), "little"))
 
 
 def gaussian_alm(spectrum: Array, *labels: int | str) -> Array:
@@ -41,9 +47,7 @@ def gaussian_alm(spectrum: Array, *labels: int | str) -> Array:
 
     The `labels`, such as (seed, realisation, component), are the seed: the same ones give the same draw.
     """
-    digest = hashlib.sha256(repr(labels).encode()).digest()
-    rng = np.random.default_rng(int.from_bytes(digest, "little"))
-    return sht.filtered(sht.white_alm(rng, len(spectrum) - 1), np.sqrt(spectrum))
+    return sht.filtered(sht.white_alm(_generator(*labels), len(spectrum) - 1), np.sqrt(spectrum))
 
 
 def cmb_alm(sky: Sky, realisation: int, field: str, lmax: int) -> Array:
@@ -124,9 +128,9 @@ class Telescope:
         self.pixels = pixels
         self.hits = hits
         self._channel_hits = channel_hits or (lambda _: hits)
-        # The fields to draw. A cut or a matrix mixes E and B, and so needs both.
+        # The fields to draw. A cut, a matrix or an angle mixes E and B, and so needs both.
         self._matrices = matrices
-        is_mixed = hits is not None or analysis.both or matrices
+        is_mixed = hits is not None or analysis.both or matrices or sky.draws_errors
         self.fields = observation.rows_of(analysis.field) if is_mixed else analysis.field
 
     def analysing(self, analysis: Analysis) -> "Telescope":
@@ -151,6 +155,11 @@ class Telescope:
     def cmb(self, realisation: int) -> Array:
         """Return the CMB of a realisation, (field, coefficient), with no beam and on the whole sky."""
         return np.array([cmb_alm(self.sky, realisation, field, self.analysis.lmax) for field in self.fields])
+
+    def errors(self, channel: Channel, realisation: int) -> list[float]:
+        """Draw a channel's errors of gain, of angle and of band centre."""
+        draws = _generator(self.sky.seed, realisation, "calibration", channel.name).standard_normal(len(channel.errors))
+        return list(draws * channel.errors)
 
     def lensing_template(self, realisation: int, a_lens: float) -> Array:
         """Return a realisation's lensing template, through the footprint and at the output beam."""

@@ -8,7 +8,7 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.io.records import RecordWriter
 from cmilc_hpc.pipeline.inputs import ScreenedMaps, foreground_level, shared_transforms
 from cmilc_hpc.pipeline.masks import make_footprint
-from cmilc_hpc.pipeline.simulated import draw_channels, observe_galaxy
+from cmilc_hpc.pipeline.simulated import draw_channels, foreground_names, observe_galaxy
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.settings import of_maps, of_optics, of_source, of_transforms, unless_default
 from cmilc_hpc.results.stamps import table
@@ -102,6 +102,7 @@ def _foregrounds_settings(planned: PlannedJob) -> Settings:
         "channels": {key: of_optics(channel) for key, channel in dataset.channels.items()},
         "files": {key: {name: maps[name] for name in maps.keys() & {"foregrounds"}} for key, maps in files.items()},
         "check_levels": dataset.check_levels,
+        **unless_default(draws_errors=dataset.sky and dataset.sky.draws_errors),
     }
 
 
@@ -161,6 +162,7 @@ def _simulate_settings(planned: PlannedJob) -> Settings:
         **unless_default(
             split_count=sky.split_count > 2 and sky.split_count,
             files=files,
+            errors=sky.draws_errors and channel.errors,
             leakage=table(channel.leakage),
             split_weights=files and dataset.unequal_weights and dataset.split_weights,
         ),
@@ -191,7 +193,7 @@ def simulate(step: Step) -> None:
         for field, record in step.each_field(output):
             dataset = field.dataset
             with field.read("foregrounds") as galaxy:
-                emission = {prefix + key: galaxy[f"alm/{prefix}{key}"] for prefix in dataset.held}
+                emission = {name: galaxy[f"alm/{name}"] for name in foreground_names(dataset, field.telescope, key)}
             noise = file_noise(dataset, field.hits)
             (components,) = draw_channels(dataset, field.telescope, emission, realisation, [key], noise)
             for component, alm in components.items():
