@@ -210,9 +210,10 @@ def test_the_printed_gain_and_angle_cure_a_warning_that_the_rows_repeat(right, t
     assert tuple(map(float, printed)) == (pytest.approx(1.05, abs=0.01), pytest.approx(2, abs=0.3))
 
     table = tmp_path / "instrument.csv"
-    table.write_text(
-        table.read_text().replace("arcmin", "arcmin,map_gain,map_angle_deg").replace("100,50", "100,50,1.05,2°")
-    )
+    plain = table.read_text()
+    table.write_text(plain.replace("arcmin", "arcmin,gain_error,angle_error_deg").replace("100,50", "100,50,3%,1°"))
+    assert not any(row["note"] for row in summary_of(config, tmp_path / "out"))
+    table.write_text(plain.replace("arcmin", "arcmin,map_gain,map_angle_deg").replace("100,50", "100,50,1.05,2°"))
     assert [
         job.wildcards["channel"] for job in planned_jobs(config, tmp_path / "out") if job.rule_name == "transform"
     ] == ["100"]

@@ -79,7 +79,7 @@ def test_r_is_unbiased_and_its_error_is_its_scatter(true_r):
     for seed in range(15):
         channels = estimator.prepare(halves_of(seed))
         for cmb in estimator.masked(draw(rng, LENSING + true_r * TENSOR, 4)):
-            masked = channels.masked + np.multiply.outer([[[1]], [[0]]], cmb)
+            masked = channels.masked + np.multiply.outer([[1], [0]], cmb)
             fits.append(fit_robust(estimator.measure(replace(channels, masked=masked), {})[NO_TEMPLATE], theory))
     r, sigma = np.array([(result.fit.r, result.fit.sigma_r) for result in fits]).T
     assert abs(r.mean() - true_r) < 0.45 * np.median(sigma)
@@ -91,7 +91,7 @@ def test_the_gain_restores_the_cmb_that_the_weights_cancel():
     rng, estimator, first_bins = np.random.default_rng(6), estimator_of()[0], []
     channels = estimator.prepare(halves_of(0))
     for cmb in estimator.masked(draw(rng, 1e3 * LENSING, 80)):
-        masked = channels.masked + np.multiply.outer([[[1]], [[0]]], cmb)
+        masked = channels.masked + np.multiply.outer([[1], [0]], cmb)
         measured = estimator.measure(replace(channels, masked=masked), {})[NO_TEMPLATE]
         uncorrected = (measured.total - measured.noise)[0, 0, 1]
         first_bins.append([estimator.master.decoupled(cmb, cmb)[0], uncorrected, measured.debiased.cross[0]])

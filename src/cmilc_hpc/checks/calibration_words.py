@@ -189,11 +189,12 @@ def of_channels(
             gain, degrees = response.real, 0.0
         gross_angle = abs(degrees) > GROSS_ANGLE_DEG
         errors, entries = [], []
-        # An early fit may free a parameter that the last one finds sound.
-        if wrong_gain := gains.clear[index] and abs(gain - 1) > NOTABLE_SIGMAS * gain_sigma:
+        # An early fit may free a parameter that the last one finds sound. The table's own uncertainties are in sigma_r.
+        gain_error, angle_error_deg, _ = channel.errors
+        if wrong_gain := gains.clear[index] and abs(gain - 1) > NOTABLE_SIGMAS * math.hypot(gain_sigma, gain_error):
             errors.append(f"a gain of {gain:.4g} ± {gain_sigma:.1g}")
             entries.append(f"{gain * channel.map_gain:.4g} in its map_gain")
-        if rotations.clear[index] or gross_angle:
+        if (rotations.clear[index] and abs(degrees) >= NOTABLE_SIGMAS * angle_error_deg) or gross_angle:
             errors.append(f"a polarisation angle of {degrees:+.2f}° ± {math.degrees(rotations.sigmas[index] / 2):.2f}°")
             entries.append(f"{degrees + math.degrees(common_angle) + channel.map_angle_deg:.2f} in its map_angle_deg")
         cure = ""

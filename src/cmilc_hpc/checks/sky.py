@@ -18,7 +18,7 @@ from cmilc_hpc.checks.maps import Samples
 from cmilc_hpc.checks.masks import rim_faults
 from cmilc_hpc.checks.measurement import Measurement, channels_without_the_cmb
 from cmilc_hpc.checks.sensitivity import Sensitivity
-from cmilc_hpc.checks.thresholds import CLEAR_SIGMAS, PRESENT_SHARE
+from cmilc_hpc.checks.thresholds import CLEAR_SIGMAS, NOTABLE_SIGMAS, PRESENT_SHARE
 from cmilc_hpc.checks.words import Fault
 from cmilc_hpc.common import Array, Test
 from cmilc_hpc.sky.channels import Channel, gaussian_beam
@@ -169,7 +169,8 @@ class SkyChecks:
         angle = measurement.angle + remaining_angle
         power = spectrum.fit_power(cmb_bands, self._pixel_windows(), self._hits is not None)
         faults = []
-        if is_turned := abs(angle) > CLEAR_SIGMAS * angle_sigma:
+        stated = math.radians(np.median([channel.errors[1] for channel in self._channels]))
+        if is_turned := abs(angle) > max(CLEAR_SIGMAS * angle_sigma, NOTABLE_SIGMAS * stated):
             faults.append(calibration_words.of_angle(angle, angle_sigma, self._channels, sensitivity))
         uncorrected = [CleanedBand.of(band) for band in bands]
         faults += calibration_words.of_channels(

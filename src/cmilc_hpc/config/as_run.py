@@ -10,7 +10,7 @@ from cmilc_hpc.config.plan import Dataset, Plan
 from cmilc_hpc.config.schema import Config, DatasetConfig
 from cmilc_hpc.config.values import Section
 from cmilc_hpc.config.variations import REFERENCES
-from cmilc_hpc.ilc.methods import FOREGROUNDS
+from cmilc_hpc.ilc.methods import FOREGROUNDS, NULL_TESTS
 from cmilc_hpc.io.instrument import built_in_table
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 
@@ -127,7 +127,9 @@ def _chosen_for(dataset: Dataset, config: Config) -> dict[str, Any]:
     frame = {"peaks": analysis.needlets.peaks, **analysis.needlets.parameters()}
     needlets = {key: frame[key] for key in SHAPES[config.needlets.shape].keys if frame.get(key)}
     return {
-        "methods": [method.name for method in dataset.reported.values()],
+        "methods": [
+            method.name for method in dataset.reported.values() if method.name != NULL_TESTS or not method.is_robust
+        ],
         "lmax": analysis.lmax,
         "needlets": {key: list(value) if isinstance(value, tuple) else value for key, value in needlets.items()},
         "spectra": {"lmax": dataset.fit_lmax},

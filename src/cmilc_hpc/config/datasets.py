@@ -15,7 +15,7 @@ from cmilc_hpc.config.multipoles import Size, choose_binning
 from cmilc_hpc.config.patterns import Table
 from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.config.problems import Problems
-from cmilc_hpc.config.robust import depth_notes
+from cmilc_hpc.config.robust import depth_notes, with_tests
 from cmilc_hpc.config.schema import Config, DatasetConfig, SkyConfig
 from cmilc_hpc.config.setup import choose_setup, file_names
 from cmilc_hpc.config.sources import find_masks, find_tracers
@@ -117,7 +117,9 @@ def _plan_sky(
     for key, own_key in (("true_r", "sky.r"), ("true_lensing", "sky.lensing")):
         if getattr(given, key) is not None:
             problems.faults.append(f"{key} is for a suite of `maps`. Set {own_key} instead.")
-    return Sky(given.sky.r, given.sky.seed, given.sky.lensing, bool(splits), max(splits, 2)), galaxy
+    draws_errors = given.sky.draw_errors and any(any(channel.errors) for channel in table.kept.values())
+    sky = Sky(given.sky.r, given.sky.seed, given.sky.lensing, bool(splits), max(splits, 2), draws_errors=draws_errors)
+    return sky, galaxy
 
 
 def _plan_setup(
@@ -142,6 +144,7 @@ def _plan_setup(
         footprints=footprints,
     )
     problems.notes += [] if given.weights_from else depth_notes(setup, footprints)
+    setup = with_tests(setup, problems, is_observed=given.sky is None and given.realisations.count == 1)
     lmax = setup.analysis.lmax
     coarse = [(name, origin) for key in origins for name, origin in origins[key].items() if origin.limit < lmax]
     if given.sky and coarse:

@@ -282,7 +282,7 @@ class Plan:
     @property
     def has_result(self) -> bool:
         """Say whether `robust` is run on any dataset."""
-        return any(dataset.robust for dataset in self.datasets.values())
+        return any(dataset.has_result for dataset in self.datasets.values())
 
     def channels_in(self, folder: str, scale: int) -> list[str]:
         """Return the channels that any of a dataset's fields has in a scale."""

@@ -8,7 +8,7 @@ import numpy as np
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.schema import MethodConfig
-from cmilc_hpc.ilc.methods import ROBUST, Constraints, Method
+from cmilc_hpc.ilc.methods import NULL_TESTS, ROBUST, Constraints, Method
 from cmilc_hpc.likelihood.robust_fit import DEEP_NILC, LARGEST_INDEX_COST, LEAST_CROSSED_CHANNELS
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.moments import Pivots
@@ -67,6 +67,19 @@ def with_robust(
         is_joint = len(footprints) > 1 or (is_survey and not has_few)
         beside = beside.with_method(DEEP, last=True) if is_joint else beside.with_method(NILC)
     return replace(setup, robust=robust), beside
+
+
+def with_tests(setup: Setup, problems: Problems, *, is_observed: bool) -> Setup:
+    """Where `robust` is not run, give one observed sky its null tests all the same, and name what else needs it."""
+    if setup.robust or setup.analysis.field != "B":
+        return setup
+    if setup.stability:
+        problems.faults.append("`stability` varies the method `robust`. List that, with `splits`, or remove the key.")
+    if setup.has_errors:
+        problems.notes.append("only `robust` carries the table's errors of calibration into sigma_r, and is not run.")
+    if is_observed and setup.measures_r and not _lack(setup):
+        return replace(setup, robust=Method(NULL_TESTS, (Constraints(solver=ROBUST),)))
+    return setup
 
 
 def depth_notes(setup: Setup, footprints: Collection[object]) -> list[str]:

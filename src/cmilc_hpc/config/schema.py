@@ -112,6 +112,8 @@ class SkyConfig(Section):
     """Also simulate two splits, or this many, so that the likelihoods `marginal` and `data` run."""
     lensing_template: bool = False
     """Simulate a lensing template for each `a_lens`, and delens with it. It needs `splits`."""
+    draw_errors: bool = True
+    """Draw any [errors of calibration](tests.md#errors-of-calibration) of the instrument's table, anew each time."""
     galaxy_seed: Annotated[Whole, Field(ge=0)] = Galaxy.galaxy_seed
     """`synthetic`, `line_of_sight`, and PySM's `d6`, `d11` and `s6`: seeds the foregrounds of all realisations."""
     beta_dust: Spread = Galaxy.beta_dust
@@ -174,6 +176,8 @@ class DatasetConfig(Labels):
     """Multiplies every channel's depth, and so the amplitude of the noise that `sky` draws."""
     vary: dict[Text, list[Any]] = {}
     """Any of these keys, such as `mask.fsky`, with a list of values. [Every combination](guides/design.md) is run."""
+    stability: bool = False
+    """Measure `robust` under the [standard variations](tests.md#stability) too, and count them in the verdict."""
     realisations: RealisationsConfig = Field(default_factory=lambda: RealisationsConfig(count=1))
     """The realisations of `sky`, or of the `maps` whose names hold `{realisation}`. By default one."""
     true_r: Annotated[Real, Field(ge=0, le=10)] | None = None

@@ -67,6 +67,7 @@ def choose_setup(
         binning=binning_of(config, analysis.lmax),
         check_levels=given.check_levels,
         fsky=given.fsky,
+        stability=given.stability,
     )
     setup, wanted = with_robust(setup, wanted, problems, footprints)
     methods = wanted.fitting(analysis.needlets, channels, scale_channels, problems)

@@ -23,6 +23,19 @@ def spectra_matrix(first: Array, second: Array) -> Array:
     return np.array([rows[:, span] @ columns[:, span].T for span in spans])
 
 
+def smoothing_kernel(lmax: int, lmin: int) -> Array:
+    """Return the weight, (l, L), of each multipole L from `lmin` on in the covariance at l. It is not normalised."""
+    ell = np.arange(lmax + 1)
+    position = np.log(np.maximum(ell, lmin) + KERNEL_OFFSET)
+    kernel = np.exp(-((position[:, None] - position) ** 2) / (2 * KERNEL_WIDTH**2)) * (ell >= lmin)
+    return kernel * (2 * ell + 1) / (ell + KERNEL_OFFSET)
+
+
+def weighted_sum(weights: Array, alm: Array) -> Array:
+    """Return Σ_c w_c(l) a_c: weights (l, channel), alm (..., channel, coefficient) → (..., coefficient)."""
+    return np.einsum("ic,...ci->...i", weights[sht.ell_of(sht.lmax_of(alm))], alm)
+
+
 def harmonic_weights(spectra: Array, probes: Array, mixing: Array, lmin: int) -> Array:
     """Return the weights that keep column 0 of `mixing` and null the others, and their change by each probe.
 
@@ -33,10 +46,7 @@ def harmonic_weights(spectra: Array, probes: Array, mixing: Array, lmin: int) ->
     Shapes: spectra (l, channel, channel), probes (l, channel, probe), mixing (channel, constraint)
     → (l, channel, 1 + probe).
     """
-    ell = np.arange(len(spectra))
-    position = np.log(np.maximum(ell, lmin) + KERNEL_OFFSET)
-    kernel = np.exp(-((position[:, None] - position) ** 2) / (2 * KERNEL_WIDTH**2)) * (ell >= lmin)
-    kernel *= (2 * ell + 1) / (ell + KERNEL_OFFSET)
+    kernel = smoothing_kernel(len(spectra) - 1, lmin)
     covariance, correlations = np.tensordot(kernel, spectra, 1), np.tensordot(kernel, probes, 1)
     whitener = np.diag(covariance.mean(axis=0).diagonal() ** -0.5)
     factor = factorise(whitener @ covariance @ whitener)

@@ -8,6 +8,8 @@ from cmilc_hpc.sky.moments import CMB, Pivots, TabulatedSed, unit_of
 CONSTRAINED = "constrained"
 # The name of the method whose r is the result, and what stands for its solver. It finds no needlet weights.
 ROBUST = "robust"
+# The name of the part of `robust` that runs on one sky of files even where the rest is not wanted.
+NULL_TESTS = "null tests"
 # As `keep`, this marks a method that passes all the foregrounds, as GNILC does. As a tracer, it names the component.
 FOREGROUNDS = "foregrounds"
 

@@ -3,6 +3,7 @@
 from cmilc_hpc.likelihood.base import Likelihood
 from cmilc_hpc.likelihood.data import DataLikelihood
 from cmilc_hpc.likelihood.marginal import MarginalLikelihood
+from cmilc_hpc.likelihood.nulls import NullTestTables
 from cmilc_hpc.likelihood.residual import ResidualLikelihood
 from cmilc_hpc.likelihood.robust import RobustLikelihood
 from cmilc_hpc.likelihood.simulated import SimulatedLikelihood
@@ -13,6 +14,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "marginal": MarginalLikelihood,
     "simulated": SimulatedLikelihood,
     "robust": RobustLikelihood,
+    "nulls": NullTestTables,
 }
 
 

@@ -119,10 +119,10 @@ class MarginalLikelihood(Likelihood):
             if Subtracted.is_in(measured, NO_TEMPLATE)
         }
 
-    def fit_level(self, spectra: Spectra, a_lens: float) -> Result:
-        """Return one method's result with the lensing template of one level."""
+    def fit_level(self, spectra: Spectra, a_lens: float, r_variance: float = 0.0) -> Result:
+        """Return one method's result with the lensing template of one level. An `r_variance` adds to sigma_r²."""
         try:
-            return self._fit_template(spectra, a_lens)
+            return self._fit_template(spectra, a_lens, r_variance)
         except FIT_ERRORS as error:
             return Result({a_lens: (None, failure_note(error))})
 
@@ -146,12 +146,16 @@ class MarginalLikelihood(Likelihood):
         covariance += self._model.covariance(r=0, lensing=0, noise=np.abs(excess), noise_terms=np.array([0, 1]))
         return Residual(coherent, -off_difference, excess, to_bins @ zones.shape, covariance, zones)
 
-    def _fit_template(self, spectra: Spectra, a_lens: float) -> Result:
+    def _fit_template(self, spectra: Spectra, a_lens: float, r_variance: float) -> Result:
         """Fit r to C − H − E, with the covariance Σ + σ_α² φ φᵀ + Σ_rest. That marginalises α: docs/method.md (22)."""
         template = self.settings.template(a_lens)
         subtracted = Subtracted.of(spectra, template)
         data = to_be_fitted(spectra, "full", self.theory["full"], self._model, self.settings, a_lens)
-        residual = self._residual(spectra, subtracted)
+        tensor = data.model.tensor * data.spectrum.tensor_response
+        covariance, residual = (
+            data.covariance + r_variance * np.outer(tensor, tensor),
+            self._residual(spectra, subtracted),
+        )
         without_residual = replace(
             data.spectrum,
             cross=data.spectrum.cross - residual.coherent - residual.excess + _counted_twice(data, residual),
@@ -162,10 +166,10 @@ class MarginalLikelihood(Likelihood):
             data.model,
             lensing=self.settings.lensing,
             marginalise=self.settings.marginalise_lensing,
-            extra=data.covariance + residual.uncertainty(residual.sigma),
+            extra=covariance + residual.uncertainty(residual.sigma),
         )
         at_zero = self._residual(spectra, subtracted, fit.r)  # The tensors' own variance is in the zones' errors.
-        extra_at_zero = data.covariance + at_zero.uncertainty(at_zero.sigma)
+        extra_at_zero = covariance + at_zero.uncertainty(at_zero.sigma)
         fit = with_sigma_at_zero(fit, without_residual, data.model, self.settings.lensing, extra_at_zero)
         return self._tabulate(fit, data, residual, subtracted, a_lens)
 

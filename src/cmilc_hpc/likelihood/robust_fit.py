@@ -82,6 +82,15 @@ def goodness_test(chi2: float, dof: int) -> Test:
     return Test("the goodness of fit", f"p = {pte:.2g}", pte >= SMALLEST_PTE)
 
 
+def calibration_costs(responses: Array, to_r: Array) -> Array:
+    """Return the rms change of r, (error), for Gaussian errors. `responses`, (bin, error, sign), are those to ±1 sigma.
+
+    r changes by a x + b x² for an error of x sigmas, whose mean square is a² + 3 b².
+    """
+    up, down = np.tensordot(to_r, responses, 1).T
+    return np.hypot(up - down, 3**0.5 * (up + down)) / 2
+
+
 def measured_delensing(
     lensed: RobustBandpowers, delensed: RobustBandpowers, theory: RobustTheory
 ) -> tuple[Array, Array]:
@@ -119,6 +128,7 @@ def fit_robust(
     removed: Array | float = 0.0,
     uncertainty: Array | float = 0.0,
     allowed: Allowed = NOTHING_ALLOWED,
+    r_variance: float = 0.0,
 ) -> RobustResult:
     """Fit r to the cross-spectrum of the two maps, and test it.
 
@@ -126,7 +136,7 @@ def fit_robust(
     power D of the maps' difference less its scatter from noise. So bins count less where the residuals are large.
 
     The amplitude of `lensing` is fixed or marginalised. A template has `removed` some of it, (bin), and `uncertainty`,
-    (bin, bin), is the covariance of that. What is `allowed` for is taken off.
+    (bin, bin), is the covariance of that. What is `allowed` for is taken off. An `r_variance` adds to sigma_r².
     """
     as_measured = MapPair(measured.total, measured.noise)  # The maps' gains differ, and would leave CMB in D.
     noise_scatter = 2 * (measured.noise @ [1, -1] @ [1, -1]) * np.sqrt(theory.modes.diagonal())
@@ -134,7 +144,7 @@ def fit_robust(
     extra = np.outer(residual, residual) * (SHARED_RESIDUAL**2 + CHANCE_ALIGNMENT**2 * theory.modes)
     extra += uncertainty * np.outer(theory.lensing, theory.lensing) + allowed.covariance
     tensor, pair = measured.tensor_response[:, 0, 1] * theory.tensor, measured.debiased.with_signal(-allowed.total)
-    model = CrossModel(theory.lensing, tensor, theory.modes, extra, removed)
+    model = CrossModel(theory.lensing, tensor, theory.modes, extra + r_variance * np.outer(tensor, tensor), removed)
     fit = fit_cross(pair, model, lensing=lensing, marginalise=marginalise)
     size = disagreement(as_measured, model, theory.centres, np.maximum(model.lensing_left(lensing), 0))
     return RobustResult(fit, pair.cross, model, size)

@@ -126,7 +126,7 @@ class Driver:
             for key, channel in channels.items()
         }
         for key, kept in traced.items() if setup.robust else ():
-            kept |= {POLARISATION + half: channels[key][POLARISATION + half] for half in setup.halves}
+            kept |= {POLARISATION + name: channels[key][POLARISATION + name] for name in setup.split_components}
         return CleanedRealisation(scales, replace(realisation, channels=traced))
 
     def measure(

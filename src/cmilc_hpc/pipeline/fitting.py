@@ -26,6 +26,7 @@ def masked_theory(setup: Setup, masks: Masks, fit_lmax: int) -> dict[str, Masked
         allowances = {name: replace(each, amplitudes=each.amplitudes[..., used]) for name, each in allowances.items()}
         theory[ROBUST] = MaskedTheory(setup.analysis, binning, fit_lmax, masks.robust, masks.f_sky, allowances)
         theory[ROBUST] = replace(theory[ROBUST], fit_lmin=first_sound_multipole(binning, masks.f_sky))
+        theory |= {f"{ROBUST}/{name}": replace(theory[ROBUST], estimator=each) for name, each in masks.varied.items()}
     return theory
 
 

@@ -137,7 +137,7 @@ def prepare_channel(
     sample = ChannelSample.of({name: prepared.seen for name, prepared in maps.items()})
     if setup.unequal_weights and key not in setup.missing_splits:
         field_of, splits = setup.analysis.own, [maps[name].alm for name in SPLITS if name in maps]
-        mean, *differences = (field_of(components[name]) for name in (setup.halves[0], *setup.differences))
+        mean, *differences = (field_of(components[name]) for name in setup.split_components)
         sample = replace(sample, correlations=split_correlations(mean, list(map(field_of, splits)), differences, hits))
     both = _components(setup, {name: prepared.seen.alm for name, prepared in maps.items()})
     if low_ell := setup.held.get(POLARISATION):

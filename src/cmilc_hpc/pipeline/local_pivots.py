@@ -60,7 +60,7 @@ def move_to_pivots(setup: Setup, polarisation: Components, pivots: Pivots, footp
     beam = setup.analysis.output_beam()[: setup.pivots_lmax + 1]
     coverage = footprint.coverage if footprint else None
     bands = [setup.channels[key].band for key in setup.polarised_channels]
-    names, weights = [setup.halves[0], *setup.differences], setup.split_weights or (1.0,)
+    names, weights = setup.split_components, setup.split_weights or (1.0,)
     basis = split_basis(weights) if setup.split_weights else np.ones((1, 1))
     noise = np.mean([pixel_noise(draw, beam) for draw in draws], axis=0)
     of_splits, of_foregrounds, parameters = [], [], []

@@ -11,7 +11,7 @@ from cmilc_hpc.checks import masks as mask_checks
 from cmilc_hpc.checks.sources import Sources
 from cmilc_hpc.common import Array, CmilcError
 from cmilc_hpc.pipeline.inputs import ScreenedMaps
-from cmilc_hpc.pipeline.robust import robust_mask
+from cmilc_hpc.pipeline.robust import robust_masks
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.inputs import Origin
 from cmilc_hpc.spectra import footprints, masks, master, transfer
@@ -95,9 +95,9 @@ def make_masks(
     warnings: list[str] = []
     if (hits is not None or setup.matrices) and analysis.field == "B":
         warnings += mask_checks.leakage_warnings(transfer.leakage(analysis, losses, masters["full"]), setup.binning)
-    robust = robust_mask(setup, mask, level, losses) if setup.robust else None
+    robust, varied = robust_masks(setup, mask, level, losses) if setup.robust else (None, {})
     allowances = {FAINT_SOURCES: sources.faint} if sources else {}
-    return Masks(estimators, master.sky_fraction(mask), masks.preview(mask), {}, robust, allowances), warnings
+    return Masks(estimators, master.sky_fraction(mask), masks.preview(mask), {}, robust, allowances, varied), warnings
 
 
 def with_pairs(setups: Mapping[str, Setup], by_field: Mapping[str, Masks]) -> dict[str, Masks]:

@@ -42,6 +42,7 @@ class Setup:
     `fields` are all those that the dataset cleans, from the main one on, which the tables and the report describe.
     `missing_splits` has the indices of the splits that a channel lacks, if any: see `spread_differences`.
     `robust` has no map, and so is not among the `methods`. An `fsky` asks for the default mask, of that share.
+    With `stability`, `robust` runs its standard variations.
     """
 
     analysis: Analysis
@@ -58,6 +59,7 @@ class Setup:
     keeps_weights: bool = field(default=False, kw_only=True)
     fsky: float | None = field(default=None, kw_only=True)
     robust: Method | None = field(default=None, kw_only=True)
+    stability: bool = field(default=False, kw_only=True)
 
     def with_methods(self, methods: dict[str, Method]) -> Self:
         """Return the set-up with these methods, and with E and B in its channels if any acts on Q and U."""
@@ -68,6 +70,11 @@ class Setup:
     def reported(self) -> dict[str, Method]:
         """Return by key all that has a result in each realisation: the `methods`, and any `robust`."""
         return self.methods | ({ROBUST: self.robust} if self.robust else {})
+
+    @property
+    def has_result(self) -> bool:
+        """Say whether the whole of `robust` is run, and not only its null tests."""
+        return self.robust is not None and self.robust.name == ROBUST
 
     def parts_of(self, key: str) -> dict[str, Method]:
         """Return by key the methods whose weights one method needs. One that is not listed goes by its name."""
@@ -197,6 +204,16 @@ class Setup:
     def halves(self) -> tuple[str, str]:
         """Return the components that are the splits' mean and their first difference."""
         return "split_mean" if "split_mean" in self.components else "total", "split_difference"
+
+    @property
+    def split_components(self) -> list[str]:
+        """Return the components that are the splits' mean and all their differences."""
+        return [self.halves[0], *self.differences]
+
+    @property
+    def has_errors(self) -> bool:
+        """Say whether the calibration of any channel is uncertain."""
+        return any(any(channel.errors) for channel in self.channels.values())
 
     @property
     def differences(self) -> list[str]:

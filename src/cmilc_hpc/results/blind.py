@@ -8,7 +8,7 @@ from cmilc_hpc.results.summary import IMPOSSIBLE
 # The verdict in the place of `limit` and `detection`.
 VERDICT = "blind"
 # These hold no r and no BB of the sky in any column.
-WHOLE_TABLES = ("sources.csv", "null_tests.csv", "stability.csv", "calibration.csv")
+WHOLE_TABLES = ("sources.csv", "null_tests.csv", "null_bandpowers.csv", "stability.csv", "calibration.csv")
 _LABELS = ("dataset", "realisation", "method", "a_lens")
 _GOODNESS = ("chi2", "dof", "pte")
 # A fitted amplitude of lensing is hidden, and so is an error of a bandpower: both follow the sky's BB.

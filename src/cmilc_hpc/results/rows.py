@@ -12,6 +12,7 @@ from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.tables import Row
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import Fit, MaskedTheory, Result, Suite
+from cmilc_hpc.likelihood.robust import CALIBRATION, STABILITY
 from cmilc_hpc.pipeline.filters import filter_faults
 from cmilc_hpc.pipeline.fitting import make_likelihoods, masked_theory
 from cmilc_hpc.pipeline.inputs import FILLED
@@ -58,8 +59,13 @@ def table_columns(datasets: Iterable[Dataset]) -> dict[str, tuple[str, ...]]:
     files = {file: columns for name in used for file, columns in LIKELIHOODS[name].files.items()}
     files = {"bandpowers.csv": BANDPOWER_COLUMNS, **files}
     files |= {fields.TABLE: fields.COLUMNS} if any(dataset.stokes for dataset in datasets) else {}
+    asked = {
+        STABILITY: any(each.stability for each in datasets),
+        CALIBRATION: any(each.has_errors for each in datasets),
+    }
+    files = {file: columns for file, columns in files.items() if asked.get(file, True)}
     tables = {file: columns and ("realisation", "method", *columns) for file, columns in files.items()}
-    tables |= {verdict.TABLE: verdict.COLUMNS} if any(dataset.robust for dataset in datasets) else {}
+    tables |= {verdict.TABLE: verdict.COLUMNS} if any(dataset.has_result for dataset in datasets) else {}
     has_maps = any(dataset.sky is None and dataset.analysis.field == "B" for dataset in datasets)
     tables |= {SOURCES_TABLE: SOURCE_COLUMNS} if has_maps else {}
     return tables | (ensemble.FILES if any(dataset.realisations > 1 for dataset in datasets) else {})
@@ -121,6 +127,8 @@ class Rows:
                 likelihoods = tuple(name for name, result in fits.items() if result.fits)
             else:
                 row |= {"status": "failed", "note": results[key].error if key in results else UNFINISHED}
+            if method.is_robust and not self._dataset.has_result:
+                continue
             for a_lens, name in product(self._dataset.fit_settings.a_lens, likelihoods or [""]):
                 outcome = {"status": "ok", "note": caveat_of(method)}
                 if name in fits:
@@ -133,6 +141,7 @@ class Rows:
     def _add_result(self, row: Row, result: Result | None, remarks: Sequence[str]) -> None:
         """Add the rows of result.csv. A fault that the checks found in the inputs counts as a failed test."""
         faults = [fault for fault in dict.fromkeys([*self._faults, *remarks]) if fault != FILLED]
+        faults = [fault for fault in faults if fault not in (test.subject for test in self._findings.tests)]
         inputs = Test("the inputs", ", ".join(faults) or "no fault", not faults)
         for a_lens in self._dataset.fit_settings.a_lens:
             fit, note = result.fits[a_lens] if result else (None, row["note"])

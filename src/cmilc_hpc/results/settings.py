@@ -78,6 +78,11 @@ def of_optics(channel: Channel) -> dict[str, Any]:
     }
 
 
+def of_errors(dataset: Dataset) -> dict[str, Any]:
+    """Return the uncertainties of each channel whose calibration has any."""
+    return {key: channel.errors for key, channel in dataset.channels.items() if any(channel.errors)}
+
+
 def of_transforms(analysis: Analysis) -> dict[str, Any]:
     """Return how a map is taken to harmonics."""
     return {

@@ -115,7 +115,9 @@ def write_masks(record: RecordWriter, masks: Masks, warnings: Iterable[str], fin
     for name, allowance in masks.allowances.items():
         record[f"{name}/amplitudes"], record[f"{name}/levels"] = allowance.amplitudes, allowance.levels
     record.details |= {"pairs": list(masks.pairs)} if masks.pairs else {}
+    record.details |= {"varied": list(masks.varied)} if masks.varied else {}
     for name, estimator in {
+        **masks.varied,
         **masks.estimators,
         **masks.pairs,
         **({ROBUST: masks.robust} if masks.robust else {}),
@@ -138,7 +140,8 @@ def read_masks(record: Record, setup: Setup) -> Masks:
     pairs = {name: estimator(name) for name in record.details.get("pairs", ())}
     robust = estimator(ROBUST) if ROBUST in record else None
     allowances = {name: Allowance(**record.group(name)) for name in record.details.get("allowances", ())}
-    return Masks(estimators, record.details["f_sky"], record["preview"], pairs, robust, allowances)
+    varied = {name: estimator(name) for name in record.details.get("varied", ()) if setup.stability}
+    return Masks(estimators, record.details["f_sky"], record["preview"], pairs, robust, allowances, varied)
 
 
 def write_tracers(record: RecordWriter, tracers: Tracers) -> None:

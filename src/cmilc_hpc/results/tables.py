@@ -10,6 +10,7 @@ from cmilc_hpc.config.problems import said_once
 from cmilc_hpc.io.records import writing
 from cmilc_hpc.io.sacc_file import write_sacc
 from cmilc_hpc.io.tables import Row, read_manifest, remove_outputs, write_manifest, write_table
+from cmilc_hpc.likelihood import nulls
 from cmilc_hpc.likelihood.base import MaskedTheory
 from cmilc_hpc.results import blind, latex, provenance, variations, verdict
 from cmilc_hpc.results.jobs import Job
@@ -18,7 +19,7 @@ from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.stored import write_levels
 from cmilc_hpc.results.summary import COLUMNS, INCOMPLETE, read_summary
 
-SUMMARY, NULL_TESTS = "summary.csv", "null_tests.csv"
+SUMMARY = "summary.csv"
 
 
 def dataset_files(plan: Plan) -> dict[str, tuple[str, ...]]:
@@ -91,7 +92,7 @@ def write_unfinished(store: Store, job: Job) -> None:
 def run_files(plan: Plan) -> list[str]:
     """Return the files that `join_tables` writes beside the summary."""
     files = [verdict.TABLE, latex.RESULT] if plan.has_result else []
-    files += [latex.NULL_TESTS] if NULL_TESTS in dataset_files(plan) else []
+    files += [latex.NULL_TESTS] if nulls.TABLE in dataset_files(plan) else []
     return [*files, *[variations.TABLE] * bool(plan.variations), *provenance.FILES]
 
 
@@ -103,7 +104,7 @@ def _write_beside(store: Store, fits: Sequence[Job]) -> None:
         write_table(plan.outdir / verdict.TABLE, verdict.COLUMNS, result)
         latex.write_result(plan.outdir / latex.RESULT, result)
     if latex.NULL_TESTS in files:
-        tables = {dataset.name: plan.outdir / folder / NULL_TESTS for folder, dataset in plan.datasets.items()}
+        tables = {dataset.name: plan.outdir / folder / nulls.TABLE for folder, dataset in plan.datasets.items()}
         latex.write_null_tests(
             plan.outdir / latex.NULL_TESTS, {name: path for name, path in tables.items() if path.is_file()}
         )

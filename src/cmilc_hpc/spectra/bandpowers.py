@@ -95,7 +95,8 @@ class Masks:
     """One field's estimators: that of the mask `full`, and those of the masks that the likelihoods add.
 
     `f_sky` and `preview` describe `full`. The main field also has the estimators of the `pairs` of fields, such as TE,
-    and that of the method `robust`, which has bins of its own. The `allowances` were measured on the maps.
+    and that of the method `robust`, which has bins of its own, and any `varied` masks. The `allowances` were
+    measured on the maps.
     """
 
     estimators: Mapping[str, Estimator]
@@ -104,6 +105,7 @@ class Masks:
     pairs: Mapping[str, Estimator] = field(default_factory=dict)
     robust: Estimator | None = None
     allowances: Mapping[str, Allowance] = field(default_factory=dict)
+    varied: Mapping[str, Estimator] = field(default_factory=dict)
 
 
 class MaskedMaps:

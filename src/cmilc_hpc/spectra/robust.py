@@ -8,8 +8,9 @@ r comes from their cross-spectrum. The band limit is the tracers', so the cost d
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -103,6 +104,7 @@ class RobustBandpowers:
         tensor_response: (bin, 2, 2), the share of the tensors' power that is then left.
         coverage: (bin), the share of each bin in which the template holds anything.
         weights: (bin, 2, channel), the maps' weights, as means over each bin.
+        responses: (bin, error, sign, 2, 2), the change of total − noise by each error of calibration, if there are any.
     """
 
     total: Array
@@ -111,10 +113,11 @@ class RobustBandpowers:
     tensor_response: Array
     coverage: Array
     weights: Array
+    responses: Array | None = None
 
     def arrays(self, template: str) -> dict[str, Array]:
         """Return it as entries of `Spectra.arrays`."""
-        return {f"templates/{template}/{name}": values for name, values in vars(self).items()}
+        return {f"templates/{template}/{name}": values for name, values in vars(self).items() if values is not None}
 
     @classmethod
     def of(cls, spectra: Spectra, template: str, bins: Array) -> "RobustBandpowers":
@@ -129,19 +132,32 @@ class RobustBandpowers:
 
 @dataclass(frozen=True)
 class RobustChannels:
-    """The channels' masked B modes, with no beam, and what was chosen and fitted without the CMB.
+    """The channels' B modes, and what was chosen and fitted without the CMB.
 
     Attributes:
-        masked: (2, 2, channel, coefficient): the splits' mean and half-difference, as they are and at local pivots.
+        whole: (2, row, coefficient), in the splits' mean and half-difference. The rows are the channels as they are,
+            and then at local pivots.
+        masked: The same under the mask, and with no beam.
+        pivots: The common pivots.
         moments: The number of `MOMENTS` that map 1 nulls.
         index_cost: The channels' `index_cost`.
         parameters: The mean of the two splits' `LocalPivots.parameters`, or None if the channels are too few.
     """
 
+    whole: Array
     masked: Array
+    pivots: Pivots
     moments: int
     index_cost: float
     parameters: Array | None
+
+
+class RowSpectra(NamedTuple):
+    """The spectra, (l, row, row), of some masked rows in the splits' mean and half-difference, and with the probes."""
+
+    total: Array
+    noise: Array
+    probes: Array
 
 
 class RobustEstimator:
@@ -173,64 +189,103 @@ class RobustEstimator:
         """Return the coefficients of mask × field from `lmin` on, for a field at the channels' beam."""
         return self.master.masked(sht.filtered(alm.astype(complex), self._kept / self._beam), self.master.lmax)
 
-    def prepare(self, halves: Array) -> RobustChannels:
-        """Give each of two splits its local pivots, and mask them.
+    def prepare(self, halves: Array, pivots: Pivots | None = None) -> RobustChannels:
+        """Give each of two splits its local pivots, about the estimator's or other `pivots`, and mask them.
 
         `halves`, (2, channel, 2, coefficient), has E and B of the splits' mean and of their first difference.
         """
         mean, difference = sht.resize(halves, self.master.lmax).astype(complex)
-        masked = self.masked(np.array([mean[:, 1], difference[:, 1]]))
+        whole, pivots = np.array([mean[:, 1], difference[:, 1]]), pivots or self._pivots
+        masked = self.masked(whole)
         noise = np.array([sht.cross_spectrum(alm, alm) for alm in masked[1]]).T
         if not np.all(np.any(noise, axis=0)):
             raise CmilcError("`robust` needs each channel's noise, but some channel's splits do not differ.")
         lensing = np.median(self._probe_power[self._kept, :PROBE_COUNT])
-        depths = self._bands, np.median(noise[self._kept], axis=0), lensing, self._pivots
+        depths = self._bands, np.median(noise[self._kept], axis=0), lensing, pivots
         moments, cost = moment_count(*depths), index_cost(*depths)
         if len(self._bands) < LEAST_CHANNELS:
-            return RobustChannels(np.stack([masked, masked], axis=1), moments, cost, None)
+            return RobustChannels(np.hstack([whole, whole]), np.hstack([masked, masked]), pivots, moments, cost, None)
         split_noise = 2 * pixel_noise(difference, self._beam)
         splits = mean + difference, mean - difference
-        fits = [
-            fit_local_pivots(alm, self._bands, split_noise, self._beam, self._pivots, self._coverage) for alm in splits
-        ]
+        fits = [fit_local_pivots(alm, self._bands, split_noise, self._beam, pivots, self._coverage) for alm in splits]
         first, second = (fit.correction(alm, "B")[:, 0] for fit, alm in zip(fits, splits, strict=True))
-        local = masked + self.masked(np.array([first + second, first - second]) / 2)
-        parameters = (fits[0].parameters + fits[1].parameters) / 2
-        return RobustChannels(np.stack([masked, local], axis=1), moments, cost, parameters)
+        moved = np.array([first + second, first - second]) / 2
+        whole, masked = np.hstack([whole, whole + moved]), np.hstack([masked, masked + self.masked(moved)])
+        return RobustChannels(whole, masked, pivots, moments, cost, (fits[0].parameters + fits[1].parameters) / 2)
 
-    def measure(self, channels: RobustChannels, templates: Mapping[str, Array]) -> dict[str, RobustBandpowers]:
+    def spectra(self, masked: Array) -> RowSpectra:
+        """Return the spectra of some rows, (2, row, coefficient)."""
+        mean, difference = masked
+        return RowSpectra(
+            spectra_matrix(mean, mean), spectra_matrix(difference, difference), spectra_matrix(mean, self._probes)
+        )
+
+    def weights(
+        self, channels: RobustChannels, spectra: RowSpectra, templates: Sequence[int] = (), without: int | None = None
+    ) -> Array:
+        """Return the maps' weights and their change by each probe, (map, l, row, 1 + probe).
+
+        `templates` are rows with no response to any spectrum, so their unit and sign do not matter. The weights may
+        do `without` one channel.
+        """
+        count, (total, _, probes) = len(self._bands), spectra
+        used = [channel for channel in range(count) if channel != without]
+        weights = np.zeros((2, *probes.shape[:2], 1 + probes.shape[2]))
+        for own, first_row, nulled in zip(weights, (0, count), (0, min(channels.moments, len(used) - 1)), strict=True):
+            rows = [*(first_row + channel for channel in used), *templates]
+            mixing = mixing_matrix(self._bands, MOMENTS[:nulled], channels.pivots)[used]
+            mixing = np.pad(mixing, [(0, len(templates)), (0, 0)])
+            own[:, rows] = harmonic_weights(total[:, rows][:, :, rows], probes[:, rows], mixing, self._lmin)
+        return weights
+
+    def measure(
+        self, channels: RobustChannels, templates: Mapping[str, Array], errors: Array | None = None
+    ) -> dict[str, RobustBandpowers]:
         """Return the bandpowers with each of the lensing `templates`, which are at the channels' beam, and with none.
 
-        A template is one more channel, with no response to any spectrum, so its unit and sign do not matter.
+        With `errors`, (error, channel, row), they get their `responses`. Rows that `channels` has beyond its own, such
+        as E modes, serve only those.
         """
-        mean, difference = channels.masked.reshape(2, -1, channels.masked.shape[-1])
-        mean = np.array([*mean, *map(self.masked, templates.values())])
-        difference = np.pad(difference, [(0, len(templates)), (0, 0)])
-        spectra = spectra_matrix(mean, mean), spectra_matrix(difference, difference), spectra_matrix(mean, self._probes)
-        no_coverage = np.zeros(len(self.master.windows))
-        measured = {NO_TEMPLATE: self._bandpowers(*spectra, channels.moments, [], no_coverage)}
-        for row, (name, alm) in enumerate(templates.items(), start=2 * len(self._bands)):
+        rows = channels.masked.shape[1]
+        of_templates = [[[self.masked(alm)], [0 * channels.masked[0, 0]]] for alm in templates.values()]
+        spectra = self.spectra(np.hstack([channels.masked, *of_templates]))
+        cases: dict[str, tuple[list[int], Array]] = {NO_TEMPLATE: ([], np.zeros(len(self.master.windows)))}
+        for row, (name, alm) in enumerate(templates.items(), start=rows):
             power = sht.cross_spectrum(alm, alm)[: self.master.lmax + 1] / self._beam**2 * self._kept
             coverage = self.master.decoupling @ (power > EMPTY_MULTIPOLE * power.max()) / self.master.decoupling.sum(1)
-            measured[name] = self._bandpowers(*spectra, channels.moments, [row] * bool(power.any()), coverage)
+            cases[name] = [row] * bool(power.any()), coverage
+        measured = {}
+        for name, (used, coverage) in cases.items():
+            measured[name] = self.bandpowers(spectra, self.weights(channels, spectra, used), coverage)
+            if errors is not None:
+                measured[name] = replace(measured[name], responses=self._responses(channels, spectra, used, errors))
         return measured
 
-    def _bandpowers(
-        self, total: Array, noise: Array, probes: Array, moments: int, template_rows: list[int], coverage: Array
-    ) -> RobustBandpowers:
-        """Return the maps' bandpowers from the channels' spectra, (l, channel, channel), and those with the `probes`.
+    def _responses(self, channels: RobustChannels, spectra: RowSpectra, templates: list[int], errors: Array) -> Array:
+        """Return the change of the maps' total less their noise, (bin, error, sign, 2, 2), if the rows d gain ± E d.
+
+        The weights are found again. The local pivots are not, so a channel gains the same at those.
+        """
+
+        def signal(error: Array) -> Array:
+            mixing = np.eye(spectra.total.shape[1])
+            mixing[: 2 * len(error), : error.shape[1]] += np.vstack([error, error])
+            total, noise = (mixing @ power @ mixing.T for power in spectra[:2])
+            weights = self.weights(channels, RowSpectra(total, noise, spectra.probes[..., :1]), templates)[..., 0]
+            return np.tensordot(
+                self.master.decoupling, weights.swapaxes(0, 1) @ (total - noise) @ weights.transpose(1, 2, 0), 1
+            )
+
+        changed = np.array([[signal(error), signal(-error)] for error in errors])
+        return np.moveaxis(changed - signal(0 * errors[0]), 2, 0)
+
+    def bandpowers(self, spectra: RowSpectra, weights: Array, coverage: Array | float = 0.0) -> RobustBandpowers:
+        """Return the bandpowers of the maps that have these `weights`.
 
         A probe u in the CMB leaves u + δwᵀd in the mean of a map, and δwᵀn in its difference. With the shares ρ and ρₙ
         of the probe's power in those, the gain is (1 + ρₙ) / ρ. That holds however large the bias is.
         """
-        count = len(self._bands)
-        weights = np.zeros((2, *probes.shape[:2], 1 + probes.shape[2]))
-        for own, first_row, nulled in zip(weights, (0, count), (0, moments), strict=True):
-            rows = [*range(first_row, first_row + count), *template_rows]
-            mixing = np.pad(
-                mixing_matrix(self._bands, MOMENTS[:nulled], self._pivots), [(0, len(template_rows)), (0, 0)]
-            )
-            own[:, rows] = harmonic_weights(total[:, rows][:, :, rows], probes[:, rows], mixing, self._lmin)
+        count, (total, noise, probes) = len(self._bands), spectra
 
         def binned(spectra: Array) -> Array:  # (l, ..., probe) → (probe, bin, ...)
             return np.moveaxis(np.tensordot(self.master.decoupling, spectra, 1), -1, 0)
@@ -247,4 +302,4 @@ class RobustEstimator:
         response, decoupling = gain * in_mean[1] - in_difference[1], self.master.decoupling
         of_channels = weights[..., :count, 0] + weights[..., count : 2 * count, 0]
         mean_weights = np.einsum("bl,mlc->bmc", decoupling / decoupling.sum(axis=1, keepdims=True), of_channels)
-        return RobustBandpowers(of_total[0], of_noise[0], gain, response, coverage, mean_weights)
+        return RobustBandpowers(of_total[0], of_noise[0], gain, response, coverage + 0 * gain[:, 0, 0], mean_weights)

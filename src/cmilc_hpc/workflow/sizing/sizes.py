@@ -135,8 +135,13 @@ def of_local_pivots(planned: PlannedJob) -> Size:
 
 
 def of_robust(planned: PlannedJob) -> Size:
-    """Return the size of `robust`, which has two fits. The rest of its work is about as long as a third."""
-    return replace(_of_pivot_fits(planned, 3), disk_mb=1)
+    """Return the size of `robust`, which has two fits. The rest of its work is about as long as a third.
+
+    The variations have four more, and with the errors of calibration take about as long as the numbers here.
+    """
+    dataset = planned.dataset
+    fits = 3 + 12 * dataset.stability + 4 * dataset.has_errors * (1 + len(dataset.simulated_templates))
+    return replace(_of_pivot_fits(planned, fits), disk_mb=1)
 
 
 def of_realisation(planned: PlannedJob) -> Size:

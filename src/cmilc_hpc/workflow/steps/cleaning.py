@@ -11,7 +11,7 @@ from cmilc_hpc.io.records import RecordWriter
 from cmilc_hpc.pipeline.local_pivots import Moved
 from cmilc_hpc.pipeline.setup import POLARISATION, Components
 from cmilc_hpc.results import stored
-from cmilc_hpc.results.settings import of_constraints, of_pivots, of_source, unless_default
+from cmilc_hpc.results.settings import of_constraints, of_errors, of_pivots, of_source, unless_default
 from cmilc_hpc.results.spectra import is_measured, save_map, write_spectra
 from cmilc_hpc.results.stamps import Section
 from cmilc_hpc.sky.moments import Pivots
@@ -194,6 +194,9 @@ def _robust_settings(planned: PlannedJob) -> Settings:
     return {
         "pivots": of_pivots(dataset.robust.scales[0].pivots),
         "lmax": dataset.pivots_lmax,
+        "name": dataset.robust.name,
+        "stability": dataset.stability,
+        "errors": of_errors(dataset),
         "lensing_templates": sorted(dataset.simulated_templates.values()),
         "suite": dataset.reads_suite and [dataset.check_levels, of_source(dataset.lensing_template)],
     }

@@ -18,10 +18,19 @@ from cmilc_hpc.pipeline.simulated import to_output_beam
 from cmilc_hpc.pipeline.sources import source_parts
 from cmilc_hpc.results import stored
 from cmilc_hpc.results.findings import Findings
-from cmilc_hpc.results.settings import of_maps, of_optics, of_source, of_suite_files, of_transforms, unless_default
+from cmilc_hpc.results.settings import (
+    of_errors,
+    of_maps,
+    of_optics,
+    of_source,
+    of_suite_files,
+    of_transforms,
+    unless_default,
+)
 from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.spectra.bandpowers import Masks, within
 from cmilc_hpc.spectra.masks import UserMask
+from cmilc_hpc.spectra.stability import MORE_SKY
 from cmilc_hpc.workflow.edges import PlannedJob
 from cmilc_hpc.workflow.sizing import sizes
 from cmilc_hpc.workflow.sizing.counts import Counter
@@ -94,7 +103,7 @@ def _screen_settings(planned: PlannedJob) -> Settings:
     dataset, theory = planned.dataset, planned.dataset.analysis.theory
     return {
         "check_levels": dataset.check_levels,
-        **unless_default(theory=theory != Theory() and theory.digest),
+        **unless_default(theory=theory != Theory() and theory.digest, errors=of_errors(dataset)),
         **of_suite_files(dataset, dataset.screened),
     }
 
@@ -207,7 +216,7 @@ def _masks_of(step: Step) -> tuple[Masks, list[str], Findings]:
     "{dataset}/mask.h5",
     doing="making the mask",
     settings=_mask_settings,
-    holds=lambda planned: [ROBUST] if planned.dataset.robust else [],
+    holds=lambda planned: [ROBUST, *[MORE_SKY] * planned.dataset.stability] if planned.dataset.robust else [],
     size=sizes.Fitted(Counter.mask),
     threaded_from_seconds=5,
 )
