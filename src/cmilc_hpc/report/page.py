@@ -32,6 +32,7 @@ from cmilc_hpc.report import (
     plot_result,
     plot_spectra,
     plot_suite,
+    plot_tests,
     plot_variations,
     plot_whole_maps,
     plot_windows,
@@ -119,6 +120,7 @@ def _other_plots(others: DatasetResults) -> Iterator[Plot]:
 def dataset_plots(results: DatasetResults, everything: Sequence[DatasetResults] = ()) -> Iterator[Plot]:
     """Yield every figure that a dataset can have, in the order of the page. `everything` has its simulations."""
     plots = chain(_cmb_plots(results, everything), _blind_plots(results), _other_plots(results.others))
+    yield from plot_tests.figures(results)
     for plot in _blind_plots(results) if results.store.plan.blind else plots:
         yield caveats.explained(plot, results.dataset)
 
