@@ -18,7 +18,7 @@ CONTENTS = {
     "Guides": "guides/own-maps guides/ground-patch guides/design guides/suite-on-perlmutter guides/own-method",
     "Inputs": "config inputs instruments checks real_maps surveys suites theory",
     "Running": "reruns perlmutter notebook tuning",
-    "Results": "robust outputs report products",
+    "Results": "robust tests outputs report products",
     "Method": "method data_likelihood marginal simulated",
     "Comparisons": "paper peers performance",
     "Reference": "glossary api ../CHANGELOG",
