@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import norm
+from scipy.stats import norm, truncnorm
 
-from cmilc_hpc.likelihood.quasi import CrossModel, fit_cross
+from cmilc_hpc.likelihood.quasi import CrossModel, fit_cross, fit_gaussian
+from cmilc_hpc.spectra.channels import CmbBandpowers
 from cmilc_hpc.spectra.crosses import MapPair
 
 
@@ -62,3 +63,17 @@ def test_the_limit_covers_and_r_is_unbiased_in_bins_of_few_modes(true_r, residua
     assert abs(r.mean() - true_r) < 0.25 * r.std()
     assert r.std() == pytest.approx(np.sqrt(np.mean(sigma**2)), rel=0.25)
     assert np.mean(limit >= true_r) > 0.93 and np.mean(r - true_r > 2 * sigma) < 0.04
+
+
+@given(st.integers(0, 1000), st.floats(-30, 30), st.booleans())
+def test_a_given_covariance_gives_least_squares_and_a_truncated_gaussian(seed, r, marginalise):
+    rng = np.random.default_rng(seed)
+    (lensing, tensor), root = rng.uniform(0.5, 2, (2, 6)), np.eye(6) + 0.1 * rng.normal(size=(6, 6))
+    cross = 0.7 * lensing + r * tensor + root @ rng.normal(size=6)
+    measured = CmbBandpowers(np.arange(6), cross, root @ root.T, lensing, tensor)
+    fit = fit_gaussian(measured, lensing=0.7, marginalise=marginalise)
+    design = np.linalg.solve(root, np.array([tensor, lensing][: 1 + marginalise]).T)
+    amplitudes, (chi2,), *_ = np.linalg.lstsq(design, np.linalg.solve(root, cross - 0.7 * lensing))
+    sigma_r = np.linalg.norm(np.linalg.pinv(design)[0])
+    assert (fit.r, fit.sigma_r, fit.chi2) == pytest.approx((amplitudes[0], sigma_r, chi2))
+    assert fit.upper_95 == pytest.approx(truncnorm.ppf(0.95, -fit.r / sigma_r, np.inf, fit.r, sigma_r), rel=0.01)

@@ -10,11 +10,13 @@ Where their own residuals and noise dominate, it is the Gaussian. A negative C n
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from cmilc_hpc.common import Array
 from cmilc_hpc.likelihood.base import Fit
+from cmilc_hpc.spectra.channels import CmbBandpowers
 from cmilc_hpc.spectra.crosses import MapPair
 
 # The grid of r is even in arcsinh((r − best) / sigma_r), so that it resolves the peak and reaches into the tail, which
@@ -84,6 +86,20 @@ def _integral(values: Array, grid: Array) -> Array:
     return np.append(0, np.cumsum((values[1:] + values[:-1]) / 2 * np.diff(grid)))
 
 
+def _posterior(trials: Array, log_likelihood: Array) -> dict[str, Any]:
+    """Return the parts of a `CrossFit` that follow from ln L on a grid of r."""
+    r_grid, log_posterior = trials[trials >= 0], log_likelihood[trials >= 0]
+    posterior = np.exp(log_posterior - log_posterior.max())
+    cumulative = _integral(posterior, r_grid)
+    return {
+        "upper_95": float(np.interp(0.95 * cumulative[-1], cumulative, r_grid)),
+        "trials": trials,
+        "log_likelihood": log_likelihood - log_likelihood.max(),
+        "r_grid": r_grid,
+        "posterior": posterior / cumulative[-1],
+    }
+
+
 def fit_cross(pair: MapPair, model: CrossModel, *, lensing: float = 1.0, marginalise: bool = False) -> CrossFit:
     """Fit r, which may come out negative. Below r = 0 the covariance is that of r = 0.
 
@@ -120,24 +136,38 @@ def _fit_r(pair: MapPair, model: CrossModel, lensing: float) -> CrossFit:
 
     trials = np.union1d(max(r, 0) + sigma_r * GRID_SIGMAS, [0.0])
     log_likelihood = _integral(np.array([slope(trial) for trial in trials]), trials)
-    log_likelihood -= log_likelihood.max()
-    r_grid, log_posterior = trials[trials >= 0], log_likelihood[trials >= 0]
-    posterior = np.exp(log_posterior - log_posterior.max())
-    cumulative = _integral(posterior, r_grid)
     deviations = excess - r * model.tensor
     at_zero = model.covariance(expected.with_signal(-fiducial * model.tensor))
     return CrossFit(
         r=r,
         sigma_r=sigma_r,
         sigma_r_at_zero=float(np.linalg.solve(at_zero, model.tensor) @ model.tensor) ** -0.5,
-        upper_95=float(np.interp(0.95 * cumulative[-1], cumulative, r_grid)),
         lensing=lensing,
         chi2=float(deviations @ np.linalg.solve(covariance, deviations)),
         dof=len(excess) - 1,
         covariance=covariance,
         to_r=weights * sigma_r**2,
-        trials=trials,
-        log_likelihood=log_likelihood,
-        r_grid=r_grid,
-        posterior=posterior / cumulative[-1],
+        **_posterior(trials, log_likelihood),
+    )
+
+
+def fit_gaussian(measured: CmbBandpowers, *, lensing: float = 1.0, marginalise: bool = False) -> CrossFit:
+    """Fit r to bandpowers whose covariance is given, and is the same at every r. Then L is a Gaussian in r."""
+    templates = np.array([measured.tensor, measured.lensing][: 1 + marginalise])
+    weights = np.linalg.solve(measured.covariance, templates.T).T
+    errors, excess = np.linalg.inv(weights @ templates.T), measured.cross - lensing * measured.lensing
+    amplitudes = errors @ weights @ excess
+    r, sigma_r, deviations = float(amplitudes[0]), float(np.sqrt(errors[0, 0])), excess - amplitudes @ templates
+    # Far below r = 0, the posterior falls off on the scale sigma_r² / |r|.
+    trials = np.union1d(max(r, 0) + sigma_r * GRID_SIGMAS / max(-r / sigma_r, 1), [0.0])
+    return CrossFit(
+        r=r,
+        sigma_r=sigma_r,
+        sigma_r_at_zero=sigma_r,
+        lensing=lensing + float(amplitudes[1:].sum()),
+        chi2=float(deviations @ np.linalg.solve(measured.covariance, deviations)),
+        dof=len(excess) - len(templates),
+        covariance=measured.covariance,
+        to_r=errors[0] @ weights,
+        **_posterior(trials, -0.5 * ((trials - r) / sigma_r) ** 2),
     )
