@@ -48,10 +48,12 @@ $(VENV)/installed-docs: pyproject.toml | $(VENV)/bin/pip
 	$(VENV)/bin/python -m pip install --editable ".[docs]"
 	touch $@
 
-# The files that config/ground.yaml and config/wmap.yaml read.
+# The files that config/ground.yaml, config/wmap.yaml and config/bkplanck.yaml read.
 .PHONY: data
 data: $(VENV)/installed
 	$(VENV)/bin/python scripts/download_data.py
+	$(VENV)/bin/python scripts/download_data.py --bkplanck
+	$(VENV)/bin/python scripts/cosmomc_to_sacc.py data/BKPlanck/BKPlanck_detset_comb_dust.dataset data/bkplanck
 
 $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)

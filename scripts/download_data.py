@@ -1,5 +1,7 @@
 """Download the files that config/ground.yaml and config/wmap.yaml read, 19 MB in all.
 
+With --bkplanck, download those from which config/bkplanck.yaml's are made.
+
 A file that is there already is kept, and a new one appears only when it is whole and has the right SHA-256 sum.
 """
 
@@ -24,6 +26,12 @@ CREDIT = """\
 These files are from CleanCMB.jl, by Eiichiro Komatsu and contributors (MIT licence).
 wmap9/ holds the NASA WMAP team's nine-year maps, degraded to nside 128.
 ground/ holds foregrounds made with PySM (Thorne et al. 2017), and a hit map and a mask for the Simons Observatory."""
+
+COSMOMC = "https://raw.githubusercontent.com/cmbant/CosmoMC/master/data"
+BKPLANCK_SUMS = Path(__file__).with_name("bkplanck.sha256")
+BKPLANCK_CREDIT = (
+    "These files are the BICEP2/Keck and Planck Collaborations' (arXiv:1502.00612), as CosmoMC holds them."
+)
 
 
 def read_sums(path: Path) -> dict[str, str]:
@@ -66,12 +74,12 @@ def download(url: str, path: Path, digest: str) -> None:
         fetched.unlink()
 
 
-def fill(folder: Path, source: str, sums: dict[str, str]) -> None:
-    """Download whatever `folder` lacks. The source holds all its files side by side."""
+def fill(folder: Path, source: str, sums: dict[str, str], *, flat: bool) -> None:
+    """Download whatever `folder` lacks. A `flat` source holds all its files side by side."""
     for name, digest in sums.items():
         path = folder / name
         if not path.exists():
-            download(f"{source.rstrip('/')}/{PurePosixPath(name).name}", path, digest)
+            download(f"{source.rstrip('/')}/{PurePosixPath(name).name if flat else name}", path, digest)
             print(f"Downloaded {path}", flush=True)
         elif sha256(path) != digest:
             raise CmilcError(
@@ -83,18 +91,20 @@ def main(arguments: list[str] | None = None) -> int:
     """Fill the data folder, and return the exit status."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, default=Path("data"), help="where to put them; by default data")
-    parser.add_argument("--source", default=SOURCE, help="the URL or the path of a copy of CleanCMB.jl's examples/data")
+    parser.add_argument("--bkplanck", action="store_true", help="the spectra of BICEP2/Keck and Planck, not the maps")
+    parser.add_argument("--source", help="the URL or path of a copy of CleanCMB.jl's examples/data, or CosmoMC's data")
     chosen = parser.parse_args(arguments)
-    source = chosen.source if "://" in chosen.source else Path(chosen.source).absolute().as_uri()
-    sums = read_sums(SUMS)
+    usual, listed, credit = (COSMOMC, BKPLANCK_SUMS, BKPLANCK_CREDIT) if chosen.bkplanck else (SOURCE, SUMS, CREDIT)
+    source, sums = chosen.source or usual, read_sums(listed)
+    source = source if "://" in source else Path(source).absolute().as_uri()
     try:
-        fill(chosen.folder, source, sums)
+        fill(chosen.folder, source, sums, flat=not chosen.bkplanck)
     except CmilcError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
-    print(f"{chosen.folder} holds all {len(sums)} files.\n{CREDIT}")
+    print(f"{chosen.folder} holds all {len(sums)} files.\n{credit}")
     return 0
 
 
