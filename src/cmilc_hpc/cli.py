@@ -110,7 +110,7 @@ def _check(config: str, *, maps: bool) -> int:
     from cmilc_hpc.workflow.rules import graph_of
 
     plan, faults = _plan(config)
-    if plan.datasets:
+    if plan.every:
         print("\n".join(understood(graph_of(plan), all_cores())))
     for note in plan.notes:
         print(f"warning: {note}")

@@ -8,6 +8,7 @@ import h5py
 import healpy as hp
 import numpy as np
 import pytest
+from channel_files import Sky, as_sacc, write_suite
 from healpix_files import save
 from healpix_files import table as fits_table
 from sky_files import galactic_mask, pixels_of, sky, write, write_dataset
@@ -78,6 +79,7 @@ BASES["robust"] = BASES["delensed"] | {"methods": ["robust"], "lmax": 20}
 BASES["gnilc"] = SKY | {"methods": [{"name": "own", "base": "GNILC"}]}
 BASES["clusters"] = BASES["layers"] | {"methods": [{"name": "own", "base": "MCNILC"}]}
 BASES["cib"] = SKY | {"methods": [{"name": "own", "moments": ["cib"], "scales": [{"peak_below": 5}]}]}
+BASES["spectra"] = SKY | {"datasets": {"d": {"bandpowers": {"signal": "signal_0.fits", "noise": "noise.fits"}}}}
 # For every key of the config: a config that it matters to, and another value.
 CHANGES = {
     "a_lens": ("sky", [0.3]),
@@ -139,6 +141,10 @@ CHANGES = {
     "data_likelihood.marginalise_lensing": ("sky", True),
     "outputs.residual_maps": ("sky", True),
     "outputs.ensemble_maps": ("many", 2),
+    "outputs.channel_spectra": ("sky", True),
+    "datasets.bandpowers.signal": ("spectra", "signal_1.fits"),
+    "datasets.bandpowers.noise": ("spectra", "wider.fits"),
+    "datasets.bandpowers.covariance": ("spectra", "wider.fits"),
     "parallel.ensemble_from": ("many", 5),
     "parallel.batch": ("many", 3),
     "datasets.instrument": ("sky", "deeper.csv"),
@@ -239,6 +245,8 @@ def changed(config, key, value):
 def inputs(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("stamps"), np.random.default_rng(0)
     write_dataset(folder)
+    write_suite(folder, spectra := Sky(freq_ghz=(39, 93, 145, 280)), 2)
+    as_sacc(spectra, Sky(f_sky=0.2, freq_ghz=spectra.freq_ghz).mean()).save_fits(str(folder / "wider.fits"))
     table = "freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\n30,70,10\n100,50,3\n220,35,5\n340,30,9\n"
     texts = {"three.csv": table, "deeper.csv": table.replace(",3\n", ",2\n"), "five.csv": table + "60,60,5\n"}
     for kind, name in enumerate(("lensed.txt", "tensor.txt")):
@@ -303,6 +311,8 @@ FURTHER = [("field", "sky", ["B"]), ("field", "fields", ["T", "E", "B"]), ("meth
 FURTHER += [("datasets.maps.noise", "fields", OTHER["noise"]), ("datasets.mask", "fields", "mask.fits")]
 FURTHER += [("pivots.beta_dust", "robust", 1.8), ("datasets.maps.lensing_template", "robust", "bare/noise_100.fits")]
 FURTHER += [("datasets.mask", "robust", "mask.fits"), ("spectra.lmin", "robust", 4)]
+FURTHER += [("spectra.lmax", "spectra", 100), ("seds", "spectra", {"ame": "steep.txt"})]
+FURTHER += [("theory.tensor", "spectra", "tensor.txt"), ("data_likelihood.lensing", "spectra", 0.5)]
 
 
 @pytest.mark.slow

@@ -1,13 +1,16 @@
 """The download of the examples' files, from local copies alone. No test here may use the default source."""
 
 import hashlib
+import re
 import socket
 import sys
 import tempfile
 import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from functools import partial
+from http.server import BaseHTTPRequestHandler, HTTPServer, SimpleHTTPRequestHandler
 from types import SimpleNamespace
 
+import cosmomc_to_sacc
 import download_data
 import pytest
 import yaml
@@ -118,3 +121,15 @@ def test_the_real_files_have_the_sums_and_are_all_that_the_examples_need(shared,
     assert download_data.main(["--source", copy.name]) == 0
     for name in ("ground", "wmap"):
         assert planned_jobs(yaml.safe_load((ROOT / f"config/{name}.yaml").read_text()), tmp_path / name)
+
+
+def test_the_real_spectra_have_the_sums_and_become_what_their_config_reads(shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=shared / "data/spectra")) as http:
+        threading.Thread(target=http.serve_forever, args=(0.01,), daemon=True).start()
+        status = download_data.main(["--bkplanck", "--source", f"http://127.0.0.1:{http.server_port}"])
+        http.shutdown()
+    assert status == 0
+    (arguments,) = re.findall(r"cosmomc_to_sacc\.py (.*)", (ROOT / "Makefile").read_text())
+    assert cosmomc_to_sacc.main(arguments.split()) == 0
+    assert planned_jobs(yaml.safe_load((ROOT / "config/bkplanck.yaml").read_text()), tmp_path / "out")

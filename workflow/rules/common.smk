@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 from cmilc_hpc import CmilcError
+from cmilc_hpc.results import bandpowers
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import finished_methods
 from cmilc_hpc.results.tables import dataset_files, run_files
@@ -69,6 +70,13 @@ def user_files(sources):
         return [ancient(paths.plain(path)) for path in files if path.exists() and path.stat().st_mtime < time.time()]
 
     return of_job
+
+
+def bandpower_files(wildcards):
+    """Name the SACC files that are there. A suite's are left out, as its maps are."""
+    dataset = PLAN.bandpowers[wildcards.dataset]
+    files = dataset.files.paths(dataset.numbers[0]) if dataset.realisations == 1 else []
+    return [ancient(paths.plain(Path(path))) for path in files if Path(path).stat().st_mtime < time.time()]
 
 
 def finished_ensemble_maps(wildcards):

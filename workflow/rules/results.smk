@@ -22,12 +22,45 @@ use rule step as likelihood with:
         log_of("likelihood"),
 
 
+use rule step as fit_bandpowers with:
+    """Fit r for each method and realisation of a dataset that has the channels' spectra, and no maps."""
+    input:
+        **inputs_of("fit_bandpowers", spectra=bandpower_files),
+    output:
+        table=output_of("fit_bandpowers"),
+        manifest=update(f"{OUTDIR}/{{dataset}}/summary.json"),
+        details=[f"{OUTDIR}/{{dataset}}/{name}" for name in bandpowers.TABLES if name != bandpowers.SUMMARY],
+    log:
+        log_of("fit_bandpowers"),
+    wildcard_constraints:
+        dataset="|".join(map(re.escape, PLAN.bandpowers)) or "(?!)",
+    resources:
+        **resources_of(uses_mpi=True),
+
+
+use rule step as channel_spectra with:
+    """Write the splits' cross-spectra of all pairs of channels as SACC, in the folder of this name."""
+    input:
+        **inputs_of(
+            "channel_spectra",
+            screened=made_by("foregrounds", "screen"),
+            mask=made_by("mask"),
+            footprint=made_by("footprint"),
+        ),
+    output:
+        table=output_of("channel_spectra"),
+        manifest=update(f"{OUTDIR}/{{dataset}}/channel_spectra.json"),
+    log:
+        log_of("channel_spectra"),
+
+
 use rule step as summary with:
     """Join the datasets' tables, and see that any weights that are to be kept are there."""
     input:
         **inputs_of(
             "summary",
-            tables=made_by("likelihood"),
+            tables=made_by("likelihood", "fit_bandpowers"),
+            channel_spectra=made_by("channel_spectra"),
             weights=made_by("weights"),
         ),
     output:

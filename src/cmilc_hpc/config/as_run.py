@@ -15,7 +15,7 @@ from cmilc_hpc.io.instrument import built_in_table
 from cmilc_hpc.sky.foregrounds import FOREGROUND_MODELS
 
 # The keys that name a file as plain text. Any other file is a `FileConfig`.
-PATH_KEYS = ("file", "instrument", "signal", "noise", "covariance")
+PATH_KEYS = ("file", "instrument", "bandpowers", "signal", "noise", "covariance")
 # A key of these that is left out is inherited, or comes from a file's header, and so has no default to spell out.
 AS_WRITTEN = (
     "methods",

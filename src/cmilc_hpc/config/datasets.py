@@ -157,7 +157,7 @@ def _plan_setup(
     return replace(setup, split_weights=weights, missing_splits={key: own for key, own in missing.items() if own})
 
 
-def _fit_settings(config: Config, given: DatasetConfig, template: Literal["file", "simulated"] | None) -> FitSettings:
+def fit_settings(config: Config, given: DatasetConfig, template: Literal["file", "simulated"] | None) -> FitSettings:
     """Return how r is fitted. The lensing amplitude is the first of these that is stated."""
     fitted = config.data_likelihood
     amplitudes = (given.true_lensing, fitted.lensing, given.sky.lensing if given.sky else 1.0)
@@ -184,7 +184,7 @@ def in_memory(setups: Mapping[str, Setup], config: Config, *, has_template: bool
             name="maps",
             folder="maps",
             fit_lmax=choose_binning(config, setup.analysis.lmax)[1],
-            fit_settings=_fit_settings(config, config.datasets["maps"], "file" if has_template else None),
+            fit_settings=fit_settings(config, config.datasets["maps"], "file" if has_template else None),
             stokes=not isinstance(config.field, str),
         )
         for field, setup in setups.items()
@@ -211,7 +211,7 @@ def plan_dataset(
     if (given.maps is None) == (given.sky is None):
         raise CmilcError("give either `maps`, to read files, or `sky`, to simulate them (`sky: {}` is the default).")
     splits = len(split_weights_of(given))
-    table = Table.of(read_channels(given.instrument, given.depth_scale), given.leave_out)
+    table = Table.of(read_channels(given.instrument or "", given.depth_scale), given.leave_out)
     inputs = find_inputs(given, table, config.field, (*masks, *tracers.values()), weights_from, problems, frame)
     if lfi := [channel.name for channel in table.kept.values() if channel.band_label.endswith(LFI_AS_RADIANCE)]:
         problems.notes.append(
@@ -245,7 +245,7 @@ def plan_dataset(
         name=name,
         folder=folder,
         fit_lmax=fit_lmax,
-        fit_settings=_fit_settings(config, given, "file" if template else "simulated" if simulated else None),
+        fit_settings=fit_settings(config, given, "file" if template else "simulated" if simulated else None),
         maps={key: inputs.maps[key] for key in setup.channels},
         masks=masks,
         footprints={key: inputs.footprints[key] for key in setup.channels if key in inputs.footprints},

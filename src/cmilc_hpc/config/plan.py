@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from cmilc_hpc.config.bandpower_files import BandpowerDataset
 from cmilc_hpc.io.fingerprints import fingerprint
 from cmilc_hpc.io.map_file import MapFile
 from cmilc_hpc.io.numbered import INCOMPLETE, Place
@@ -79,6 +80,7 @@ class Dataset(Setup):
     suite: str | None = None
     tracers: dict[str, Source] = field(default_factory=dict)
     stokes: bool = False
+    channel_spectra: bool = False
 
     @property
     def group(self) -> str:
@@ -247,7 +249,7 @@ class Plan:
     """Everything that a run does. `notes` are the assumptions and warnings that the user should see.
 
     `fields` has each dataset by its folder and then by field, with the main field first. A job does its work for each.
-    Those that come from a `vary` have their `variations`, by name.
+    Those that come from a `vary` have their `variations`, by name. The datasets of `bandpowers` have no maps or fields.
     """
 
     outdir: Path
@@ -259,6 +261,7 @@ class Plan:
     variations: dict[str, Variation] = field(default_factory=dict)
     blind: bool = False
     invocation: Invocation = field(default_factory=Invocation, compare=False)
+    bandpowers: dict[str, BandpowerDataset] = field(default_factory=dict)
 
     @cached_property
     def datasets(self) -> dict[str, Dataset]:
@@ -266,15 +269,20 @@ class Plan:
         return {folder: next(iter(by_field.values())) for folder, by_field in self.fields.items()}
 
     @cached_property
-    def grids(self) -> dict[str, list[Dataset]]:
+    def every(self) -> dict[str, Dataset | BandpowerDataset]:
+        """Return the datasets of maps and those of bandpowers, by folder."""
+        return {**self.datasets, **self.bandpowers}
+
+    @cached_property
+    def grids(self) -> dict[str, list[Dataset | BandpowerDataset]]:
         """Return the variations of each of the config's datasets that has a `vary`."""
-        grids: dict[str, list[Dataset]] = {}
-        for dataset in self.datasets.values():
+        grids: dict[str, list[Dataset | BandpowerDataset]] = {}
+        for dataset in self.every.values():
             if variation := self.variations.get(dataset.name):
                 grids.setdefault(variation.grid, []).append(dataset)
         return grids
 
-    def grid_of(self, dataset: Dataset) -> list[Dataset]:
+    def grid_of(self, dataset: Dataset | BandpowerDataset) -> list[Dataset | BandpowerDataset]:
         """Return all the variations that a dataset is one of, or itself alone."""
         variation = self.variations.get(dataset.name)
         return self.grids[variation.grid] if variation else [dataset]
@@ -282,7 +290,7 @@ class Plan:
     @property
     def has_result(self) -> bool:
         """Say whether `robust` is run on any dataset."""
-        return any(dataset.has_result for dataset in self.datasets.values())
+        return any(dataset.has_result for dataset in self.every.values())
 
     def channels_in(self, folder: str, scale: int) -> list[str]:
         """Return the channels that any of a dataset's fields has in a scale."""

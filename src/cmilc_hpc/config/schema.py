@@ -8,6 +8,8 @@ from pydantic import (
     Field,
     TypeAdapter,
     ValidationError,
+    ValidationInfo,
+    field_validator,
     model_validator,
 )
 
@@ -134,6 +136,22 @@ class SkyConfig(Section):
     """The noise of each split, likewise. `noise` is their weighted mean by default."""
 
 
+class BandpowersConfig(Section):
+    """The channels' spectra, as [SACC files in BBPower's layout](bandpowers.md). Text stands for `signal`."""
+
+    signal: Text
+    """BB of every pair of channels, with no noise bias. A suite has `{realisation}` in the name."""
+    noise: Text | None = None
+    """The noise in each channel's own spectrum. `robust` does without it."""
+    covariance: Text | None = None
+    """A file of the same spectra, whose covariance is used in place of that of `signal`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, given: Any) -> Any:
+        return {"signal": given} if isinstance(given, str) else given
+
+
 class RealisationsConfig(Section):
     """Which realisations to run. A number stands for `count`."""
 
@@ -164,9 +182,11 @@ class OverruleConfig(Labels):
 
 
 class DatasetConfig(Labels):
-    """A dataset has either `maps` or `sky`."""
+    """A dataset has an `instrument` with either `maps` or `sky`, or else `bandpowers`."""
 
-    instrument: Text
+    bandpowers: BandpowersConfig | None = None
+    """Published spectra, in place of maps. Their tracers hold the bands."""
+    instrument: Text | None = Field(default=None, validate_default=True)
     """A table of channels, or the name of a [built-in one](instruments.md)."""
     maps: MapsConfig | None = None
     """The input files."""
@@ -216,6 +236,13 @@ class DatasetConfig(Labels):
     """Corrections of wrong headers: one, or a list in which later entries win."""
     check_levels: bool = True
     """Stop on a gross fault in the maps' values. If false, levels are not checked, and other faults only warn."""
+
+    @field_validator("instrument")
+    @classmethod
+    def _is_required(cls, instrument: str | None, info: ValidationInfo) -> str | None:
+        if instrument is None and info.data.get("bandpowers", "is at fault itself") is None:
+            raise ValueError("this is required. Add it.")
+        return instrument
 
     @model_validator(mode="after")
     def _scales_drawn_noise(self) -> Self:
@@ -383,6 +410,8 @@ class OutputsConfig(Section):
     """Add the other cleaned components to each FITS map, as further columns."""
     ensemble_maps: Annotated[Whole, Field(ge=0)] = 1
     """How many of an ensemble's realisations keep their maps."""
+    channel_spectra: bool = False
+    """Write the cross-spectra of all pairs of channels, [for BBPower](bandpowers.md#writing-your-own)."""
 
 
 class ParallelConfig(Section):

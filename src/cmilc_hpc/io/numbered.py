@@ -17,7 +17,9 @@ THE_REALISATION = 10**9
 INCOMPLETE = "incomplete-"
 
 
-def _fill(text: str, number: int) -> str:
+def fill_number(text: str, number: int) -> str:
+    """Return a pattern with a realisation's number in it."""
+
     def value(match: re.Match[str]) -> str:
         if not re.fullmatch(r"(0?\d{1,2})?d?", match[1] or ""):
             raise CmilcError(f"'{match[0]}' in {text} is not a format. Use one like {{realisation:04d}}.")
@@ -29,9 +31,9 @@ def _fill(text: str, number: int) -> str:
 def _in_realisation(address: Address, number: int) -> Address:
     return replace(
         address,
-        path=_fill(address.path, number),
-        part=_fill(address.part, number) if isinstance(address.part, str) else address.part,
-        columns=tuple(_fill(name, number) for name in address.columns),
+        path=fill_number(address.path, number),
+        part=fill_number(address.part, number) if isinstance(address.part, str) else address.part,
+        columns=tuple(fill_number(name, number) for name in address.columns),
         index=tuple(number if place == THE_REALISATION else place for place in address.index),
     )
 
@@ -50,7 +52,7 @@ class Place:
 
     def paths(self, number: int) -> list[str]:
         """Return a realisation's files."""
-        return [_fill(address.path, number) for address in self.addresses]
+        return [fill_number(address.path, number) for address in self.addresses]
 
     def inspect(self, number: int) -> MapFile:
         """Read a realisation's headers."""
@@ -58,12 +60,17 @@ class Place:
 
 
 def fingerprint_of(places: Iterable[Place], number: int) -> str:
-    """Return a hash of the sizes and times of a realisation's files, none of which is opened.
+    """Return the `fingerprint_of_paths` of a realisation's files."""
+    return fingerprint_of_paths(path for place in places for path in place.paths(number))
+
+
+def fingerprint_of_paths(paths: Iterable[str]) -> str:
+    """Return a hash of the sizes and times of some files, none of which is opened.
 
     It starts with INCOMPLETE if any is absent.
     """
     sizes_and_times: list[object] = []
-    for path in dict.fromkeys(path for place in places for path in place.paths(number)):
+    for path in dict.fromkeys(paths):
         try:
             status = os.stat(path)  # noqa: PTH116 (a Path would double the time of planning)
             sizes_and_times.append((status.st_size, status.st_mtime_ns))

@@ -94,6 +94,8 @@ class Results:
         row = next((row for row in rows if (row["method"], row["realisation"]) == (method, number)), None)
         if row is None or not row["map"]:
             why = "there is none" if row is None else row["note"] if row["status"] == "failed" else ""
+            if not (why or any(other["map"] for other in rows)):
+                why = "a dataset of `bandpowers` has none, and an ensemble keeps those of outputs.ensemble_maps"
             why = why or "raise outputs.ensemble_maps, and run again"
             raise CmilcError(f"realisation {number} of {name} has no map of {method}: {why}.")
         columns, found = _columns(self.outdir / row["map"]), dict[str, list[Array]]()

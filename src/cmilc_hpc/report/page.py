@@ -19,6 +19,7 @@ from cmilc_hpc.report import (
     caveats,
     definitions,
     plot_all_spectra,
+    plot_bandpowers,
     plot_data,
     plot_diagnostic_maps,
     plot_ensemble,
@@ -130,6 +131,7 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     plan, outdir = store.plan, store.plan.outdir
     # Of a dataset's variations, only the first has figures of its own.
     datasets = [dataset for dataset in plan.datasets.values() if dataset is plan.grid_of(dataset)[0]]
+    spectra = [dataset for dataset in plan.bandpowers.values() if dataset is plan.grid_of(dataset)[0]]
     everything = [DatasetResults(store, dataset, summary) for dataset in datasets]
     result = verdict.read_result(outdir / verdict.TABLE) if plan.has_result else []
     grids = list(variations.compare(plan, summary))
@@ -137,18 +139,18 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     with matplotlib.style.context(RC, after_reset=True):
         opening = [
             figure
-            for results in everything
-            if not (plan.blind or results.dataset.name in plan.variations)
-            for figure in _save(plot_result.result(results, result), outdir, results.dataset.folder)
+            for folder, dataset in plan.every.items()
+            if not (plan.blind or dataset.name in plan.variations)
+            for figure in _save(plot_result.result(plan, dataset, result), outdir, folder)
         ]
+        of_spectra = [list(_save(plot_bandpowers.figures(plan, one, summary), outdir, one.folder)) for one in spectra]
         compared = [list(_save(plot_variations.comparison(grid), outdir, grid.folder)) for grid in grids]
         figures = [
             list(_save(dataset_plots(results, everything), outdir, results.dataset.folder)) for results in everything
         ]
         inputs = [list(_save(plot_inputs.figures(results), outdir, results.dataset.folder)) for results in everything]
-        common = list(
-            _save(chain(plot_method.seds(datasets), plot_windows.windows(datasets), plot_method.costs(store)), outdir)
-        )
+        of_maps = chain(plot_method.seds(datasets), plot_windows.windows(datasets)) if datasets else ()
+        common = list(_save(chain(of_maps, plot_method.costs(store)), outdir))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -166,6 +168,7 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         blind=plan.blind,
         answers=blind_tables.answers(everything) if plan.blind else list(wording.answers(everything)),
         opening=opening,
+        spectra=list(zip(spectra, (plot_bandpowers.table(one, summary) for one in spectra), of_spectra, strict=True)),
         footnote=lambda table: caveats.beneath(table, datasets),
         everything=everything,
         averaged=any(results.dataset.realisations > 1 and results.comparisons for results in everything),
@@ -184,5 +187,5 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         record=provenance.read_record(outdir),
         latex=[name for name in run_files(plan) if name.endswith(".tex")],
     )
-    stems = [figure["stem"] for figure in chain(opening, *compared, *figures, *inputs, common)]
+    stems = [figure["stem"] for figure in chain(opening, *compared, *of_spectra, *figures, *inputs, common)]
     return page, [outdir / f"{stem}.{suffix}" for stem in stems for suffix in ("pdf", "csv")]

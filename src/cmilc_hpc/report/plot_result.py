@@ -1,16 +1,18 @@
 """The figure of the result: the bandpowers of `robust`, their best fit, and the posterior of r."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from cmilc_hpc.common import Array
+from cmilc_hpc.config.bandpower_files import BandpowerDataset
+from cmilc_hpc.config.plan import Dataset, Plan
 from cmilc_hpc.io.tables import Row, read_table
 from cmilc_hpc.likelihood.base import rows_of
 from cmilc_hpc.likelihood.robust import RobustLikelihood
 from cmilc_hpc.report import style
-from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import BLUE, GREY, RED, Plot
 from cmilc_hpc.report.wording import scientific
 
@@ -18,10 +20,10 @@ from cmilc_hpc.report.wording import scientific
 FAINTEST_POSTERIOR = 0.005
 
 
-def _columns(results: DatasetResults, table: str, shown: Row) -> dict[str, Array]:
+def _columns(folder: Path, table: str, shown: Row) -> dict[str, Array]:
     """Return the columns of one of the likelihood's tables, for the realisation and the level of a row."""
     names = RobustLikelihood.files[table]
-    rows = read_table(results.store.plan.outdir / results.dataset.folder / table, names)
+    rows = read_table(folder / table, names)
     rows = [row for row in rows if (row["realisation"], row["a_lens"]) == (shown["realisation"], shown["a_lens"])]
     return {name: np.array([row[name] for row in rows]) for name in names}
 
@@ -52,13 +54,16 @@ def _draw_posterior(ax: Axes, curve: dict[str, Array], upper_95: float) -> None:
     )
 
 
-def result(results: DatasetResults, rows: Sequence[Row]) -> Iterator[Plot]:
+def result(plan: Plan, dataset: Dataset | BandpowerDataset, rows: Sequence[Row]) -> Iterator[Plot]:
     """Draw the first realisation that has an r and kept its curves, at the first a_lens. `rows` are of result.csv."""
-    dataset, plan = results.dataset, results.store.plan
     fitted = (row for row in rows if row["dataset"] == dataset.name and row["r"] is not None)
-    if (shown := next((row for row in fitted if plan.keeps_maps(dataset, int(row["realisation"]))), None)) is None:
+    if isinstance(dataset, Dataset):
+        fitted = (row for row in fitted if plan.keeps_maps(plan.datasets[dataset.folder], int(row["realisation"])))
+    if (shown := next(fitted, None)) is None:
         return
-    bins, curve = (_columns(results, f"robust_{name}.csv", shown) for name in ("bandpowers", "posteriors"))
+    bins, curve = (
+        _columns(plan.outdir / dataset.folder, f"robust_{name}.csv", shown) for name in ("bandpowers", "posteriors")
+    )
     figure, (left, middle, right) = style.panels(3, 2.7)
     _draw_bandpowers(left, bins, shown, less=0)
     _draw_bandpowers(middle, bins, shown, less=bins["lensing"])

@@ -53,8 +53,9 @@ def input_rows(plan: Plan, *, read: bool) -> Iterator[Row]:
         for place in dataset.places
         for path in place.paths(number)
     )
+    spectra = (path for dataset in plan.bandpowers.values() for path in dataset.paths)
     planned, suite_bytes = {str(Path(path).absolute()) for path in plan.invocation.files}, 0
-    for path in dict.fromkeys([*sorted(planned), *(str(Path(path).absolute()) for path in of_suites)]):
+    for path in dict.fromkeys([*sorted(planned), *(str(Path(path).absolute()) for path in (*of_suites, *spectra))]):
         with suppress(OSError):
             size, mark = Path(path).stat().st_size, fingerprint(path)
             suite_bytes += 0 if path in planned else size

@@ -102,12 +102,15 @@ def understood(graph: Graph, cores: int) -> Iterator[str]:
         heading, *lines = _dataset_lines(plan, dataset)
         yield heading
         if variation := plan.variations.get(dataset.name):
-            first = plan.grid_of(dataset)[0]
+            first = plan.datasets[plan.grid_of(dataset)[0].folder]
             values = ", ".join(f"{key}: {as_text(value)}" for key, value in variation.values.items())
             yield f"  {values}" + f"; otherwise as {first.name}" * (dataset is not first)
             said = () if dataset is first else set(_dataset_lines(plan, first))
             lines = [line for line in lines if line not in said]
         yield from lines
+    for spectra in plan.bandpowers.values():
+        yield f"dataset {spectra.name}: {spectra.describe()}"
+        yield f"  methods: {', '.join(method.name for method in spectra.methods.values())}"
     if plan.blind:
         yield "blind: no r and no BB will be shown"
     jobs = graph.jobs

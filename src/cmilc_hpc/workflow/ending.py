@@ -17,6 +17,7 @@ from cmilc_hpc.results.tables import join_tables, write_unfinished
 from cmilc_hpc.workflow.execute import step_of, without_dataset
 from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.state import KILLED, Failure, failures
+from cmilc_hpc.workflow.steps.bandpowers import write_unfitted
 from cmilc_hpc.workflow.steps.results import fit_dataset
 
 MOST_LISTED = 10
@@ -35,7 +36,9 @@ def _salvage(graph: Graph) -> None:
     graph.output(Job("summary")).unlink(missing_ok=True)
     jobs = graph.inputs(Job("summary"), "tables")
     for job in jobs:
-        if not graph.is_current(job):
+        if job.dataset in graph.plan.bandpowers and not graph.is_current(job):
+            write_unfitted(graph, job)
+        elif not graph.is_current(job):
             try:
                 fit_dataset(step_of(graph, job), complete=False)
             except Exception:  # The job's own log has the cause. It must not hide the other datasets.
@@ -88,7 +91,7 @@ def conclude(graph: Graph, run: str, *, succeeded: bool, interrupted: bool = Fal
     for warning in said_once(warnings, {row["dataset"] for row in rows}, graph.plan.variations):
         print(f"warning: {warning}", file=sys.stderr, flush=True)
     if any(row["status"] != "failed" for row in rows):
-        has_means = any(dataset.realisations > 1 for dataset in graph.plan.datasets.values())
+        has_means = any(dataset.realisations > 1 for dataset in graph.plan.every.values())
         plain = short_table([row for row in rows if row["dataset"] not in graph.plan.variations])
         print("\n".join(filter(None, [plain, *variations.lines(graph.plan, rows)])) + (MEANS if has_means else ""))
         print(f"\nResults: {summary}{f' and {report}' if report in current else ''}", flush=True)
@@ -131,9 +134,9 @@ def failure_report(graph: Graph, jobs: Iterable[Failure], rows: Sequence[Row]) -
     for (name, method), of_method in grouped(failed, "dataset", "method").items():
         count = len(grouped(of_method, "realisation"))
         lines.append(f"failed: method {method} of {name}" + (f", in {count} realisations" if count > 1 else ""))
-        rule = "ensemble" if graph.plan.is_ensemble(graph.plan.datasets[folders[name]]) else "solve"
         lines.append(f"  cause: {of_method[0]['note']}")
         was_cleaned = of_method[0]["map"] or of_method[0]["likelihood"] == ROBUST  # Then only its fit failed.
-        if not was_cleaned:
+        if name in folders and not was_cleaned:
+            rule = "ensemble" if graph.plan.is_ensemble(graph.plan.datasets[folders[name]]) else "solve"
             lines.append(f"  logs: {graph.plan.outdir / 'logs' / rule / folders[name]}")
     return lines

@@ -44,7 +44,9 @@ def run_step(step: Step) -> None:
         STAGES[step.job.rule].step(step)
     except CmilcError as error:
         lines = str(error).splitlines()
-        raise CmilcError("\n".join(step.dataset.named(lines) if step.job.dataset else lines)) from None
+        raise CmilcError(
+            "\n".join(step.plan.every[step.job.dataset].named(lines) if step.job.dataset else lines)
+        ) from None
 
 
 def without_dataset(message: str) -> str:

@@ -70,7 +70,7 @@ class Graph(Store):
 
     @cached_property
     def jobs(self) -> list[Job]:
-        rules, folders, report = list(STAGES), ["", *self.plan.datasets], Job("report")
+        rules, folders, report = list(STAGES), ["", *self.plan.every], Job("report")
 
         def place(job: Job) -> tuple[int, ...]:
             return rules.index(job.rule), folders.index(job.dataset), job.realisation or 0
@@ -89,6 +89,9 @@ class Graph(Store):
         for stage in map(STAGES.__getitem__, edge.rules):
             if not stage.wildcards:
                 yield Job(stage.rule)
+                continue
+            if stage.of_bandpowers:
+                yield from (Job(stage.rule, folder) for folder in self.plan.bandpowers)
                 continue
             names = [name for name in stage.wildcards[1:] if not (any_realisation and name == "realisation")]
             for folder in map(str, values("dataset", job)):
@@ -147,6 +150,10 @@ class Graph(Store):
     def _own_sections(self, job: Job) -> dict[str, Section]:
         """Return a job's settings in each field of its dataset. A job of the whole run has those of every dataset."""
         stage, label = STAGES[job.rule], "/".join(filter(None, [job.rule, job.key]))
+        if stage.of_bandpowers and stage.settings:
+            return {
+                f"{job.dataset}/{label}": Section(stage.settings(PlannedJob(self.plan, job)), job.rule, job.dataset)
+            }
         sections = {} if job.dataset else {label: Section({"datasets": list(self.plan.datasets)}, job.rule)}
         for folder in [job.dataset] if job.dataset else self.plan.datasets:
             for field, dataset in self.plan.fields[folder].items():

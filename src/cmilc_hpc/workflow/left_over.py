@@ -56,11 +56,12 @@ def _in_use(graph: Graph) -> set[Path]:
 
 
 def _inputs(graph: Graph) -> set[Path]:
-    """Return the user's maps. One of them may be an earlier result."""
+    """Return the user's maps and spectra. One of them may be an earlier result."""
     datasets = [dataset for fields in graph.plan.fields.values() for dataset in fields.values()]
     kinds = ((*one.sources, *one.masks, *one.hit_maps, *one.tracers.values(), one.lensing_template) for one in datasets)
     sources = (source for kind in kinds for source in kind if source)
-    return {Path(file.path).resolve() for source in sources for file in source.file.files}
+    spectra = (path for dataset in graph.plan.bandpowers.values() for path in dataset.paths)
+    return {Path(path).resolve() for path in (*spectra, *(file.path for one in sources for file in one.file.files))}
 
 
 def _written_by(graph: Graph, job: Job, output: Path) -> list[Path]:
@@ -86,7 +87,9 @@ def find(graph: Graph) -> dict[Path, str]:
             # A folder with logs of its own is another run's outdir, such as that of `cmilc tune`.
             if output in in_use or (outdir / job.dataset / "logs").exists():
                 continue
-            if job.dataset not in graph.plan.datasets:
+            if job.dataset in graph.plan.bandpowers:
+                owner = f"earlier maps of {job.dataset}"
+            elif job.dataset not in graph.plan.datasets:
                 owner = f"the dataset {job.dataset}"
             elif job.realisation is not None and job.realisation not in graph.dataset(job).numbers:
                 owner = f"other realisations of {job.dataset}"

@@ -220,7 +220,7 @@ class Run:
             wrap_commands(self._attempts.notes)
             record_jobs(outdir, self._attempts.notes)
         # Other folders under the outdir may belong to other runs.
-        folders = ((outdir / name).rglob(f".*{SUFFIX}") for name in (*self.plan.datasets, "figures"))
+        folders = ((outdir / name).rglob(f".*{SUFFIX}") for name in (*self.plan.every, "figures"))
         for leftover in itertools.chain(*folders, outdir.glob(f".*{SUFFIX}")):
             leftover.unlink(missing_ok=True)
 

@@ -1,6 +1,6 @@
 """Every stage, by the name of its rule, in the order in which a run goes through them."""
 
-from cmilc_hpc.workflow.steps import cleaning, ensemble, preparing, results, skies, tuning
+from cmilc_hpc.workflow.steps import bandpowers, channel_spectra, cleaning, ensemble, preparing, results, skies, tuning
 
 STAGES = {
     stage.rule: stage
@@ -23,7 +23,9 @@ STAGES = {
         cleaning.robust,
         ensemble.ensemble,
         ensemble.ensemble_map,
+        channel_spectra.channel_spectra,
         results.likelihood,
+        bandpowers.fit_bandpowers,
         results.summary,
         results.report,
         tuning.tune,

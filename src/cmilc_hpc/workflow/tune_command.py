@@ -31,6 +31,8 @@ NAME = "tuned"
 def _check_tunable(plan: Plan) -> None:
     if plan.blind:
         raise CmilcError("blind: tuning compares the methods' r. Tune on simulations, in a config without `blind`.")
+    for spectra in plan.bandpowers.values():
+        raise CmilcError(f"dataset {spectra.name}: tuning needs maps, and cannot use `bandpowers`. Remove it.")
     for dataset in plan.datasets.values():
         if "residual" not in dataset.likelihoods:
             raise CmilcError(

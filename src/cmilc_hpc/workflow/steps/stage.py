@@ -38,6 +38,7 @@ class Stage:
         size: The time and memory of a job.
         is_temporary: Whether `outputs.keep_needlets: false` deletes the output once its readers have run.
         group: On a cluster, one sky's jobs of the same group are one submission.
+        of_bandpowers: Whether its jobs are those of the datasets of `bandpowers`, and not of maps.
         uses_mpi: Whether a job may have several ranks.
         threaded_from_seconds: A job of one rank gets several threads if it is this long.
     """
@@ -54,6 +55,7 @@ class Stage:
     size: Callable[[PlannedJob], Size] = sizes.small
     is_temporary: bool = False
     group: str = ""
+    of_bandpowers: bool = False
     uses_mpi: bool = False
     threaded_from_seconds: float = float("inf")
 
