@@ -15,8 +15,9 @@ import cmilc_hpc
 # The sidebar. A page that is not listed here fails the build.
 CONTENTS = {
     "Getting started": "demo tutorial",
-    "Guides": "guides/own-maps guides/ground-patch guides/design guides/suite-on-perlmutter guides/own-method",
-    "Inputs": "config inputs instruments checks real_maps surveys suites theory",
+    "Guides": "guides/own-maps guides/ground-patch guides/bicep-planck guides/design"
+    " guides/suite-on-perlmutter guides/own-method",
+    "Inputs": "config inputs instruments checks real_maps surveys suites bandpowers theory",
     "Running": "reruns perlmutter notebook tuning",
     "Results": "robust tests outputs report products",
     "Method": "method data_likelihood marginal simulated",

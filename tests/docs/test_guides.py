@@ -91,6 +91,11 @@ def test_suite_on_perlmutter(tmp_path, capsys):
     assert re.search(r"likelihoods: .*simulated", capsys.readouterr().out)
 
 
+def test_bicep_planck_shows_the_config_that_it_runs():
+    shown = next(text for language, text in blocks(GUIDES / "bicep-planck.md") if language == "yaml")
+    assert yaml.safe_load(shown) == yaml.safe_load((ROOT / "config/bkplanck.yaml").read_text())
+
+
 def test_design(tmp_path):
     rules = planned_rules("design.md", follow("design.md", tmp_path), tmp_path)
     assert [rules.count(rule) for rule in ("foregrounds", "mask", "ensemble")] == [2, 4, 12]
