@@ -76,6 +76,7 @@ BASES |= {shape: SKY | {"needlets": {"shape": shape}, "lmax": 20} for shape in (
 BASES["mexican"] = SKY | {"needlets": {"shape": "mexican", "merge": [0, 9]}}
 BASES["crossed"] = SKY | {"methods": [{"name": "own", "cross": ["NILC", "cMILC01"]}]}
 BASES["robust"] = BASES["delensed"] | {"methods": ["robust"], "lmax": 20}
+BASES["uncertain"] = SKY | {"datasets": {"d": SKY["datasets"]["d"] | {"instrument": "uncertain.csv"}}}
 BASES["gnilc"] = SKY | {"methods": [{"name": "own", "base": "GNILC"}]}
 BASES["clusters"] = BASES["layers"] | {"methods": [{"name": "own", "base": "MCNILC"}]}
 BASES["cib"] = SKY | {"methods": [{"name": "own", "moments": ["cib"], "scales": [{"peak_below": 5}]}]}
@@ -162,6 +163,8 @@ CHANGES = {
     "datasets.mask": ("sky", "mask.fits"),
     "datasets.mask.file": ("masked", "mask.fits"),
     "datasets.mask.fsky": ("masked", 0.6),
+    "datasets.stability": ("robust", True),
+    "datasets.sky.draw_errors": ("uncertain", False),
     "datasets.depth_scale": ("sky", 0.7),
     "datasets.vary": ("sky", {"depth_scale": [0.7, 1]}),
     "datasets.mask.hdu": ("masked", 2),
@@ -249,6 +252,8 @@ def inputs(tmp_path_factory):
     as_sacc(spectra, Sky(f_sky=0.2, freq_ghz=spectra.freq_ghz).mean()).save_fits(str(folder / "wider.fits"))
     table = "freq_ghz,fwhm_arcmin,depth_p_uk_arcmin\n30,70,10\n100,50,3\n220,35,5\n340,30,9\n"
     texts = {"three.csv": table, "deeper.csv": table.replace(",3\n", ",2\n"), "five.csv": table + "60,60,5\n"}
+    for name, error in (("uncertain.csv", 0.01), ("worse.csv", 0.02)):
+        texts[name] = table.replace("uk_arcmin", "uk_arcmin,gain_error").replace(",3\n", f",3,{error}\n")
     for kind, name in enumerate(("lensed.txt", "tensor.txt")):
         np.savetxt(folder / name, np.array([np.arange(400), *(1.1 * theory(pair, 399)[kind] for pair in PAIRS)]).T)
     height = hp.pix2vec(8, np.arange(768))[2]
@@ -313,6 +318,7 @@ FURTHER += [("pivots.beta_dust", "robust", 1.8), ("datasets.maps.lensing_templat
 FURTHER += [("datasets.mask", "robust", "mask.fits"), ("spectra.lmin", "robust", 4)]
 FURTHER += [("spectra.lmax", "spectra", 100), ("seds", "spectra", {"ame": "steep.txt"})]
 FURTHER += [("theory.tensor", "spectra", "tensor.txt"), ("data_likelihood.lensing", "spectra", 0.5)]
+FURTHER += [("datasets.instrument", "robust", "uncertain.csv"), ("datasets.instrument", "uncertain", "worse.csv")]
 
 
 @pytest.mark.slow
