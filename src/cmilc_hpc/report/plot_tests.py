@@ -84,7 +84,7 @@ def _calibration(rows: Sequence[Row]) -> Plot:
         "What each channel's uncertainty adds to sigma_r, in quadrature. "
         f"Together they add {1e3 * total['sigma_r']:.2f} × 10⁻³. The table has the size of each."
     )
-    return Plot("calibration", "The cost of errors of calibration", caption, figure, rows)
+    return Plot("calibration_costs", "The cost of errors of calibration", caption, figure, rows)
 
 
 def figures(results: DatasetResults) -> Iterator[Plot]:
