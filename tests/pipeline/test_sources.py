@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from sky_files import FREQS, FWHMS, LMAX, NSIDE, config_of, galactic_mask, halves, latitude, rj_per_cmb, write_splits
 from support import largest_shift, summary_of
+from validate_clean_skies import Survey, check, observe, read_hits
 
 from cmilc_hpc import separate
 from cmilc_hpc.checks import sources
@@ -148,3 +149,19 @@ def test_an_allowance_is_what_the_two_maps_weights_leave_of_the_channels_spectra
     assert allowed.total == pytest.approx(2 * power)
     assert allowed.covariance == pytest.approx(np.outer(power, power) * (0.25 + 0.01 * np.eye(3)))
     assert Allowed.of(allowances, windows, weights, {"it": np.array([-1, 0, 0])}).total == pytest.approx(-power)
+
+
+@pytest.mark.parametrize("outline", [False, True])
+def test_a_surveys_noisy_rim_is_no_source_but_one_in_its_deep_part_is(shared, outline):
+    hits = read_hits(str(shared / "data/ground/nhits_SAT_r7.FITS"), 64)
+    dataset, maps = observe(Survey(3, splits=2, red_noise=True, on_hits=True), hits)
+    footprint, deepest = np.sign(hits) if outline else hits, np.argmax(hits)
+    assert check(dataset, maps, footprint).sources is None
+    point = np.zeros((3, len(hits)))
+    point[1, deepest] = 3000 / (307_236 * hp.nside2pixarea(64))
+    for key, channel in dataset.channels.items():
+        seen = hp.smoothing(point, np.radians(channel.fwhm_arcmin / 60), lmax=128, iter=0)[1:]
+        seen *= (channel.freq_ghz / 100) ** -2.3 / rj_per_cmb(channel.freq_ghz)
+        maps[key] = {name: values + seen for name, values in maps[key].items()}
+    lon_deg, lat_deg = check(dataset, maps, footprint).sources.table[0, :2]
+    assert hp.ang2pix(64, lon_deg, lat_deg, lonlat=True) == deepest

@@ -14,6 +14,26 @@ from cmilc_hpc.sphere.healpix import Healpix
 NOISE_FWHM_DEG = 15.0
 # Its pixels are 1.4 / lmax wide, and so may miss the top of a peak by this share.
 NSIDE_PER_MULTIPOLE, MISSED_SHARE = 0.75, 0.15
+# So it cannot follow a survey's rim. The sky counts as deep where the noise's variance over this FWHM is under this
+# multiple of its median. Beyond that, SO's hit map has false peaks of 10 sigma.
+RIM_FWHM_DEG, DEEP_VARIANCE = 4.0, 3.0
+
+
+def is_deep(hits: Array, noise: Array | None, coarse: Healpix) -> Array:
+    """Return which `coarse` pixels of a footprint are not in its noisy rim.
+
+    The `hits` may be only an outline, so any draw of the `noise`, (channel, 2, coefficient), is asked too.
+    """
+    variances = [np.divide(1, hits, out=np.zeros(len(hits)), where=hits > 0)]
+    if noise is not None:
+        lmax = sht.lmax_of(noise)
+        fine, ell = Healpix(coarse.nside * math.ceil(lmax / coarse.nside / 2)), np.arange(lmax + 1)
+        small_scales = sht.filtered(noise, np.sin(np.pi * ell / lmax) ** 2 * ell**2)
+        powers = np.array([np.sum(fine.synthesise(alm).astype(float) ** 2, axis=0) for alm in small_scales])
+        variances.append(np.sum(powers / np.maximum(powers.mean(axis=1, keepdims=True), np.finfo(float).tiny), axis=0))
+    inside = healpix.resample(1.0 * (hits > 0), coarse) > 0.5
+    smoothed = (healpix.smoothed(variance, RIM_FWHM_DEG, coarse.nside) for variance in variances)
+    return np.all([variance <= DEEP_VARIANCE * np.median(variance[inside]) for variance in smoothed], axis=0)
 
 
 class FilteredSky:

@@ -63,7 +63,7 @@ class SkyChecks:
     """
 
     def __init__(self, samples: Samples, channels: Sequence[Channel], level: Array, hits: Array | None) -> None:
-        self._samples, self._channels, self.level, self._hits = samples, channels, level, hits
+        self._samples, self._channels, self.level, self.hits = samples, channels, level, hits
         self._analysis = samples.analysis
         self._count = len(channels)
         self.mask = masks.default_mask(level, hits, masks.COARSE_NSIDE)
@@ -97,19 +97,19 @@ class SkyChecks:
     @cached_property
     def interior(self) -> Array:
         """Return which pixels of the `level` are observed, and away from a footprint's edge."""
-        inside = np.ones(len(self.level)) if self._hits is None else masks.edge_taper(self._hits > 0, masks.TAPER_DEG)
+        inside = np.ones(len(self.level)) if self.hits is None else masks.edge_taper(self.hits > 0, masks.TAPER_DEG)
         return healpix.resample(inside, Healpix.of(self.level)) > 0.5
 
     def run(self) -> Inspection:
         """Return what all the checks find, and a picture of each channel."""
         inspection = self._inspect()
-        faults = [*rim_faults(self._hits, self._samples.low_ell_alm), *inspection.faults]
+        faults = [*rim_faults(self.hits, self._samples.low_ell_alm), *inspection.faults]
         return replace(inspection, faults=faults, arrays={**inspection.arrays, "pictures": self._pictures()})
 
     @cached_property
     def _inside(self) -> Array:
         pixels = foregrounds.PATTERN_PIXELS
-        return np.ones(pixels.size, bool) if self._hits is None else observation.inside_footprint(self._hits, pixels)
+        return np.ones(pixels.size, bool) if self.hits is None else observation.inside_footprint(self.hits, pixels)
 
     def _pictures(self) -> Array:
         """Return each channel's smoothed Q or T in uK_CMB, (channel, pixel), with NaN outside the footprint."""
@@ -126,7 +126,7 @@ class SkyChecks:
             return Inspection(summary=[words.UNTESTABLE])
         sky, masked, bands = self.sky, self._masked, self.covariances
         offsets, clear_offsets = poles.find_offsets(self.alm, self.beams)
-        sees_both_poles = self._hits is None or self._hits[[0, -1]].all()
+        sees_both_poles = self.hits is None or self.hits[[0, -1]].all()
         if has_offsets := self._polarised and clear_offsets.any() and sees_both_poles:
             _remove_m_zero(self.alm)  # They would fail other checks too.
             bands = sky.covariances(masked := sky.masked(self.alm))
@@ -167,7 +167,7 @@ class SkyChecks:
         pair = "EE" if self._polarised else "TT"
         remaining_angle, angle_sigma = spectrum.fit_angle(cmb_bands) if self._polarised else (0.0, math.nan)
         angle = measurement.angle + remaining_angle
-        power = spectrum.fit_power(cmb_bands, self._pixel_windows(), self._hits is not None)
+        power = spectrum.fit_power(cmb_bands, self._pixel_windows(), self.hits is not None)
         faults = []
         stated = math.radians(np.median([channel.errors[1] for channel in self._channels]))
         if is_turned := abs(angle) > max(CLEAR_SIGMAS * angle_sigma, NOTABLE_SIGMAS * stated):
@@ -188,7 +188,7 @@ class SkyChecks:
 
     def _pixel_faults(self) -> Iterator[Fault]:
         yield from self._words.of_orderings()
-        if share := components.faded_share(self._samples.values["total"], footprint=self._hits is not None):
+        if share := components.faded_share(self._samples.values["total"], footprint=self.hits is not None):
             yield words.multiplied_by_a_mask(share)
 
     def _convention_faults(self, measurement: Measurement) -> Iterator[Fault]:

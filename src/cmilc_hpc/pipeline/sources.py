@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from cmilc_hpc.checks.matched_filter import is_deep
 from cmilc_hpc.checks.sky import SkyChecks
 from cmilc_hpc.checks.sources import Sources, SourceSearch, partly_filled
 from cmilc_hpc.checks.words import Fault
@@ -11,6 +12,7 @@ from cmilc_hpc.common import Array, Test
 from cmilc_hpc.pipeline.setup import Components, Setup
 from cmilc_hpc.sky.inputs import ChannelSample
 from cmilc_hpc.sphere import sht
+from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.points import Points
 
 TOO_MANY = Fault(
@@ -42,11 +44,13 @@ def find_sources(setup: Setup, checks: SkyChecks, channels: Sequence[ChannelSamp
     """Return the sources of a dataset's B modes, if any is clear."""
     if not (beam := _fitted_beam(setup, checks)).any():
         return None
-    search = SourceSearch(checks.alm, setup.bands, beam, checks.sky, checks.interior, checks.level)
-    if (points := search.find(checks.covariances, partly_filled(channels))) is None:
+    draws = [channel.low_ell_noise for channel in channels if channel.low_ell_noise is not None]
+    noise, searched = checks.without_beam(np.array(draws)) if len(draws) == len(channels) else None, checks.interior
+    if checks.hits is not None and not (searched := searched & is_deep(checks.hits, noise, Healpix.of(searched))).any():
         return None
-    noise = [channel.low_ell_noise for channel in channels if channel.low_ell_noise is not None]
-    return search.measure(points, checks.without_beam(np.array(noise)) if len(noise) == len(channels) else None)
+    search = SourceSearch(checks.alm, setup.bands, beam, checks.sky, searched, checks.level)
+    points = search.find(checks.covariances, partly_filled(channels))
+    return None if points is None else search.measure(points, noise)
 
 
 def source_part(setup: Setup, points: Points, b_modes: Array, lmax: int | None = None) -> Array:
