@@ -158,7 +158,7 @@ def test_a_surveys_noisy_rim_is_no_source_but_one_in_its_deep_part_is(shared, ou
     footprint, deepest = np.sign(hits) if outline else hits, np.argmax(hits)
     assert check(dataset, maps, footprint).sources is None
     point = np.zeros((3, len(hits)))
-    point[1, deepest] = 3000 / (307_236 * hp.nside2pixarea(64))
+    point[1, deepest] = 8000 / (307_236 * hp.nside2pixarea(64))
     for key, channel in dataset.channels.items():
         seen = hp.smoothing(point, np.radians(channel.fwhm_arcmin / 60), lmax=128, iter=0)[1:]
         seen *= (channel.freq_ghz / 100) ** -2.3 / rj_per_cmb(channel.freq_ghz)

@@ -29,7 +29,8 @@ FAINT_SKY, BRIGHT_CAUTION = 0.8, 2.0
 # The maps are left alone unless a peak in the faint sky has the first significance, which chance and the Galaxy do not
 # reach. Then all that have the second are taken off, and kept while they have the third. Chance makes about one.
 CLEAR_SOURCE_SIGMAS, SOURCE_SIGMAS, DROPPED_SIGMAS = 8.0, 5.0, 4.0
-# Nor are they touched unless those peaks add this share to the power of the cleaned B, which moves r by 0.1 sigma_r.
+# Nor are they touched unless those peaks add this share to the power of the cleaned B, which moves r by 0.1 sigma_r on
+# half of the sky. On a patch they weigh more, as the root of its area.
 LEAST_POWER_SHARE = 0.002
 # A bright source rings. So one round takes the peaks only down to this share of the highest.
 ROUND_CONTRAST, MOST_ROUNDS = 0.1, 20
@@ -133,7 +134,8 @@ class SourceSearch:
         seen = ilc.refit(peaks)[0] / ilc.noise(peaks)
         expected = radio.refit(peaks)[0] * np.linalg.norm(self._radio @ ilc.responses * INDEX_WEIGHTS**0.5)
         sigmas = np.where(seen > SOURCE_SIGMAS, seen, expected / ilc.noise(peaks))
-        return peaks if sigmas @ sigmas > LEAST_POWER_SHARE * self._sky.lmax**2 else peaks[:0]
+        modes = self._sky.lmax**2 * min(2 * self._sky.f_sky, 1) ** 0.5
+        return peaks if sigmas @ sigmas > LEAST_POWER_SHARE * modes else peaks[:0]
 
     def _without(self, found: Points, alm: Array) -> tuple[Array, Array, list[BandCovariance]]:
         """Return the points' fluxes in each channel, what is left of the channels, and its covariances."""
