@@ -24,7 +24,8 @@ INDICES, INDEX_WEIGHTS = -0.3 + 0.3 * math.sqrt(3) * np.array([0, -1, 1]), np.ar
 REFERENCE_GHZ = 100.0
 # The flux of 1 uK_RJ sr at that frequency: 2 k ν² / c².
 MJY_PER_UK_SR = 307_236.0
-# In the brightest fifth of the searched sky, the Galaxy has compact features of its own, so the noise counts twice.
+# In the brightest fifth of the sky, the Galaxy has compact features of its own, and so the noise counts twice.
+# A smaller survey is taken to avoid that.
 FAINT_SKY, BRIGHT_CAUTION = 0.8, 2.0
 # The maps are left alone unless a peak in the faint sky has the first significance, which chance and the Galaxy do not
 # reach. Then all that have the second are taken off, and kept while they have the third. Chance makes about one.
@@ -113,7 +114,7 @@ class SourceSearch:
         self, alm: Array, bands: Sequence[Band], beam: Array, sky: FaintSky, interior: Array, level: Array
     ) -> None:
         self._alm, self._bands, self._sky, self._interior = alm, bands, sky, interior
-        self._is_faint = level <= np.quantile(level[interior], FAINT_SKY)
+        self._is_faint = level <= np.quantile(level[interior], min(FAINT_SKY / interior.mean(), 1))
         self._radio = radio_spectra(bands)
         # Small scales count most, as they hold few foregrounds and no tensors, but only as far as all beams reach.
         self._weights = np.arange(len(beam)) ** 2 * beam**2
