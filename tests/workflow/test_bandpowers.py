@@ -41,6 +41,14 @@ def test_a_suite_is_fitted_and_a_bad_file_fails_alone_until_it_is_mended(tmp_pat
     assert all(row["r"] for row in summary_of(config, out))
 
 
+def test_a_covariance_that_is_not_positive_fails_with_a_cure(tmp_path):
+    file = as_sacc(SKY, SKY.mean())
+    file.covariance.covmat[:] = np.outer(*2 * [file.covariance.covmat.diagonal() ** 0.5])
+    file.save_fits(str(tmp_path / "cells.fits"))
+    (row,) = summary_of(config_of({"bandpowers": str(tmp_path / "cells.fits")}, methods=["robust"]), tmp_path)
+    assert row["status"] == "failed" and "more simulations" in row["note"]
+
+
 def test_a_wrong_gain_is_untrusted(tmp_path):
     sky, gains = Sky(), np.array([1, 1, 1, 1.3, 1, 1])
     as_sacc(sky, sky.spectra(sky.signal * np.outer(gains, gains))).save_fits(str(tmp_path / "cells.fits"))

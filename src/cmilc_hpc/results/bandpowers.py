@@ -28,7 +28,10 @@ TABLES = {
         for name in ("robust.csv", "robust_bandpowers.csv", "robust_posteriors.csv")
     },
 }
-SINGULAR = "the covariance is not positive definite; use fewer channels, or more simulations to estimate it"
+SINGULAR = (
+    "the covariance is not positive definite; put the channels with the brightest foregrounds in `leave_out`, or "
+    "estimate it from more simulations"
+)
 
 Outcomes = Mapping[str, ChannelFit | str]
 """By the method's key, its fit or why it has none."""
