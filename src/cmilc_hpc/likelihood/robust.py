@@ -15,7 +15,7 @@ from cmilc_hpc.likelihood.data import FIT_ERRORS, AnyFit, failure_note
 from cmilc_hpc.likelihood.hamimeche_lewis import DataFit
 from cmilc_hpc.likelihood.joint import JointLikelihood
 from cmilc_hpc.likelihood.marginal import ZONES_MISFIT, MarginalLikelihood
-from cmilc_hpc.likelihood.quasi import GRID_SIGMAS, CrossFit
+from cmilc_hpc.likelihood.quasi import GRID_SIGMAS
 from cmilc_hpc.likelihood.robust_fit import (
     DEEP_NILC,
     LARGEST_INDEX_COST,
@@ -88,7 +88,7 @@ class RobustLikelihood(Likelihood):
         return {ROBUST: replace(result, rows=rows, tests=tests)}
 
     def _shifts(self, spectra: Spectra) -> list[Shift]:
-        def fit(variation: Variation, extra: Array | float) -> CrossFit:
+        def fit(variation: Variation, extra: Array | float) -> RobustResult:
             masked = self.theory.get(f"{ROBUST}/{variation.name}", self.theory[ROBUST])
             allowed = masked.allowed_for(spectra, variation.bandpowers.weights)
             return fit_robust(
@@ -97,7 +97,7 @@ class RobustLikelihood(Likelihood):
                 lensing=self.settings.lensing,
                 marginalise=self.settings.marginalise_lensing,
                 allowed=replace(allowed, covariance=allowed.covariance + extra),
-            ).fit
+            )
 
         fitted = self.theory[ROBUST].fitted
         variations = list(Variation.all_of(spectra, fitted))

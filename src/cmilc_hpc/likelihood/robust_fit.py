@@ -60,12 +60,16 @@ class RobustTheory:
 
 @dataclass(frozen=True)
 class RobustResult:
-    """The `fit` of the bandpowers `cross`, (bin), by the `model`, and the maps' `disagreement`."""
+    """The `fit` of the bandpowers `cross`, (bin), by the `model`, and the maps' `disagreement`.
+
+    `shared_residual` is the part of sigma_r that allows for a residual which both maps hold in all bins alike.
+    """
 
     fit: CrossFit
     cross: Array
     model: CrossModel
     disagreement: float
+    shared_residual: float = 0.0
 
     @property
     def residual_test(self) -> Test:
@@ -147,4 +151,4 @@ def fit_robust(
     model = CrossModel(theory.lensing, tensor, theory.modes, extra + r_variance * np.outer(tensor, tensor), removed)
     fit = fit_cross(pair, model, lensing=lensing, marginalise=marginalise)
     size = disagreement(as_measured, model, theory.centres, np.maximum(model.lensing_left(lensing), 0))
-    return RobustResult(fit, pair.cross, model, size)
+    return RobustResult(fit, pair.cross, model, size, SHARED_RESIDUAL * float(fit.to_r @ residual))

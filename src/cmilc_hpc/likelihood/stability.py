@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cmilc_hpc.common import Array, Test
 from cmilc_hpc.likelihood.base import Fit
 from cmilc_hpc.likelihood.diagnostics import SMALLEST_PTE, probability_to_exceed
-from cmilc_hpc.likelihood.quasi import CrossFit
-from cmilc_hpc.spectra.stability import Variation
+from cmilc_hpc.likelihood.robust_fit import RobustResult
+from cmilc_hpc.spectra.stability import OTHER_PIVOTS, Variation
 
 SUBJECT = "stability"
 # A variance, in units of the bins' own, that takes a bin out of a fit.
@@ -29,14 +29,14 @@ class Shift(NamedTuple):
     pte: float
 
 
-def shifts(variations: Sequence[Variation], fit: Callable[[Variation, Any], CrossFit]) -> Iterator[Shift]:
+def shifts(variations: Sequence[Variation], fit: Callable[[Variation, Array | float], RobustResult]) -> Iterator[Shift]:
     """Yield the shift of each variation after the first, which is the baseline, and of its low and its high bins.
 
     r is linear in the bandpowers, r = aᵀ C. So a shift has the variance aᵀ Σ a + a′ᵀ Σ′ a′ − 2 a′ᵀ Σ_× a. `fit` takes a
     variation, and a covariance to add to that of its fit.
     """
     baseline, *others = variations
-    first = fit(baseline, 0.0)
+    first = fit(baseline, 0.0).fit
     cases: list[tuple[Variation, Array | float]] = [(variation, 0.0) for variation in others]
     if len(first.to_r) > 1:  # The two ranges have about the same share of what is known of r.
         known = np.cumsum(first.to_r**2 * first.covariance.diagonal())
@@ -45,10 +45,13 @@ def shifts(variations: Sequence[Variation], fit: Callable[[Variation, Any], Cros
             cases.append((replace(baseline, name=name), np.diag(IGNORED * left_out * first.covariance.diagonal())))
     ours = first.to_r * baseline.bandpowers.gain[:, 0, 1]
     for variation, extra in cases:
-        varied = fit(variation, extra)
+        result = fit(variation, extra)
+        varied = result.fit
         theirs = varied.to_r * variation.bandpowers.gain[:, 0, 1]
         variance = ours @ baseline.own @ ours + theirs @ variation.own @ theirs
         variance -= 2 * theirs @ variation.with_baseline @ ours
+        if variation.name == OTHER_PIVOTS:  # They leave another residual, which is the same in every realisation.
+            variance += result.shared_residual**2
         shift, sigma = varied.r - first.r, float(np.sqrt(abs(variance)))
         yield Shift(variation.name, shift, sigma, probability_to_exceed((shift / sigma) ** 2, 1) if sigma else 1.0)
 

@@ -9,7 +9,7 @@ from cmilc_hpc.common import Array
 from cmilc_hpc.ilc.harmonic import weighted_sum
 from cmilc_hpc.ilc.weights import ConstraintError
 from cmilc_hpc.spectra.robust import RobustChannels, RobustEstimator, RowSpectra
-from cmilc_hpc.spectra.stability import BASELINE, MaskPair, Variation
+from cmilc_hpc.spectra.stability import BASELINE, OTHER_PIVOTS, MaskPair, Variation
 
 # A convention: from the default pivots, these steps lead to about the mean values that Planck found.
 PIVOT_STEPS = {"beta_dust": 0.1, "temp_dust_k": -0.5, "beta_sync": -0.1}
@@ -42,7 +42,7 @@ class StabilityMeasurement:
             yield name, other, replace(prepared, masked=masked), other.spectra(masked), None
         pivots = {key: getattr(prepared.pivots, key) + step for key, step in PIVOT_STEPS.items()}
         moved = replace(estimator.prepare(halves, replace(prepared.pivots, **pivots)), moments=prepared.moments)
-        yield "other pivots", estimator, moved, estimator.spectra(moved.masked), None
+        yield OTHER_PIVOTS, estimator, moved, estimator.spectra(moved.masked), None
 
     def measure(self, prepared: RobustChannels, halves: Array) -> dict[str, Array]:
         """Return the arrays of each `Variation`, from the baseline on. The channels were `prepared` from `halves`."""

@@ -15,7 +15,7 @@ from cmilc_hpc.spectra.templates import NO_TEMPLATE
 from cmilc_hpc.sphere import healpix, sht
 from cmilc_hpc.sphere.healpix import Healpix
 
-BASELINE, MORE_SKY = "baseline", "more sky"
+BASELINE, MORE_SKY, OTHER_PIVOTS = "baseline", "more sky", "other pivots"
 
 
 @dataclass(frozen=True)
