@@ -23,11 +23,11 @@ def spectra_matrix(first: Array, second: Array) -> Array:
     return np.array([rows[:, span] @ columns[:, span].T for span in spans])
 
 
-def smoothing_kernel(lmax: int, lmin: int) -> Array:
+def smoothing_kernel(lmax: int, lmin: int, width: float = KERNEL_WIDTH) -> Array:
     """Return the weight, (l, L), of each multipole L from `lmin` on in the covariance at l. It is not normalised."""
     ell = np.arange(lmax + 1)
     position = np.log(np.maximum(ell, lmin) + KERNEL_OFFSET)
-    kernel = np.exp(-((position[:, None] - position) ** 2) / (2 * KERNEL_WIDTH**2)) * (ell >= lmin)
+    kernel = np.exp(-((position[:, None] - position) ** 2) / (2 * width**2)) * (ell >= lmin)
     return kernel * (2 * ell + 1) / (ell + KERNEL_OFFSET)
 
 
