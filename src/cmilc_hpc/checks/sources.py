@@ -27,9 +27,9 @@ MJY_PER_UK_SR = 307_236.0
 # In the brightest fifth of the sky, the Galaxy has compact features of its own, and so the noise counts twice.
 # A smaller survey is taken to avoid that.
 FAINT_SKY, BRIGHT_CAUTION = 0.8, 2.0
-# The maps are left alone unless a peak in the faint sky has the first significance, which chance and the Galaxy do not
-# reach. Then all that have the second are taken off, and kept while they have the third. Chance makes about one.
-CLEAR_SOURCE_SIGMAS, SOURCE_SIGMAS, DROPPED_SIGMAS = 8.0, 5.0, 4.0
+# The maps are left alone unless a peak in the faint sky has the first significance. PySM's d1s1 has peaks of 9.
+# Then all that have the second are taken off, and kept while they have the third. Chance makes about one.
+CLEAR_SOURCE_SIGMAS, SOURCE_SIGMAS, DROPPED_SIGMAS = 11.0, 5.0, 4.0
 # Nor are they touched unless those peaks add this share to the power of the cleaned B, which moves r by 0.1 sigma_r on
 # half of the sky. On a patch they weigh more, as the root of its area.
 LEAST_POWER_SHARE = 0.002
