@@ -66,3 +66,9 @@ def test_a_pixel_of_almost_no_hits_is_named_only_if_the_maps_hold_its_noise():
     dataset, maps = observe(Survey(0, nside=32, splits=2, on_hits=True), hits)
     assert "a few pixels rule the noise" in [fault.label for fault in check(dataset, maps, hits).inspection.faults]
     assert not check(*maps_of(splits=2), hits).warnings
+
+
+def test_foregrounds_that_too_few_channels_leave_are_not_taken_for_a_wrong_unit():
+    for seed in range(3):
+        survey = Survey(seed, "planck", "line_of_sight", leave_out=("217", "353"), splits=2)
+        assert not check(*observe(survey, None), None).warnings

@@ -224,9 +224,10 @@ class SkyChecks:
         sees_no_cmb = measurement.calibration is None
         if sees_no_cmb and measurement.cleaned_bands:
             # A wrong unit changes the CMB's power, or cancels it. If that is all there, the channels are just too few
-            # or too noisy to show it, and a unit that scales their noise down would only seem to.
-            kept = np.median([cleaned.power_over_theory for cleaned in measurement.cleaned_bands])
-            if LIKE_THE_THEORY[0] < kept < LIKE_THE_THEORY[1]:
+            # or too noisy to show it, and a unit that scales their noise down would only seem to. The cleanest band
+            # tells, as foregrounds add to the power of the others.
+            cleanest = min(measurement.cleaned_bands, key=lambda one: one.residual_power / one.band.theory_power)
+            if LIKE_THE_THEORY[0] < cleanest.power_over_theory < LIKE_THE_THEORY[1]:
                 return
         cmb_per_rj = np.array([band.response(np.ones_like) for band in self._samples.bands])
         for kind, gains in (("RJ", 1 / cmb_per_rj), ("CMB", cmb_per_rj)):
