@@ -90,6 +90,7 @@ def test_other_sources_under_the_holes_of_a_mask_do_not_fake_r(form, none_are_fa
 
 @pytest.mark.slow
 def test_sources_that_are_too_faint_to_find_are_allowed_for(monkeypatch):
+    monkeypatch.setattr(sources, "FAINT_LMIN", 40)  # This sky ends at l = 64, and its Galaxy is smooth.
     rng, faint = np.random.default_rng(1), np.zeros((3, 12 * NSIDE**2))
     faint[1:] = 16 * rng.normal(size=faint[1:].shape) / (307_236 * hp.nside2pixarea(NSIDE))
     maps = [

@@ -27,9 +27,11 @@ MJY_PER_UK_SR = 307_236.0
 # In the brightest fifth of the sky, the Galaxy has compact features of its own, and so the noise counts twice.
 # A smaller survey is taken to avoid that.
 FAINT_SKY, BRIGHT_CAUTION = 0.8, 2.0
-# The maps are left alone unless a peak in the faint sky has the first significance. PySM's d1s1 has peaks of 9.
-# Then all that have the second are taken off, and kept while they have the third. Chance makes about one.
-CLEAR_SOURCE_SIGMAS, SOURCE_SIGMAS, DROPPED_SIGMAS = 11.0, 5.0, 4.0
+# The maps are left alone unless a peak in the faint sky has this significance, in the radio filter or in the ILC.
+# The synchrotron of PySM's d1s1 has peaks of 9 in the first.
+CLEAR_SOURCE_SIGMAS = 11.0, 8.0
+# Then all that have the first of these are taken off, and kept while they have the second. Chance makes about one.
+SOURCE_SIGMAS, DROPPED_SIGMAS = 5.0, 4.0
 # Nor are they touched unless those peaks add this share to the power of the cleaned B, which moves r by 0.1 sigma_r on
 # half of the sky. On a patch they weigh more, as the root of its area.
 LEAST_POWER_SHARE = 0.002
@@ -144,10 +146,10 @@ class SourceSearch:
         left = alm - [points.harmonics(flux, found.directions, self._sky.lmax) for flux in fluxes]
         return fluxes, left, self._sky.covariances(self._sky.masked(left))
 
-    def _peaks(self, filters: Sequence[FilteredSky], least_sigmas: float) -> Array:
-        """Return the directions of one round's peaks, from the most significant down."""
+    def _peaks(self, filters: Sequence[FilteredSky], thresholds: Sequence[float]) -> Array:
+        """Return the directions of the peaks over each filter's threshold in sigmas, from the most significant down."""
         directions, sigmas = [np.zeros((0, 3))], [np.zeros(0)]
-        for filtered in filters:
+        for filtered, least_sigmas in zip(filters, thresholds, strict=True):
             if len(peaks := filtered.peaks(least_sigmas)):
                 heights = filtered.refit(peaks)[0]
                 is_high = heights > np.maximum(ROUND_CONTRAST * heights.max(), least_sigmas * filtered.noise(peaks))
@@ -172,7 +174,7 @@ class SourceSearch:
         kept = filters[0].moved(directions, shift)[is_kept]
         # What a point leaves while it is still moving is no source.
         moving = directions[np.sum(shift**2, axis=1) * precisions[best] > SETTLED_SIGMAS**2]
-        new = self._peaks(filters, SOURCE_SIGMAS)
+        new = self._peaks(filters, [SOURCE_SIGMAS] * len(filters))
         new = new[~np.any(new @ moving.T > math.cos(2 * self._radius), axis=1)]
         return np.concatenate([kept, new]), is_kept.all() and not len(moving) and not len(new)
 
