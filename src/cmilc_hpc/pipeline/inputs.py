@@ -243,7 +243,6 @@ def screen(
     sources = find_sources(setup, checks, channels)
     searched, warnings = source_test(setup, checks, sources), list(filled_pixels(origins, channels))
     if sources:  # They would pass for other faults.
-        warnings.append(f"{len(sources.table)} point sources were found, and taken off every map. See sources.csv.")
         faults += [TOO_MANY] * sources.are_too_many
         lmax = sht.lmax_of(samples.low_ell_alm)
         parts = np.array([source_part(setup, sources.points, alm[1], lmax) for alm in samples.low_ell_alm])
@@ -258,6 +257,8 @@ def screen(
     warnings += weight_advice(samples, setup.split_weights)
     holes = np.unique(np.concatenate([holes for channel in channels for holes in channel.holes.values()]), axis=0)
     warnings += [fault.text for fault in inspection.faults]
+    if sources:  # This comes last, as a fault of the maps can pass for sources.
+        warnings.append(f"{len(sources.table)} point sources were found, and taken off every map. See sources.csv.")
     return ScreenedMaps(checks.level, holes, warnings, inspection, sources)
 
 
