@@ -58,7 +58,8 @@ def test_a_blind_run_gives_no_r_away(tmp_path):
     filled = {name for path in outdir.glob("small/*.csv") for row in read_table(path) for name in row if row[name]}
     assert {"pte", "mask_shift"} <= filled and not {"r", "cross", "total", "measured", "lensing", "posterior"} & filled
     results = open_results(outdir)
-    assert set(results.figures) <= {"small/weights", "small/local_pivots", "moments", "needlets", "cost"}
+    harmless = {"small/weights", "small/local_pivots", "small/null_tests", "moments", "needlets", "cost"}
+    assert set(results.figures) <= harmless
     page = re.sub(r'src="[^"]*"', "", (outdir / "report.html").read_text())
     for text in (str(results), page):
         assert "blind +- " in text and not re.search(f"detection|NILC alone|at 95%|r = {LARGE_R}", text)

@@ -281,6 +281,9 @@ def test_i_is_blank_outside_the_footprint_of_t_and_q_outside_its_own(files, tmp_
     assert np.array_equal(np.isfinite(open_results(tmp_path).map("NILC")), inside[[0, 1, 1]])
 
 
+NO_LEAKAGE_STATED = "a filter with no EE_BB or observation_matrix"
+
+
 def filtered_dataset(folder, e, b):
     """Return a dataset whose 100 GHz channel has passed through a filter that its table states."""
 
@@ -295,10 +298,10 @@ def filtered_dataset(folder, e, b):
 
 
 @pytest.mark.slow
-def test_a_filter_that_differs_for_e_and_b_is_no_fault_and_changes_no_r(files, tmp_path):
+def test_a_filter_that_differs_for_e_and_b_changes_no_r(files, tmp_path):
     dataset, methods = filtered_dataset(tmp_path, np.full(LMAX + 1, 0.7), np.full(LMAX + 1, 0.9)), ["NILC", "PRILC"]
     rows = summary_of(config_of(dataset, methods=methods), tmp_path / "out")
-    assert not any(row["note"] for row in rows)
+    assert {row["note"] for row in rows} == {NO_LEAKAGE_STATED}
     assert largest_shift(rows, summary_of(config_of(files[1], methods=methods), tmp_path / "plain")) < 1e-3
 
 
@@ -307,7 +310,8 @@ def test_pilc_refuses_a_channel_that_has_b_but_no_e(tmp_path):
     dataset = filtered_dataset(tmp_path, 1.0 * (np.arange(LMAX + 1) >= 10), np.ones(LMAX + 1))
     with pytest.raises(CmilcError, match="channel 100: its beam or filter leaves no E in the scale at l = 0"):
         run_steps(config_of(dataset, methods=["PRILC"]), tmp_path / "out")
-    assert not any(row["note"] for row in summary_of(config_of(dataset, methods=["NILC"]), tmp_path / "out"))
+    rows = summary_of(config_of(dataset, methods=["NILC"]), tmp_path / "out")
+    assert {row["note"] for row in rows} == {NO_LEAKAGE_STATED}
 
 
 @pytest.mark.slow

@@ -80,7 +80,7 @@ def test_a_replaced_input_reruns_its_channel_even_if_it_is_older(make_maps, tmp_
     shutil.copy(make_maps("litebird", "--nside", "16", "--seed", "2") / "noise_140.fits", maps)
     os.utime(maps / "noise_140.fits", (0, 0))
     shutil.rmtree(tmp_path / ".snakemake")
-    expected = {"transform": 1, "screen": 1, "mask": 1, "solve": 2, "recombine": 1, **TABLES}
+    expected = {"transform": 1, "screen": 1, "without_sources": 1, "mask": 1, "solve": 2, "recombine": 1, **TABLES}
     assert rules_run(run(tmp_path, config)) == expected
     assert largest_shift(read_summary(tmp_path / "results/summary.csv"), before) > 1e-4
 
