@@ -15,7 +15,7 @@ from cmilc_hpc.results import released, stored, suite
 from cmilc_hpc.results.findings import Findings
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.rows import Rows
-from cmilc_hpc.results.settings import of_realisations, unless_default
+from cmilc_hpc.results.settings import of_errors, of_realisations, unless_default
 from cmilc_hpc.results.spectra import job_of, read_alm, read_realisation, require_whole
 from cmilc_hpc.results.stamps import table
 from cmilc_hpc.results.summary import read_summary
@@ -100,6 +100,8 @@ def _likelihood_settings(planned: PlannedJob) -> Settings:
         "marginalise_lensing": fit.marginalise_lensing,
         **unless_default(
             blind=plan.blind,
+            stability=dataset.stability,
+            errors=of_errors(dataset),
             lensing_template=fit.lensing_template,
             leakage={key: table(channel.leakage) for key, channel in dataset.channels.items() if channel.leakage},
             spectra=[spectrum.array_name(dataset.fields[0]) for spectrum in dataset.named_spectra],
