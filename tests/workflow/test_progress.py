@@ -81,7 +81,10 @@ def test_ctrl_c_ends_a_run_with_one_plain_line(tmp_path):
         while process.poll() is None and not list(tmp_path.glob("results/logs/transform/small/*/*")):
             time.sleep(0.002)
         os.killpg(process.pid, signal.SIGINT)
-        output = process.communicate()[0]
+        try:
+            output = process.communicate(timeout=120)[0]
+        finally:
+            process.kill()
     assert process.returncode != 0 and "failed:" not in output
     assert output.endswith("The run was interrupted. The same command will do just what is missing.\n"), output
 

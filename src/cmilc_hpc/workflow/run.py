@@ -1,5 +1,6 @@
 """One run of the workflow: its plan, and the answers that the rules need of it."""
 
+import asyncio
 import atexit
 import itertools
 import os
@@ -191,7 +192,15 @@ class Run:
         return launch(self._frozen, self.site, resources, threads, self._warm)
 
     def _interrupt(self, *_: object) -> None:
-        self._interrupted = True
+        """Raise KeyboardInterrupt, but between two steps of any event loop unless this is the second time.
+
+        Within a step it can lose one of Snakemake's tasks, for which Snakemake would then wait for ever.
+        """
+        is_first, self._interrupted = not self._interrupted, True
+        if is_first:
+            with suppress(RuntimeError):  # No loop is running.
+                asyncio.get_running_loop().call_soon_threadsafe(self._interrupt)
+                return
         raise KeyboardInterrupt
 
     def start(self) -> None:
