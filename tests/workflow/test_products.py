@@ -281,7 +281,7 @@ def test_i_is_blank_outside_the_footprint_of_t_and_q_outside_its_own(files, tmp_
     assert np.array_equal(np.isfinite(open_results(tmp_path).map("NILC")), inside[[0, 1, 1]])
 
 
-NO_LEAKAGE_STATED = "a filter with no EE_BB or observation_matrix"
+NO_LEAKAGE_STATED = "inputs: a filter with no EE_BB or observation_matrix"
 
 
 def filtered_dataset(folder, e, b):

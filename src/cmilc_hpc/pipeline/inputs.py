@@ -243,12 +243,11 @@ def screen(
     sources = find_sources(setup, checks, channels)
     searched, warnings = source_test(setup, checks, sources), list(filled_pixels(origins, channels))
     if sources:  # They would pass for other faults.
-        faults += [TOO_MANY] * sources.are_too_many
         lmax = sht.lmax_of(samples.low_ell_alm)
         parts = np.array([source_part(setup, sources.points, alm[1], lmax) for alm in samples.low_ell_alm])
         checks = _sky_checks(setup, replace(samples, low_ell_alm=samples.low_ell_alm - parts), hits)
-    inspection = checks.run()
-    inspection = replace(inspection, faults=[*faults, *inspection.faults])
+    inspection, left = checks.run(), [TOO_MANY] if sources and sources.are_too_many else []
+    inspection = replace(inspection, faults=[*faults, *inspection.faults, *left])
     _stop_if_gross(setup, inspection.faults)
     if setup.analysis.field == "B":
         test, leaks = check_temperature(setup, checks, temperatures, hits)
