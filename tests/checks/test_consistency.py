@@ -41,12 +41,14 @@ def test_splits_of_another_calibration_stop_the_run(maps):
         warnings_of(maps)
 
 
+@pytest.mark.slow
 def test_a_total_with_other_noise_than_its_splits_gets_a_warning(maps):
     noise = 0.05 * np.random.default_rng(0).standard_normal((3, 12 * 16**2))
     rewrite([maps / "total_119.fits"], lambda values: values + noise)
     assert "total_119.fits (channel 119, total) is not the mean of its splits" in warnings_of(maps)[0]
 
 
+@pytest.mark.slow
 def test_foregrounds_that_are_not_in_the_total_get_a_warning(maps):
     rewrite(maps.glob("foregrounds_*"), lambda values: 0.9 * values)
     assert "is not the foregrounds in the total" in warnings_of(maps)[0]

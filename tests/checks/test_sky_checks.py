@@ -198,6 +198,7 @@ def test_a_gross_fault_stops_before_solve_and_its_cure_works(writer, right, tmp_
     assert not any(row["note"] for row in rows)
 
 
+@pytest.mark.slow
 def test_the_printed_gain_and_angle_cure_a_warning_that_the_rows_repeat(right, tmp_path):
     def change(maps, _):
         return 1.05 * np.vstack([maps[0], turned(2)(maps[1:], 0)])

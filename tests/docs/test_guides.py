@@ -82,6 +82,7 @@ def test_ground_patch(tmp_path):
     assert {"footprint", "trace"} <= set(planned_rules("ground-patch.md", config, tmp_path))
 
 
+@pytest.mark.slow
 def test_suite_on_perlmutter(tmp_path, capsys):
     own_maps(tmp_path)
     config = follow("suite-on-perlmutter.md", tmp_path)

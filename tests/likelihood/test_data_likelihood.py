@@ -20,10 +20,11 @@ from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.spectra.splits import CrossSpectrum
 
+pytestmark = pytest.mark.slow  # The tests share runs of the workflow.
+
 NUMBERS = ("r", "sigma_r", "pte", "lensing", "posterior", "ell", "cross", "cross_sigma")
 
 
-@pytest.mark.slow
 def test_the_estimate_is_unbiased_and_its_errors_hold(tmp_path):
     """PICO at nside 32 has few modes for its 21 channels, so the ILC bias is large.
 
@@ -66,7 +67,6 @@ def test_total_and_splits_are_enough_and_a_lens_changes_nothing(observed):
         assert abs(row["r"] - 0.01) < 3 * row["sigma_r"] < 0.003
 
 
-@pytest.mark.slow
 def test_neither_the_fits_nor_auto_read_the_foregrounds(observed, tmp_path):
     maps, config, _ = observed
     known = file_dataset(maps, ("total", "splits", "foregrounds", "noise"))

@@ -15,11 +15,12 @@ from cmilc_hpc.likelihood.hamimeche_lewis import ConvergenceError
 from cmilc_hpc.results.summary import read_summary, short_table
 from cmilc_hpc.workflow.ending import conclude
 
+pytestmark = pytest.mark.slow  # The tests share runs of the workflow.
+
 NUMBERS = ("r", "sigma_r", "lensing_left", "sigma_lensing_left", "residual", "sigma_residual", "posterior")
 LMAX = 128
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "sky"),
     [

@@ -89,6 +89,7 @@ def mixed_splits(folder):
     return dataset, quarters
 
 
+@pytest.mark.slow
 def test_channels_may_have_different_numbers_of_splits(halves, tmp_path):
     dataset, components = mixed_splits(tmp_path)
     rows = summary_of(config_of(dataset), tmp_path / "out")

@@ -27,6 +27,8 @@ from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.sphere import sht
 
+pytestmark = pytest.mark.slow  # The tests share runs of the workflow.
+
 ODD_METHOD = "_<b>$x^$ & 尘"
 ODD_DATASET = "=<script>a/b"
 COMMON = {"moments", "needlets"}
@@ -89,7 +91,6 @@ def test_names_stay_text(full):
             ElementTree.fromstring(base64.b64decode(source.split(",")[1]))
 
 
-@pytest.mark.slow
 def test_no_label_is_clipped_and_no_panels_overlap(full):
     with matplotlib.style.context(style.RC):
         for plot in page.dataset_plots(results_of(full)):
@@ -118,7 +119,6 @@ def test_labels_are_short_distinct_and_printable():
     assert (labels["c"], labels["d"]) == ("c", "$é$")
 
 
-@pytest.mark.slow
 def test_the_answer_comes_first_and_follows_the_summary(full):
     rows, tables = read_summary(full.output(Job("summary"))), Page(full.plan.outdir).tables
     names = ("NILC", "cMILC03", ODD_METHOD)
@@ -201,7 +201,6 @@ class ToyEstimate(ToyForecast):
     title, forecast, files = "toy estimate", False, {"toy_posteriors.csv": ("r", "posterior")}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("toy", "own_figures", "levels"),
     [(ToyForecast, {"r_toy", "trade_off_toy"}, 2), (ToyEstimate, {"r_toy", "posteriors_toy"}, 1)],
@@ -241,7 +240,6 @@ def test_the_choices_of_an_automatic_method_are_shown(tmp_path):
     assert table.rows == [["0", "0", reasons[0]], ["1", "30", reasons[1]]]
 
 
-@pytest.mark.slow
 def test_a_dataset_whose_methods_all_failed_still_has_a_page(tmp_path):
     config = small_config(tmp_path, methods=["NILC"], sky={"splits": True})
     store, job = run_steps(config, tmp_path / "out"), Job("recombine", "small", 0, "NILC")
@@ -253,7 +251,6 @@ def test_a_dataset_whose_methods_all_failed_still_has_a_page(tmp_path):
     assert page.tables[0][1][2] == "none constrains r" and "too singular" in page.text
 
 
-@pytest.mark.slow
 def test_an_ensemble_without_maps_gets_the_other_figures(tmp_path):
     config = small_config(tmp_path, realisations=4, methods=["NILC"], a_lens=[1.0], outputs={"ensemble_maps": 0})
     store = run_steps(config, tmp_path / "out", "report")
@@ -261,7 +258,6 @@ def test_an_ensemble_without_maps_gets_the_other_figures(tmp_path):
     assert "No maps were kept" in Page(tmp_path / "out").text
 
 
-@pytest.mark.slow
 def test_temperature_maps_alone_on_a_northern_patch(tmp_path):
     (tmp_path / "instrument.csv").write_text(SMALL_INSTRUMENT)
     rng, north = np.random.default_rng(2), hp.pix2ang(32, np.arange(12 * 32**2))[0] < 1.1

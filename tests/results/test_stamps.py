@@ -349,6 +349,7 @@ def test_a_change_of_no_meaning_leaves_the_stamps_alone(key, value, inputs, monk
     assert stores[0].stamp(Job("summary")) == stores[1].stamp(Job("summary"))
 
 
+@pytest.mark.slow
 def test_the_store_and_the_rules_agree(inputs, tmp_path, monkeypatch):
     monkeypatch.chdir(inputs)
     config = changed(SKY, "methods.masked_weight", 0.5) | {"lmax": 16, "parallel": {"batch": 3}}

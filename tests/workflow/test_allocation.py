@@ -32,6 +32,7 @@ def request(graph, line=""):
     return allocation_for(graph, graph.jobs, Site.of(options(line), 64))
 
 
+@pytest.mark.slow
 def test_the_allocation_follows_the_size_of_the_run(tmp_path):
     one, thousand, wide = (request(pico(tmp_path, *size)) for size in ((512, 1), (512, 1000), (4096, 1)))
     assert (one.nodes, one.qos) == (thousand.nodes, thousand.qos) == (0.5, "shared")

@@ -15,6 +15,7 @@ from cmilc_hpc.results.summary import COLUMNS, read_summary
 NO_HOME = {"HOME": "/proc/home", "XDG_CACHE_HOME": "/proc/cache", "XDG_CONFIG_HOME": ""}
 
 
+@pytest.mark.slow
 def test_snakemake_runs_a_users_config_in_place_of_the_default(tmp_path):
     outdir = tmp_path / "ré sults '$(touch x)' {n}"
     config = small_config(tmp_path, outdir=str(outdir))
@@ -34,6 +35,7 @@ def test_snakemake_runs_a_users_config_in_place_of_the_default(tmp_path):
     assert {("TUNIT1", "uK_CMB"), ("COORDSYS", "G"), ("METHOD", "NILC")} <= set(header)
 
 
+@pytest.mark.slow
 def test_a_new_report_spares_the_users_own_files(tmp_path, blank_figures):
     (tmp_path / "out/figures").mkdir(parents=True)
     (tmp_path / "out/figures/mine.pdf").write_text("mine")

@@ -15,6 +15,7 @@ def files_in(folder):
     return {str(path) for path in files if path.parts[0] not in ("logs", ".cmilc")}
 
 
+@pytest.mark.slow
 def test_cleaning_leaves_what_a_fresh_run_makes_and_the_users_own_files(tmp_path, capsys):
     config, outdir = small_config(tmp_path, sky={"nside": 16}, needlets={"peaks": [0, 10, 20]}), tmp_path / "my out"
     small = config["datasets"]["small"]

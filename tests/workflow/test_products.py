@@ -32,6 +32,8 @@ from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.results.summary import read_summary, short_table
 from cmilc_hpc.sphere.healpix import Healpix
 
+pytestmark = pytest.mark.slow  # The tests share runs of the workflow.
+
 METHODS = [
     "cMILC03",
     {"name": "y", "keep": "tsz", "moments": ["cmb"]},
@@ -119,7 +121,6 @@ def test_the_noise_that_an_ensemble_derives_is_that_of_the_rules(whole, tmp_path
     assert largest_shift(summary_of(config | changes, tmp_path), expected) < 1e-3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_any_number_of_ranks_gives_the_same(whole, ranks, tmp_path):
     config, outdir = whole
@@ -133,7 +134,6 @@ def test_any_number_of_ranks_gives_the_same(whole, ranks, tmp_path):
     assert_same(maps_of(tmp_path / "results"), maps_of(outdir), 1e-5)
 
 
-@pytest.mark.slow
 def test_borrowed_weights_give_the_same_maps(whole, tmp_path):
     config, outdir = whole
     own = config["datasets"]["small"]
@@ -151,7 +151,6 @@ def files(tmp_path_factory):
     return folder, write_dataset(folder)
 
 
-@pytest.mark.slow
 def test_the_notebook_gives_the_maps_of_the_workflow(files, tmp_path):
     config = config_of(files[1], methods=METHODS, field=["B", "T", "E"], outputs={"residual_maps": True})
     with mock.patch.object(inputs, "observe_map", wraps=inputs.observe_map) as observed:
@@ -170,7 +169,6 @@ def test_the_notebook_gives_the_maps_of_the_workflow(files, tmp_path):
     assert_same(*({name: one["total"] for name, one in maps.items()} for maps in (again, found.maps)))
 
 
-@pytest.mark.slow
 def test_under_a_footprint_the_fields_are_still_those_of_their_own_runs(files, tmp_path):
     dataset = files[1] | {"footprint": str(files[0] / "north.fits"), "check_levels": False}
 
@@ -204,7 +202,6 @@ def test_the_whole_map_of_a_car_survey_is_read_by_pixell_as_the_sky(tmp_path):
     assert open_results(tmp_path / "out").map("cMILC03").shape == (3, *shape)
 
 
-@pytest.mark.slow
 def test_cross_spectra_under_two_masks_are_unbiased(tmp_path):
     """T has a mask of its own, and the mean over many skies is the theory's."""
     south = hp.pix2vec(32, np.arange(12 * 32**2))[2] < 0.5
@@ -220,7 +217,6 @@ def test_cross_spectra_under_two_masks_are_unbiased(tmp_path):
     assert np.abs(expected[0] / errors).max() > 20
 
 
-@pytest.mark.slow
 def test_the_cross_spectra_of_the_whole_sky_are_healpys(files, tmp_path):
     write(tmp_path / "ones.fits", np.ones(Healpix(32).size), column_units=None)
     config = config_of(files[1] | {"mask": str(tmp_path / "ones.fits")}, methods=["cMILC03"], field=["T", "E", "B"])
@@ -233,7 +229,6 @@ def test_the_cross_spectra_of_the_whole_sky_are_healpys(files, tmp_path):
         assert_allclose(found, expected, atol=5e-3 * np.abs(expected).max(), err_msg=pair)
 
 
-@pytest.mark.slow
 def test_a_suite_reads_each_file_once_and_a_file_of_t_reruns_its_realisation(files, tmp_path):
     for name, alm in sky().items():
         for freq, maps in zip(FREQS, map(pixels_of, alm), strict=True):
@@ -254,7 +249,6 @@ def test_a_suite_reads_each_file_once_and_a_file_of_t_reruns_its_realisation(fil
     assert observed.call_count == (3 + 1) * 2 * len(FREQS)
 
 
-@pytest.mark.slow
 def test_a_tracer_in_another_frame_gives_the_same_clusters_and_a_new_one_reruns_its_method(files, tmp_path):
     def tracer(frame):
         height = hp.Rotator(coord=[frame, "G"])(hp.pix2vec(128, np.arange(12 * 128**2)))[2]
@@ -271,7 +265,6 @@ def test_a_tracer_in_another_frame_gives_the_same_clusters_and_a_new_one_reruns_
         assert np.mean(clusters == np.digitize(height, [-0.5, 0.2])) > 0.98
 
 
-@pytest.mark.slow
 def test_i_is_blank_outside_the_footprint_of_t_and_q_outside_its_own(files, tmp_path):
     height = hp.pix2vec(32, np.arange(12 * 32**2))[2]
     inside = np.array([height > 0.1, height < 0.5])
@@ -297,7 +290,6 @@ def filtered_dataset(folder, e, b):
     return dataset
 
 
-@pytest.mark.slow
 def test_a_filter_that_differs_for_e_and_b_changes_no_r(files, tmp_path):
     dataset, methods = filtered_dataset(tmp_path, np.full(LMAX + 1, 0.7), np.full(LMAX + 1, 0.9)), ["NILC", "PRILC"]
     rows = summary_of(config_of(dataset, methods=methods), tmp_path / "out")
@@ -305,7 +297,6 @@ def test_a_filter_that_differs_for_e_and_b_changes_no_r(files, tmp_path):
     assert largest_shift(rows, summary_of(config_of(files[1], methods=methods), tmp_path / "plain")) < 1e-3
 
 
-@pytest.mark.slow
 def test_pilc_refuses_a_channel_that_has_b_but_no_e(tmp_path):
     dataset = filtered_dataset(tmp_path, 1.0 * (np.arange(LMAX + 1) >= 10), np.ones(LMAX + 1))
     with pytest.raises(CmilcError, match="channel 100: its beam or filter leaves no E in the scale at l = 0"):
@@ -314,7 +305,6 @@ def test_pilc_refuses_a_channel_that_has_b_but_no_e(tmp_path):
     assert {row["note"] for row in rows} == {NO_LEAKAGE_STATED}
 
 
-@pytest.mark.slow
 def test_t_in_another_frame_is_rotated_to_that_of_q_and_u(files, tmp_path):
     for freq, alm in zip(FREQS, sky()["total"], strict=True):
         turned = hp.alm2map(hp.Rotator(coord=["G", "C"]).rotate_alm(alm[0]), 32)

@@ -45,6 +45,7 @@ def of_method(rows, *names):
     return [row for row in rows if row["method"] in names]
 
 
+@pytest.mark.slow
 def test_robust_is_added_to_a_folder_with_no_map_made_again_and_no_number_changed(tmp_path):
     before = summary_of(config_of(["NILC"]), tmp_path)
     config = config_of(["NILC", "robust"])

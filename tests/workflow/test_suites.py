@@ -20,6 +20,8 @@ from cmilc_hpc.sky.cmb import theory
 from cmilc_hpc.workflow.describe import progress
 from cmilc_hpc.workflow.steps import ensemble
 
+pytestmark = pytest.mark.slow  # The tests share runs of the workflow.
+
 NUMBERS = range(7, 11)
 MAPS = {
     "cmb": "cmb_{freq:03.0f}_{realisation:04d}.fits",
@@ -103,7 +105,6 @@ def replace_file(name, values, **options):
     write(name, values, **options)
 
 
-@pytest.mark.slow
 def test_a_bad_file_fails_its_own_realisation_and_a_replaced_one_reruns_it(files):
     config, noise = config_of(suite(), methods=["NILC"]), parts_of(9)["noise"][2]
     Path("cmb_030_0007.fits").unlink()
@@ -150,7 +151,6 @@ def test_planning_opens_the_files_of_two_realisations(monkeypatch):
     assert len(store.jobs) < 30
 
 
-@pytest.mark.slow
 def test_realisations_may_lie_along_an_axis_of_one_cube():
     cube = np.zeros((NUMBERS[2], len(FREQS), 2, 12 * 32**2), np.float32)
     cube[NUMBERS[0] :] = [parts_of(number)["noise"][:, 1:] for number in NUMBERS[:2]]
@@ -180,7 +180,6 @@ def cleaned(folder, number, method="cMILC06"):
     return hp.read_map(f"out/{folder}/{number:04d}/maps/{method}.fits", field=None)
 
 
-@pytest.mark.slow
 def test_weights_from_the_same_maps_give_the_same_maps_and_others_pass_through_them():
     observed = single(7, splits=True, mask=None)
     datasets = {"again": observed | {"weights_from": "observed"}, "observed": observed}
@@ -235,7 +234,6 @@ def test_what_cannot_work_is_refused(datasets, message):
         store_of(config_of({}) | {"datasets": datasets}, "out")
 
 
-@pytest.mark.slow
 def test_a_run_with_a_missing_file_ends_with_its_report_and_the_cause(tmp_path):
     Path("noise_060_7.fits").unlink()
     config = config_of({}, methods=["NILC"]) | {"datasets": {"mine": suite(weights_from="seen"), "seen": single(8)}}
