@@ -68,7 +68,7 @@ def test_a_pixel_of_almost_no_hits_is_named_only_if_the_maps_hold_its_noise():
     assert not check(*maps_of(splits=2), hits).warnings
 
 
-def test_foregrounds_that_too_few_channels_leave_are_not_taken_for_a_wrong_unit():
-    for seed in range(3):
-        survey = Survey(seed, "planck", "line_of_sight", leave_out=("217", "353"), splits=2)
-        assert not check(*observe(survey, None), None).warnings
+@pytest.mark.parametrize("left_out", [("217", "353"), ("143",)])
+def test_channels_too_few_to_show_the_cmb_are_not_given_another_unit(left_out):
+    survey = Survey(0, "planck", "line_of_sight", leave_out=left_out, splits=2)
+    assert not check(*observe(survey, None), None).warnings

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from cmilc_hpc.checks import calibration_words, components, foregrounds, poles, spectrum, words
-from cmilc_hpc.checks.cancellation import LIKE_THE_THEORY, Cancellation
+from cmilc_hpc.checks.cancellation import Cancellation
 from cmilc_hpc.checks.cleaning import CleanedBand
 from cmilc_hpc.checks.covariances import FAINTEST_BEAM, BandCovariance, FaintSky
 from cmilc_hpc.checks.maps import Samples
@@ -222,20 +222,21 @@ class SkyChecks:
         if measurement.is_sound or not bands:
             return
         sees_no_cmb = measurement.calibration is None
-        if sees_no_cmb and measurement.cleaned_bands:
-            # A wrong unit changes the CMB's power, or cancels it. If that is all there, the channels are just too few
-            # or too noisy to show it, and a unit that scales their noise down would only seem to. The cleanest band
-            # tells, as foregrounds add to the power of the others.
-            cleanest = min(measurement.cleaned_bands, key=lambda one: one.residual_power / one.band.theory_power)
-            if LIKE_THE_THEORY[0] < cleanest.power_over_theory < LIKE_THE_THEORY[1]:
-                return
+        as_read = {cleaned.band.centre: cleaned.power_over_theory for cleaned in measurement.cleaned_bands}
         cmb_per_rj = np.array([band.response(np.ones_like) for band in self._samples.bands])
         for kind, gains in (("RJ", 1 / cmb_per_rj), ("CMB", cmb_per_rj)):
             converted = Measurement.of([band.corrected(gains) for band in bands], self._count)
             # A unit that cures just one error explains no more than that channel's gain does.
             if converted.error_count < measurement.error_count - 1 or (converted.is_sound and sees_no_cmb):
-                ratios = [cleaned.power_over_theory for cleaned in converted.cmb_bands]
-                if ratios and PRESENT_SHARE < np.median(ratios) < 1 / PRESENT_SHARE:
+                if not converted.cmb_bands:
+                    continue
+                before, after = np.median(
+                    [(as_read.get(one.band.centre, 0), one.power_over_theory) for one in converted.cmb_bands], axis=0
+                )
+                # Channels that are too few or too noisy to show the CMB seem to in a unit that scales their noise
+                # down. But that takes its power further from the theory's, where the right unit brings it nearer.
+                is_nearer = before <= 0 or abs(math.log(after)) < abs(math.log(before))
+                if PRESENT_SHARE < after < 1 / PRESENT_SHARE and (is_nearer or not sees_no_cmb):
                     yield words.wrong_unit(kind)
                     return
 
