@@ -9,6 +9,8 @@ from cmilc_hpc.sphere import sht
 # The covariance at l is a mean under a Gaussian in ln(l + KERNEL_OFFSET), of this width. A narrower one follows the
 # foregrounds' steep spectrum better, but cancels more of the CMB. Both were tuned for LiteBIRD and PICO.
 KERNEL_WIDTH, KERNEL_OFFSET = 0.5, 8
+# A convention: noise varies slowly with l, so a wider mean can keep its scatter out of the weights.
+NOISE_KERNEL_WIDTH = 1.0
 
 
 def spectra_matrix(first: Array, second: Array) -> Array:
@@ -31,6 +33,12 @@ def smoothing_kernel(lmax: int, lmin: int, width: float = KERNEL_WIDTH) -> Array
     return kernel * (2 * ell + 1) / (ell + KERNEL_OFFSET)
 
 
+def local_mean(spectra: Array, lmin: int, width: float = KERNEL_WIDTH) -> Array:
+    """Return the mean of some spectra, (l, ...), under the `smoothing_kernel` of each l."""
+    kernel = smoothing_kernel(len(spectra) - 1, lmin, width)
+    return np.tensordot(kernel / kernel.sum(axis=1, keepdims=True), spectra, 1)
+
+
 def weighted_sum(weights: Array, alm: Array) -> Array:
     """Return Σ_c w_c(l) a_c: weights (l, channel), alm (..., channel, coefficient) → (..., coefficient)."""
     return np.einsum("ic,...ci->...i", weights[sht.ell_of(sht.lmax_of(alm))], alm)
@@ -46,8 +54,39 @@ def harmonic_weights(spectra: Array, probes: Array, mixing: Array, lmin: int) ->
     Shapes: spectra (l, channel, channel), probes (l, channel, probe), mixing (channel, constraint)
     → (l, channel, 1 + probe).
     """
-    kernel = smoothing_kernel(len(spectra) - 1, lmin)
-    covariance, correlations = np.tensordot(kernel, spectra, 1), np.tensordot(kernel, probes, 1)
+    covariance, correlations = local_mean(spectra, lmin), local_mean(probes, lmin)
     whitener = np.diag(covariance.mean(axis=0).diagonal() ** -0.5)
     factor = factorise(whitener @ covariance @ whitener)
     return channel_weights(factor, whitener, mixing, c_inv_probes=cholesky_solve(factor, whitener @ correlations))
+
+
+def free_modes(covariance: Array, noise: Array, mixing: Array) -> tuple[Array, Array]:
+    """Return the independent combinations of channels that hold no spectrum of `mixing`, and their power over noise.
+
+    They are the V and λ with Aᵀ V = 0, Vᵀ N V = 1 and Vᵀ C V = diag λ. Noise alone has λ = 1.
+
+    Shapes: C and N (l, channel, channel), mixing A (channel, constraint) → λ (l, mode), V (l, channel, mode).
+    """
+    whitener = np.linalg.inv(factorise(noise))
+    basis = whitener.mT @ np.linalg.qr(whitener @ mixing, mode="complete").Q[..., mixing.shape[1] :]
+    power, rotation = np.linalg.eigh(basis.mT @ covariance @ basis)
+    return power, basis @ rotation
+
+
+def cautious_weights(spectra: Array, noise: Array, probes: Array, mixing: Array, lmin: int, lmax: int) -> Array:
+    """Return weights like the `harmonic_weights`, up to `lmax`, that take all of each foreground above the noise.
+
+    Those of least variance are w₀ − Σ v (vᵀ C w₀) / λ, for the weights of least noise w₀ and the `free_modes`. They
+    leave 1 / λ of each mode's foreground, to save noise. These divide by max(λ − 1, 1) instead, and so leave none of it
+    from λ = 2 on. No λ holds the CMB, so the change by each probe is still exact.
+
+    `noise` has the shape of the `spectra`. A row with none, such as a lensing template, counts as all noise.
+    """
+    covariance, correlations = (local_mean(each, lmin)[: lmax + 1] for each in (spectra, probes))
+    noise = local_mean(noise, lmin, NOISE_KERNEL_WIDTH)[: lmax + 1]
+    noise += covariance * np.diag(noise[-1].diagonal() == 0)
+    whitener = np.diag(noise.mean(axis=0).diagonal() ** -0.5)
+    quietest = channel_weights(factorise(whitener @ noise @ whitener), whitener, mixing)
+    power, modes = free_modes(covariance, noise, mixing)
+    regression = modes / np.maximum(power - 1, 1)[:, None] @ modes.mT
+    return np.concatenate([quietest - regression @ covariance @ quietest, -regression @ correlations], axis=-1)

@@ -66,7 +66,7 @@ class RobustMeasurement:
             arrays |= self._stability.measure(prepared, polarisation[:2]) if self._stability else {}
         except (CmilcError, ConstraintError) as error:
             return Spectra(error=str(error).removesuffix("."))
-        arrays |= {"moments": np.array([prepared.moments]), "channels": np.array([len(self._channels)])}
+        arrays |= {"moments": np.array(prepared.moments), "channels": np.array([len(self._channels)])}
         arrays["index_cost"] = np.array([prepared.index_cost])
         if prepared.parameters is not None:
             arrays |= {f"pivots/{name}": values for name, values in parameter_maps(prepared.parameters).items()}

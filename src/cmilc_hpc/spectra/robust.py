@@ -3,7 +3,9 @@
     0. The ILC of least variance. Its residual is what it has traded for noise.
     1. An ILC with local pivots that nulls moments. Its residual is what that model lacks.
 
-r comes from their cross-spectrum. The band limit is the tracers', so the cost does not grow with nside.
+r comes from their cross-spectrum. The reionisation bump has too few modes for the two residuals to average out, so
+there both maps accept more noise for a lower residual. The band limit is the tracers', so the cost does not grow with
+nside.
 """
 
 import math
@@ -15,7 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.ilc.harmonic import harmonic_weights, spectra_matrix
+from cmilc_hpc.ilc.harmonic import (
+    NOISE_KERNEL_WIDTH,
+    cautious_weights,
+    free_modes,
+    harmonic_weights,
+    local_mean,
+    spectra_matrix,
+)
 from cmilc_hpc.ilc.pivots import LEAST_CHANNELS, fit_local_pivots, pixel_noise
 from cmilc_hpc.ilc.probes import probe_alm
 from cmilc_hpc.sky.bands import Band
@@ -30,6 +39,11 @@ from cmilc_hpc.sphere import healpix, sht
 MOMENTS = ("dust", "sync", "dust_beta", "sync_beta", "dust_temp")
 # Map 1 nulls at least so many, and more while they raise its lensing plus noise by less than this factor.
 LEAST_MOMENTS, AFFORDABLE_COST = 3, 1.5
+# The last l of the bump. There the weights are `cautious_weights`, and map 1 nulls every moment that the channels can
+# tell apart, which is taken to end at this cost. Tuned for LiteBIRD and PICO, though a last l of 10 does as well.
+BUMP_LMAX, LARGEST_COST = 20, 1e4
+# It need not if the sky shows only two spectra: if no third of the `free_modes` has this power. Noise alone reaches 2.
+DETECTED_MODE = 3.0
 # The mask falls to a quarter where the foregrounds have this multiple of their mean level under it. A lower value
 # trades sigma_r for bias. Tuned with the priors of the local pivots.
 DIMMING_LEVEL = 1.8
@@ -86,11 +100,23 @@ def index_cost(bands: Sequence[Band], noise: Array, lensing: float, pivots: Pivo
     return power(LEAST_MOMENTS) / power(LEAST_MOMENTS - 1)
 
 
-def moment_count(bands: Sequence[Band], noise: Array, lensing: float, pivots: Pivots) -> int:
-    """Return how many of the `MOMENTS` map 1 nulls, from each channel's `noise` and the `lensing`, both as C_l."""
+def moment_count(
+    bands: Sequence[Band], noise: Array, lensing: float, pivots: Pivots, cost: float = AFFORDABLE_COST
+) -> int:
+    """Return how many of the `MOMENTS` can be nulled at this `cost`. The channels' `noise` and `lensing` are C_l."""
     most = min(len(MOMENTS), len(bands) - 1)
     least, power = min(LEAST_MOMENTS, most), partial(_least_power, bands, noise, lensing, pivots)
-    return max(count for count in range(least, most + 1) if power(count) < AFFORDABLE_COST * power(least))
+    return max(count for count in range(least, most + 1) if power(count) < cost * power(least))
+
+
+def has_third_spectrum(masked: Array, lmin: int) -> bool:
+    """Return whether the largest scales hold more than one spectrum each of dust and synchrotron. No CMB enters.
+
+    `masked`, (2, channel, coefficient), has the splits' mean and half-difference.
+    """
+    total, noise = (spectra_matrix(alm, alm) for alm in masked)
+    covariance, noise = local_mean(total, lmin)[:1], local_mean(noise, lmin, NOISE_KERNEL_WIDTH)[:1]
+    return bool(np.sum(free_modes(covariance, noise, np.ones((len(noise[0]), 1)))[0] > DETECTED_MODE) > 2)
 
 
 @dataclass(frozen=True)
@@ -139,7 +165,7 @@ class RobustChannels:
             and then at local pivots.
         masked: The same under the mask, and with no beam.
         pivots: The common pivots.
-        moments: The number of `MOMENTS` that map 1 nulls.
+        moments: The number of `MOMENTS` that map 1 nulls above the bump, and in it.
         index_cost: The channels' `index_cost`.
         parameters: The mean of the two splits' `LocalPivots.parameters`, or None if the channels are too few.
     """
@@ -147,7 +173,7 @@ class RobustChannels:
     whole: Array
     masked: Array
     pivots: Pivots
-    moments: int
+    moments: tuple[int, int]
     index_cost: float
     parameters: Array | None
 
@@ -202,7 +228,8 @@ class RobustEstimator:
             raise CmilcError("`robust` needs each channel's noise, but some channel's splits do not differ.")
         lensing = np.median(self._probe_power[self._kept, :PROBE_COUNT])
         depths = self._bands, np.median(noise[self._kept], axis=0), lensing, pivots
-        moments, cost = moment_count(*depths), index_cost(*depths)
+        bump_cost = LARGEST_COST if has_third_spectrum(masked, self._lmin) else AFFORDABLE_COST
+        moments, cost = (moment_count(*depths), moment_count(*depths, bump_cost)), index_cost(*depths)
         if len(self._bands) < LEAST_CHANNELS:
             return RobustChannels(np.hstack([whole, whole]), np.hstack([masked, masked]), pivots, moments, cost, None)
         split_noise = 2 * pixel_noise(difference, self._beam)
@@ -228,14 +255,21 @@ class RobustEstimator:
         `templates` are rows with no response to any spectrum, so their unit and sign do not matter. The weights may
         do `without` one channel.
         """
-        count, (total, _, probes) = len(self._bands), spectra
+        count, (total, noise, probes) = len(self._bands), spectra
         used = [channel for channel in range(count) if channel != without]
+
+        def mixing(nulled: int) -> Array:
+            of_channels = mixing_matrix(self._bands, MOMENTS[: min(nulled, len(used) - 1)], channels.pivots)[used]
+            return np.pad(of_channels, [(0, len(templates)), (0, 0)])
+
         weights = np.zeros((2, *probes.shape[:2], 1 + probes.shape[2]))
-        for own, first_row, nulled in zip(weights, (0, count), (0, min(channels.moments, len(used) - 1)), strict=True):
+        for own, first_row, (above, in_bump) in zip(weights, (0, count), ((0, 0), channels.moments), strict=True):
             rows = [*(first_row + channel for channel in used), *templates]
-            mixing = mixing_matrix(self._bands, MOMENTS[:nulled], channels.pivots)[used]
-            mixing = np.pad(mixing, [(0, len(templates)), (0, 0)])
-            own[:, rows] = harmonic_weights(total[:, rows][:, :, rows], probes[:, rows], mixing, self._lmin)
+            own_total, own_noise, own_probes = total[:, rows][:, :, rows], noise[:, rows][:, :, rows], probes[:, rows]
+            own[:, rows] = harmonic_weights(own_total, own_probes, mixing(above), self._lmin)
+            if self._lmin <= BUMP_LMAX:
+                bump = cautious_weights(own_total, own_noise, own_probes, mixing(in_bump), self._lmin, BUMP_LMAX)
+                own[: len(bump), rows] = bump
         return weights
 
     def measure(
