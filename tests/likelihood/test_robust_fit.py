@@ -11,12 +11,12 @@ from small_galaxy import BANDS, ELL, LMAX, draw, galaxy, parameters
 
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.likelihood.base import Fit, Test
-from cmilc_hpc.likelihood.robust_fit import RobustTheory, fit_robust, measured_delensing
+from cmilc_hpc.likelihood.robust_fit import RobustTheory, few_modes_variance, fit_robust, measured_delensing
 from cmilc_hpc.results.verdict import result_cells
 from cmilc_hpc.sky.channels import gaussian_beam
 from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.sky.moments import Pivots
-from cmilc_hpc.spectra.crosses import mode_covariance
+from cmilc_hpc.spectra.crosses import MapPair, mode_covariance
 from cmilc_hpc.spectra.robust import RobustEstimator, binned_estimator, dimmed_mask, moment_count, robust_binning
 from cmilc_hpc.spectra.templates import NO_TEMPLATE
 from cmilc_hpc.sphere import sht
@@ -71,6 +71,24 @@ def test_moments_are_nulled_as_far_as_the_channels_and_their_noise_allow(channel
     assert (
         moment_count(BANDS[:: len(BANDS) // channels][:channels], np.full(channels, noise), 1.0, Pivots()) == expected
     )
+
+
+@pytest.mark.parametrize(("scatter", "expected"), [(0, (3, 3)), (3, (3, 5))])
+def test_the_bump_nulls_every_moment_only_if_the_spectra_vary_whatever_the_cmb(scatter, expected):
+    rng = np.random.default_rng(3)
+    halves = draw(rng, 100 * NOISE, 2, len(BANDS), 2)
+    halves[0] += galaxy(parameters(scatter))
+    for r in (0, 10):
+        assert estimator_of()[0].prepare(with_cmb(halves, draw(rng, r * TENSOR, 1)[0])).moments == expected
+
+
+def test_pulls_have_unit_scatter_though_their_variance_is_measured_on_few_modes():
+    modes, count = 12, 40_000
+    maps = np.random.default_rng(4).standard_normal((2, count, 2, modes))
+    pair = MapPair(*(maps @ maps.mT / modes))
+    variance = pair.given(np.zeros(count)).mode_variance / modes
+    assert np.std(pair.cross / np.sqrt(variance)) > 1.15
+    assert np.std(pair.cross / np.sqrt(variance + few_modes_variance(pair, 1 / modes))) == pytest.approx(1, abs=0.07)
 
 
 @pytest.mark.parametrize("true_r", [0, 0.02])

@@ -21,10 +21,8 @@ LARGEST_INDEX_COST = 3.0
 # NILC with the covariance of the masked sky. It stands for NILC where the channels may be of several surveys.
 DEEP_NILC = "NILC_deep"
 # The two maps may share this part of the residual by which they differ, with either sign, in all bins alike.
+# Tuned with the priors of the local pivots.
 SHARED_RESIDUAL = 0.05
-# In a bin of ν modes their residuals also align by chance. That is a bias, since the Galaxy is the same in every
-# realisation, so it counts as this many times residual / √ν. Both were tuned with the priors of the local pivots.
-CHANCE_ALIGNMENT = 2.0
 # The residuals are tested from this l on. Below it, the fit leaves out by itself any bin that they fill.
 TESTED_LMIN = 30
 # The largest `disagreement` that passes. Tuned: ordinary skies reach 6 on average, and skies whose spectra vary several
@@ -123,6 +121,18 @@ def disagreement(pair: MapPair, model: CrossModel, centres: Array, lensing_left:
     return float(weights @ pair.disagreement[tested] / np.sqrt(weights @ model.tensor[tested]))
 
 
+def few_modes_variance(pair: MapPair, modes: Array) -> Array:
+    """Return what a bandpower's variance lacks, (bin), if it is made of powers measured on ν = 1 / `modes` modes.
+
+    The inverse of such a power is too high by 2 / ν on average. So the part of the variance that is the product of the
+    two maps' own powers, with no CMB, is raised by 4 / ν of itself.
+    """
+    products = (
+        np.abs(np.prod(power.diagonal(0, 1, 2) - power[:, 0, 1:], axis=1)) for power in (pair.total, pair.noise)
+    )
+    return 4 * modes**2 * sum(products)
+
+
 def fit_robust(
     measured: RobustBandpowers,
     theory: RobustTheory,
@@ -136,8 +146,9 @@ def fit_robust(
 ) -> RobustResult:
     """Fit r to the cross-spectrum of the two maps, and test it.
 
-    The covariance gains D_b D_c (SHARED_RESIDUAL² + CHANCE_ALIGNMENT² K_bc), for the `mode_covariance` K, and the
-    power D of the maps' difference less its scatter from noise. So bins count less where the residuals are large.
+    The covariance gains D_b D_c (SHARED_RESIDUAL² + K_bc), for the `mode_covariance` K, and the power D of the maps'
+    difference less its scatter from noise. The second term is for residuals that align by chance. So bins count less
+    where the residuals are large. It also gains the `few_modes_variance`.
 
     The amplitude of `lensing` is fixed or marginalised. A template has `removed` some of it, (bin), and `uncertainty`,
     (bin, bin), is the covariance of that. What is `allowed` for is taken off. An `r_variance` adds to sigma_r².
@@ -145,7 +156,8 @@ def fit_robust(
     as_measured = MapPair(measured.total, measured.noise)  # The maps' gains differ, and would leave CMB in D.
     noise_scatter = 2 * (measured.noise @ [1, -1] @ [1, -1]) * np.sqrt(theory.modes.diagonal())
     residual = np.maximum(as_measured.disagreement - noise_scatter, 0)
-    extra = np.outer(residual, residual) * (SHARED_RESIDUAL**2 + CHANCE_ALIGNMENT**2 * theory.modes)
+    extra = np.outer(residual, residual) * (SHARED_RESIDUAL**2 + theory.modes)
+    extra += np.diag(few_modes_variance(as_measured, theory.modes.diagonal()))
     extra += uncertainty * np.outer(theory.lensing, theory.lensing) + allowed.covariance
     tensor, pair = measured.tensor_response[:, 0, 1] * theory.tensor, measured.debiased.with_signal(-allowed.total)
     model = CrossModel(theory.lensing, tensor, theory.modes, extra + r_variance * np.outer(tensor, tensor), removed)
