@@ -1,4 +1,8 @@
-"""Fit the model of the jobs' sizes to measured jobs, and test it on larger ones. Run nothing else meanwhile."""
+"""Fit the model of the jobs' sizes to measured jobs, and test it on larger ones. Run nothing else meanwhile.
+
+A run with more ranks than cores counts only for memory. `templates`, `summary`, `report`, `tune` and PySM are not
+fitted, and have fixed allowances.
+"""
 
 import argparse
 import json

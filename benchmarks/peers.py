@@ -1,4 +1,21 @@
-"""GNILC, PILC, MC-NILC and a y map beside BROOM's, on the same LiteBIRD maps at nside 64. It needs PySM."""
+"""GNILC, PILC, MC-NILC and a y map beside BROOM's, on the same LiteBIRD maps at nside 64. It needs PySM.
+
+Give it a Python that has `cmbroom`. It takes about 10 minutes. Both codes clean B, or T, to l = 128 at 70′, with cosine
+needlets and an `ilc_bias` of 0.01. Each figure is our residual power over BROOM's, on the cleanest half of the sky.
+These are the causes of the differences from BROOM 0.2.1, each tested by changing it in one code:
+
+- The kernel. BROOM counts a scale's modes under the output beam, and its Gaussian is 6% wider for the same count. So
+  ours is converted in each scale to give BROOM's width.
+- GNILC. Our covariance of the CMB is the theory's, and BROOM's is that of the true map.
+- GNILC with the CMB nulled. We look for modes among the combinations of channels that hold no CMB, while BROOM finds
+  them in all the data and then adds the constraint. In its form we agree within 2%. Ours has less noise, and misses
+  more of the foregrounds.
+- PRILC. BROOM filters Q and U once with h², while we filter with h before the weights and after them. If it does as we
+  do, every bin agrees within 1%.
+- PILC. The imaginary part of BROOM's local covariance is symmetric where it should be antisymmetric. With that sign
+  mended and our filters, every bin agrees within 1%.
+- MC-NILC. The size of the neighbourhood that is left out changes the sums by under 4%.
+"""
 
 import argparse
 import dataclasses

@@ -1,6 +1,7 @@
 # A ground-based survey: the Simons Observatory's small telescopes, with and without three bands of CCAT.
 # data/ground/ holds the hit map, the mask and the PySM foregrounds of github.com/komatsu5147/CleanCMB.jl
 # (examples/data). They are equatorial, though their headers do not say so.
+# Six channels cannot afford many constraints: nulling dust_beta as well makes the error five times larger.
 outdir: results_ground
 datasets:
   so: &survey

@@ -1,5 +1,7 @@
 # r from Planck's 2018 maps, under the names that the Planck Legacy Archive gives them. Put the files in data/planck/.
 # This has been tested only on look-alikes (validation/make_planck_lookalike.py), never on the real maps.
+# The names of LFI's files follow the archive's pattern, and are not confirmed. For real work, add the archive's beams
+# and a mask of sources, and expect systematics at low l. On the look-alikes it takes 112 s and 5.2 GB on two cores.
 outdir: results_planck
 datasets:
   planck:

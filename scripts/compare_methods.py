@@ -1,6 +1,8 @@
 """Set a tuned method and `auto` against the 13 fixed methods, on three skies and on seeds that no search saw.
 
 Usage: python scripts/compare_methods.py TUNED.yaml
+
+The docs' figures are for methods that were tuned on PySM's d1s1 at nside 128: LiteBIRD at `a_lens` 1, and PICO at 0.
 """
 
 import subprocess

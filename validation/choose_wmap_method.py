@@ -4,6 +4,9 @@ Usage, where config/wmap.yaml runs: python validation/choose_wmap_method.py PYSM
 
 PYSM_TEMPLATES holds PySM's synch_t_new.fits, synch_beta.fits, dust_t_new.fits and dust_beta.fits. The error is
 measured on the sky that MASK.fits keeps. No map of the real CMB is read: WMAP's bands enter only as differences.
+
+The method is chosen on 24 skies, and its error is measured on 24 others. It is for the sky away from the Galactic
+plane: for the plane itself, use `NILC_local`.
 """
 
 import itertools

@@ -4,6 +4,9 @@ Usage: python validation/compare_channel_spectra.py cells_coadded.fits INSTRUMEN
 
 It needs healpy, sacc and pymaster, and nothing of this package. Each SPLIT is a pattern of {freq}, for full-sky maps of
 I, Q and U in uK_CMB. The run must have had the default `fwhm_arcmin`, `lmax` and bins, and MASK as its mask.
+
+At nside 64 the two differ by up to 0.12 sigma, since we take each pixel of the mask as flat and NaMaster takes it as a
+point. Given the mask on finer pixels, NaMaster agrees there to 0.016 sigma.
 """
 
 import argparse

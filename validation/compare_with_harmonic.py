@@ -1,6 +1,10 @@
 """Compare r from the channels' spectra, read back, with that of the harmonic ILC on the same simulated maps.
 
 Usage: python validation/compare_with_harmonic.py OUTDIR
+
+It simulates 10 skies with r = 0 in eight of LiteBIRD's channels at nside 64. Where a residual is left, r depends on the
+weights. Under a mask the spectra leave more, as their weights see only the faint sky, where a residual costs less than
+the noise of removing it.
 """
 
 import argparse

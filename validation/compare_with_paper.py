@@ -1,6 +1,14 @@
 """Print each number that Remazeilles, Rotti & Chluba (2021) quote beside ours.
 
 Usage: python validation/compare_with_paper.py validation/paper_comparison.yaml
+
+The paper gives no a_lens for LiteBIRD's cMILC06 and cMILC08, nor for the MHD sky's r, and we take 0. `line_of_sight`
+only stands in for that sky, so its rows show the order of magnitude.
+
+NILC depends strongly on the covariance's domains: smaller ones lower sigma_r and raise r. The constrained methods
+hardly do, and their sigma_r mostly agrees. Their biases are 1.1 to 1.7 times the paper's, probably because of the mask
+and the first needlet. A third moment rests on the few brightest patches that the mask keeps. Unlike the paper, we find
+that nulling moments makes the residuals more skewed, relative to their own width.
 """
 
 import sys

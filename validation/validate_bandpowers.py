@@ -3,6 +3,8 @@
 Usage: python validation/validate_bandpowers.py TOOLS OUTDIR so_d0s0.npz so_d1s1.npz rough_31.npz
 
 TOOLS is the folder of make_sacc.py. A suite is a published one, or one of make_bandpower_suite.py.
+
+The published ones, so_d0s0.npz and so_d1s1.npz, are the simulations of Wolz et al. (arXiv:2302.04276).
 """
 
 import argparse

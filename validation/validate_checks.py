@@ -1,6 +1,23 @@
 """Run the checks of the sky on clean simulated maps, and on maps with a known mistake.
 
 Usage: python validation/validate_checks.py [SKIES]
+
+The clean skies are every built-in instrument, and `so_sat` on a patch too, under each model of the foregrounds, at
+nside 32 to 128, with r = 0, 0.01 and 0.1, in B and T. Then 28 mistakes are made in the polarisation of each of five
+PICO skies at nside 64. It takes about 15 minutes on one core.
+
+These are the least errors in one channel that raise a warning half of the time, at nside 128. An angle that all
+channels share is seen once it is about as large as the best channel's figure. In T, a gain error of 0.3% in one channel
+is seen, and one of 0.1% is not.
+
+| Instrument | Gain, best channel | Gain, median channel | Angle, best channel | Angle, median channel |
+|---|---|---|---|---|
+| `litebird` | 0.6% | 1.4% | 0.27° | 0.44° |
+| `litebird_ptep` | 0.8% | 1.7% | 0.30° | 0.53° |
+| `pico` | 0.24% | 0.6% | 0.18° | 0.24° |
+| `so_lat`, whole sky | 3.4% | 9% | 1.2° | 2.7° |
+| `so_sat`, whole sky | 0.7% | 2.6% | 0.31° | 0.78° |
+| `so_sat`, a tenth of it | 1.1% | 3.8% | 0.45° | 1.2° |
 """
 
 import itertools

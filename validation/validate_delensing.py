@@ -1,6 +1,8 @@
 """Print what a lensing template gains when the fit must measure its share, as for a file, and when it is told it.
 
 Usage: python validation/validate_delensing.py NSIDE REALISATIONS
+
+It fits PICO's NILC on d1s1 at r = 0. The docs' figures are from `64 200` and `256 40`.
 """
 
 import sys

@@ -1,6 +1,15 @@
 """Print how well the `data` likelihood's errors hold over the realisations of a finished run.
 
 Usage: python validation/validate_likelihood.py CONFIG
+
+`data` does not model the foregrounds, so it is expected to find the true r plus their bias, which the `residual` row
+gives. Offset is the mean of r less that, in sigma_r, and is known to ±0.05 from 400 realisations. Matched offset takes
+the bias under the fit's own weights. Pulls is the scatter of the difference, and Coverage how often `upper_95` is above
+the expected value. The plain estimator has no correction of the ILC bias, and the paper's diagonal weights. Warned is
+the share that fails a test.
+
+The `residual` row weights the bins as if r were 0, while this fit gives the first bin less weight once tensors add to
+its variance. So for PICO at r = 0.01 the row overstates the bias by up to 0.2 sigma_r, and the coverage falls to 91%.
 """
 
 import sys

@@ -4,6 +4,11 @@ Usage: python validation/validate_simulated.py validation/simulated.yaml     aft
        python validation/validate_simulated.py OBSERVATIONS SIMULATIONS R           the step for the ILC bias
 
 The second cleans each observation with its own weights, and passes a new suite of r = 0 through them.
+
+Both are of LiteBIRD at nside 32, with the synthetic foregrounds and 10 bins. In the first, Reshuffled is the mean pull
+and the scatter over 20 other divisions of the same 500 skies, which brings the two lowest scatters, 0.81 and 0.85, to
+0.97. With `200 30 0` and `200 30 0.01`, the second gave mean pulls of −0.19 to +0.02, and of −0.67 to −0.25 without the
+correction for the ILC bias.
 """
 
 import sys

@@ -3,6 +3,8 @@
     python validation/validate_split_signal.py so_sat 0.02 --hits nhits_SAT_r7.FITS --channel 145
 
 The signal is B modes with the spectrum of tensors of this r, in all channels or in one.
+
+The docs' 50 skies are 20 each of `litebird 0.01` and `so_sat 0.03` in all channels, and 10 of `so_sat 0.1` in one.
 """
 
 import argparse

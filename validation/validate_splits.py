@@ -3,6 +3,9 @@
 Each split's noise is drawn on its own, and the splits are combined as those of files are.
 
 Usage: python validation/validate_splits.py [REALISATIONS]
+
+The sky is that of `so_sat` on the whole sphere at nside 64, with r = 0.005 and foregrounds that cMILC03 nulls exactly.
+All cases share their CMB.
 """
 
 import sys

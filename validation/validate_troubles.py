@@ -4,6 +4,10 @@
 
 TOOLS is the folder with make_trouble.py. A trouble is one of its kinds, with any size after a colon, and the name of
 any further config after a slash. The maps stay in memory.
+
+A shift is the mean over the seeds, in the clean sky's sigma_r. `sources` has 2,000 radio sources, `masked_sources` has
+100 with holes in the mask, and those of `compact_sources` are one pixel wide. A little of the Galaxy passes for faint
+sources, which lowers r. The leak that moves r by one sigma is `temperature_leak:0.021`.
 """
 
 import argparse
