@@ -24,7 +24,7 @@ def test_nilc_finds_a_false_r_on_the_demos_sky_and_cmilc06_and_robust_do_not(tmp
     for a_lens in (0.4, 1.0):
         assert abs(mean("r", "robust", "robust", a_lens)) < 1.5 * mean("sigma_r", "robust", "robust", a_lens)
     assert {row["verdict"] for row in read_result(tmp_path / "result.csv")} == {"limit"}
-    # The means are those of docs/demo.md. A sigma_r is twice the error of a mean of four.
+    # The means are those of docs/validation.md#the-demo. A sigma_r is twice the error of a mean of four.
     for likelihood, expected in (("marginal", 3.6e-3), ("data", 3.4e-3), ("residual", 2.8e-3)):
         nilc, cmilc = ("NILC", likelihood, 0.4), ("cMILC06", likelihood, 0.4)
         assert all(row["status"] == "biased" for row in fits[nilc])

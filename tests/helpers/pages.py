@@ -8,6 +8,12 @@ def blocks(page):
     return re.findall(r"(?ms)^ *```(\w*)\n(.*?)^ *```$", page.read_text(encoding="utf-8"))
 
 
+def moved_to(page):
+    """Return the link of a page that only says where it has moved, or else None."""
+    moved = re.fullmatch(r"This page has moved to \[[^]]+\]\((\S+)\)\.\n", page.read_text(encoding="utf-8"))
+    return moved and moved[1]
+
+
 def save(language, text, folder):
     """Write a block to the file that it names, or edit that file as a reader would, and return its path."""
     named = re.match(r"# (\S+\.\w+)\n", text)
