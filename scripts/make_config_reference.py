@@ -1,22 +1,33 @@
-"""Write the key reference at the end of docs/config.md, from the config's schema.
+"""Write the keys and the methods in docs/config.md, and the commands in docs/commands.md, from the code.
 
 Usage: python scripts/make_config_reference.py
 """
 
 import json
+import re
 from collections.abc import Iterator
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, get_args
 
+import yaml
 from pydantic.fields import FieldInfo
 
-from cmilc_hpc.config.entries import FileConfig, FootprintConfig, MapConfig, MaskConfig
+from cmilc_hpc.cli import _parser
+from cmilc_hpc.config.entries import FileConfig, FootprintConfig, MapConfig, MaskConfig, TracerConfig
 from cmilc_hpc.config.schema import Config, MethodConfig, ScaleConfig
 from cmilc_hpc.config.values import Section
 
-PAGE = Path(__file__).resolve().parents[1] / "docs/config.md"
-MARK = "<!-- scripts/make_config_reference.py writes the rest of this page from config/schema.py. -->"
-_INHERITED = {ScaleConfig: MethodConfig, MapConfig: FileConfig, MaskConfig: FileConfig, FootprintConfig: MapConfig}
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+PAGES = ("config.md", "commands.md")
+GENERATED = re.compile(r"(?P<start><!-- generated: (?P<part>\w+) -->).*?(?P<end><!-- end -->)", re.DOTALL)
+_INHERITED = {
+    ScaleConfig: MethodConfig,
+    MapConfig: FileConfig,
+    MaskConfig: FileConfig,
+    TracerConfig: FileConfig,
+    FootprintConfig: MapConfig,
+}
 _LIMITS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "ge": "≥", "gt": ">", "le": "≤"}
 
 
@@ -61,10 +72,37 @@ def _tables(model: type[Section], path: str, seen: set[type[Section]]) -> Iterat
         yield from _tables(section, title, seen)
 
 
-def page() -> str:
-    """Return the page, with its reference brought up to date."""
-    return "\n".join([PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK, "", *_tables(Config, "", set())])
+def _keys() -> Iterator[str]:
+    return _tables(Config, "", set())
+
+
+def _methods() -> Iterator[str]:
+    yield from ("| Method | Nulls |", "|---|---|")
+    for method in yaml.safe_load((files("cmilc_hpc") / "data/methods.yaml").read_text(encoding="utf-8")):
+        nulled = f"`{', '.join(method['moments'])}`" if method["moments"] else "Nothing"
+        for scale in method.get("scales", ()):
+            nulled += f", but `{', '.join(scale['moments'])}` in the scales that peak below l = {scale['peak_below']}"
+        yield f"| `{method['name']}` | {nulled} |"
+
+
+def _commands() -> Iterator[str]:
+    yield from ("| Command | Use it to |", "|---|---|")
+    (commands,) = (action.choices for action in _parser()._actions if action.dest == "command")
+    for command in commands.values():
+        usage = " ".join(word for word in command.format_usage().split()[1:] if word != "[-h]")
+        yield f"| `{usage}` | {command.description[0].upper()}{command.description[1:]} |"
+
+
+def page(name: str) -> str:
+    """Return a page, with each of its generated parts brought up to date."""
+    parts = {"keys": _keys, "methods": _methods, "commands": _commands}
+
+    def written(found: re.Match[str]) -> str:
+        return "\n\n".join([found["start"], "\n".join(parts[found["part"]]()).strip(), found["end"]])
+
+    return GENERATED.sub(written, (DOCS / name).read_text(encoding="utf-8"))
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    for name in PAGES:
+        (DOCS / name).write_text(page(name), encoding="utf-8")

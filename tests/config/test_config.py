@@ -213,9 +213,12 @@ def test_the_documented_methods():
     assert all(f"`{moment}`" in page for moment in MOMENTS)
 
 
-def test_the_key_reference_is_current():
-    page = runpy.run_path(str(ROOT / "scripts/make_config_reference.py"))["page"]()
-    assert (ROOT / "docs/config.md").read_text() == page, "run scripts/make_config_reference.py"
+def test_the_generated_reference_is_current():
+    script = runpy.run_path(str(ROOT / "scripts/make_config_reference.py"))
+    for name in script["PAGES"]:
+        page = (ROOT / "docs" / name).read_text()
+        assert script["GENERATED"].search(page)
+        assert page == script["page"](name), "run scripts/make_config_reference.py"
 
 
 def test_the_starter_is_sound_and_so_are_its_comments():

@@ -115,7 +115,7 @@ class SkyConfig(Section):
     lensing_template: bool = False
     """Simulate a lensing template for each `a_lens`, and delens with it. It needs `splits`."""
     draw_errors: bool = True
-    """Draw any [errors of calibration](tests.md#errors-of-calibration) of the instrument's table, anew each time."""
+    """Draw any [errors of calibration](checks.md#errors-of-calibration) of the instrument's table, anew each time."""
     galaxy_seed: Annotated[Whole, Field(ge=0)] = Galaxy.galaxy_seed
     """`synthetic`, `line_of_sight`, and PySM's `d6`, `d11` and `s6`: seeds the foregrounds of all realisations."""
     beta_dust: Spread = Galaxy.beta_dust
@@ -137,7 +137,7 @@ class SkyConfig(Section):
 
 
 class BandpowersConfig(Section):
-    """The channels' spectra, as [SACC files in BBPower's layout](bandpowers.md). Text stands for `signal`."""
+    """The channels' spectra, as [SACC files in BBPower's layout](guides/spectra.md). Text stands for `signal`."""
 
     signal: Text
     """BB of every pair of channels, with no noise bias. A suite has `{realisation}` in the name."""
@@ -187,7 +187,7 @@ class DatasetConfig(Labels):
     bandpowers: BandpowersConfig | None = None
     """Published spectra, in place of maps. Their tracers hold the bands."""
     instrument: Text | None = Field(default=None, validate_default=True)
-    """A table of channels, or the name of a [built-in one](instruments.md)."""
+    """A table of channels, or the name of a [built-in one](inputs.md#instruments)."""
     maps: MapsConfig | None = None
     """The input files."""
     sky: SkyConfig | None = None
@@ -197,7 +197,7 @@ class DatasetConfig(Labels):
     vary: dict[Text, list[Any]] = {}
     """Any of these keys, such as `mask.fsky`, with a list of values. [Every combination](guides/design.md) is run."""
     stability: bool = False
-    """Measure `robust` under the [standard variations](tests.md#stability) too, and count them in the verdict."""
+    """Measure `robust` under the [standard variations](checks.md#stability) too, and count them in the verdict."""
     realisations: RealisationsConfig = Field(default_factory=lambda: RealisationsConfig(count=1))
     """The realisations of `sky`, or of the `maps` whose names hold `{realisation}`. By default one."""
     true_r: Annotated[Real, Field(ge=0, le=10)] | None = None
@@ -207,7 +207,7 @@ class DatasetConfig(Labels):
     weights_from: Text | None = None
     """The dataset whose weights clean this one. Its mask and footprint are the defaults too."""
     simulations: Text | None = None
-    """The suite for the likelihood [`simulated`](simulated.md). By default, the one that takes this one's weights."""
+    """The suite for [`simulated`](likelihoods.md#simulated). By default, the one that takes this one's weights."""
     keep_weights: bool = False
     """Write `weights.h5`, even if no other dataset takes them."""
     split_weights: (
@@ -310,11 +310,11 @@ class MethodConfig(ConstraintsConfig):
     base: Text | None = None
     """A built-in method to start from."""
     cross: Annotated[list[Text], Field(min_length=2, max_length=2)] | None = None
-    """Two methods, built in or listed, [between whose maps](robust.md#a-cross-of-two-methods) r is measured."""
+    """Two methods, built in or listed, between whose maps r is measured."""
     local_pivots: bool = False
-    """Fit [each pixel's spectral parameters](robust.md#local-pivots), and move its foregrounds to the `pivots`."""
+    """Fit each pixel's spectral parameters, and move its foregrounds to the `pivots`."""
     keep: Text | None = None
-    """The spectrum to make a map of, [in place of the CMB](products.md#any-target)."""
+    """The spectrum to make a map of, [in place of the CMB](#other-maps-and-other-ilcs)."""
     channels: Names | None = None
     """`GNILC`: the names of the channels to make a map for. By default all."""
     tracer: TracerConfig | None = None
@@ -391,7 +391,7 @@ class DataLikelihoodConfig(Section):
 
 
 class TheoryConfig(Section):
-    """The CMB's spectra, [as CAMB or CLASS write them](theory.md). By default Planck's 2018 cosmology."""
+    """The CMB's spectra, [as CAMB or CLASS write them](inputs.md#theory-spectra). By default Planck's of 2018."""
 
     lensed: FileConfig | None = None
     """The lensed scalars, without tensors."""
@@ -411,7 +411,7 @@ class OutputsConfig(Section):
     ensemble_maps: Annotated[Whole, Field(ge=0)] = 1
     """How many of an ensemble's realisations keep their maps."""
     channel_spectra: bool = False
-    """Write the cross-spectra of all pairs of channels, [for BBPower](bandpowers.md#writing-your-own)."""
+    """Write the spectra of all pairs of channels, [for BBPower](guides/spectra.md#writing-spectra-for-bbpower)."""
 
 
 class ParallelConfig(Section):
@@ -441,7 +441,7 @@ class Config(Section):
     a_lens: Annotated[list[Fraction], Field(min_length=1, max_length=MOST_LEVELS), LISTED, NUMBERS] = [1.0, 0.4, 0.0]
     """The fractions of the lensing power that delensing leaves: in `residual`, and with `sky.lensing_template`."""
     field: Annotated[Any, AfterValidator(_fields)] = "B"
-    """What to clean: `B`, `E` or `T`, or a list for [a map of I, Q and U](products.md#whole-maps). `B` gives r."""
+    """What to clean: `B`, `E` or `T`, or a list for a map of I, Q and U. `B` gives r."""
     fwhm_arcmin: Annotated[Real, Field(ge=0, le=1200)] = 40.0
     """The Gaussian beam of the cleaned maps."""
     lmax: Annotated[Multipole, Field(ge=4)] = 600
