@@ -217,7 +217,7 @@ def test_the_documented_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_steps(small_config(tmp_path), "results")
     names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/notebook.md").read_text(), re.DOTALL):
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL):
         exec(code, names)
     assert names["b_map"].shape == (12 * 32**2,)
     assert names["residual"]["no_sync"] < 0.01 * names["residual"]["NILC"]
