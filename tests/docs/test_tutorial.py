@@ -81,10 +81,6 @@ COVERED_BY = {
     # Every test's commands find the environment on their PATH, which is what this does.
     "source .venv/bin/activate": "docs/test_tutorial.py::test_the_readmes_commands_run_in_an_empty_folder",
     'pip install "cmilc-hpc[mpich] @ git+URL"': WHEEL,
-    "cmilc doctor --profile nersc": "doctor/test_doctor.py::test_it_passes_on_two_nodes",
-    "snakemake --profile nersc [--configfile mine.yaml]": (
-        "workflow/test_slurm.py::test_the_profile_is_one_allocation_on_two_nodes_and_keeps_its_plan"
-    ),
 }
 
 
@@ -138,6 +134,6 @@ def test_make_run_ends_with_a_table_and_a_report(tmp_path):
     assert same(shown, result.stdout[result.stdout.index(shown[:20]) :].partition("\n")[0]), result.stdout
     assert result.returncode == 0, result.stdout
     assert len(result.stdout.splitlines()) < 60
-    ((_, text),) = blocks(ROOT / "docs/demo.md")
+    (text,) = (text for language, text in blocks(ROOT / "docs/guides/forecast.md") if language == "console")
     assert shows(lines(text)[1:], lines(result.stdout)), result.stdout
     assert (tmp_path / "results/report.html").exists()
