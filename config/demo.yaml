@@ -1,5 +1,5 @@
 # What `make run` runs: a sky with r = 0, on which NILC finds r = 0.003 and `robust` does not. It needs no download.
-# docs/demo.md explains the result.
+# docs/guides/forecast.md#the-demo explains the result.
 outdir: results
 datasets:
   litebird:

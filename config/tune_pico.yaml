@@ -1,5 +1,5 @@
 # cmilc tune config/tune_pico.yaml --out tuned_pico.yaml
-# The search takes six of these realisations, and the other three judge it. See docs/tuning.md.
+# The search takes six of these realisations, and the other three judge it. See docs/guides/own-method.md#tuning.
 outdir: results_tune_pico
 datasets:
   pico:

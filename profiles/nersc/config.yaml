@@ -1,4 +1,4 @@
-# Perlmutter's CPU nodes, with the whole run in one allocation. Set NERSC_ACCOUNT, and see docs/perlmutter.md.
+# Perlmutter's CPU nodes, with the whole run in one allocation. Set NERSC_ACCOUNT, and see docs/guides/perlmutter.md.
 # The limits on jobs, groups and debug_jobs hold where a run falls back on separate jobs.
 executor: slurm
 jobs: 100

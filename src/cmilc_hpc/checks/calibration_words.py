@@ -33,7 +33,7 @@ RELATIVE_GAINS = (
 
 
 def stored_arrays(calibration: Calibration, power: PowerFit, angle: float, angle_sigma: float) -> dict[str, Array]:
-    """Return what was measured, as docs/checks.md lists it. Each channel's angle includes the common `angle`."""
+    """Return what was measured, as docs/outputs.md lists it. Each channel's angle includes the common `angle`."""
     gain, rotation, beam = calibration.gain, calibration.rotation, calibration.beam
     responses = calibration.responses(0)
     own_angles = np.where(rotation.clear | gain.clear, np.angle(responses), rotation.values) / 2

@@ -35,7 +35,7 @@ PICTURE_FWHM_ARCMIN = 150
 
 @dataclass(frozen=True)
 class Inspection:
-    """The `faults`, a sentence on each check of the whole dataset, and the numbers, by the names in docs/checks.md.
+    """The `faults`, a sentence on each check of the whole dataset, and the numbers, by the names in docs/outputs.md.
 
     The result lists the `tests` by name.
     """

@@ -1,6 +1,7 @@
 """Finding polarised point sources, by filters that are matched in frequency and in shape.
 
-A source's B modes fall off only as 1 / θ², so a hole in the mask comes too late for it. docs/real_maps.md has the rest.
+A source's B modes fall off only as 1 / θ², so a hole in the mask comes too late for it. docs/checks.md has the rest.
+A hole with nothing in it is left alone: filling it from its rim would turn the CMB's E modes there into B.
 """
 
 import math

@@ -1,7 +1,7 @@
 """The thresholds and limits that several checks share. The others stand beside the check that uses them.
 
 Unless its comment derives it, a threshold is a convention: the comment says what it tells apart, and not that the
-value is the best one. Together they are held to the validation in docs/checks.md.
+value is the best one. Together they are held to docs/validation.md#checks-and-null-tests.
 """
 
 # Enough to mention. A Gaussian error passes it once in 370 trials.

@@ -1,4 +1,4 @@
-"""The result, and the likelihood `marginal`, for Cobaya. The extra `cobaya` installs that. See docs/robust.md."""
+"""The result, and the likelihood `marginal`, for Cobaya. The extra `cobaya` installs that. See docs/api.md."""
 
 from pathlib import Path
 from typing import Any, ClassVar

@@ -9,7 +9,7 @@ datasets:
     realisations: 1
 
   # mine:
-  #   instrument: maps/instrument.csv   # columns freq_ghz and fwhm_arcmin; see docs/instruments.md for more
+  #   instrument: maps/instrument.csv   # columns freq_ghz and fwhm_arcmin; see docs/inputs.md for more
   #   maps:                             # each a pattern of {freq} or {name}, or a list in the table's order
   #     total: "maps/total_{freq:03.0f}.fits"
   #     foregrounds: "maps/foregrounds_{freq:03.0f}.fits"   # with noise, gives the foreground bias on r

@@ -7,7 +7,7 @@ from cmilc_hpc.likelihood.base import Fit
 # Conventions: by chance, a clean sky fails the first 0.5% of the time, and a Gaussian shift the second 0.3%.
 SMALLEST_PTE = 0.005
 LARGEST_SHIFT = 3.0
-# Empirical, not derived. With it, the validation in docs/data_likelihood.md warns of at most 2% of its skies.
+# Empirical, not derived. With it, at most 2% of the skies of docs/validation.md#data get a warning.
 LEAST_SHIFT_VARIANCE = 0.15
 
 

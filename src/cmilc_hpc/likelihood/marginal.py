@@ -20,7 +20,7 @@ from cmilc_hpc.spectra.broad_bands import BroadBands
 from cmilc_hpc.spectra.splits import ilc_gain
 from cmilc_hpc.spectra.templates import NO_TEMPLATE, Subtracted
 
-# What the bright tracers take off a bin is right to about this share of itself. Tuned: see docs/marginal.md.
+# What the bright tracers take off a bin is right to about this share of itself. Tuned, as ZONE_ERROR is.
 COHERENT_ERROR = 0.05
 ZONES_MISFIT = "the zones do not follow the model"
 

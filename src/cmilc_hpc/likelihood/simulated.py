@@ -1,6 +1,6 @@
 """The likelihood `simulated`: r from the bandpowers, with the mean bias and the covariance of a suite of skies.
 
-Bandpowers are D_l in uK_CMB². docs/simulated.md describes the fit.
+Bandpowers are D_l in uK_CMB². docs/method.md#the-simulated-likelihood describes the fit.
 """
 
 from collections.abc import Iterator, Mapping

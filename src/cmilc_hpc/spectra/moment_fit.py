@@ -18,7 +18,7 @@ from cmilc_hpc.sky.bands import Band
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
 from cmilc_hpc.spectra.channels import ChannelSpectra, CmbBandpowers, pair_products
 
-# These priors were tuned on the Simons Observatory's channels, with the kinds of sky that docs/bandpowers.md names.
+# These priors were tuned on the Simons Observatory's channels, with the kinds of sky that docs/validation.md names.
 # Each moment's rms, over that of its foreground. Two moments have a cross-power of the product of theirs.
 SPREADS = {"dust": 1.0, "dust_beta": 0.08, "dust_temp": 1.0, "dust_beta2": 0.08**2}
 SPREADS |= {"sync": 1.0, "sync_beta": 0.15, "sync_beta2": 0.15**2}

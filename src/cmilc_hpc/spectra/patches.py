@@ -1,4 +1,4 @@
-"""Which bins a small mask holds enough modes for. The limits were tuned on discs of 8° to 45°: see docs/surveys.md."""
+"""Which bins a small mask holds enough modes for. The limits were tuned on discs of 8° to 45°: see docs/inputs.md."""
 
 import math
 

@@ -10,7 +10,7 @@ from cmilc_hpc.spectra.broad_bands import BroadBands, MaskedField
 from cmilc_hpc.sphere import sht
 
 # Each zone peaks where this share of the mask is fainter, and fades linearly into its neighbours. Tuned, as the next
-# two are: docs/marginal.md says on which skies, and how much each matters.
+# two are: validation/validate_marginal.py says on which skies, and how much each matters.
 ZONE_PEAKS = (0.05, 0.2, 0.45, 0.75, 0.95)
 # The pixels are ranked by the tracers' power in so many of the lowest bands, where they stand furthest above the noise.
 RANKING_BANDS = 3

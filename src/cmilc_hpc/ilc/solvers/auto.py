@@ -2,7 +2,7 @@
 
 As in Carones and Remazeilles (arXiv:2402.17579), a scale constrains as many moments as it has foreground modes
 above the noise, and may null them only in part. The rules and their constants are empirical. They were chosen on the
-sky models `pysm`, `synthetic` and `line_of_sight` (docs/tuning.md).
+sky models `pysm`, `synthetic` and `line_of_sight` (docs/validation.md#tuning).
 """
 
 import itertools
