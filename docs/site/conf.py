@@ -14,17 +14,14 @@ import cmilc_hpc
 
 # The sidebar. A page that is not listed here fails the build.
 CONTENTS = {
-    "Getting started": "demo tutorial",
-    "Guides": "guides/own-maps guides/ground-patch guides/bicep-planck guides/design"
-    " guides/suite-on-perlmutter guides/own-method",
-    "Inputs": "config inputs instruments checks real_maps surveys suites bandpowers theory",
-    "Running": "reruns perlmutter notebook tuning",
-    "Results": "robust tests outputs report products",
-    "Method": "method data_likelihood marginal simulated",
-    "Comparisons": "paper peers performance",
-    "Reference": "glossary api ../CHANGELOG",
-    "Development": "contributing architecture",
+    "Getting started": "README tutorial",
+    "Guides": "guides/forecast guides/own-maps guides/spectra guides/design guides/perlmutter guides/own-method",
+    "Reference": "config inputs outputs commands checks api glossary ../CHANGELOG",
+    "Method": "likelihoods method validation performance",
+    "Development": "architecture contributing",
 }
+# A released page that has moved keeps its address, as one line that starts so and links to the new place.
+MOVED = "This page has moved to "
 
 project = "cmilc-hpc"
 release = cmilc_hpc.__version__
@@ -67,6 +64,19 @@ def add_contents(app, name, source):
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}```\n"
 
 
+def unlist_moved(app, name, source):
+    """Keep a page that has moved out of the contents and the search."""
+    if source[0].startswith(MOVED):
+        source[0] = f"---\norphan: true\nnosearch: true\n---\n# Moved\n\n{source[0]}"
+
+
+def redirect_moved(app, name, template, context, doctree):
+    """Send a browser on from a page that has moved, to where its link leads."""
+    if doctree is not None and doctree.astext().startswith(f"Moved\n\n{MOVED}"):
+        (link,) = doctree.findall(nodes.reference)
+        context["metatags"] += f'<meta http-equiv="refresh" content="0; url={link["refuri"]}">\n'
+
+
 def write_maths(writer, node):
     """Write LaTeX as MathML, which a browser draws with no script and no network."""
     latex, *tag = re.split(r"\\qquad (\(\d+\))$", node.astext().strip())
@@ -98,5 +108,7 @@ def setup(app):
     app.connect("autodoc-process-docstring", drop_types, priority=900)
     app.connect("env-check-consistency", check_api)
     app.connect("source-read", add_contents)
+    app.connect("source-read", unlist_moved)
+    app.connect("html-page-context", redirect_moved)
     app.add_html_math_renderer("mathml", (write_maths, None), (write_maths, None))
     app.add_lexer("csv", TextLexer)
