@@ -181,7 +181,7 @@ def _parser() -> argparse.ArgumentParser:
         return command
 
     passed_on = "Any further options, such as --cores 4, --profile nersc or -n, and any targets go to Snakemake."
-    targets = "The target `summary` stops at summary.csv, and so saves the time of the report."
+    targets = "The target `summary` stops at summary.csv, before the report, and `figures` adds a PDF of each figure."
     add("run", "run the workflow, or whatever of it is missing", f"{passed_on} {targets}")
     tune = add(
         "tune", "search for the moments and pivots of lowest delta_r, where the foregrounds are known", passed_on

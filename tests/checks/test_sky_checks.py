@@ -258,7 +258,7 @@ def test_the_report_and_the_command_show_the_checks(tmp_path):
     assert not (tmp_path / "results").exists()
     run_steps(config, tmp_path / "out", "report")
     page = (tmp_path / "out/report.html").read_text()
-    assert re.search(r'(?s)id="inputs".*a gain of 1\.0.*mine/channels.pdf.*mine/calibration.pdf', page)
+    assert re.search(r'(?s)id="inputs".*a gain of 1\.0.*mine/channels.jpg.*mine/calibration.svg', page)
 
 
 @pytest.fixture(scope="module")

@@ -35,7 +35,7 @@ class Page(HTMLParser):
 
 
 def figures(folder):
-    return {path.stem for path in folder.glob("*.pdf")}
+    return {path.stem for path in folder.glob("*.csv")}
 
 
 def results_of(store, rows=None):

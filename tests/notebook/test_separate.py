@@ -159,7 +159,7 @@ def test_a_folder_opens_with_no_config(tmp_path):
     assert results.datasets == ["small", "=my sky"] and set(results.summary["method"]) == {"NILC", "1"}
     assert str(results).startswith("small: foreground bias on r")
     assert list(results.table("ensemble", "small")["count"]) == [4, 4]
-    assert results.figures["small/weights"].samefile(tmp_path / "out/figures/small/weights.pdf")
+    assert results.figures["small/weights"].samefile(tmp_path / "out/figures/small/weights.svg")
     noise = hp.read_map(tmp_path / "out/small/0000/maps/1.fits", field=2)
     assert_array_equal(results.map("1", "small", component="noise"), noise)
     assert_allclose(results.map("1", "=my sky"), results.map("1", "small"), atol=1e-6)

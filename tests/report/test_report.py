@@ -48,6 +48,7 @@ def full(tmp_path_factory):
     config = small_config(folder, sky={"splits": True}, realisations=4, a_lens=[1.0, 0.0])
     config["methods"].append({"name": ODD_METHOD, "base": "cMILC03", "pivots": {"beta_dust": 1.7}})
     config["datasets"] = {ODD_DATASET: config["datasets"]["small"]}
+    config["outputs"] = {"pdf_figures": True}
     store = run_steps(config, folder / "out")
     log = JobLog(store.log(Job("summary")))
     log.start(store.stamp(Job("summary")), "run")

@@ -72,7 +72,7 @@ def test_variations_leave_channels_out_and_blind_removes_every_r(tmp_path):
     assert (shown["r"], shown["sigma_r"], shown["verdict"]) == (None, whole["sigma_r"], "blind")
     texts = [path.read_text() for suffix in ("csv", "html", "tex", "json") for path in out.rglob(f"*.{suffix}")]
     assert not [secret for secret in secrets for text in texts if secret in text]
-    assert [path.name for path in out.glob("figures/d*/*.pdf") if path.stem in ("r", "result", "bandpowers")] == []
+    assert [path.name for path in out.glob("figures/d*/*") if path.stem in ("r", "result", "bandpowers")] == []
 
 
 @pytest.mark.slow

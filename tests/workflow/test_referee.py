@@ -66,7 +66,7 @@ def test_a_clean_sky_passes_and_its_variations_change_no_r_and_clean_no_map(tmp_
     config["datasets"]["d"]["stability"] = True
     assert not {"transform", "solve", "recombine"} & {job.rule_name for job in planned_jobs(config, out)}
     run_steps(config | {"blind": True}, out, last="report")
-    assert all((out / f"figures/d/{name}.pdf").is_file() for name in ("null_tests", "stability"))
+    assert all((out / f"figures/d/{name}.svg").is_file() for name in ("null_tests", "stability"))
     run_steps(config, out)
     (after,), rows = read_result(out / "result.csv"), read_table(out / "d/stability.csv", ["shift", "sigma_shift"])
     assert (after["r"], after["verdict"]) == (before["r"], "limit") and "15 variations agree" in after["tested"]

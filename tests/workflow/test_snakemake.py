@@ -6,6 +6,7 @@ import shutil
 import pytest
 from support import ROOT, command, planned_jobs, rules_run, run_steps, small_config, store_of, write_config
 
+from cmilc_hpc import open_results
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.workflow.lock import locked
@@ -107,6 +108,22 @@ def test_report_and_delete_all_output(config, tmp_path, blank_figures):
         f"many/0000/spectra/{m}.h5" for m in config["methods"]
     }
     assert {path for path in left if not path.startswith(("logs/", ".cmilc"))} == checkpoints
+
+
+@pytest.mark.slow
+def test_pdfs_are_made_on_request_and_last_as_long_as_their_results(config, tmp_path, blank_figures):
+    config["methods"], outdir = ["NILC"], tmp_path / "results"
+    run_steps(config, outdir, "report")
+    page = (outdir / "report.html").read_text()
+    assert not list(outdir.rglob("*.pdf")) and '.pdf"' not in page and "cmilc run CONFIG figures" in page
+    assert rules_run(ours(tmp_path, config, "-n", "results/figures"))["report"] == 1
+    assert rules_run(ours(tmp_path, config, "figures"))["report"] == 1
+    assert open_results(outdir).figures["small/r"].read_bytes().startswith(b"%PDF")
+    assert 'href="figures/small/r.pdf"' in (outdir / "report.html").read_text()
+    for asked in (False, True):
+        assert store_of(config | {"outputs": {"pdf_figures": asked}}, outdir).is_current(Job("report"))
+    assert "PDFs are removed" in ours(tmp_path, config | {"a_lens": [0.5]})
+    assert not list(outdir.rglob("*.pdf"))
 
 
 @pytest.mark.slow

@@ -93,6 +93,13 @@ use rule step as report with:
     localrule: True
 
 
+rule figures:
+    """As a target, make the report with a PDF of each figure. `outputs.pdf_figures` does so in every run."""
+    input:
+        output_of("report"),
+    localrule: True
+
+
 use rule step as tune with:
     """Search for the method of lowest delta_r, with the training skies divided among MPI ranks. `cmilc tune` runs this."""
     input:

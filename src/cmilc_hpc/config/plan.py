@@ -232,6 +232,7 @@ class Outputs:
     keep_needlets: bool
     residual_maps: bool
     ensemble_maps: int
+    pdf_figures: bool = False
 
 
 @dataclass(frozen=True)

@@ -412,6 +412,8 @@ class OutputsConfig(Section):
     """How many of an ensemble's realisations keep their maps."""
     channel_spectra: bool = False
     """Write the cross-spectra of all pairs of channels, [for BBPower](bandpowers.md#writing-your-own)."""
+    pdf_figures: bool = False
+    """Save each of the report's figures as a PDF too, as the target `figures` does. It doubles the report's time."""
 
 
 class ParallelConfig(Section):

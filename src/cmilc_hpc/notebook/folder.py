@@ -49,8 +49,8 @@ class Results:
         result: The rows of result.csv, with the r to publish and its verdict. It has none unless `robust` ran.
         datasets: The datasets' names. Where there is only one, it need not be named below.
         warnings: What the run warned of.
-        figures: The PDF file of each of the report's figures, by names such as `litebird/weights`. The CSV file beside
-            it has the numbers.
+        figures: The file of each of the report's figures, by names such as `litebird/weights`: its PDF if the run made
+            those, and else its SVG or JPEG. The CSV file beside it has the numbers.
     """
 
     def __init__(self, outdir: Path) -> None:
@@ -63,8 +63,8 @@ class Results:
         self.warnings: list[str] = read_manifest(outdir / "summary.csv").get("warnings", [])
         self.figures: dict[str, Path] = {
             path.relative_to(outdir / "figures").with_suffix("").as_posix(): path
-            for path in listed_files(outdir / "report.html")
-            if path.suffix == ".pdf" and path.exists()
+            for path in sorted(listed_files(outdir / "report.html"), key=lambda path: path.suffix == ".pdf")
+            if path.suffix in (".svg", ".jpg", ".pdf") and path.exists()
         }
 
     def __str__(self) -> str:

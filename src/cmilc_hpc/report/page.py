@@ -1,16 +1,18 @@
 """Saving each figure with its table, and filling in the page."""
 
 import base64
-import io
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from importlib.resources import files
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib.style
 
 from cmilc_hpc import __version__
+from cmilc_hpc.config.plan import Plan
 from cmilc_hpc.io.atomic import atomic
 from cmilc_hpc.io.tables import Row, write_table
 from cmilc_hpc.likelihood import headlines_first
@@ -48,29 +50,38 @@ from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.tables import run_files
 
 FOLDER = "figures"
+# Each suffix's media type and options. Maps are JPEG, as noise would make a lossless page five times the size.
+FORMATS: dict[str, tuple[str, dict[str, Any]]] = {
+    "jpg": ("image/jpeg", {"pil_kwargs": {"quality": 85, "subsampling": 0}}),
+    "svg": ("image/svg+xml", {"metadata": {"Date": None}}),
+}
 
 
-def _picture(plot: Plot) -> str:
-    """Return a data URI. Maps are JPEG, as noise would make a lossless page five times the size."""
-    buffer = io.BytesIO()
-    if plot.raster:
-        plot.figure.savefig(buffer, format="jpeg", pil_kwargs={"quality": 85, "subsampling": 0})
-        kind, content = "jpeg", buffer.getvalue()
-    else:
-        plot.figure.savefig(buffer, format="svg", metadata={"Date": None})
-        kind, content = "svg+xml", buffer.getvalue()
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+@dataclass(frozen=True)
+class Saved:
+    """What the page shows of a figure. `files` has their paths in the outdir, by the text of each one's link."""
+
+    title: str
+    caption: str
+    data_uri: str
+    files: dict[str, str]
 
 
-def _save(plots: Iterable[Plot], outdir: Path, folder: str = "") -> Iterator[dict[str, str]]:
-    """Write each figure's PDF and CSV file, and yield what the page shows of it. `stem` is their path in `outdir`."""
-    for plot in plots:
-        stem = Path(FOLDER, folder, plot.name).as_posix()
-        lay_out(plot.figure)
-        with atomic(outdir / f"{stem}.pdf") as partial:
-            plot.figure.savefig(partial, format="pdf", metadata={"Title": plot.title, "CreationDate": None})
-        write_table(outdir / f"{stem}.csv", list({column: None for row in plot.rows for column in row}), plot.rows)
-        yield {"title": plot.title, "caption": plot.caption, "stem": stem, "source": _picture(plot)}
+def _save(plot: Plot, plan: Plan, folder: str) -> Saved:
+    """Write a figure's picture, its table and, if the plan asks for it, its PDF."""
+    stem, suffix = Path(FOLDER, folder, plot.name).as_posix(), "jpg" if plot.raster else "svg"
+    media_type, options = FORMATS[suffix]
+    formats = {suffix: options}
+    if plan.outputs.pdf_figures:
+        formats["pdf"] = {"metadata": {"Title": plot.title, "CreationDate": None}}
+    lay_out(plot.figure)
+    for name, options in formats.items():
+        with atomic(plan.outdir / f"{stem}.{name}") as partial:
+            plot.figure.savefig(partial, format=name, **options)
+    write_table(plan.outdir / f"{stem}.csv", list({column: None for row in plot.rows for column in row}), plot.rows)
+    picture = base64.b64encode((plan.outdir / f"{stem}.{suffix}").read_bytes()).decode()
+    links = {name.upper(): f"{stem}.{name}" for name in formats} | {"table": f"{stem}.csv"}
+    return Saved(plot.title, plot.caption, f"data:{media_type};base64,{picture}", links)
 
 
 def _cmb_plots(results: DatasetResults, everything: Sequence[DatasetResults]) -> Iterator[Plot]:
@@ -135,22 +146,24 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
     everything = [DatasetResults(store, dataset, summary) for dataset in datasets]
     result = verdict.read_result(outdir / verdict.TABLE) if plan.has_result else []
     grids = list(variations.compare(plan, summary))
+
+    def save(plots: Iterable[Plot], folder: str = "") -> list[Saved]:
+        return [_save(plot, plan, folder) for plot in plots]
+
     # A user's matplotlibrc, with TeX say, must not reach the figures.
     with matplotlib.style.context(RC, after_reset=True):
         opening = [
             figure
             for folder, dataset in plan.every.items()
             if not (plan.blind or dataset.name in plan.variations)
-            for figure in _save(plot_result.result(plan, dataset, result), outdir, folder)
+            for figure in save(plot_result.result(plan, dataset, result), folder)
         ]
-        of_spectra = [list(_save(plot_bandpowers.figures(plan, one, summary), outdir, one.folder)) for one in spectra]
-        compared = [list(_save(plot_variations.comparison(grid), outdir, grid.folder)) for grid in grids]
-        figures = [
-            list(_save(dataset_plots(results, everything), outdir, results.dataset.folder)) for results in everything
-        ]
-        inputs = [list(_save(plot_inputs.figures(results), outdir, results.dataset.folder)) for results in everything]
+        of_spectra = [save(plot_bandpowers.figures(plan, one, summary), one.folder) for one in spectra]
+        compared = [save(plot_variations.comparison(grid), grid.folder) for grid in grids]
+        figures = [save(dataset_plots(results, everything), results.dataset.folder) for results in everything]
+        inputs = [save(plot_inputs.figures(results), results.dataset.folder) for results in everything]
         of_maps = chain(plot_method.seds(datasets), plot_windows.windows(datasets)) if datasets else ()
-        common = list(_save(chain(of_maps, plot_method.costs(store)), outdir))
+        common = save(chain(of_maps, plot_method.costs(store)))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -166,6 +179,7 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
             for grid, figures in zip(grids, compared, strict=True)
         ],
         blind=plan.blind,
+        has_pdfs=plan.outputs.pdf_figures,
         answers=blind_tables.answers(everything) if plan.blind else list(wording.answers(everything)),
         opening=opening,
         spectra=list(zip(spectra, (plot_bandpowers.table(one, summary) for one in spectra), of_spectra, strict=True)),
@@ -187,5 +201,5 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str]) -> tupl
         record=provenance.read_record(outdir),
         latex=[name for name in run_files(plan) if name.endswith(".tex")],
     )
-    stems = [figure["stem"] for figure in chain(opening, *compared, *of_spectra, *figures, *inputs, common)]
-    return page, [outdir / f"{stem}.{suffix}" for stem in stems for suffix in ("pdf", "csv")]
+    saved = chain(opening, *compared, *of_spectra, *figures, *inputs, common)
+    return page, [outdir / name for figure in saved for name in figure.files.values()]

@@ -101,6 +101,9 @@ class Run:
         if self.site.nersc:
             os.environ["SINFO_PARTITION"] = "none"  # Perlmutter is driven by QOS, and refuses a partition.
         self.plan = make_plan(choose_config(config, self.options, default_config(self.site.kind)))
+        if any(Path(target).name.endswith("figures") for target in self.options.get("targets") or ()):
+            # The rule, under any prefix that a parent workflow gave it, or the folder.
+            self.plan = replace(self.plan, outputs=replace(self.plan.outputs, pdf_figures=True))
         self.outdir = paths.spelling(self.plan.outdir, self.options.words, local=self.site.kind != "queue")
         _warn(self.plan.notes)
         if self.options.runs_jobs and (count := cancel_orphans(self.plan.outdir)):  # Before their files are judged.

@@ -8,7 +8,7 @@ from pathlib import Path
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.io.atomic import write_text
 from cmilc_hpc.io.records import UnusableRecord
-from cmilc_hpc.io.tables import read_manifest, remove_outputs, write_manifest
+from cmilc_hpc.io.tables import listed_files, read_manifest, remove_outputs, write_manifest
 from cmilc_hpc.pipeline.driver import Templates
 from cmilc_hpc.pipeline.masks import patch_warnings
 from cmilc_hpc.results import released, stored, suite
@@ -18,6 +18,7 @@ from cmilc_hpc.results.rows import Rows
 from cmilc_hpc.results.settings import of_errors, of_realisations, unless_default
 from cmilc_hpc.results.spectra import job_of, read_alm, read_realisation, require_whole
 from cmilc_hpc.results.stamps import table
+from cmilc_hpc.results.store import Store
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.results.tables import join_tables, run_files, save_fit, write_tables
 from cmilc_hpc.spectra.bandpowers import Spectra
@@ -135,10 +136,20 @@ def summary(step: Step) -> None:
     join_tables(step.store, step.inputs("tables"))
 
 
+def _has_pdfs(report: Path) -> bool:
+    return any(path.suffix == ".pdf" for path in listed_files(report))
+
+
+def _report_is_current(store: Store, job: Job) -> bool:
+    """The stamp does not cover the PDFs, so that a run which does not ask for them leaves current ones alone."""
+    return store.has_stamp(job) and (_has_pdfs(store.output(job)) or not store.plan.outputs.pdf_figures)
+
+
 @stage(
     "report.html",
     doing="drawing the report",
     settings=lambda planned: {"notes": planned.plan.notes},
+    is_current=_report_is_current,
     size=sizes.of_report,
 )
 def report(step: Step) -> None:
@@ -149,6 +160,9 @@ def report(step: Step) -> None:
     joined_table = store.output(joined)
     if not store.has_stamp(joined):
         raise CmilcError(f"{joined_table} has changed. Run the same command again to remake it.")
+    if _has_pdfs(output) and not store.plan.outputs.pdf_figures:
+        removed = "the last report's PDFs are removed with it. The target `figures` makes new ones."
+        step.log.write("warning", removed, echo=True)
     remove_outputs(output)
     text, figures = page.build(store, read_summary(joined_table), read_manifest(joined_table)["warnings"])
     write_text(output, text)
