@@ -1,8 +1,8 @@
 """Which part of the sky a picture shows, and how finely. The projections are healpy's, so row 0 is at the bottom."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import ducc0
 import healpy
@@ -134,22 +134,27 @@ class View:
         window = gaussian_beam(math.sqrt(fwhm_arcmin**2 - beam_arcmin**2), min(lmax, round(0.7 * width)), "T")
         return cls(np.stack(projector.xy2vec(np.array(projector.ij2xy()), direct=True), axis=-1), window, fwhm_arcmin)
 
-    def _framed(self, values: Callable[[Array], Array], hits: Array | None) -> Array:
-        """Return a picture of each row that `values` gives for some directions."""
-        on_sky = np.isfinite(self.directions[..., 0])
-        sampled = values(directions := self.directions[on_sky])
-        pictures = np.full((len(sampled), *on_sky.shape), np.nan, np.float32)
-        pictures[:, on_sky] = sampled if hits is None else np.where(lookup(hits, directions) > 0, sampled, np.nan)
+    @cached_property
+    def _on_sky(self) -> Array:
+        return np.isfinite(self.directions[..., 0])
+
+    @cached_property
+    def _angles(self) -> Array:
+        return np.column_stack(healpy.vec2ang(self.directions[self._on_sky]))
+
+    def _framed(self, values: Array, hits: Array | None) -> Array:
+        """Return a picture of each row of `values`, which are those of the pixels on the sky."""
+        if hits is not None:
+            values = np.where(lookup(hits, self.directions[self._on_sky]) > 0, values, np.nan)
+        pictures = np.full((len(values), *self._on_sky.shape), np.nan, np.float32)
+        for picture, row in zip(pictures, values, strict=True):
+            picture[self._on_sky] = row
         return pictures
 
     def pictures(self, alm: Array, hits: Array | None = None) -> Array:
         """Return (1, coefficient) as a scalar's picture, or (2, coefficient), E and B, as those of Q and U."""
         alm, spin = np.array([sht.filtered(field, self.window) for field in alm]), 2 * (len(alm) - 1)
-
-        def values(directions: Array) -> Array:
-            angles = np.column_stack(healpy.vec2ang(directions))
-            return ducc0.sht.synthesis_general(alm=alm, spin=spin, lmax=sht.lmax_of(alm), loc=angles, epsilon=1e-4)
-
+        values = ducc0.sht.synthesis_general(alm=alm, spin=spin, lmax=sht.lmax_of(alm), loc=self._angles, epsilon=1e-4)
         return self._framed(values, hits)
 
     def picture(self, alm: Array, hits: Array | None = None) -> Array:
@@ -158,4 +163,4 @@ class View:
 
     def nearest(self, values: Array, hits: Array | None = None) -> Array:
         """Return the picture of a HEALPix map, from its nearest pixels and so with no smoothing."""
-        return self._framed(lambda directions: lookup(values, directions)[None], hits)[0]
+        return self._framed(lookup(values, self.directions[self._on_sky])[None], hits)[0]
