@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from matplotlib import colormaps, font_manager
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -33,6 +34,7 @@ DIVERGING = colormaps["RdBu_r"].resampled(255).with_extremes(bad=UNSEEN)
 RC: dict[Any, Any] = {
     "figure.constrained_layout.h_pad": 0.05,
     "figure.constrained_layout.w_pad": 0.07,
+    "figure.dpi": 180,
     "figure.labelsize": 8,
     "font.size": 8,
     "font.sans-serif": [FONT, "Verdana", "Arial"],  # The others are for browsers that lack it.
@@ -57,7 +59,6 @@ RC: dict[Any, Any] = {
     "text.parse_math": False,  # A dollar in a user's name is a dollar.
     "text.hinting": "none",  # The layout then measures text as the PDF sets it.
     "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
-    "savefig.dpi": 180,
     "svg.fonttype": "none",
     "svg.hashsalt": "cmilc",
 }
@@ -171,16 +172,32 @@ def label_power(ax: Axes, prefix: str = "", unit: str = "uK_CMB") -> None:
     ax.set_ylabel(f"{quantity} [{text}²]" if unit else quantity, parse_math=True)
 
 
+def _skip_empty_parts(ax: Axes) -> None:
+    """Keep matplotlib from measuring what takes no room. For each spine and each label it would set all ticks afresh."""
+    for part in (ax.patch, *ax.spines.values(), *ax.images):
+        part.set_in_layout(False)
+    for axis in (ax.xaxis, ax.yaxis):
+        if not axis.get_label_text():
+            axis.set_label_coords(0.5, 0.5)
+            axis.set_visible(ax.axison and len(axis.get_majorticklocs()) > 0)
+
+
 def lay_out(figure: Figure) -> None:
     """Name the labelled curves beneath the figure, unless their panel does, and fix the layout for every format."""
+    FigureCanvasAgg(figure)  # It keeps its renderer, and with that the size of each text that it has measured.
+    for ax in figure.axes:
+        _skip_empty_parts(ax)
+    legend_share = 0.0
     lines = [line for ax in figure.axes if not ax.get_legend() for line in ax.lines]
     # A curve that recurs from panel to panel is named once. The colour keeps a method called CMB apart from the CMB.
     named = {(str(line.get_label()), line.get_color()): line for line in lines}
     if entries := [line for (label, _), line in named.items() if not label.startswith("_")]:
         width = text_width(str(line.get_label()) for line in entries) + 0.52  # With the handle and the gaps.
-        legend = figure.legend(handles=entries, loc="outside lower center", ncols=int(WIDTH / width))
-        figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
-    ConstrainedLayoutEngine().execute(figure)
+        legend = figure.legend(handles=entries, loc="lower center", ncols=int(WIDTH / width))
+        height = legend.get_window_extent().height / figure.dpi
+        figure.set_figheight(figure.get_figheight() + height)
+        legend_share = (height + 2 * RC["figure.constrained_layout.h_pad"]) / figure.get_figheight()
+    ConstrainedLayoutEngine(rect=(0, legend_share, 1, 1 - legend_share)).execute(figure)
     figure.set_layout_engine(None)
 
 
