@@ -48,6 +48,7 @@ RC: dict[Any, Any] = {
     "grid.linewidth": 0.5,
     "image.composite_image": False,
     "image.interpolation": "none",  # With the above, a PDF holds each picture's own pixels.
+    "image.interpolation_stage": "data",  # Resampling the colours gives the same pixels from eight times the bytes.
     "legend.fontsize": 7.5,
     "legend.frameon": False,
     "legend.handlelength": 2.6,
@@ -173,7 +174,7 @@ def label_power(ax: Axes, prefix: str = "", unit: str = "uK_CMB") -> None:
 
 
 def _skip_empty_parts(ax: Axes) -> None:
-    """Keep matplotlib from measuring what takes no room. For each spine and each label it would set all ticks afresh."""
+    """Keep matplotlib from measuring what takes no room. For each spine and label it sets all ticks afresh."""
     for part in (ax.patch, *ax.spines.values(), *ax.images):
         part.set_in_layout(False)
     for axis in (ax.xaxis, ax.yaxis):
