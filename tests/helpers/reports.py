@@ -2,6 +2,7 @@
 
 from html.parser import HTMLParser
 
+from cmilc_hpc.report.page import dataset_drawings
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.summary import read_summary
@@ -36,6 +37,10 @@ class Page(HTMLParser):
 
 def figures(folder):
     return {path.stem for path in folder.glob("*.csv")}
+
+
+def plots_of(results):
+    return (plot for drawing in dataset_drawings(results) for plot in drawing)
 
 
 def results_of(store, rows=None):

@@ -12,11 +12,11 @@ import matplotlib.style
 import numpy as np
 import pytest
 import yaml
-from reports import Page, figures, results_of
+from reports import Page, figures, plots_of, results_of
 from support import ROOT, SMALL_INSTRUMENT, run_steps, small_config, store_of
 
 from cmilc_hpc.io.logs import JobLog
-from cmilc_hpc.io.tables import read_table, write_table
+from cmilc_hpc.io.tables import read_manifest, read_table, write_table
 from cmilc_hpc.likelihood import LIKELIHOODS
 from cmilc_hpc.likelihood.base import Fit, Likelihood, Result
 from cmilc_hpc.report import page, plot_r, plot_spectra, style, views, wording
@@ -73,6 +73,14 @@ def test_every_figure_is_inline_and_saved_with_a_table(full):
     assert full.is_current(Job("report"))
 
 
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_two_processes_make_the_same_files(full):
+    summary = full.output(Job("summary"))
+    text, _ = page.build(full, read_summary(summary), read_manifest(summary)["warnings"], processes=2)
+    assert text == full.output(Job("report")).read_text(encoding="utf-8")
+    assert full.is_current(Job("report")), "every file has the checksum that it had"
+
+
 def test_the_page_needs_nothing_but_itself(full):
     outdir = full.plan.outdir
     assert "://" not in (outdir / "report.html").read_text(encoding="utf-8")
@@ -94,7 +102,7 @@ def test_names_stay_text(full):
 
 def test_no_label_is_clipped_and_no_panels_overlap(full):
     with matplotlib.style.context(style.RC):
-        for plot in page.dataset_plots(results_of(full)):
+        for plot in plots_of(results_of(full)):
             figure = plot.figure
             style.lay_out(figure)
             boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
@@ -227,7 +235,7 @@ def test_a_likelihoods_tables_may_have_no_rows(tmp_path, splits):
         if columns:
             write_table(tmp_path / "out/small" / name, ("realisation", "method", *columns), [])
     results = results_of(store)
-    names = {plot.name for plot in page.dataset_plots(results)}
+    names = {plot.name for plot in plots_of(results)}
     assert names & OF_SPLITS == ({"r_data", "r_marginal", "cross_spectra"} if splits else set())
     assert not list(wording.notices(results))
 

@@ -7,11 +7,11 @@ import healpy as hp
 import matplotlib.style
 import numpy as np
 import pytest
-from reports import Page, figures, results_of
+from reports import Page, figures, plots_of, results_of
 from support import run_steps, small_config, store_of
 
 from cmilc_hpc.io.tables import read_table
-from cmilc_hpc.report import caveats, definitions, page, plot_method, plot_windows, style, views, wording
+from cmilc_hpc.report import caveats, definitions, plot_method, plot_windows, style, views, wording
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.summary import read_summary
 from cmilc_hpc.sphere import sht
@@ -36,7 +36,7 @@ def store(tmp_path_factory):
 def plots(store):
     """By name, without the hash of an odd one."""
     with matplotlib.style.context(style.RC):
-        return {plot.name.split("-")[0]: plot for plot in page.dataset_plots(results_of(store))}
+        return {plot.name.split("-")[0]: plot for plot in plots_of(results_of(store))}
 
 
 def map_file(store, name):

@@ -91,6 +91,10 @@ use rule step as report with:
     log:
         log_of("report"),
     localrule: True
+    params:
+        # Its cores go to processes of one thread each.
+        launch=lambda wildcards, resources: RUN.launch(resources, 1),
+        job=lambda wildcards, threads: ["report", "--processes", str(threads)],
 
 
 rule figures:

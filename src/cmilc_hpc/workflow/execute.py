@@ -25,17 +25,20 @@ def job_words(job: Job) -> list[str]:
     return [job.rule, *(word for name in STAGES[job.rule].wildcards for word in (f"--{name}", job.fill(f"{{{name}}}")))]
 
 
+def _options(words: Sequence[str]) -> dict[str, str]:
+    return {name.removeprefix("--"): value for name, value in zip(words[1::2], words[2::2], strict=True)}
+
+
 def parse_job(words: Sequence[str]) -> Job:
     """Return the job that a command names."""
-    rule, *options = words
-    return Job.of(
-        rule, {name.removeprefix("--"): value for name, value in zip(options[::2], options[1::2], strict=True)}
-    )
+    return Job.of(words[0], _options(words))
 
 
-def step_of(graph: Graph, job: Job, comm: Communicator | None = None) -> Step:
+def step_of(graph: Graph, job: Job, comm: Communicator | None = None, processes: int = 1) -> Step:
     """Return what the step of a job is given."""
-    return Step(graph.plan, job, store=graph, log=JobLog(graph.log(job)), comm=comm or Communicator())
+    return Step(
+        graph.plan, job, store=graph, log=JobLog(graph.log(job)), comm=comm or Communicator(), processes=processes
+    )
 
 
 def run_step(step: Step) -> None:
@@ -55,8 +58,10 @@ def without_dataset(message: str) -> str:
 
 
 def _peak_megabytes() -> float:
+    """Return the peak of this process, or of one that it forked."""
     with suppress(OSError, IndexError):  # On Linux, getrusage would count the peak of the parent too.
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+        own = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+        return max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
@@ -94,7 +99,7 @@ def execute(graph: Graph, plan: Path, words: Sequence[str], ranks: int, started:
                     "launcher in the resource `mpi`."
                 )
             comm.collect(None)  # No rank may write to the log before it is begun.
-        run_step(step_of(graph, job, comm))
+        run_step(step_of(graph, job, comm, int(_options(words).get("processes", 1))))
         peak = max(comm.collect(_peak_megabytes()))
     except Exception as error:
         say("error", log.explain(error))

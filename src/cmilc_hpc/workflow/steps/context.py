@@ -28,11 +28,13 @@ class Step(PlannedJob):
     """A job that is being run, as one of its fields sees it. It is a `Field` of the pipeline's driver.
 
     `footprint`, `masks` and `weights` are read from the rule's inputs `footprint`, `mask` and `weights`.
+    A step that forks may keep so many `processes` busy.
     """
 
     store: Store
     log: JobLog
     comm: Communicator
+    processes: int = 1
 
     @cached_property
     def fields(self) -> dict[str, "Step"]:

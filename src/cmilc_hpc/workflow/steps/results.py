@@ -151,6 +151,7 @@ def _report_is_current(store: Store, job: Job) -> bool:
     settings=lambda planned: {"notes": planned.plan.notes},
     is_current=_report_is_current,
     size=sizes.of_report,
+    threaded_from_seconds=0,
 )
 def report(step: Step) -> None:
     """Replace the figures and the page."""
@@ -164,6 +165,7 @@ def report(step: Step) -> None:
         removed = "the last report's PDFs are removed with it. The target `figures` makes new ones."
         step.log.write("warning", removed, echo=True)
     remove_outputs(output)
-    text, figures = page.build(store, read_summary(joined_table), read_manifest(joined_table)["warnings"])
+    warnings = read_manifest(joined_table)["warnings"]
+    text, figures = page.build(store, read_summary(joined_table), warnings, step.processes)
     write_text(output, text)
     write_manifest(output, store.stamp(step.job), store.provenance(step.job), others=figures)
