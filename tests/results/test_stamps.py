@@ -215,6 +215,7 @@ CHANGES = {
 HARMLESS = {
     "outdir": "elsewhere",
     "outputs.keep_needlets": False,
+    "outputs.pdf_figures": True,
     "parallel.solve_ranks": 3,
     "parallel.ranks_per_node": 2,
 }
