@@ -1,6 +1,6 @@
 """Every command and snippet of the tutorial and of the README, taken from the pages themselves.
 
-The tutorial's pictures are figures of its first run, each made with `pdftoppm -r 100 -png -singlefile`.
+The tutorial's pictures are its first run's target `figures`, each through `pdftoppm -r 100 -png -singlefile`.
 """
 
 import re
@@ -60,7 +60,7 @@ def test_the_tutorial_prints_what_its_page_shows(tmp_path):
         assert shows(shown, lines(result.stdout)), f"{text}\nIt printed:\n{result.stdout}"
         assert all("out of date" in line for line in lines(result.stdout) if line.startswith("warning:")), result.stdout
     named = re.findall(r"`(results/\S+)`", page.read_text())
-    for name in (*named, "results/figures/mine/sky_total.pdf", "results/figures/mine/cross_spectra.pdf"):
+    for name in (*named, "results/figures/mine/sky_total.jpg", "results/figures/mine/cross_spectra.svg"):
         assert (tmp_path / name).exists()
 
 

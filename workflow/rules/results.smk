@@ -91,6 +91,17 @@ use rule step as report with:
     log:
         log_of("report"),
     localrule: True
+    params:
+        # Its cores go to processes of one thread each.
+        launch=lambda wildcards, resources: RUN.launch(resources, 1),
+        job=lambda wildcards, threads: ["report", "--processes", str(threads)],
+
+
+rule figures:
+    """As a target, make the report with a PDF of each figure. `outputs.pdf_figures` does so in every run."""
+    input:
+        output_of("report"),
+    localrule: True
 
 
 use rule step as tune with:
