@@ -124,13 +124,12 @@ def disagreement(pair: MapPair, model: CrossModel, centres: Array, lensing_left:
 def few_modes_variance(pair: MapPair, modes: Array) -> Array:
     """Return what a bandpower's variance lacks, (bin), if it is made of powers measured on ν = 1 / `modes` modes.
 
-    The inverse of such a power is too high by 2 / ν on average. So the part of the variance that is the product of the
-    two maps' own powers, with no CMB, is raised by 4 / ν of itself.
+    The inverse of such a power is too high by 2 / ν on average. So the terms that are products of two such powers, with
+    no CMB, are raised by 4 / ν of themselves: that of what each map alone holds, and those of the noise.
     """
-    products = (
-        np.abs(np.prod(power.diagonal(0, 1, 2) - power[:, 0, 1:], axis=1)) for power in (pair.total, pair.noise)
-    )
-    return 4 * modes**2 * sum(products)
+    (first, shared), (_, second) = pair.total.transpose(1, 2, 0)
+    of_noise = MapPair(pair.noise, pair.noise).mode_variance
+    return 4 * modes**2 * (np.abs((first - shared) * (second - shared)) + of_noise)
 
 
 def fit_robust(
