@@ -15,6 +15,7 @@ from cmilc_hpc.results.settings import of_constraints, of_errors, of_pivots, of_
 from cmilc_hpc.results.spectra import is_measured, save_map, write_spectra
 from cmilc_hpc.results.stamps import Section
 from cmilc_hpc.sky.moments import Pivots
+from cmilc_hpc.spectra.robust import BUMP_LMAX
 from cmilc_hpc.workflow.edges import PlannedJob, made_by, weights_from
 from cmilc_hpc.workflow.sizing import sizes
 from cmilc_hpc.workflow.sizing.counts import Counter
@@ -194,6 +195,7 @@ def _robust_settings(planned: PlannedJob) -> Settings:
     return {
         "pivots": of_pivots(dataset.robust.scales[0].pivots),
         "lmax": dataset.pivots_lmax,
+        "bump_lmax": BUMP_LMAX,
         "name": dataset.robust.name,
         "stability": dataset.stability,
         "errors": of_errors(dataset),
