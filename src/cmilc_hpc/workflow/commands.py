@@ -1,4 +1,4 @@
-"""The environment of a job, and the warm process that serves the small ones. Importing this takes no time."""
+"""The environment of a job, and the warm process that serves those of one rank. Importing this takes no time."""
 
 import atexit
 import os

@@ -70,7 +70,7 @@ def launch(plan: Path, site: Site, resources: Mapping[str, Any], threads: int, w
         ranks = 1
     else:
         ranks, threads = 1, max(1, min(threads, resources["cpus_per_task"] // site.cpus_per_core))
-    if warm and ranks == threads == 1:
-        return shlex.join(["exec", sys.executable, "-I", "-S", str(WARM_CLIENT), warm, str(plan)])
+    if warm and ranks == 1:
+        return shlex.join(["exec", sys.executable, "-I", "-S", str(WARM_CLIENT), warm, str(plan), str(threads)])
     step = [sys.executable, "-P", "-m", "cmilc_hpc.workflow.steps", str(plan), str(ranks)]
     return f"exec {launcher(site, resources, ranks, threads)} {shlex.join(step)}"

@@ -17,7 +17,11 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import ducc0
+import threadpoolctl
+
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.workflow.commands import job_environment
 from cmilc_hpc.workflow.execute import execute, thaw
 from cmilc_hpc.workflow.graph import Graph
 
@@ -36,9 +40,17 @@ def _graph(plan: Path) -> Graph:
     return graph
 
 
+def _use_threads(count: int) -> None:
+    """Give a forked job's libraries their threads. The warm process starts none, as they would not survive a fork."""
+    os.environ.update(job_environment(count))  # For those that are not loaded yet.
+    threadpoolctl.threadpool_limits(count)
+    ducc0.misc.resize_thread_pool(count)
+
+
 def _fork_job(listener: socket.socket, connection: socket.socket) -> None:
     length, streams, _, _ = socket.recv_fds(connection, 8, 2)
-    folder, plan, *words = os.fsdecode(connection.recv(int.from_bytes(length), socket.MSG_WAITALL)).split("\0")
+    message = os.fsdecode(connection.recv(int.from_bytes(length), socket.MSG_WAITALL))
+    folder, plan, threads, *words = message.split("\0")
     graph = _graph(Path(plan))
     if os.fork() == 0:
         try:
@@ -48,6 +60,8 @@ def _fork_job(listener: socket.socket, connection: socket.socket) -> None:
             for number, stream in enumerate(streams, 1):
                 os.dup2(stream, number)
             threading.Thread(target=_end_with_client, args=[connection], daemon=True).start()
+            if int(threads) > 1:
+                _use_threads(int(threads))
             status = execute(graph, Path(plan), words, 1, time.time())
             sys.stdout.flush()
             sys.stderr.flush()

@@ -1,6 +1,6 @@
 """A job's command on a single machine: it hands the job to the warm process, and ends as the job does.
 
-It runs as a script with no site packages, to start in milliseconds: warm_client.py SOCKET PLAN ARGUMENTS...
+It runs as a script with no site packages, to start in milliseconds: warm_client.py SOCKET PLAN THREADS ARGUMENTS...
 """
 
 import os
