@@ -10,6 +10,9 @@ import numpy as np
 from cmilc_hpc.common import Array
 from cmilc_hpc.sphere.sht import ALL_THREADS, lmax_of
 
+# Where there are far more rings than multipoles, ducc0 may sum over fewer and interpolate, which is exact to rounding.
+_OPTIONS = {"nthreads": ALL_THREADS, "theta_interpol": True}
+
 
 def spin_of(fields: Array) -> int:
     """Return the spin of maps or of their coefficients: 0 for one row, and 2 for Q and U, or for E and B."""
@@ -98,14 +101,14 @@ class Pixelisation(ABC):
     def synthesise(self, alm: Array) -> Array:
         """Evaluate (1, coefficient) as a scalar map, or (2, coefficient), E and B, as Q and U."""
         geometry, _ = self.rings()
-        return ducc0.sht.synthesis(alm=alm, lmax=lmax_of(alm), spin=spin_of(alm), nthreads=ALL_THREADS, **geometry)
+        return ducc0.sht.synthesis(alm=alm, lmax=lmax_of(alm), spin=spin_of(alm), **_OPTIONS, **geometry)
 
     def integrate(self, maps: Array, lmax: int) -> Array:
         """Return a_lm = Σ weight · map · conj(Y_lm), of spin 0 or 2: (1 or 2, pixel) → (1 or 2, coefficient)."""
         geometry, weights = self.rings()
         if np.ptp(weights):  # With equal weights, as in HEALPix, the transform is a tenth quicker without them.
             geometry = {**geometry, "ringfactor": weights / weights.max()}
-        alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=spin_of(maps), nthreads=ALL_THREADS, **geometry)
+        alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=spin_of(maps), **_OPTIONS, **geometry)
         alm *= float(weights.max())
         return alm
 
