@@ -110,6 +110,9 @@ def resample(
     if isinstance(source, Healpix):
         coarsest, finest = sorted((source.nside, target.nside))
         nested = rotation is None and finest % coarsest == 0
+        if nested and source.nside == finest and finest.bit_count() == 1:  # Each pixel's parts are in a row.
+            parts = values[_base(finest).nest2ring(np.arange(source.size))].reshape(target.size, -1)
+            return parts.mean(axis=1)[_base(coarsest).ring2nest(np.arange(target.size))]
         points_per_side = math.ceil(source.nside / target.nside) * (1 if nested else 2)
     else:
         points_per_side = 4 if target.nside <= FINELY_SAMPLED_NSIDE else 2
