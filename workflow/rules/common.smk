@@ -152,3 +152,11 @@ def resource_of(name):
 def resources_of(*, uses_mpi):
     """Give a job's memory, time and ranks, from the model of its size. A retry gets more of what it lacked."""
     return {name: resource_of(name) for name in resource_names(RUN.site, uses_mpi=uses_mpi)}
+
+
+def sharing_its_cores(rule):
+    """Give the params of a step that shares out its own work, so that its libraries get one thread each."""
+    return {
+        "launch": lambda wildcards, resources: RUN.launch(resources, 1),
+        "job": lambda wildcards, threads: [rule, "--cores", str(threads)],
+    }

@@ -72,6 +72,8 @@ use rule step as summary with:
     log:
         log_of("summary"),
     localrule: True
+    params:
+        **sharing_its_cores("summary"),
 
 
 refuse_prefix(rules.summary.output.table)
@@ -92,9 +94,7 @@ use rule step as report with:
         log_of("report"),
     localrule: True
     params:
-        # Its cores go to processes of one thread each.
-        launch=lambda wildcards, resources: RUN.launch(resources, 1),
-        job=lambda wildcards, threads: ["report", "--processes", str(threads)],
+        **sharing_its_cores("report"),
 
 
 rule figures:

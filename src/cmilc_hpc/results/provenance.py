@@ -5,7 +5,8 @@ import json
 import platform
 import re
 import shlex
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
@@ -41,8 +42,14 @@ def versions() -> dict[str, str]:
     return installed
 
 
-def input_rows(plan: Plan, *, read: bool) -> Iterator[Row]:
-    """Yield a row for each input that is there. Its checksum is that of the last record, or else may be `read`."""
+def _checksum(path: str) -> str | None:
+    with suppress(OSError), Path(path).open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+    return None
+
+
+def input_rows(plan: Plan, *, readers: int) -> list[Row]:
+    """Return a row for each input that is there. Any checksum that the last record lacks is found by the `readers`."""
     known: dict[tuple[str, str], str] = {}
     with suppress(OSError, ValueError, KeyError):
         known = {(row["file"], row["fingerprint"]): row["sha256"] for row in read_table(plan.outdir / INPUTS)}
@@ -55,14 +62,18 @@ def input_rows(plan: Plan, *, read: bool) -> Iterator[Row]:
     )
     spectra = (path for dataset in plan.bandpowers.values() for path in dataset.paths)
     planned, suite_bytes = {str(Path(path).absolute()) for path in plan.invocation.files}, 0
+    rows, unread = dict[str, dict[str, Any]](), []
     for path in dict.fromkeys([*sorted(planned), *(str(Path(path).absolute()) for path in (*of_suites, *spectra))]):
         with suppress(OSError):
             size, mark = Path(path).stat().st_size, fingerprint(path)
             suite_bytes += 0 if path in planned else size
-            if not (checksum := known.get((path, mark))) and read and suite_bytes <= MOST_SUITE_BYTES:
-                with Path(path).open("rb") as stream:
-                    checksum = hashlib.file_digest(stream, "sha256").hexdigest()
-            yield {"file": path, "bytes": size, "sha256": checksum, "fingerprint": mark}
+            rows[path] = {"file": path, "bytes": size, "sha256": known.get((path, mark)), "fingerprint": mark}
+            if not rows[path]["sha256"] and readers and suite_bytes <= MOST_SUITE_BYTES:
+                unread.append(path)
+    with ThreadPoolExecutor(readers or 1) as pool:
+        for path, checksum in zip(unread, pool.map(_checksum, unread), strict=True):
+            rows[path]["sha256"] = checksum
+    return list(rows.values())
 
 
 def write_record(plan: Plan, inputs: Iterable[Row]) -> None:

@@ -112,7 +112,7 @@ def _write_beside(store: Store, fits: Sequence[Job]) -> None:
         variations.write_variations(plan)
 
 
-def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> None:
+def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True, cores: int = 1) -> None:
     """Write the run's summary and `run_files` from those of its `likelihood` jobs, which need not be `complete`."""
     rows, warnings, job = [], [], Job("summary")
     for fit in fits:
@@ -122,7 +122,7 @@ def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True) -> 
         rows += read_summary(path)
         warnings += manifest["warnings"]
     output, stamp = store.output(job), store.stamp(job) if complete else INCOMPLETE
-    inputs = list(provenance.input_rows(store.plan, read=complete))
+    inputs = provenance.input_rows(store.plan, readers=cores if complete else 0)
     remove_outputs(output)
     if store.plan.blind:  # An earlier report may show r, and this run may stop at the summary.
         remove_outputs(store.output(Job("report")))

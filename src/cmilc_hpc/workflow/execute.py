@@ -34,11 +34,9 @@ def parse_job(words: Sequence[str]) -> Job:
     return Job.of(words[0], _options(words))
 
 
-def step_of(graph: Graph, job: Job, comm: Communicator | None = None, processes: int = 1) -> Step:
+def step_of(graph: Graph, job: Job, comm: Communicator | None = None, cores: int = 1) -> Step:
     """Return what the step of a job is given."""
-    return Step(
-        graph.plan, job, store=graph, log=JobLog(graph.log(job)), comm=comm or Communicator(), processes=processes
-    )
+    return Step(graph.plan, job, store=graph, log=JobLog(graph.log(job)), comm=comm or Communicator(), cores=cores)
 
 
 def run_step(step: Step) -> None:
@@ -99,7 +97,7 @@ def execute(graph: Graph, plan: Path, words: Sequence[str], ranks: int, started:
                     "launcher in the resource `mpi`."
                 )
             comm.collect(None)  # No rank may write to the log before it is begun.
-        run_step(step_of(graph, job, comm, int(_options(words).get("processes", 1))))
+        run_step(step_of(graph, job, comm, int(_options(words).get("cores", 1))))
         peak = max(comm.collect(_peak_megabytes()))
     except Exception as error:
         say("error", log.explain(error))

@@ -28,13 +28,13 @@ class Step(PlannedJob):
     """A job that is being run, as one of its fields sees it. It is a `Field` of the pipeline's driver.
 
     `footprint`, `masks` and `weights` are read from the rule's inputs `footprint`, `mask` and `weights`.
-    A step that forks may keep so many `processes` busy.
+    A step that shares out its own work may keep so many `cores` busy.
     """
 
     store: Store
     log: JobLog
     comm: Communicator
-    processes: int = 1
+    cores: int = 1
 
     @cached_property
     def fields(self) -> dict[str, "Step"]:

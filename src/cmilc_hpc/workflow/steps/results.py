@@ -130,10 +130,10 @@ def _summary_settings(planned: PlannedJob) -> Settings:
     )
 
 
-@stage("summary.csv", doing="joining the tables", settings=_summary_settings)
+@stage("summary.csv", doing="joining the tables", settings=_summary_settings, threaded_from_seconds=0)
 def summary(step: Step) -> None:
-    """Join the tables."""
-    join_tables(step.store, step.inputs("tables"))
+    """Join the tables, and record the inputs."""
+    join_tables(step.store, step.inputs("tables"), cores=step.cores)
 
 
 def _has_pdfs(report: Path) -> bool:
@@ -166,6 +166,6 @@ def report(step: Step) -> None:
         step.log.write("warning", removed, echo=True)
     remove_outputs(output)
     warnings = read_manifest(joined_table)["warnings"]
-    text, figures = page.build(store, read_summary(joined_table), warnings, step.processes)
+    text, figures = page.build(store, read_summary(joined_table), warnings, step.cores)
     write_text(output, text)
     write_manifest(output, store.stamp(step.job), store.provenance(step.job), others=figures)
