@@ -106,7 +106,7 @@ def test_with_few_channels_it_says_that_r_is_nilcs(tmp_path):
 
 
 def test_with_few_channels_the_cross_stands_in_for_a_marginal_fit_that_is_far_from_it(tmp_path, monkeypatch):
-    monkeypatch.setattr("cmilc_hpc.likelihood.diagnostics.shift", lambda first, second: 3.1)
+    monkeypatch.setattr("cmilc_hpc.likelihood.diagnostics.LARGEST_SHIFT", 0.1)
     config = small_config(tmp_path, sky={"nside": 16, "splits": True}, methods=["robust"], a_lens=[1])
     (marginal,) = (row for row in of_method(summary_of(config, tmp_path), "NILC") if row["likelihood"] == "marginal")
     (result,) = read_result(tmp_path / "result.csv")

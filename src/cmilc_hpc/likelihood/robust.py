@@ -173,7 +173,9 @@ class RobustLikelihood(Likelihood):
         fit, warnings = marginal.fits[a_lens]
         if not isinstance(fit, DataFit) or ZONES_MISFIT in warnings:
             return None
-        if abs(shift := diagnostics.shift(fit, crossed.fit)) > diagnostics.LARGEST_SHIFT:
+        # Each has noise of its own, which the difference of their variances would miss.
+        shift = (fit.r - crossed.fit.r) / max(fit.sigma_r, crossed.fit.sigma_r)
+        if abs(shift) > diagnostics.LARGEST_SHIFT:
             return None
         agreement = Test("r against that of the cross", f"{shift:z.1f} sigma", passed=True)
         function, full = fit.function, self.theory["full"]
