@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import tarfile
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from cmilc_hpc.config.as_run import with_absolute_paths
 from cmilc_hpc.config.load import read_config
 from cmilc_hpc.io.tables import read_table, write_table
 from cmilc_hpc.io.yaml_text import dump_yaml, parse_yaml
-from cmilc_hpc.results import latex
+from cmilc_hpc.results import latex, provenance
 from cmilc_hpc.results.jobs import Job
 
 
@@ -37,6 +38,18 @@ def test_the_record_gives_the_same_tables_from_another_folder(tmp_path, monkeypa
     run_steps(recorded, "out")
     tables = [path.relative_to(first) for path in first.glob("out/**/*.csv")]
     assert len(tables) > 6 and all(path.read_text() == (first / path).read_text() for path in tables)
+
+
+def test_each_input_is_read_once_for_its_checksum_until_it_changes(tmp_path, monkeypatch):
+    read, checksum = [], provenance._checksum
+    monkeypatch.setattr(provenance, "_checksum", lambda path: read.append(path) or checksum(path))
+    config = {"datasets": {"d": write_dataset(tmp_path / "maps")}, "methods": ["NILC"], "lmax": 24}
+    run_steps(config, tmp_path / "out")
+    assert sorted(read) == sorted(row["file"] for row in read_table(tmp_path / "out/provenance/inputs.csv"))
+    read.clear()
+    os.utime(changed := next((tmp_path / "maps").glob("total*")), (1, 1))
+    run_steps(config, tmp_path / "out")
+    assert read == [str(changed)]
 
 
 def assert_same_stamps(config):

@@ -66,7 +66,7 @@ def test_only_the_tables_are_made_again(config, tmp_path):
     rows, warnings = with_r(results / "summary.csv"), read_manifest(results / "summary.csv")["warnings"]
     result = command("cmilc", "run", "config.yaml", "results/summary.csv", "--verbose", cwd=tmp_path)
     assert result.returncode == 0, result.stdout
-    assert rules_run(result.stdout) == {"trace": 1, "likelihood": 6, "summary": 1}
+    assert rules_run(result.stdout) == {"checksums": 2, "trace": 1, "likelihood": 6, "summary": 1}
     assert before and all(path.read_bytes() == content for path, content in before.items())
     assert largest_shift(with_r(results / "summary.csv"), rows) < 0.01
     assert sorted(read_manifest(results / "summary.csv")["warnings"]) == sorted(warnings)

@@ -18,6 +18,18 @@ use rule step as transform with:
         group_of("transform")
 
 
+use rule step as checksums with:
+    """Find the SHA-256 sums of a sky's maps, for the record of the run."""
+    input:
+        **inputs_of("checksums", maps=user_files(lambda dataset, _: dataset.sources)),
+    output:
+        checksums=output_of("checksums"),
+    log:
+        log_of("checksums"),
+    group:
+        group_of("checksums")
+
+
 use rule step as screen with:
     """Check the input maps against each other and the CMB, and stop on a gross fault before any weights are found."""
     input:

@@ -62,6 +62,7 @@ use rule step as summary with:
             tables=made_by("likelihood", "fit_bandpowers"),
             channel_spectra=made_by("channel_spectra"),
             weights=made_by("weights"),
+            checksums=made_by("checksums", when=edges.is_first_variation),
         ),
     output:
         table=report(output_of("summary"), category="Results"),

@@ -48,26 +48,19 @@ def _checksum(path: str) -> str | None:
     return None
 
 
-def input_rows(plan: Plan, *, readers: int) -> list[Row]:
-    """Return a row for each input that is there. Any checksum that the last record lacks is found by the `readers`."""
-    known: dict[tuple[str, str], str] = {}
+def file_rows(plan: Plan, paths: Iterable[str], *, readers: int, known: Iterable[Row] = ()) -> list[Row]:
+    """Return a row for each file that is there. The `readers` find any checksum that is not recorded or `known`."""
+    checksums = {(row["file"], row["fingerprint"]): row["sha256"] for row in known}
     with suppress(OSError, ValueError, KeyError):
-        known = {(row["file"], row["fingerprint"]): row["sha256"] for row in read_table(plan.outdir / INPUTS)}
-    of_suites = (
-        path
-        for dataset in plan.datasets.values()
-        for number in dataset.numbers
-        for place in dataset.places
-        for path in place.paths(number)
-    )
-    spectra = (path for dataset in plan.bandpowers.values() for path in dataset.paths)
+        recorded = read_table(plan.outdir / INPUTS)
+        checksums = {(row["file"], row["fingerprint"]): row["sha256"] for row in recorded} | checksums
     planned, suite_bytes = {str(Path(path).absolute()) for path in plan.invocation.files}, 0
     rows, unread = dict[str, dict[str, Any]](), []
-    for path in dict.fromkeys([*sorted(planned), *(str(Path(path).absolute()) for path in (*of_suites, *spectra))]):
+    for path in dict.fromkeys(str(Path(path).absolute()) for path in paths):
         with suppress(OSError):
             size, mark = Path(path).stat().st_size, fingerprint(path)
             suite_bytes += 0 if path in planned else size
-            rows[path] = {"file": path, "bytes": size, "sha256": known.get((path, mark)), "fingerprint": mark}
+            rows[path] = {"file": path, "bytes": size, "sha256": checksums.get((path, mark)), "fingerprint": mark}
             if not rows[path]["sha256"] and readers and suite_bytes <= MOST_SUITE_BYTES:
                 unread.append(path)
     with ThreadPoolExecutor(readers or 1) as pool:
@@ -76,8 +69,21 @@ def input_rows(plan: Plan, *, readers: int) -> list[Row]:
     return list(rows.values())
 
 
+def input_files(plan: Plan) -> list[str]:
+    """Return every file that the run reads."""
+    of_suites = (
+        path
+        for dataset in plan.datasets.values()
+        for number in dataset.numbers
+        for place in dataset.places
+        for path in place.paths(number)
+    )
+    spectra = (path for dataset in plan.bandpowers.values() for path in dataset.paths)
+    return [*sorted(str(Path(path).absolute()) for path in plan.invocation.files), *of_suites, *spectra]
+
+
 def write_record(plan: Plan, inputs: Iterable[Row]) -> None:
-    """Write the record, given the `input_rows`."""
+    """Write the record, given the `file_rows` of the `input_files`."""
     write_table(plan.outdir / INPUTS, INPUT_COLUMNS, inputs)
     write_text(plan.outdir / CONFIG, HEADER + dump_yaml(plan.invocation.config))
     run = {

@@ -122,7 +122,12 @@ def join_tables(store: Store, fits: Sequence[Job], *, complete: bool = True, cor
         rows += read_summary(path)
         warnings += manifest["warnings"]
     output, stamp = store.output(job), store.stamp(job) if complete else INCOMPLETE
-    inputs = provenance.input_rows(store.plan, readers=cores if complete else 0)
+    known = []
+    for summed in store.inputs(job, "checksums") if complete else ():
+        with store.open(summed) as record:
+            known += record.details["files"]
+    files = provenance.input_files(store.plan)
+    inputs = provenance.file_rows(store.plan, files, readers=cores if complete else 0, known=known)
     remove_outputs(output)
     if store.plan.blind:  # An earlier report may show r, and this run may stop at the summary.
         remove_outputs(store.output(Job("report")))

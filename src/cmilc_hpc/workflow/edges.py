@@ -122,6 +122,11 @@ def is_from_files(planned: PlannedJob) -> bool:
     return planned.dataset.sky is None
 
 
+def is_first_variation(planned: PlannedJob) -> bool:
+    """Say whether the dataset is the first of its variations, or has none."""
+    return planned.dataset is planned.plan.grid_of(planned.dataset)[0]
+
+
 def needs_mask(planned: PlannedJob) -> bool:
     """Say whether the weights of any method depend on the mask."""
     return any(dataset.needs_mask for dataset in planned.plan.fields[planned.job.dataset].values())

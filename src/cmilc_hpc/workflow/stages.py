@@ -10,6 +10,7 @@ STAGES = {
         skies.foregrounds,
         skies.simulate,
         preparing.transform,
+        preparing.checksums,
         skies.shared,
         preparing.screen,
         preparing.without_sources,

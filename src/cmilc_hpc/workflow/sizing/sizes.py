@@ -23,6 +23,8 @@ PYSM_SECONDS_PER_GB = 30  # Likewise, for each GB that its largest template take
 FIT_SECONDS, FIT_MB, COMPONENT_MB, START_MB = 3e-6, 600e-6, 100e-6, 110
 # The fit of the most points that are ever taken off, from the sizes of its matrices.
 SOURCES_MB = 400
+# Measured for SHA-256, by the bytes of Q and U in files that also hold I.
+SUMMED_BYTES_PER_SECOND = 1e9
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,12 @@ def _with_reading(size: Size, planned: PlannedJob, realisations: int) -> Size:
         return size
     channel, reads = Fitted(Counter.transform)(planned), realisations * len(planned.dataset.channels)
     return replace(size, seconds=size.seconds + reads * channel.seconds, own_mb=size.own_mb + channel.own_mb)
+
+
+def of_checksums(planned: PlannedJob) -> Size:
+    """Return the size of reading every map once. Its time counts as start-up, which gives it the least priority."""
+    seconds = sum(8 * source.file.pixels.size for source in planned.dataset.sources) / SUMMED_BYTES_PER_SECOND
+    return Size(0, START_MB, start_seconds=seconds)
 
 
 def of_screen(planned: PlannedJob) -> Size:

@@ -16,7 +16,7 @@ from cmilc_hpc.pipeline.masks import choose_mask, make_masks, with_pairs
 from cmilc_hpc.pipeline.setup import POLARISATION
 from cmilc_hpc.pipeline.simulated import to_output_beam
 from cmilc_hpc.pipeline.sources import source_parts
-from cmilc_hpc.results import stored
+from cmilc_hpc.results import provenance, stored
 from cmilc_hpc.results.findings import Findings
 from cmilc_hpc.results.settings import (
     of_errors,
@@ -31,7 +31,7 @@ from cmilc_hpc.sky.cmb import Theory
 from cmilc_hpc.spectra.bandpowers import Masks, within
 from cmilc_hpc.spectra.masks import UserMask
 from cmilc_hpc.spectra.stability import MORE_SKY
-from cmilc_hpc.workflow.edges import PlannedJob
+from cmilc_hpc.workflow.edges import PlannedJob, made_by
 from cmilc_hpc.workflow.sizing import sizes
 from cmilc_hpc.workflow.sizing.counts import Counter
 from cmilc_hpc.workflow.steps import suites
@@ -99,6 +99,23 @@ def transform(step: Step) -> None:
                 record[POLARISATION + name] = alm
 
 
+@stage(
+    "{dataset}/checksums.h5",
+    doing="recording the inputs",
+    wanted=lambda dataset: dataset.sky is None and not dataset.is_suite,
+    settings=None,
+    also=[made_by("transform")],
+    size=sizes.of_checksums,
+    is_temporary=True,
+    group="prepare",
+)
+def checksums(step: Step) -> None:
+    """Find the maps' checksums while a core is free, so that the summary need not wait for them."""
+    paths = (file.path for field in step.fields.values() for each in field.dataset.sources for file in each.file.files)
+    with step.write() as record:
+        record.details["files"] = provenance.file_rows(step.plan, paths, readers=1)
+
+
 def _screen_settings(planned: PlannedJob) -> Settings:
     dataset, theory = planned.dataset, planned.dataset.analysis.theory
     return {
@@ -117,7 +134,7 @@ def _screen_settings(planned: PlannedJob) -> Settings:
     ignores=lambda planned, section: section.rule == "shared",
     size=sizes.of_screen,
     group="prepare",
-    threaded_from_seconds=0,
+    threaded_from_seconds=10,
 )
 def screen(step: Step) -> None:
     """Stop on a fault. Otherwise store what the mask needs: the foregrounds' level and the filled pixels."""
