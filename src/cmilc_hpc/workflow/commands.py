@@ -19,8 +19,10 @@ _THREAD_VARIABLES = (
     "DUCC0_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-# glibc would return each large work array to the kernel, and fault it in again page by page for the next map.
-_MALLOC = "glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=33554432:glibc.malloc.trim_threshold=134217728"
+# glibc would return each large work array to the kernel, and fault it in again page by page for the next map. The pad
+# makes the heap grow in large steps, which was measured to halve the time of reading a map.
+_MALLOC_SETTINGS = {"hugetlb": 1, "mmap_threshold": 1 << 25, "trim_threshold": 1 << 27, "top_pad": 1 << 26}
+_MALLOC = ":".join(f"glibc.malloc.{name}={value}" for name, value in _MALLOC_SETTINGS.items())
 
 
 def job_environment(threads: int) -> dict[str, str]:
