@@ -7,6 +7,7 @@ import io
 import os
 import subprocess
 import sys
+import threading
 from contextlib import nullcontext
 from importlib.resources import files
 from pathlib import Path
@@ -80,6 +81,10 @@ def _run(config: str, options: list[str], verbosity: int) -> int:
     except SystemExit as end:
         if end.code:
             raise
+    finally:
+        for thread in threading.enumerate():  # The scheduler's last timers would hold up the exit for a second.
+            if isinstance(thread, threading.Timer):
+                thread.cancel()
     for run in RUNS:  # Snakemake calls no handler when nothing was left to do.
         if run.options.runs_jobs and not run.ended:
             run.end(succeeded=True)
