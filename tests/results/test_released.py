@@ -43,7 +43,7 @@ def fitted(rows):
 @pytest.mark.slow
 def test_of_the_second_release_only_the_tables_are_made_again(of_second_release, tmp_path):
     config, outdir, rows = of_second_release
-    assert {job.rule_name for job in planned_jobs(config, outdir)} == {"likelihood", "summary"}
+    assert {job.rule_name for job in planned_jobs(config, outdir)} - {"checksums"} == {"likelihood", "summary"}
     assert largest_shift(fitted(summary_of(config, outdir)), rows) < 0.01
     assert not planned_jobs(config, outdir)
     assert len(open_results(outdir).summary) >= len(rows)
@@ -103,7 +103,7 @@ def test_an_ensemble_without_the_zones_keeps_its_rows_and_says_how_to_get_the_ne
 def test_a_new_method_is_solved_from_its_needlets_and_checkpoints(config):
     config["methods"].append("cMILC01")
     assert {job.rule_name for job in planned_jobs(config, "results")} == {
-        *("solve", "recombine", "trace", "without_sources", "ensemble", "likelihood", "summary")
+        *("solve", "recombine", "trace", "without_sources", "ensemble", "checksums", "likelihood", "summary")
     }
     run_steps(config, "results")
     assert not planned_jobs(config, "results")

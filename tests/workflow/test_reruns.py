@@ -81,7 +81,7 @@ def test_a_replaced_input_reruns_its_channel_even_if_it_is_older(make_maps, tmp_
     os.utime(maps / "noise_140.fits", (0, 0))
     shutil.rmtree(tmp_path / ".snakemake")
     expected = {"transform": 1, "screen": 1, "without_sources": 1, "mask": 1, "solve": 2, "recombine": 1, **TABLES}
-    assert rules_run(run(tmp_path, config)) == expected
+    assert rules_run(run(tmp_path, config)) == expected | {"checksums": 1}
     assert largest_shift(read_summary(tmp_path / "results/summary.csv"), before) > 1e-4
 
 
