@@ -21,6 +21,7 @@ from support import (
 from cmilc_hpc import CmilcError, open_results, separate
 from cmilc_hpc.io.instrument import read_instrument
 from cmilc_hpc.io.tables import read_table
+from cmilc_hpc.results import variations
 from cmilc_hpc.results.jobs import Job
 from cmilc_hpc.results.spectra import read_realisation
 from cmilc_hpc.results.stored import read_masks
@@ -207,3 +208,15 @@ def test_local_pivots_on_two_ranks_and_in_a_list_of_fields(tmp_path):
     assert result.returncode == 0, result.stdout
     assert "2 ranks" in (tmp_path / "results/logs/solve/d/0000/0.log").read_text()
     assert largest_shift(list(open_results(tmp_path / "results").summary), alone) < 1e-3
+
+
+@pytest.mark.parametrize(("template", "level"), [(False, "with no delensing"), (True, "at a_lens 0.4")])
+def test_a_design_says_whether_it_was_delensed_and_which_rows_are_nilcs(tmp_path, template, level):
+    sky = {"nside": 16, "splits": True, "lensing_template": template}
+    config = small_config(tmp_path, sky=sky, methods=["robust"], a_lens=[0.4])
+    config["datasets"]["small"]["vary"] = {"depth_scale": [1, 2]}
+    rows = summary_of(config, tmp_path)
+    _, title, _, *table = variations.lines(store_of(config, tmp_path).plan, rows)
+    assert title == f"small: r by the method robust, {level}"
+    by_nilc = ["r is that of NILC" in row["note"] for row in of_method(rows, "robust")]
+    assert any(by_nilc) and ["NILC's marginal fit" in line for line in table[:2]] == by_nilc

@@ -38,6 +38,7 @@ FEW_CHANNELS = f"with fewer than {LEAST_CROSSED_CHANNELS} channels"
 SHALLOW_CHANNELS = "with channels too shallow to null the dust's index"
 NOT_MARGINAL = "NILC's marginal fit, which would suit these channels, does not hold here, so r is that of the cross"
 NO_NILC = "r is that of the cross, but would be more precise for these channels with NILC among the `methods`"
+BY_MARGINAL = "under the likelihood marginal"
 NO_BINS = "the patch is too small for any bin; give a larger mask"
 STABILITY, CALIBRATION = "stability.csv", "calibration.csv"
 
@@ -149,7 +150,7 @@ class RobustLikelihood(Likelihood):
         row = {"disagreement": crossed.disagreement, "moments": int(own.arrays["moments"][0])}
         reason, nilc = _reason_for_nilc(own), next((name for name in self.other_methods if name in spectra), None)
         if reason and nilc:
-            note = f"{reason}, r is that of {nilc} under the likelihood marginal"
+            note = f"{reason}, r is that of {nilc} {BY_MARGINAL}"
             if of_nilc := self._of_nilc(spectra[nilc], own, a_lens, crossed, row, note):
                 return of_nilc
         fit, model = crossed.fit, crossed.model

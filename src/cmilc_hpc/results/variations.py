@@ -13,6 +13,7 @@ from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.tables import Row, write_table
 from cmilc_hpc.likelihood import LIKELIHOODS, headlines_first
+from cmilc_hpc.likelihood.robust import BY_MARGINAL
 from cmilc_hpc.results import verdict
 from cmilc_hpc.results.summary import aligned, estimate_cell, grouped
 
@@ -61,7 +62,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Grid:
-    """The variations of one dataset, under one `method`, `likelihood` and `a_lens`. With no r, the first two are ""."""
+    """The variations of one dataset, under one `method`, `likelihood` and `a_lens`. With no r, the first two are "".
+
+    `a_lens` acts on a measured r only if the maps are `delensed` with a template.
+    """
 
     name: str
     folder: str
@@ -69,6 +73,7 @@ class Grid:
     likelihood: str
     a_lens: float
     outcomes: Sequence[Outcome]
+    delensed: bool = True
 
     @property
     def keys(self) -> list[str]:
@@ -85,9 +90,10 @@ class Grid:
         """Return what is compared."""
         if not self.likelihood:
             return "cleaned maps, with no fit of r"
+        level = f"at a_lens {self.a_lens:g}" if self.delensed or self.is_forecast else "with no delensing"
         if self.method == ROBUST:
-            return f"r by the method robust, at a_lens {self.a_lens:g}"
-        return f"{LIKELIHOODS[self.likelihood].title}, by {self.method} at a_lens {self.a_lens:g}"
+            return f"r by the method robust, {level}"
+        return f"{LIKELIHOODS[self.likelihood].title}, by {self.method} {level}"
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """Return the header, and a row of text for each variation."""
@@ -144,12 +150,14 @@ def _grid(plan: Plan, name: str, folder: str, summary: Sequence[Row], result: Se
         own = by_dataset.get((dataset.name,), [])
         if likelihood == ROBUST:
             remark = verdict.count_verdicts(verdicts.get((dataset.name, a_lens), ()))
+            remark += " (by NILC's marginal fit)" * any(BY_MARGINAL in row["note"] for row in own)
         else:
             best = _best(own)
             remark = best if best in (method, "") else f"{best}: {estimate_cell(grouped(own, 'method')[best,])}"
         compared = [row for row in own if row["method"] == method]
         outcomes.append(Outcome(dataset.name, plan.variations[dataset.name].values, compared, dataset.true_r, remark))
-    return Grid(name, folder, method, likelihood if method else "", a_lens, outcomes)
+    delensed = any(dataset.fit_settings.lensing_template for dataset in datasets)
+    return Grid(name, folder, method, likelihood if method else "", a_lens, outcomes, delensed)
 
 
 def compare(plan: Plan, summary: Sequence[Row]) -> Iterator[Grid]:
