@@ -25,17 +25,12 @@ def spectra_matrix(first: Array, second: Array) -> Array:
     return np.array([rows[:, span] @ columns[:, span].T for span in spans])
 
 
-def smoothing_kernel(lmax: int, lmin: int, width: float = KERNEL_WIDTH) -> Array:
-    """Return the weight, (l, L), of each multipole L from `lmin` on in the covariance at l. It is not normalised."""
-    ell = np.arange(lmax + 1)
+def local_mean(spectra: Array, lmin: int, width: float = KERNEL_WIDTH) -> Array:
+    """Return the mean of some spectra, (l, ...), over the multipoles near each l, from `lmin` on."""
+    ell = np.arange(len(spectra))
     position = np.log(np.maximum(ell, lmin) + KERNEL_OFFSET)
     kernel = np.exp(-((position[:, None] - position) ** 2) / (2 * width**2)) * (ell >= lmin)
-    return kernel * (2 * ell + 1) / (ell + KERNEL_OFFSET)
-
-
-def local_mean(spectra: Array, lmin: int, width: float = KERNEL_WIDTH) -> Array:
-    """Return the mean of some spectra, (l, ...), under the `smoothing_kernel` of each l."""
-    kernel = smoothing_kernel(len(spectra) - 1, lmin, width)
+    kernel *= (2 * ell + 1) / (ell + KERNEL_OFFSET)
     return np.tensordot(kernel / kernel.sum(axis=1, keepdims=True), spectra, 1)
 
 

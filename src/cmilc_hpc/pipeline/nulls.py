@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmilc_hpc.common import Array
-from cmilc_hpc.ilc.harmonic import harmonic_weights, smoothing_kernel, spectra_matrix, weighted_sum
+from cmilc_hpc.ilc.harmonic import harmonic_weights, local_mean, spectra_matrix, weighted_sum
 from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.splits import split_basis
 from cmilc_hpc.spectra.nulls import NullEstimator, disjoint_differences, single_differences
@@ -25,8 +25,7 @@ def _pairs(setup: Setup, cleaned: Array, differences: Array, weights: Array) -> 
     to_splits = np.linalg.inv(split_basis(setup.split_weights))[:, 1:]
     # The differences of a channel that lacks some splits are not independent.
     whole = np.array([key not in setup.missing_splits for key in keys]) & np.all(np.any(differences, axis=-1), axis=0)
-    kernel = smoothing_kernel(len(weights) - 1, setup.binning.lmin)
-    noise = kernel @ np.transpose([sht.cross_spectrum(alm, alm) for alm in differences[0]])
+    noise = local_mean(np.transpose([sht.cross_spectrum(alm, alm) for alm in differences[0]]), setup.binning.lmin)
     inverse_noise = np.divide(1, noise, out=np.zeros_like(noise), where=whole)
     maps = {}
     if whole.any():

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from cmilc_hpc.common import Array
-from cmilc_hpc.ilc.harmonic import smoothing_kernel
+from cmilc_hpc.ilc.harmonic import local_mean
 from cmilc_hpc.spectra.bandpowers import Spectra
 from cmilc_hpc.spectra.crosses import mode_covariance
 from cmilc_hpc.spectra.master import Master
@@ -22,7 +22,7 @@ LEAST_MODES, LEAST_SHARE = 30, 0.15
 FADE_OUT = 0.25
 # How a field's power varies over the sky is measured up to this multipole. Finer structure barely couples the bins.
 ENVELOPE_LMAX = 40
-# The fields are made white under a `smoothing_kernel` of this width, which can follow the reionisation bump of EE.
+# The fields are made white by a `local_mean` of this width, which can follow the reionisation bump of EE.
 WHITENING_WIDTH = 0.15
 # The probability of a whole set comes from so many draws of its tests. It is then good to 20% at 0.005.
 DRAWS = 5000
@@ -161,8 +161,8 @@ class NullEstimator:
         Each field is made white, so that all the modes of a bin count alike.
         """
         fields = np.concatenate(list(pairs.values()))
-        kernel = smoothing_kernel(sht.lmax_of(fields), self._lmin, WHITENING_WIDTH)
-        power = np.array([sht.cross_spectrum(field, field) for field in fields]) @ (kernel.T / kernel.sum(axis=1))
+        power = np.transpose([sht.cross_spectrum(field, field) for field in fields])
+        power = local_mean(power, self._lmin, WHITENING_WIDTH).T
         white = np.array(list(map(sht.filtered, fields, self._binning.any(axis=0) * power**-0.5)), np.complex64)
         sigmas, chi2, ratios = [], [], np.sqrt(power[::2] / power[1::2])
         for name, pair, ratio in zip(pairs, white.reshape(len(pairs), 2, -1), ratios, strict=True):
