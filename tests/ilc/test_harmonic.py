@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_galaxy import BANDS, NO_BEAM, draw, galaxy, parameters
 
-from cmilc_hpc.ilc.harmonic import cautious_weights, harmonic_weights, spectra_matrix
+from cmilc_hpc.ilc.harmonic import cautious_weights, harmonic_weights, local_mean, spectra_matrix
 from cmilc_hpc.sky.moments import Pivots, mixing_matrix
 from cmilc_hpc.sphere import sht
 
@@ -29,10 +29,10 @@ def test_the_weights_meet_their_constraints_and_a_probe_of_any_size_changes_them
     noise = draw(rng, 1e-4, len(BANDS))
 
     def weights(alm):
-        total, probes = spectra_matrix(alm, alm), spectra_matrix(alm, probe)
+        total, probes = (local_mean(spectra_matrix(alm, other), lmin=2) for other in (alm, probe))
         if cautious:
-            return cautious_weights(total, spectra_matrix(noise, noise), probes, mixing, lmin=2, lmax=20)
-        return harmonic_weights(total, probes, mixing, lmin=2)
+            return cautious_weights(total, local_mean(spectra_matrix(noise, noise), lmin=2), probes, mixing)
+        return harmonic_weights(total, probes, mixing)
 
     np.testing.assert_allclose(weights(data)[..., 0] @ mixing - np.eye(1, 1 + len(moments)), 0, atol=1e-8)
     np.testing.assert_allclose(weights(data + probe)[..., 0], weights(data).sum(axis=-1), atol=1e-5)
@@ -44,6 +44,6 @@ def test_cautious_weights_leave_none_of_a_foreground_of_which_the_least_variance
     spectrum, cmb = np.array([0.0, 2**0.5]), np.ones((2, 1))
     noise = np.tile(np.eye(2), (30, 1, 1))
     total, probes = noise + 5 + power * np.outer(spectrum, spectrum), noise[..., :1]
-    left = harmonic_weights(total, probes, cmb, lmin=2)[..., 0] @ spectrum
+    left = harmonic_weights(total, probes, cmb)[..., 0] @ spectrum
     np.testing.assert_allclose(left, spectrum.mean() / (1 + power))
-    np.testing.assert_allclose(cautious_weights(total, noise, probes, cmb, 2, 20)[..., 0] @ spectrum, 0, atol=1e-9)
+    np.testing.assert_allclose(cautious_weights(total, noise, probes, cmb)[..., 0] @ spectrum, 0, atol=1e-9)

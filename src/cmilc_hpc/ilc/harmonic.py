@@ -39,17 +39,16 @@ def weighted_sum(weights: Array, alm: Array) -> Array:
     return np.einsum("ic,...ci->...i", weights[sht.ell_of(sht.lmax_of(alm))], alm)
 
 
-def harmonic_weights(spectra: Array, probes: Array, mixing: Array, lmin: int) -> Array:
+def harmonic_weights(covariance: Array, correlations: Array, mixing: Array) -> Array:
     """Return the weights that keep column 0 of `mixing` and null the others, and their change by each probe.
 
-    They are those of `channel_weights`, for the `spectra` averaged over the multipoles near each l, from `lmin` on.
-    A probe u in the CMB changes them by δw, through its cross-spectra with the channels, `probes`. That is exact for a
-    probe of any size, since δw depends on the data only through combinations that hold no CMB.
+    They are those of `channel_weights`, for the `covariance`, which is the `local_mean` of the channels' spectra.
+    A probe u in the CMB changes them by δw, through its `correlations` with the channels, averaged alike. That is exact
+    for a probe of any size, since δw depends on the data only through combinations that hold no CMB.
 
-    Shapes: spectra (l, channel, channel), probes (l, channel, probe), mixing (channel, constraint)
+    Shapes: covariance (l, channel, channel), correlations (l, channel, probe), mixing (channel, constraint)
     → (l, channel, 1 + probe).
     """
-    covariance, correlations = local_mean(spectra, lmin), local_mean(probes, lmin)
     whitener = np.diag(covariance.mean(axis=0).diagonal() ** -0.5)
     factor = factorise(whitener @ covariance @ whitener)
     return channel_weights(factor, whitener, mixing, c_inv_probes=cholesky_solve(factor, whitener @ correlations))
@@ -68,18 +67,16 @@ def free_modes(covariance: Array, noise: Array, mixing: Array) -> tuple[Array, A
     return power, basis @ rotation
 
 
-def cautious_weights(spectra: Array, noise: Array, probes: Array, mixing: Array, lmin: int, lmax: int) -> Array:
-    """Return weights like the `harmonic_weights`, up to `lmax`, that take all of each foreground above the noise.
+def cautious_weights(covariance: Array, noise: Array, correlations: Array, mixing: Array) -> Array:
+    """Return weights like the `harmonic_weights` that take all of each foreground above the noise.
 
     Those of least variance are w₀ − Σ v (vᵀ C w₀) / λ, for the weights of least noise w₀ and the `free_modes`. They
     leave 1 / λ of each mode's foreground, to save noise. These divide by max(λ − 1, 1) instead, and so leave none of it
     from λ = 2 on. No λ holds the CMB, so the change by each probe is still exact.
 
-    `noise` has the shape of the `spectra`. A row with none, such as a lensing template, counts as all noise.
+    `noise` has the shape of the `covariance`. A row with none, such as a lensing template, counts as all noise.
     """
-    covariance, correlations = (local_mean(each, lmin)[: lmax + 1] for each in (spectra, probes))
-    noise = local_mean(noise, lmin, NOISE_KERNEL_WIDTH)[: lmax + 1]
-    noise += covariance * np.diag(noise[-1].diagonal() == 0)
+    noise = noise + covariance * np.diag(noise[-1].diagonal() == 0)
     whitener = np.diag(noise.mean(axis=0).diagonal() ** -0.5)
     quietest = channel_weights(factorise(whitener @ noise @ whitener), whitener, mixing)
     power, modes = free_modes(covariance, noise, mixing)

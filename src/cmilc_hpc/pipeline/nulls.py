@@ -46,8 +46,8 @@ def null_tests(setup: Setup, estimator: NullEstimator, polarisation: Array) -> d
     if not len(estimator.ell):
         return {}
     mean, *differences = map(estimator.masked, polarisation[:, :, 1])
-    total = spectra_matrix(mean, mean)
-    weights = harmonic_weights(total, total[..., :1], np.ones((len(mean), 1)), setup.binning.lmin)[..., 0]
+    covariance = local_mean(spectra_matrix(mean, mean), setup.binning.lmin)
+    weights = harmonic_weights(covariance, covariance[..., :1], np.ones((len(mean), 1)))[..., 0]
     cleaned = np.array([estimator.masked(weighted_sum(weights, polarisation[0, :, 0])), weighted_sum(weights, mean)])
     # An angle α turns 2α of E into B.
     angles = np.radians([setup.channels[key].errors[1] for key in setup.polarised_channels])

@@ -109,12 +109,11 @@ def moment_count(
     return max(count for count in range(least, most + 1) if power(count) < cost * power(least))
 
 
-def has_third_spectrum(masked: Array, lmin: int) -> bool:
+def has_third_spectrum(total: Array, noise: Array, lmin: int) -> bool:
     """Return whether the largest scales hold more than one spectrum each of dust and synchrotron. No CMB enters.
 
-    `masked`, (2, channel, coefficient), has the splits' mean and half-difference.
+    `total` and `noise`, (l, channel, channel), are the spectra of the splits' mean and half-difference.
     """
-    total, noise = (spectra_matrix(alm, alm) for alm in masked)
     covariance, noise = local_mean(total, lmin)[:1], local_mean(noise, lmin, NOISE_KERNEL_WIDTH)[:1]
     return bool(np.sum(free_modes(covariance, noise, np.ones((len(noise[0]), 1)))[0] > DETECTED_MODE) > 2)
 
@@ -223,12 +222,13 @@ class RobustEstimator:
         mean, difference = sht.resize(halves, self.master.lmax).astype(complex)
         whole, pivots = np.array([mean[:, 1], difference[:, 1]]), pivots or self._pivots
         masked = self.masked(whole)
-        noise = np.array([sht.cross_spectrum(alm, alm) for alm in masked[1]]).T
-        if not np.all(np.any(noise, axis=0)):
+        total, noise = (spectra_matrix(alm, alm) for alm in masked)
+        channel_noise = noise.diagonal(axis1=1, axis2=2)
+        if not np.all(np.any(channel_noise, axis=0)):
             raise CmilcError("`robust` needs each channel's noise, but some channel's splits do not differ.")
         lensing = np.median(self._probe_power[self._kept, :PROBE_COUNT])
-        depths = self._bands, np.median(noise[self._kept], axis=0), lensing, pivots
-        bump_cost = LARGEST_COST if has_third_spectrum(masked, self._lmin) else AFFORDABLE_COST
+        depths = self._bands, np.median(channel_noise[self._kept], axis=0), lensing, pivots
+        bump_cost = LARGEST_COST if has_third_spectrum(total, noise, self._lmin) else AFFORDABLE_COST
         moments, cost = (moment_count(*depths), moment_count(*depths, bump_cost)), index_cost(*depths)
         if len(self._bands) < LEAST_CHANNELS:
             return RobustChannels(np.hstack([whole, whole]), np.hstack([masked, masked]), pivots, moments, cost, None)
@@ -265,11 +265,13 @@ class RobustEstimator:
         weights = np.zeros((2, *probes.shape[:2], 1 + probes.shape[2]))
         for own, first_row, (above, in_bump) in zip(weights, (0, count), ((0, 0), channels.moments), strict=True):
             rows = [*(first_row + channel for channel in used), *templates]
-            own_total, own_noise, own_probes = total[:, rows][:, :, rows], noise[:, rows][:, :, rows], probes[:, rows]
-            own[:, rows] = harmonic_weights(own_total, own_probes, mixing(above), self._lmin)
+            covariance = local_mean(total[:, rows][:, :, rows], self._lmin)
+            correlations = local_mean(probes[:, rows], self._lmin)
+            own[:, rows] = harmonic_weights(covariance, correlations, mixing(above))
             if self._lmin <= BUMP_LMAX:
-                bump = cautious_weights(own_total, own_noise, own_probes, mixing(in_bump), self._lmin, BUMP_LMAX)
-                own[: len(bump), rows] = bump
+                bump, own_noise = slice(BUMP_LMAX + 1), noise[:, rows][:, :, rows]
+                own_noise = local_mean(own_noise, self._lmin, NOISE_KERNEL_WIDTH)[bump]
+                own[bump, rows] = cautious_weights(covariance[bump], own_noise, correlations[bump], mixing(in_bump))
         return weights
 
     def measure(
