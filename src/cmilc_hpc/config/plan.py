@@ -288,6 +288,10 @@ class Plan:
         variation = self.variations.get(dataset.name)
         return self.grids[variation.grid] if variation else [dataset]
 
+    def is_first_variation(self, dataset: Dataset | BandpowerDataset) -> bool:
+        """Say whether a dataset is the first of its variations, or has none."""
+        return dataset is self.grid_of(dataset)[0]
+
     @property
     def has_result(self) -> bool:
         """Say whether `robust` is run on any dataset."""

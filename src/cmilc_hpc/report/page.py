@@ -156,8 +156,8 @@ def build(store: Store, summary: Sequence[Row], warnings: Sequence[str], process
     """Write the figures, in so many `processes`, and return the page and the figures' files."""
     plan, outdir = store.plan, store.plan.outdir
     # Of a dataset's variations, only the first has figures of its own.
-    datasets = [dataset for dataset in plan.datasets.values() if dataset is plan.grid_of(dataset)[0]]
-    spectra = [dataset for dataset in plan.bandpowers.values() if dataset is plan.grid_of(dataset)[0]]
+    datasets = [dataset for dataset in plan.datasets.values() if plan.is_first_variation(dataset)]
+    spectra = [dataset for dataset in plan.bandpowers.values() if plan.is_first_variation(dataset)]
     everything = [DatasetResults(store, dataset, summary) for dataset in datasets]
     result = verdict.read_result(outdir / verdict.TABLE) if plan.has_result else []
     grids = list(variations.compare(plan, summary))

@@ -124,7 +124,7 @@ def is_from_files(planned: PlannedJob) -> bool:
 
 def is_first_variation(planned: PlannedJob) -> bool:
     """Say whether the dataset is the first of its variations, or has none."""
-    return planned.dataset is planned.plan.grid_of(planned.dataset)[0]
+    return planned.plan.is_first_variation(planned.dataset)
 
 
 def needs_mask(planned: PlannedJob) -> bool:

@@ -173,7 +173,7 @@ def of_ensemble(planned: PlannedJob) -> Size:
 def of_report(planned: PlannedJob) -> Size:
     """Return the size of the report, whose time is allowed twice over. A blind one has few figures."""
     plan = planned.plan
-    methods = sum(len(dataset.methods) for dataset in plan.datasets.values() if dataset is plan.grid_of(dataset)[0])
+    methods = sum(len(dataset.methods) for dataset in plan.datasets.values() if plan.is_first_variation(dataset))
     seconds = (5 + (0 if plan.blind else 2 * methods)) * (1 if plan.outputs.pdf_figures else 0.4)
     return Size(seconds, 1100, disk_mb=methods, allowed_seconds=seconds / 2)
 
