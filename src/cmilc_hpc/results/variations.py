@@ -73,7 +73,7 @@ class Grid:
     likelihood: str
     a_lens: float
     outcomes: Sequence[Outcome]
-    delensed: bool = True
+    delensed: bool
 
     @property
     def keys(self) -> list[str]:
