@@ -111,8 +111,10 @@ def resample(
         coarsest, finest = sorted((source.nside, target.nside))
         nested = rotation is None and finest % coarsest == 0
         if nested and source.nside == finest and finest.bit_count() == 1:  # Each pixel's parts are in a row.
-            parts = values[_base(finest).nest2ring(np.arange(source.size))].reshape(target.size, -1)
-            return parts.mean(axis=1)[_base(coarsest).ring2nest(np.arange(target.size))]
+            parts = np.arange(source.size // target.size)
+            firsts = len(parts) * _base(coarsest).ring2nest(np.arange(target.size))[:, None]
+            batches = np.array_split(firsts, min(math.ceil(source.size / PIXELS_PER_PASS), target.size))
+            return np.concatenate([values[_base(finest).nest2ring(first + parts)].mean(axis=1) for first in batches])
         points_per_side = math.ceil(source.nside / target.nside) * (1 if nested else 2)
     else:
         points_per_side = 4 if target.nside <= FINELY_SAMPLED_NSIDE else 2
