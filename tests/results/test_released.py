@@ -43,7 +43,9 @@ def fitted(rows):
 @pytest.mark.slow
 def test_of_the_second_release_only_the_tables_are_made_again(of_second_release, tmp_path):
     config, outdir, rows = of_second_release
-    assert {job.rule_name for job in planned_jobs(config, outdir)} - {"checksums"} == {"likelihood", "summary"}
+    reads_one_sky = any(not (each.sky or each.is_suite) for each in store_of(config, outdir).plan.datasets.values())
+    expected = {"likelihood", "summary", *["checksums"] * reads_one_sky}
+    assert {job.rule_name for job in planned_jobs(config, outdir)} == expected
     assert largest_shift(fitted(summary_of(config, outdir)), rows) < 0.01
     assert not planned_jobs(config, outdir)
     assert len(open_results(outdir).summary) >= len(rows)
