@@ -44,9 +44,20 @@ class Grid:
         return values[rings, np.rint(np.arctan2(y, x) * self.nphi / (2 * np.pi)).astype(int) % self.nphi]
 
     def synthesise(self, alm: Array) -> Array:
-        """Evaluate scalar fields: (..., coefficient) → (..., ring, longitude)."""
-        batch = alm.reshape(-1, 1, alm.shape[-1])
-        maps = ducc0.sht.synthesis(alm=batch, lmax=lmax_of(alm), spin=0, nthreads=ALL_THREADS, **self._geometry())
+        """Evaluate scalar fields: (..., coefficient) → (..., ring, longitude).
+
+        If the rings resolve them, one FFT of all the rings is quicker than ducc0's transform.
+        """
+        lmax, batch = lmax_of(alm), alm.reshape(-1, 1, alm.shape[-1])
+        if 2 * lmax >= self.nphi:
+            maps = ducc0.sht.synthesis(alm=batch, lmax=lmax, spin=0, nthreads=ALL_THREADS, **self._geometry())
+        else:
+            maps = np.empty((len(batch), 1, len(self.theta), self.nphi), alm.real.dtype)
+            fourier = np.zeros((1, len(self.theta), self.nphi // 2 + 1), alm.dtype)
+            for field, out in zip(batch, maps, strict=True):
+                orders = fourier[..., : lmax + 1]
+                ducc0.sht.alm2leg(alm=field, leg=orders, lmax=lmax, theta=self.theta, nthreads=ALL_THREADS)
+                ducc0.fft.c2r(fourier, axes=[2], lastsize=self.nphi, forward=False, out=out, nthreads=ALL_THREADS)
         return maps.reshape(*alm.shape[:-1], len(self.theta), self.nphi)
 
     def stokes(self, alm: Array) -> Array:
