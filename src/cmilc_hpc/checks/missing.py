@@ -13,7 +13,7 @@ MOST_HOLES, DEEPEST_HOLE_DEG = 0.02, 1.5
 # Coarse pixels are about as wide as that, so holes of this many pixels' depth are filled at any nside.
 LEAST_DEPTH_PIXELS = 3
 # For speed: a pass over a map takes this many values at a time, which stay in the processor's cache.
-CACHED_VALUES = 1 << 15
+CACHED_VALUES = 1 << 18
 # Zero is an ordinary value of a rounded temperature map, unless it is this common.
 MOST_TRUE_ZEROS = 1e-3
 

@@ -48,7 +48,8 @@ def _beside_steep_steps(values: Array) -> Array:
     last_stretch = (len(values) - 1 - width, 1)
     before_steps = []
     for start, stretches in (*blocks, last_stretch):
-        steps = np.abs(np.diff(values[start : start + stretches * width + 1])).reshape(stretches, width)
+        steps = np.diff(values[start : start + stretches * width + 1]).reshape(stretches, width)
+        np.abs(steps, out=steps)
         sums = steps @ np.ones(width, values.dtype)
         if np.isnan(sums).any():
             sums = np.nan_to_num(steps, copy=False).sum(axis=1)
