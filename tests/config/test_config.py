@@ -16,8 +16,8 @@ from support import ROOT, SMALL_INSTRUMENT
 from cmilc_hpc.common import CmilcError
 from cmilc_hpc.config import schema
 from cmilc_hpc.config.load import load_config, validate
+from cmilc_hpc.config.names import file_names
 from cmilc_hpc.config.resolve import make_plan
-from cmilc_hpc.config.setup import file_names
 from cmilc_hpc.io.frequency_tables import read_sed
 from cmilc_hpc.io.yaml_text import parse_yaml
 from cmilc_hpc.sky.moments import MOMENTS, Pivots

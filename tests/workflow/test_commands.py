@@ -103,3 +103,9 @@ def test_a_working_folder_that_cannot_be_written_is_named(tmp_path):
     result = command("cmilc", "run", config, cwd="/proc")
     assert result.returncode == 2
     assert result.stdout.startswith("error: /proc cannot be written")
+
+
+def test_a_job_starts_without_the_libraries_that_only_some_steps_need(tmp_path):
+    heavy = {"astropy", "healpy", "matplotlib", "pydantic", "scipy", "snakemake"}
+    script = f"import sys, cmilc_hpc.workflow.execute; print({heavy} & set(sys.modules))"
+    assert command(sys.executable, "-c", script, cwd=tmp_path).stdout.strip() == "set()"

@@ -10,11 +10,11 @@ from cmilc_hpc.config.bandpower_files import BandpowerDataset, BandpowerFiles
 from cmilc_hpc.config.datasets import fit_settings
 from cmilc_hpc.config.entries import expand_home
 from cmilc_hpc.config.methods import MethodList
+from cmilc_hpc.config.names import file_names
 from cmilc_hpc.config.patterns import Table
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.robust import NILC
 from cmilc_hpc.config.schema import Config, DatasetConfig
-from cmilc_hpc.config.setup import file_names
 from cmilc_hpc.ilc.methods import ROBUST, Constraints, Method
 from cmilc_hpc.io.channel_sacc import SaccFile
 from cmilc_hpc.io.numbered import REALISATION, fill_number, fingerprint_of_paths

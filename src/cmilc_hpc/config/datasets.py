@@ -12,12 +12,13 @@ from cmilc_hpc.config.inputs import Inputs, find_inputs
 from cmilc_hpc.config.map_files import WHOLE
 from cmilc_hpc.config.methods import MethodList
 from cmilc_hpc.config.multipoles import Size, choose_binning
+from cmilc_hpc.config.names import file_names
 from cmilc_hpc.config.patterns import Table
 from cmilc_hpc.config.plan import Dataset, Source
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.robust import depth_notes, with_tests
 from cmilc_hpc.config.schema import Config, DatasetConfig, SkyConfig
-from cmilc_hpc.config.setup import choose_setup, file_names
+from cmilc_hpc.config.setup import choose_setup
 from cmilc_hpc.config.sources import find_masks, find_tracers
 from cmilc_hpc.io.frequency_tables import LFI_AS_RADIANCE
 from cmilc_hpc.io.instrument import read_instrument

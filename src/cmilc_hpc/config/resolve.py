@@ -12,10 +12,10 @@ from cmilc_hpc.config.channel_spectra import with_channel_spectra
 from cmilc_hpc.config.entries import expand_home
 from cmilc_hpc.config.fields import plan_fields
 from cmilc_hpc.config.methods import MethodList
+from cmilc_hpc.config.names import file_names
 from cmilc_hpc.config.plan import Dataset, Invocation, Outputs, Parallelism, Plan
 from cmilc_hpc.config.problems import Problems, said_once
 from cmilc_hpc.config.schema import Config
-from cmilc_hpc.config.setup import file_names
 from cmilc_hpc.config.simulations import with_suite
 from cmilc_hpc.config.suites import weights_source
 from cmilc_hpc.io.text import noting_files

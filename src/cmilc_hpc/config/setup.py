@@ -1,11 +1,10 @@
 """From the config and the inputs' sizes to the pipeline's set-up, for a dataset of the workflow and for `separate`."""
 
-import hashlib
-import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 from cmilc_hpc.config.methods import MethodList, check_components
 from cmilc_hpc.config.multipoles import Size, binning_of, choose_analysis, choose_scale_channels
+from cmilc_hpc.config.names import file_names
 from cmilc_hpc.config.problems import Problems
 from cmilc_hpc.config.robust import with_robust
 from cmilc_hpc.config.schema import Config, DatasetConfig
@@ -13,21 +12,6 @@ from cmilc_hpc.pipeline.setup import Setup
 from cmilc_hpc.sky.channels import Channel
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.sphere.pixelisation import Pixelisation
-
-_RESERVED = ("logs", "figures", "tune", "summary", "report", "provenance")
-
-
-def file_names(names: Iterable[str]) -> list[str]:
-    """Return for each name one that is safe in any path or command, and distinct even ignoring case."""
-    names = list(names)
-    lower = [name.lower() for name in names]
-    safe = []
-    for name in names:
-        plain = re.sub(r"[^A-Za-z0-9_.-]+", "_", name).lstrip("_.-")[:60]
-        clashes = lower.count(name.lower()) > 1 or name.lower().split(".")[0] in _RESERVED
-        suffix = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:6]
-        safe.append(plain if plain == name and not clashes else f"{plain or 'x'}-{suffix}")
-    return safe
 
 
 def _output_pixels(sizes: Collection[Size], frame: str | None) -> Pixelisation:

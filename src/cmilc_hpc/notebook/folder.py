@@ -9,7 +9,7 @@ from warnings import warn
 import numpy as np
 
 from cmilc_hpc.common import Array, CmilcError
-from cmilc_hpc.config.setup import file_names
+from cmilc_hpc.config.names import file_names
 from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.io.map_file import BRIGHTEST
 from cmilc_hpc.io.tables import listed_files, read_manifest, read_table

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cmilc_hpc.config.setup import file_names
+from cmilc_hpc.config.names import file_names
 from cmilc_hpc.ilc.methods import Method
 from cmilc_hpc.report.results import DatasetResults
 from cmilc_hpc.report.style import spread

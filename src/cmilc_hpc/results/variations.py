@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
+from cmilc_hpc.config.names import file_names
 from cmilc_hpc.config.plan import Dataset, Plan
-from cmilc_hpc.config.setup import file_names
 from cmilc_hpc.ilc.methods import ROBUST
 from cmilc_hpc.ilc.solvers import caveat_of
 from cmilc_hpc.io.tables import Row, write_table
