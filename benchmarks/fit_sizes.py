@@ -1,7 +1,7 @@
 """Fit the model of the jobs' sizes to measured jobs, and test it on larger ones. Run nothing else meanwhile.
 
 A run with more ranks than cores counts only for memory. `templates`, `summary`, `report`, `tune` and PySM are not
-fitted, and have fixed allowances.
+fitted, and have fixed allowances. The constants of `robust` and of local pivots are in `sizes.py`, and are only tested.
 """
 
 import argparse
@@ -22,19 +22,20 @@ from cmilc_hpc.io.maps import write_map
 from cmilc_hpc.sphere.healpix import Healpix
 from cmilc_hpc.workflow.edges import PlannedJob
 from cmilc_hpc.workflow.sizing.counts import Counter, counts_of
-from cmilc_hpc.workflow.sizing.sizes import Fitted
+from cmilc_hpc.workflow.sizing.sizes import Fitted, coefficients
 from cmilc_hpc.workflow.stages import STAGES
 
 TABLE = Path(__file__).resolve().parents[1] / "src/cmilc_hpc/data/job_sizes.json"
 PEAKS = (0, 25, 50, 100, 200, 300, 450, 700, 1000, 1400)
 METHODS = ["NILC", *(f"cMILC{number:02d}" for number in range(1, 13))]
+ROBUST_METHODS = ["robust", {"name": "local", "base": "cMILC06", "local_pivots": True}]
 # An error below these does not matter to a request, so it does not count as a large relative one.
 FLOORS = {"seconds": 0.3, "megabytes": 30.0}
 
 
 @dataclass(frozen=True)
 class Case:
-    """One run to measure. `sky` is None for maps from files."""
+    """One run to measure. `sky` is None for maps from files. `robust` adds that method, and one with local pivots."""
 
     nside: int
     lmax: int
@@ -45,6 +46,7 @@ class Case:
     realisations: int = 1
     patch: bool = False
     precision: str = "single"
+    robust: bool = False
 
 
 FITTED = [
@@ -74,6 +76,8 @@ HELD_OUT = [
     Case(2048, 4000, 6, 2, {}, ranks=12),
     Case(1024, 200, 10, 3, {}, realisations=4),
     Case(2048, 400, 6, 2, None),
+    Case(256, 500, 21, 2, {"splits": True}, robust=True),
+    Case(128, 256, 10, 2, {"splits": True}, realisations=8, robust=True),
 ]
 
 
@@ -112,7 +116,7 @@ def config_of(case: Case) -> dict[str, Any]:
         dataset["footprint"] = str(SCRATCH / "hits.fits")
     return {
         "datasets": {"pico": dataset},
-        "methods": METHODS[: case.methods],
+        "methods": METHODS[: case.methods] + ROBUST_METHODS * case.robust,
         "lmax": case.lmax,
         "fwhm_arcmin": min(40, 20_000 / case.lmax),
         "needlets": {"peaks": [peak for peak in PEAKS if peak < 0.75 * case.lmax]},
@@ -165,15 +169,23 @@ def fit(jobs: list[Measured], quantity: str) -> dict[str, float]:
     _, kind, copies = np.unique(design, axis=0, return_inverse=True, return_counts=True)
     weights = 1 / (values + FLOORS[quantity]) / np.sqrt(copies[kind])
     scales = np.where(design.any(axis=0), design.max(axis=0), 1)
-    coefficients = nnls(design / scales * weights[:, None], values * weights)[0] / scales
-    return {name: float(f"{value:.3g}") for name, value in zip(terms[0], coefficients, strict=True)}
+    solution = nnls(design / scales * weights[:, None], values * weights)[0] / scales
+    return {name: float(f"{value:.3g}") for name, value in zip(terms[0], solution, strict=True)}
 
 
-def ratios(jobs: list[Measured], quantity: str, coefficients: dict[str, float]) -> str:
+def modelled(job: Measured, quantity: str) -> float:
+    """Return what the package now expects of a job, in the terms of `Measured`."""
+    size = STAGES[job.rule].size(job.planned)
+    if quantity == "megabytes":
+        return size.memory_mb(job.ranks)
+    return size.wall_seconds(job.ranks) * job.ranks / (size.parts or 1)
+
+
+def ratios(jobs: list[Measured], quantity: str) -> str:
     """Return the range of measured over modelled, for the jobs that are large enough to matter."""
     measured_over_model = [
-        getattr(job, quantity) / sum(coefficients[name] * count for name, count in terms_of(job, quantity).items())
-        for job in jobs
+        getattr(job, quantity) / modelled(job, quantity)
+        for job in usable(jobs, quantity)
         if getattr(job, quantity) > FLOORS[quantity]
     ]
     return f"{min(measured_over_model):.2f} to {max(measured_over_model):.2f}" if measured_over_model else ""
@@ -188,18 +200,18 @@ def main() -> None:
         SCRATCH.mkdir(exist_ok=True)
         saved.write_bytes(pickle.dumps([list(measure_jobs(cases)) for cases in (FITTED, HELD_OUT)]))
     fitted, held_out = pickle.loads(saved.read_bytes())
-    table = {}
-    print("| Rule | Jobs | Time | Memory | Held out | Time | Memory |\n" + "|---" * 7 + "|")
-    for rule in dict.fromkeys(job.rule for job in fitted if has_own_coefficients(job.rule)):
-        ours, others = ([job for job in jobs if job.rule == rule] for jobs in (fitted, held_out))
-        table[rule] = {quantity: fit(usable(ours, quantity), quantity) for quantity in FLOORS}
-        cells = [
-            cell
-            for jobs in (ours, others)
-            for cell in (str(len(jobs)), *(ratios(usable(jobs, name), name, table[rule][name]) for name in FLOORS))
-        ]
-        print(f"| `{rule}` | {' | '.join(cells)} |")
+    rules = dict.fromkeys(job.rule for job in (*fitted, *held_out))
+    table = {
+        rule: {name: fit(usable([job for job in fitted if job.rule == rule], name), name) for name in FLOORS}
+        for rule in filter(has_own_coefficients, rules)
+    }
     TABLE.write_text(json.dumps(table, indent=2) + "\n")
+    coefficients.cache_clear()
+    print("| Rule | Jobs | Time | Memory | Held out | Time | Memory |\n" + "|---" * 7 + "|")
+    for rule in rules:
+        groups = ([job for job in jobs if job.rule == rule] for jobs in (fitted, held_out))
+        cells = [cell for jobs in groups for cell in (str(len(jobs)), *(ratios(jobs, name) for name in FLOORS))]
+        print(f"| `{rule}` | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -55,7 +55,8 @@ class Size:
 
 
 @cache
-def _coefficients() -> dict[str, dict[str, dict[str, float]]]:
+def coefficients() -> dict[str, dict[str, dict[str, float]]]:
+    """Return the fitted table: by rule, then `seconds` or `megabytes`, then the name of a count."""
     return json.loads((files("cmilc_hpc") / "data/job_sizes.json").read_text(encoding="utf-8"))
 
 
@@ -67,7 +68,7 @@ class Fitted:
     like: str = ""
 
     def __call__(self, planned: PlannedJob) -> Size:
-        counts, table = counts_of(self.count, planned), _coefficients()[self.like or self.count.__name__]
+        counts, table = counts_of(self.count, planned), coefficients()[self.like or self.count.__name__]
 
         def total(quantity: str, terms: dict[str, float]) -> float:
             return sum(table[quantity][name] * count for name, count in terms.items())
