@@ -3,12 +3,15 @@
 import argparse
 import os
 import pickle
+import statistics
 import sys
+from collections import defaultdict
 
 from measure import SCRATCH, file_config, floor, measure, print_rules, run
 
 from cmilc_hpc.io.logs import read_log
 from cmilc_hpc.results.jobs import Job
+from cmilc_hpc.workflow.commands import job_environment
 from cmilc_hpc.workflow.execute import job_words
 from cmilc_hpc.workflow.graph import Graph
 from cmilc_hpc.workflow.sizing.site import find_mpiexec
@@ -17,19 +20,22 @@ PEAKS = (0, 25, 50, 100, 200, 300, 450, 700, 1000, 1400)
 
 
 def ranks(graph: Graph) -> None:
-    """Solve the largest scale on 1, 2, 4 and 8 ranks of one thread each."""
+    """Solve the largest scale on 1, 2, 4 and 8 ranks of one thread each. The first two take three turns."""
     dataset = graph.plan.datasets["pico"]
     job = Job("solve", "pico", 0, str(dataset.analysis.needlets.scales[-1]))
     frozen_plan = SCRATCH / "ranks.plan"
     frozen_plan.write_bytes(pickle.dumps((graph.plan, graph.edges)))
     print(f"{job}, {len(dataset.scale_channels[-1])} channels, on {os.cpu_count()} cores")
-    print("| Ranks | Seconds | Peak MB per rank |\n|---|---|---|")
-    for count in (1, 2, 4, 8):
+    seconds, megabytes = defaultdict(list), {}
+    for count in (*(1, 2) * 3, 4, 8):
         graph.output(job).unlink()
-        launcher = ["env", "OMP_NUM_THREADS=1", "OPENBLAS_NUM_THREADS=1", find_mpiexec(), "-n", count]
+        launcher = ["env", *map("=".join, job_environment(1).items()), find_mpiexec(), "-n", count]
         step = [sys.executable, "-m", "cmilc_hpc.workflow.steps", frozen_plan, count, *job_words(job)]
-        cost = measure([*launcher, *step], watch_memory=False)
-        print(f"| {count} | {cost.seconds:.1f} | {read_log(graph.log(job)).megabytes} |", flush=True)
+        seconds[count].append(measure([*launcher, *step], watch_memory=False).seconds)
+        megabytes[count] = read_log(graph.log(job)).megabytes
+    print("| Ranks | Seconds | Peak MB per rank |\n|---|---|---|")
+    for count, times in seconds.items():
+        print(f"| {count} | {statistics.median(times):.1f} | {megabytes[count]} |")
 
 
 def main() -> None:
