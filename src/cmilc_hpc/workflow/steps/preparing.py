@@ -166,7 +166,7 @@ def _stored_alm(step: Step, channel: Record, component: str, lmax: int) -> Array
     size=sizes.of_without_sources,
     is_temporary=True,
     group="prepare",
-    threaded_from_seconds=0,
+    threaded_from_seconds=30,
 )
 def without_sources(step: Step) -> None:
     """If `screen` found sources, write each channel again without them. Otherwise the file is empty."""
