@@ -1,7 +1,7 @@
 """Fit the model of the jobs' sizes to measured jobs, and test it on larger ones. Run nothing else meanwhile.
 
 A run with more ranks than cores counts only for memory. `templates`, `summary`, `report`, `tune` and PySM are not
-fitted, and have fixed allowances. The constants of `robust` and of local pivots are in `sizes.py`, and are only tested.
+fitted, and have fixed allowances. The constants of `robust` and of local pivots were set from the last two runs.
 """
 
 import argparse

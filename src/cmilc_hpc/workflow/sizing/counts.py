@@ -106,6 +106,7 @@ class Counter:
     def mask(self, _: str) -> Counts:
         transfer = self.patch * TRANSFER_SKIES * (self.analysis + self.spectra)
         operations = {"transforms": (1 + len(self.dataset.further_masks)) * self.synthesis, "transfer": transfer}
+        operations["pixels"] = len(self.dataset.masks) * self.pixels
         return Counts(operations, {"maps": self.map_mb, "alm": self.alm_mb}, disk_mb=6 * self.alm_mb)
 
     def lensing_template(self, _: str) -> Counts:
@@ -137,6 +138,8 @@ class Counter:
         if any(isinstance(solver, Cleaner) for solver in solvers):  # Each rank has whole maps of a few numbers.
             held["alm"] += 30 * pixels * 8e-6
             divided["needlets"] += 10 * channels * self.scale_mb[scale]
+        if self.dataset.local_pivots and scale in self.dataset.analysis.needlets.reaching(self.dataset.pivots_lmax):
+            held["alm"] += channels * self.components * self.scale_mb[scale]  # Each rank has the whole corrections.
         return Counts(operations, held, divided, cleaned * limit**2 * self.word_mb)
 
     def recombine(self, _: str) -> Counts:
@@ -172,9 +175,11 @@ class Counter:
         return Counts(operations, held, disk_mb=0.01 * self.methods, fields="together")
 
     def likelihood(self, _: str) -> Counts:
-        fits = float(self.dataset.realisations * self.methods)
-        operations = {"fits": fits, "modes": fits * self.modes * bool(self.dataset.further_masks)}
-        return Counts(operations, {"alm": self.alm_mb}, disk_mb=0.005 * fits, fields="main")
+        fits, has_zones = float(self.dataset.realisations * self.methods), bool(self.dataset.further_masks)
+        operations = {"fits": fits, "modes": fits * self.modes * has_zones}
+        return Counts(
+            operations, {"zones": has_zones, "alm": has_zones * self.alm_mb}, disk_mb=0.005 * fits, fields="main"
+        )
 
 
 Count = Callable[[Counter, str], Counts]

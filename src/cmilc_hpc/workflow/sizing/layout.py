@@ -9,7 +9,7 @@ from cmilc_hpc.workflow.sizing.site import SHARED_CORES, Site, find_mpiexec
 from cmilc_hpc.workflow.sizing.sizes import Size
 from cmilc_hpc.workflow.stages import STAGES
 
-SECONDS_PER_RANK = 10
+SECONDS_PER_RANK = 3
 MB_PER_RANK = 3000
 THREADS_PER_RANK = 4
 THREADS_ALONE = 8

@@ -20,7 +20,7 @@ TUNING_REALISATIONS = 100
 PYSM_MB, PYSM_MAPS, PYSM_SECONDS = 600, 20, 60
 PYSM_SECONDS_PER_GB = 30  # Likewise, for each GB that its largest template takes while it is read.
 # Measured, for each channel and l²: one fit of local pivots, and each component that is held. Then Python itself.
-FIT_SECONDS, FIT_MB, COMPONENT_MB, START_MB = 3e-6, 600e-6, 100e-6, 110
+FIT_SECONDS, FIT_MB, COMPONENT_MB, START_MB = 1.2e-6, 600e-6, 100e-6, 110
 # The fit of the most points that are ever taken off, from the sizes of its matrices.
 SOURCES_MB = 400
 # Measured for SHA-256, by the bytes of Q and U in files that also hold I.
@@ -166,9 +166,10 @@ def of_realisation(planned: PlannedJob) -> Size:
 def of_ensemble(planned: PlannedJob) -> Size:
     """Return the size of a batch, whose parts are its realisations."""
     size, dataset, batch = of_realisation(planned), planned.dataset, planned.batch
-    with_maps = sum(planned.plan.keeps_maps(dataset, number) for number in batch)
-    maps_mb = len(dataset.methods) * Fitted(Counter.recombine)(planned).disk_mb
-    return replace(size, parts=len(batch), disk_mb=len(batch) * size.disk_mb + with_maps * maps_mb)
+    maps = len(dataset.methods) * sum(planned.plan.keeps_maps(dataset, number) for number in batch)
+    of_map = Fitted(Counter.recombine)(planned)
+    seconds = size.seconds + maps * of_map.seconds / len(batch)
+    return replace(size, seconds=seconds, parts=len(batch), disk_mb=len(batch) * size.disk_mb + maps * of_map.disk_mb)
 
 
 def of_report(planned: PlannedJob) -> Size:

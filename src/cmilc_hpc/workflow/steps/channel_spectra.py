@@ -76,7 +76,7 @@ class _Skies:
     settings=_settings,
     also=[made_by("transform")],
     size=_size,
-    threaded_from_seconds=5,
+    threaded_from_seconds=2,
 )
 def channel_spectra(step: Step) -> None:
     """Write three SACC files for each realisation that keeps its maps, and a table that lists them."""

@@ -134,7 +134,7 @@ def _screen_settings(planned: PlannedJob) -> Settings:
     ignores=lambda planned, section: section.rule == "shared",
     size=sizes.of_screen,
     group="prepare",
-    threaded_from_seconds=10,
+    threaded_from_seconds=4,
 )
 def screen(step: Step) -> None:
     """Stop on a fault. Otherwise store what the mask needs: the foregrounds' level and the filled pixels."""
@@ -166,7 +166,7 @@ def _stored_alm(step: Step, channel: Record, component: str, lmax: int) -> Array
     size=sizes.of_without_sources,
     is_temporary=True,
     group="prepare",
-    threaded_from_seconds=30,
+    threaded_from_seconds=15,
 )
 def without_sources(step: Step) -> None:
     """If `screen` found sources, write each channel again without them. Otherwise the file is empty."""
@@ -235,7 +235,7 @@ def _masks_of(step: Step) -> tuple[Masks, list[str], Findings]:
     settings=_mask_settings,
     holds=lambda planned: [ROBUST, *[MORE_SKY] * planned.dataset.stability] if planned.dataset.robust else [],
     size=sizes.Fitted(Counter.mask),
-    threaded_from_seconds=5,
+    threaded_from_seconds=2,
 )
 def mask(step: Step) -> None:
     """Make the mask and its estimators, and pass on the warnings so far."""
