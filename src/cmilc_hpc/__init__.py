@@ -6,7 +6,7 @@ if TYPE_CHECKING:
     from cmilc_hpc.common import CmilcError
     from cmilc_hpc.notebook import Results, Separation, open_results, separate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["CmilcError", "Results", "Separation", "__version__", "open_results", "separate"]
 _HOMES = {"CmilcError": "common", **dict.fromkeys(("Results", "Separation", "open_results", "separate"), "notebook")}
 
