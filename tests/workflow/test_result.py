@@ -220,3 +220,6 @@ def test_a_design_says_whether_it_was_delensed_and_which_rows_are_nilcs(tmp_path
     assert title == f"small: r by the method robust, {level}"
     by_nilc = ["r is that of NILC" in row["note"] for row in of_method(rows, "robust")]
     assert any(by_nilc) and ["NILC's marginal fit" in line for line in table[:2]] == by_nilc
+    by_cross = [row | {"realisation": 1, "note": ""} for row in of_method(rows, "robust")]
+    _, _, _, *table = variations.lines(store_of(config, tmp_path).plan, [*rows, *by_cross])
+    assert ["(1 by NILC's marginal fit)" in line for line in table[:2]] == by_nilc

@@ -150,7 +150,8 @@ def _grid(plan: Plan, name: str, folder: str, summary: Sequence[Row], result: Se
         own = by_dataset.get((dataset.name,), [])
         if likelihood == ROBUST:
             remark = verdict.count_verdicts(verdicts.get((dataset.name, a_lens), ()))
-            remark += " (by NILC's marginal fit)" * any(BY_MARGINAL in row["note"] for row in own)
+            if by_nilc := sum(BY_MARGINAL in row["note"] for row in own):
+                remark += f" ({f'{by_nilc} ' * (by_nilc < len(own))}by NILC's marginal fit)"
         else:
             best = _best(own)
             remark = best if best in (method, "") else f"{best}: {estimate_cell(grouped(own, 'method')[best,])}"
