@@ -102,6 +102,6 @@ def test_latex_tables(tmp_path):
     latex.write_null_tests(tmp_path / "n.tex", {"d": tmp_path / "n.csv"})
     assert (tmp_path / "n.tex").read_text().splitlines()[5:8] == [
         r"d & EB & $110.0$ & $6$ & $< 0.001$ \\",
-        r"d & all & -- & -- & $0.250$ \\",
+        r"d & the worst of these, allowing for their number & -- & -- & $0.250$ \\",
         r"\hline",
     ]

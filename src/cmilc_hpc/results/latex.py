@@ -6,6 +6,7 @@ from statistics import fmean
 
 from cmilc_hpc.io.atomic import write_text
 from cmilc_hpc.io.tables import Row, read_table
+from cmilc_hpc.likelihood.nulls import ALL
 from cmilc_hpc.results.summary import grouped
 from cmilc_hpc.results.verdict import count_verdicts
 
@@ -59,6 +60,7 @@ def write_null_tests(path: Path, tables: dict[str, Path]) -> None:
                 "--" if row[key] is None else f"${row[key]:{form}}$" for key, form in (("chi2", ".1f"), ("dof", ".3g"))
             )
             pte = f"${row['pte']:.3f}$" if row["pte"] >= 0.001 else "$< 0.001$"
-            rows.append([escaped(dataset), escaped(row["test"]), chi2, dof, pte])
+            name = "the worst of these, allowing for their number" if row["test"] == ALL else escaped(row["test"])
+            rows.append([escaped(dataset), name, chi2, dof, pte])
     header = ["Dataset", "Test", r"$\chi^2$", "d.o.f.", "PTE"]
     write_text(path, _tabular("From the first realisation in each null_tests.csv.", "llrrr", header, rows))
