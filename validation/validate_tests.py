@@ -5,10 +5,11 @@
 
 The instrument so_sat has 1/f noise. With --hits it observes that hit map, from l = 30.
 
-The docs' four sets of 200 clean skies, at nside 64, are LiteBIRD with 2 splits and --stability (seed 25), LiteBIRD with
-4 splits and --model line_of_sight (23), SO with 2 splits (24), and SO with 4 and --stability (22). The probability of
-the whole set of null tests is under 0.05 in 4.5%, 5.5%, 7.5% and 9.5% of them. No shift failed, and SO's are a little
-too lenient. The figures with --errors are from 50 skies of LiteBIRD, 30 of PICO and 40 of SO.
+The docs' three sets of 200 clean skies, at nside 64, are LiteBIRD with 2 splits and --stability (seed 25), LiteBIRD
+with 4 splits and --model line_of_sight (23), and SO with 2 splits (24). The probability of the whole set of null tests
+is under 0.05 in 4.5%, 5.5% and 7.5% of them. For SO with 4 splits (22) that share is 9.5%, which depends only on the
+maths of the null tests. One sky of the first set fails a shift. The figures with --errors are from 50 skies of
+LiteBIRD, 30 of PICO and 40 of SO.
 """
 
 import argparse
