@@ -151,7 +151,8 @@ def _grid(plan: Plan, name: str, folder: str, summary: Sequence[Row], result: Se
         if likelihood == ROBUST:
             remark = verdict.count_verdicts(verdicts.get((dataset.name, a_lens), ()))
             if by_nilc := sum(BY_MARGINAL in row["note"] for row in own):
-                remark += f" ({f'{by_nilc} ' * (by_nilc < len(own))}by NILC's marginal fit)"
+                how_many = f"{by_nilc} " if by_nilc < len(own) else ""
+                remark += f" ({how_many}by NILC's marginal fit)"
         else:
             best = _best(own)
             remark = best if best in (method, "") else f"{best}: {estimate_cell(grouped(own, 'method')[best,])}"
